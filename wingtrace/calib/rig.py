@@ -1,0 +1,73 @@
+"""Cameras that share one world."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wingtrace.calib import projection
+from wingtrace.calib.camera import Camera
+from wingtrace.core.arrays import Floats, length_of
+from wingtrace.core.errors import InputError, listing
+
+MIRRORED_WARNING = (
+    "the rig is mirrored: with a top-left pixel origin its world is left-handed, so left and "
+    "right wings swap and turns change direction; distances and speeds are unaffected. "
+    "If it was calibrated from DLTdv 5-7 or Argus clicks, give --origin bottom-left instead."
+)
+
+
+def default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"cam{number}" for number in range(1, count + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """Calibrated cameras, and what rig.toml records of how they were found."""
+
+    cameras: tuple[Camera, ...]
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cameras", tuple(self.cameras))
+        if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
+            raise InputError(
+                f"several cameras are called {listing(repeated)}.", "Give each its own name."
+            )
+
+    def __len__(self) -> int:
+        return len(self.cameras)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(camera.name for camera in self.cameras)
+
+    @property
+    def mirrored(self) -> bool:
+        return all(camera.mirrored for camera in self.cameras)
+
+    @property
+    def positions(self) -> Floats:
+        return np.array([camera.position for camera in self.cameras])
+
+    @cached_property
+    def packed(self) -> Floats:
+        return np.array([camera.packed for camera in self.cameras])
+
+    def project(self, points: Floats) -> Floats:
+        """(..., 3) world points to (cameras, ..., 2) pixels; NaN behind a camera."""
+        return projection.project(self.packed, points)
+
+    def residuals_px(self, points: Floats, pixels: Floats) -> Floats:
+        """(cameras, ...) distances between the pixels and the points' projections."""
+        return length_of(self.project(points) - pixels)
+
+    def subset(self, indices: Iterable[int]) -> "Rig":
+        return replace(self, cameras=tuple(self.cameras[index] for index in indices))
+
+    def reframed(self, rotation: Floats, origin: Floats, scale: float = 1.0) -> "Rig":
+        """The same rig in a world where the old point X is `scale * rotation @ (X - origin)`."""
+        moved = (camera.reframed(rotation, origin, scale) for camera in self.cameras)
+        return replace(self, cameras=tuple(moved))

@@ -1,0 +1,1 @@
+"""From pixels in several views to points and paths in space."""

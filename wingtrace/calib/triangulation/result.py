@@ -1,0 +1,37 @@
+"""What every triangulation method returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """Points in the world, and how well the views agreed on them.
+
+    `points` is (..., 3), NaN where there is no answer. `error_px` is the root mean square
+    distance between a point's projections and the pixels used (with `dltdv`, DLTdv's residual).
+    `used` is (cameras, ...): the views that made each point.
+    """
+
+    points: Floats
+    error_px: Floats
+    used: Mask
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def views(self) -> Ints:
+        """How many views made each point."""
+        views: Ints = self.used.sum(axis=0, dtype=np.int64)
+        return views
+
+    @classmethod
+    def unfilled(cls, cameras: int, count: int) -> "Triangulation":
+        return cls(np.empty((count, 3)), np.empty(count), np.empty((cameras, count), dtype=bool))
+
+    def discard(self, unwanted: Mask) -> None:
+        self.points[unwanted] = np.nan
+        self.error_px[unwanted] = np.nan
+        self.used[:, unwanted] = False

@@ -1,0 +1,1 @@
+"""Calibration from the two ends of a wand of known length."""

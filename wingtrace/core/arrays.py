@@ -1,0 +1,53 @@
+"""Array aliases, and the few array helpers that several packages need."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+def is_seen(coordinates: Floats) -> Mask:
+    """Where every coordinate along the last axis is a number."""
+    seen: Mask = np.isfinite(coordinates[..., 0])
+    for axis in range(1, coordinates.shape[-1]):
+        seen = seen & np.isfinite(coordinates[..., axis])
+    return seen
+
+
+def length_of(vectors: Floats) -> Floats:
+    """Euclidean length along the last axis."""
+    lengths: Floats = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+    return lengths
+
+
+def unit(vectors: Floats) -> Floats:
+    return vectors / length_of(vectors)[..., None]
+
+
+def finite_median(values: Floats) -> float:
+    """The median of the finite values; NaN, without a warning, if there are none."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if finite.size else np.nan
+
+
+def finite_rms(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(finite**2))) if finite.size else np.nan
+
+
+def spread_evenly(indices: Ints, most: int) -> Ints:
+    """At most `most` of the indices, evenly spaced, so that a sample needs no seed."""
+    if len(indices) <= most:
+        return indices
+    return indices[np.linspace(0, len(indices) - 1, most).round().astype(np.int64)]
+
+
+def principal_spreads(points: Floats) -> Floats:
+    """Standard deviations of a (n, 3) cloud along its principal axes, largest first."""
+    variances = np.linalg.eigvalsh(np.cov(points.T, bias=True))[::-1]
+    spreads: Floats = np.sqrt(np.maximum(variances, 0.0))
+    return spreads

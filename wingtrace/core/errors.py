@@ -1,0 +1,53 @@
+"""How wingtrace tells a user that something is wrong."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Input that cannot be used: where it is, why not, and what to do about it."""
+
+    def __init__(
+        self, cause: str, remedy: str = "", file: Path | None = None, place: str = ""
+    ) -> None:
+        super().__init__(cause)
+        self.cause, self.remedy, self.file, self.place = cause, remedy, file, place
+
+    def __str__(self) -> str:
+        where = ", ".join(str(part) for part in (self.file, self.place) if part)
+        message = f"{where}: {self.cause}" if where else self.cause
+        return f"{message}\n{self.remedy}" if self.remedy else message
+
+
+class DataWarning(UserWarning):
+    """The input could be used, but the result may not mean what the user expects."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def blaming(file: Path) -> Iterator[None]:
+    """Name `file` in the errors of code that works on arrays and knows no files."""
+    try:
+        yield
+    except InputError as error:
+        error.file = error.file or file
+        raise
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """'a, b and c', cut short when there are many."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def require_positive(value: float | None, what: str) -> None:
+    """Refuse zero, negative and non-finite numbers; None stands for 'not given'."""
+    if value is not None and not 0 < value < float("inf"):
+        raise InputError(f"{what} is {value:g}.", "Give a number above zero.")

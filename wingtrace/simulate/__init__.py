@@ -1,0 +1,1 @@
+"""Rigs, wands and flights with known truth."""
