@@ -1,1 +1,211 @@
-GRAVITY=9.81
+"""Giving a calibrated rig its origin and axes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from wingtrace.calib.rig import Rig
+from wingtrace.calib.triangulation.normal import normal_equations
+from wingtrace.calib.triangulation.robust import triangulate_robust
+from wingtrace.core.arrays import Floats, is_seen, length_of, principal_spreads, unit
+from wingtrace.core.errors import InputError, listing, require_positive
+
+GRAVITY = 9.81
+_LEAST_THROW_FRAMES = 5
+_FLIP_ADVICE = "If the clicks come from DLTdv 5-7 or Argus, give --origin bottom-left."
+
+ReferenceKind = Literal["axes", "plumb", "plane", "throw"]
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """(cameras, rows, 2) clicks that define the world, NaN where unseen.
+
+    - axes: the origin, then a point on +x, on +y and, if given, on +z. One row alone is an
+      origin, two are a plumb line, and five or more a plane.
+    - plumb: the origin, then a point straight above it.
+    - plane: three or more points on level ground, which the cameras are above.
+    - throw: a freely falling object, one row a frame at `fps`.
+    """
+
+    kind: ReferenceKind
+    pixels: Floats
+    fps: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A new world, in which the old point X is `rotation @ (X - origin)`."""
+
+    description: str
+    rotation: Floats
+    origin: Floats
+    figures: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def _camera_ups(rig: Rig) -> Floats:
+    return np.array([-camera.rotation[1] for camera in rig.cameras])
+
+
+def _rotation_with_up(up: Floats, rig: Rig) -> Floats:
+    """z along `up`, and x as near as it can be to the first camera's right."""
+    right, _, forward = rig.cameras[0].rotation
+    up = unit(up)
+    sideways = np.cross(up, right if abs(up @ right) < 0.9 else forward)
+    return np.array([np.cross(unit(sideways), up), unit(sideways), up])
+
+
+def _upright(rig: Rig, middle: Floats) -> Frame:
+    up = _camera_ups(rig).mean(axis=0)
+    rotation = _rotation_with_up(up if length_of(up) > 0.1 else _camera_ups(rig)[0], rig)
+    return Frame("none: z is only roughly up, as the cameras stand", rotation, middle)
+
+
+def _to_plumb_line(rig: Rig, points: Floats) -> Frame:
+    if len(points) != 2:
+        raise InputError(
+            f"a plumb line needs 2 points, not {len(points)}.",
+            "Give the origin, then a point straight above it.",
+        )
+    return Frame("plumb line", _rotation_with_up(points[1] - points[0], rig), points[0])
+
+
+def _to_axes(points: Floats) -> Frame:
+    arms = points[1:] - points[0]
+    directions, warnings = unit(arms), []
+    cosines = np.abs(directions @ directions.T)[np.triu_indices(len(arms), 1)]
+    skew_deg = float(np.degrees(np.arcsin(min(cosines.max(), 1.0))))
+    if skew_deg > 80:
+        raise InputError(
+            "two of the axis points lie on one line with the origin.",
+            "Give the origin, then a point on +x, on +y and, if you have one, on +z.",
+        )
+    if skew_deg > 5:
+        warnings.append(f"the clicked axes are {skew_deg:.0f} degrees from square.")
+    if len(arms) == 3 and np.linalg.det(directions) < 0:
+        directions[1] *= -1
+        warnings.append(
+            "the clicked axes are left-handed, so y points away from the +y point, and the world "
+            f"may be mirrored. {_FLIP_ADVICE}"
+        )
+    # Without a third arm the first is kept exactly; else a longer arm gives a surer direction.
+    weights = length_of(arms) ** 2 if len(arms) == 3 else [np.inf, 1.0]
+    rotation = Rotation.align_vectors(np.eye(3)[: len(arms)], directions, weights)[0].as_matrix()
+    return Frame("axes", rotation, points[0], {"axes_skew_deg": skew_deg}, tuple(warnings))
+
+
+def _to_plane(rig: Rig, points: Floats) -> Frame:
+    spreads = principal_spreads(points) if len(points) >= 3 else np.zeros(3)
+    if spreads[1] <= 0.02 * spreads[0]:
+        raise InputError(
+            f"the {len(points)} points that two cameras see do not span a plane.",
+            "Give three or more points of the ground that are not in one line.",
+        )
+    middle = points.mean(axis=0)
+    normal = np.linalg.svd(points - middle, full_matrices=False)[2][2]
+    normal *= np.copysign(1.0, normal @ (rig.positions.mean(axis=0) - middle))
+    rough = f"the plane's points lie {spreads[2]:.3g} m off it, so its tilt is unsure."
+    return Frame(
+        f"plane through {len(points)} points",
+        _rotation_with_up(normal, rig),
+        middle,
+        {"plane_rms_m": float(spreads[2])},
+        (rough,) if spreads[2] > 0.1 * spreads[1] else (),
+    )
+
+
+def _fit_acceleration(time: Floats, points: Floats, information: Floats) -> tuple[Floats, float]:
+    """The acceleration of a robustly fitted parabola, and the largest error of its components.
+
+    Misses are measured in pixels, so that the noisy depth does not spoil the other directions.
+    """
+    time = time - time.mean()
+    basis = np.column_stack([np.ones_like(time), time, time**2 / 2])
+    weights = np.ones_like(time)
+    for _ in range(20):
+        weighted = information * weights[:, None, None]
+        matrix = np.einsum("na,nb,nij->aibj", basis, basis, weighted).reshape(9, 9)
+        pull = np.einsum("na,nij,nj->ai", basis, weighted, points).ravel()
+        terms = np.linalg.solve(matrix, pull).reshape(3, 3)
+        misses = points - basis @ terms
+        squares = np.einsum("ni,nij,nj->n", misses, information, misses)
+        variance = max(float(np.median(squares)) / 2.37, 1e-6)  # the median of chi-square(3)
+        weights = 1 / (1 + squares / (9 * variance))
+    spread = np.linalg.eigvalsh(np.linalg.inv(matrix)[6:, 6:])[-1] * variance
+    return terms[2], float(np.sqrt(spread))
+
+
+def _to_gravity(
+    rig: Rig, points: Floats, information: Floats, fps: float | None, middle: Floats
+) -> Frame:
+    """The fitted magnitude checks the wand length and the frame rate, as neither was fitted."""
+    if fps is None:
+        raise InputError("a thrown object needs the frame rate.", "Give --fps.")
+    require_positive(fps, "the frame rate")
+    frames = np.flatnonzero(is_seen(points))
+    if len(frames) < _LEAST_THROW_FRAMES:
+        raise InputError(
+            f"two cameras see the thrown object in {len(frames)} frames; "
+            f"at least {_LEAST_THROW_FRAMES} are needed.",
+            "Digitise more of its flight.",
+        )
+    acceleration, error = _fit_acceleration(frames / fps, points[frames], information[frames])
+    gravity, warnings = float(length_of(acceleration)), []
+    if abs(gravity / GRAVITY - 1) > 0.05:
+        warnings.append(
+            f"the thrown object falls at {gravity:.2f} m/s2, not {GRAVITY}. Check the wand's "
+            "length (in metres), the frame rate, and that the rows are one unbroken free flight."
+        )
+    tilt_deg = float(np.degrees(np.arctan2(error, gravity)))
+    if tilt_deg > 2:
+        warnings.append(
+            f"the throw fixes the vertical only to {tilt_deg:.0f} degrees. Use a longer flight."
+        )
+    figures = {"gravity_m_s2": gravity, "vertical_error_deg": tilt_deg}
+    rotation = _rotation_with_up(-acceleration, rig)
+    return Frame("thrown object", rotation, middle, figures, tuple(warnings))
+
+
+def _from_reference(rig: Rig, reference: Reference, middle: Floats, limit_px: float) -> Frame:
+    result = triangulate_robust(rig.packed, reference.pixels, limit_px)
+    points = np.where((result.error_px <= 4 * limit_px)[:, None], result.points, np.nan)
+    if reference.kind == "throw":
+        weights = result.used.astype(np.float64)
+        information, _ = normal_equations(rig.packed, points, reference.pixels, weights)
+        return _to_gravity(rig, points, information, reference.fps, middle)
+    clicked = is_seen(reference.pixels).any(axis=0)
+    if reference.kind == "plane" or (reference.kind == "axes" and clicked.sum() > 4):
+        return _to_plane(rig, points[is_seen(points)])
+    if lost := list(np.flatnonzero(clicked & ~is_seen(points)) + 1):
+        raise InputError(
+            f"no two cameras agree on alignment point {listing(lost)}.",
+            "Click each of these points in two cameras or more.",
+        )
+    points = points[clicked]
+    if not len(points) or (length_of(points[1:] - points[0]) < 1e-9).any():
+        raise InputError("the alignment points are missing or coincide.", "Click distinct points.")
+    if reference.kind == "plumb" or len(points) == 2:
+        return _to_plumb_line(rig, points)
+    if len(points) == 1:
+        return Frame("origin only: z is roughly up", _upright(rig, middle).rotation, points[0])
+    return _to_axes(points)
+
+
+def find_frame(rig: Rig, reference: Reference | None, middle: Floats, limit_px: float) -> Frame:
+    """The world that `reference` defines; `middle` is the origin if it gives none.
+
+    `limit_px` is how far a click may miss before it counts as wrong.
+    """
+    if reference is None:
+        return _upright(rig, middle)
+    frame = _from_reference(rig, reference, middle, limit_px)
+    if (_camera_ups(rig) @ frame.rotation[2]).max() > -0.5:
+        return frame
+    upside_down = (
+        "every camera is upside down in the aligned world. Unless they were, or z was meant to "
+        f"point down, the world is mirrored and left and right wings swap. {_FLIP_ADVICE}"
+    )
+    return replace(frame, warnings=(*frame.warnings, upside_down))

@@ -79,6 +79,17 @@ class Lens:
     def scaled_focal(self, factor: float) -> "Lens":
         return replace(self, focal_px=(self.focal_px[0] * factor, self.focal_px[1] * factor))
 
+    def negated_y(self) -> "Lens":
+        """The lens that draws the same image from rays whose y has the other sign."""
+        terms = list(self.distortion)
+        if not self.fisheye:
+            terms[2] = -terms[2]
+        focal_px = (self.focal_px[0], -self.focal_px[1])
+        return replace(self, focal_px=focal_px, distortion=tuple(terms), skew=-self.skew)
+
+    def unmirrored(self) -> "Lens":
+        return self.negated_y() if self.focal_px[1] < 0 else self
+
     def grid(self, steps: int = 25) -> Floats:
         """(steps * steps, 2) pixels spread over the whole image."""
         across, down = (np.linspace(0, side - 1, steps) for side in self.size)

@@ -1,9 +1,9 @@
 """Cameras that share one world."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from wingtrace.calib import projection
 from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import Floats, length_of
 from wingtrace.core.errors import InputError, listing
+
+Item = TypeVar("Item")
+Size = tuple[int, int]  # width, height
 
 MIRRORED_WARNING = (
     "the rig is mirrored: with a top-left pixel origin its world is left-handed, so left and "
@@ -21,6 +24,21 @@ MIRRORED_WARNING = (
 
 def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"cam{number}" for number in range(1, count + 1))
+
+
+def per_camera(items: Sequence[Item], count: int, what: str) -> list[Item]:
+    """One item for each camera; a single item serves them all."""
+    if len(items) not in (1, count):
+        raise InputError(
+            f"there are {count} cameras, but {len(items)} {what}.",
+            "Give one for each camera, in the cameras' order.",
+        )
+    return list(items) * (count // len(items))
+
+
+def sizes_per_camera(size: Size | Sequence[Size], count: int) -> list[Size]:
+    sizes = [(int(width), int(height)) for width, height in np.reshape(size, (-1, 2))]
+    return per_camera(sizes, count, "image sizes")
 
 
 @dataclass(frozen=True, eq=False)

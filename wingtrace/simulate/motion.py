@@ -44,6 +44,8 @@ def flapping_bat(
     for sideways in (-outward, outward):
         joint = body
         for bone_m, angle in ((0.06, 0.7 * np.sin(beat)), (0.08, np.sin(beat - 0.7))):
-            joint = joint + bone_m * (np.cos(angle)[:, None] * sideways + np.outer(np.sin(angle), up))
+            joint = joint + bone_m * (
+                np.cos(angle)[:, None] * sideways + np.outer(np.sin(angle), up)
+            )
             keypoints.append(joint)
     return np.stack(keypoints, axis=1)

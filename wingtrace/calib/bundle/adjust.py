@@ -175,13 +175,17 @@ class _System:
         matrix, inverses = self.reduced(damping)
         alone = np.einsum("rij,rj->ri", inverses, self.row_pull).reshape(-1, 3)
         pull = self.camera_pull.copy()
-        np.subtract.at(pull, problem.view, np.einsum("nk,nka->na", alone[problem.point], self.coupling))
+        np.subtract.at(
+            pull, problem.view, np.einsum("nk,nka->na", alone[problem.point], self.coupling)
+        )
         factor = scipy.linalg.cho_factor(matrix + 1e-9 * np.eye(len(matrix)), check_finite=False)
         solved = np.zeros(count * width)
         solved[problem.free] = scipy.linalg.cho_solve(factor, pull.ravel()[problem.free])
         solved = solved.reshape(count, width)
         rest = self.row_pull.reshape(-1, 3).copy()
-        np.subtract.at(rest, problem.point, np.einsum("nka,na->nk", self.coupling, solved[problem.view]))
+        np.subtract.at(
+            rest, problem.point, np.einsum("nka,na->nk", self.coupling, solved[problem.view])
+        )
         camera_step = np.zeros((count, parameters.COUNT))
         camera_step[:, problem.columns] = solved
         return camera_step, np.einsum("rij,rj->ri", inverses, rest.reshape(-1, 6)).reshape(-1, 3)
@@ -225,4 +229,6 @@ def adjust(
         damping = max(damping / 10, 1e-12) if gain > -1e-9 else damping * 10
     fitted = replace(rig, cameras=tuple(map(parameters.unpacked, rig.cameras, cameras)))
     information = system.reduced(0.0)[0]
-    return Adjustment(fitted, flat.reshape(points.shape), cost, free, information, problem.pivot_depth)
+    return Adjustment(
+        fitted, flat.reshape(points.shape), cost, free, information, problem.pivot_depth
+    )

@@ -74,7 +74,12 @@ def linearize(
 
 @kernel
 def accumulate(
-    by_camera: Floats, by_point: Floats, misses: Floats, view: Ints, point: Ints, sums: tuple[Floats, Floats, Floats, Floats]
+    by_camera: Floats,
+    by_point: Floats,
+    misses: Floats,
+    view: Ints,
+    point: Ints,
+    sums: tuple[Floats, Floats, Floats, Floats],
 ) -> None:
     """Add weighted clicks to the cameras' and the rows' own normal equations."""
     camera_blocks, camera_pull, row_blocks, row_pull = sums
@@ -89,7 +94,9 @@ def accumulate(
             for a in range(3):
                 row_pull[row, first + a] += by_point[i, axis, a] * misses[i, axis]
                 for b in range(3):
-                    row_blocks[row, first + a, first + b] += by_point[i, axis, a] * by_point[i, axis, b]
+                    row_blocks[row, first + a, first + b] += (
+                        by_point[i, axis, a] * by_point[i, axis, b]
+                    )
 
 
 @kernel
@@ -120,6 +127,12 @@ def eliminate_rows(
             k, share = 3 * (point[j] % 2), 0.5 if i == j else 1.0
             block = reduced[view[i], view[j]]
             for a in range(width):
-                p, q, r = share * through[k, a], share * through[k + 1, a], share * through[k + 2, a]
+                p, q, r = (
+                    share * through[k, a],
+                    share * through[k + 1, a],
+                    share * through[k + 2, a],
+                )
                 for b in range(width):
-                    block[a, b] -= p * coupling[j, 0, b] + q * coupling[j, 1, b] + r * coupling[j, 2, b]
+                    block[a, b] -= (
+                        p * coupling[j, 0, b] + q * coupling[j, 1, b] + r * coupling[j, 2, b]
+                    )

@@ -16,7 +16,7 @@ from wingtrace.core.errors import InputError, listing
 POSE, FOCAL, ASPECT, CENTER, DISTORTION, COUNT = 6, 6, 7, 8, 10, 15
 
 _SHARED_TERMS = {"focal": (6,), "aspect": (7,), "center": (8, 9), "k1": (10,), "k2": (11,)}
-_PINHOLE_TERMS = _SHARED_TERMS | {"tangential": (12, 13), "k3": (14,)}
+_PINHOLE_TERMS = _SHARED_TERMS | {"k3": (14,), "tangential": (12, 13)}
 _FISHEYE_TERMS = _SHARED_TERMS | {"k3": (12,), "k4": (13,)}
 LENS_TERMS = tuple(_PINHOLE_TERMS | _FISHEYE_TERMS)
 
@@ -53,7 +53,9 @@ def prior_weights(lenses: Sequence[Lens]) -> Floats:
     rows = []
     for lens in lenses:
         off_center = 0.03 * max(lens.size)
-        distortion = (0.1, 0.05, 0.02, 0.01, 1.0) if lens.fisheye else (0.3, 0.15, 0.005, 0.005, 0.1)
+        distortion = (
+            (0.1, 0.05, 0.02, 0.01, 1.0) if lens.fisheye else (0.3, 0.15, 0.005, 0.005, 0.1)
+        )
         rows.append([*[np.inf] * POSE, 0.7, 0.05, off_center, off_center, *distortion])
     return 1 / np.array(rows)
 

@@ -59,7 +59,10 @@ def from_partner(
     rng: np.random.Generator, partner: Camera, camera: Camera, clicks: Clicks
 ) -> Iterator[Camera]:
     """`camera` posed by what it shares with a placed one; `clicks` holds those two, in order."""
-    rays = [view.lens.rays_from_pixels(p) for view, p in zip((partner, camera), clicks.pixels, strict=True)]
+    rays = [
+        view.lens.rays_from_pixels(p)
+        for view, p in zip((partner, camera), clicks.pixels, strict=True)
+    ]
     tolerance = (_tolerance(partner) + _tolerance(camera)) / 4
     for first, second in _matchings(rng, rays[0], rays[1], clicks.is_wand):
         essential, inliers = cv2.findEssentialMat(

@@ -16,7 +16,11 @@ _CLICK_LIMIT = 5.0  # standard deviations; wide, because real clicks have long t
 _LENGTH_LIMIT = 3.5
 _LEAST_LIMIT_PX = 1.0  # a click that close is not a mistake, however exact the others are
 _LEAST_NOISE_PX = 0.01
-_STIFFNESS = 0.3  # the wand's own tolerance, as a share of what the clicks can measure
+_GEOMETRIC_SHARE = 1.4
+# Background points are natural features or moving animals, whose errors repeat from row to row
+# and so do not average out as their scatter suggests.
+_BACKGROUND_DOUBT = 2.0
+_STIFFNESS = 0.1  # the wand's own tolerance, as a share of what the clicks can measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +107,8 @@ def estimate_noise(measured: Measurement, is_wand: Mask) -> Noise:
     per_click /= np.where(is_wand, wand_px, background_px)[:, None]
     typical = float(np.fmax(finite_median(per_click), _LEAST_NOISE_PX))
     factors = np.array([shrunk(camera / typical, 1.0) for camera in per_click])
+    # Standing far off raises a camera's share of the residual too; only the excess is its noise.
+    factors = np.maximum(factors / _GEOMETRIC_SHARE, 1.0)
     length_px = 1.4826 * finite_median(np.abs(measured.length_misses_px))
     return Noise(wand_px, background_px, float(np.fmax(length_px, wand_px)), factors)
 
@@ -111,7 +117,9 @@ def _row_costs(measured: Measurement, clicks: Clicks, noise: Noise) -> Floats:
     """Each click and each length costs 1 at its limit, and no more beyond."""
     misses = measured.residuals_px / noise.limits_px(clicks.is_wand)[..., None]
     click_costs = np.where(clicks.seen, np.fmin(misses**2, 1.0), 0.0).sum(axis=(0, 2))
-    costs: Floats = click_costs + np.fmin((measured.length_misses_px / noise.length_limit_px) ** 2, 1.0)
+    costs: Floats = click_costs + np.fmin(
+        (measured.length_misses_px / noise.length_limit_px) ** 2, 1.0
+    )
     return costs
 
 
@@ -174,7 +182,7 @@ class Screening:
         measurable_m = self.noise.wand_px * finite_median(self.measured.length_m_per_px)
         return Observations(
             self.cleaned.pixels,
-            self.noise.sigma_px(is_wand),
+            self.noise.sigma_px(is_wand) * np.where(is_wand, 1.0, _BACKGROUND_DOUBT),
             np.where(is_wand, length_m, np.nan),
             float(np.fmin(_STIFFNESS * measurable_m, 0.02 * length_m)),
         )

@@ -109,7 +109,9 @@ def _next_camera(
         best_of(
             posed
             for camera in _unplaced(search, new)
-            for posed in guesses.from_known_points(rng, camera, ends, clicks.pixels[-1], clicks.is_wand)
+            for posed in guesses.from_known_points(
+                rng, camera, ends, clicks.pixels[-1], clicks.is_wand
+            )
         )
     ]
     as_good_as_others_px = 2 * misfit_px(so_far.screening, 0)

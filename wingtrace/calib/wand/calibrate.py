@@ -1,0 +1,158 @@
+"""Wand clicks in, a rig out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wingtrace.calib.alignment import Reference, find_frame
+from wingtrace.calib.bundle import selection
+from wingtrace.calib.bundle.adjust import adjust
+from wingtrace.calib.lens import Lens
+from wingtrace.calib.rig import default_names, per_camera, sizes_per_camera
+from wingtrace.calib.wand import checks, trust
+from wingtrace.calib.wand.clicks import Clicks
+from wingtrace.calib.wand.result import WandCalibration
+from wingtrace.calib.wand.settling import Settled, anchored, settle
+from wingtrace.calib.wand.start import Search, first_rig
+from wingtrace.core.arrays import Floats, Mask, is_seen
+from wingtrace.core.errors import InputError, require_positive
+
+_ROUGH_TERMS = ("focal", "k1", "k2")
+_ROWS_PER_PAIR = 100  # enough for a first rig; the adjustment then uses every row
+
+
+def calibrate_wand(
+    wand: ArrayLike,
+    length_m: float,
+    lenses: Sequence[Lens] | None = None,
+    *,
+    size: tuple[int, int] | Sequence[tuple[int, int]] | None = None,
+    fisheye: bool = False,
+    background: ArrayLike | None = None,
+    reference: Reference | None = None,
+    lens_terms: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
+    seed: int = 0,
+    progress: Callable[[str], None] = lambda _: None,
+) -> WandCalibration:
+    """Calibrate a rig from the (cameras, rows, 2 ends, 2) clicks on a wand, NaN where unseen.
+
+    Give either `lenses`, a first guess for each camera, or only the image `size` (one, or one a
+    camera). `background` is (cameras, points, 2). `reference` sets the origin and axes.
+    `lens_terms` names the terms to fit; by default, those that the data supports.
+    Raises InputError when the cameras are disconnected or no rig fits.
+    """
+    require_positive(length_m, "the wand's length")
+    clicks = _checked_clicks(wand, background, length_m, reference)
+    search = _search(len(clicks.pixels), lenses, size, fisheye, lens_terms, names)
+    useful = np.any(clicks.seen, axis=2).sum(axis=0) >= 2
+    shared, rng = clicks.rows(useful), np.random.default_rng(seed)
+
+    progress("Placing the cameras")
+    rig, noise = first_rig(rng, shared.rows(shared.sample(_ROWS_PER_PAIR)), search)
+    progress("Adjusting and screening the clicks")
+    expected, required = search.lenses, ["focal"] if lenses is None else []
+    terms = selection.terms_of_lenses(expected) if lens_terms is None else tuple(lens_terms)
+    settled = widest = settle(rig, shared, anchored(expected, terms), expected, noise)
+    trust.refuse_failure(settled.screening, rig.names, max(max(lens.size) for lens in expected))
+    if lens_terms is None:
+        terms = selection.supported_terms(widest.adjustment, expected, required)
+        settled = _narrowed(widest, shared, expected, terms)
+
+    progress("Cross-validating")
+    screening, measured = settled.screening, settled.screening.measured
+    wands = measured.ends[screening.kept_wands]
+    limit_px = float(screening.noise.limits_px(np.array([True, False])).max())
+    frame = find_frame(settled.rig, reference, wands.mean(axis=(0, 1)), limit_px)
+    result = WandCalibration(
+        rig=settled.rig.reframed(frame.rotation, frame.origin),
+        length_m=length_m,
+        lens_terms=terms,
+        is_wand=clicks.is_wand,
+        pixels=_in_all_rows(screening.clicks.pixels, useful, axis=1),
+        swapped=_in_all_rows(screening.swapped, useful, axis=1),
+        kept=_in_all_rows(screening.kept, useful, axis=1),
+        residuals_px=_in_all_rows(measured.residuals_px, useful, axis=1),
+        ends=_in_all_rows((measured.ends - frame.origin) @ frame.rotation.T, useful),
+        lengths_m=_in_all_rows(measured.lengths_m, useful),
+        held_out_lengths_m=_in_all_rows(checks.held_out_lengths(settled, expected), useful),
+        wrong_length=_in_all_rows(screening.wrong_length, useful),
+        # From the widest fit, so that terms which were held still count as unknown.
+        length_uncertainty=checks.length_uncertainty(rng, widest.adjustment, wands, length_m),
+        alignment=frame.description,
+        alignment_figures=frame.figures,
+    )
+    result = replace(result, warnings=(*trust.doubts(result), *frame.warnings))
+    return replace(result, rig=replace(result.rig, metadata={"fit": result.summary()}))
+
+
+def _narrowed(
+    widest: Settled, clicks: Clicks, expected: Sequence[Lens], terms: Sequence[str]
+) -> Settled:
+    free, screening = anchored(expected, terms), widest.screening
+    rig = selection.with_only(widest.rig, expected, terms)
+    rig = adjust(rig, widest.adjustment.points, screening.observations, free, expected).rig
+    return settle(rig, clicks, free, expected, screening.noise)
+
+
+def _in_all_rows(values: NDArray[Any], useful: Mask, axis: int = 0) -> NDArray[Any]:
+    shape = (*values.shape[:axis], len(useful), *values.shape[axis + 1 :])
+    spread = np.full(shape, False if values.dtype == bool else np.nan)
+    spread[(*[slice(None)] * axis, useful)] = values
+    return spread
+
+
+def _checked_clicks(
+    wand: ArrayLike, background: ArrayLike | None, length_m: float, reference: Reference | None
+) -> Clicks:
+    ends = np.asarray(wand, dtype=np.float64)
+    if ends.ndim != 4 or ends.shape[2:] != (2, 2) or len(ends) < 2:
+        raise InputError(
+            f"the wand's clicks have shape {ends.shape}.",
+            "Give (cameras, rows, 2 ends, x and y), with two cameras or more.",
+        )
+    singles: Floats = np.asarray(
+        ends[:, :0, 0] if background is None else background, dtype=np.float64
+    )
+    for what, pixels in (("background", singles), ("alignment", reference and reference.pixels)):
+        if pixels is not None and (pixels.ndim != 3 or pixels.shape[::2] != (len(ends), 2)):
+            raise InputError(
+                f"the {what} points have shape {pixels.shape}.",
+                f"Give ({len(ends)} cameras, points, x and y), like the wand.",
+            )
+    if not is_seen(ends).any():
+        raise InputError("there is not one click on the wand.", "Digitise both ends of the wand.")
+    return Clicks.of(ends, singles, length_m)
+
+
+def _search(
+    cameras: int,
+    lenses: Sequence[Lens] | None,
+    size: tuple[int, int] | Sequence[tuple[int, int]] | None,
+    fisheye: bool,
+    lens_terms: Sequence[str] | None,
+    names: Sequence[str] | None,
+) -> Search:
+    terms = _ROUGH_TERMS if lens_terms is None else [t for t in _ROUGH_TERMS if t in lens_terms]
+    factors: tuple[float, ...] = (1.0, 0.7, 1.4) if "focal" in terms else (1.0,)
+    if lenses is None:
+        if size is None:
+            raise InputError("nothing is known of the lenses.", "Give --profile or --size.")
+        if "focal" not in terms:
+            raise InputError(
+                "without a profile the focal length must be fitted.", "Add focal to --lens-terms."
+            )
+        sizes = sizes_per_camera(size, cameras)
+        lenses = [Lens.centered(s, max(s) * (0.5 if fisheye else 1.0), fisheye) for s in sizes]
+        factors = (1.0, 0.65, 1.6) if fisheye else (1.0, 0.5, 2.0, 5.0)
+    elif fisheye:
+        lenses = [
+            lens if lens.fisheye else replace(lens, fisheye=True, distortion=()) for lens in lenses
+        ]
+    # A wand cannot tell a world from its mirror image; the result is always right-handed.
+    lenses = per_camera([lens.unmirrored() for lens in lenses], cameras, "lenses in the profile")
+    names = per_camera(names or default_names(cameras), cameras, "names")
+    return Search(names, lenses, terms, factors)
