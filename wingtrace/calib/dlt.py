@@ -54,7 +54,7 @@ def camera_from_matrix(name: str, matrix: Floats, size: tuple[int, int] | None) 
     intrinsics, rotation = intrinsics * signs, signs[:, None] * rotation
     translation = np.linalg.solve(intrinsics, matrix[:, 3])
     (fx, skew, cx), (_, fy, cy), _ = (intrinsics / intrinsics[2, 2]).tolist()
-    size = size or (max(round(2 * cx + 2), 1), max(round(2 * cy + 2), 1))
+    size = size or (max(round(2 * cx), 1), max(round(2 * cy), 1))
     return Camera(name, Lens(size, (fx, fy), (cx, cy), skew=skew), rotation, translation)
 
 

@@ -1,0 +1,52 @@
+"""Choices that the command line offers. It imports them without importing anything heavy."""
+
+from enum import StrEnum
+from typing import TypeVar
+
+from wingtrace.core.errors import InputError, listing
+
+
+class Origin(StrEnum):
+    """Where a file puts the first pixel."""
+
+    TOP_LEFT = "top-left"  # DLTdv 8: at (1, 1)
+    BOTTOM_LEFT = "bottom-left"  # DLTdv 5-7: at (1, 1), with y up
+    ARGUS = "argus"  # y up, x from 0
+    OPENCV = "opencv"  # top left, at (0, 0)
+
+    @property
+    def counts_upward(self) -> bool:
+        return self in (Origin.BOTTOM_LEFT, Origin.ARGUS)
+
+
+class Method(StrEnum):
+    ROBUST = "robust"
+    LINEAR = "linear"
+    DLTDV = "dltdv"
+
+
+class Target(StrEnum):
+    """What `convert` can write."""
+
+    RIG = "rig"
+    ANIPOSE = "anipose"
+    DLTCOEFS = "dltcoefs"
+    PROFILE = "profile"
+    TRACKS = "tracks"
+    XYPTS = "xypts"
+    XYZPTS = "xyzpts"
+    XYZRES = "xyzres"
+    DEEPLABCUT = "deeplabcut"
+    DLC = "dlc"
+
+
+Choice = TypeVar("Choice", bound=StrEnum)
+
+
+def chosen(choices: type[Choice], name: str) -> Choice:
+    try:
+        return choices(name)
+    except ValueError:
+        raise InputError(
+            f"there is no {choices.__name__.lower()} '{name}'.", f"Choose among {listing(choices)}."
+        ) from None

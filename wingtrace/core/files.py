@@ -1,0 +1,56 @@
+"""Files that are written whole or not at all."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from wingtrace.core.errors import InputError
+
+
+def require_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError("this is a folder, not a file.", "Name a file inside it.", path)
+    if not path.exists():
+        raise InputError("there is no such file.", "Check the spelling and the folder.", path)
+
+
+def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    existing = [path for path in inputs if path and path.exists()]
+    for output in outputs:
+        if output and output.exists() and any(map(output.samefile, existing)):
+            raise InputError(
+                "this is also an input.", "Choose another name for the result.", output
+            )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch file that takes the place of `path` only if the block finishes."""
+    if path.is_dir():
+        raise InputError("this is a folder, not a file.", "Name a file to write.", path)
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"the file cannot be written ({error.strerror or error}).",
+            "Check that the disk has room, that you may write there, and that no other program "
+            "has the file open.",
+            path,
+        ) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_together(contents: Mapping[Path, str | bytes]) -> None:
+    """Write files that belong together; none is replaced until all are on the disk."""
+    with ExitStack() as stack:
+        for path, content in contents.items():
+            data = content.encode() if isinstance(content, str) else content
+            stack.enter_context(replacing(path)).write_bytes(data)

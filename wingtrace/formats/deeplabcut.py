@@ -1,0 +1,92 @@
+"""DeepLabCut's tables, of one animal or several, as CSV."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.errors import InputError
+from wingtrace.core.tracks import Label, Tracks
+from wingtrace.formats.dltdv.flat import require_distinct_frames
+from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.writing import header_text, numbers_text
+
+
+def is_deeplabcut(table: Table) -> bool:
+    return any(row[0].casefold() in ("bodyparts", "coords") for row in table.heading)
+
+
+def frames_from_images(names: Sequence[str]) -> Ints:
+    """The rows of a labelling file are named after their images, such as img0042.png."""
+    found = [re.search(r"([0-9]+)(\.[A-Za-z]+)?$", name) for name in names]
+    if not all(found):
+        raise InputError(
+            f"the row '{names[found.index(None)]}' has no frame number.",
+            "The first column must hold frame numbers, or image names that end in them.",
+        )
+    return np.array([int(match[1]) for match in found if match], dtype=np.int64)
+
+
+def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values: Floats) -> Tracks:
+    """`levels` names each column of the (frames, columns) values in three or four ways."""
+    if not {"bodyparts", "coords"} <= set(levels):
+        raise InputError(
+            "a DeepLabCut table needs the header rows 'bodyparts' and 'coords'.",
+            "Use the file as DeepLabCut wrote it.",
+        )
+    animals = levels.get("individuals") or [""] * values.shape[1]
+    found: dict[tuple[str, str], dict[str, int]] = {}
+    named = zip(animals, levels["bodyparts"], levels["coords"], strict=True)
+    for column, (animal, part, coordinate) in enumerate(named):
+        if found.setdefault((animal, part), {}).setdefault(coordinate.casefold(), column) != column:
+            raise InputError(
+                f"{part} has two columns of {coordinate}.", "Give every body part its own name."
+            )
+    axes = "xyz" if any("z" in columns for columns in found.values()) else "xy"
+    for (_, part), columns in found.items():
+        if not set(axes) <= set(columns):
+            raise InputError(
+                f"'{part}' lacks a coordinate.", f"Each body part needs {', '.join(axes)}."
+            )
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(animals))}
+    labels = [Label(part, numbers[animal], individual=animal or None) for animal, part in found]
+    padded = np.column_stack([values, np.full(len(values), np.nan)])
+    positions = padded[:, [[columns[axis] for axis in axes] for columns in found.values()]]
+    rated = [columns.get("likelihood", -1) for columns in found.values()]
+    extras = {"confidence": padded[:, rated]} if max(rated) >= 0 else None
+    return Tracks.from_grid(labels, positions, frames, extras)
+
+
+def read_deeplabcut_csv(table: Table) -> Tracks:
+    table = table.without_blank_rows()
+    rows = {row[0].casefold(): [*row, *[""] * table.width][: table.width] for row in table.heading}
+    coordinates = rows.get("coords", [""])
+    first = next((index for index, name in enumerate(coordinates) if index and name), 1)
+    levels = {name: row[first:] for name, row in rows.items()}
+    images = table.texts(first - 1).to_pylist()
+    if images and re.search(r"[0-9]\.[A-Za-z]+$", images[0]):
+        frames = frames_from_images(images)
+    else:
+        frames = table.whole_numbers(first - 1, "frame")
+    require_distinct_frames(table, frames)
+    return tracks_from_levels(levels, frames, table.numbers(range(first, table.width)))
+
+
+def deeplabcut_text(tracks: Tracks) -> str:
+    """One camera's pixels, or points in space. An unknown likelihood is written as 1."""
+    labels, series = tracks.series()
+    coordinates = [*tracks.axes, "likelihood"]
+    confidence = tracks.table.get("confidence", np.ones(len(tracks)))
+    grid = tracks.spread(series, len(labels), np.column_stack([tracks.positions, confidence]))
+    levels = {
+        "scorer": ["wingtrace"] * len(labels),
+        "individuals": [label.individual or f"track{label.track}" for label in labels],
+        "bodyparts": [label.keypoint for label in labels],
+    }
+    if not tracks.individuals and len(set(levels["individuals"])) <= 1:
+        del levels["individuals"]
+    header = [[level, *np.repeat(names, len(coordinates))] for level, names in levels.items()]
+    header.append(["coords", *coordinates * len(labels)])
+    values = np.column_stack([np.arange(len(grid)), grid.reshape(len(grid), len(header[0]) - 1)])
+    return header_text(header) + numbers_text(values, missing="")

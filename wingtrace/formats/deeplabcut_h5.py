@@ -1,0 +1,84 @@
+"""DeepLabCut's h5 files: pandas tables, read without PyTables and without running pickled code."""
+
+import io
+import pickle
+from typing import Any, NoReturn
+
+import h5py
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.errors import InputError
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats.deeplabcut import frames_from_images, tracks_from_levels
+
+_LEVELS = ("scorer", "individuals", "bodyparts", "coords")
+_Contents = tuple[list[tuple[str, ...]], Ints, Floats]  # column names, frames, values
+
+
+class _PlainData(pickle.Unpickler):
+    """pandas pickles the column names. They are lists of text, so no class may be loaded."""
+
+    def find_class(self, module: str, name: str) -> NoReturn:
+        raise InputError(
+            f"the column names hold an object ({module}.{name}), which is not safe to load.",
+            "Use DeepLabCut's CSV of the same video.",
+        )
+
+
+def _unpickled(value: Any) -> Any:
+    return _PlainData(io.BytesIO(bytes(value)), encoding="utf-8").load()
+
+
+def table_group(file: h5py.File) -> h5py.Group | None:
+    return next((group for group in file.values() if "pandas_type" in group.attrs), None)
+
+
+def _index(group: h5py.Group, name: str) -> list[tuple[str, ...]]:
+    def texts(values: Any) -> list[str]:
+        return [value.decode() if isinstance(value, bytes) else str(value) for value in values]
+
+    if name in group:
+        return [(text,) for text in texts(group[name][()])]
+    levels = [
+        np.array(texts(group[f"{name}_level{level}"][()]))[group[f"{name}_label{level}"][()]]
+        for level in range(int(group.attrs[f"{name}_nlevels"]))
+    ]
+    return list(zip(*(level.tolist() for level in levels), strict=True))
+
+
+def _from_fixed(group: h5py.Group) -> _Contents:
+    blocks = range(int(group.attrs["nblocks"]))
+    names = [name for block in blocks for name in _index(group, f"block{block}_items")]
+    values = np.hstack([group[f"block{block}_values"][()] for block in blocks])
+    return names, frames_from_images([row[-1] for row in _index(group, "axis1")]), values
+
+
+def _from_table(table: h5py.Dataset) -> _Contents:
+    blocks = [field for field in table.dtype.names if field.startswith("values_block")]
+    names = [name for block in blocks for name in _unpickled(table.attrs[f"{block}_kind"])]
+    rows = table[()]
+    frames = rows["index"]
+    if frames.dtype.kind == "S":
+        frames = frames_from_images([name.decode() for name in frames])
+    return names, frames, np.hstack([rows[block] for block in blocks])
+
+
+def read_deeplabcut_h5(group: h5py.Group) -> Tracks:
+    try:
+        names, frames, values = (
+            _from_table(group["table"]) if "table" in group else _from_fixed(group)
+        )
+        depth = len(names[0]) if isinstance(names[0], tuple) else 0
+    except (KeyError, IndexError, TypeError, EOFError, pickle.UnpicklingError):
+        depth = 0
+    if depth not in (3, 4):
+        raise InputError(
+            "this pandas table does not have DeepLabCut's columns.",
+            "Give a file of predictions or labels, or its CSV.",
+        )
+    if len(np.unique(frames)) < len(frames):
+        raise InputError("a frame appears twice.", "Give the file of one video.")
+    titles = [level for level in _LEVELS if depth == 4 or level != "individuals"]
+    levels = {title: [str(name[index]) for name in names] for index, title in enumerate(titles)}
+    return tracks_from_levels(levels, frames.astype(np.int64), values.astype(np.float64))

@@ -1,0 +1,1 @@
+"""The files of DLTdv, easyWand and Argus, which share their layouts."""

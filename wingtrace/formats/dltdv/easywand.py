@@ -1,0 +1,93 @@
+"""easyWandData.mat: what easyWand was given, and what it found."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wingtrace.calib.lens import Lens
+from wingtrace.core.arrays import Floats
+from wingtrace.core.choices import Origin
+from wingtrace.core.errors import InputError
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats.dltdv import columns
+from wingtrace.formats.matlab import numbers_in
+from wingtrace.formats.origins import sizes_holding
+from wingtrace.formats.stored import StoredCoefficients, StoredPoints
+
+
+@dataclass(frozen=True, eq=False)
+class EasyWand:
+    path: Path
+    fields: dict[str, Any]
+
+    def _number(self, key: str) -> float | None:
+        value = numbers_in(self.fields, key)
+        return value.item() if value.size == 1 and value.item() > 0 else None
+
+    @property
+    def length_m(self) -> float | None:
+        return self._number("wandLen")
+
+    @property
+    def throw_fps(self) -> float | None:
+        """The frame rate, if the alignment points are a thrown object."""
+        return self._number("gravityFreq")
+
+    @property
+    def cameras(self) -> int:
+        if not (count := self._number("nCams")):
+            raise InputError(
+                "this easyWand file holds no cameras.", "Save it after loading points."
+            )
+        return int(count)
+
+    def _pixels(self, key: str, points: int) -> Floats:
+        """(rows, points x cameras, 2), with every click that the user excluded still there."""
+        return numbers_in(self.fields, key).reshape(-1, points * self.cameras, 2)
+
+    def points(self, key: str) -> StoredPoints:
+        """`key` is wandPts, backgroundPts or axisPts."""
+        names = columns.numbered_points(2 if key == "wandPts" else 1)
+        labels = columns.labels_in_order(names, self.cameras)
+        tracks = Tracks.from_grid(labels, self._pixels(key, len(names)))
+        return StoredPoints(self.path, tracks, Origin.TOP_LEFT)
+
+    def _first(self, keys: tuple[str, ...], each: int, default: Floats | None = None) -> Floats:
+        for key in keys:
+            if (values := numbers_in(self.fields, key)).size == each * self.cameras:
+                return values.reshape(self.cameras, each)
+        if default is None:
+            raise InputError(
+                f"this easyWand file has no {keys[0]} for its {self.cameras} cameras.",
+                "Save it again after computing the calibration.",
+            )
+        return default
+
+    def lenses(self) -> list[Lens]:
+        """The fitted lenses, or the starting ones if nothing was fitted yet."""
+        focal = self._first(("focalLengths", "estFocalLengths"), 1)[:, 0].tolist()
+        centers = self._first(("ppts", "principalPoints", "pp_est"), 2)
+        terms = self._first(("nlin", "nlin_est"), 5, np.zeros((self.cameras, 5)))
+        widths = self._first(("imageWidth",), 1, 2 * centers[:, :1])
+        heights = self._first(("imageHeight",), 1, 2 * centers[:, 1:])
+        sizes = np.hstack([widths, heights]).round().astype(int).tolist()
+        return [
+            Lens((width, height), (f, f), (cx, cy), tuple(k))
+            for (width, height), f, (cx, cy), k in zip(
+                sizes, focal, centers.tolist(), terms, strict=True
+            )
+        ]
+
+    def coefficients(self, check_sizes: bool) -> StoredCoefficients:
+        values, lenses = numbers_in(self.fields, "coefs"), self.lenses()
+        if values.shape != (11, self.cameras):
+            raise InputError(
+                "this easyWand file holds no finished calibration.",
+                "Calibrate from it with: wingtrace calibrate wand FILE -o rig.toml",
+            )
+        wand = self._pixels("wandPts", 2).reshape(-1, self.cameras, 2)
+        clicks = np.concatenate([wand, self._pixels("backgroundPts", 1)])
+        sizes = sizes_holding(lenses, clicks.transpose(1, 0, 2)) if check_sizes else None
+        return StoredCoefficients(self.path, values.T, list(lenses), sizes)

@@ -1,0 +1,101 @@
+"""Camera profiles, and the lens models in Tforms.mat files and DLTdv projects."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wingtrace.calib.lens import Lens
+from wingtrace.core.arrays import Floats
+from wingtrace.core.errors import InputError
+from wingtrace.formats.matlab import numbers_in
+from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.writing import numbers_text
+
+_ARGUS_SBA_WIDTH = 17
+_COLUMNS = "Each row needs: camera, focal length, width, height, cx, cy, 1, k1, k2, p1, p2, k3."
+
+
+def _lens_around(
+    focal_px: tuple[float, float], cx: float, cy: float, terms: Sequence[float]
+) -> Lens:
+    """A lens whose image size is not recorded, and is guessed from its centre."""
+    if not (cx > 0 and cy > 0):
+        raise InputError(f"the principal point is ({cx:g}, {cy:g}).", "It must lie in the image.")
+    return Lens((round(2 * cx), round(2 * cy)), focal_px, (cx, cy), tuple(terms))
+
+
+def _lens_from_row(row: list[float]) -> Lens:
+    if len(row) == _ARGUS_SBA_WIDTH:
+        focal, cx, cy, aspect = row[:4]
+        return _lens_around((focal, focal * aspect), cx, cy, row[5:10])
+    _, focal, width, height, cx, cy, aspect, *terms = row
+    # Some files keep a primary-camera flag, 0 or 1, where Argus has the aspect ratio.
+    return Lens(
+        (round(width), round(height)), (focal, focal * (aspect or 1)), (cx, cy), tuple(terms)
+    )
+
+
+def is_profile(table: Table) -> bool:
+    table = table.without_blank_rows()
+    if table.width == _ARGUS_SBA_WIDTH:
+        return "profile" in table.path.name.casefold()
+    if not (7 <= table.width <= 13 and 0 < len(table) <= 100) or "_" in "".join(table.header[-1:]):
+        return False
+    return bool(np.array_equal(np.sort(table.numbers([0])[:, 0]), np.arange(len(table)) + 1))
+
+
+def read_profile(table: Table) -> list[Lens]:
+    """easyWand's and Argus's 7 or 12 columns, or Argus's sba-profile."""
+    table = table.without_blank_rows()
+    if table.width == 13:
+        raise table.error(
+            "13 columns describe Argus's omnidirectional lens, which is not supported.",
+            "Calibrate with --size WxH --fisheye instead.",
+        )
+    if not len(table) or table.width not in (7, 9, 11, 12, _ARGUS_SBA_WIDTH):
+        raise table.error(f"a camera profile has 7 or 12 columns, not {table.width}.", _COLUMNS)
+    values, lenses = table.numbers(), []
+    for index, row in enumerate(values):
+        if np.isnan(row).any():
+            raise table.error(f"column {np.isnan(row).argmax() + 1} is empty.", _COLUMNS, index)
+        try:
+            lenses.append(_lens_from_row(row.tolist()))
+        except InputError as error:
+            raise table.error(error.cause, _COLUMNS, index) from None
+    if table.width == _ARGUS_SBA_WIDTH:
+        return lenses
+    return [lenses[index] for index in np.argsort(values[:, 0], kind="stable")]
+
+
+def profile_text(lenses: Sequence[Lens]) -> str:
+    rows: Floats = np.array(
+        [
+            [
+                number,
+                lens.focal_px[0],
+                *lens.size,
+                *lens.center_px,
+                lens.focal_px[1] / lens.focal_px[0],
+                *lens.distortion,
+            ]
+            for number, lens in enumerate(lenses, start=1)
+        ]
+    )
+    return numbers_text(rows, delimiter=" ")
+
+
+def lens_from_tform(tform: Any, path: Path) -> Lens | None:
+    """The lens in a MATLAB transform structure; None for an empty one."""
+    if not isinstance(tform, dict):
+        return None
+    data = numbers_in(tform, "tdata") if not isinstance(tform.get("tdata"), dict | list) else []
+    if len(data) not in (9, 10):
+        raise InputError(
+            "this lens model is not the pinhole model that easyWand writes.",
+            "Give the lenses as a camera profile with --profile.",
+            path,
+        )
+    fx, fy, cx, cy, *terms = np.asarray(data[:9]).tolist()
+    return _lens_around((fx, fy), cx, cy, terms)

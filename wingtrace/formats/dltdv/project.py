@@ -1,0 +1,67 @@
+"""DLTdv 8's dvProject.mat: clicks, 3D points, coefficients and lens models."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from wingtrace.calib.rig import Size
+from wingtrace.core.choices import Origin
+from wingtrace.core.errors import InputError
+from wingtrace.formats.dltdv import columns, sparse
+from wingtrace.formats.dltdv.lenses import lens_from_tform
+from wingtrace.formats.dltdv.points import with_residuals
+from wingtrace.formats.matlab import numbers_in
+from wingtrace.formats.stored import Layout, StoredCoefficients, StoredPoints
+
+
+def _data(project: dict[str, Any]) -> dict[str, Any]:
+    data = project.get("data")
+    if not isinstance(data, dict) or not {"xypts", "nvid"} <= set(data):
+        raise InputError("this DLTdv project holds no points.", "Save it again in DLTdv 8.")
+    return data
+
+
+def _matrix(data: dict[str, Any], key: str) -> sparse.Sparse:
+    if scipy.sparse.issparse(data.get(key)):
+        return data[key]
+    return scipy.sparse.coo_array(np.nan_to_num(np.atleast_2d(numbers_in(data, key))))
+
+
+def _sizes(data: dict[str, Any]) -> list[Size] | None:
+    sizes = numbers_in(data, "movsizes")
+    if sizes.size != 2 * int(data["nvid"]) or not (sizes >= 1).all():
+        return None
+    return [(int(width), int(height)) for height, width in sizes.reshape(-1, 2)]
+
+
+def project_points(path: Path, project: dict[str, Any], in_space: bool) -> StoredPoints:
+    """The clicks, or with `in_space` DLTdv's own 3D points."""
+    data = _data(project)
+    if in_space:
+        matrix = _matrix(data, "dltpts")
+        labels = columns.labels_in_order(columns.numbered_points(matrix.shape[1] // 3), None)
+        tracks = sparse.tracks_from_sparse(matrix, labels, 3)
+        return StoredPoints(path, with_residuals(tracks, _matrix(data, "dltres")))
+    matrix = _matrix(data, "xypts")
+    cameras = columns.count_cameras(matrix.shape[1], Layout(cameras=int(data["nvid"])))
+    points = columns.numbered_points(matrix.shape[1] // (2 * cameras))
+    tracks = sparse.tracks_from_sparse(matrix, columns.labels_in_order(points, cameras), 2)
+    return StoredPoints(
+        path, tracks, Origin.TOP_LEFT, _sizes(data), _matrix(data, "offset").toarray()
+    )
+
+
+def project_coefficients(path: Path, project: dict[str, Any]) -> StoredCoefficients:
+    data = _data(project)
+    coefficients, cameras = numbers_in(data, "dltcoef"), int(data["nvid"])
+    if coefficients.ndim != 2 or len(coefficients) != 11 or coefficients.shape[1] < cameras:
+        raise InputError(
+            "this DLTdv project holds no 3D calibration.",
+            "Give its dltCoefs.csv or easyWandData.mat as the rig.",
+        )
+    stored = data.get("camud")
+    models = [*(stored if isinstance(stored, list | np.ndarray) else []), *[None] * cameras]
+    lenses = [lens_from_tform(model, path) for model in models[:cameras]]
+    return StoredCoefficients(path, coefficients.T[:cameras], lenses, _sizes(data))

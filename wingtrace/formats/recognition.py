@@ -1,0 +1,34 @@
+"""What kind of file this is, told from its content."""
+
+import re
+from enum import Enum, auto
+from pathlib import Path
+
+from wingtrace.core.files import require_file
+from wingtrace.formats.text.decoding import read_text
+
+
+class Container(Enum):
+    MATLAB = auto()
+    HDF5 = auto()
+    PARQUET = auto()
+    TOML = auto()
+    TABLE = auto()
+
+
+_SIGNATURES = {b"MATLAB": Container.MATLAB, b"\x89HDF": Container.HDF5, b"PAR1": Container.PARQUET}
+
+
+def container_of(path: Path) -> Container:
+    require_file(path)
+    with path.open("rb") as file:
+        start = file.read(8)
+    for signature, container in _SIGNATURES.items():
+        if start.startswith(signature):
+            return container
+    is_small = path.stat().st_size < 10_000_000
+    if path.suffix.casefold() == ".toml" or (
+        is_small and re.search(r"(?im)^\s*\[cam_?[0-9]+\]", read_text(path)[0])
+    ):
+        return Container.TOML
+    return Container.TABLE

@@ -1,0 +1,179 @@
+"""Reading and writing rigs and lenses in any format that holds them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from wingtrace.calib import dlt
+from wingtrace.calib.lens import Lens
+from wingtrace.calib.rig import Rig, Size, default_names, per_camera, sizes_per_camera
+from wingtrace.core.choices import Origin, chosen
+from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.files import write_together
+from wingtrace.formats import anipose
+from wingtrace.formats.dltdv import coefficients, lenses
+from wingtrace.formats.dltdv.easywand import EasyWand
+from wingtrace.formats.dltdv.project import project_coefficients
+from wingtrace.formats.matlab import read_matlab
+from wingtrace.formats.origins import mapped_lens, opencv_from
+from wingtrace.formats.recognition import Container, container_of
+from wingtrace.formats.stored import StoredCoefficients
+from wingtrace.formats.text.table import read_table
+from wingtrace.formats.text.writing import numbers_text
+
+_NO_RIG = (
+    "this file holds no calibration.",
+    "Give a rig.toml, calibration.toml, dltCoefs.csv, easyWandData.mat or dvProject.mat.",
+)
+
+
+def read_stored_lenses(path: Path) -> tuple[list[Lens], bool]:
+    """The lenses in a file, and whether they count pixels as DLTdv's family does."""
+    with blaming(path):
+        container = container_of(path)
+        if container is Container.TOML:
+            return [camera.lens for camera in anipose.read_toml_rig(path).cameras], False
+        if container is Container.TABLE:
+            return lenses.read_profile(read_table(path)), True
+        contents = read_matlab(path) if container is Container.MATLAB else {}
+        if isinstance(fields := contents.get("easyWandData"), dict):
+            return EasyWand(path, fields).lenses(), True
+        found = [lenses.lens_from_tform(contents.get("camud"), path)]
+        if isinstance(project := contents.get("udExport"), dict):
+            found = project_coefficients(path, project).lenses
+        if not all(found):
+            raise InputError(
+                "this file holds no lenses.",
+                "Give a camera profile, Tforms.mat, easyWandData.mat or rig.toml.",
+            )
+        return [lens for lens in found if lens], True
+
+
+def read_stored_rig(
+    path: Path, profiles: Sequence[Path] = (), sizes: Sequence[Size] | None = None
+) -> Rig | StoredCoefficients:
+    """`profiles` and `sizes` add what DLT coefficients lack, or replace what came with them."""
+    with blaming(path):
+        container = container_of(path)
+        if container is Container.TOML:
+            if profiles:
+                raise InputError("this rig has its own lenses.", "Leave out --profile.")
+            return anipose.read_toml_rig(path)
+        contents = read_matlab(path) if container is Container.MATLAB else {}
+        if container is Container.TABLE:
+            stored = coefficients.read_coefficients(read_table(path), find_lenses=not profiles)
+        elif isinstance(fields := contents.get("easyWandData"), dict):
+            stored = EasyWand(path, fields).coefficients(check_sizes=not sizes)
+        elif isinstance(project := contents.get("udExport"), dict):
+            stored = project_coefficients(path, project)
+        else:
+            raise InputError(*_NO_RIG)
+        count = len(stored.coefficients)
+        if sizes:
+            stored = replace(stored, sizes=per_camera(sizes, count, "image sizes"))
+    models = []
+    for profile in profiles:
+        found, is_dltdv = read_stored_lenses(profile)
+        if not is_dltdv:
+            cause = "these lenses do not belong to DLT coefficients."
+            raise InputError(cause, "Give their camera profile or Tforms.mat files.", profile)
+        models += found
+    return replace(stored, lenses=list(per_camera(models, count, "lenses"))) if models else stored
+
+
+def rig_from_coefficients(stored: StoredCoefficients, origin: Origin) -> Rig:
+    matrices = dlt.matrices_from_coefficients(stored.coefficients)
+    names, cameras = default_names(len(matrices)), []
+    with blaming(stored.path):
+        for name, matrix in zip(names, matrices, strict=True):
+            dlt.require_camera(name, matrix)
+    for index, matrix in enumerate(dlt.facing_forward(matrices)):
+        name, model = names[index], stored.lenses[index]
+        guessed = model.size if model else dlt.camera_from_matrix(name, matrix, None).lens.size
+        size = stored.sizes[index] if stored.sizes else guessed
+        transform = opencv_from(origin, size)
+        camera = dlt.camera_from_matrix(name, transform @ matrix, size)
+        if model and any(model.distortion):
+            model = replace(mapped_lens(model, transform), size=size)
+            camera, misfit_px = dlt.with_undistortion(camera, model)
+            if misfit_px > 1:
+                warn(
+                    f"the lens model of {name} does not match its coefficients; as one camera "
+                    f"they differ by {misfit_px:.1f} px. Check that they belong together."
+                )
+        cameras.append(camera)
+    return Rig(tuple(cameras), {"source": "DLT coefficients", "size_is_guessed": not stored.sizes})
+
+
+def warn_of_guessed_height(rig: Rig) -> None:
+    """For when the flipped rig meets pixels that were not flipped by the same guess."""
+    if rig.metadata.get("size_is_guessed"):
+        heights = listing(dict.fromkeys(camera.lens.size[1] for camera in rig.cameras))
+        warn(
+            f"DLT coefficients do not record the image's height, so it is taken to be {heights}. "
+            "If that is wrong, so is every y. Give --size WxH."
+        )
+
+
+def read_rig(
+    path: str | Path,
+    *,
+    origin: str = "top-left",
+    size: Size | Sequence[Size] | None = None,
+    profile: str | Path | None = None,
+) -> Rig:
+    """Read a rig.toml, Anipose calibration, dltCoefs.csv, easyWandData.mat or dvProject.mat.
+
+    The rig works in pixels counted from 0 at the top left. For the formats with DLT coefficients,
+    `origin` says how their pixels were counted, `size` gives the images' width and height, and
+    `profile` the lenses, unless Tforms.mat files lie beside them.
+    """
+    sizes = None if size is None else sizes_per_camera(size, np.size(size) // 2)
+    stored = read_stored_rig(Path(path), [Path(profile)] if profile else [], sizes)
+    if isinstance(stored, Rig):
+        return stored
+    rig = rig_from_coefficients(stored, chosen(Origin, origin))
+    if Origin(origin).counts_upward:
+        warn_of_guessed_height(rig)
+    return rig
+
+
+def write_rig(path: str | Path, rig: Rig) -> None:
+    """Write a rig.toml, which Anipose reads as its calibration.toml."""
+    write_together({Path(path): anipose.toml_text(rig)})
+
+
+def profile_text(models: Sequence[Lens], origin: Origin) -> str:
+    if any(lens.fisheye for lens in models):
+        raise InputError(
+            "DLT coefficients and camera profiles cannot describe a fisheye lens.",
+            "Keep this rig as rig.toml.",
+        )
+    return lenses.profile_text(
+        [
+            mapped_lens(lens.unmirrored(), np.linalg.inv(opencv_from(origin, lens.size)))
+            for lens in models
+        ]
+    )
+
+
+def coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
+    """The coefficients, and beside them the distortion if there is any."""
+    models = [camera.dltdv_lens or camera.lens for camera in rig.cameras]
+    profile, beside = profile_text(models, origin), coefficients.lenses_path(path)
+    columns = [
+        dlt.coefficients_from_matrix(
+            camera.name,
+            np.linalg.solve(opencv_from(origin, camera.lens.size), camera.image_from_world),
+        )
+        for camera in rig.cameras
+    ]
+    files = {path: numbers_text(np.column_stack(columns))}
+    if distorted := any(any(lens.distortion) for lens in models):
+        warn(
+            f"DLT coefficients hold no lens distortion, so it is in {beside.name}. wingtrace finds "
+            "it there; other tools must undistort their pixels with that profile."
+        )
+    return files | ({beside: profile} if distorted or beside.exists() else {})

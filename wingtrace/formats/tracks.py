@@ -1,0 +1,176 @@
+"""Our own tracks, as CSV or Parquet."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from wingtrace.core.errors import InputError
+from wingtrace.core.files import replacing
+from wingtrace.core.names import are_numbered, natural_key
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.writing import header_text
+
+_NAMES = ("keypoint", "camera", "individual")
+_MEASURES = (
+    "x",
+    "y",
+    "z",
+    "time",
+    "confidence",
+    "views",
+    "error_px",
+    "sigma_x",
+    "sigma_y",
+    "sigma_z",
+)
+_ORDER = ("frame", "track", "keypoint", *_MEASURES, "camera", "individual")
+_METADATA_KEY = b"wingtrace"
+FORMAT_VERSION = 1
+
+Blame = Callable[[str, str, int], InputError]  # cause, remedy, row
+
+
+def is_tracks(table: Table) -> bool:
+    return {"x", "y"} <= {name.casefold() for name in table.header}
+
+
+def _categories(column: pd.Series, listed: list[str] | None) -> pd.Categorical:
+    """In the order that the file lists, else by number, else as they first appear."""
+    text = column.astype("str").where(column.notna() & (column != ""))
+    names = [str(name) for name in text.dropna().unique()]
+    if are_numbered(names):
+        names.sort(key=natural_key)
+    return pd.Categorical(text, list(dict.fromkeys([*(listed or []), *names])))
+
+
+def _checked(table: pd.DataFrame, blame: Blame, facts: dict[str, Any]) -> Tracks:
+    def refuse(wrong: Any, cause: str, remedy: str) -> None:
+        if wrong.any():
+            raise blame(cause, remedy, int(np.argmax(wrong)))
+
+    defaults = {"frame": np.arange(len(table)), "track": 0, "keypoint": "center"}
+    table = table.assign(**{name: value for name, value in defaults.items() if name not in table})
+    if "z" in table and len(table) and table["z"].isna().all() and table["x"].notna().any():
+        table = table.drop(columns="z")
+    if not pd.api.types.is_numeric_dtype(table["track"]):
+        refuse(
+            table["track"].isna() | (table["track"] == ""), "the track is missing.", "Fill it in."
+        )
+        names = _categories(table["track"], None)
+        table = table.assign(track=names.codes, individual=names)
+    for name in ("frame", "track"):
+        values = table[name].to_numpy(dtype=np.float64, na_value=np.nan)
+        wrong = ~((values == np.round(values)) & (values >= 0) & (values < 2**53))
+        refuse(wrong, f"the {name} is not a whole number.", "Count from 0, in every row.")
+        table[name] = values.astype(np.int64)
+    for name in (name for name in _NAMES if name in table):
+        table[name] = _categories(table[name], facts.get(name))
+        if name != "individual":
+            refuse(table[name].isna(), f"the {name} has no name.", "Fill it in.")
+    keys = [name for name in ("frame", "track", "keypoint", "camera") if name in table]
+    refuse(
+        table.duplicated(keys),
+        f"an earlier row has the same {', '.join(keys)}.",
+        "Keep one of them, or give each animal its own track.",
+    )
+    missing = table[[axis for axis in "xyz" if axis in table]].isna().to_numpy()
+    unseen = missing.all(axis=1)
+    refuse(missing.any(axis=1) & ~unseen, "a coordinate is missing.", "Fill in all, or none.")
+    frames = max(facts.get("frame_count", 0), int(table["frame"].to_numpy().max(initial=-1)) + 1)
+    return Tracks(table[~unseen].reset_index(drop=True), frames)
+
+
+def _plain_name(name: str) -> str:
+    return name.strip().casefold() if name.strip().casefold() in _ORDER else name
+
+
+def read_tracks_csv(table: Table) -> Tracks:
+    """Only x and y are required. Columns that we do not know are kept."""
+    table = table.without_counters()
+    names = [_plain_name(name) for name in table.header]
+    table = table.without_blank_rows() if "frame" in names else table.as_frames()
+    if repeated := [name for name in names if name and names.count(name) > 1]:
+        raise table.error(f"two columns are called {repeated[0]}.", "Remove or rename one.")
+    # Together, so that one column's numbers settle the decimal mark for all.
+    numeric = [index for index, name in enumerate(names) if name in ("frame", *_MEASURES)]
+    columns = dict(zip((names[index] for index in numeric), table.numbers(numeric).T, strict=True))
+    for index, name in enumerate(names):
+        if name and name not in columns:
+            try:
+                numbers = None if name in _NAMES else table.numbers([index])[:, 0]
+            except InputError:
+                numbers = None
+            columns[name] = table.texts(index).to_pandas() if numbers is None else numbers
+    return _checked(pd.DataFrame(columns), table.error, {})
+
+
+def read_tracks_parquet(path: Path) -> Tracks:
+    try:
+        stored = pyarrow.parquet.read_table(path)
+        table = stored.to_pandas().rename(columns=lambda name: _plain_name(str(name)))
+        table = table.astype({name: np.float64 for name in _MEASURES if name in table})
+    except (OSError, ValueError, pa.ArrowException) as error:
+        cause = f"this Parquet file cannot be read ({error})."
+        raise InputError(cause, "It may be cut short. Copy or write it again.", path) from error
+    facts = json.loads((stored.schema.metadata or {}).get(_METADATA_KEY, b"{}"))
+    if facts.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+        raise InputError("a newer wingtrace wrote these tracks.", "Update wingtrace.", path)
+    if not {"x", "y"} <= set(table):
+        raise InputError(
+            "there are no columns x and y.", "Give frame, track, keypoint, x, y.", path
+        )
+    return _checked(
+        table.reset_index(drop=table.index.name not in _ORDER),
+        lambda cause, remedy, row: InputError(cause, remedy, path, f"row {row + 1}"),
+        facts,
+    )
+
+
+def _as_arrow(tracks: Tracks) -> pa.Table:
+    table = tracks.table.sort_values(["frame", "track", "keypoint"], kind="stable")
+    columns = {}
+    for name in sorted(
+        table, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER)
+    ):
+        column = pa.array(table[name], from_pandas=True)
+        columns[name] = column.cast(pa.string()) if name in _NAMES else column
+    if "views" in columns:
+        columns["views"] = pc.cast(columns["views"], pa.int64(), safe=False)
+    return pa.table(columns)
+
+
+def write_tracks_to(scratch: Path, tracks: Tracks, parquet: bool) -> None:
+    table = _as_arrow(tracks)
+    if parquet:
+        facts = {"format_version": FORMAT_VERSION, "frame_count": tracks.length}
+        facts |= {"keypoint": tracks.keypoints, "camera": tracks.cameras}  # type: ignore[dict-item]
+        pyarrow.parquet.write_table(
+            table.replace_schema_metadata({_METADATA_KEY: json.dumps(facts)}), scratch
+        )
+        return
+    texts = (column for column in table.columns if column.type in (pa.string(), pa.large_string()))
+    quoted = any(
+        pc.any(pc.match_substring_regex(pc.unique(text), '[,"\r\n]')).as_py() for text in texts
+    )
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, quoting_style="needed" if quoted else "none"
+    )
+    with scratch.open("wb") as file:
+        file.write(header_text([table.column_names]).encode())
+        pyarrow.csv.write_csv(table, file, options)
+
+
+def write_tracks(path: str | Path, tracks: Tracks) -> None:
+    """Write tracks as CSV, or as Parquet if the name ends in .parquet."""
+    path = Path(path)
+    with replacing(path) as scratch:
+        write_tracks_to(scratch, tracks, path.suffix.casefold() in (".parquet", ".pq"))
