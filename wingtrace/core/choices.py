@@ -6,6 +6,9 @@ from typing import TypeVar
 from wingtrace.core.errors import InputError, listing
 
 
+LONGEST_GAP = 20  # frames that smoothing bridges, unless told otherwise
+
+
 class Origin(StrEnum):
     """Where a file puts the first pixel."""
 

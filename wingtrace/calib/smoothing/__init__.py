@@ -1,0 +1,1 @@
+"""Fitting whole trajectories to all views over time."""

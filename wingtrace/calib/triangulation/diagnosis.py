@@ -1,0 +1,157 @@
+"""How well the views agree, and what explains it when they do not. All judged on a sample."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, permutations
+
+import numpy as np
+
+from wingtrace.calib import geometry
+from wingtrace.calib.rig import Rig
+from wingtrace.calib.triangulation.linear import triangulate_linear
+from wingtrace.calib.triangulation.noise import noise_of
+from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.triangulation.robust import triangulate_robust
+from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of
+from wingtrace.core.errors import listing
+
+_LIMIT = 5.0  # standard deviations
+_LEAST_LIMIT_PX = 3.0
+_UNMEASURED_LIMIT_PX = 10.0
+_LEAST_POINTS = 10
+_SUSPICIOUS_PX = 2.0  # noise above which other explanations are tried
+_OFTEN, _ALWAYS = 0.35, 0.7  # shares of points in which a camera is outvoted
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`limit_px` is how far a view may miss; the `unusable` cameras nearly always miss by more."""
+
+    limit_px: float
+    unusable: tuple[int, ...]
+    warnings: tuple[str, ...]
+
+
+def _lower_median(values: list[float]) -> float:
+    return sorted(values)[(len(values) - 1) // 2] if values else np.nan
+
+
+def _typical_noise_px(result: Triangulation, shared: Floats) -> float:
+    """Views whose rays meet nowhere count as infinitely noisy."""
+    noise = np.nan_to_num(noise_of(result), nan=np.inf)[is_seen(shared).sum(axis=0) >= 2]
+    return float(np.sort(noise)[len(noise) // 2]) if len(noise) else np.nan
+
+
+def _noise_between_pairs_px(rig: Rig, pixels: Floats) -> float:
+    """Taken pair by pair, so that neither one wrong camera nor scattered wrong clicks raise it."""
+    seen = is_seen(pixels)
+    partners: list[list[float]] = [[] for _ in rig.cameras]
+    for pair in map(list, combinations(range(len(rig)), 2)):
+        shared = pixels[pair][:, seen[pair].all(axis=0)][:, :: 1 + len(rig) // 8]
+        if shared.shape[1] >= _LEAST_POINTS:
+            noise_px = _typical_noise_px(triangulate_linear(rig.packed[pair], shared), shared)
+            for camera in pair:
+                partners[camera].append(noise_px)
+    return _lower_median([_lower_median(noises) for noises in partners if noises])
+
+
+def _automatic_limit_px(rig: Rig, pixels: Floats, pair_noise_px: float) -> float:
+    if not np.isfinite(pair_noise_px):
+        return _UNMEASURED_LIMIT_PX
+    # Pairs are blind to errors along the epipolar line, so all views get a say.
+    generous = triangulate_robust(
+        rig.packed, pixels, max(2 * _LIMIT * pair_noise_px, _LEAST_LIMIT_PX)
+    )
+    return float(np.fmax(_LIMIT * finite_median(noise_of(generous)), _LEAST_LIMIT_PX))
+
+
+def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
+    flipped = pixels.copy()
+    flipped[..., 1] = np.array([[view.lens.size[1] - 1] for view in rig.cameras]) - pixels[..., 1]
+    yield (
+        flipped,
+        "flipping y: the points and the rig have different pixel origins. DLTdv 5-7 and Argus count "
+        "from the bottom left; say which file does with --origin or --rig-origin",
+    )
+    orders = list(permutations(range(len(rig))))[1:] if len(rig) <= 4 else []
+    for first, second in combinations(range(len(rig) if 4 < len(rig) <= 10 else 0), 2):
+        swap = {first: second, second: first}
+        orders.append(tuple(swap.get(index, index) for index in range(len(rig))))
+    for order in orders:
+        names = ",".join(rig.names[index] for index in np.argsort(order))
+        yield (
+            pixels[list(order)],
+            f"taking the views to be {names}: the cameras are in the wrong order",
+        )
+
+
+def _disagreement(rig: Rig, pixels: Floats) -> str | None:
+    def noise_px(sample: Floats) -> float:
+        return _typical_noise_px(triangulate_linear(rig.packed, sample), sample)
+
+    if not (now_px := noise_px(pixels)) > _SUSPICIOUS_PX:
+        return None
+    now = f"disagree by {now_px:.1f} px" if np.isfinite(now_px) else "meet behind the cameras"
+    readings = [(noise_px(other), why) for other, why in _other_readings(rig, pixels)]
+    best_px, why = min(readings, key=lambda reading: reading[0])
+    image_px = max(max(camera.lens.size) for camera in rig.cameras)
+    if pixels.shape[1] >= 5 and best_px < min(now_px / 3, 0.01 * image_px):
+        return f"the views {now}, but by only {best_px:.1f} px after {why}. Do not use this result."
+    if not _noise_between_pairs_px(rig, pixels) < 0.005 * image_px and now_px > 0.005 * image_px:
+        return (
+            f"the views {now} in a typical point, so the result cannot be trusted. Check that the "
+            "rig is this recording's, that the videos are in step and not cropped (--crop), and "
+            "that each track is the same animal in every view."
+        )
+    return None
+
+
+def _outvoted_cameras(
+    rig: Rig, pixels: Floats, result: Triangulation, limit_px: float
+) -> Iterator[tuple[int, float, float]]:
+    """Each camera, the share of agreed points that it is left out of, and its miss in those."""
+    seen = is_seen(pixels)
+    judged = seen & (seen.sum(axis=0) >= 3) & (result.error_px <= limit_px)
+    misses = np.nan_to_num(rig.residuals_px(result.points, pixels), nan=np.inf)
+    for camera, rows in enumerate(judged):
+        if rows.sum() >= _LEAST_POINTS and (dropped := rows & ~result.used[camera]).any():
+            yield camera, dropped.sum() / rows.sum(), float(np.median(misses[camera, dropped]))
+
+
+def _twins(rig: Rig) -> Iterator[str]:
+    apart = length_of(rig.positions[:, None] - rig.positions)
+    for first, second in zip(*np.nonzero(np.triu(apart <= 1e-6 * apart.max(), 1)), strict=True):
+        yield (
+            f"{rig.names[first]} and {rig.names[second]} stand in exactly the same place in this "
+            "rig; one is probably a copy of the other."
+        )
+
+
+def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> Diagnosis:
+    """Judge a (cameras, points, 2) sample, in which every point is seen twice or more."""
+    warnings, unusable = list(_twins(rig)), []
+    automatic_px = _automatic_limit_px(rig, pixels, _noise_between_pairs_px(rig, pixels))
+    result = triangulate_robust(rig.packed, pixels, automatic_px)
+    if explanation := _disagreement(rig, pixels):
+        warnings.append(explanation)
+    outvoted = [
+        row for row in _outvoted_cameras(rig, pixels, result, automatic_px) if row[1] > _OFTEN
+    ]
+    if 2 * len(outvoted) > len(rig):
+        names = listing(rig.names[camera] for camera, _, _ in outvoted)
+        warnings.append(f"{names} often disagree. Check the calibration and the synchronisation.")
+        outvoted = []
+    for camera, share, miss_px in outvoted:
+        if robust and share > _ALWAYS:
+            unusable.append(camera)
+        action = "left out altogether" if camera in unusable else "left out of those"
+        by = f", typically by {miss_px:.0f} px" if np.isfinite(miss_px) else ""
+        warnings.append(
+            f"{rig.names[camera]} disagrees with the other cameras in {share:.0%} of the points{by}, "
+            f"and {f'is {action}' if robust else 'spoils them; --method robust leaves it out'}. "
+            "It may have moved, be out of step, or be wrong in the rig."
+        )
+    angle_deg = geometry.typical_ray_angle_deg(rig, result.points, result.used)
+    if angle_deg < geometry.LEAST_ANGLE_DEG:
+        warnings.append(geometry.narrow_angle_warning(angle_deg))
+    return Diagnosis(limit_px or automatic_px, tuple(unusable), tuple(warnings))
