@@ -1,3 +1,64 @@
-"""Multi-camera calibration and 3D flight paths of flying animals."""
+"""Multi-camera calibration and 3D flight paths of flying animals. docs/api.md lists the API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from wingtrace.calib.alignment import Reference
+    from wingtrace.calib.camera import Camera
+    from wingtrace.calib.known_points import calibrate_dlt
+    from wingtrace.calib.lens import Lens
+    from wingtrace.calib.rig import Rig
+    from wingtrace.calib.triangulate import triangulate
+    from wingtrace.calib.wand.calibrate import calibrate_wand
+    from wingtrace.core.errors import DataWarning, InputError
+    from wingtrace.core.tracks import Tracks
+    from wingtrace.formats.points import read_tracks
+    from wingtrace.formats.rigs import read_rig, write_rig
+    from wingtrace.formats.tracks import write_tracks
 
 __version__ = "0.1.0"
+__all__ = [
+    "Camera",
+    "DataWarning",
+    "InputError",
+    "Lens",
+    "Reference",
+    "Rig",
+    "Tracks",
+    "calibrate_dlt",
+    "calibrate_wand",
+    "read_rig",
+    "read_tracks",
+    "triangulate",
+    "write_rig",
+    "write_tracks",
+]
+
+# Imported on first use, so that the command line starts without numba, pandas or OpenCV.
+_MODULES = {
+    "Camera": "calib.camera",
+    "DataWarning": "core.errors",
+    "InputError": "core.errors",
+    "Lens": "calib.lens",
+    "Reference": "calib.alignment",
+    "Rig": "calib.rig",
+    "Tracks": "core.tracks",
+    "calibrate_dlt": "calib.known_points",
+    "calibrate_wand": "calib.wand.calibrate",
+    "read_rig": "formats.rigs",
+    "read_tracks": "formats.points",
+    "triangulate": "calib.triangulate",
+    "write_rig": "formats.rigs",
+    "write_tracks": "formats.tracks",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'wingtrace' has no attribute '{name}'")
+    return getattr(import_module(f"wingtrace.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -13,6 +13,7 @@ from wingtrace.core.arrays import Floats, is_seen, length_of, principal_spreads,
 from wingtrace.core.errors import InputError, listing, require_positive
 
 GRAVITY = 9.81
+ALIGNMENT = "alignment points"  # the place of the errors that they cause
 _LEAST_THROW_FRAMES = 5
 _FLIP_ADVICE = "If the clicks come from DLTdv 5-7 or Argus, give --origin bottom-left."
 
@@ -201,7 +202,11 @@ def find_frame(rig: Rig, reference: Reference | None, middle: Floats, limit_px: 
     """
     if reference is None:
         return _upright(rig, middle)
-    frame = _from_reference(rig, reference, middle, limit_px)
+    try:
+        frame = _from_reference(rig, reference, middle, limit_px)
+    except InputError as error:
+        error.place = ALIGNMENT
+        raise
     if (_camera_ups(rig) @ frame.rotation[2]).max() > -0.5:
         return frame
     upside_down = (

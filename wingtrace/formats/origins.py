@@ -41,7 +41,7 @@ def mapped_pixels(tracks: Tracks, transforms: Sequence[Floats]) -> Tracks:
     return tracks.moved_to(tracks.positions * scales[camera] + shifts[camera])
 
 
-def _holds(size: Size, pixels: Floats) -> bool:
+def holds(size: Size, pixels: Floats) -> bool:
     clicks = pixels[is_seen(pixels)]
     return bool(np.sum((clicks > np.add(size, 2)).any(axis=1)) <= 0.01 * len(clicks))
 
@@ -56,7 +56,7 @@ def sizes_holding(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
         alike = [index for index, lens in enumerate(lenses) if lens.size == stated]
         (width, height), (cx, cy) = stated, (round(2 * v) for v in lenses[alike[0]].center_px)
         options = (stated, (width, cy), (cx, height), (cx, cy), (height, width))
-        size = next((size for size in options if _holds(size, pixels[alike])), None)
+        size = next((size for size in options if holds(size, pixels[alike])), None)
         if size is None:
             x, y = np.nanmax(pixels[alike].reshape(-1, 2), axis=0)
             raise InputError(

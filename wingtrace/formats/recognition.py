@@ -5,6 +5,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from wingtrace.core.files import require_file
+from wingtrace.formats.matlab import read_matlab
 from wingtrace.formats.text.decoding import read_text
 
 
@@ -32,3 +33,12 @@ def container_of(path: Path) -> Container:
     ):
         return Container.TOML
     return Container.TABLE
+
+
+def holds_rig(path: Path) -> bool:
+    """Whether a file is first of all a calibration. A DLTdv project counts as points."""
+    container = container_of(path)
+    if container is Container.MATLAB:
+        return "easyWandData" in read_matlab(path)
+    is_named_so = bool(re.search("(?i)dlt[-_]?coef", path.name))
+    return container is Container.TOML or (container is Container.TABLE and is_named_so)

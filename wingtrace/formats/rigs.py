@@ -23,6 +23,7 @@ from wingtrace.formats.stored import StoredCoefficients
 from wingtrace.formats.text.table import read_table
 from wingtrace.formats.text.writing import numbers_text
 
+FROM_COEFFICIENTS = "DLT coefficients"
 _NO_RIG = (
     "this file holds no calibration.",
     "Give a rig.toml, calibration.toml, dltCoefs.csv, easyWandData.mat or dvProject.mat.",
@@ -104,7 +105,7 @@ def rig_from_coefficients(stored: StoredCoefficients, origin: Origin) -> Rig:
                     f"they differ by {misfit_px:.1f} px. Check that they belong together."
                 )
         cameras.append(camera)
-    return Rig(tuple(cameras), {"source": "DLT coefficients", "size_is_guessed": not stored.sizes})
+    return Rig(tuple(cameras), {"source": FROM_COEFFICIENTS, "size_is_guessed": not stored.sizes})
 
 
 def warn_of_guessed_height(rig: Rig) -> None:

@@ -1,5 +1,6 @@
 """Our own tracks, as CSV or Parquet."""
 
+import io
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from wingtrace.core.errors import InputError
-from wingtrace.core.files import replacing
+from wingtrace.core.files import write_together
 from wingtrace.core.names import are_numbered, natural_key
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.text.table import Table
@@ -148,29 +149,30 @@ def _as_arrow(tracks: Tracks) -> pa.Table:
     return pa.table(columns)
 
 
-def write_tracks_to(scratch: Path, tracks: Tracks, parquet: bool) -> None:
-    table = _as_arrow(tracks)
-    if parquet:
-        facts = {"format_version": FORMAT_VERSION, "frame_count": tracks.length}
-        facts |= {"keypoint": tracks.keypoints, "camera": tracks.cameras}  # type: ignore[dict-item]
+def tracks_bytes(tracks: Tracks, path: Path) -> bytes:
+    """What to write to `path`: Parquet if its name says so, else CSV."""
+    table, data = _as_arrow(tracks), io.BytesIO()
+    if path.suffix.casefold() in (".parquet", ".pq"):
+        facts = {
+            "format_version": FORMAT_VERSION,
+            "frame_count": tracks.length,
+            "keypoint": tracks.keypoints,
+            "camera": tracks.cameras,
+        }
         pyarrow.parquet.write_table(
-            table.replace_schema_metadata({_METADATA_KEY: json.dumps(facts)}), scratch
+            table.replace_schema_metadata({_METADATA_KEY: json.dumps(facts)}), data
         )
-        return
+        return data.getvalue()
     texts = (column for column in table.columns if column.type in (pa.string(), pa.large_string()))
     quoted = any(
-        pc.any(pc.match_substring_regex(pc.unique(text), '[,"\r\n]')).as_py() for text in texts
+        pc.any(pc.match_substring_regex(pc.unique(text), '[,"]')).as_py() for text in texts
     )
-    options = pyarrow.csv.WriteOptions(
-        include_header=False, quoting_style="needed" if quoted else "none"
-    )
-    with scratch.open("wb") as file:
-        file.write(header_text([table.column_names]).encode())
-        pyarrow.csv.write_csv(table, file, options)
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
+    data.write(header_text([table.column_names]).encode())
+    pyarrow.csv.write_csv(table, data, options)
+    return data.getvalue()
 
 
 def write_tracks(path: str | Path, tracks: Tracks) -> None:
     """Write tracks as CSV, or as Parquet if the name ends in .parquet."""
-    path = Path(path)
-    with replacing(path) as scratch:
-        write_tracks_to(scratch, tracks, path.suffix.casefold() in (".parquet", ".pq"))
+    write_together({Path(path): tracks_bytes(tracks, Path(path))})

@@ -12,7 +12,8 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.dltdv import columns
-from wingtrace.formats.matlab import numbers_in
+from wingtrace.formats.matlab import numbers_in, read_matlab
+from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.origins import sizes_holding
 from wingtrace.formats.stored import StoredCoefficients, StoredPoints
 
@@ -91,3 +92,11 @@ class EasyWand:
         clicks = np.concatenate([wand, self._pixels("backgroundPts", 1)])
         sizes = sizes_holding(lenses, clicks.transpose(1, 0, 2)) if check_sizes else None
         return StoredCoefficients(self.path, values.T, list(lenses), sizes)
+
+
+def open_easywand(path: Path) -> EasyWand | None:
+    """None if the file is of another kind."""
+    if container_of(path) is not Container.MATLAB:
+        return None
+    fields = read_matlab(path).get("easyWandData")
+    return EasyWand(path, fields) if isinstance(fields, dict) else None

@@ -37,15 +37,6 @@ def _lens_from_row(row: list[float]) -> Lens:
     )
 
 
-def is_profile(table: Table) -> bool:
-    table = table.without_blank_rows()
-    if table.width == _ARGUS_SBA_WIDTH:
-        return "profile" in table.path.name.casefold()
-    if not (7 <= table.width <= 13 and 0 < len(table) <= 100) or "_" in "".join(table.header[-1:]):
-        return False
-    return bool(np.array_equal(np.sort(table.numbers([0])[:, 0]), np.arange(len(table)) + 1))
-
-
 def read_profile(table: Table) -> list[Lens]:
     """easyWand's and Argus's 7 or 12 columns, or Argus's sba-profile."""
     table = table.without_blank_rows()

@@ -1,0 +1,3 @@
+from wingtrace.cli.app import main
+
+main()

@@ -1,0 +1,39 @@
+"""The `wingtrace` command. Each subcommand imports the library only when it runs."""
+
+from typing import Annotated
+
+import typer
+
+from wingtrace import __version__
+from wingtrace.cli import calibrate, convert, demo, triangulate
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command()(demo.demo)
+app.add_typer(calibrate.app, name="calibrate")
+app.command()(triangulate.triangulate)
+app.command()(convert.convert)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"wingtrace {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _wingtrace(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Calibrate a camera rig and reconstruct the 3D paths of flying animals."""
+
+
+def main() -> None:
+    app(prog_name="wingtrace")

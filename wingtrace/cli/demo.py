@@ -1,0 +1,34 @@
+"""`wingtrace demo`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from wingtrace.cli import calibrate, options, running, triangulate
+from wingtrace.cli.running import Progress, Summary
+
+
+def _describe(summary: Summary) -> Iterator[str]:
+    yield f"$ {summary['commands'][0]}"
+    yield from calibrate.describe_wand(summary["calibration"])
+    yield f"\n$ {summary['commands'][1]}"
+    yield from triangulate.describe(summary["reconstruction"])
+    yield f"\nThe flight is within {1000 * summary['median_error_m']:.1f} mm of the simulated truth (median)."
+
+
+def demo(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to put the files.")] = Path(
+        "demo"
+    ),
+    as_json: options.AsJson = False,
+) -> None:
+    """Calibrate a simulated rig and reconstruct a simulated bat's flight."""
+
+    def work(progress: Progress) -> Summary:
+        from wingtrace.project.demo import run_demo
+
+        return run_demo(folder, progress)
+
+    running.run(work, _describe, as_json)

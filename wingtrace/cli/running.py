@@ -1,0 +1,93 @@
+"""What every command does around its work: progress, warnings, errors and the summary."""
+
+import json
+import math
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from wingtrace.core.errors import DataWarning, InputError
+
+Summary = dict[str, Any]
+Progress = Callable[[str], None]
+
+
+def _say(text: str, err: bool = False) -> None:
+    """Print even a name that the console's code page lacks."""
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+
+
+def _complain(kind: str, message: str) -> None:
+    indent = " " * (len(kind) + 2)
+    _say(f"{kind}: {textwrap.indent(message, indent).lstrip()}", err=True)
+
+
+@contextmanager
+def _progress() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield lambda step: _say(f"{step}...", err=True)
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status(
+        "Starting (the first run compiles, and takes longer)"
+    ) as status:
+        yield status.update
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def run(
+    work: Callable[[Progress], Summary], describe: Callable[[Summary], Iterable[str]], as_json: bool
+) -> None:
+    failure = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        try:
+            with _progress() as progress:
+                summary = work(progress)
+        except InputError as error:
+            failure = error
+        except OSError as error:
+            failure = InputError(
+                f"{error.strerror or error}.",
+                "Check the name, and that you may read it.",
+                error.filename,
+            )
+    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning))
+    for other in (w for w in caught if w.category is not DataWarning):
+        warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+    if not failure:
+        text = json.dumps(_without_nan(summary | {"warnings": doubts}), indent=2)
+        _say(text if as_json else "\n".join(describe(summary)))
+    for doubt in doubts:
+        _complain("warning", doubt)
+    if failure:
+        _complain("error", str(failure))
+        raise typer.Exit(2)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    cells = [
+        list(header),
+        *([f"{c:.2f}" if isinstance(c, float) else str(c) for c in row] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()
+
+
+def written(summary: Summary) -> Iterator[str]:
+    yield f"Wrote {', '.join(summary['written'])}"

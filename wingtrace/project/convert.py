@@ -1,0 +1,176 @@
+"""One format to another."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wingtrace.calib.lens import Lens
+from wingtrace.calib.rig import MIRRORED_WARNING, Rig, Size, default_names, per_camera
+from wingtrace.core.choices import Origin, Target
+from wingtrace.core.errors import InputError, blaming, warn
+from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.tracks import Tracks
+from wingtrace.core.views import join_views
+from wingtrace.formats import origins, rigs
+from wingtrace.formats.anipose import toml_text
+from wingtrace.formats.deeplabcut import deeplabcut_text
+from wingtrace.formats.dltdv.offsets import at_common_instants
+from wingtrace.formats.dltdv.points import dltdv_files
+from wingtrace.formats.points import in_our_pixels, origin_of, read_stored_points
+from wingtrace.formats.recognition import holds_rig
+from wingtrace.formats.stored import Layout
+from wingtrace.formats.tracks import tracks_bytes
+
+Files = dict[Path, Any]
+_ALIASES = {Target.ANIPOSE: Target.RIG, Target.DLC: Target.DEEPLABCUT}
+_BY_NAME = {
+    r"\.toml$": Target.RIG,
+    r"\.(parquet|pq)$": Target.TRACKS,
+    r"dlt[-_]?coef": Target.DLTCOEFS,
+    r"xypts\.\w+$": Target.XYPTS,
+    r"xyzpts\.\w+$": Target.XYZPTS,
+    r"xyzres\.\w+$": Target.XYZRES,
+    r"profile|lenses": Target.PROFILE,
+}
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """`origin` is that of whichever side is DLTdv's kind; `to_origin` sets the output's apart."""
+
+    inputs: Sequence[Path]
+    output: Path
+    target: Target | None = None
+    origin: Origin | None = None
+    to_origin: Origin | None = None
+    sizes: Sequence[Size] = ()
+    profiles: Sequence[Path] = ()
+    cameras: Sequence[str] = ()
+
+    @property
+    def output_origin(self) -> Origin:
+        return self.to_origin or self.origin or Origin.TOP_LEFT
+
+
+def _target(job: Conversion) -> Target:
+    if job.target:
+        return _ALIASES.get(job.target, job.target)
+    for pattern, target in _BY_NAME.items():
+        if re.search(pattern, job.output.name, re.IGNORECASE):
+            return target
+    if job.output.suffix.casefold() != ".csv":
+        cause = "the name does not tell which format to write."
+        raise InputError(cause, f"Give --to with one of: {', '.join(Target)}.", job.output)
+    return Target.DLTCOEFS if holds_rig(job.inputs[0]) else Target.TRACKS
+
+
+def _rig_files(job: Conversion, target: Target) -> Files:
+    if len(job.inputs) > 1:
+        raise InputError("a rig is made from one file.", "Give its lenses with --profile.")
+    rig = rigs.read_stored_rig(job.inputs[0], job.profiles, job.sizes)
+    origin, flipped = job.origin or Origin.TOP_LEFT, False
+    if not isinstance(rig, Rig):
+        rig, flipped = rigs.rig_from_coefficients(rig, origin), origin.counts_upward
+    if flipped != (target is Target.DLTCOEFS and job.output_origin.counts_upward):
+        rigs.warn_of_guessed_height(rig)
+    if rig.mirrored:
+        warn(MIRRORED_WARNING)
+    if job.cameras:
+        named = zip(rig.cameras, per_camera(job.cameras, len(rig), "names"), strict=True)
+        rig = replace(rig, cameras=tuple(replace(camera, name=name) for camera, name in named))
+    if target is Target.RIG:
+        return {job.output: toml_text(rig)}
+    return rigs.coefficient_files(job.output, rig, job.output_origin)
+
+
+def _profile_files(job: Conversion) -> Files:
+    found = [
+        (lens, is_dltdv)
+        for path in job.inputs
+        for lenses, is_dltdv in [rigs.read_stored_lenses(path)]
+        for lens in lenses
+    ]
+    sizes = per_camera(job.sizes or [lens.size for lens, _ in found], len(found), "image sizes")
+    lenses: list[Lens] = []
+    for (lens, is_dltdv), size in zip(found, sizes, strict=True):
+        origin = (job.origin or Origin.TOP_LEFT) if is_dltdv else Origin.OPENCV
+        lenses.append(
+            origins.mapped_lens(replace(lens, size=size), origins.opencv_from(origin, size))
+        )
+    return {job.output: rigs.profile_text(lenses, job.output_origin)}
+
+
+def _read_points(job: Conversion, target: Target) -> tuple[Tracks, Sequence[Size], Origin]:
+    """The points in our pixels, their images' sizes if known, and the origin for an xypts."""
+    layout = Layout(1 if len(job.inputs) > 1 else len(job.cameras) or None)
+    in_space = target in (Target.XYZPTS, Target.XYZRES)
+    files = [read_stored_points(path, layout, in_space) for path in job.inputs]
+    first, count = files[0], sum(max(len(file.tracks.cameras), 1) for file in files)
+    origin = job.origin if first.origin or target is not Target.XYPTS or job.to_origin else None
+    output_origin = job.to_origin or (
+        origin_of(first, origin) if first.origin else job.output_origin
+    )
+    if "z" in first.tracks.axes and len(files) == 1:
+        return first.tracks, [], output_origin
+    if count > len(files) > 1 or any("z" in file.tracks.axes for file in files):
+        raise InputError(
+            "several files are joined only if each holds one camera's pixels.",
+            "Convert them one by one.",
+        )
+    sizes = per_camera(job.sizes, count, "image sizes") if job.sizes else first.sizes or []
+    parts = [
+        in_our_pixels(file, origin, sizes if len(files) == 1 else sizes[index : index + 1])
+        for index, file in enumerate(files)
+    ]
+    if first.offsets is not None:
+        parts[0] = at_common_instants(parts[0], first.offsets)
+    if len(parts) == 1 and not job.cameras:
+        return parts[0], sizes, output_origin
+    names = per_camera(job.cameras or default_names(count), count, "names")
+    views = join_views([view for part in parts for view in part.per_camera()])
+    return views.to_tracks(names), sizes, output_origin
+
+
+def _point_files(job: Conversion, target: Target) -> Files:
+    tracks, sizes, origin = _read_points(job, target)
+    if target is Target.TRACKS:
+        return {job.output: tracks_bytes(tracks, job.output)}
+    if target is Target.DEEPLABCUT:
+        names = (
+            [f"{job.output.stem}_{name}" for name in tracks.cameras]
+            if len(tracks.cameras) > 1
+            else [job.output.stem]
+        )
+        return {
+            job.output.with_stem(name): deeplabcut_text(view)
+            for name, view in zip(names, tracks.per_camera(), strict=True)
+        }
+    if ("z" in tracks.axes) == (target is Target.XYPTS):
+        if target is Target.XYPTS:
+            raise InputError("these points are 3D, and xypts holds pixels.", "Give --to xyzpts.")
+        raise InputError(
+            f"these points are pixels, and {target} is about 3D.", "Triangulate them first."
+        )
+    if target is Target.XYPTS:
+        known: Sequence[Size | None] = sizes or [None] * max(len(tracks.cameras), 1)
+        tracks = origins.mapped_pixels(
+            tracks, [np.linalg.inv(origins.opencv_from(origin, size)) for size in known]
+        )
+    return dltdv_files(target, job.output, tracks, origin is Origin.ARGUS)
+
+
+def convert_files(job: Conversion) -> dict[str, Any]:
+    """Write the output, and any file that must lie beside it. Returns a summary."""
+    target = _target(job)
+    with blaming(job.inputs[0]):
+        if target in (Target.RIG, Target.DLTCOEFS):
+            files = _rig_files(job, target)
+        else:
+            files = _profile_files(job) if target is Target.PROFILE else _point_files(job, target)
+    refuse_overwriting(files, [*job.inputs, *job.profiles])
+    write_together(files)
+    return {"format": str(target), "written": [str(path) for path in files]}
