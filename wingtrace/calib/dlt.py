@@ -27,7 +27,7 @@ def matrices_from_coefficients(coefficients: Floats) -> Floats:
 def coefficients_from_matrix(name: str, matrix: Floats) -> Floats:
     if abs(matrix[2, 3]) < 1e-7 * length_of(matrix[2, :3]):
         raise InputError(
-            f"the world's origin lies in {name}'s own plane, which DLT coefficients cannot express.",
+            f"DLT coefficients cannot express an origin that lies in {name}'s own plane.",
             "Use a rig whose origin is in front of the cameras.",
         )
     coefficients: Floats = (matrix / matrix[2, 3]).ravel()[:11]

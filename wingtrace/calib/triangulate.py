@@ -86,12 +86,11 @@ def _apply_limits(
         result.discard(wrong)
         yield f"{count} points are left out because their views disagree by over {worst_px:.3g} px."
     if settings.min_views > 2:
-        if count := np.count_nonzero(
-            few := (result.views > 0) & (result.views < settings.min_views)
-        ):
-            result.discard(few)
+        few = (result.views > 0) & (result.views < settings.min_views)
+        result.discard(few)
+        if few.any():
             yield (
-                f"{count} points are left out because fewer than {settings.min_views} views "
+                f"{few.sum()} points are left out because fewer than {settings.min_views} views "
                 f"see them and agree within {limit_px:.3g} px."
             )
 
@@ -131,7 +130,7 @@ def triangulate_rows(
     doubtful = result.error_px > verdict.limit_px
     if timeline is not None:
         result.discard(doubtful)
-        trust = is_seen(pixels) * (1.0 if weights is None else weights)
+        trust = np.where(is_seen(pixels), 1.0 if weights is None else weights, 0.0)
         result = smooth_paths(
             rig.packed, pixels, trust, result, timeline, settings.max_gap, settings.bones
         )

@@ -51,7 +51,8 @@ def _camera_table(summary: Summary) -> Iterator[str]:
 def describe_wand(summary: Summary) -> Iterator[str]:
     yield (
         f"Wand score {summary['wand_score_percent']:.2f}%, keeping {summary['wand_pairs_kept']} of "
-        f"{summary['wand_pairs']} pairs; cross-validated error {summary['held_out_error_percent']:.2f}%"
+        f"{summary['wand_pairs']} pairs; "
+        f"cross-validated error {summary['held_out_error_percent']:.2f}%"
     )
     yield from _camera_table(summary)
     for action in ("rejected", "mended"):

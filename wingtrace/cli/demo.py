@@ -15,7 +15,8 @@ def _describe(summary: Summary) -> Iterator[str]:
     yield from calibrate.describe_wand(summary["calibration"])
     yield f"\n$ {summary['commands'][1]}"
     yield from triangulate.describe(summary["reconstruction"])
-    yield f"\nThe flight is within {1000 * summary['median_error_m']:.1f} mm of the simulated truth (median)."
+    error_mm = 1000 * summary["median_error_m"]
+    yield f"\nThe median point is {error_mm:.1f} mm from the simulated truth."
 
 
 def demo(

@@ -80,10 +80,10 @@ def run(
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
-    cells = [
-        list(header),
-        *([f"{c:.2f}" if isinstance(c, float) else str(c) for c in row] for row in rows),
-    ]
+    def shown(cell: object) -> str:
+        return f"{cell:.2f}".replace("nan", "-") if isinstance(cell, float) else str(cell)
+
+    cells = [list(header), *(list(map(shown, row)) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()

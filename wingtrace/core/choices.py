@@ -5,7 +5,6 @@ from typing import TypeVar
 
 from wingtrace.core.errors import InputError, listing
 
-
 LONGEST_GAP = 20  # frames that smoothing bridges, unless told otherwise
 
 

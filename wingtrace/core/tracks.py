@@ -73,7 +73,7 @@ class Tracks:
         frames: Ints | None = None,
         extras: Mapping[str, Floats] | None = None,
     ) -> "Tracks":
-        """From (frames, labels, 2 or 3) positions, NaN where unseen; `extras` lack the last axis."""
+        """From (frames, labels, 2 or 3) positions, NaN if unseen. `extras` lack the last axis."""
         frames = np.arange(len(positions)) if frames is None else frames
         rows, series = np.nonzero(is_seen(positions))
         picked = {name: values[rows, series] for name, values in (extras or {}).items()}

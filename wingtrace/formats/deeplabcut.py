@@ -89,4 +89,4 @@ def deeplabcut_text(tracks: Tracks) -> str:
     header = [[level, *np.repeat(names, len(coordinates))] for level, names in levels.items()]
     header.append(["coords", *coordinates * len(labels)])
     values = np.column_stack([np.arange(len(grid)), grid.reshape(len(grid), len(header[0]) - 1)])
-    return header_text(header) + numbers_text(values, missing="")
+    return header_text(header) + numbers_text(values.astype(np.float64), missing="")

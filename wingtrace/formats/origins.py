@@ -25,6 +25,10 @@ def opencv_from(origin: Origin, size: Size | None) -> Floats:
     return np.array([[1.0, 0.0, shift], [0.0, -1.0, size[1]], [0.0, 0.0, 1.0]])
 
 
+def from_opencv(origin: Origin, size: Size | None) -> Floats:
+    return np.linalg.inv(opencv_from(origin, size)).astype(np.float64)
+
+
 def mapped_lens(lens: Lens, transform: Floats) -> Lens:
     """The same glass, described in pixels moved by `transform`."""
     cx, cy, _ = (transform @ [*lens.center_px, 1.0]).tolist()

@@ -17,7 +17,7 @@ from wingtrace.formats.dltdv import coefficients, lenses
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.project import project_coefficients
 from wingtrace.formats.matlab import read_matlab
-from wingtrace.formats.origins import mapped_lens, opencv_from
+from wingtrace.formats.origins import from_opencv, mapped_lens, opencv_from
 from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.stored import StoredCoefficients
 from wingtrace.formats.text.table import read_table
@@ -153,10 +153,7 @@ def profile_text(models: Sequence[Lens], origin: Origin) -> str:
             "Keep this rig as rig.toml.",
         )
     return lenses.profile_text(
-        [
-            mapped_lens(lens.unmirrored(), np.linalg.inv(opencv_from(origin, lens.size)))
-            for lens in models
-        ]
+        [mapped_lens(lens.unmirrored(), from_opencv(origin, lens.size)) for lens in models]
     )
 
 
@@ -167,7 +164,7 @@ def coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
     columns = [
         dlt.coefficients_from_matrix(
             camera.name,
-            np.linalg.solve(opencv_from(origin, camera.lens.size), camera.image_from_world),
+            from_opencv(origin, camera.lens.size) @ camera.image_from_world,
         )
         for camera in rig.cameras
     ]

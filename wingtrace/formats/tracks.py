@@ -167,7 +167,9 @@ def tracks_bytes(tracks: Tracks, path: Path) -> bytes:
     quoted = any(
         pc.any(pc.match_substring_regex(pc.unique(text), '[,"]')).as_py() for text in texts
     )
-    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, quoting_style="needed" if quoted else "none"
+    )
     data.write(header_text([table.column_names]).encode())
     pyarrow.csv.write_csv(table, data, options)
     return data.getvalue()

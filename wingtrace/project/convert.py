@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig, Size, default_names, per_camera
 from wingtrace.core.choices import Origin, Target
@@ -158,7 +156,7 @@ def _point_files(job: Conversion, target: Target) -> Files:
     if target is Target.XYPTS:
         known: Sequence[Size | None] = sizes or [None] * max(len(tracks.cameras), 1)
         tracks = origins.mapped_pixels(
-            tracks, [np.linalg.inv(origins.opencv_from(origin, size)) for size in known]
+            tracks, [origins.from_opencv(origin, size) for size in known]
         )
     return dltdv_files(target, job.output, tracks, origin is Origin.ARGUS)
 

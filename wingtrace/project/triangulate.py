@@ -111,7 +111,7 @@ def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
     if flipped and sources.crops:
         raise InputError(
             "cropped pixels that count from the bottom cannot be placed in the full image.",
-            "First turn them with: wingtrace convert IN OUT --origin bottom-left --size CROPWxCROPH",
+            "First run `wingtrace convert IN OUT --origin bottom-left` with the crop's --size.",
         )
     sizes, views = [camera.lens.size for camera in rig.cameras], list[Tracks]()
     for index, file in enumerate(files):

@@ -1,5 +1,7 @@
 """A picture of 3D tracks: in perspective among the cameras, from above, and from the side."""
 
+from typing import Any
+
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
@@ -43,7 +45,12 @@ def trajectory_plot(tracks: Tracks, rig: Rig, suffix: str = ".png") -> bytes:
     palette, lines = matplotlib.colormaps["tab20"], _lines(tracks)
     for index, (name, line) in enumerate(lines):
         colour = palette(2 * index % _COLOURS + index // 10)  # the strong shades first
-        style = {"color": colour, "linewidth": 0.9, "marker": ".", "markersize": 1.5}
+        style: dict[str, Any] = {
+            "color": colour,
+            "linewidth": 0.9,
+            "marker": ".",
+            "markersize": 1.5,
+        }
         scene.plot(*line.T, label=literal(name), **style)
         above.plot(line[:, 0], line[:, 1], **style)
         side.plot(line[:, 0], line[:, 2], **style)

@@ -75,7 +75,7 @@ def wand_session(
 
 
 def random_session(seed: int) -> WandSession:
-    """2 to 8 cameras, narrow or wide, side by side or opposed, with a bad profile and bad clicks."""
+    """2 to 8 cameras, narrow or wide, side by side or opposed, with bad profile and clicks."""
     rng = np.random.default_rng(seed)
     cameras = int(rng.integers(2, 9))
     view_deg = float(np.exp(rng.uniform(np.log(10), np.log(100))))

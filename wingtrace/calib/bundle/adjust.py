@@ -179,9 +179,8 @@ class _System:
             pull, problem.view, np.einsum("nk,nka->na", alone[problem.point], self.coupling)
         )
         factor = scipy.linalg.cho_factor(matrix + 1e-9 * np.eye(len(matrix)), check_finite=False)
-        solved = np.zeros(count * width)
-        solved[problem.free] = scipy.linalg.cho_solve(factor, pull.ravel()[problem.free])
-        solved = solved.reshape(count, width)
+        solved = np.zeros((count, width))
+        solved.ravel()[problem.free] = scipy.linalg.cho_solve(factor, pull.ravel()[problem.free])
         rest = self.row_pull.reshape(-1, 3).copy()
         np.subtract.at(
             rest, problem.point, np.einsum("nka,na->nk", self.coupling, solved[problem.view])

@@ -57,7 +57,8 @@ def prior_weights(lenses: Sequence[Lens]) -> Floats:
             (0.1, 0.05, 0.02, 0.01, 1.0) if lens.fisheye else (0.3, 0.15, 0.005, 0.005, 0.1)
         )
         rows.append([*[np.inf] * POSE, 0.7, 0.05, off_center, off_center, *distortion])
-    return 1 / np.array(rows)
+    weights: Floats = 1 / np.array(rows)
+    return weights
 
 
 def stepped(packed: Floats, step: Floats, pivot_depth: Floats) -> Floats:

@@ -16,6 +16,8 @@ _NEEDS = {"k2": "k1", "k3": "k2", "k4": "k3"}
 # Pixels are square and lenses centred nearly always, so these need stronger evidence: the cost of
 # each such number, on the scale of chi-square.
 _RARE_TERMS, _RARE_COST = ("aspect", "tangential"), 4.0
+# The evidence rewards holding a well-measured number most, just where fitting it does least harm.
+_MOST_GAIN = 3.0
 _SURE_FOCAL = 0.02  # focusing changes the focal length, so it is fitted wherever it is this sure
 
 
@@ -59,7 +61,8 @@ def supported_terms(
         weights = prior_weights[held]
         spread = covariance[np.ix_(held, held)] * np.outer(weights, weights)
         off = departures[held] * weights
-        return float(off @ np.linalg.solve(spread, off) + np.linalg.slogdet(spread)[1] + rare)
+        simplicity = np.log(np.maximum(np.linalg.eigvalsh(spread), np.exp(-_MOST_GAIN))).sum()
+        return float(off @ np.linalg.solve(spread, off) + simplicity + rare)
 
     choices = (
         choice

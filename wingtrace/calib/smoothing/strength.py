@@ -61,7 +61,8 @@ def best_widths(
     """The width of least risk for each group. All groups try their own width in the same solve."""
     chosen = _sample(groups)
     can_bend, count = timeline.rows(chosen).can_bend, len(noise_px)
-    groups, points, information, pull = (a[chosen] for a in (groups, points, information, pull))
+    groups, points = groups[chosen], points[chosen]
+    information, pull = information[chosen], pull[chosen]
 
     def risk(log_widths: Floats) -> Floats:
         stiffness = (typical_information * np.exp(6 * log_widths))[groups] * can_bend
@@ -69,7 +70,8 @@ def best_widths(
         step = band.solve(pull + bending_force(points, stiffness))
         misfit = np.einsum("ni,ni->n", step, np.einsum("nij,nj->ni", information, step) - 2 * pull)
         freedom = np.einsum("nij,nij->n", band.covariances(), information)
-        return np.bincount(groups, misfit / noise_px[groups] ** 2 + 2 * freedom, count)
+        risks = np.bincount(groups, misfit / noise_px[groups] ** 2 + 2 * freedom, count)
+        return risks.astype(np.float64)
 
     coarse = np.linspace(np.log(_LEAST_WIDTH), np.log(_MOST_WIDTH), 6)
     risks = np.array([risk(np.full(count, width)) for width in coarse])

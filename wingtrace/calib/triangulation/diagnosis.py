@@ -12,13 +12,14 @@ from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.noise import noise_of
 from wingtrace.calib.triangulation.result import Triangulation
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of
+from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of, spread_evenly
 from wingtrace.core.errors import listing
 
 _LIMIT = 5.0  # standard deviations
 _LEAST_LIMIT_PX = 3.0
 _UNMEASURED_LIMIT_PX = 10.0
-_LEAST_POINTS = 10
+_LEAST_POINTS, _PAIR_POINTS = 10, 250
+_UNTRUSTED = 0.005  # noise, as a share of the image's longer side
 _SUSPICIOUS_PX = 2.0  # noise above which other explanations are tried
 _OFTEN, _ALWAYS = 0.35, 0.7  # shares of points in which a camera is outvoted
 
@@ -42,27 +43,30 @@ def _typical_noise_px(result: Triangulation, shared: Floats) -> float:
     return float(np.sort(noise)[len(noise) // 2]) if len(noise) else np.nan
 
 
-def _noise_between_pairs_px(rig: Rig, pixels: Floats) -> float:
-    """Taken pair by pair, so that neither one wrong camera nor scattered wrong clicks raise it."""
+def _noise_with_partners_px(rig: Rig, pixels: Floats) -> Floats:
+    """Each camera's, pair by pair, so that neither a wrong camera nor wrong clicks spread."""
     seen = is_seen(pixels)
     partners: list[list[float]] = [[] for _ in rig.cameras]
     for pair in map(list, combinations(range(len(rig)), 2)):
-        shared = pixels[pair][:, seen[pair].all(axis=0)][:, :: 1 + len(rig) // 8]
+        shared = pixels[pair][:, seen[pair].all(axis=0)]
         if shared.shape[1] >= _LEAST_POINTS:
+            shared = shared[:, spread_evenly(np.arange(shared.shape[1]), _PAIR_POINTS)]
             noise_px = _typical_noise_px(triangulate_linear(rig.packed[pair], shared), shared)
             for camera in pair:
                 partners[camera].append(noise_px)
-    return _lower_median([_lower_median(noises) for noises in partners if noises])
+    return np.array([_lower_median(noises) for noises in partners])
 
 
-def _automatic_limit_px(rig: Rig, pixels: Floats, pair_noise_px: float) -> float:
-    if not np.isfinite(pair_noise_px):
-        return _UNMEASURED_LIMIT_PX
-    # Pairs are blind to errors along the epipolar line, so all views get a say.
-    generous = triangulate_robust(
-        rig.packed, pixels, max(2 * _LIMIT * pair_noise_px, _LEAST_LIMIT_PX)
-    )
-    return float(np.fmax(_LIMIT * finite_median(noise_of(generous)), _LEAST_LIMIT_PX))
+def _typical_noise_and_limit_px(rig: Rig, pixels: Floats) -> tuple[float, float]:
+    noises_px = _noise_with_partners_px(rig, pixels)
+    pair_px = _lower_median(noises_px[~np.isnan(noises_px)].tolist())
+    if not np.isfinite(pair_px):
+        return pair_px, _UNMEASURED_LIMIT_PX
+    # Pairs are blind to errors along the epipolar line, so all sound views get a say together.
+    sound = np.where((noises_px > 3 * pair_px)[:, None, None], np.nan, pixels)
+    generous = triangulate_robust(rig.packed, sound, max(2 * _LIMIT * pair_px, _LEAST_LIMIT_PX))
+    noise_px = float(np.nan_to_num(finite_median(noise_of(generous)), nan=pair_px))
+    return noise_px, max(_LIMIT * noise_px, _LEAST_LIMIT_PX)
 
 
 def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
@@ -70,8 +74,8 @@ def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
     flipped[..., 1] = np.array([[view.lens.size[1] - 1] for view in rig.cameras]) - pixels[..., 1]
     yield (
         flipped,
-        "flipping y: the points and the rig have different pixel origins. DLTdv 5-7 and Argus count "
-        "from the bottom left; say which file does with --origin or --rig-origin",
+        "flipping y: the points and the rig have different pixel origins. DLTdv 5-7 and Argus "
+        "count from the bottom left; say which file does with --origin or --rig-origin",
     )
     orders = list(permutations(range(len(rig))))[1:] if len(rig) <= 4 else []
     for first, second in combinations(range(len(rig) if 4 < len(rig) <= 10 else 0), 2):
@@ -85,25 +89,30 @@ def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
         )
 
 
-def _disagreement(rig: Rig, pixels: Floats) -> str | None:
+def _image_px(rig: Rig) -> int:
+    return max(max(camera.lens.size) for camera in rig.cameras)
+
+
+def _disagreement(noise_px: float) -> str:
+    if np.isfinite(noise_px):
+        return f"the views disagree by {noise_px:.1f} px in a typical point"
+    return "the rays of a typical point do not meet in front of the cameras"
+
+
+def _misreading(rig: Rig, pixels: Floats) -> str | None:
     def noise_px(sample: Floats) -> float:
         return _typical_noise_px(triangulate_linear(rig.packed, sample), sample)
 
-    if not (now_px := noise_px(pixels)) > _SUSPICIOUS_PX:
+    if pixels.shape[1] < 5 or not (now_px := noise_px(pixels)) > _SUSPICIOUS_PX:
         return None
-    now = f"disagree by {now_px:.1f} px" if np.isfinite(now_px) else "meet behind the cameras"
     readings = [(noise_px(other), why) for other, why in _other_readings(rig, pixels)]
     best_px, why = min(readings, key=lambda reading: reading[0])
-    image_px = max(max(camera.lens.size) for camera in rig.cameras)
-    if pixels.shape[1] >= 5 and best_px < min(now_px / 3, 0.01 * image_px):
-        return f"the views {now}, but by only {best_px:.1f} px after {why}. Do not use this result."
-    if not _noise_between_pairs_px(rig, pixels) < 0.005 * image_px and now_px > 0.005 * image_px:
-        return (
-            f"the views {now} in a typical point, so the result cannot be trusted. Check that the "
-            "rig is this recording's, that the videos are in step and not cropped (--crop), and "
-            "that each track is the same animal in every view."
-        )
-    return None
+    if not best_px < min(now_px / 3, 0.01 * _image_px(rig)):
+        return None
+    return (
+        f"{_disagreement(now_px)}, but only {best_px:.1f} px remain after {why}. "
+        "Do not use this result."
+    )
 
 
 def _outvoted_cameras(
@@ -130,10 +139,16 @@ def _twins(rig: Rig) -> Iterator[str]:
 def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> Diagnosis:
     """Judge a (cameras, points, 2) sample, in which every point is seen twice or more."""
     warnings, unusable = list(_twins(rig)), []
-    automatic_px = _automatic_limit_px(rig, pixels, _noise_between_pairs_px(rig, pixels))
+    noise_px, automatic_px = _typical_noise_and_limit_px(rig, pixels)
+    if explanation := _misreading(rig, pixels):
+        return Diagnosis(limit_px or automatic_px, (), (*warnings, explanation))
+    if noise_px > _UNTRUSTED * _image_px(rig):
+        warnings.append(
+            f"{_disagreement(noise_px)}, so the result cannot be trusted. Check that the rig is "
+            "this recording's, that the videos are in step and not cropped (--crop), and that "
+            "each track is the same animal in every view."
+        )
     result = triangulate_robust(rig.packed, pixels, automatic_px)
-    if explanation := _disagreement(rig, pixels):
-        warnings.append(explanation)
     outvoted = [
         row for row in _outvoted_cameras(rig, pixels, result, automatic_px) if row[1] > _OFTEN
     ]
@@ -144,12 +159,12 @@ def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> 
     for camera, share, miss_px in outvoted:
         if robust and share > _ALWAYS:
             unusable.append(camera)
-        action = "left out altogether" if camera in unusable else "left out of those"
+        action = "is left out altogether" if camera in unusable else "is left out of those"
+        action = action if robust else "spoils them; --method robust leaves it out"
         by = f", typically by {miss_px:.0f} px" if np.isfinite(miss_px) else ""
         warnings.append(
-            f"{rig.names[camera]} disagrees with the other cameras in {share:.0%} of the points{by}, "
-            f"and {f'is {action}' if robust else 'spoils them; --method robust leaves it out'}. "
-            "It may have moved, be out of step, or be wrong in the rig."
+            f"{rig.names[camera]} disagrees with the other cameras in {share:.0%} of the points"
+            f"{by}, and {action}. It may have moved, be out of step, or be wrong in the rig."
         )
     angle_deg = geometry.typical_ray_angle_deg(rig, result.points, result.used)
     if angle_deg < geometry.LEAST_ANGLE_DEG:

@@ -101,7 +101,7 @@ def _narrowed(
 def _in_all_rows(values: NDArray[Any], useful: Mask, axis: int = 0) -> NDArray[Any]:
     shape = (*values.shape[:axis], len(useful), *values.shape[axis + 1 :])
     spread = np.full(shape, False if values.dtype == bool else np.nan)
-    spread[(*[slice(None)] * axis, useful)] = values
+    np.moveaxis(spread, axis, 0)[useful] = np.moveaxis(values, axis, 0)
     return spread
 
 
@@ -117,7 +117,8 @@ def _checked_clicks(
     singles: Floats = np.asarray(
         ends[:, :0, 0] if background is None else background, dtype=np.float64
     )
-    for what, pixels in (("background", singles), ("alignment", reference and reference.pixels)):
+    aligning = reference.pixels if reference else None
+    for what, pixels in (("background", singles), ("alignment", aligning)):
         if pixels is not None and (pixels.ndim != 3 or pixels.shape[::2] != (len(ends), 2)):
             raise InputError(
                 f"the {what} points have shape {pixels.shape}.",

@@ -13,7 +13,7 @@ from wingtrace.calib.wand.clicks import Clicks
 from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, length_of
 
 _CLICK_LIMIT = 5.0  # standard deviations; wide, because real clicks have long tails
-_LENGTH_LIMIT = 3.5
+_LENGTH_LIMIT = 4.5
 _LEAST_LIMIT_PX = 1.0  # a click that close is not a mistake, however exact the others are
 _LEAST_NOISE_PX = 0.01
 _GEOMETRIC_SHARE = 1.4

@@ -91,7 +91,7 @@ def _geometry_doubts(result: WandCalibration) -> Iterator[str]:
             flat.append(camera.name)
         if figures["coverage"] < 0.04:
             cramped.append(camera.name)
-        if geometry.share_without_rays(camera.lens) > 0.02:
+        if not camera.lens.fisheye and geometry.share_without_rays(camera.lens) > 0.02:
             folded.append(camera.name)
     if flat:
         yield (

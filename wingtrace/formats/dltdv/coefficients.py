@@ -60,5 +60,6 @@ def read_coefficients(table: Table, find_lenses: bool) -> StoredCoefficients:
         row = int(np.isnan(table.numbers()).any(axis=1).argmax())
         raise table.error("a coefficient is missing.", "Export the calibration again.", row)
     cameras = values.shape[1]
-    lenses = _lenses_beside(table.path, cameras) if find_lenses else [None] * cameras
-    return StoredCoefficients(table.path, values.T, lenses)
+    if not find_lenses:
+        return StoredCoefficients(table.path, values.T, [None] * cameras)
+    return StoredCoefficients(table.path, values.T, _lenses_beside(table.path, cameras))

@@ -13,8 +13,8 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.dltdv import columns
 from wingtrace.formats.matlab import numbers_in, read_matlab
-from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.origins import sizes_holding
+from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.stored import StoredCoefficients, StoredPoints
 
 

@@ -81,12 +81,13 @@ def lens_from_tform(tform: Any, path: Path) -> Lens | None:
     """The lens in a MATLAB transform structure; None for an empty one."""
     if not isinstance(tform, dict):
         return None
-    data = numbers_in(tform, "tdata") if not isinstance(tform.get("tdata"), dict | list) else []
+    is_plain = not isinstance(tform.get("tdata"), dict | list)
+    data = numbers_in(tform, "tdata").ravel() if is_plain else np.zeros(0)
     if len(data) not in (9, 10):
         raise InputError(
             "this lens model is not the pinhole model that easyWand writes.",
             "Give the lenses as a camera profile with --profile.",
             path,
         )
-    fx, fy, cx, cy, *terms = np.asarray(data[:9]).tolist()
+    fx, fy, cx, cy, *terms = data[:9].tolist()
     return _lens_around((fx, fy), cx, cy, terms)

@@ -25,7 +25,7 @@ def is_sparse(table: Table) -> bool:
 
 
 def read_sparse(table: Table) -> Sparse:
-    """The line of sizes, which people delete, is the one that does not fit the order of the rest."""
+    """The line of sizes, which people delete, is known by not fitting the order of the rest."""
     table = table.without_blank_rows()
     rows, columns = table.whole_numbers(0, "row"), table.whole_numbers(1, "column")
     values, entries = table.numbers([2])[:, 0], len(table) - 1
@@ -50,7 +50,7 @@ def read_sparse(table: Table) -> Sparse:
 
 
 def tracks_from_sparse(matrix: Sparse, labels: Sequence[Label], dimensions: int) -> Tracks:
-    """Without ever building the full table. Zero is missing, but for a 3D point on an axis plane."""
+    """Without building the full table. Zero is missing, but for a 3D point on an axis plane."""
     entries = matrix.tocoo()
     present = np.nan_to_num(entries.data) != 0
     series, axis = np.divmod(entries.col[present].astype(np.int64), dimensions)

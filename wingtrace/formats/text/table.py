@@ -42,7 +42,8 @@ class Table:
 
     @property
     def blank_rows(self) -> Mask:
-        blank: Mask = np.asarray(pc.equal(self.cells, "")).reshape(-1, self.width).all(axis=1)
+        empty: Mask = np.asarray(pc.equal(self.cells, "")).reshape(-1, self.width)
+        blank: Mask = np.all(empty, axis=1)
         return blank
 
     def error(self, cause: str, remedy: str, row: int | None = None) -> InputError:
