@@ -16,7 +16,9 @@ from wingtrace.simulate.rigs import arc_rig, observe
 CASES = (
     ({"method": "linear"}, "triangulate", 60_000, 60_000, 0.0),
     ({"method": "robust"}, "triangulate_ransac", 60_000, 200, 0.05),
+    ({"smooth": True}, "triangulate_optim", 10_000, 10_000, 0.0),
     ({"smooth": True}, "triangulate_optim", 1000, 1000, 0.0),
+    ({"smooth": True}, "triangulate_optim", 1000, 1000, 0.02),
 )
 
 
@@ -26,7 +28,7 @@ def peer(python, rig, method, pixels):
         wingtrace.write_rig(files[0], rig)
         np.save(files[1], pixels)
         script = Path(__file__).with_name("aniposelib_peer.py")
-        subprocess.run([python, script, files[0], method, *files[1:]], check=True)
+        subprocess.run([python, "-W", "ignore", script, files[0], method, *files[1:]], check=True)
         with np.load(files[2]) as answer:
             return float(answer["seconds"]), answer["points"]
 
@@ -43,6 +45,7 @@ def row(python, options, method, frames, peer_frames, outliers):
     return (
         f"{options.get('method', 'smooth')} / `{method}`",
         f"{truth[..., 0].size:,} / {theirs[..., 0].size:,}",
+        f"{outliers:.0%}",
         f"{rate:,.0f} / {peer_rate:,.0f}",
         f"{rate / peer_rate:,.0f} x",
         "{:.2f} / {:.2f}".format(*np.median(errors_mm, axis=1)),
@@ -54,6 +57,7 @@ if __name__ == "__main__":
     header = (
         "Ours / aniposelib",
         "Points",
+        "Wrong clicks",
         "Points a second",
         "Ratio",
         "Median error, mm",

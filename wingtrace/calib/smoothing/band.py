@@ -2,73 +2,125 @@
 
 Rows are frames, and the unknowns are x, y and z of each. `stiffness[i]` weighs the squared third
 difference that starts at row i; it is zero wherever that would reach into another path.
+
+The matrix is factored as U' D U in 3 x 3 blocks. LAPACK's banded solver takes several times as
+long on so narrow a band, and cannot give the inverse's diagonal.
 """
 
 import numpy as np
-import scipy.linalg
 
+from wingtrace.calib.smoothing.blocks import (
+    NOTHING,
+    ZERO,
+    block_at,
+    less_mix,
+    less_product,
+    mix,
+    plus_identity,
+    product,
+    store,
+    symmetric,
+    symmetric_inverse,
+    transposed,
+    vector_at,
+)
 from wingtrace.core.arrays import Floats
 from wingtrace.core.jit import kernel
 
 ORDER = 3
-_STENCIL = np.array([-1.0, 3.0, -3.0, 1.0])
-_WIDTH = 3 * ORDER + 1
+_INVERSE, _NEXT, _SECOND, _THIRD = 0, 9, 18, 27  # a row of the factor: D's inverse, then U
 
 
 @kernel
-def _assemble(information: Floats, stiffness: Floats, ridge: Floats) -> Floats:
-    """LAPACK's lower band storage, transposed: entry [j, d] is the matrix's [j + d, j]."""
-    band = np.zeros((3 * len(stiffness), _WIDTH))
+def _factor(information: Floats, stiffness: Floats, ridge: Floats) -> Floats:
+    factor = np.empty((len(stiffness), 36))
+    # What the rows so far leave of the next three, and the stiffness of the last three.
+    m00 = m01 = m02 = m11 = m12 = m22 = ZERO
+    s1 = s2 = s3 = 0.0
     for row in range(len(stiffness)):
-        for a in range(3):
-            band[3 * row + a, 0] += ridge[row]
-            for b in range(a, 3):
-                band[3 * row + a, b - a] += information[row, a, b]
-        if stiffness[row] > 0.0:
-            for i in range(ORDER + 1):
-                for j in range(i, ORDER + 1):
-                    for a in range(3):
-                        band[3 * (row + i) + a, 3 * (j - i)] += (
-                            stiffness[row] * _STENCIL[i] * _STENCIL[j]
-                        )
-    return band
+        s0 = stiffness[row]
+        (a, b, c), (_, d, e), (_, _, f) = block_at(information, row, 0)
+        own = (
+            (m00[0][0] + a, m00[0][1] + b, m00[0][2] + c),
+            (0.0, m00[1][1] + d, m00[1][2] + e),
+            (0.0, 0.0, m00[2][2] + f),
+        )
+        # The sums of products of the stencil -1, 3, -3, 1 with itself, shifted by 0 to 3 rows.
+        inverse = symmetric_inverse(plus_identity(own, s0 + 9.0 * (s1 + s2) + s3 + ridge[row]))
+        a1 = plus_identity(m01, -3.0 * (s0 + s2) - 9.0 * s1)
+        a2 = plus_identity(m02, 3.0 * (s0 + s1))
+        a3 = plus_identity(ZERO, -s0)
+        u1, u2, u3 = product(inverse, a1), product(inverse, a2), product(inverse, a3)
+        t1, t2 = transposed(a1), transposed(a2)
+        m00, m01, m02 = (
+            less_product(m11, t1, u1),
+            less_product(m12, t1, u2),
+            less_product(ZERO, t1, u3),
+        )
+        m11, m12 = less_product(m22, t2, u2), less_product(ZERO, t2, u3)
+        m22 = less_product(ZERO, a3, u3)
+        m00, m11, m22 = symmetric(m00), symmetric(m11), symmetric(m22)
+        s1, s2, s3 = s0, s1, s2
+        store(factor, row, _INVERSE, inverse)
+        store(factor, row, _NEXT, u1)
+        store(factor, row, _SECOND, u2)
+        store(factor, row, _THIRD, u3)
+    return factor
+
+
+@kernel
+def _solve(factor: Floats, force: Floats) -> Floats:
+    step = np.empty_like(force)
+    first = second = third = NOTHING
+    for row in range(len(force)):
+        left = (force[row, 0] + first[0], force[row, 1] + first[1], force[row, 2] + first[2])
+        step[row, 0], step[row, 1], step[row, 2] = mix(left, block_at(factor, row, _INVERSE))
+        first = less_mix(second, left, block_at(factor, row, _NEXT))
+        second = less_mix(third, left, block_at(factor, row, _SECOND))
+        third = less_mix(NOTHING, left, block_at(factor, row, _THIRD))
+    first = second = third = NOTHING
+    for row in range(len(force) - 1, -1, -1):
+        own = less_mix(vector_at(step, row), third, transposed(block_at(factor, row, _THIRD)))
+        own = less_mix(own, second, transposed(block_at(factor, row, _SECOND)))
+        own = less_mix(own, first, transposed(block_at(factor, row, _NEXT)))
+        step[row, 0], step[row, 1], step[row, 2] = own
+        first, second, third = own, first, second
+    return step
 
 
 @kernel
 def _inverse_blocks(factor: Floats) -> Floats:
-    """The 3 x 3 blocks on the inverse's diagonal, from the Cholesky factor alone (Takahashi)."""
-    size = len(factor)
-    inverse = np.zeros((size + _WIDTH, _WIDTH))
-    for j in range(size - 1, -1, -1):
-        per_pivot = 1.0 / factor[j, 0]
-        own = per_pivot
-        for d in range(1, _WIDTH):
-            total = 0.0
-            for k in range(1, _WIDTH):
-                total += factor[j, k] * inverse[j + min(k, d), abs(k - d)]
-            inverse[j, d] = -total * per_pivot
-            own -= factor[j, d] * inverse[j, d]
-        inverse[j, 0] = own * per_pivot
-    blocks = np.empty((size // 3, 3, 3))
-    for row in range(size // 3):
-        for a in range(3):
-            for b in range(3):
-                blocks[row, a, b] = inverse[3 * row + min(a, b), abs(a - b)]
+    """The blocks on the inverse's diagonal, from the factor alone (Takahashi's recursion)."""
+    blocks = np.empty((len(factor), 9))
+    c11 = c12 = c13 = c22 = c23 = c33 = ZERO  # the inverse among the next three rows
+    for row in range(len(factor) - 1, -1, -1):
+        u1, u2 = block_at(factor, row, _NEXT), block_at(factor, row, _SECOND)
+        u3 = block_at(factor, row, _THIRD)
+        c01 = less_product(
+            less_product(less_product(ZERO, u3, transposed(c13)), u2, transposed(c12)), u1, c11
+        )
+        c02 = less_product(less_product(less_product(ZERO, u3, transposed(c23)), u2, c22), u1, c12)
+        c03 = less_product(less_product(less_product(ZERO, u3, c33), u2, c23), u1, c13)
+        c00 = less_product(block_at(factor, row, _INVERSE), u3, transposed(c03))
+        c00 = symmetric(less_product(less_product(c00, u2, transposed(c02)), u1, transposed(c01)))
+        store(blocks, row, 0, c00)
+        c11, c12, c13, c22, c23, c33 = c00, c01, c02, c11, c12, c22
     return blocks
 
 
 @kernel
 def bending_force(points: Floats, stiffness: Floats) -> Floats:
     """Minus half the gradient of the weighted squared jerk."""
-    force = np.zeros_like(points)
-    for row in range(len(points)):
-        if stiffness[row] > 0.0:
-            for a in range(3):
-                jerk = 0.0
-                for i in range(ORDER + 1):
-                    jerk += _STENCIL[i] * points[row + i, a]
-                for i in range(ORDER + 1):
-                    force[row + i, a] -= stiffness[row] * _STENCIL[i] * jerk
+    force = np.empty_like(points)
+    for axis in range(3):
+        j1 = j2 = j3 = 0.0
+        for row in range(len(points)):
+            j0 = 0.0
+            if stiffness[row] > 0.0:
+                inner = points[row + 2, axis] - points[row + 1, axis]
+                j0 = stiffness[row] * (points[row + 3, axis] - points[row, axis] - 3.0 * inner)
+            force[row, axis] = j0 - j3 - 3.0 * (j1 - j2)
+            j1, j2, j3 = j0, j1, j2
     return force
 
 
@@ -80,14 +132,10 @@ class Band:
 
     def __init__(self, information: Floats, stiffness: Floats, typical_information: Floats) -> None:
         self.ridge: Floats = 1e-9 * typical_information + 1e-13 * stiffness
-        band = _assemble(information, stiffness, self.ridge).T
-        self._factor = scipy.linalg.cholesky_banded(band, True, lower=True, check_finite=False)
+        self._factor = _factor(information.reshape(-1, 9), stiffness, self.ridge)
 
     def solve(self, force: Floats) -> Floats:
-        step: Floats = scipy.linalg.cho_solve_banded(
-            (self._factor, True), force.ravel(), check_finite=False
-        )
-        return step.reshape(force.shape)
+        return _solve(self._factor, force.reshape(-1, 3)).reshape(force.shape)
 
     def covariances(self) -> Floats:
-        return _inverse_blocks(np.ascontiguousarray(self._factor.T))
+        return _inverse_blocks(self._factor).reshape(-1, 3, 3)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import scipy.sparse.linalg
 
 from wingtrace.calib.smoothing.band import Band, bending_force
-from wingtrace.calib.smoothing.paths import Timeline, median_by
+from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of
 
 
@@ -25,7 +26,7 @@ class Bones:
         cls, timeline: Timeline, bones: Sequence[tuple[int, int]], points: Floats, anchored: Mask
     ) -> "Bones":
         """Each track's own median length for each pair of keypoints."""
-        _, tracks = np.unique(timeline.tracks[timeline.series], return_inverse=True)
+        tracks = np.unique(timeline.tracks[timeline.series], return_inverse=True)[1]
         keypoints = timeline.keypoints[timeline.series]
         instants = tracks * (int(timeline.frames.max()) + 1) + timeline.frames
         found = []
@@ -35,7 +36,7 @@ class Bones:
             first, second = one[i], other[j]
             apart = length_of(points[second] - points[first])
             apart[~(anchored[first] & anchored[second])] = np.nan
-            lengths = median_by(tracks[first], apart, int(tracks.max()) + 1)[tracks[first]]
+            lengths = pd.Series(apart).groupby(tracks[first]).transform("median").to_numpy()
             found.append([column[lengths > 0] for column in (first, second, lengths)])
         return cls(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from wingtrace.calib import projection
 from wingtrace.calib.smoothing import paths, strength
-from wingtrace.calib.smoothing.band import Band, bending_force
+from wingtrace.calib.smoothing.band import ORDER, Band, bending_force
 from wingtrace.calib.smoothing.bones import Bones
-from wingtrace.calib.smoothing.paths import Timeline, median_by
-from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
+from wingtrace.calib.smoothing.groups import Groups
+from wingtrace.calib.smoothing.paths import Timeline
+from wingtrace.calib.smoothing.weighing import least_misses_px, weigh_views
+from wingtrace.calib.triangulation.normal import covariance_from
 from wingtrace.calib.triangulation.result import Triangulation
 from wingtrace.core.arrays import Floats, Mask, is_seen, length_of
 from wingtrace.core.jit import in_chunks
@@ -19,13 +21,13 @@ _CAUCHY = 3.0  # in standard deviations: where a view's weight has fallen to a h
 # Stiff at first, so that a wrong detection stands out from its neighbours; then supple enough to
 # follow a fast wing, so that smaller mistakes stand out too.
 _SCREENING_WIDTHS = (2.0, 2.0, 2.0, 1.4, 1.0, 1.0, 0.7)
-_OWN_STRENGTH_ROWS = 50  # shorter paths share a strength with the same keypoint of other tracks
+_UNSETTLED = 0.002  # the share of views whose weight may still jump when screening stops
 # A bridged point may be this many times less sure than a triangulated one; or, in a short gap,
 # unsure by this share of one frame's travel.
 _WORST_GUESS, _WORST_STRIDE = 10.0, 0.5
 _ALWAYS_BRIDGED, _SHORT_GAP = 3, 10
 _BONE_HOLDS = (3.0, 30.0, 100.0, 100.0)  # times a point's information, step by step
-_BATCH_ROWS = 20_000
+_BATCH_ROWS = 3000  # small enough to stay in the cache
 
 
 class _Fit:
@@ -41,104 +43,103 @@ class _Fit:
     ) -> None:
         self.cameras, self.pixels, self.timeline = cameras, pixels, timeline
         self.trust, self.anchored, self.can_bend = weights, is_seen(start.points), timeline.can_bend
-        self.confirmed = start.used & (start.views >= 3)
+        self.confirmed = start.used & (start.views >= np.minimum(np.sum(weights > 0, axis=0), 3))
         self.certain = np.zeros_like(self.confirmed)
-        series = timeline.series
-        is_long = np.bincount(series, self.anchored)[series] >= _OWN_STRENGTH_ROWS
-        keys = np.where(is_long, series, -1 - timeline.keypoints[series])
-        names, self.groups = np.unique(keys, return_inverse=True)
-        self.count = len(names)
+        self.groups = groups = Groups(timeline, self.anchored)
         self.points = paths.interpolated(timeline, start.points, self.anchored)
-        self.weights = weights * start.used
-        misses = (projection.project(cameras, self.points) - pixels) * np.sqrt(weights)[..., None]
-        misses = np.where(start.used[..., None], misses, 0.0)
-        self.noise_px, self.quick_noise_px = strength.noise_by_group(
-            timeline, self.groups, misses, start.used, self.count
+        self.weights, self.information, self.pull = weigh_views(
+            cameras,
+            self.points,
+            pixels,
+            weights * start.used,
+            start.used,
+            np.ones(len(self.points)),
         )
-        information = self.equations()[0]
-        self.typical_information = self.typical(np.einsum("nii->n", information) / 3)
-        self.typical_variance = self.typical(np.einsum("nii->n", covariance_from(information)))
+        misses = np.where(start.used[..., None], self.misses() * np.sqrt(weights)[..., None], 0.0)
+        self.noise_px, self.quick_noise_px = strength.measure_noise(
+            groups, timeline.runs, misses, start.used
+        )
+        sampled = self.information[groups.sample[:, ::4]]
+        self.typical_information = groups.median(np.einsum("gnii->gn", sampled) / 3)
+        self.typical_variance = groups.median(np.einsum("gnii->gn", covariance_from(sampled)))
 
-    def typical(self, values: Floats) -> Floats:
-        return median_by(self.groups, np.where(self.anchored, values, np.nan), self.count)
+    def misses(self) -> Floats:
+        return projection.project(self.cameras, self.points) - self.pixels
 
-    def equations(self) -> tuple[Floats, Floats]:
-        return normal_equations(self.cameras, self.points, self.pixels, self.weights)
-
-    def stiffness(self, widths: Floats) -> Floats:
-        stiffness: Floats = (self.typical_information * widths**6)[self.groups] * self.can_bend
+    def stiffness(self, widths: Floats | float) -> Floats:
+        per_group = self.typical_information * widths ** (2 * ORDER)
+        stiffness: Floats = per_group[self.groups.of_row] * self.can_bend
         return stiffness
 
+    def band(self, stiffness: Floats) -> Band:
+        return Band(self.information, stiffness, self.typical_information[self.groups.of_row])
+
     def step(self, stiffness: Floats) -> None:
-        information, pull = self.equations()
-        band = Band(information, stiffness, self.typical_information[self.groups])
-        self.points += band.solve(pull + bending_force(self.points, stiffness))
+        self.points += self.band(stiffness).solve(self.pull + bending_force(self.points, stiffness))
 
-    def misses_px(self) -> Floats:
-        """(cameras, rows); infinite where unseen or behind the camera."""
-        misses = length_of(projection.project(self.cameras, self.points) - self.pixels)
-        return np.where(np.isnan(misses), np.inf, misses)
-
-    def reweigh(self, follow_misfit: bool = False) -> None:
-        """`follow_misfit` widens the loss to what a too stiff path leaves in a typical row."""
-        misses, scale = self.misses_px(), self.noise_px
-        if follow_misfit:
-            scale = np.fmax(scale, self.typical(misses.min(axis=0)))
-        agreement = 1 / (1 + (misses / (_CAUCHY * scale[self.groups])) ** 2)
-        self.weights = self.trust * np.where(self.certain & np.isfinite(misses), 1.0, agreement)
-
-    def best_stiffness(self) -> Floats:
-        widths = strength.best_widths(
-            self.timeline,
-            self.groups,
-            self.points,
-            *self.equations(),
-            self.typical_information,
-            self.quick_noise_px,
+    def reweigh(self, noise_px: Floats) -> None:
+        half_px = _CAUCHY * noise_px[self.groups.of_row]
+        self.weights, self.information, self.pull = weigh_views(
+            self.cameras, self.points, self.pixels, self.trust, self.certain, half_px
         )
-        return self.stiffness(widths)
 
-    def restore_manoeuvres(self) -> None:
-        """What three views agree on in consecutive frames is real, however abrupt."""
+    def screen(self) -> None:
+        """Take the weight off views that disagree with the neighbouring frames."""
+        rows, scale_px = self.groups.sample[:, ::4], self.noise_px
+        for done, width in enumerate(_SCREENING_WIDTHS):
+            before = self.weights
+            self.step(self.stiffness(width))
+            # A path that is too stiff misses every row, which is no fault of the views.
+            misfit_px = least_misses_px(self.cameras, self.points, self.pixels, rows.ravel())
+            scale_px = np.fmax(self.noise_px, self.groups.median(misfit_px.reshape(rows.shape)))
+            self.reweigh(scale_px)
+            is_settled = np.mean(np.abs(self.weights - before) > 0.5 * self.trust) < _UNSETTLED
+            if done and is_settled and (scale_px <= self.noise_px).all():
+                break
+        # What three views, or all, agree on in consecutive frames is real, however abrupt.
         believed = self.confirmed & (self.weights >= 0.5 * self.trust)
         doubted = np.any(self.confirmed, axis=0) & ~np.any(believed, axis=0)
         self.certain = self.confirmed & doubted & (np.roll(doubted, 1) | np.roll(doubted, -1))
-        self.weights = np.where(self.certain, self.trust, self.weights)
+        if self.certain.any():
+            self.reweigh(scale_px)
 
     def too_unsure(self, stiffness: Floats) -> Mask:
         """Rows without a point of their own that their neighbours cannot place either."""
-        band = Band(self.equations()[0], stiffness, self.typical_information[self.groups])
-        variance = np.einsum("nii->n", band.covariances())
-        strides = self.typical(length_of(np.diff(self.points, axis=0, prepend=np.nan)))
         gaps = np.add(*paths.distances(self.timeline.runs, self.anchored)) - 1
-        worst = (_WORST_GUESS**2 * self.typical_variance)[self.groups]
-        by_stride = ((_WORST_STRIDE * strides / self.noise_px) ** 2)[self.groups]
-        worst = np.where(gaps <= _SHORT_GAP, np.fmax(worst, by_stride), worst)
-        unsure: Mask = (gaps > _ALWAYS_BRIDGED) & ~(variance <= worst)
+        unsure: Mask = gaps > _ALWAYS_BRIDGED
+        if unsure.any():
+            rows, group = self.groups.sample, self.groups.of_row
+            strides = self.groups.median(length_of(self.points[rows] - self.points[rows - 1]))
+            by_stride = np.where(
+                gaps <= _SHORT_GAP, (_WORST_STRIDE * strides / self.noise_px)[group], 0
+            )
+            worst = np.fmax(_WORST_GUESS**2 * self.typical_variance[group], by_stride**2)
+            unsure &= ~(np.einsum("nii->n", self.band(stiffness).covariances()) <= worst)
         return unsure
 
+    def hold(self, bones: Sequence[tuple[int, int]], stiffness: Floats) -> None:
+        held = Bones.measured(self.timeline, bones, self.points, self.anchored)
+        for hold in _BONE_HOLDS if len(held.lengths) else ():
+            holds = hold * self.typical_information[self.groups.of_row]
+            self.points += held.step(self.points, self.information, self.pull, stiffness, holds)
+            self.reweigh(self.noise_px)
+
     def solve(self, bones: Sequence[tuple[int, int]]) -> Triangulation:
-        for width in _SCREENING_WIDTHS:
-            self.step(self.stiffness(np.full(self.count, width)))
-            self.reweigh(follow_misfit=True)
-        self.restore_manoeuvres()
-        stiffness = self.best_stiffness()
+        self.screen()
+        evidence = self.information, self.pull, self.typical_information, self.quick_noise_px
+        stiffness = self.stiffness(
+            strength.best_widths(self.timeline, self.groups, self.points, *evidence)
+        )
         # Left in, their one view would draw the path toward the camera, where it has less jerk.
         unsure = self.too_unsure(stiffness)
-        self.trust[:, unsure] = self.weights[:, unsure] = 0.0
-        for _ in range(3):
+        self.trust[:, unsure] = self.information[unsure] = self.pull[unsure] = 0.0
+        for _ in range(2):
             self.step(stiffness)
-            self.reweigh()
-        if bones and len(
-            (held := Bones.measured(self.timeline, bones, self.points, self.anchored)).first
-        ):
-            for hold in _BONE_HOLDS:
-                holds = hold * self.typical_information[self.groups]
-                self.points += held.step(self.points, *self.equations(), stiffness, holds)
-                self.reweigh()
+            self.reweigh(self.noise_px)
+        if bones:
+            self.hold(bones, stiffness)
         used: Mask = self.weights > 0.1 * self.trust
-        squares = np.where(used, self.misses_px(), 0.0) ** 2
-        views = used.sum(axis=0)
+        squares, views = np.where(used, length_of(self.misses()), 0.0) ** 2, used.sum(axis=0)
         error_px = np.sqrt(squares.sum(axis=0) / np.where(views > 0, views, np.nan))
         result = Triangulation(self.points, error_px, used)
         result.discard(unsure)
@@ -167,7 +168,7 @@ def smooth_paths(
     `weights` is (cameras, rows), zero where unseen. `bones` are pairs of keypoint numbers.
     """
     result = Triangulation.unfilled(*pixels.shape[:2])
-    result.discard(np.ones(pixels.shape[1], dtype=bool))
+    result.discard(slice(None))
     batches = _batches(timeline, bool(bones))
 
     def fit_batch(batch: slice) -> None:
@@ -176,8 +177,10 @@ def smooth_paths(
         if not kept.any():
             return
         rows = batch.start + np.flatnonzero(kept)
-        own_start = Triangulation(start.points[rows], start.error_px[rows], start.used[:, rows])
-        own_pixels, own_weights = (np.take(values, rows, axis=1) for values in (pixels, weights))
+        own_pixels, own_weights, used = (
+            np.take(a, rows, axis=1) for a in (pixels, weights, start.used)
+        )
+        own_start = Triangulation(np.take(start.points, rows, axis=0), start.error_px[rows], used)
         fit = _Fit(cameras, own_pixels, own_weights, own_start, timeline.rows(batch).rows(kept))
         found = fit.solve(bones)
         result.points[rows], result.error_px[rows] = found.points, found.error_px

@@ -1,11 +1,13 @@
 """Which rows form unbroken paths, and sums over groups of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from wingtrace.calib.smoothing.band import ORDER
 from wingtrace.core.arrays import Floats, Ints, Mask
+from wingtrace.core.jit import kernel
 
 _ONE_VIEW_REACH = 5  # times the longest gap: how far one view alone may carry a path
 
@@ -25,7 +27,7 @@ class Timeline:
     def rows(self, chosen: Mask | slice) -> "Timeline":
         return Timeline(self.series[chosen], self.frames[chosen], self.keypoints, self.tracks)
 
-    @property
+    @cached_property
     def runs(self) -> Ints:
         """A number for each row, shared by consecutive frames of one series."""
         starts = (np.diff(self.series, prepend=-1) != 0) | (np.diff(self.frames, prepend=0) != 1)
@@ -40,15 +42,17 @@ class Timeline:
         return can_bend
 
 
+@kernel
 def distances(runs: Ints, marked: Mask) -> tuple[Floats, Floats]:
     """Rows back to the last marked row of the same run, and ahead to the next; else infinite."""
-    index = np.arange(len(runs))
-    last = np.maximum.accumulate(np.where(marked, index, 0))
-    upcoming = np.minimum.accumulate(np.where(marked, index, len(runs) - 1)[::-1])[::-1]
-    back, ahead = (
-        np.where(marked[other] & (runs[other] == runs), np.abs(index - other), np.inf)
-        for other in (last, upcoming)
-    )
+    count = len(runs)
+    back, ahead = np.empty(count), np.empty(count)
+    for row in range(count):
+        since = back[row - 1] + 1 if row > 0 and runs[row - 1] == runs[row] else np.inf
+        back[row] = 0.0 if marked[row] else since
+    for row in range(count - 1, -1, -1):
+        until = ahead[row + 1] + 1 if row + 1 < count and runs[row + 1] == runs[row] else np.inf
+        ahead[row] = 0.0 if marked[row] else until
     return back, ahead
 
 
@@ -65,19 +69,10 @@ def reachable(timeline: Timeline, anchored: Mask, seen: Mask, longest_gap: int) 
 
 def interpolated(timeline: Timeline, points: Floats, anchored: Mask) -> Floats:
     """Straight lines between the anchored points of each run, held level beyond its ends."""
-    back, ahead = distances(timeline.runs, anchored)
-    index = np.arange(len(points))
-    before = index - np.where(np.isfinite(back), back, -ahead).astype(np.int64)
-    after = index + np.where(np.isfinite(ahead), ahead, -back).astype(np.int64)
-    share = (index - before) / np.maximum(after - before, 1)
-    filled: Floats = points[before] + share[:, None] * (points[after] - points[before])
+    filled, rows = points.copy(), np.flatnonzero(~anchored)
+    back, ahead = (steps[rows] for steps in distances(timeline.runs, anchored))
+    before = rows - np.where(np.isfinite(back), back, -ahead).astype(np.int64)
+    after = rows + np.where(np.isfinite(ahead), ahead, -back).astype(np.int64)
+    share = (rows - before) / np.maximum(after - before, 1)
+    filled[rows] = points[before] + share[:, None] * (points[after] - points[before])
     return filled
-
-
-def median_by(groups: Ints, values: Floats, count: int) -> Floats:
-    """The median of the finite values in each of `count` groups; NaN for an empty one."""
-    finite = np.isfinite(values)
-    groups, values = groups[finite], values[finite]
-    ordered = np.append(values[np.lexsort((values, groups))], np.nan)
-    sizes = np.bincount(groups, minlength=count)
-    return np.where(sizes > 0, ordered[np.cumsum(sizes) - sizes + sizes // 2], np.nan)

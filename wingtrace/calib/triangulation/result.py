@@ -31,7 +31,7 @@ class Triangulation:
     def unfilled(cls, cameras: int, count: int) -> "Triangulation":
         return cls(np.empty((count, 3)), np.empty(count), np.empty((cameras, count), dtype=bool))
 
-    def discard(self, unwanted: Mask) -> None:
+    def discard(self, unwanted: Mask | slice) -> None:
         self.points[unwanted] = np.nan
         self.error_px[unwanted] = np.nan
         self.used[:, unwanted] = False
