@@ -18,7 +18,7 @@ from wingtrace.core.arrays import Floats, is_seen, spread_evenly
 from wingtrace.core.choices import LONGEST_GAP, Method, chosen
 from wingtrace.core.errors import InputError, require_positive
 
-_SAMPLE = 1000
+_SAMPLE_PER_CAMERA = 120
 _GROSS = 4.0  # times the automatic limit: views that far apart do not show the same point
 # Weighing and outvoting cope with doubtful detections; the plain methods need them removed.
 _LEAST_CONFIDENCE = {Method.ROBUST: 0.1, Method.LINEAR: 0.5, Method.DLTDV: 0.5}
@@ -59,13 +59,13 @@ class Settings:
 
 def _sample(pixels: Floats) -> Floats:
     """Points seen twice or more, found without reading all of a large array if they are common."""
-    count = pixels.shape[1]
+    count, wanted = pixels.shape[1], _SAMPLE_PER_CAMERA * max(len(pixels), 4)
     # Drawn at random, because even steps could fall on the same keypoint every time.
-    rows = np.sort(np.random.default_rng(0).choice(count, min(count, 2 * _SAMPLE), replace=False))
-    rows = rows[is_seen(pixels[:, rows]).sum(axis=0) >= 2]
-    if len(rows) < _SAMPLE / 10:
+    rows = np.sort(np.random.default_rng(0).choice(count, min(count, 2 * wanted), replace=False))
+    rows = rows[is_seen(np.take(pixels, rows, axis=1)).sum(axis=0) >= 2]
+    if len(rows) < wanted / 5:
         rows = np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2)
-    return np.take(pixels, spread_evenly(rows, _SAMPLE), axis=1)
+    return np.take(pixels, spread_evenly(rows, wanted), axis=1)
 
 
 def _apply_limits(

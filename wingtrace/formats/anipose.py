@@ -37,7 +37,7 @@ def _numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
 
 
 def _camera(key: str, table: dict[str, Any], dltdv_lenses: dict[str, Any]) -> Camera:
-    name = str(table.get("name", key))
+    name = str(table.get("name") or key)
     fx, skew, cx, below, fy, cy, *last_row = _numbers(table, "matrix", 9).tolist()
     if [below, *last_row] != [0, 0, 0, 1]:
         raise InputError(
@@ -59,7 +59,7 @@ def read_toml_rig(path: Path) -> Rig:
     if guessed:
         warn(f"{path} is not UTF-8, and was read as Windows-1252.")
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"this is not valid TOML: {error}.", "Correct that place.", path) from None
     metadata = document["metadata"] if isinstance(document.get("metadata"), dict) else {}

@@ -30,8 +30,8 @@ def _read_corners(path: Path) -> tuple[Ints, Floats]:
         table = table.without_blank_rows()
         frames = table.whole_numbers(names.index("frame"), "frame")
         return frames, table.numbers([names.index("x"), names.index("y")])
-    if table.width != 2:
-        raise InputError(f"there are {table.width} columns.", _LAYOUT)
+    if table.width != 2 or "frame" in names:
+        raise InputError("the columns are neither x, y nor frame, x, y.", _LAYOUT)
     table = table.as_frames()
     return np.arange(len(table)), table.numbers([1, 0] if names == ["y", "x"] else None)
 

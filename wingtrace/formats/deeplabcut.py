@@ -12,9 +12,13 @@ from wingtrace.formats.dltdv.flat import require_distinct_frames
 from wingtrace.formats.text.table import Table
 from wingtrace.formats.text.writing import header_text, numbers_text
 
+_COORDINATES = ("x", "y", "z", "likelihood")
+
 
 def is_deeplabcut(table: Table) -> bool:
-    return any(row[0].casefold() in ("bodyparts", "coords") for row in table.heading)
+    return any(row[0].casefold() in ("bodyparts", "coords") for row in table.heading) or any(
+        "coords" in row[1:] for row in table.heading
+    )
 
 
 def frames_from_images(names: Sequence[str]) -> Ints:
@@ -30,7 +34,7 @@ def frames_from_images(names: Sequence[str]) -> Ints:
 
 def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values: Floats) -> Tracks:
     """`levels` names each column of the (frames, columns) values in three or four ways."""
-    if not {"bodyparts", "coords"} <= set(levels):
+    if not (levels.get("bodyparts") and levels.get("coords")):
         raise InputError(
             "a DeepLabCut table needs the header rows 'bodyparts' and 'coords'.",
             "Use the file as DeepLabCut wrote it.",
@@ -63,14 +67,15 @@ def read_deeplabcut_csv(table: Table) -> Tracks:
     rows = {row[0].casefold(): [*row, *[""] * table.width][: table.width] for row in table.heading}
     coordinates = rows.get("coords", [""])
     first = next((index for index, name in enumerate(coordinates) if index and name), 1)
-    levels = {name: row[first:] for name, row in rows.items()}
+    columns = [i for i, name in enumerate(coordinates) if name.casefold() in _COORDINATES]
+    levels = {name: [row[column] for column in columns] for name, row in rows.items()}
     images = table.texts(first - 1).to_pylist()
     if images and re.search(r"[0-9]\.[A-Za-z]+$", images[0]):
         frames = frames_from_images(images)
     else:
         frames = table.whole_numbers(first - 1, "frame")
     require_distinct_frames(table, frames)
-    return tracks_from_levels(levels, frames, table.numbers(range(first, table.width)))
+    return tracks_from_levels(levels, frames, table.numbers(columns))
 
 
 def deeplabcut_text(tracks: Tracks) -> str:

@@ -87,11 +87,17 @@ def _checked(table: pd.DataFrame, blame: Blame, facts: dict[str, Any]) -> Tracks
     unseen = missing.all(axis=1)
     refuse(missing.any(axis=1) & ~unseen, "a coordinate is missing.", "Fill in all, or none.")
     frames = max(facts.get("frame_count", 0), int(table["frame"].to_numpy().max(initial=-1)) + 1)
-    return Tracks(table[~unseen].reset_index(drop=True), frames)
+    return Tracks(_in_order(table)[~unseen].reset_index(drop=True), frames)
 
 
 def _plain_name(name: str) -> str:
-    return name.strip().casefold() if name.strip().casefold() in _ORDER else name
+    plain = name.strip().casefold().replace(" ", "_")
+    return plain if plain in _ORDER else name
+
+
+def _in_order(table: pd.DataFrame) -> pd.DataFrame:
+    known = [name for name in _ORDER if name in table]
+    return table[[*known, *(name for name in table if name not in known)]]
 
 
 def read_tracks_csv(table: Table) -> Tracks:
@@ -139,9 +145,7 @@ def read_tracks_parquet(path: Path) -> Tracks:
 def _as_arrow(tracks: Tracks) -> pa.Table:
     table = tracks.table.sort_values(["frame", "track", "keypoint"], kind="stable")
     columns = {}
-    for name in sorted(
-        table, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER)
-    ):
+    for name in _in_order(table):
         column = pa.array(table[name], from_pandas=True)
         columns[name] = column.cast(pa.string()) if name in _NAMES else column
     if "views" in columns:

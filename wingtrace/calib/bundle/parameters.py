@@ -1,6 +1,6 @@
 """The numbers of a camera that an adjustment may change."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,13 +21,16 @@ _FISHEYE_TERMS = _SHARED_TERMS | {"k3": (12,), "k4": (13,)}
 LENS_TERMS = tuple(_PINHOLE_TERMS | _FISHEYE_TERMS)
 
 
-def free_parameters(lenses: Sequence[Lens], terms: Iterable[str]) -> Mask:
-    """(cameras, COUNT): every pose, and the named terms of each lens that has them."""
-    terms = tuple(terms)
+def require_known_terms(terms: Sequence[str]) -> None:
     if unknown := [repr(term) for term in terms if term not in LENS_TERMS]:
         raise InputError(
             f"there is no lens term {listing(unknown)}.", f"Choose among {listing(LENS_TERMS)}."
         )
+
+
+def free_parameters(lenses: Sequence[Lens], terms: Sequence[str]) -> Mask:
+    """(cameras, COUNT): every pose, and the named terms of each lens that has them."""
+    require_known_terms(terms)
     free = np.zeros((len(lenses), COUNT), dtype=bool)
     free[:, :POSE] = True
     for row, lens in zip(free, lenses, strict=True):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from wingtrace.calib.alignment import Reference, find_frame
 from wingtrace.calib.bundle import selection
 from wingtrace.calib.bundle.adjust import adjust
+from wingtrace.calib.bundle.parameters import require_known_terms
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import default_names, per_camera, sizes_per_camera
 from wingtrace.calib.wand import checks, trust
@@ -137,6 +138,7 @@ def _search(
     lens_terms: Sequence[str] | None,
     names: Sequence[str] | None,
 ) -> Search:
+    require_known_terms(lens_terms or ())
     terms = _ROUGH_TERMS if lens_terms is None else [t for t in _ROUGH_TERMS if t in lens_terms]
     factors: tuple[float, ...] = (1.0, 0.7, 1.4) if "focal" in terms else (1.0,)
     if lenses is None:

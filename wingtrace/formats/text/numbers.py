@@ -8,8 +8,11 @@ import pyarrow.compute as pc
 
 from wingtrace.core.arrays import Floats, Mask
 
-MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "-", "--")
-_NUMBER = re.compile(r"[-+\u2212]?[.,]?[0-9][0-9.,'\u2019 \u00a0\u202f]*([eE][-+\u2212]?[0-9]+)?")
+MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none")
+_NUMBER = re.compile(
+    r"(?i)[-+\u2212]?(inf|([0-9]{1,3}([.,'\u2019 \u00a0\u202f][0-9]{3})+|[0-9]+|(?=[.,][0-9]))"
+    r"([.,][0-9]*)?(e[-+\u2212]?[0-9]+)?)"
+)
 _PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 _SPACED = "^[-+]?[0-9]{1,3}(['\u2019 \u00a0\u202f][0-9]{3})+([.,][0-9]*)?$"
 _ONE_WAY = "Save every number with the same decimal mark and no thousands separator."
@@ -52,6 +55,8 @@ def _with_decimal_points(cells: pa.Array, semicolons: bool) -> pa.Array:
         return cells
     comma_groups = _matching(cells, _grouped(",", r"(\.[0-9]*)?"))
     point_groups = _matching(cells, _grouped(".", "(,[0-9]*)?"))
+    if not (comma_groups | point_groups).any():
+        return pc.replace_substring(cells, ",", ".")
     if (comma_groups & point).any():
         _refuse(cells, comma & ~comma_groups, "has a decimal comma, unlike others", _ONE_WAY)
         return _without(cells, comma_groups, ",")

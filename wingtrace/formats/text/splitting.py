@@ -11,27 +11,25 @@ from wingtrace.formats.text.numbers import is_numeric
 
 SPACES = " "
 _QUOTED = re.compile(r'"[^"]*"')
+_UNIT = re.compile(r"(?i)[\[(]?(-+|px|pixels?|[cm]?m|m?s|frames?|%)?[\])]?")
 _HEADER_WORDS = ("scorer", "individuals", "bodyparts", "coords")
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """The first of tab, semicolon, bar and comma that most lines with numbers hold; else spaces."""
-    numeric = [_QUOTED.sub("", line).strip(" ") for line in lines if re.search("[0-9]", line)]
-    sample = numeric[-50:] or lines
-    for delimiter in "\t;|,":
-        if 2 * sum(delimiter in line.strip("\t") for line in sample) > len(sample):
-            break
-    else:
-        return SPACES
-    # Aligned by eye with tabs and spaces, or spaces between numbers with decimal commas.
-    spaced = r"^[-+0-9.,eE \t]*[0-9] +[-+]?[0-9][-+0-9.,eE \t]*$"
-    if delimiter in "\t," and all(re.match(spaced, line) for line in sample[-2:]):
-        return (
-            delimiter
-            if re.search(r"[0-9] [0-9]{3}[.,]", sample[-1]) and delimiter == "\t"
-            else SPACES
-        )
-    return delimiter
+    """The one that cuts the lines into the largest share of numbers; the earlier one in a tie."""
+    sample = [_QUOTED.sub("0", line) for line in lines[-20:]]
+    # Titles and headers come first, and may hold any of them.
+    sample = [
+        line for line in sample[len(sample) // 2 :] if re.search("(?i)[0-9]|nan", line)
+    ] or sample
+
+    def share_of_numbers(delimiter: str) -> float:
+        rows = [line.split(delimiter if delimiter != SPACES else None) for line in sample]
+        cells = [cell.strip() for row in rows if len(row) > 1 for cell in row if cell.strip()]
+        reach = sum(len(row) > 1 for row in rows) / len(rows)
+        return reach * (1e-3 + sum(map(is_numeric, cells))) / max(len(cells), 1)
+
+    return max(("\t", ";", "|", ",", SPACES), key=share_of_numbers)
 
 
 def split_lines(lines: pa.Array, delimiter: str) -> pa.Array:
@@ -54,15 +52,19 @@ def is_data(cells: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if not filled or cells[0].casefold() in _HEADER_WORDS:
         return False
-    return 2 * sum(map(is_numeric, filled)) > len(filled)
+    return 2 * sum(map(is_numeric, filled)) + is_numeric(filled[0]) > len(filled)
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    return any(cells) and all(map(_UNIT.fullmatch, cells))
 
 
 def first_data_row(rows: Sequence[Sequence[str]]) -> int:
     """Where the data begins; `len(rows)` if there is none."""
     for index, cells in enumerate(rows):
         names = {cell.casefold() for cell in cells}
-        if {"frame", "x", "y"} <= names or names >= {"coords", "x", "y"}:
-            return index + 1
+        if {"x", "y"} <= names and names & {"frame", "keypoint", "coords"}:
+            return index + 1 + any(map(is_units, rows[index + 1 : index + 2]))
     start = next((index for index, cells in enumerate(rows) if is_data(cells)), len(rows))
     # A title that is only a date or a number: a real header follows it.
     for index in range(start + 1, min(start + 4, len(rows))):
@@ -70,7 +72,7 @@ def first_data_row(rows: Sequence[Sequence[str]]) -> int:
         lone = all(sum(map(bool, cells)) <= 1 for cells in rows[start:index])
         if lone and len(filled) > 1 and not any(map(is_numeric, filled)):
             return index + first_data_row(rows[index:])
-    # Empty rows under the header are frames in which nothing was seen.
-    while start > 0 and not any(rows[start - 1]):
-        start -= 1
-    return start
+    # Empty rows are frames in which nothing was seen, unless they only set off a title.
+    above = max((index for index in range(start) if any(rows[index])), default=-1)
+    is_title = above >= 0 and 2 * sum(map(bool, rows[above])) <= len(rows[above])
+    return start if is_title else above + 1

@@ -88,7 +88,17 @@ class Table:
         A row of empty cells is a frame without data, unless the file writes NaN for those.
         """
         blank = self.blank_rows
-        if not blank.any() or not self._spells_missing():
+        if not blank.any():
+            return self
+        if not self._spells_missing():
+            inside = blank & (np.cumsum(~blank) < np.sum(~blank))
+            if (
+                inside.any()
+                and pc.sum(pc.equal(self.cells, "")).as_py() == blank.sum() * self.width
+            ):
+                warn(
+                    f"{self.path}: the empty line {self.lines[inside.argmax()]} counts as a frame."
+                )
             return self
         if (inside := blank[: np.flatnonzero(~blank)[-1]]).any():
             raise self.error(
@@ -148,7 +158,7 @@ def _padded(
     counts = np.bincount(lengths[filled > 0], minlength=1)
     usual = len(counts) - 1 - int(counts[::-1].argmax())
     widest = int(filled.max(initial=0))
-    is_header = named > 1 and (named >= min(usual, widest) - 1) and delimiter != splitting.SPACES
+    is_header = named > 1 and 2 * named >= min(usual, widest) and delimiter != splitting.SPACES
     if is_header and named + 1 == usual == widest and (lengths == usual).all() and heading[-1][0]:
         is_header = False  # R leaves out the name of its column of row numbers
         heading = [*heading[:-1], ["", *heading[-1]]]
@@ -169,7 +179,11 @@ def read_table(path: Path) -> Table:
     """Read any delimited text. Lines that are blank, or comments after '#', are skipped."""
     text, guessed = read_text(path)
     lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
-    skipped = pc.match_substring_regex(lines, r'(?i)^ *$|^ *"?(#([^n]|n[^/v]|$)|%|sep=.)')
+    # A spreadsheet's #N/A or #REF! at the start of a line is a cell, not a comment.
+    skipped = pc.and_not(
+        pc.match_substring_regex(lines, r'(?i)^ *$|^ *"?(#|%|sep=.)'),
+        pc.match_substring_regex(lines, r'^ *"?#([A-Z/0]+[!?]|(?i:n/a|nv)\b|#+"?[,;\t])'),
+    )
     numbers, lines = np.flatnonzero(pc.invert(skipped)) + 1, lines.filter(pc.invert(skipped))
     if not re.search(r"\w", text) or not len(lines):
         raise InputError("the file is empty.", "Check that it was saved or copied whole.", path)
@@ -177,7 +191,7 @@ def read_table(path: Path) -> Table:
     rows = splitting.split_lines(lines, delimiter)
     top = [[cell.strip() for cell in row] for row in rows[:_LOOK_AHEAD].to_pylist()]
     start = splitting.first_data_row(top)
-    heading = [row for row in top[:start] if any(row)]
+    heading = [row for row in top[:start] if any(row) and not splitting.is_units(row)]
     table = _padded(path, heading, rows[start:], numbers[start:], delimiter)
     if guessed and not (
         "".join(table.header).isascii()

@@ -1,0 +1,62 @@
+import re
+import runpy
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import cv2
+import pytest
+
+import wingtrace
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "wingtrace", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = set(re.findall(r"\| +(\w+)", done.stderr))
+    assert "typer" in imported
+    assert not imported & {"numba", "pandas", "cv2", "torch", "numpy"}
+
+
+def test_the_install_holds_one_opencv_and_it_has_aruco():  # pitfall 20
+    installed = {dist.name for dist in metadata.distributions() if dist.name.startswith("opencv")}
+    assert installed == {"opencv-contrib-python-headless"}
+    assert cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_50).markerSize == 4
+
+
+def test_every_public_name_loads_and_is_documented():
+    manual = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in wingtrace.__all__:
+        assert getattr(wingtrace, name).__name__ == name
+        assert f"`{name}" in manual
+
+
+def test_the_demo_recovers_the_flight_and_repeats_byte_for_byte(cli):
+    summary = cli("demo")
+    assert summary["median_error_m"] < 0.004
+    assert summary["calibration"]["gravity_m_s2"] == pytest.approx(9.81, rel=0.01)
+    assert summary["warnings"] == []
+    before = {path: path.read_bytes() for path in Path("demo").iterdir()}
+    for command in summary["commands"]:
+        assert cli.raw(*command.split()[1:]).exit_code == 0
+    assert {path: path.read_bytes() for path in Path("demo").iterdir()} == before
+
+
+def test_the_demo_leaves_a_users_own_rig_alone(cli):
+    Path("rig.toml").write_text("mine")
+    assert "folder of its own" in cli.error("demo", ".")
+    assert Path("rig.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
+def test_the_examples_run_on_the_demos_files(cli, capsys, example):
+    cli("demo")
+    runpy.run_path(str(example), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert re.search("[0-9]", printed)
+    assert "nan" not in printed
