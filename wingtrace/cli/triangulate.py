@@ -28,7 +28,8 @@ def describe(summary: Summary) -> Iterator[str]:
 
 def triangulate(
     points: Annotated[
-        list[Path], Argument(help="One file that holds all cameras, or one for each.")
+        list[Path],
+        Argument(metavar="POINTS...", help="One file that holds all cameras, or one for each."),
     ],
     rig: Annotated[
         Path,

@@ -25,7 +25,7 @@ def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | N
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path) -> Iterator[Path]:
     """A scratch file that takes the place of `path` only if the block finishes."""
     if path.is_dir():
         raise InputError("this is a folder, not a file.", "Name a file to write.", path)
@@ -53,4 +53,4 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
     with ExitStack() as stack:
         for path, content in contents.items():
             data = content.encode() if isinstance(content, str) else content
-            stack.enter_context(_replacing(path)).write_bytes(data)
+            stack.enter_context(replacing(path)).write_bytes(data)
