@@ -1,0 +1,1 @@
+"""The files that high-speed and thermal cameras write, one module per maker."""

@@ -1,0 +1,126 @@
+"""The compressed packets of a file's video stream, numbered in the order they are stored."""
+
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+from numpy.typing import NDArray
+
+from wingtrace.core.errors import InputError
+
+UNKNOWN = -(2**63)
+NEARBY_PACKETS = 16  # reading past these is cheaper than seeking
+
+
+@dataclass(frozen=True)
+class PacketTable:
+    """One entry per packet; UNKNOWN where the container does not say."""
+
+    pts: NDArray[np.int64]
+    dts: NDArray[np.int64]
+    position: NDArray[np.int64]
+    size: NDArray[np.int64]
+    is_key: NDArray[np.bool_]
+    is_hidden: NDArray[np.bool_]  # an edit list keeps it only for decoding others
+    is_corrupt: NDArray[np.bool_]
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+
+class Demuxer:
+    """An open file with a place in it. Used by one thread at a time."""
+
+    def __init__(self, path: Path, threaded: bool = True) -> None:
+        self.path, self.threaded = path, threaded
+        self._can_seek = True
+        self._open()
+
+    def scan(self) -> PacketTable:
+        numbers = array("q")
+        for packet in self._packets:
+            places = (packet.pts, packet.dts, packet.pos)
+            numbers.extend([UNKNOWN if place is None else place for place in places])
+            numbers.extend((packet.size, packet.is_keyframe, packet.is_discard, packet.is_corrupt))
+        pts, dts, position, size, key, hidden, corrupt = np.array(numbers).reshape(-1, 7).T
+        self._next = len(size)
+        return PacketTable(
+            pts.copy(), dts.copy(), position.copy(), size.copy(), key > 0, hidden > 0, corrupt > 0
+        )
+
+    def packets(self, table: PacketTable, first: int, stop: int) -> Iterator[Any]:
+        """Packets [first, stop) for a fresh start of the decoder, each with its number as pts.
+
+        Decoders hand a packet's pts on to its picture, so every picture says where it came from,
+        whatever the container's own timestamps are worth.
+        """
+        if not 0 <= first - self._next <= NEARBY_PACKETS and not self._seek(table, first):
+            self.close()
+            self._open()
+        self.stream.codec_context.flush_buffers()
+        for packet in self._packets:
+            number, self._next = self._next, self._next + 1
+            if number >= stop or packet.size != table.size[number]:
+                return
+            if number >= first:
+                packet.pts, packet.dts = number, None
+                yield packet
+
+    def close(self) -> None:
+        self._container.close()
+
+    def _open(self) -> None:
+        # An absolute path and no other protocols: neither a name nor a playlist becomes a URL.
+        options = {"fflags": "-genpts", "protocol_whitelist": "file"}
+        self._container = av.open(
+            str(self.path.absolute()), container_options=options, metadata_errors="replace"
+        )
+        self.format = self._container.format.name.split(",")[0]
+        self.duration = (self._container.duration or 0) / av.time_base
+        self.stream: Any = self._container.streams.best("video")
+        # FFmpeg offers to draw a text file as a film of a terminal.
+        if self.stream is None or self.stream.codec_context is None or self.format == "tty":
+            self.close()
+            raise InputError(
+                "there is no video in it that can be decoded.",
+                "Name a video file or a folder of images.",
+                self.path,
+            )
+        self.stream.codec_context.thread_type = "AUTO"
+        self.stream.codec_context.thread_count = 0 if self.threaded else 1
+        self._packets, self._next = _demuxed(self._container, self.stream), 0
+
+    def _seek(self, table: PacketTable, target: int) -> bool:
+        """Get to `target` or before it. Where a seek lands is recognised, never assumed."""
+        position = table.position[target]
+        if not self._can_seek or target == 0 or (table.position == position).sum() > 1:
+            return target >= self._next
+        keys = np.flatnonzero(table.is_key[:target])
+        for aim in [target, *keys[-1:], *keys[-3:-2]]:
+            stamp = table.pts[aim] if table.pts[aim] != UNKNOWN else table.dts[aim]
+            with suppress(av.FFmpegError):
+                if stamp == UNKNOWN:
+                    self._container.seek(int(table.position[aim]), unsupported_byte_offset=True)
+                else:
+                    self._container.seek(int(stamp), stream=self.stream)
+                packets = _demuxed(self._container, self.stream)
+                for packet in packets:
+                    if packet.pos == position and packet.size == table.size[target]:
+                        self._packets, self._next = chain([packet], packets), target
+                        return True
+                    if packet.pos is not None and packet.pos >= position:
+                        break
+        self._can_seek = False
+        return False
+
+
+def _demuxed(container: Any, stream: Any) -> Iterator[Any]:
+    """Ends where the file stops making sense. Empty packets hold no picture."""
+    with suppress(av.FFmpegError):
+        yield from (packet for packet in container.demux(stream) if packet.size)

@@ -1,0 +1,86 @@
+"""From pixels as they are stored to pixels as they are delivered."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Image = NDArray[Any]  # (h, w), or (h, w, 3) in BGR order; uint8 or uint16
+
+# TIFF and EXIF orientation: whether to mirror left and right, then clockwise degrees.
+ORIENTATIONS = {
+    1: (False, 0),
+    2: (True, 0),
+    3: (False, 180),
+    4: (True, 180),
+    5: (True, 270),
+    6: (False, 90),
+    7: (True, 90),
+    8: (False, 270),
+}
+
+
+def oriented(image: Image, mirrored: bool, rotation: int) -> Image:
+    """Mirrored left to right if asked, then turned clockwise; always C-contiguous."""
+    if mirrored:
+        image = image[:, ::-1]
+    if rotation:
+        import cv2  # several times faster than copying numpy's rotated view
+
+        turn = {90: cv2.ROTATE_90_CLOCKWISE, 180: cv2.ROTATE_180}
+        image = cv2.rotate(image, turn.get(rotation, cv2.ROTATE_90_COUNTERCLOCKWISE))
+    return np.ascontiguousarray(image)
+
+
+def grey(image: Image) -> Image:
+    if image.ndim == 2:
+        return image
+    import cv2
+
+    luma: Image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+    return luma
+
+
+def demosaiced(mosaic: Image, pattern: str) -> Image:
+    """BGR from a Bayer mosaic whose top left 2 x 2 pixels are `pattern`, such as 'GBRG'."""
+    import cv2
+
+    image: Image = cv2.cvtColor(mosaic, getattr(cv2, f"COLOR_Bayer{pattern}2BGR"))
+    return image
+
+
+def unpacked(data: NDArray[np.uint8], bits: int) -> Image:
+    """Samples of 8 or 16 bits (little-endian), or of 10 or 12 packed with the high bit first."""
+    if bits in (8, 16):
+        return data.view(np.uint8 if bits == 8 else np.uint16)
+    samples, size = {10: (4, 5), 12: (2, 3)}[bits]
+    groups = data.reshape(-1, size)
+    values = np.empty((len(groups), samples), np.uint16)
+    for sample in range(samples):
+        byte, skipped = divmod(sample * bits, 8)
+        word = groups[:, byte : byte + 2].view(">u2")[:, 0]
+        values[:, sample] = (word >> (16 - bits - skipped)) & (2**bits - 1)
+    return values.ravel()
+
+
+def levels_for(samples: Iterable[Image]) -> tuple[float, float]:
+    """The values to map to 0 and 65535: the samples' range, and as much again on either side."""
+    low, high = np.inf, -np.inf
+    for image in samples:
+        finite = image[np.isfinite(image)]
+        if finite.size:
+            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
+    if low > high:
+        low = high = 0.0
+    span = high - low or max(abs(high), 1.0)
+    return low - span, high + span
+
+
+def quantised(image: Image, levels: tuple[float, float]) -> tuple[Image, bool]:
+    """uint16, with NaN as 0, and whether any value lay outside the levels."""
+    low, high = levels
+    scaled = np.rint((image.astype(np.float64) - low) * (65535 / (high - low)))
+    scaled[np.isnan(scaled)] = 0
+    clipped = bool(scaled.min() < 0 or scaled.max() > 65535)
+    return scaled.clip(0, 65535).astype(np.uint16), clipped

@@ -1,0 +1,135 @@
+"""TIFF stacks: plain, BigTIFF, ImageJ and OME."""
+
+import logging
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+from wingtrace.core.errors import InputError
+from wingtrace.video.backend import DamagedFrameError, SeparateFrames
+from wingtrace.video.pixels import ORIENTATIONS, Image
+from wingtrace.video.tiff_pages import decode_page, decode_run
+from wingtrace.video.timing import steady_clock
+
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+SECONDS_IN = {"s": 1, "sec": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60}
+
+
+class TiffStack(SeparateFrames):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._lock = Lock()
+        self._file: Any = None
+        try:
+            with _as_damage():
+                self._file = _open(path)
+                self._first = self._file.pages[0]
+                self._pages, broken = _frame_pages(self._file)
+                axes, fps = _described(self._file)
+            if sum(length > 1 for length in axes) > 1:
+                raise self.unreadable(
+                    f"this stack has several channels or slices ({' x '.join(map(str, axes))}).",
+                    "Save one channel of one slice as a stack of its own.",
+                )
+            expected = math.prod(axes)
+            self.count = len(self._pages)
+            # Beyond 4 GB ImageJ describes only the first frame, and the rest follow it. Smaller
+            # files keep the other descriptions at the end, where a cut removes them.
+            self._is_run = self.count < expected and self._first.is_final and not self._file.is_ome
+            self._is_run &= self.count == 1 or self._file.is_imagej
+            if self._is_run:
+                room = path.stat().st_size - self._first.dataoffsets[0]
+                self.count, broken = min(expected, room // self._first.nbytes), False
+            self.inspect(expected, cut=broken)
+        except BaseException:
+            self.close()
+            raise
+        self.mirrored, self.rotation = _orientation(self._first)
+        self.clock = steady_clock(self.count, fps)
+
+    def read(self, index: int) -> Image:
+        if self._is_run:
+            return decode_run(self.path, self._first, index)
+        with self._lock, _as_damage():
+            if self._file is None:  # an iterator may outlive close()
+                with _open(self.path) as file:
+                    return decode_page(self.path, file.pages[self._pages[index]])
+            return decode_page(self.path, self._file.pages[self._pages[index]])
+
+    def close(self) -> None:
+        with self._lock:
+            if self._file is not None:
+                self._file.close()
+            self._file = None
+
+
+def read_single_tiff(path: Path) -> tuple[Image, tuple[bool, int]]:
+    """The stored pixels of a file that is one frame of a folder, and its orientation."""
+    with _as_damage(), _open(path) as file:
+        if len(_frame_pages(file)[0]) > 1:
+            raise InputError(
+                "this is a stack of frames, inside a folder that is read as one frame a file.",
+                "Name the stack itself, or move it out of the folder.",
+                path,
+            )
+        return decode_page(path, file.pages[0]), _orientation(file.pages[0])
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    """tifffile and its codecs raise errors of many types on a broken file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise DamagedFrameError from error
+
+
+def _open(path: Path) -> Any:
+    import tifffile
+
+    logger = logging.getLogger("tifffile")
+    if not logger.handlers:  # or Python prints what tifffile logs
+        logger.addHandler(logging.NullHandler())
+    return tifffile.TiffFile(path)
+
+
+def _frame_pages(file: Any) -> tuple[list[int], bool]:
+    """The pages that are not thumbnails, and whether the chain of pages breaks off."""
+    numbers, broken = [], True
+    with suppress(DamagedFrameError), _as_damage():
+        for number in range(len(file.pages)):
+            if number == 0 or not file.pages[number].subfiletype & 1:
+                numbers.append(number)
+        file.filehandle.seek(file.pages.next_page_offset)
+        broken = file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize)
+    return numbers, broken
+
+
+def _described(file: Any) -> tuple[list[int], float | None]:
+    """The lengths of the axes along which the description says images lie, and the frame rate."""
+    if file.is_imagej:
+        fields = file.imagej_metadata
+        axes = [int(fields.get(name, 1)) for name in ("frames", "slices", "channels")]
+        interval = fields.get("finterval", 0) * SECONDS_IN.get(fields.get("tunit", "s"), 0)
+        axes = axes if max(axes) > 1 else [int(fields.get("images", 1))]
+        return axes, 1 / interval if interval else fields.get("fps")
+    if file.is_ome and (pixels := re.search(r"<(?:\w+:)?Pixels\s[^>]*>", file.ome_metadata)):
+        fields = dict(re.findall(r"""(\w+)=["']([^"']*)""", pixels[0]))
+        times, slices, channels = (int(fields.get(f"Size{axis}", 1)) for axis in "TZC")
+        unit = SECONDS_IN.get(fields.get("TimeIncrementUnit", "s"), 0)
+        interval = float(fields.get("TimeIncrement", 0)) * unit
+        planes = max(channels // file.pages[0].samplesperpixel, 1)
+        return [times, slices, planes], 1 / interval if interval else None
+    if shape := re.match(r'{"shape": \[([0-9, ]+)]', file.pages[0].description):
+        return [math.prod(map(int, shape[1].split(","))) // file.pages[0].size], None
+    return [1], None
+
+
+def _orientation(page: Any) -> tuple[bool, int]:
+    return ORIENTATIONS.get(page.tags.valueof(274, 1), (False, 0))
