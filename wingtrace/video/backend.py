@@ -1,9 +1,11 @@
 """What each format provides, so that `Video` can treat them all alike."""
 
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +83,9 @@ class Backend(ABC):
     def unreadable(self, cause: str, remedy: str = COPY_AGAIN) -> InputError:
         return InputError(cause, remedy, self.path)
 
+    def gone(self) -> InputError:
+        return self.unreadable("it can no longer be read.", "Check that its disk is connected.")
+
 
 class SeparateFrames(Backend):
     """A format in which each frame can be read without the others."""
@@ -141,7 +146,7 @@ class SeparateFrames(Backend):
                 if candidate != index:
                     self.warn_of_damage(index)
                 return image
-        raise self.unreadable("it can no longer be read.", "Check that its disk is connected.")
+        raise self.gone()
 
 
 def read_bytes(path: Path, offset: int, size: int) -> NDArray[np.uint8]:
@@ -151,6 +156,11 @@ def read_bytes(path: Path, offset: int, size: int) -> NDArray[np.uint8]:
             raise DamagedFrameError
         file.seek(offset)
         return np.frombuffer(file.read(size), np.uint8)
+
+
+def read_fields(path: Path, offset: int, layout: str) -> tuple[Any, ...]:
+    """The numbers at a place in a file; `layout` is as for `struct`."""
+    return struct.unpack(layout, read_bytes(path, offset, struct.calcsize(layout)).data)
 
 
 def evenly(total: int, count: int) -> list[int]:

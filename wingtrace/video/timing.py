@@ -48,7 +48,7 @@ def clock_from_times(times: Seconds, resolution: float, stated_fps: float | None
     if np.median(steps) < 3.5 * resolution:
         ticks = _ticks_of_coarse_times(times, resolution, plain.fps)
     if ticks is None:
-        ticks = _ticks_of_fine_times(times)
+        ticks = _ticks_of_fine_times(times, plain.fps)
     if ticks is None:
         fps = float(len(steps) / times[-1])
         problem = (
@@ -112,13 +112,18 @@ def _ticks_of_coarse_times(times: Seconds, resolution: float, fps: float | None)
     return counted if even else None
 
 
-def _ticks_of_fine_times(times: Seconds) -> Ticks | None:
+def _ticks_of_fine_times(times: Seconds, fps: float | None) -> Ticks | None:
     """None if the frames follow no steady rate."""
     steps = np.diff(times)
     typical = np.quantile(steps, 0.5, method="lower")
     if typical == 0:
         return None
-    period = steps[np.abs(steps - typical) <= 0.5 * typical].mean()
+    single = steps[np.abs(steps - typical) <= 0.5 * typical]
+    period = single.mean()
+    # Errors cancel along a stretch of single steps, so only the stretches' ends add doubt.
+    doubt = np.ptp(single) * (1 + len(steps) - len(single)) / len(single)
+    if fps and abs(1 / fps - period) <= min(doubt, 0.01 * period):
+        period = 1 / fps  # more exact, which matters across a long pause
     lateness = times / period - np.arange(len(times))
     counts = np.ones(len(steps), np.int64)
     for last in np.flatnonzero(steps > 1.5 * period):

@@ -15,7 +15,8 @@ from wingtrace.video.timing import steady_clock
 FLIR_SIGNATURE = b"FFF\0"
 PIXELS, CAMERA = 1, 32  # record types
 TIME_AT, RATE_AT = 900, 1124  # places in the camera record
-JPEG_LS_START = b"\xff\xd8\xff\xf7"
+JPEG_LS_START, JPEG_LS_END = b"\xff\xd8\xff\xf7", b"\xff\xd9"
+LAST_PADDING = 8  # a file may end without the bytes that pad its last record
 
 
 class FlirSequence(SeparateFrames):
@@ -28,12 +29,12 @@ class FlirSequence(SeparateFrames):
             while place < end:
                 records = _records(file, place)
                 block_end = max((start + size for start, size in records.values()), default=0)
-                if not place < block_end <= end:
+                if not place < block_end <= end + LAST_PADDING:
                     cut = True
                     break
                 if PIXELS in records:
                     self._starts.append(records[PIXELS][0])
-                    self._sizes.append(records[PIXELS][1])
+                    self._sizes.append(min(records[PIXELS][1], end - records[PIXELS][0]))
                     if CAMERA in records and records[CAMERA][1] >= RATE_AT + 2:
                         milliseconds, rate = _time_and_rate(file, records[CAMERA][0])
                         stamps.append(milliseconds)
@@ -52,7 +53,7 @@ class FlirSequence(SeparateFrames):
         if len(record) <= 32:
             raise DamagedFrameError
         order = _byte_order(record[:2].tobytes())
-        width, height = struct.unpack_from(f"{order}HH", record, 2)
+        width, height = struct.unpack_from(f"{order}HH", record.data, 2)
         data = record[32:]
         if data[:4].tobytes() == JPEG_LS_START:
             return _decode_jpeg_ls(data.tobytes())
@@ -99,6 +100,8 @@ def _byte_order(record: bytes) -> str:
 def _decode_jpeg_ls(data: bytes) -> Image:
     import av
 
+    if data.rfind(JPEG_LS_END) < 0:
+        raise DamagedFrameError
     try:
         (frame,) = av.CodecContext.create("jpegls", "r").decode(av.Packet(data))
     except (av.FFmpegError, ValueError) as error:

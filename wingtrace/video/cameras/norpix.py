@@ -24,7 +24,7 @@ EXPORT = "Export it from StreamPix as an uncompressed sequence, an AVI or a fold
 class NorpixSequence(SeparateFrames):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        header = read_bytes(path, 0, 1024)
+        header = read_bytes(path, 0, 1024).tobytes()
         (version,) = struct.unpack_from("<i", header, 28)
         width, height, depth, _, size, self._format, expected, _, stride, rate = struct.unpack_from(
             "<9Id", header, 548

@@ -1,11 +1,10 @@
 """Phantom .cine files."""
 
-import struct
 from pathlib import Path
 
 import numpy as np
 
-from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes
+from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes, read_fields
 from wingtrace.video.cameras.stamps import stamped_clock
 from wingtrace.video.pixels import Image, demosaiced, unpacked
 from wingtrace.video.timing import Seconds, steady_clock
@@ -23,9 +22,9 @@ SAVE_AGAIN = "Save it again from Phantom's software as Cine Raw."
 class PhantomCine(SeparateFrames):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        header = struct.unpack("<4xHH12x4I", read_bytes(path, 0, 36))
+        header = read_fields(path, 0, "<4xHH12x4I")
         coding, version, expected, bitmap_at, setup_at, offsets_at = header
-        bitmap = struct.unpack("<4xii2xHI", read_bytes(path, bitmap_at, 20))
+        bitmap = read_fields(path, bitmap_at, "<4xii2xHI")
         self._width, self._height, depth, packing = bitmap
         if coding == JPEG or depth not in (8, 16, 24, 48) or packing not in (0, *PACKED_BITS):
             raise self.unreadable("this kind of compressed cine cannot be read.", SAVE_AGAIN)
@@ -34,7 +33,7 @@ class PhantomCine(SeparateFrames):
         self._channels = 3 if depth in (24, 48) else 1
         self._bits = PACKED_BITS.get(packing, depth // self._channels)
 
-        (setup_size,) = struct.unpack("<H", read_bytes(path, setup_at + 142, 2))
+        (setup_size,) = read_fields(path, setup_at + 142, "<H")
         stored = read_bytes(path, setup_at, setup_size).tobytes()
         setup = {
             name: int.from_bytes(stored[place : place + 4], "little", signed=True)
@@ -59,8 +58,8 @@ class PhantomCine(SeparateFrames):
 
     def read(self, index: int) -> Image:
         offset = int(self._offsets[index])
-        (annotation,) = struct.unpack("<I", read_bytes(self.path, offset, 4))
-        (size,) = struct.unpack("<I", read_bytes(self.path, offset + annotation - 4, 4))
+        (annotation,) = read_fields(self.path, offset, "<I")
+        (size,) = read_fields(self.path, offset + annotation - 4, "<I")
         row = self._width * self._channels
         if annotation < 8 or size * 8 < row * self._height * self._bits:
             raise DamagedFrameError
@@ -79,7 +78,7 @@ class PhantomCine(SeparateFrames):
 def _times(path: Path, place: int, end: int, count: int) -> Seconds | None:
     """The frames' times, from the tagged blocks between the setup and the table of offsets."""
     while place + 8 <= end:
-        size, kind = struct.unpack("<IH", read_bytes(path, place, 6))
+        size, kind = read_fields(path, place, "<IH")
         if kind == TIME_BLOCK and size >= 8 + 8 * count:
             fraction, seconds = read_bytes(path, place + 8, 8 * count).view("<u4").reshape(-1, 2).T
             # The two lowest bits are flags.

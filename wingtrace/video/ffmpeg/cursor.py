@@ -22,7 +22,7 @@ class Cursor:
     def __init__(self, video: Backend, index: FrameIndex) -> None:
         self._video, self._index = video, index
         self._key_frames = index.frame_of_packet[index.keys]
-        self._demuxer = Demuxer(video.path)
+        self._demuxer = Demuxer(video.path, by_index=index.table.by_index)
         self._run: Generator[tuple[int, Any], None, None] | None = None
         self._number, self._picture = -1, None
 
@@ -41,7 +41,7 @@ class Cursor:
             if not self._demuxer.threaded:
                 return None
             self._demuxer.close()
-            self._demuxer = Demuxer(self._video.path, threaded=False)
+            self._demuxer = Demuxer(self._video.path, False, self._index.table.by_index)
             return self.picture(number)
         except BaseException:
             self._run = None

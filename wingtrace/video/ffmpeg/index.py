@@ -1,8 +1,8 @@
 """Which packet holds which frame, found from the packet table and a look at the first pictures."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import av
@@ -18,6 +18,7 @@ MOST_REORDERING = 16  # no codec stores a picture further from its turn
 PROBED_PACKETS = 12
 HELD_BACK = 2  # pictures that a decoder usually holds while it waits for B-frames
 BARE_STREAMS = {"h264", "hevc", "vvc", "m4v", "mpegvideo", "mjpeg", "jpeg_pipe", "obu", "vc1"}
+JOINABLE_STREAMS = {"mpegts", "mpeg", "flv", *BARE_STREAMS}
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,14 @@ def index_frames(demuxer: Demuxer) -> tuple[FrameIndex, Any] | None:
     table = demuxer.scan()
     if not len(table):
         return None
-    cut = bool(table.is_corrupt[-1]) or is_cut(demuxer.path, demuxer.format)
+    cut = bool(table.is_corrupt[-1]) or demuxer.broke_off or is_cut(demuxer.path, demuxer.format)
     # A transport stream does not say how long its last packet should be.
     partial = table.is_corrupt[-1] or (cut and demuxer.format == "mpegts")
     usable = len(table) - int(partial)
     shown = ~table.is_hidden
     shown[usable:] = False
 
-    first_key = int(np.argmax(table.is_key & shown))
+    first_key = int(np.argmax(table.is_key))
     probed = min(first_key + PROBED_PACKETS, usable)
     first, seen = _probe(demuxer, table, probed)
     if first is None:
@@ -63,9 +64,12 @@ def index_frames(demuxer: Demuxer) -> tuple[FrameIndex, Any] | None:
     else:
         # A recording that starts in mid-stream has pictures that refer to what came before.
         leading = first_key + 1
-        while reorders and first_key in seen and leading in lost:
+        passed_over = set(lost) - demuxer.rejected
+        while reorders and first_key in seen and leading in passed_over:
             leading += 1
-        unreachable = [number for number in lost if number < leading and number != first_key]
+        # Other containers begin with a key frame: if it is lost, later numbers must not shift.
+        earliest = 0 if demuxer.format in JOINABLE_STREAMS else first_key
+        unreachable = [n for n in lost if earliest <= n < leading and n != first_key]
         shown[unreachable], skipped = False, len(unreachable)
         order, known = _display_order(table, np.flatnonzero(shown), reorders, seen, demuxer.format)
 
@@ -87,12 +91,14 @@ def pictures(demuxer: Demuxer, table: PacketTable, first: int, stop: int) -> Ite
 
     A threaded decoder loses good pictures along with a bad one, so its errors are raised.
     """
-    ignored = () if demuxer.threaded else (av.FFmpegError,)
-    for packet in demuxer.packets(table, first, stop):
-        with suppress(*ignored):
+    for packet in chain(demuxer.packets(table, first, stop), [None]):
+        try:
             yield from demuxer.stream.codec_context.decode(packet)
-    with suppress(*ignored):
-        yield from demuxer.stream.codec_context.decode(None)
+        except av.FFmpegError:
+            if demuxer.threaded:
+                raise
+            if packet is not None:
+                demuxer.rejected.add(packet.pts)
 
 
 def _probe(demuxer: Demuxer, table: PacketTable, stop: int) -> tuple[Any, list[int]]:
@@ -110,7 +116,7 @@ def _display_order(
 ) -> tuple[Numbers, bool]:
     """Packets in the order of their frames, and whether that order can be trusted."""
     pts = table.pts[shown]
-    if container_format != "avi" and container_format not in BARE_STREAMS and UNKNOWN not in pts:
+    if container_format not in ("avi", "mpeg", *BARE_STREAMS) and UNKNOWN not in pts:
         by_time = np.argsort(pts, kind="stable")
         moved = np.abs(by_time - np.arange(len(shown))).max(initial=0)
         # Stamps that never reorder anything were probably made up by a muxer that did not know.
@@ -121,11 +127,14 @@ def _display_order(
 
 
 def _stamps(table: PacketTable, order: Numbers, container_format: str) -> Numbers | None:
-    pts, dts = table.pts[order], np.sort(table.dts[order])
-    if container_format != "avi" and UNKNOWN not in pts:
-        jumps_back = np.diff(pts).min(initial=0) < -MOST_REORDERING * np.ptp(pts[:3])
-        return pts if jumps_back else np.sort(pts)
-    return None if UNKNOWN in dts else dts
+    stored = np.sort(order)
+    pts, dts = table.pts[stored], table.dts[stored]
+    if container_format == "mpeg":  # few packets are stamped, and FFmpeg guesses the rest badly
+        return None
+    if container_format == "avi" or UNKNOWN in pts:
+        return None if UNKNOWN in dts else dts
+    restarts = (np.diff(dts[dts != UNKNOWN]) < 0).any()
+    return table.pts[order] if restarts else np.sort(pts)
 
 
 def _before_lost_b_frames(count: int, stamps: Numbers | None) -> int:

@@ -32,7 +32,7 @@ class Movie(Backend):
 
     def frame(self, index: int, color: bool) -> Image:
         with self._lock:
-            self._cursor = self._cursor or Cursor(self, self._index)
+            self._cursor = self._cursor or self._new_cursor()
             picture = self._cursor.picture(index)
             if picture is None:
                 raise self.unreadable(f"frame {index} cannot be decoded.")
@@ -56,9 +56,15 @@ class Movie(Backend):
                 self._cursor.close()
             self._cursor = None
 
+    def _new_cursor(self) -> Cursor:
+        try:
+            return Cursor(self, self._index)
+        except av.FFmpegError as error:
+            raise self.gone() from error
+
     def _decode(self, numbers: Iterable[int], color: bool) -> Iterator[Image]:
         convert = Converter()
-        with closing(Cursor(self, self._index)) as cursor:
+        with closing(self._new_cursor()) as cursor:
             for number in numbers:
                 picture = cursor.picture(number)
                 if picture is None:
@@ -70,10 +76,10 @@ class Movie(Backend):
                 yield convert(picture, color)
 
     def _key_frames(self, packets: list[int]) -> Iterator[Image]:
-        convert = Converter()
-        with closing(Demuxer(self.path, threaded=False)) as demuxer:
+        convert, table = Converter(), self._index.table
+        with closing(Demuxer(self.path, threaded=False, by_index=table.by_index)) as demuxer:
             for packet in packets:
-                for picture in list(pictures(demuxer, self._index.table, packet, packet + 1)):
+                for picture in list(pictures(demuxer, table, packet, packet + 1)):
                     if stands_alone(picture) and (picture.height, picture.width) == self.shape:
                         yield convert(picture, False)
 
@@ -90,6 +96,8 @@ class Movie(Backend):
         stream, stamps = demuxer.stream, self._index.stamps
         if demuxer.format in BARE_STREAMS:  # FFmpeg would assume 25 frames a second
             rate = stream.codec_context.framerate
+        elif demuxer.format == "mpeg":
+            rate = stream.codec_context.framerate or stream.guessed_rate
         else:
             rate = stream.average_rate or stream.guessed_rate
         stated = float(rate) if rate else None
@@ -102,6 +110,11 @@ class Movie(Backend):
         if self._index.is_cut:
             timed = demuxer.format == "matroska" and round(demuxer.duration * (self.clock.fps or 0))
             self.warn_of_cut(stream.frames or timed)
+        elif demuxer.chunks_missing_from(self._index.table):
+            self.warn(
+                f"states {stream.frames} frames, but {self.count} were found. If the rest were "
+                "lost to damage, the frames after it come early."
+            )
         if skipped := self._index.skipped_at_start:
             self.warn(
                 f"starts with {skipped} frames that cannot be decoded; frame 0 is the first "

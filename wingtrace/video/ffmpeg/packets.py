@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.core.errors import InputError
+from wingtrace.video.ffmpeg.cuts import is_cut
 
 UNKNOWN = -(2**63)
 NEARBY_PACKETS = 16  # reading past these is cheaper than seeking
@@ -29,6 +30,7 @@ class PacketTable:
     is_key: NDArray[np.bool_]
     is_hidden: NDArray[np.bool_]  # an edit list keeps it only for decoding others
     is_corrupt: NDArray[np.bool_]
+    by_index: bool  # how the file must be opened to give these packets
 
     def __len__(self) -> int:
         return len(self.size)
@@ -37,12 +39,30 @@ class PacketTable:
 class Demuxer:
     """An open file with a place in it. Used by one thread at a time."""
 
-    def __init__(self, path: Path, threaded: bool = True) -> None:
-        self.path, self.threaded = path, threaded
+    def __init__(self, path: Path, threaded: bool = True, by_index: bool = False) -> None:
+        self.path, self.threaded, self.by_index = path, threaded, by_index
+        self.rejected: set[int] = set()  # packets on which the decoder failed
+        self.broke_off = False
         self._can_seek = True
         self._open()
 
     def scan(self) -> PacketTable:
+        table = self._scan()
+        if self.chunks_missing_from(table) and not is_cut(self.path, self.format):
+            # Read from start to end, an AVI skips a damaged chunk and numbers on. Its index knows.
+            self._reopen(by_index=True)
+            if len(indexed := self._scan()) > len(table):
+                return indexed
+            self._reopen(by_index=False)
+        return table
+
+    def chunks_missing_from(self, table: PacketTable) -> bool:
+        """Whether an AVI's packets stop short of the length in its header."""
+        if self.format != "avi" or len(table) < 2:
+            return False
+        return bool(table.dts[-1] + np.ceil(np.median(np.diff(table.dts))) < self.stream.frames)
+
+    def _scan(self) -> PacketTable:
         numbers = array("q")
         for packet in self._packets:
             places = (packet.pts, packet.dts, packet.pos)
@@ -51,7 +71,7 @@ class Demuxer:
         pts, dts, position, size, key, hidden, corrupt = np.array(numbers).reshape(-1, 7).T
         self._next = len(size)
         return PacketTable(
-            pts.copy(), dts.copy(), position.copy(), size.copy(), key > 0, hidden > 0, corrupt > 0
+            pts, dts, position, size, key > 0, hidden > 0, corrupt > 0, self.by_index
         )
 
     def packets(self, table: PacketTable, first: int, stop: int) -> Iterator[Any]:
@@ -61,8 +81,7 @@ class Demuxer:
         whatever the container's own timestamps are worth.
         """
         if not 0 <= first - self._next <= NEARBY_PACKETS and not self._seek(table, first):
-            self.close()
-            self._open()
+            self._reopen(self.by_index)
         self.stream.codec_context.flush_buffers()
         for packet in self._packets:
             number, self._next = self._next, self._next + 1
@@ -75,9 +94,15 @@ class Demuxer:
     def close(self) -> None:
         self._container.close()
 
+    def _reopen(self, by_index: bool) -> None:
+        self.close()
+        self.by_index = by_index
+        self._open()
+
     def _open(self) -> None:
+        flags = "-genpts+sortdts" if self.by_index else "-genpts"
         # An absolute path and no other protocols: neither a name nor a playlist becomes a URL.
-        options = {"fflags": "-genpts", "protocol_whitelist": "file"}
+        options = {"fflags": flags, "protocol_whitelist": "file"}
         self._container = av.open(
             str(self.path.absolute()), container_options=options, metadata_errors="replace"
         )
@@ -94,7 +119,7 @@ class Demuxer:
             )
         self.stream.codec_context.thread_type = "AUTO"
         self.stream.codec_context.thread_count = 0 if self.threaded else 1
-        self._packets, self._next = _demuxed(self._container, self.stream), 0
+        self._packets, self._next = self._demuxed(), 0
 
     def _seek(self, table: PacketTable, target: int) -> bool:
         """Get to `target` or before it. Where a seek lands is recognised, never assumed."""
@@ -109,7 +134,7 @@ class Demuxer:
                     self._container.seek(int(table.position[aim]), unsupported_byte_offset=True)
                 else:
                     self._container.seek(int(stamp), stream=self.stream)
-                packets = _demuxed(self._container, self.stream)
+                packets = self._demuxed()
                 for packet in packets:
                     if packet.pos == position and packet.size == table.size[target]:
                         self._packets, self._next = chain([packet], packets), target
@@ -119,8 +144,9 @@ class Demuxer:
         self._can_seek = False
         return False
 
-
-def _demuxed(container: Any, stream: Any) -> Iterator[Any]:
-    """Ends where the file stops making sense. Empty packets hold no picture."""
-    with suppress(av.FFmpegError):
-        yield from (packet for packet in container.demux(stream) if packet.size)
+    def _demuxed(self) -> Iterator[Any]:
+        """Ends where the file stops making sense. Empty packets hold no picture."""
+        try:
+            yield from (packet for packet in self._container.demux(self.stream) if packet.size)
+        except av.FFmpegError:
+            self.broke_off = True
