@@ -6,7 +6,7 @@ import numpy as np
 
 from wingtrace.calib import projection
 from wingtrace.calib.lens import Lens
-from wingtrace.core.arrays import Floats
+from wingtrace.core.arrays import Floats, unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,39 @@ class Camera:
         """(..., 3) world points to (..., 2) pixels; NaN behind the camera."""
         pixels: Floats = projection.project(self.packed[None], points)[0]
         return pixels
+
+    def facing_back(self) -> "Camera":
+        """The camera with the same matrix that looks the other way, into a mirrored world."""
+        about_turn = np.array([-1.0, 1.0, -1.0])
+        return replace(
+            self,
+            lens=self.lens.negated_y(),
+            rotation=about_turn[:, None] * self.rotation,
+            translation=about_turn * self.translation,
+        )
+
+    def turned(self, quarters: int) -> "Camera":
+        """The camera of the same image, turned clockwise by so many quarter turns."""
+        if quarters % 4 == 0:
+            return self
+        lens = self.lens
+        (width, height), (cx, cy) = lens.size, lens.center_px
+        scaling = np.array([[0.0, -1.0], [1.0, 0.0]]) @ lens.matrix[:2, :2]
+        down = unit(scaling[1])
+        roll = np.array([[down[1], -down[0]], down])
+        roll *= np.sign(scaling[0] @ roll[0])  # the horizontal focal length stays positive
+        (fx, skew), (_, fy) = (scaling @ roll.T).tolist()
+        terms = list(lens.distortion)
+        if not lens.fisheye:
+            terms[3], terms[2] = roll @ [terms[3], terms[2]]
+        lens = Lens(
+            (height, width), (fx, fy), (height - 1 - cy, cx), tuple(terms), lens.fisheye, skew
+        )
+        spin = np.eye(3)
+        spin[:2, :2] = roll
+        return Camera(self.name, lens, spin @ self.rotation, spin @ self.translation).turned(
+            quarters - 1
+        )
 
     def reframed(self, rotation: Floats, origin: Floats, scale: float = 1.0) -> "Camera":
         """The same camera in a world where the old point X is `scale * rotation @ (X - origin)`."""

@@ -78,16 +78,11 @@ def facing_points(rig: Rig, pixels: Floats) -> Rig:
     """A rig made from DLT coefficients, with its guess of facing put right by what it saw."""
     sample = pixels[:, spread_evenly(np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2), 500)]
     result = triangulate_dltdv(rig, sample)
-    cameras, about_turn = list(rig.cameras), np.array([-1.0, 1.0, -1.0])
+    cameras = list(rig.cameras)
     for index, (camera, used) in enumerate(zip(rig.cameras, result.used, strict=True)):
         depths = result.points[used] @ camera.rotation[2] + camera.translation[2]
         if len(depths) and np.mean(depths < 0) > 0.95:
-            cameras[index] = replace(
-                camera,
-                lens=camera.lens.negated_y(),
-                rotation=about_turn[:, None] * camera.rotation,
-                translation=about_turn * camera.translation,
-            )
+            cameras[index] = camera.facing_back()
     return replace(rig, cameras=tuple(cameras))
 
 

@@ -40,10 +40,35 @@ CameraNames = Annotated[
     ),
 ]
 Fps = Annotated[float | None, Option("--fps", metavar="N", help="Frames per second.")]
+OptionalRig = Annotated[
+    Path | None, Option("--rig", metavar="FILE", help="rig.toml, dltCoefs.csv or easyWandData.mat.")
+]
+Offsets = Annotated[
+    str | None,
+    Option(
+        "--offsets",
+        metavar="N,N,...",
+        help="The frame of each video that shows the common frame 0.",
+    ),
+]
+Rotate = Annotated[
+    str | None,
+    Option(
+        "--rotate",
+        metavar="DEG[,DEG...]",
+        help="Turn the videos clockwise by 90, 180 or 270 degrees, and the rig's cameras with them.",
+    ),
+]
 
 
 def words(text: str | None) -> list[str]:
     return [word.strip() for word in (text or "").split(",") if word.strip()]
+
+
+def whole_numbers(text: str | None, option: str) -> list[int]:
+    if not all(re.fullmatch(r"[-+]?[0-9]{1,9}", word) for word in words(text)):
+        raise InputError(f"{option} is '{text}'.", "Give whole numbers, with commas between.")
+    return list(map(int, words(text)))
 
 
 def sizes(text: str | None) -> list[tuple[int, int]]:

@@ -29,7 +29,7 @@ def describe(summary: Summary) -> Iterator[str]:
 def triangulate(
     points: Annotated[
         list[Path],
-        Argument(metavar="POINTS...", help="One file that holds all cameras, or one for each."),
+        Argument(metavar="POINTS", help="One file that holds all cameras, or one for each."),
     ],
     rig: Annotated[
         Path,

@@ -1,6 +1,6 @@
 """Array aliases, and the few array helpers that several packages need."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
+Image: TypeAlias = NDArray[Any]  # 8 or 16 bits a sample
 
 
 def is_seen(coordinates: Floats) -> Mask:
@@ -44,6 +45,13 @@ def spread_evenly(indices: Ints, most: int) -> Ints:
     if len(indices) <= most:
         return indices
     return indices[np.linspace(0, len(indices) - 1, most).round().astype(np.int64)]
+
+
+def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
+    """Every `range(starts[i], stops[i])` in turn: each number's i, and the number."""
+    counts = stops - starts
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - stops)[owners]
 
 
 def principal_spreads(points: Floats) -> Floats:

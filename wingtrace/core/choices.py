@@ -27,6 +27,13 @@ class Method(StrEnum):
     DLTDV = "dltdv"
 
 
+class Shade(StrEnum):
+    """How animals differ from their background."""
+
+    BRIGHT = "bright"
+    DARK = "dark"
+
+
 class Target(StrEnum):
     """What `convert` can write."""
 

@@ -1,7 +1,12 @@
 """Compiled kernels, and running them on every core."""
 
+import inspect
+import sys
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
@@ -12,13 +17,33 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
+@cache
+def _sources_used_by(module: str) -> int:
+    """A checksum of the files whose kernels a module imports, directly or not."""
+    imported = {
+        value.__module__
+        for value in vars(sys.modules[module]).values()
+        if hasattr(value, "py_func") and value.__module__ != module
+    }
+    return sum(
+        zlib.crc32(Path(inspect.getfile(sys.modules[name])).read_bytes()) + _sources_used_by(name)
+        for name in imported
+    )
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    # numba's cache notices a change to a kernel's own file only, and is kept under this name.
+    function.__qualname__ += f"_{_sources_used_by(function.__module__):x}"
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
 def kernel(function: Function) -> Function:
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _compiled(function)
 
 
 def inlined(function: Function) -> Function:
     """A kernel that is merged into its callers, so that their loops can use SIMD."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return _compiled(function, forceinline=True)
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int = 16384) -> None:

@@ -130,6 +130,10 @@ class Tracks:
         columns = dict(zip(self.axes, positions.T, strict=True))
         return replace(self, table=self.table.assign(**columns))
 
+    def timed(self, fps: float | None) -> "Tracks":
+        """With a `time` column, if the frame rate is known."""
+        return replace(self, table=self.table.assign(time=self.frames / fps)) if fps else self
+
     def per_camera(self) -> list["Tracks"]:
         if not self.cameras:
             return [self]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from wingtrace.core.arrays import Floats, Ints, is_seen
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen
 from wingtrace.core.errors import listing, warn
 from wingtrace.core.tracks import Label, Tracks
 
@@ -48,6 +48,17 @@ class Views:
         grid = np.full((len(self.pixels), self.frame_count, len(self.labels), 2), np.nan)
         grid[:, self.frames, self.series] = self.pixels
         return grid
+
+    def placed(self, points: Floats, used: Mask, error_px: Floats) -> Tracks:
+        """Tracks of each row's point in space, which the (cameras, rows) views `used` gave."""
+        views = used.sum(axis=0, dtype=np.float64)
+        extras = {"views": views, "error_px": error_px}
+        if self.confidence is not None:
+            rated = np.where(used, np.nan_to_num(self.confidence, nan=1.0), 0.0)
+            extras["confidence"] = rated.sum(axis=0) / np.maximum(views, 1)
+        return Tracks.from_entries(
+            self.labels, self.series, self.frames, points, self.frame_count, extras
+        )
 
     def to_tracks(self, cameras: Sequence[str]) -> Tracks:
         """One table with a `camera` column."""

@@ -18,6 +18,7 @@ class Container(Enum):
 
 
 _SIGNATURES = {b"MATLAB": Container.MATLAB, b"\x89HDF": Container.HDF5, b"PAR1": Container.PARQUET}
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".gz")
 
 
 def container_of(path: Path) -> Container:
@@ -42,3 +43,14 @@ def holds_rig(path: Path) -> bool:
         return "easyWandData" in read_matlab(path)
     is_named_so = bool(re.search("(?i)dlt[-_]?coef", path.name))
     return container is Container.TOML or (container is Container.TABLE and is_named_so)
+
+
+def holds_points(path: Path) -> bool:
+    """Whether something that may be a video is a table instead."""
+    if path.is_dir():
+        return False
+    require_file(path)
+    with path.open("rb") as file:
+        return path.suffix.casefold() in _TEXT_SUFFIXES or file.read(8).startswith(
+            tuple(_SIGNATURES)
+        )

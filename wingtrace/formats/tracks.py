@@ -153,8 +153,8 @@ def _as_arrow(tracks: Tracks) -> pa.Table:
     return pa.table(columns)
 
 
-def tracks_bytes(tracks: Tracks, path: Path) -> bytes:
-    """What to write to `path`: Parquet if its name says so, else CSV."""
+def tracks_bytes(tracks: Tracks, path: Path, header: bool = True) -> bytes:
+    """What to write to `path`: Parquet if its name says so, else CSV, whose header is optional."""
     table, data = _as_arrow(tracks), io.BytesIO()
     if path.suffix.casefold() in (".parquet", ".pq"):
         facts = {
@@ -174,7 +174,7 @@ def tracks_bytes(tracks: Tracks, path: Path) -> bytes:
     options = pyarrow.csv.WriteOptions(
         include_header=False, quoting_style="needed" if quoted else "none"
     )
-    data.write(header_text([table.column_names]).encode())
+    data.write(header_text([table.column_names]).encode() * header)
     pyarrow.csv.write_csv(table, data, options)
     return data.getvalue()
 

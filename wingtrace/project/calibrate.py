@@ -18,7 +18,7 @@ from wingtrace.formats.known_points import read_known_points
 from wingtrace.formats.points import read_stored_points
 from wingtrace.formats.stored import Layout, StoredPoints
 from wingtrace.project.clicks import Cameras, Optics, listed_points, seen_keypoints
-from wingtrace.render.report import wand_report
+from wingtrace.render.wand_report import wand_report
 
 
 @dataclass(frozen=True)

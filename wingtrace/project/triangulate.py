@@ -11,7 +11,6 @@ from wingtrace.calib import dlt
 from wingtrace.calib.rig import Rig, Size
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.triangulate import Settings, triangulate_rows
-from wingtrace.calib.triangulation.result import Triangulation
 from wingtrace.core.arrays import finite_median, is_seen
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
@@ -139,18 +138,6 @@ def _bone_numbers(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> lis
     return [(keypoints.index(first), keypoints.index(second)) for first, second in bones]
 
 
-def _as_tracks(views: Views, result: Triangulation, fps: float | None) -> Tracks:
-    extras = {"views": result.views.astype(np.float64), "error_px": result.error_px}
-    if fps:
-        extras["time"] = views.frames / fps
-    if views.confidence is not None:
-        rated = np.where(result.used, np.nan_to_num(views.confidence, nan=1.0), 0.0)
-        extras["confidence"] = rated.sum(axis=0) / np.maximum(result.views, 1)
-    return Tracks.from_entries(
-        views.labels, views.series, views.frames, result.points, views.frame_count, extras
-    )
-
-
 def triangulate_files(
     sources: Sources,
     output: Path,
@@ -190,7 +177,7 @@ def triangulate_files(
     for message in result.warnings:
         warn(message)
     progress("Writing")
-    tracks = _as_tracks(views, result, fps)
+    tracks = views.placed(result.points, result.used, result.error_px).timed(fps)
     files = {output: tracks_bytes(tracks, output)}
     if plot:
         from wingtrace.render.trajectories import trajectory_plot  # matplotlib is slow to import

@@ -6,7 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from wingtrace.calib.wand.result import WandCalibration
 from wingtrace.core.arrays import spread_evenly
-from wingtrace.render.figures import KEPT, REJECTED, figure_bytes, literal
+from wingtrace.render.colours import KEPT, REJECTED
+from wingtrace.render.figures import figure_bytes, literal
 
 _MOST_CLICKS = 3000
 

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from wingtrace.core.errors import InputError
 
-KEPT, REJECTED = "#1f6f9f", "#d1495b"
 _UNDATED: dict[str, dict[str, None]] = {
     "png": {},
     "svg": {"Date": None},

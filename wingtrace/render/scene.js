@@ -3,11 +3,11 @@ const canvas = document.getElementById("scene");
 const pen = canvas.getContext("2d");
 const view = { heading: -0.5, tilt: 0.5, zoom: 1 };
 
-const landmarks = [...scene.cameras.map((camera) => camera.position), ...scene.wands.flat()];
-const extent = (pick, axis) => pick(...landmarks.map((point) => point[axis]));
+const landmarks = [...scene.cameras.map((camera) => camera.position), ...scene.lines.flatMap((l) => l.points)];
+const extent = (pick, axis) => landmarks.map((point) => point[axis]).reduce((a, b) => pick(a, b));
 const middle = [0, 1, 2].map((axis) => (extent(Math.min, axis) + extent(Math.max, axis)) / 2);
 const fromMiddle = (point) => point.map((value, axis) => value - middle[axis]);
-const radius = Math.max(...landmarks.map((point) => Math.hypot(...fromMiddle(point))));
+const radius = landmarks.reduce((most, point) => Math.max(most, Math.hypot(...fromMiddle(point))), 0);
 
 function onScreen(point) {
   const [x, y, z] = fromMiddle(point);
@@ -37,9 +37,8 @@ function draw() {
   pen.scale(devicePixelRatio, devicePixelRatio);
   pen.font = "13px system-ui, sans-serif";
   pen.fillStyle = "#8a949c";
-  scene.background.forEach((point) => pen.fillRect(...onScreen(point), 2, 2));
-  scene.wands.forEach((ends) => line(ends, "#1f6f9f"));
-  scene.rejected.forEach((ends) => line(ends, "#d1495b"));
+  scene.dots.forEach((point) => pen.fillRect(...onScreen(point), 2, 2));
+  scene.lines.forEach(({ points, colour }) => line(points, colour));
   for (const { name, position, corners } of scene.cameras) {
     line([...corners, corners[0]], "#1d2329");
     corners.forEach((corner) => line([position, corner], "#1d2329"));

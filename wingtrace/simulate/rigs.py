@@ -50,6 +50,25 @@ def arc_rig(
     return Rig(tuple(placed))
 
 
+def field_rig(
+    rng: np.random.Generator,
+    cameras: int = 3,
+    *,
+    spacing_m: float = 1.5,
+    range_m: float = 9.0,
+    size: tuple[int, int] = (1024, 1024),
+    view_deg: float = 40.0,
+) -> Rig:
+    """Cameras on tripods in a row along x, looking up at the world's origin."""
+    focal_px, placed = size[0] / 2 / np.tan(np.radians(view_deg) / 2), []
+    for index, name in enumerate(default_names(cameras)):
+        lens = replace(Lens.centered(size, focal_px * rng.uniform(0.98, 1.02)), distortion=(-0.08,))
+        along = (index - (cameras - 1) / 2) * spacing_m
+        position = np.array([along, -0.92 * range_m, -0.39 * range_m]) + rng.normal(0, 0.1, 3)
+        placed.append(camera_looking_at(name, lens, position, rng.normal(0, 0.1, 3)))
+    return Rig(tuple(placed))
+
+
 def corridor_rig(rng: np.random.Generator, cameras: int, spacing_m: float = 2.0) -> Rig:
     """Cameras along the x axis, 4 m from it, each sharing its view with its neighbours only."""
     placed = []

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,7 +12,7 @@ from wingtrace.formats.text.numbers import is_numeric
 
 SPACES = " "
 _QUOTED = re.compile(r'"[^"]*"')
-_UNIT = re.compile(r"(?i)[\[(]?(-+|px|pixels?|[cm]?m|m?s|frames?|%)?[\])]?")
+_UNIT = re.compile(r"(?i)[\[(]?(-+|px|pixels?|[cm]?m|m?s|frames?|%)?[\])]?|\([^()]*\)")
 _HEADER_WORDS = ("scorer", "individuals", "bodyparts", "coords")
 
 
@@ -59,12 +60,17 @@ def is_units(cells: Sequence[str]) -> bool:
     return any(cells) and all(map(_UNIT.fullmatch, cells))
 
 
+def _is_subheading(cells: Sequence[str]) -> bool:
+    return is_units(cells) or {"x", "y"} <= {cell.casefold() for cell in cells}
+
+
 def first_data_row(rows: Sequence[Sequence[str]]) -> int:
     """Where the data begins; `len(rows)` if there is none."""
     for index, cells in enumerate(rows):
         names = {cell.casefold() for cell in cells}
         if {"x", "y"} <= names and names & {"frame", "keypoint", "coords"}:
-            return index + 1 + any(map(is_units, rows[index + 1 : index + 2]))
+            # Units may follow; TrackMate first repeats the names in short.
+            return index + 1 + sum(1 for _ in takewhile(_is_subheading, rows[index + 1 :]))
     start = next((index for index, cells in enumerate(rows) if is_data(cells)), len(rows))
     # A title that is only a date or a number: a real header follows it.
     for index in range(start + 1, min(start + 4, len(rows))):

@@ -1,62 +1,28 @@
 """A wand calibration as one HTML file that needs no network."""
 
-import base64
-import json
 from collections.abc import Iterable, Sequence
-from html import escape
-from importlib.resources import files
-from string import Template
 from typing import Any
 
 import numpy as np
 
-from wingtrace.calib.camera import Camera
 from wingtrace.calib.wand.result import WandCalibration
-from wingtrace.core.arrays import Floats, is_seen, length_of, spread_evenly
+from wingtrace.core.arrays import is_seen, spread_evenly
+from wingtrace.render import page
 from wingtrace.render.calibration_plots import camera_plot, length_plot
+from wingtrace.render.colours import KEPT, REJECTED
 
 _MOST_DRAWN = 1500
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def line(tag: str, cells: Sequence[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
-
-    return f"<table>\n{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
-
-
-def _image(png: bytes, description: str) -> str:
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-
-
-def _corners(camera: Camera, depth: float) -> Floats:
-    half = np.minimum(np.array(camera.lens.size) / 2 / np.abs(camera.lens.focal_px), 1.5)
-    local = np.column_stack([np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half, np.ones(4)])
-    corners: Floats = camera.position + depth * local @ camera.rotation
-    return corners
-
-
 def _scene(result: WandCalibration) -> str:
     def drawn(rows: Any) -> Any:
-        return result.ends[spread_evenly(np.flatnonzero(rows), _MOST_DRAWN)].round(5)
+        return result.ends[spread_evenly(np.flatnonzero(rows), _MOST_DRAWN)]
 
-    wands = drawn(result.kept_wands)
-    depth = 0.1 * float(np.median(length_of(result.rig.positions - wands.mean(axis=(0, 1)))))
-    scene = {
-        "cameras": [
-            {
-                "name": camera.name,
-                "position": camera.position.round(5).tolist(),
-                "corners": _corners(camera, depth).round(5).tolist(),
-            }
-            for camera in result.rig.cameras
-        ],
-        "wands": wands.tolist(),
-        "rejected": drawn(np.all(is_seen(result.ends), axis=1) & ~result.kept_wands).tolist(),
-        "background": drawn(~result.is_wand & result.kept.any(axis=(0, 2)))[:, 0].tolist(),
-        "axis": float(f"{2 * depth:.1g}"),
-    }
-    return json.dumps(scene).replace("<", "\\u003c")
+    rejected = np.all(is_seen(result.ends), axis=1) & ~result.kept_wands
+    lines = [(ends, KEPT) for ends in drawn(result.kept_wands)]
+    lines += [(ends, REJECTED) for ends in drawn(rejected)]
+    dots = drawn(~result.is_wand & result.kept.any(axis=(0, 2)))[:, 0]
+    return page.scene(result.rig, lines, dots)
 
 
 def _headlines(fit: dict[str, Any]) -> Iterable[tuple[str, str, str]]:
@@ -120,8 +86,7 @@ def _camera_rows(result: WandCalibration) -> Iterable[Sequence[object]]:
 
 
 def wand_report(result: WandCalibration, source: str) -> str:
-    assets, corrections = files("wingtrace.render"), result.corrections()
-    doubts = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in result.warnings)
+    corrections = result.corrections()
     header = (
         "Camera",
         "Residual, px",
@@ -133,20 +98,34 @@ def wand_report(result: WandCalibration, source: str) -> str:
         "Distortion",
         "Position, m",
     )
-    rejected = _table(
+    rejected = page.table(
         ("Points", "Row", "Action", "Reason"), (list(row.values()) for row in corrections)
     )
-    return Template(assets.joinpath("report.html").read_text("utf-8")).substitute(
-        source=escape(source),
-        length=f"{result.length_m:g}",
-        verdict=f'<ul class="doubts">{doubts}</ul>'
-        if doubts
-        else '<p class="clear">No check raised a doubt.</p>',
-        headlines=_table(("Figure", "Value", "Meaning"), _headlines(result.summary())),
-        cameras=_table(header, _camera_rows(result)),
-        camera_plot=_image(camera_plot(result), "Clicks and residuals in each camera"),
-        length_plot=_image(length_plot(result), "Wand length error by row"),
-        rejected=rejected if corrections else "<p>None.</p>",
-        scene=_scene(result),
-        script=assets.joinpath("scene.js").read_text("utf-8"),
+    return page.page(
+        "Wand calibration",
+        f"{source}, with a wand of {result.length_m:g} m",
+        result.warnings,
+        page.table(("Figure", "Value", "Meaning"), _headlines(result.summary())),
+        page.section(
+            "The rig in 3D",
+            "Drag to turn, scroll to zoom. Kept wands are blue, rejected ones red, background "
+            "points grey.",
+            _scene(result),
+        ),
+        page.section(
+            "Residuals and coverage per camera",
+            "Coverage is the share of the image that the kept clicks span; the lens is unchecked "
+            "outside it. Crosses are rejected clicks.",
+            page.table(header, _camera_rows(result)),
+            page.image(camera_plot(result), "Clicks and residuals in each camera"),
+        ),
+        page.section(
+            "Wand lengths", "", page.image(length_plot(result), "Wand length error by row")
+        ),
+        page.section(
+            "Rejected and mended rows",
+            "Rows count from 1, below the header. A mended row had its ends put right, or lost "
+            "only the wrong clicks.",
+            rejected if corrections else "<p>None.</p>",
+        ),
     )

@@ -1,0 +1,84 @@
+"""`wingtrace track`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from wingtrace.cli import options, running
+from wingtrace.cli.running import Progress, Summary
+from wingtrace.core.choices import LONGEST_GAP, Shade
+
+
+def describe(summary: Summary) -> Iterator[str]:
+    tracks, in_space = summary["tracks"], summary["dimensions"] == 3
+    yield f"{tracks} track{'s' * (tracks != 1)} in {summary['dimensions']}D over {summary['frames']} frames"
+    if tracks:
+        yield (
+            f"Up to {summary['most_at_once']} at once; the median lasts "
+            f"{summary['median_track_frames']:.0f} frames"
+            + f"; median error {summary['error_px']:.2f} px"
+            * in_space
+        )
+    keys = ["name", "frames", "detections", *["matched"] * in_space]
+    keys += [key for key in ("animals", "noise") if key in summary["cameras"][0]]
+    rows = ([camera[key] for key in keys] for camera in summary["cameras"])
+    yield from running.table(["camera", *keys[1:]], rows)
+    yield from running.written(summary)
+
+
+def track(
+    videos: Annotated[
+        list[Path],
+        Argument(
+            metavar="VIDEO", help="One for each camera; or tables of detections or keypoints."
+        ),
+    ],
+    rig: options.OptionalRig = None,
+    fps: options.Fps = None,
+    animals: Annotated[
+        Shade | None,
+        Option(
+            case_sensitive=False, help="Against their background. Default: whichever shows more."
+        ),
+    ] = None,
+    top_view: Annotated[
+        bool, Option("--top-view", help="Animals are seen from above: find heading and wing tips.")
+    ] = False,
+    max_gap: Annotated[
+        int,
+        Option(metavar="FRAMES", help="For how long an animal may be unseen and keep its track."),
+    ] = LONGEST_GAP,
+    offsets: options.Offsets = None,
+    rotate: options.Rotate = None,
+    cameras: options.CameraNames = None,
+    origin: options.OriginOption = None,
+    size: options.SizeOption = None,
+    profile: options.Profiles = None,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ] = Path("tracked"),
+    as_json: options.AsJson = False,
+) -> None:
+    """Follow every animal through synchronised videos: in 3D with a rig, else in 2D."""
+
+    def work(progress: Progress) -> Summary:
+        from wingtrace.project.track.inputs import RigFile
+        from wingtrace.project.track.run import Job, track_files
+
+        job = Job(
+            videos,
+            output,
+            RigFile(rig, origin, options.sizes(size), profile or []) if rig else None,
+            fps,
+            options.camera_names(cameras),
+            options.whole_numbers(offsets, "--offsets"),
+            options.whole_numbers(rotate, "--rotate") or [0],
+            animals,
+            top_view,
+            max_gap,
+        )
+        return track_files(job, progress)
+
+    running.run(work, describe, as_json)

@@ -1,0 +1,139 @@
+"""The folder that `track` fills: what was tracked, the tracks, and each camera's view of them."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+from numpy.typing import NDArray
+
+from wingtrace import __version__
+from wingtrace.core.errors import InputError
+from wingtrace.core.files import replacing
+from wingtrace.core.patches import Patches
+from wingtrace.formats.text.decoding import read_text
+
+FORMAT_VERSION = 1
+RECORDING, TRACKS, RIG, REPORT = "recording.json", "tracks.csv", "rig.toml", "report.html"
+_BOX = ("left", "top", "width", "height")
+_TRACK_AGAIN = "Run `wingtrace track` again."
+
+
+@dataclass(frozen=True)
+class Source:
+    """One camera's input. Its frame `f + offset` shows the common frame f."""
+
+    name: str
+    path: str  # relative to the folder, where it can be
+    is_video: bool
+    size: tuple[int, int] | None = None
+    rotate: int = 0
+    offset: int = 0
+
+
+@dataclass(frozen=True)
+class Recording:
+    sources: tuple[Source, ...]
+    frames: int
+    fps: float | None
+    in_space: bool
+
+
+def recording_text(recording: Recording) -> str:
+    facts = {"format_version": FORMAT_VERSION, "written_by": f"wingtrace {__version__}"}
+    return json.dumps(facts | asdict(recording), indent=2, ensure_ascii=False) + "\n"
+
+
+def read_recording(folder: Path) -> Recording:
+    path = folder / RECORDING
+    if not path.is_file():
+        raise InputError(
+            f"there is no {RECORDING} here.", "Give a folder that `track` wrote.", folder
+        )
+    try:
+        facts = json.loads(read_text(path)[0])
+        if facts["format_version"] > FORMAT_VERSION:
+            raise InputError("a newer wingtrace wrote this.", "Update wingtrace.", path)
+        sources = (
+            Source(**{**s, "size": s["size"] and tuple(s["size"])}) for s in facts["sources"]
+        )
+        return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"])
+    except (json.JSONDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
+
+
+def view_path(folder: Path, camera: str) -> Path:
+    safe = "".join(c if c.isalnum() or c in "-_" else f"%{ord(c):02x}" for c in camera)
+    return folder / "views" / f"{safe}.parquet"
+
+
+def _patch_columns(patches: Patches) -> dict[str, Any]:
+    buffers = [None, pa.py_buffer(patches.offsets), pa.py_buffer(patches.pixels)]
+    return {
+        "contrast": patches.contrasts.astype(np.float32),
+        "touching": patches.touching,
+        **dict(zip(_BOX, patches.boxes.astype(np.int32).T, strict=True)),
+        "patch": pa.Array.from_buffers(pa.large_binary(), len(patches), buffers),
+    }
+
+
+class ViewWriter:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._writer: Any = None
+
+    def add(self, columns: Mapping[str, NDArray[Any]], patches: Patches | None) -> None:
+        table = pa.table({**columns, **({} if patches is None else _patch_columns(patches))})
+        if not self._writer:
+            facts = {b"wingtrace": json.dumps({"format_version": FORMAT_VERSION})}
+            self._writer = pyarrow.parquet.ParquetWriter(
+                self._path,
+                table.schema.with_metadata(facts),
+                compression="zstd",
+                compression_level=1,
+                use_dictionary=False,
+                write_statistics=["frame", "animal"],
+            )
+        if len(table):
+            self._writer.write_table(table)
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.close()
+
+
+@contextmanager
+def writing_view(path: Path) -> Iterator[ViewWriter]:
+    with replacing(path) as scratch:
+        writer = ViewWriter(scratch)
+        try:
+            yield writer
+        finally:
+            writer.close()
+
+
+def read_view(path: Path, animals: range | None = None) -> tuple[pd.DataFrame, Patches | None]:
+    """A camera's rows, of all animals or some, and their patches if it was a video."""
+    wanted = (
+        None
+        if animals is None
+        else [("animal", ">=", animals.start), ("animal", "<", animals.stop)]
+    )
+    try:
+        table = pyarrow.parquet.read_table(path, filters=wanted)
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"this file cannot be read ({error}).", _TRACK_AGAIN, path) from error
+    if "patch" not in table.column_names:
+        return table.to_pandas(), None
+    rows, stored = table.drop_columns("patch").to_pandas(), table["patch"].combine_chunks()
+    boxes = rows[list(_BOX)].to_numpy(np.int64)
+    offsets = np.append(0, np.cumsum(boxes[:, 2] * boxes[:, 3]))
+    pixels = np.frombuffer(stored.buffers()[2] or b"", np.uint8)
+    contrasts, touching = rows["contrast"].to_numpy(np.float64), rows["touching"].to_numpy()
+    return rows, Patches(boxes, offsets, pixels, contrasts, touching)

@@ -1,0 +1,1 @@
+"""Videos or tables of detections in, a folder of tracks out."""

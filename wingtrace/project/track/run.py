@@ -1,0 +1,227 @@
+"""The work of `wingtrace track`."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wingtrace.calib.rig import Rig, default_names, per_camera
+from wingtrace.core.choices import LONGEST_GAP, Shade
+from wingtrace.core.errors import InputError, listing, require_positive, warn
+from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.formats import results, rigs
+from wingtrace.formats.anipose import toml_text
+from wingtrace.formats.recognition import holds_points
+from wingtrace.project.track.inputs import RigFile, read_tables, rig_for_videos
+from wingtrace.project.track.output import written
+from wingtrace.project.track.tally import Tally
+from wingtrace.project.track.watching import Watcher
+from wingtrace.render.track_report import track_report
+from wingtrace.tracking.detection import top_view
+from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
+from wingtrace.tracking.matching.matcher import Matcher
+from wingtrace.tracking.tables import detections_of
+from wingtrace.tracking.tracker import Tracker
+from wingtrace.video.reader import open_video
+
+
+@dataclass(frozen=True)
+class Job:
+    inputs: Sequence[Path]
+    folder: Path
+    rig: RigFile | None = None
+    fps: float | None = None
+    cameras: Sequence[str] = ()
+    offsets: Sequence[int] = ()
+    rotate: Sequence[int] = (0,)
+    animals: Shade | None = None
+    top_view: bool = False
+    max_gap: int = LONGEST_GAP
+
+
+@dataclass(frozen=True)
+class _Opened:
+    sources: list[results.Source]
+    feeds: list[Feed]
+    keypoints: Sequence[str]
+    rig: Rig | None
+    fps: float | None
+    lengths: list[int]
+    watchers: list[Watcher] = field(default_factory=list)
+
+
+def _as_seen_from(folder: Path, path: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # another drive
+        return path.resolve().as_posix()
+
+
+def _offsets(job: Job, count: int) -> list[int]:
+    if job.offsets and len(job.offsets) != count:
+        raise InputError(
+            f"there are {len(job.offsets)} offsets for {count} cameras.", "Give one for each."
+        )
+    return list(job.offsets) or [0] * count
+
+
+def _open_videos(job: Job, stack: ExitStack) -> _Opened:
+    count = len(job.inputs)
+    turns, offsets = per_camera(job.rotate, count, "rotations"), _offsets(job, count)
+    videos = [
+        stack.enter_context(open_video(path, fps=job.fps, rotate=turn))
+        for path, turn in zip(job.inputs, turns, strict=True)
+    ]
+    rig = rig_for_videos(job.rig, videos, job.cameras, turns) if job.rig else None
+    names = rig.names if rig else per_camera(job.cameras or default_names(count), count, "names")
+    rates = [video.fps for video in videos if video.fps]
+    if rates and max(rates) > 1.002 * min(rates):
+        raise InputError(
+            f"the videos have different frame rates: {listing(f'{rate:g}' for rate in rates)}.",
+            "If they were filmed at one rate, give it with --fps.",
+        )
+    watchers = [
+        Watcher(v, at, job.animals, job.top_view) for v, at in zip(videos, offsets, strict=True)
+    ]
+    return _Opened(
+        [
+            results.Source(name, _as_seen_from(job.folder, v.path), True, v.size, turn, offset)
+            for name, v, turn, offset in zip(names, videos, turns, offsets, strict=True)
+        ],
+        [VideoFeed(stack.enter_context(watcher.watch())) for watcher in watchers],
+        top_view.KEYPOINTS if job.top_view else ["center"],
+        rig,
+        rates[0] if rates else None,
+        [int(video.ticks[-1]) + 1 - offset for video, offset in zip(videos, offsets, strict=True)],
+        watchers,
+    )
+
+
+def _open_tables(job: Job) -> _Opened:
+    if job.animals or job.top_view or any(job.rotate):
+        raise InputError("--animals, --top-view and --rotate are for videos.", "Leave them out.")
+    tables = read_tables(job.inputs, job.rig, job.cameras)
+    found, keypoints = detections_of(tables.views, tables.is_linked)
+    offsets = _offsets(job, len(found))
+    return _Opened(
+        [
+            results.Source(name, _as_seen_from(job.folder, path), False, offset=offset)
+            for name, path, offset in zip(tables.names, tables.paths, offsets, strict=True)
+        ],
+        [TableFeed(replace(v, frames=v.frames - at)) for v, at in zip(found, offsets, strict=True)],
+        keypoints,
+        tables.rig,
+        job.fps,
+        [view.length - offset for view, offset in zip(tables.views, offsets, strict=True)],
+    )
+
+
+def _open(job: Job, stack: ExitStack) -> _Opened:
+    require_positive(job.fps, "the frame rate")
+    if job.max_gap < 0:
+        raise InputError(f"the longest gap is {job.max_gap}.", "Give 0 frames or more.")
+    if job.folder.is_file():
+        raise InputError("this is a file.", "Name a folder for the results.", job.folder)
+    if len(set(job.cameras)) < len(job.cameras) or len({p.resolve() for p in job.inputs}) < len(
+        job.inputs
+    ):
+        raise InputError("a camera or a file is named twice.", "Give each view once.")
+    kinds = {holds_points(path) for path in job.inputs}
+    if len(kinds) != 1:
+        raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
+    opened = _open_tables(job) if kinds.pop() else _open_videos(job, stack)
+    if opened.rig and len(opened.rig) < 2:
+        raise InputError(
+            "one view cannot be tracked in 3D.", "Give the others, or leave out --rig."
+        )
+    return opened
+
+
+def _doubts(opened: _Opened, tally: Tally, matcher: Matcher | None) -> Iterator[str]:
+    names = [source.name for source in opened.sources]
+    for watcher in opened.watchers:
+        yield from watcher.doubts()
+    if len({watcher.frames_read for watcher in opened.watchers}) > 1:
+        counts = (f"{n} has {w.frames_read}" for n, w in zip(names, opened.watchers, strict=True))
+        yield (
+            f"the videos differ in length: {listing(counts, 30)} frames. They are taken to start "
+            f"together, and tracked as far as {'two of them reach' if matcher else 'each reaches'}."
+        )
+    if empty := [name for name, count in zip(names, tally.linked, strict=True) if not count]:
+        hint = " Animals must move, and stand out from a steady background." * bool(opened.watchers)
+        yield f"no animal was found in {listing(empty)}.{hint}"
+    if matcher:
+        yield from matcher.doubts(tally.linked, tally.matched)
+
+
+def _summary(opened: _Opened, recording: results.Recording, tally: Tally) -> dict[str, Any]:
+    cameras = [
+        {
+            "name": s.name,
+            "offset": s.offset,
+            "frames": length,
+            "detections": linked,
+            "matched": matched,
+        }
+        for s, length, linked, matched in zip(
+            recording.sources, opened.lengths, tally.linked, tally.matched, strict=True
+        )
+    ]
+    for camera, watcher in zip(cameras, opened.watchers, strict=False):
+        camera |= {
+            "frames": watcher.frames_read,
+            "animals": str(watcher.shade),
+            "noise": watcher.detector.noise,
+            "background_jumps": watcher.detector.jumps,
+        }
+    facts = {"dimensions": 2 + recording.in_space, "frames": recording.frames, "fps": recording.fps}
+    return facts | tally.summary() | {"cameras": cameras}
+
+
+def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
+    """Fill the job's folder. Returns a summary."""
+    folder = job.folder
+    with ExitStack() as stack:
+        opened = _open(job, stack)
+        names, rig = [source.name for source in opened.sources], opened.rig
+        paths = [folder / results.TRACKS, *(results.view_path(folder, name) for name in names)]
+        refuse_overwriting(paths, job.inputs)
+        unsure_facing = bool(rig and rig.metadata.get("source") == rigs.FROM_COEFFICIENTS)
+        matcher = Matcher(rig, job.max_gap, not job.offsets, unsure_facing) if rig else None
+        tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view)
+        tally, total, said = Tally(len(names)), max(opened.lengths), 0
+        progress("Tracking")
+        offsets = [source.offset for source in opened.sources]
+        windows = tracker.track(opened.feeds)
+        for window in written(stack, windows, folder, names, offsets, opened.fps, job.top_view):
+            tally.add(window)
+            if said < (percent := 100 * window.stop // max(total, 1)) < 100:
+                progress(f"Tracking: {(said := percent)}% of {total} frames")
+        lags = matcher.lags if matcher else [0] * len(names)
+        recording = results.Recording(
+            tuple(
+                replace(s, offset=s.offset + lag)
+                for s, lag in zip(opened.sources, lags, strict=True)
+            ),
+            max([watcher.length for watcher in opened.watchers] or opened.lengths),
+            opened.fps,
+            bool(matcher),
+        )
+        summary, doubts = _summary(opened, recording, tally), list(_doubts(opened, tally, matcher))
+        for doubt in doubts:
+            warn(doubt)
+        pictures = [(w.first_frame, tally.paths(c)) for c, w in enumerate(opened.watchers)]
+        rig, crowds = matcher.rig if matcher else None, np.concatenate(tally.crowds)
+        files = {
+            folder / results.RECORDING: results.recording_text(recording),
+            folder / results.REPORT: track_report(
+                summary, doubts, crowds, pictures, rig, tally.paths()
+            ),
+            **({folder / results.RIG: toml_text(rig)} if rig else {}),
+        }
+        write_together(files)
+    return summary | {"written": [str(path) for path in (*paths, *files)]}

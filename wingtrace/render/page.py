@@ -1,0 +1,79 @@
+"""The parts of a report: one HTML file that needs no network."""
+
+import base64
+import json
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+from string import Template
+
+import numpy as np
+
+from wingtrace.calib.camera import Camera
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, length_of
+
+
+def _asset(name: str) -> str:
+    return files("wingtrace.render").joinpath(name).read_text("utf-8")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
+
+    return f"<table>\n{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def image(data: bytes, description: str, kind: str = "png") -> str:
+    encoded = base64.b64encode(data).decode()
+    return f'<img alt="{escape(description)}" src="data:image/{kind};base64,{encoded}">'
+
+
+def row(parts: Iterable[str]) -> str:
+    return '<div class="row">' + "".join(f"<div>{part}</div>" for part in parts) + "</div>"
+
+
+def section(title: str, note: str, *parts: str) -> str:
+    return "\n".join([f"<h2>{escape(title)}</h2>", f'<p class="note">{escape(note)}</p>', *parts])
+
+
+def frustum(camera: Camera, depth: float) -> Floats:
+    """The image's four corners, `depth` in front of the camera."""
+    half = np.minimum(np.array(camera.lens.size) / 2 / np.abs(camera.lens.focal_px), 1.5)
+    local = np.column_stack([np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half, np.ones(4)])
+    corners: Floats = camera.position + depth * local @ camera.rotation
+    return corners
+
+
+def scene(rig: Rig, lines: Sequence[tuple[Floats, str]], dots: Floats | None = None) -> str:
+    """The cameras among coloured lines, to be turned with the mouse. A page can hold one."""
+    middle = np.median([points.mean(axis=0) for points, _ in lines], axis=0)
+    depth = 0.1 * float(np.median(length_of(rig.positions - middle)))
+    digits = 3 - int(np.floor(np.log10(depth)))
+    facts = {
+        "cameras": [
+            {
+                "name": camera.name,
+                "position": camera.position.round(digits).tolist(),
+                "corners": frustum(camera, depth).round(digits).tolist(),
+            }
+            for camera in rig.cameras
+        ],
+        "lines": [{"points": p.round(digits).tolist(), "colour": colour} for p, colour in lines],
+        "dots": [] if dots is None else dots.round(digits).tolist(),
+        "axis": float(f"{2 * depth:.1g}"),
+    }
+    data = json.dumps(facts, separators=(",", ":")).replace("<", "\\u003c")
+    return f'<canvas id="scene"></canvas>\n<script>\nconst scene = {data};\n{_asset("scene.js")}</script>'
+
+
+def page(title: str, subtitle: str, doubts: Sequence[str], *parts: str) -> str:
+    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in doubts)
+    clear = '<p class="clear">No check raised a doubt.</p>'
+    return Template(_asset("page.html")).substitute(
+        title=escape(title),
+        subtitle=escape(subtitle),
+        verdict=f'<ul class="doubts">{items}</ul>' if doubts else clear,
+        body="\n".join(parts),
+    )

@@ -1,0 +1,117 @@
+"""A flock as a thermal camera records it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from wingtrace.calib.camera import Camera
+from wingtrace.core.arrays import Floats, Image, Ints
+from wingtrace.core.jit import kernel
+from wingtrace.render.raster import draw_triangles
+from wingtrace.simulate import anatomy
+from wingtrace.simulate.flocks import Flock
+
+_SUBPIXELS = 3
+_NEAREST_M = 0.7
+_BODY_GREY = 190.0
+_HAZE_M = 40.0  # the air leaves 1/e of an animal's contrast at this range
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """Grey levels are on an 8-bit scale, whatever `bits` is.
+
+    At each of `shutter_frames` the picture freezes for a moment, then returns with another offset
+    and another fixed pattern.
+    """
+
+    noise: float = 0.8
+    blur_px: float = 0.8
+    bad_pixels: int = 30  # a third each are hot, dead and blinking
+    dark: bool = False
+    bits: int = 8
+    shutter_frames: tuple[int, ...] = ()
+    frozen_frames: int = 4
+
+
+@kernel
+def _paint(
+    glow: NDArray[np.float32], sky: NDArray[np.float32], bats: Floats, warmth: Floats, faces: Ints
+) -> None:
+    """Lay (n, vertices, 3) bats over each other in turn, as their contrast with the sky."""
+    height, width = glow.shape
+    for bat in bats:
+        left, top = max(int(bat[:, 0].min()) - 1, 0), max(int(bat[:, 1].min()) - 1, 0)
+        across = min(int(bat[:, 0].max()) + 2, width) - left
+        down = min(int(bat[:, 1].max()) + 2, height) - top
+        if across <= 0 or down <= 0:
+            continue
+        fine = bat.copy()
+        fine[:, 0] = (bat[:, 0] - left + 0.5) * _SUBPIXELS - 0.5
+        fine[:, 1] = (bat[:, 1] - top + 0.5) * _SUBPIXELS - 0.5
+        shades = np.zeros((down * _SUBPIXELS, across * _SUBPIXELS))
+        draw_triangles(shades, np.full(shades.shape, np.inf), fine, warmth, faces)
+        clear = np.exp(-bat[0, 2] / _HAZE_M) / _SUBPIXELS**2
+        for y in range(down):
+            for x in range(across):
+                covered = total = 0.0
+                for row in range(y * _SUBPIXELS, (y + 1) * _SUBPIXELS):
+                    for column in range(x * _SUBPIXELS, (x + 1) * _SUBPIXELS):
+                        covered += shades[row, column] > 0
+                        total += shades[row, column]
+                glow[top + y, left + x] *= 1 - covered / _SUBPIXELS**2
+                glow[top + y, left + x] += clear * total * (_BODY_GREY - sky[top + y, left + x])
+
+
+def _sky(width: int, height: int) -> NDArray[np.float32]:
+    """Cold overhead, and warmer toward the horizon and the lens's rim."""
+    y, x = np.mgrid[0 : 1 : height * 1j, -1 : 1 : width * 1j]  # type: ignore[misc]
+    sky: NDArray[np.float32] = (10 + 95 * y**2 + 35 * y**12 + 18 * x**4).astype(np.float32)
+    return sky
+
+
+def _fixed_pattern(rng: np.random.Generator, width: int, height: int) -> NDArray[np.float32]:
+    return (rng.normal(0, 0.6, width) + rng.normal(0, 0.8, (height, width))).astype(np.float32)
+
+
+def _in_image(flock: Flock, camera: Camera, frame: int) -> Floats:
+    """(bats, vertices, 3) pixels and depths, the farthest bat first."""
+    surfaces = flock.surfaces(flock.rows_at(frame))
+    local = surfaces @ camera.rotation.T + camera.translation
+    # A polynomial lens would fold bats far off its axis back into the image.
+    half_view = np.hypot(*camera.lens.size) / 2 / camera.lens.focal_px[0]
+    depth, aside = local[:, 0, 2], np.hypot(local[:, 0, 0], local[:, 0, 1])
+    near = np.flatnonzero((depth > _NEAREST_M) & (aside < 1.2 * half_view * depth + 0.3))
+    near = near[np.argsort(-depth[near])]
+    return np.concatenate([camera.project(surfaces[near]), local[near, :, 2:]], axis=-1)
+
+
+def film(
+    rng: np.random.Generator, flock: Flock, camera: Camera, sensor: Sensor | None = None
+) -> Iterator[Image]:
+    """The camera's frames, one by one."""
+    sensor, (width, height) = sensor or Sensor(), camera.lens.size
+    sky = _sky(width, height)
+    empty = sky + _fixed_pattern(rng, width, height)
+    # Any stretch of this is a fresh frame of noise, at a fraction of the cost of drawing one.
+    noise = sensor.noise * rng.standard_normal(4 * width * height, dtype=np.float32)
+    hot, dead, blinking = np.array_split(rng.choice(width * height, sensor.bad_pixels), 3)
+    glow, image = np.empty_like(sky), None
+    for frame in range(flock.frame_count):
+        if frame in sensor.shutter_frames:
+            empty = sky + _fixed_pattern(rng, width, height) + rng.uniform(6, 20)
+        if image is None or not any(
+            0 <= frame - start < sensor.frozen_frames for start in sensor.shutter_frames
+        ):
+            glow[:] = 0
+            _paint(glow, sky, _in_image(flock, camera, frame), anatomy.WARMTH, anatomy.FACES)
+            grey = (cv2.GaussianBlur(glow, (0, 0), sensor.blur_px) + empty).ravel()
+            grey += noise[rng.integers(3 * grey.size) :][: grey.size]
+            grey[hot], grey[dead] = 255, 0
+            grey[blinking] += 60 * (rng.random(len(blinking)) < 0.3)
+            grey = np.clip(255 - grey if sensor.dark else grey, 0, 255) * 2 ** (sensor.bits - 8)
+            image = np.rint(grey).astype(np.uint8 if sensor.bits == 8 else np.uint16)
+        yield image.reshape(height, width)

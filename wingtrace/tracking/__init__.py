@@ -1,0 +1,1 @@
+"""From frames to animals, and from animals in each view to tracks."""

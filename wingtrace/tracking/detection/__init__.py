@@ -1,0 +1,1 @@
+"""Finding the animals in one camera's frames."""

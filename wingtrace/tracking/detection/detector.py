@@ -1,0 +1,157 @@
+"""Frames in, blobs out: learning the background, and everything that is measured to do without
+settings."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice, pairwise
+
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Image, spread_evenly
+from wingtrace.tracking.detection.background import BRIGHT, DARK, Background, probes_of
+from wingtrace.tracking.detection.blobs import CONTRAST, SIZE, STRENGTH, BlobFinder, Blobs, X, Y
+from wingtrace.tracking.detection.top_view import Segmenter
+
+_LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 64, 16, 1 << 27
+_SAMPLES, _LEAST_SAMPLES = 15, 5
+_LEAST_STRENGTH = 3.0
+_CHECKS, _CHECK_EVERY = 6, 24  # looks at the side away from the animals, where all is noise
+
+
+def _steady_stretch(frames: Sequence[Image]) -> range:
+    """The longest run of frames in which the background does not jump."""
+    probes = probes_of(frames[0])
+    changes = np.diff(np.array([frame.ravel()[probes] for frame in frames], np.float64), axis=0)
+    if not len(changes):
+        return range(1)
+    sizes = np.abs(changes - np.median(changes, axis=1, keepdims=True))
+    sizes = np.sort(sizes, axis=1)[:, : len(probes) * 4 // 5].mean(axis=1)
+    jumps = 1 + np.flatnonzero(sizes > 1.4 * np.quantile(sizes, 0.85) + 0.15)
+    return max((range(a, b) for a, b in pairwise([0, *jumps, len(frames)])), key=len)
+
+
+def _weight(blobs: Blobs) -> float:
+    """How much there is to see. Each spot counts by its size, so specks count little."""
+    return float(np.sum(blobs.spots[:, STRENGTH] * blobs.spots[:, SIZE]))
+
+
+def _lingers(before: Blobs, after: Blobs) -> bool:
+    """Whether the most striking animal has hardly left its place, or there is none."""
+    if not len(before.spots) or not len(after.spots):
+        return not len(before.spots)
+    spot = before.spots[np.argmax(before.spots[:, STRENGTH] * before.spots[:, SIZE])]
+    apart = np.hypot(after.spots[:, X] - spot[X], after.spots[:, Y] - spot[Y])
+    return bool(apart.min() < 0.5 * spot[SIZE])
+
+
+class Detector:
+    """`polarity` is BRIGHT, DARK or None for whichever shows more.
+
+    `elsewhere(count)` gives frames from all over the video. With `top_view`, animals are cut into
+    body, wings and legs, and one that sits still never fades into the background.
+    """
+
+    def __init__(
+        self,
+        polarity: int | None = None,
+        elsewhere: Callable[[int], Iterable[Image]] | None = None,
+        top_view: bool = False,
+    ) -> None:
+        self.polarity, self._is_told = polarity or BRIGHT, polarity is not None
+        self._elsewhere, self._keep_resting = elsewhere, top_view
+        self._segmenter = Segmenter() if top_view else None
+        self.least_strength = _LEAST_STRENGTH
+        self.jumps: list[int] = []  # frames at which the background was learned anew
+        self.doubtful_until = 0  # before this frame, animals were sought with the other polarity
+        self.noise = np.nan
+        self._weights = [0.0, 0.0]
+        self._false_strengths: deque[Floats] = deque(maxlen=4 * _CHECKS)
+
+    def _check(self, frames: Sequence[Image], background: Background, finder: BlobFinder) -> bool:
+        """Settle the polarity and the least strength. Returns whether the polarity changed."""
+        sides, was = [], self.polarity
+        for frame in frames:
+            background.expose(frame)
+            sides.append(
+                [finder.find(frame, background, p, _LEAST_STRENGTH) for p in (BRIGHT, DARK)]
+            )
+        for side in (BRIGHT, DARK):
+            self._weights[side] += sum(_weight(blobs[side]) for blobs in sides)
+        margin = 1.0 if len(frames) > 1 and not self.jumps else 3.0
+        if not self._is_told and self._weights[1 - was] > margin * self._weights[was] + 50:
+            self.polarity = 1 - was
+            self._false_strengths.clear()
+        for blobs in sides:
+            true, false = blobs[self.polarity].spots, blobs[1 - self.polarity].spots
+            # What rivals the animals is no noise, but a shadow or the place where one sat.
+            is_noise = false[:, CONTRAST] < 0.3 * true[:, CONTRAST].max(initial=0)
+            self._false_strengths.append(false[is_noise | (not len(true)), STRENGTH])
+        strongest = [strengths.max(initial=0) for strengths in self._false_strengths]
+        self.least_strength = max(float(np.median(strongest)), _LEAST_STRENGTH)
+        return self.polarity != was
+
+    def _find(self, frame: Image, background: Background, finder: BlobFinder) -> Blobs:
+        # Against a background that does not fit, only what stands well out is believed.
+        least = self.least_strength * (2 * background.misfit if background.has_jumped else 1)
+        blobs = finder.find(frame, background, self.polarity, least)
+        if not self._segmenter:
+            return blobs
+        return self._segmenter.segment(blobs, background.mean if self.polarity == DARK else None)
+
+    def _learn(self, frames: Sequence[Image], finder: BlobFinder) -> Background:
+        def some(count: int) -> list[Image]:
+            return [frames[i] for i in spread_evenly(np.arange(len(frames)), count)]
+
+        background = Background(some(_SAMPLES))
+        self._check(some(_CHECKS), background, finder)
+        self.noise = float(np.median(background.sigma.ravel()[background.probes]))
+        if self._elsewhere and not self.jumps:
+            early = []
+            for frame in (frames[0], frames[len(frames) // 8]):
+                background.expose(frame)
+                early.append(finder.find(frame, background, self.polarity, self.least_strength))
+            if self._keep_resting or _lingers(*early):
+                others = list(self._elsewhere(_SAMPLES))
+                if len(others) >= _LEAST_SAMPLES:
+                    self._settle_polarity(others, finder)
+                    background.uncover(others, self.polarity)
+                for frame in others if self._segmenter else ():  # to learn the size of one body
+                    background.expose(frame)
+                    self._find(frame, background, finder)
+        return background
+
+    def _settle_polarity(self, frames: Sequence[Image], finder: BlobFinder) -> None:
+        self._check(frames, Background(frames), finder)
+        self._false_strengths.clear()  # the light may have changed between these
+
+    def detect(self, frames: Iterable[Image]) -> Iterator[Blobs]:
+        """Each frame's blobs, in order. It reads a little ahead to learn the background."""
+        source = iter(frames)
+        ahead = deque(islice(source, 1))
+        if not ahead:
+            return
+        reach = max(min(_LOOK_AHEAD, _AHEAD_BYTES // ahead[0].nbytes), _LEAST_AHEAD)
+        finder, background = BlobFinder(ahead[0]), None
+        index = learned_until = 0
+        while ahead:
+            frame = ahead[0]
+            if background:
+                background.expose(frame)
+            if not background or (background.has_jumped and index >= learned_until):
+                ahead.extend(islice(source, reach - len(ahead)))
+                steady = _steady_stretch(ahead)
+                learned_until = index + steady.stop
+                self.jumps += [index] if background else []
+                if not background or len(steady) >= _LEAST_SAMPLES:
+                    background = self._learn([ahead[i] for i in steady], finder)
+                background.expose(frame)
+            is_empty = max(self._weights) < 200 and not self._is_told
+            if not background.has_jumped and (is_empty or index % _CHECK_EVERY == _CHECK_EVERY - 1):
+                if self._check([frame], background, finder) and not is_empty:
+                    self.doubtful_until = index
+            yield self._find(frame, background, finder)
+            if not background.has_jumped:
+                background.update(frame, self.polarity, self._keep_resting)
+            ahead.popleft()
+            ahead.extend(islice(source, 0 if ahead else 1))
+            index += 1

@@ -1,0 +1,77 @@
+"""Each tracked animal's own part of its blob, and the ellipse that fits it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.jit import kernel
+from wingtrace.core.patches import OUTLINE, Patches
+from wingtrace.tracking.detection.blobs import BLOB, HEIGHT, LEFT, PEAK, TOP, WIDTH, Blobs, X, Y
+
+
+@kernel
+def _cut_out(
+    spots: Floats, boxes: Floats, sources: Ints, patches: NDArray[np.uint8], targets: Ints
+) -> tuple[NDArray[np.uint8], Floats]:
+    """Pixels go to the nearest spot of their blob. Also each silhouette's sums of 1, x, y, xx, xy
+    and yy. `spots` are sorted by blob."""
+    pixels, sums = np.empty(targets[-1], np.uint8), np.empty((len(spots), 6))
+    first = stop = 0
+    for i in range(len(spots)):
+        if i == stop:
+            first = i
+            while stop < len(spots) and spots[stop, BLOB] == spots[i, BLOB]:
+                stop += 1
+        box = boxes[int(spots[i, BLOB])]
+        width, height = int(box[WIDTH]), int(box[HEIGHT])
+        source, own = patches[sources[int(spots[i, BLOB])] :], pixels[targets[i] : targets[i + 1]]
+        for at in range(len(own)):
+            own[at] = source[at]
+        for other in range(first, stop):
+            dx, dy = spots[other, X] - spots[i, X], spots[other, Y] - spots[i, Y]
+            x0, y0 = spots[i, X] + dx / 2 - box[LEFT], spots[i, Y] + dy / 2 - box[TOP]
+            for y in range(height if other != i else 0):
+                line = own[y * width :]
+                for x in range(width):
+                    line[x] = 0 if (x - x0) * dx + (y - y0) * dy > 0 else line[x]
+        peak = 1
+        for at in range(len(own)):
+            peak = max(peak, own[at])
+        level, n, sx, sy, sxx, sxy, syy = int(OUTLINE * peak), 0, 0, 0, 0, 0, 0
+        for y in range(height):
+            line, count, total, squares = own[y * width :], 0, 0, 0
+            for x in range(width):
+                inside = np.int64(line[x] > level)
+                count, total, squares = count + inside, total + inside * x, squares + inside * x * x
+            n, sx, sy = n + count, sx + total, sy + count * y
+            sxx, sxy, syy = sxx + squares, sxy + total * y, syy + count * y * y
+        sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3], sums[i, 4], sums[i, 5] = (
+            n,
+            sx,
+            sy,
+            sxx,
+            sxy,
+            syy,
+        )
+    return pixels, sums
+
+
+def shapes_of(blobs: Blobs, rows: Ints) -> tuple[Patches, dict[str, Floats]]:
+    """For the spots at `rows`, in rising order: their patches, and measures of their silhouettes."""
+    spots = blobs.spots[rows]
+    owners = spots[:, BLOB].astype(np.int64)
+    boxes = blobs.boxes[owners]
+    corners = boxes[:, [LEFT, TOP, WIDTH, HEIGHT]].astype(np.int64)
+    targets = np.append(0, np.cumsum(corners[:, 2] * corners[:, 3]))
+    pixels, sums = _cut_out(spots, blobs.boxes, blobs.offsets, blobs.patches, targets)
+    x, y, xx, xy, yy = (sums[:, 1:] / np.maximum(sums[:, :1], 1)).T
+    xx, xy, yy = xx - x * x + 1 / 12, xy - x * y, yy - y * y + 1 / 12
+    mean, excess = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    measures = {
+        "area_px": sums[:, 0],
+        "length_px": 4 * np.sqrt(mean + excess),
+        "breadth_px": 4 * np.sqrt(np.maximum(mean - excess, 0)),
+        "angle_deg": np.degrees(np.arctan2(2 * xy, xx - yy) / 2),
+    }
+    touching = np.bincount(owners)[owners] > 1
+    return Patches(corners, targets, pixels, boxes[:, PEAK], touching), measures

@@ -1,0 +1,1 @@
+"""Joining positions over time."""

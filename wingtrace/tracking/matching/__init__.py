@@ -1,0 +1,1 @@
+"""Deciding which animal is which across cameras."""

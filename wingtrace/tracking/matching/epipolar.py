@@ -1,0 +1,125 @@
+"""Which detections of two cameras could be one animal, and whether other cameras see it there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wingtrace.calib.camera import Camera
+from wingtrace.core.arrays import Floats, Ints, is_seen
+from wingtrace.core.jit import kernel
+from wingtrace.tracking.detections import Detections
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One camera's linked detections, sorted by frame and then by x.
+
+    `doubt` scales each one's error: the centre of a near animal is less sure than a far one's.
+    """
+
+    camera: Camera
+    rows: Ints  # in the Detections that these come from
+    frames: Ints
+    tracks: Ints
+    pixels: Floats
+    rays: Floats
+    doubt: Floats
+
+    @classmethod
+    def of(cls, camera: Camera, found: Detections) -> "View":
+        assert found.tracks is not None
+        rays = camera.lens.rays_from_pixels(found.centers)
+        rows = np.flatnonzero((found.tracks >= 0) & is_seen(rays))
+        rows = rows[np.lexsort((found.centers[rows, 0], found.frames[rows]))]
+        sizes = found.sizes_px[rows]
+        doubt = np.sqrt((1 + np.minimum(sizes / np.median(sizes if len(rows) else 1), 4) ** 2) / 2)
+        picked = found.frames[rows], found.tracks[rows], found.centers[rows], rays[rows]
+        return cls(camera, rows, *picked, doubt)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def only(self, chosen: Ints | slice) -> "View":
+        columns = self.rows, self.frames, self.tracks, self.pixels, self.rays, self.doubt
+        return View(self.camera, *(column[chosen] for column in columns))  # type: ignore[arg-type]
+
+    def spans_at(self, frames: Ints) -> tuple[Ints, Ints]:
+        """The first row of each frame, and the row after its last."""
+        first = int(frames.min(initial=self.frames.max(initial=0)))
+        bounds = np.searchsorted(self.frames, np.arange(first, frames.max(initial=first) + 2))
+        return bounds[frames - first], bounds[frames - first + 1]
+
+
+@kernel
+def _near_lines(
+    lines: Floats, lows: Ints, highs: Ints, others: Floats, gate: float, found: Floats
+) -> int:
+    """Rows of `lines` are a, b, c and a variance; rows of `others` are all x, y and variances."""
+    count, xs, ys, variances = 0, others[0], others[1], others[2]
+    for row in range(len(lines)):
+        a, b, c, variance = lines[row, 0], lines[row, 1], lines[row, 2], lines[row, 3]
+        for other in range(np.uint64(lows[row]), np.uint64(highs[row])):
+            square = (a * xs[other] + b * ys[other] + c) ** 2
+            if square < gate * (variance + variances[other]):
+                if count < len(found):
+                    found[count, 0], found[count, 1] = row, other
+                    found[count, 2] = np.sqrt(square / (variance + variances[other]))
+                count += 1
+    return count
+
+
+def coincidences(one: View, other: View, gate_px: float) -> tuple[Ints, Ints, Floats]:
+    """Pairs of rows within the gate of each other's epipolar lines (Sampson's distance).
+
+    They come sorted by the two tracks and then by frame, with their distances in pixels.
+    """
+    rotation = other.camera.rotation @ one.camera.rotation.T
+    baseline = other.camera.translation - rotation @ one.camera.translation
+    essential = np.cross(baseline, rotation.T).T
+    lines = one.rays @ essential[:, :2].T + essential[:, 2]
+    back = other.rays @ essential[:2, :2] + essential[2, :2]
+    one_focal, other_focal = (view.camera.lens.focal_px[0] for view in (one, other))
+    own = (lines[:, 0] ** 2 + lines[:, 1] ** 2) * (one.doubt / other_focal) ** 2
+    theirs = (back[:, 0] ** 2 + back[:, 1] ** 2) * (other.doubt / one_focal) ** 2
+    lines, others = np.column_stack([lines, own]), np.array([*other.rays.T, theirs])
+    found, count = np.empty((0, 3)), 4 * len(one) + 1
+    while count > len(found):
+        found = np.empty((count, 3))
+        count = _near_lines(lines, *other.spans_at(one.frames), others, gate_px**2, found)
+    first, second = found[:count, 0].astype(np.int64), found[:count, 1].astype(np.int64)
+    order = np.argsort(pair_keys(one, other, first, second) * count + np.arange(count))
+    return first[order], second[order], found[order, 2]
+
+
+def pair_keys(one: View, other: View, first: Ints, second: Ints) -> Ints:
+    keys: Ints = one.tracks[first] * (other.tracks.max(initial=0) + 1) + other.tracks[second]
+    return keys
+
+
+@kernel
+def _nearest(
+    pixels: Floats, doubt: Floats, lows: Ints, highs: Ints, wanted: Floats, gate_px: float
+) -> tuple[Ints, Floats]:
+    rows, distances = np.full(len(wanted), -1), np.zeros(len(wanted))
+    for i in range(len(wanted)):
+        x, y, low, high, least = wanted[i, 0], wanted[i, 1], lows[i], highs[i], gate_px**2
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if pixels[middle, 0] < x - 3 * gate_px else (low, middle)
+        for row in range(low, highs[i]):
+            if not pixels[row, 0] < x + 3 * gate_px:
+                break
+            square = ((pixels[row, 0] - x) ** 2 + (pixels[row, 1] - y) ** 2) / doubt[row] ** 2
+            if square < least:
+                rows[i], least = row, square
+        distances[i] = np.sqrt(least)
+    return rows, distances
+
+
+def witnesses(view: View, frames: Ints, points: Floats, gate_px: float) -> tuple[Ints, Floats]:
+    """The row that shows each point, or -1, and how far off it is: NaN if out of view."""
+    wanted = view.camera.project(points)
+    rows, distances = _nearest(view.pixels, view.doubt, *view.spans_at(frames), wanted, gate_px)
+    (width, height), (x, y) = view.camera.lens.size, wanted.T
+    distances[(rows < 0) & ~((x > 0) & (y > 0) & (x < width - 1) & (y < height - 1))] = np.nan
+    return rows, distances
