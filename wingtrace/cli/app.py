@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from wingtrace import __version__
-from wingtrace.cli import calibrate, convert, demo, triangulate
+from wingtrace.cli import calibrate, convert, demo, overlay, track, triangulate
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,6 +17,8 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.add_typer(calibrate.app, name="calibrate")
 app.command()(triangulate.triangulate)
+app.command()(track.track)
+app.command()(overlay.overlay)
 app.command()(convert.convert)
 
 

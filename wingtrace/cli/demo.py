@@ -6,17 +6,22 @@ from typing import Annotated
 
 from typer import Argument
 
-from wingtrace.cli import calibrate, options, running, triangulate
+from wingtrace.cli import calibrate, options, running, track
 from wingtrace.cli.running import Progress, Summary
 
 
 def _describe(summary: Summary) -> Iterator[str]:
-    yield f"$ {summary['commands'][0]}"
-    yield from calibrate.describe_wand(summary["calibration"])
-    yield f"\n$ {summary['commands'][1]}"
-    yield from triangulate.describe(summary["reconstruction"])
-    error_mm = 1000 * summary["median_error_m"]
-    yield f"\nThe median point is {error_mm:.1f} mm from the simulated truth."
+    steps = (
+        calibrate.describe_wand(summary["calibration"]),
+        track.describe(summary["tracking"]),
+        running.written(summary["overlay"]),
+    )
+    for command, lines in zip(summary["commands"], steps, strict=True):
+        yield from (f"$ {command}", *lines, "")
+    yield (
+        f"Against the simulated truth: IDF1 {summary['idf1']:.3f}, and the median point is "
+        f"{1000 * summary['median_error_m']:.1f} mm off."
+    )
 
 
 def demo(
@@ -25,7 +30,7 @@ def demo(
     ),
     as_json: options.AsJson = False,
 ) -> None:
-    """Calibrate a simulated rig and reconstruct a simulated bat's flight."""
+    """Calibrate a simulated rig and track the bats in its simulated videos."""
 
     def work(progress: Progress) -> Summary:
         from wingtrace.project.demo import run_demo

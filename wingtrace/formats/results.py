@@ -20,7 +20,8 @@ from wingtrace.core.patches import Patches
 from wingtrace.formats.text.decoding import read_text
 
 FORMAT_VERSION = 1
-RECORDING, TRACKS, RIG, REPORT = "recording.json", "tracks.csv", "rig.toml", "report.html"
+RECORDING, TRACKS, REPORT = "recording.json", "tracks.csv", "report.html"
+RIG = "views/rig.toml"  # as it was used; out of the way of the user's own
 _BOX = ("left", "top", "width", "height")
 _TRACK_AGAIN = "Run `wingtrace track` again."
 

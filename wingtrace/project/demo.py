@@ -7,81 +7,101 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from wingtrace.calib.triangulate import Settings
-from wingtrace.core.arrays import Floats, finite_median, length_of
+from wingtrace.calib.rig import Rig
+from wingtrace.calib.triangulate import triangulate
+from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
+from wingtrace.formats import results
 from wingtrace.formats.dltdv.columns import labels_in_order, numbered_points
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.points import read_tracks
+from wingtrace.formats.rigs import read_rig
 from wingtrace.project.calibrate import WandFiles, calibrate_wand_files
 from wingtrace.project.clicks import Optics
-from wingtrace.project.triangulate import Sources, triangulate_files
+from wingtrace.project.overlay import Footage, Look, overlay_files
+from wingtrace.project.track.inputs import RigFile
+from wingtrace.project.track.run import Job, track_files
 from wingtrace.simulate import motion
-from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.flocks import Flock, emergence
+from wingtrace.simulate.rigs import field_rig, observe
+from wingtrace.simulate.scoring import score
 from wingtrace.simulate.sessions import wand_session
+from wingtrace.simulate.thermal import film
+from wingtrace.video.writer import write_video
 
-_FPS, _WAND_M, _SIZE = 250.0, 0.6, (1280, 1024)
+_FPS, _WAND_M, _SIZE = 131.5, 1.0, (640, 512)
+_BATS, _FRAMES, _RANGE_M = 12, 200, 6.0
 _NOTE = "SIMULATED.txt"
 
 
-def _xypts(path: Path, pixels: Floats, names: list[str]) -> dict[Path, str]:
+def _xypts(path: Path, pixels: Floats) -> dict[Path, str]:
     """(cameras, frames, points, 2) pixels as DLTdv 8 would save them."""
     grid = pixels.transpose(1, 2, 0, 3).reshape(pixels.shape[1], -1, 2) + 1
-    tracks = Tracks.from_grid(labels_in_order(names, len(pixels)), grid.round(3))
-    return dltdv_files("xypts", path, tracks, argus=False)
+    labels = labels_in_order(numbered_points(pixels.shape[2]), len(pixels))
+    return dltdv_files("xypts", path, Tracks.from_grid(labels, grid.round(3)), argus=False)
 
 
-def _median_error_m(tracks: Tracks, flight: Floats) -> float:
+def _simulate(wand: Path, throw: Path, videos: list[Path]) -> tuple[Rig, Flock]:
+    rng = np.random.default_rng(1)
+    rig = field_rig(rng, len(videos), range_m=_RANGE_M, size=_SIZE, view_deg=46)
+    ends = motion.wand_at(rng, motion.scatter(rng, 150, 1.8), _WAND_M)
+    session = wand_session(rng, rig, ends, noise_px=0.3, missing=0.05, outliers=0.02, swaps=0.02)
+    thrown = observe(rng, rig, motion.thrown_object(_FPS, 1.0)[:, None], noise_px=0.3)
+    note = "`wingtrace demo` simulated these files, and replaces them when run.\n"
+    write_together(
+        _xypts(wand, session.wand) | _xypts(throw, thrown) | {wand.with_name(_NOTE): note}
+    )
+    flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=1.1)
+    for path, camera in zip(videos, rig.cameras, strict=True):
+        write_video(path, film(rng, flock, camera), _FPS, crf=16)
+    return rig, flock
+
+
+def _in_world_of(found: Rig, true: Rig, truth: Tracks) -> Tracks:
     """After the rigid motion that the calibration's own choice of origin and heading adds."""
-    true = flight[tracks.frames, [motion.BAT_KEYPOINTS.index(k) for k in tracks.table["keypoint"]]]
-    true, found = true - true.mean(axis=0), tracks.positions - tracks.positions.mean(axis=0)
-    return finite_median(length_of(Rotation.align_vectors(true, found)[0].apply(found) - true))
+    theirs = triangulate(found, true.project(truth.positions), "linear").points
+    ours, theirs = truth.positions[is_seen(theirs)], theirs[is_seen(theirs)]
+    turn = Rotation.align_vectors(theirs - theirs.mean(axis=0), ours - ours.mean(axis=0))[0]
+    return truth.moved_to(turn.apply(truth.positions - ours.mean(axis=0)) + theirs.mean(axis=0))
 
 
 def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Simulate clicks, calibrate from the wand, and reconstruct a bat's flight."""
-    wand, throw, bat = (folder / f"{name}_xypts.csv" for name in ("wand", "throw", "bat"))
-    rig_path, tracks_path, plot = folder / "rig.toml", folder / "tracks.csv", folder / "tracks.png"
-    taken = [path for path in (wand, throw, bat, rig_path, tracks_path, plot) if path.exists()]
-    if taken and not (folder / _NOTE).exists():
+    """Simulate a wand and videos, calibrate, track the bats, and draw them."""
+    wand, throw = (folder / f"{name}_xypts.csv" for name in ("wand", "throw"))
+    videos = [folder / f"cam{number}.mp4" for number in (1, 2, 3)]
+    rig_path, tracks_path, movie = (
+        folder / "rig.toml",
+        folder / results.TRACKS,
+        folder / "overlay.mp4",
+    )
+    made = (wand, throw, *videos, rig_path, tracks_path, movie, folder / results.REPORT)
+    if not (folder / _NOTE).exists() and (taken := [path for path in made if path.exists()]):
         raise InputError(
             "the demo would replace this file.", "Give it a folder of its own.", taken[0]
         )
     progress("Simulating")
-    rng = np.random.default_rng(1)
-    rig, flight = arc_rig(rng, 3, size=_SIZE), motion.flapping_bat(600, _FPS)
-    ends = motion.wand_at(rng, motion.scatter(rng, 120, 1.6), _WAND_M)
-    session = wand_session(rng, rig, ends, missing=0.05, outliers=0.02, swaps=0.02)
-    thrown = observe(rng, rig, motion.thrown_object(_FPS)[:, None])
-    seen = observe(rng, rig, flight, noise_px=0.7, missing=0.1, outliers=0.01)
-    write_together(
-        _xypts(wand, session.wand, numbered_points(2))
-        | _xypts(throw, thrown, numbered_points(1))
-        | _xypts(bat, seen, list(motion.BAT_KEYPOINTS))
-        | {folder / _NOTE: "`wingtrace demo` simulated these files, and replaces them when run.\n"}
-    )
+    rig, flock = _simulate(wand, throw, videos)
     files = WandFiles(wand, _WAND_M, alignments={"throw": throw}, fps=_FPS)
     calibration = calibrate_wand_files(files, Optics(sizes=[_SIZE]), rig_path, progress=progress)
-    reconstruction = triangulate_files(
-        Sources([bat], rig_path),
-        tracks_path,
-        Settings(),
-        smooth=True,
-        fps=_FPS,
-        plot=plot,
-        progress=progress,
+    tracking = track_files(Job(videos, folder, RigFile(rig_path)), progress)
+    tracks = read_tracks(tracks_path)
+    longest = int(tracks.table["track"].mode()[0])
+    drawing = overlay_files(
+        Footage([folder]), movie, Look(0, _FRAMES, longest, height_px=384), progress
     )
-    size = "x".join(map(str, _SIZE))
+    verdict = score(tracks, _in_world_of(read_rig(rig_path), rig, flock.truth(rig)), 0.15)
     return {
         "commands": [
-            f"wingtrace calibrate wand {wand} --length {_WAND_M} --size {size} --throw {throw} "
-            f"--fps {_FPS:g} -o {rig_path}",
-            f"wingtrace triangulate {bat} --rig {rig_path} --smooth --fps {_FPS:g} "
-            f"-o {tracks_path} --plot {plot}",
+            f"wingtrace calibrate wand {wand} --length {_WAND_M:g} --size {_SIZE[0]}x{_SIZE[1]} "
+            f"--throw {throw} --fps {_FPS:g} -o {rig_path}",
+            f"wingtrace track {' '.join(map(str, videos))} --rig {rig_path} -o {folder}",
+            f"wingtrace overlay {folder} --follow {longest} --start 0 --stop {_FRAMES} --height 384 -o {movie}",
         ],
         "calibration": calibration,
-        "reconstruction": reconstruction,
-        "median_error_m": _median_error_m(read_tracks(tracks_path), flight),
+        "tracking": tracking,
+        "overlay": drawing,
+        "idf1": verdict.idf1,
+        "median_error_m": verdict.median_error,
     }

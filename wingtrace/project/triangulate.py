@@ -15,6 +15,7 @@ from wingtrace.core.arrays import finite_median, is_seen
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.names import bone_numbers
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import rigs
@@ -130,14 +131,6 @@ def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
     return rig, joined, described
 
 
-def _bone_numbers(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> list[tuple[int, int]]:
-    if unknown := [name for bone in bones for name in bone if name not in keypoints]:
-        raise InputError(
-            f"there is no keypoint {listing(unknown)}.", f"There are {listing(keypoints, 40)}."
-        )
-    return [(keypoints.index(first), keypoints.index(second)) for first, second in bones]
-
-
 def triangulate_files(
     sources: Sources,
     output: Path,
@@ -170,7 +163,7 @@ def triangulate_files(
         )
         owners = np.array([label.track for label in views.labels], dtype=np.int64)
         timeline = Timeline(views.series, views.frames, kinds, owners)
-        settings = replace(settings, bones=_bone_numbers(bones, keypoints))
+        settings = replace(settings, bones=bone_numbers(bones, keypoints))
     progress("Triangulating")
     with blaming(sources.rig):
         result = triangulate_rows(rig, views.pixels, views.confidence, settings, timeline)

@@ -89,6 +89,14 @@ def _in_image(flock: Flock, camera: Camera, frame: int) -> Floats:
     return np.concatenate([camera.project(surfaces[near]), local[near, :, 2:]], axis=-1)
 
 
+def _digitised(grey: NDArray[np.float32], sensor: Sensor) -> Image:
+    scale = 2.0 ** (sensor.bits - 8)
+    gain, offset = (-scale, 255 * scale) if sensor.dark else (scale, 0.0)
+    depth = cv2.CV_8U if sensor.bits == 8 else cv2.CV_16U
+    image: Image = cv2.addWeighted(grey, gain, grey, 0, offset, dtype=depth)
+    return image
+
+
 def film(
     rng: np.random.Generator, flock: Flock, camera: Camera, sensor: Sensor | None = None
 ) -> Iterator[Image]:
@@ -99,7 +107,8 @@ def film(
     # Any stretch of this is a fresh frame of noise, at a fraction of the cost of drawing one.
     noise = sensor.noise * rng.standard_normal(4 * width * height, dtype=np.float32)
     hot, dead, blinking = np.array_split(rng.choice(width * height, sensor.bad_pixels), 3)
-    glow, image = np.empty_like(sky), None
+    glow, scene, image = np.empty_like(sky), np.empty_like(sky), None
+    grey = scene.ravel()
     for frame in range(flock.frame_count):
         if frame in sensor.shutter_frames:
             empty = sky + _fixed_pattern(rng, width, height) + rng.uniform(6, 20)
@@ -108,10 +117,10 @@ def film(
         ):
             glow[:] = 0
             _paint(glow, sky, _in_image(flock, camera, frame), anatomy.WARMTH, anatomy.FACES)
-            grey = (cv2.GaussianBlur(glow, (0, 0), sensor.blur_px) + empty).ravel()
+            cv2.GaussianBlur(glow, (0, 0), sensor.blur_px, scene)
+            grey += empty.ravel()
             grey += noise[rng.integers(3 * grey.size) :][: grey.size]
             grey[hot], grey[dead] = 255, 0
             grey[blinking] += 60 * (rng.random(len(blinking)) < 0.3)
-            grey = np.clip(255 - grey if sensor.dark else grey, 0, 255) * 2 ** (sensor.bits - 8)
-            image = np.rint(grey).astype(np.uint8 if sensor.bits == 8 else np.uint16)
+            image = _digitised(grey, sensor)
         yield image.reshape(height, width)

@@ -155,7 +155,7 @@ def _doubts(opened: _Opened, tally: Tally, matcher: Matcher | None) -> Iterator[
         hint = " Animals must move, and stand out from a steady background." * bool(opened.watchers)
         yield f"no animal was found in {listing(empty)}.{hint}"
     if matcher:
-        yield from matcher.doubts(tally.linked, tally.matched)
+        yield from matcher.doubts(tally.linked, tally.matched, tally.error_px)
 
 
 def _summary(opened: _Opened, recording: results.Recording, tally: Tally) -> dict[str, Any]:

@@ -53,6 +53,10 @@ class Tally:
         if "z" in table:
             _remember(self._drawn[-1], numbers[rows], tracks.frames[rows], tracks.positions[rows])
 
+    @property
+    def error_px(self) -> float:
+        return finite_median(np.array(self._errors_px))
+
     def paths(self, camera: int = -1) -> dict[int, Floats]:
         """Some of a camera's tracks, or by default of those in space."""
         return {track: np.concatenate(parts) for track, parts in self._drawn[camera].items()}
@@ -67,5 +71,5 @@ class Tally:
             "most_at_once": int(np.concatenate(self.crowds)[:, 1].max(initial=0)),
             "bridged": self.bridged,
             "from_one_view": self.from_one_view,
-            "error_px": finite_median(np.array(self._errors_px)),
+            "error_px": self.error_px,
         }

@@ -44,6 +44,22 @@ class _Located:
         variances = covariances[kept] @ np.einsum("ia,ja->ija", axes, axes).reshape(9, 3)
         return cls(matches.only(kept), found.points[kept] @ axes, noise_px**2 * variances)
 
+    def unbroken(self) -> Ints:
+        """The stretches, cut where no animal could fly so far: both views changed their animal."""
+        stretches, frames = self.matches.stretches, self.matches.frames
+        order = np.lexsort((frames, stretches))
+        is_same = np.diff(stretches[order]) == 0
+        steps = length_of(np.diff(self.points[order], axis=0)) / np.maximum(
+            np.diff(frames[order]), 1
+        )
+        doubt = np.sqrt(self.variances[order].sum(axis=1))
+        is_same &= ~(
+            steps > 3 * finite_median(steps[is_same]) + 6 * np.minimum(doubt[1:], doubt[:-1])
+        )
+        pieces = np.empty_like(stretches)
+        pieces[order] = np.append(0, np.cumsum(~is_same))
+        return pieces
+
     def paths(self, owners: Ints) -> Paths:
         rows = np.flatnonzero(~is_repeated(owners, self.matches.frames))
         return Paths.of(
@@ -126,9 +142,9 @@ class Identifier:
     ) -> list[Ints]:
         """For each view, every row's animal, or -1."""
         located = _Located.of(rig, views, matches, noise_px)
-        matches, animals = located.matches, located.matches.stretches
-        if not len(animals):
+        if not len(located.points):
             return [np.full(len(view), -1) for view in views]
+        matches, animals = located.matches, located.unbroken()
         if len(animals) > 2 * self._measured_on:
             if measured := located.paths(animals).measured_motion():
                 self._motion = Motion(1.3 * measured.noise, 1.5 * measured.agility, measured.pace)

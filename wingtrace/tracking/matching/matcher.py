@@ -97,8 +97,10 @@ class Matcher:
             everyone = np.ones((len(self.rig), len(tracks)), dtype=bool)
             self._angle_deg = geometry.typical_ray_angle_deg(self.rig, tracks.positions, everyone)
 
-    def doubts(self, linked: Sequence[int], matched: Sequence[int]) -> Iterator[str]:
-        """Given how many rows each camera has in its own tracks, and in the animals'."""
+    def doubts(
+        self, linked: Sequence[int], matched: Sequence[int], error_px: float
+    ) -> Iterator[str]:
+        """Given how many rows each camera has in its own tracks, and in the animals', and their error."""
         if self.rig.mirrored:
             yield MIRRORED_WARNING
         if self._misreading:
@@ -129,7 +131,7 @@ class Matcher:
                 f"{self._unseen / self._matches:.0%} of the points are not seen by a camera that "
                 f"has them in view. {_CHECKS}"
             )
-        if self.noise_px > _UNTRUSTED * self._image_px:
-            yield f"the views disagree by {self.noise_px:.1f} px in a typical point. {_CHECKS}"
+        if (worst_px := np.fmax(self.noise_px, error_px)) > _UNTRUSTED * self._image_px:
+            yield f"the views disagree by {worst_px:.1f} px in a typical point. {_CHECKS}"
         if self._angle_deg < geometry.LEAST_ANGLE_DEG:
             yield geometry.narrow_angle_warning(self._angle_deg)

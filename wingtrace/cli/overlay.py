@@ -1,0 +1,71 @@
+"""`wingtrace overlay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from wingtrace.cli import options, running
+from wingtrace.cli.running import Progress, Summary
+
+
+def overlay(
+    inputs: Annotated[
+        list[Path], Argument(metavar="DIR|VIDEO", help="A folder that track wrote, or videos.")
+    ],
+    tracks: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="3D tracks, or pixels: of all videos, or once for each."),
+    ] = None,
+    rig: options.OptionalRig = None,
+    follow: Annotated[
+        int | None, Option(metavar="TRACK", help="Add a close view of this animal, while it lasts.")
+    ] = None,
+    scene: Annotated[bool, Option("--3d/--no-3d", help="Add a 3D panel to 3D tracks.")] = True,
+    start: Annotated[int | None, Option(min=0, metavar="FRAME", help="The first frame.")] = None,
+    stop: Annotated[
+        int | None, Option(min=1, metavar="FRAME", help="The frame after the last.")
+    ] = None,
+    trail: Annotated[int, Option(min=0, metavar="FRAMES", help="The length of the trails.")] = 30,
+    bones: Annotated[
+        list[str] | None,
+        Option(metavar="A:B,...", help="Keypoints to join. Default: the steadiest neighbours."),
+    ] = None,
+    height: Annotated[
+        int | None, Option(min=64, metavar="PX", help="Of each camera's panel.")
+    ] = None,
+    fps: options.Fps = None,
+    play_fps: Annotated[
+        float | None,
+        Option(metavar="N", help="Frames played a second. Default: real time, up to 30."),
+    ] = None,
+    offsets: options.Offsets = None,
+    rotate: options.Rotate = None,
+    cameras: options.CameraNames = None,
+    origin: options.OriginOption = None,
+    profile: options.Profiles = None,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="The MP4 to write.")
+    ] = Path("overlay.mp4"),
+    as_json: options.AsJson = False,
+) -> None:
+    """Draw tracks on their footage, as a video that plays in a browser."""
+
+    def work(progress: Progress) -> Summary:
+        from wingtrace.project.overlay import Footage, Look, overlay_files
+        from wingtrace.project.track.inputs import RigFile
+
+        footage = Footage(
+            inputs,
+            tracks or [],
+            RigFile(rig, origin, profiles=profile or []) if rig else None,
+            fps,
+            options.camera_names(cameras),
+            options.whole_numbers(offsets, "--offsets"),
+            options.whole_numbers(rotate, "--rotate") or [0],
+            origin,
+        )
+        look = Look(start, stop, follow, scene, trail, options.bones(bones), height, play_fps)
+        return overlay_files(footage, output, look, progress)
+
+    running.run(work, running.written, as_json)

@@ -1,0 +1,144 @@
+"""The pictures that an overlay is made of."""
+
+from collections.abc import Iterable
+
+import cv2
+import numpy as np
+
+from wingtrace.calib.camera import Camera
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, Image, is_seen, length_of
+from wingtrace.render import drawing
+from wingtrace.render.colours import track_bgr
+from wingtrace.render.overlay.figures import Figure, Figures, Projection
+from wingtrace.render.page import frustum
+
+WHITE, _GRID, _NIGHT = (235, 235, 235), (70, 62, 58), (28, 22, 20)
+_LEAST_SPAN_PX = 64
+_ORBIT, _TILT = 0.002, 0.45  # radians a frame; radians
+
+
+def _draw(
+    canvas: Image, figures: Figures, shown: Iterable[Figure], ring_px: float, ids: bool
+) -> None:
+    for figure in shown:
+        colour, center = track_bgr(figure.track), figure.trail[-1]
+        drawing.line(canvas, figure.trail, colour)
+        if len(figure.keypoints) == 1:
+            drawing.circle(canvas, center, ring_px, colour, filled=not ids)
+        else:
+            for bone in figures.bones:
+                drawing.line(canvas, figure.keypoints[list(bone)], colour)
+            for point in figure.keypoints:
+                drawing.circle(canvas, point, 2.0, colour, filled=True)
+        if ids:
+            name = figures.names.get(figure.track, str(figure.track))
+            drawing.text(canvas, name, center + np.array([1, -1]) * ring_px, colour)
+
+
+def _seen_by(camera: Camera | None) -> Projection:
+    if camera is None:
+        return lambda pixels: pixels
+    reach = np.nanmax(length_of(camera.lens.rays_from_pixels(camera.lens.grid(5))))
+
+    def project(points: Floats) -> Floats:
+        # A polynomial lens would fold points far off its axis back into the image.
+        local = points @ camera.rotation.T + camera.translation
+        pixels = camera.project(points)
+        pixels[length_of(local[..., :2]) > 1.1 * reach * local[..., 2]] = np.nan
+        return pixels
+
+    return project
+
+
+class CameraPanel:
+    """`figures` are in pixels, or in space if there is a `camera` to see them."""
+
+    def __init__(self, name: str, figures: Figures, camera: Camera | None, trail: int) -> None:
+        self.name, self._figures, self._trail = name, figures, trail
+        self._project = _seen_by(camera)
+
+    def whole(self, image: Image, frame: int, factor: float) -> Image:
+        canvas = drawing.resized(image, factor)
+        shown = self._figures.at(
+            frame, self._trail, lambda p: drawing.scaled(self._project(p), factor)
+        )
+        _draw(canvas, self._figures, shown, 10.0, ids=True)
+        drawing.text(canvas, self.name, (8, 18), WHITE, 0.5)
+        return canvas
+
+    def follower(self, track: int) -> "Follower":
+        frames, centers, keypoints = self._figures.path_of(track)
+        pixels = self._project(centers)
+        reaches = length_of(self._project(keypoints) - pixels[:, None])
+        span_px = max(
+            2.6 * np.quantile(np.append(reaches[np.isfinite(reaches)], 0), 0.99), _LEAST_SPAN_PX
+        )
+        return Follower(self, frames[is_seen(pixels)], pixels[is_seen(pixels)], float(span_px))
+
+    def zoomed(
+        self, image: Image, frame: int, center: Floats, zoom: float, size: tuple[int, int]
+    ) -> Image:
+        shift = (np.array(size) - 1) / 2 - zoom * center
+        warp = np.array([[zoom, 0, shift[0]], [0, zoom, shift[1]]])
+        canvas: Image = cv2.warpAffine(image, warp, size, flags=cv2.INTER_CUBIC)
+        shown = self._figures.at(frame, self._trail, lambda p: zoom * self._project(p) + shift)
+        _draw(canvas, self._figures, shown, 4.0, ids=True)
+        return canvas
+
+
+class Follower:
+    """A close view that keeps one animal in its middle."""
+
+    def __init__(self, panel: CameraPanel, frames: Floats, pixels: Floats, span_px: float) -> None:
+        self._panel, self._frames, self._pixels, self._span_px = panel, frames, pixels, span_px
+
+    def picture(self, image: Image, frame: int, size: tuple[int, int]) -> Image:
+        if not len(self._frames):
+            return np.zeros((size[1], size[0], 3), np.uint8)
+        center = np.array([np.interp(frame, self._frames, values) for values in self._pixels.T])
+        return self._panel.zoomed(image, frame, center, min(size) / self._span_px, size)
+
+
+class ScenePanel:
+    """The tracks and the cameras in parallel projection, from a slowly circling point of view."""
+
+    def __init__(self, figures: Figures, rig: Rig, trail: int) -> None:
+        self._figures, self._rig, self._trail = figures, rig, trail
+        bulk = np.quantile(figures.centers, [0.02, 0.98], axis=0) if len(figures.centers) else []
+        landmarks = np.array([*bulk, *rig.positions])
+        low, high = landmarks.min(axis=0), landmarks.max(axis=0)
+        self._middle, self._radius = (low + high) / 2, float(length_of(high - low)) / 2
+        step = 10 ** np.floor(np.log10(0.6 * self._radius))
+        self._step = step * (2 if self._radius > 8 * step else 1)
+        xs, ys = (
+            self._step * np.arange(low[axis] // self._step, high[axis] // self._step + 2)
+            for axis in (0, 1)
+        )
+        self._grid = [np.array([[x, ys[0], low[2]], [x, ys[-1], low[2]]]) for x in xs]
+        self._grid += [np.array([[xs[0], y, low[2]], [xs[-1], y, low[2]]]) for y in ys]
+        looking = np.mean([camera.rotation[2] for camera in rig.cameras], axis=0)
+        self._heading = np.arctan2(looking[0], looking[1]) + 0.6
+
+    def picture(self, frame: int, size: tuple[int, int]) -> Image:
+        canvas = np.full((size[1], size[0], 3), _NIGHT, np.uint8)
+        cos, sin = np.cos(self._heading + _ORBIT * frame), np.sin(self._heading + _ORBIT * frame)
+        axes = np.array(
+            [[cos, -sin, 0], [-sin * np.sin(_TILT), -cos * np.sin(_TILT), -np.cos(_TILT)]]
+        )
+        axes *= 0.52 * min(size) / self._radius
+
+        def project(points: Floats) -> Floats:
+            pixels: Floats = (points - self._middle) @ axes.T + np.array(size) / 2
+            return pixels
+
+        for ends in self._grid:
+            drawing.line(canvas, project(ends), _GRID)
+        for camera in self._rig.cameras:
+            apex, corners = project(camera.position), project(frustum(camera, 0.1 * self._radius))
+            drawing.line(canvas, np.array([apex, *corners, corners[0]]), WHITE)
+            for corner in corners[1:]:
+                drawing.line(canvas, np.array([apex, corner]), WHITE)
+        _draw(canvas, self._figures, self._figures.at(frame, self._trail, project), 2.5, ids=False)
+        drawing.text(canvas, f"3D, grid {self._step:g} m", (8, 18), WHITE, 0.5)
+        return canvas
