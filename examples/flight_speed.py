@@ -1,10 +1,10 @@
-"""A bat's speed from a tracks file. Run `wingtrace demo` first."""
+"""Each bat's speed from a tracks file. Run `wingtrace demo` first."""
 
 import numpy as np
 
 import wingtrace
 
-table = wingtrace.read_tracks("demo/tracks.csv").table
-head = table[table["keypoint"] == "head"]
-velocity = np.gradient(head[["x", "y", "z"]], head["time"], axis=0)
-print(f"Median speed: {np.median(np.linalg.norm(velocity, axis=1)):.2f} m/s")
+for track, rows in wingtrace.read_tracks("demo/tracks.csv").table.groupby("track"):
+    if len(rows) >= 20:
+        velocity = np.gradient(rows[["x", "y", "z"]], rows["time"], axis=0)
+        print(f"Bat {track}: {np.median(np.linalg.norm(velocity, axis=1)):.1f} m/s")

@@ -13,14 +13,16 @@ def load_xypts(path):
     return rows.reshape(len(rows), -1, CAMERAS, 2).transpose(2, 0, 1, 3)
 
 
-throw = wingtrace.Reference("throw", load_xypts("demo/throw_xypts.csv")[:, :, 0], fps=250)
+ball = load_xypts("demo/throw_xypts.csv")[:, :, 0]
 calibration = wingtrace.calibrate_wand(
-    load_xypts("demo/wand_xypts.csv"), 0.6, size=(1280, 1024), reference=throw
+    load_xypts("demo/wand_xypts.csv"),
+    length_m=1.0,
+    size=(640, 512),
+    reference=wingtrace.Reference("throw", ball, fps=131.5),
 )
 print(f"Wand score: {calibration.wand_score:.2f}%")
 
-flight = wingtrace.triangulate(calibration.rig, load_xypts("demo/bat_xypts.csv"), smooth=True)
-span = np.linalg.norm(flight.points[:, 3] - flight.points[:, 5], axis=1)
-print(f"Widest wingspan: {np.nanquantile(span, 0.95):.3f} m")
+flight = wingtrace.triangulate(calibration.rig, ball, smooth=True)
+print(f"The ball rose {np.ptp(flight.points[:, 2]):.2f} m")
 for doubt in (*calibration.warnings, *flight.warnings):
     print("Warning:", doubt)

@@ -1,5 +1,7 @@
+import contextlib
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
+from tests.footage import small_film, small_scene
+from wingtrace import write_rig
 from wingtrace.cli.app import app
+from wingtrace.video.writer import write_video
 
 settings.register_profile(
     "repeatable",
@@ -55,3 +60,25 @@ class Command:
 def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Command()
+
+
+@pytest.fixture(scope="session")
+def filmed(tmp_path_factory):
+    folder, (rig, flock) = tmp_path_factory.mktemp("filmed"), small_scene()
+    write_rig(folder / "rig.toml", rig)
+    for camera, name in enumerate(rig.names):
+        write_video(folder / f"{name}.mp4", small_film(camera), flock.fps, crf=12)
+    return folder
+
+
+@pytest.fixture
+def recording(cli, filmed):
+    """rig.toml and cam1.mp4 to cam3.mp4 of the small scene, in the working folder."""
+    shutil.copytree(filmed, ".", dirs_exist_ok=True)
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The folder in which `wingtrace demo` has run, and its summary."""
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("demo")):
+        return folder, Command()("demo")

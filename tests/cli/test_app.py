@@ -1,5 +1,6 @@
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from importlib import metadata
@@ -34,15 +35,17 @@ def test_every_public_name_loads_and_is_documented():
         assert f"`{name}" in manual
 
 
-def test_the_demo_recovers_the_flight_and_repeats_byte_for_byte(cli):
-    summary = cli("demo")
-    assert summary["median_error_m"] < 0.004
+def test_the_demo_recovers_the_flights_and_repeats_byte_for_byte(cli, demo):
+    folder, summary = demo
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    assert summary["idf1"] > 0.97
+    assert summary["median_error_m"] < 0.01
     assert summary["calibration"]["gravity_m_s2"] == pytest.approx(9.81, rel=0.01)
     assert summary["warnings"] == []
-    before = {path: path.read_bytes() for path in Path("demo").iterdir()}
+    before = {path: path.read_bytes() for path in Path("demo").rglob("*.*")}
     for command in summary["commands"]:
         assert cli.raw(*command.split()[1:]).exit_code == 0
-    assert {path: path.read_bytes() for path in Path("demo").iterdir()} == before
+    assert {path: path.read_bytes() for path in Path("demo").rglob("*.*")} == before
 
 
 def test_the_demo_leaves_a_users_own_rig_alone(cli):
@@ -54,8 +57,8 @@ def test_the_demo_leaves_a_users_own_rig_alone(cli):
 @pytest.mark.parametrize(
     "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
 )
-def test_the_examples_run_on_the_demos_files(cli, capsys, example):
-    cli("demo")
+def test_the_examples_run_on_the_demos_files(demo, monkeypatch, capsys, example):
+    monkeypatch.chdir(demo[0])
     runpy.run_path(str(example), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.search("[0-9]", printed)

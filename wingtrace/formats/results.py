@@ -96,8 +96,7 @@ class ViewWriter:
             self._writer = pyarrow.parquet.ParquetWriter(
                 self._path,
                 table.schema.with_metadata(facts),
-                compression="zstd",
-                compression_level=1,
+                compression="snappy",
                 use_dictionary=False,
                 write_statistics=["frame", "animal"],
             )

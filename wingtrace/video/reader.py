@@ -15,17 +15,20 @@ from wingtrace.video.source import Video
 from wingtrace.video.tiff import TIFF_SIGNATURES, TiffStack
 
 
-def open_video(path: str | Path, *, fps: float | None = None, rotate: int = 0) -> Video:
+def open_video(
+    path: str | Path, *, fps: float | None = None, rotate: int = 0, threaded: bool = True
+) -> Video:
     """Open a video file or a folder of images.
 
     `fps` replaces the file's frame rate. `rotate` is clockwise degrees on top of the file's tag.
+    Without `threaded` a stream is decoded on one core, which costs less when the others are busy.
     """
     path = Path(path)
     require_positive(fps, "the frame rate")
     if rotate % 90:
         raise InputError(f"the rotation is {rotate} degrees.", "Give 0, 90, 180 or 270.")
     try:
-        return Video(_backend_for(path), fps, rotate)
+        return Video(_backend_for(path, threaded), fps, rotate)
     except (struct.error, DamagedFrameError) as error:
         raise InputError("the file ends inside its header.", COPY_AGAIN, path) from error
     except OSError as error:
@@ -36,7 +39,7 @@ def open_video(path: str | Path, *, fps: float | None = None, rotate: int = 0) -
         ) from error
 
 
-def _backend_for(path: Path) -> Backend:
+def _backend_for(path: Path, threaded: bool) -> Backend:
     if path.is_dir():
         return ImageFiles(path, images_in(path))
     require_file(path)
@@ -59,4 +62,4 @@ def _backend_for(path: Path) -> Backend:
 
     from wingtrace.video.ffmpeg.movie import Movie
 
-    return Movie(path)
+    return Movie(path, threaded)

@@ -72,8 +72,9 @@ def _offsets(job: Job, count: int) -> list[int]:
 def _open_videos(job: Job, stack: ExitStack) -> _Opened:
     count = len(job.inputs)
     turns, offsets = per_camera(job.rotate, count, "rotations"), _offsets(job, count)
+    has_spare_cores = (os.cpu_count() or 1) > count
     videos = [
-        stack.enter_context(open_video(path, fps=job.fps, rotate=turn))
+        stack.enter_context(open_video(path, fps=job.fps, rotate=turn, threaded=has_spare_cores))
         for path, turn in zip(job.inputs, turns, strict=True)
     ]
     rig = rig_for_videos(job.rig, videos, job.cameras, turns) if job.rig else None

@@ -13,7 +13,7 @@ from wingtrace.tracking.detection.detector import Detector
 from wingtrace.video.prefetch import prefetched
 from wingtrace.video.source import Video
 
-_AHEAD = 200  # frames' blobs, so that decoding goes on while a window is being matched
+_AHEAD = 330  # frames' blobs, so that decoding goes on while a window is being matched
 _POLARITIES = {None: None, Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
 
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.core.arrays import Image, Ints
+from wingtrace.core.arrays import Floats, Image, Ints
 from wingtrace.core.jit import kernel
 
 Plane: TypeAlias = NDArray[np.float32]
@@ -23,30 +23,28 @@ _GHOST_TURNS, _RESTING_TURNS = 3, 40
 _PROBES, _TILE = 768, 32
 
 
-@kernel
-def _order_statistics(frames: Image, shifts: Plane) -> Plane:
-    """The (3, height, width) sixth, half and five sixths quantiles, by a sorting network."""
-    count, height, width = frames.shape
-    found = np.empty((3, height, width), np.float32)
-    rows = np.empty((count, width), np.float32)
-    for y in range(height):
-        for i in range(count):
-            for x in range(width):
-                rows[i, x] = frames[i, y, x] - shifts[i]
-        for sweep in range(count):
-            for i in range(sweep % 2, count - 1, 2):
-                low, high = rows[i], rows[i + 1]
-                for x in range(width):
-                    a, b = low[x], high[x]
-                    low[x], high[x] = (a if a < b else b), (b if a < b else a)
-        for x in range(width):
-            found[0, y, x], found[1, y, x] = rows[count // 6, x], rows[count // 2, x]
-            found[2, y, x] = rows[count - 1 - count // 6, x]
-    return found
+def _order_statistics(frames: Sequence[Image], shifts: Floats) -> Image:
+    """Each pixel's sixth, half and five sixths quantile, of the frames less their shifts.
+
+    Exchanging neighbours in turn sorts whole images at once, many times faster than numpy does.
+    """
+    stack = [
+        cv2.subtract(frame, float(round(shift)))
+        for frame, shift in zip(frames, shifts, strict=True)
+    ]
+    count, spare = len(stack), np.empty_like(stack[0])
+    for sweep in range(count):
+        for i in range(sweep % 2, count - 1, 2):
+            np.minimum(stack[i], stack[i + 1], out=spare)
+            np.maximum(stack[i], stack[i + 1], out=stack[i + 1])
+            stack[i], spare = spare, stack[i]
+    return np.array(
+        [stack[count // 6], stack[count // 2], stack[count - 1 - count // 6]], np.float32
+    )
 
 
 @kernel
-def _moments(frames: Image, shifts: Plane, quantiles: Plane, step: float) -> tuple[Plane, Plane]:
+def _moments(frames: Image, shifts: Floats, quantiles: Plane, step: float) -> tuple[Plane, Plane]:
     """Each pixel's mean and variance, without the frames in which an animal covers it."""
     count, height, width = frames.shape
     mean, variance = np.empty((height, width), np.float32), np.empty((height, width), np.float32)
@@ -59,8 +57,9 @@ def _moments(frames: Image, shifts: Plane, quantiles: Plane, step: float) -> tup
             reach[x] = 4 * min(below, above) + 2.1 * step + min(max(below, above), 3 * step)
         sums[:] = 0
         for i in range(count):
+            shift = np.float32(shifts[i])
             for x in range(width):
-                off = np.float32(frames[i, y, x]) - shifts[i] - middle[x]
+                off = np.float32(frames[i, y, x]) - shift - middle[x]
                 weight = np.float32(abs(off) <= reach[x])
                 sums[0, x] += weight
                 sums[1, x] += weight * off
@@ -173,9 +172,9 @@ class Background:
     def __init__(self, frames: Sequence[Image]) -> None:
         stack, self.probes = np.array(frames), probes_of(frames[0])
         sampled = stack.reshape(len(stack), -1)[:, self.probes].astype(np.float32)
-        shifts = np.median(sampled - np.median(sampled, axis=0), axis=1).astype(np.float32)
+        shifts = np.median(sampled - np.median(sampled, axis=0), axis=1).astype(np.float64)
         step = _grey_step(stack)
-        quantiles = _order_statistics(stack, shifts)
+        quantiles = _order_statistics(frames, shifts)
         # A sensor with many bits has many grey levels of noise.
         usual = float(np.median((quantiles[2] - quantiles[0]).ravel()[self.probes])) / 2
         self.mean, variance = _moments(stack, shifts, quantiles, max(step, 0.6 * usual))
@@ -227,7 +226,7 @@ class Background:
         shifts = [_exposure(frame, self.mean, self.sigma, self.probes) for frame in frames]
         middle = float(self.mean.mean())
         offsets = np.array([offset + (gain - 1) * middle for gain, offset, _, _ in shifts])
-        low, _, high = _order_statistics(np.array(frames), offsets.astype(np.float32))
+        low, _, high = _order_statistics(frames, offsets)
         sign = 1 - 2 * polarity
         bare = (low if polarity == BRIGHT else high) + sign * self.least
         hidden = (sign * (self.mean - bare) > 8 * self.least).astype(np.uint8)

@@ -15,7 +15,7 @@ from wingtrace.tracking.detections import ATTACHED, CLEAR, FAINT
 
 X, Y, SIZE, CONTRAST, STRENGTH, ROLE, BLOB = range(7)  # a spot's columns
 LEFT, TOP, WIDTH, HEIGHT, PEAK = range(5)  # a blob's
-_LEAST_AREA = 3
+_LEAST_AREA, _SPECK = 3, 12
 _CLEAR = 1.5  # times the least strength
 _EQUAL = 0.7  # a spot this bright beside the brightest is no wing
 _MOST_SPOTS = 20_000
@@ -57,6 +57,16 @@ def _strength(patch: Plane, width: int, at: int) -> float:
     return float(4 * min(patch[at], sides) + 2 * sides + corners) / 16
 
 
+@inlined
+def _total(frame: Image, mean: Plane, runs: Ints, run: int) -> float:
+    total = 0.0
+    while run >= 0:
+        for x in range(runs[run, FIRST], runs[run, STOP]):
+            total += frame[runs[run, ROW], x] - mean[runs[run, ROW], x]
+        run = runs[run, NEXT]
+    return total
+
+
 @kernel
 def _demote_satellites(spots: Floats) -> None:
     """A dim speck beside an animal is probably its wing, or an echo of the compression.
@@ -96,20 +106,25 @@ def _describe(
         if runs[root, ROOT] != root:
             continue
         left, top, across, down, area = extent(runs, root)
+        noise = sigma[top + down // 2, left + across // 2]
+        if area < _LEAST_AREA or (
+            area < _SPECK
+            and sign * (_total(frame, mean, runs, root) - area * offset) < 4 * least * noise
+        ):
+            continue
         passes, margin = blurring(area)
         width = across + 2 * margin
         size = width * (down + 2 * margin)
         has_room = 3 * size <= len(work) and filled + across * down <= len(patches)
-        if area < _LEAST_AREA or not has_room or spot_count + MOST_BODIES > len(spots):
+        if not has_room or spot_count + MOST_BODIES > len(spots):
             continue
         patch, peak, run = work[:size], np.float32(0), root
         patch[:] = 0
         while run >= 0:
             y, first, stop = runs[run, ROW], runs[run, FIRST], runs[run, STOP]
-            values, means = frame[y, first:stop], mean[y, first:stop]
-            row = patch[(y - top + margin) * width + margin + first - left :]
-            for x in range(stop - first):
-                row[x] = max(np.float32(sign * (values[x] - offset - means[x])), np.float32(0))
+            start = (y - top + margin) * width + margin - left
+            for x in range(first, stop):
+                patch[start + x] = max(sign * (frame[y, x] - offset - mean[y, x]), 0.0)
             run = runs[run, NEXT]
         # A blinking pixel in or beside an animal must not pass for its body.
         own, held, inner = patch[width:], work[size + width :], size - 2 * width
@@ -119,7 +134,7 @@ def _describe(
             held[i] = min(own[i], np.float32(2.5) * beside)
         for i in range(inner):
             own[i], peak = held[i], max(peak, held[i])
-        if not peak > least * sigma[top + down // 2, left + across // 2] * 0.5:
+        if not peak > 0.7 * least * noise:
             continue
         patch *= np.float32(1) / peak
         before_count = spot_count

@@ -3,6 +3,7 @@ settings."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
@@ -12,9 +13,10 @@ from wingtrace.tracking.detection.background import BRIGHT, DARK, Background, pr
 from wingtrace.tracking.detection.blobs import CONTRAST, SIZE, STRENGTH, BlobFinder, Blobs, X, Y
 from wingtrace.tracking.detection.top_view import Segmenter
 
-_LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 64, 16, 1 << 27
+_LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
 _SAMPLES, _LEAST_SAMPLES = 15, 5
 _LEAST_STRENGTH = 3.0
+_SOMETHING = 50.0  # a weight that noise does not reach
 _CHECKS, _CHECK_EVERY = 6, 24  # looks at the side away from the animals, where all is noise
 
 
@@ -36,12 +38,11 @@ def _weight(blobs: Blobs) -> float:
 
 
 def _lingers(before: Blobs, after: Blobs) -> bool:
-    """Whether the most striking animal has hardly left its place, or there is none."""
-    if not len(before.spots) or not len(after.spots):
-        return not len(before.spots)
-    spot = before.spots[np.argmax(before.spots[:, STRENGTH] * before.spots[:, SIZE])]
-    apart = np.hypot(after.spots[:, X] - spot[X], after.spots[:, Y] - spot[Y])
-    return bool(apart.min() < 0.5 * spot[SIZE])
+    """Whether most of what there is to see has hardly left its place."""
+    spots = before.spots[:, None]
+    apart = np.hypot(after.spots[:, X] - spots[..., X], after.spots[:, Y] - spots[..., Y])
+    stayed = before.spots[np.any(apart < 0.5 * spots[..., SIZE], axis=1)]
+    return _weight(replace(before, spots=stayed)) > max(0.6 * _weight(before), _SOMETHING)
 
 
 class Detector:
@@ -78,7 +79,7 @@ class Detector:
         for side in (BRIGHT, DARK):
             self._weights[side] += sum(_weight(blobs[side]) for blobs in sides)
         margin = 1.0 if len(frames) > 1 and not self.jumps else 3.0
-        if not self._is_told and self._weights[1 - was] > margin * self._weights[was] + 50:
+        if not self._is_told and self._weights[1 - was] > margin * self._weights[was] + _SOMETHING:
             self.polarity = 1 - was
             self._false_strengths.clear()
         for blobs in sides:
@@ -145,7 +146,7 @@ class Detector:
                 if not background or len(steady) >= _LEAST_SAMPLES:
                     background = self._learn([ahead[i] for i in steady], finder)
                 background.expose(frame)
-            is_empty = max(self._weights) < 200 and not self._is_told
+            is_empty = max(self._weights) < 4 * _SOMETHING and not self._is_told
             if not background.has_jumped and (is_empty or index % _CHECK_EVERY == _CHECK_EVERY - 1):
                 if self._check([frame], background, finder) and not is_empty:
                     self.doubtful_until = index

@@ -26,21 +26,29 @@ def find_runs(frame: Image, limits: Image, flip: int, shift: int, runs: Ints) ->
     beyond = np.zeros(width // 32 * 32 + 32, np.uint8)
     words = beyond.view(np.uint64)
     count = above = 0
-    flipping, shifting = np.int32(flip), np.int32(shift)
+    # All in the frame's own type, so that the processor compares 32 pixels at a time.
+    grey = frame.dtype.type
+    flipping, up, down = grey(flip), grey(max(shift, 0)), grey(max(-shift, 0))
     for y in range(height):
         if count + width > len(runs):
             return -1
-        values, bounds = frame[y], limits[y]
         for x in range(width):
-            excess = np.int32(np.int32(np.int32(values[x]) ^ flipping) - np.int32(bounds[x]))
-            beyond[x] = excess > shifting
+            value, bound = grey(frame[y, x] ^ flipping), limits[y, x]
+            beyond[x] = grey(max(value, up) - up) > grey(max(bound, down) - down)
         row_start, x = count, 0
-        for word in range(0, len(words), 2):
-            if not words[word] | words[word + 1]:
+        for block in range(len(words) // 4):
+            if (
+                not words[4 * block]
+                | words[4 * block + 1]
+                | words[4 * block + 2]
+                | words[4 * block + 3]
+            ):
                 continue
-            x = max(x, 8 * word + (0 if words[word] else 8))
-            while x < 8 * word + (16 if words[word + 1] else 8):
-                if beyond[x]:
+            x = max(x, 32 * block)
+            while x < 32 * block + 32:
+                if not words[x >> 3]:
+                    x |= 7
+                elif beyond[x]:
                     runs[count, ROW], runs[count, FIRST], runs[count, ROOT] = y, x, count
                     while beyond[x]:
                         x += 1

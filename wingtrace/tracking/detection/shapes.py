@@ -8,6 +8,8 @@ from wingtrace.core.jit import kernel
 from wingtrace.core.patches import OUTLINE, Patches
 from wingtrace.tracking.detection.blobs import BLOB, HEIGHT, LEFT, PEAK, TOP, WIDTH, Blobs, X, Y
 
+_HAZE = 0.03  # fainter pixels are noise, and would double the size of the stored patch
+
 
 @kernel
 def _cut_out(
@@ -37,6 +39,9 @@ def _cut_out(
         peak = 1
         for at in range(len(own)):
             peak = max(peak, own[at])
+        haze = np.uint8(_HAZE * peak)
+        for at in range(len(own)):
+            own[at] = own[at] if own[at] > haze else 0
         level, n, sx, sy, sxx, sxy, syy = int(OUTLINE * peak), 0, 0, 0, 0, 0, 0
         for y in range(height):
             line, count, total, squares = own[y * width :], 0, 0, 0

@@ -57,14 +57,17 @@ def _surprise_of_a_newcomer(paths: Paths, states: Floats, longest: int) -> float
     lengths = np.diff(paths.bounds)
     speeds = length_of(states[lengths >= np.median(lengths), :, VELOCITY])
     speed = max(float(np.median(speeds)), float(np.sqrt(np.median(paths.variances))))
-    extents = np.maximum(paths.points.std(axis=0), longest * speed)
+    extents = np.maximum(
+        paths.points[:: 1 + len(paths.points) // 2000].std(axis=0), longest * speed
+    )
     arrivals = len(lengths) / (np.ptp(paths.frames) + 1)
     return float(np.log(extents * speed).sum() - np.log(arrivals))
 
 
 def _leaves_the_scene(paths: Paths, ends: Floats, starts: Floats, gaps: Ints) -> Mask:
     """One animal flew out and another in: half way, both are beyond wherever any was seen."""
-    low, high, half = paths.points.min(axis=0), paths.points.max(axis=0), gaps[:, None] / 2
+    low, high = np.array([(values.min(), values.max()) for values in paths.points.T]).T
+    half = gaps[:, None] / 2
     ahead = ends[..., POSITION] + half * ends[..., VELOCITY]
     behind = starts[..., POSITION] - half * starts[..., VELOCITY]
     outside = (np.minimum(ahead, behind) > high) | (np.maximum(ahead, behind) < low)

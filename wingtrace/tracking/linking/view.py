@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Ints, Mask, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
 from wingtrace.tracking.detections import ATTACHED, Detections
 from wingtrace.tracking.linking.following import follow
 from wingtrace.tracking.linking.motion import Motion, Paths
@@ -48,11 +48,12 @@ def _extremes(tracks: Ints, values: Floats) -> tuple[Floats, Floats]:
 def _is_frozen(found: Detections) -> Mask:
     """Rows of frames that only repeat the last, as while a thermal camera's shutter is closed."""
     frames, starts, counts = np.unique(found.frames, return_index=True, return_counts=True)
-    moved = np.full(len(frames), np.inf)
-    for i in np.flatnonzero((np.diff(frames) == 1) & (np.abs(np.diff(counts)) <= counts[1:] // 5)):
-        now, before = (found.centers[starts[j] : starts[j] + counts[j]] for j in (i + 1, i))
-        moved[i + 1] = length_of(now[:: 1 + len(now) // 5, None] - before).min(axis=1).mean()
-    is_still = moved < 0.15
+    probes = starts[1:, None] + counts[1:, None] * np.arange(1, 8, 2) // 8
+    probe, before = ranges(np.repeat(starts[:-1], 4), np.repeat(starts[1:], 4))
+    apart = length_of(found.centers.take(probes.ravel()[probe], 0) - found.centers.take(before, 0))
+    nearest = np.minimum.reduceat(apart, np.flatnonzero(np.diff(probe, prepend=-1)))
+    moved = np.append(np.inf, np.sort(nearest.reshape(-1, 4), axis=1)[:, 2])
+    is_still = moved < 0.2
     last_moving = np.maximum.accumulate(np.where(is_still, 0, np.arange(len(frames))))
     frozen: Mask = np.repeat(is_still & (moved[last_moving] > 1.5) & (last_moving > 0), counts)
     return frozen
@@ -70,7 +71,7 @@ def _pieces(found: Detections, motion: Motion) -> Ints:
         ]
     )
     bounds = np.searchsorted(found.frames, np.arange(found.frames[0], found.frames[-1] + 2))
-    area = np.prod(np.maximum(3.5 * found.centers.std(axis=0), 100.0))
+    area = np.prod(np.maximum(3.5 * found.centers[:: 1 + len(found) // 2000].std(axis=0), 100.0))
     crowd = len(found) / np.count_nonzero(np.diff(bounds))
     rival = float(np.log(area / crowd / (2 * np.pi))) + 3.0
     tracks = np.empty(len(found), np.int64)

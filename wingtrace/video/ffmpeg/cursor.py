@@ -19,10 +19,10 @@ NEARBY_FRAMES = 8  # decoding past these is cheaper than restarting the decoder'
 class Cursor:
     """A decoder of its own that goes on from where it is whenever that is cheaper than seeking."""
 
-    def __init__(self, video: Backend, index: FrameIndex) -> None:
+    def __init__(self, video: Backend, index: FrameIndex, threaded: bool) -> None:
         self._video, self._index = video, index
         self._key_frames = index.frame_of_packet[index.keys]
-        self._demuxer = Demuxer(video.path, by_index=index.table.by_index)
+        self._demuxer = Demuxer(video.path, threaded, index.table.by_index)
         self._run: Generator[tuple[int, Any], None, None] | None = None
         self._number, self._picture = -1, None
 

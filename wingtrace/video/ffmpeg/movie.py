@@ -19,8 +19,9 @@ from wingtrace.video.timing import clock_from_times, steady_clock
 
 
 class Movie(Backend):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, threaded: bool = True) -> None:
         super().__init__(path)
+        self._threaded = threaded
         self._lock = Lock()
         self._cursor: Cursor | None = None
         self._convert = Converter()
@@ -58,7 +59,7 @@ class Movie(Backend):
 
     def _new_cursor(self) -> Cursor:
         try:
-            return Cursor(self, self._index)
+            return Cursor(self, self._index, self._threaded)
         except av.FFmpegError as error:
             raise self.gone() from error
 

@@ -1,0 +1,26 @@
+"""Simulated recordings for the benchmarks: 3 cameras 1.5 m apart, 9 m from the bats."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+import wingtrace
+from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.rigs import field_rig
+from wingtrace.simulate.thermal import film
+from wingtrace.video.writer import write_video
+
+
+def record(folder, seed, bats, frames, crf=18, **flight):
+    """Writes rig.toml and H.264 videos of 1024 x 1024. Returns the rig, the flock and the videos."""
+    rng = np.random.default_rng(seed)
+    rig, flock = field_rig(rng), emergence(rng, bats, frames, crf=18, **flight)
+    wingtrace.write_rig(folder / "rig.toml", rig)
+    videos = [folder / f"{name}.mp4" for name in rig.names]
+
+    def write(path, camera, own_rng):
+        write_video(path, film(own_rng, flock, camera), flock.fps, crf=crf)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(write, videos, rig.cameras, rng.spawn(len(rig))))
+    return rig, flock, videos

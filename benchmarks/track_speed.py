@@ -1,0 +1,128 @@
+"""Detection beside OpenCV's MOG2, the whole command beside decoding, and growth with length."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+from common import DATA, best_time, print_table
+from flocks import record
+
+from wingtrace.tracking.detection.blobs import Blobs
+from wingtrace.tracking.detection.detector import Detector
+from wingtrace.tracking.detection.shapes import shapes_of
+from wingtrace.video.reader import open_video
+
+FRAMES, LONGER = 400, 10
+DECODE = """import sys, av
+for path in sys.argv[1:]:
+    with av.open(path) as file:
+        file.streams.video[0].thread_type = "AUTO"
+        for frame in file.decode(video=0): pass
+"""
+# A child inherits its parent's peak memory, so a small process starts the one that is measured.
+PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def detect(frames):
+    """With the learning of the background, and every spot's silhouette and ellipse."""
+    blobs = Blobs.joined(list(Detector().detect(frames)))
+    shapes_of(blobs, np.arange(len(blobs.spots)))
+
+
+def mog2(frames):
+    subtractor = cv2.createBackgroundSubtractorMOG2(detectShadows=False)
+    for frame in frames:
+        cv2.connectedComponentsWithStats(subtractor.apply(frame))
+
+
+def detection_row(name, path):
+    with open_video(path) as video:
+        frames = [frame.copy() for frame in video.frames()]
+    ours, theirs = best_time(lambda: detect(frames), 5)[0], best_time(lambda: mog2(frames), 1)[0]
+    return (
+        name,
+        f"{len(frames) / ours:.0f}",
+        f"{len(frames) / theirs:.0f}",
+        f"{theirs / ours:.1f} x",
+    )
+
+
+def repeated(path, times):
+    """The same packets over and over, which saves simulating a long video."""
+    longer = path.parent / "long" / path.name
+    longer.parent.mkdir(exist_ok=True)
+    with av.open(longer, "w") as target:
+        for turn in range(times):
+            with av.open(path) as source:
+                video = source.streams.video[0]
+                stream = target.streams.video[0] if turn else target.add_stream_from_template(video)
+                for packet in (packet for packet in source.demux(video) if packet.size):
+                    packet.pts += turn * video.duration
+                    packet.dts += turn * video.duration
+                    packet.stream = stream
+                    target.mux(packet)
+    return longer
+
+
+def measured(*arguments):
+    """Seconds and peak megabytes of a new Python process."""
+    start = time.perf_counter()
+    command = [sys.executable, "-c", PEAK, sys.executable, *arguments]
+    done = subprocess.run(command, capture_output=True, check=True)
+    return time.perf_counter() - start, int(done.stdout) / 1024
+
+
+def command_row(name, videos, times):
+    folder, videos = videos[0].parent, [repeated(path, times) for path in videos]
+    track = (
+        "-m",
+        "wingtrace",
+        "track",
+        *videos,
+        "--rig",
+        folder / "rig.toml",
+        "-o",
+        folder / "out",
+    )
+    runs = [(measured(*track), measured("-c", DECODE, *videos)) for _ in range(1 + (times == 1))]
+    (seconds, megabytes), (decoding, _) = np.min(runs, axis=0)
+    return (
+        name,
+        times * FRAMES,
+        f"{seconds:.1f} s",
+        f"{decoding:.1f} s",
+        f"{seconds / decoding:.2f} x",
+        f"{megabytes:.0f} MB",
+    )
+
+
+if __name__ == "__main__":
+    cv2.setNumThreads(1)
+    with tempfile.TemporaryDirectory() as scratch:
+        videos = {
+            f"{bats} bats, CRF {crf}": record(
+                Path(scratch) / f"{bats}-{crf}", 0, bats, FRAMES, crf
+            )[2]
+            for bats, crf in ((30, 18), (150, 18), (150, 6))
+        }
+        clips = {"bu-bats-thermal": DATA / "bu-bats-thermal" / "frames"}
+        clips |= {name: paths[0] for name, paths in videos.items()}
+        header = ("Video", "wingtrace, frames a second", "MOG2 and components", "Ratio")
+        print_table(header, (detection_row(*clip) for clip in clips.items()))
+        print()
+        print_table(
+            ("Videos", "Frames each", "`track`", "Decoding alone", "Ratio", "Peak memory"),
+            (
+                command_row(*recording, times)
+                for recording in videos.items()
+                for times in (1, LONGER)
+            ),
+        )

@@ -1,0 +1,117 @@
+from pathlib import Path
+
+import av
+import numpy as np
+import pandas as pd
+import pytest
+
+import wingtrace
+from tests.footage import seen_truth, small_scene
+from wingtrace.core.tracks import Label
+from wingtrace.render.colours import track_bgr
+from wingtrace.video.reader import open_video
+
+VIDEOS = ["cam1.mp4", "cam2.mp4", "cam3.mp4"]
+
+
+def coloured(frame, path="o.mp4"):
+    """The frame, and (x, y) of every pixel that is not grey."""
+    with open_video(path) as video:
+        image = video.frame(frame, color=True)
+    return image, np.argwhere(np.ptp(image, axis=-1) > 45)[:, ::-1]
+
+
+def test_each_animal_is_ringed_in_every_view_of_a_browser_video(cli, recording):
+    rig, flock = small_scene()
+    wingtrace.write_tracks("true.csv", truth := flock.truth(rig))
+    cli(
+        "overlay",
+        *VIDEOS,
+        "--tracks",
+        "true.csv",
+        "--rig",
+        "rig.toml",
+        "--trail",
+        0,
+        "--height",
+        320,
+        "--start",
+        50,
+        "--stop",
+        60,
+        "-o",
+        "o.mp4",
+    )
+    with av.open("o.mp4") as file:
+        stream = file.streams.video[0]
+        assert (stream.codec.name, stream.format.name[-4:], stream.frames, stream.average_rate) == (
+            "h264",
+            "420p",
+            10,
+            30,
+        )
+    data = Path("o.mp4").read_bytes()
+    assert data.index(b"moov") < data.index(b"mdat")
+    image, marks = coloured(4)
+    assert image.shape == (320, 3 * 400 + 320, 3)
+    assert np.any(marks[:, 0] > 1200)
+    for camera, pixels in enumerate(rig.project(truth.positions[truth.frames == 54])):
+        for pixel in pixels[np.all((pixels > 15) & (pixels < (385, 305)), axis=1)]:
+            offsets = marks - pixel - (400 * camera, 0)
+            ring = offsets[np.abs(np.linalg.norm(offsets, axis=1) - 10) < 1.5]
+            assert len(set(map(tuple, np.sign(ring)))) >= 4
+
+
+def test_a_folder_can_be_moved_with_its_videos_and_one_animal_followed(
+    cli, recording, tmp_path, monkeypatch
+):
+    cli("track", *VIDEOS, "--rig", "rig.toml", "-o", "out")
+    table = pd.read_csv("out/tracks.csv")
+    track = table.query("views == 3")["track"].mode()[0]
+    monkeypatch.chdir(tmp_path.rename(tmp_path.with_name(f"{tmp_path.name}-moved")))
+    summary = cli(
+        "overlay", "out", "--follow", track, "--no-3d", "--trail", 0, "--height", 320, "-o", "o.mp4"
+    )
+    assert summary["frames"] == np.ptp(table.query("track == @track")["frame"]) + 1
+    image, _ = coloured(summary["frames"] // 2)
+    for close in np.split(image[320:].astype(int), 3, axis=1):
+        middle = close[74:88, 192:206].reshape(-1, 3)
+        assert np.median(middle) > np.median(close) + 30
+        assert middle[np.ptp(middle, axis=1).argmax()].argmax() == np.argmax(track_bgr(track))
+    Path("cam2.mp4").unlink()
+    assert "no longer at" in cli.error("overlay", "out")
+
+
+def test_keypoints_in_pixels_are_joined_by_their_steadiest_distances(cli, recording):
+    swing = 60 * np.column_stack([np.cos(np.arange(120) / 9), np.sin(np.arange(120) / 9)])
+    hip = np.tile([200.0, 160.0], (120, 1))
+    grid = np.stack([hip - (100, 0), hip, hip + swing], axis=1)
+    wingtrace.write_tracks(
+        "pose.csv", wingtrace.Tracks.from_grid([Label(k) for k in ("head", "hip", "foot")], grid)
+    )
+    cli("overlay", "cam1.mp4", "--tracks", "pose.csv", "--trail", 0, "--height", 320, "-o", "o.mp4")
+    (head, hip, foot), marks = grid[14], coloured(14)[1]
+    near = [
+        np.linalg.norm(marks - (a + b) / 2, axis=1).min() < 2
+        for a, b in ((head, hip), (hip, foot), (head, foot))
+    ]
+    assert near == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["cam1.mp4"], "nothing to draw"),
+        ([*VIDEOS, "--tracks", "space.csv"], "Give the --rig"),
+        ([*VIDEOS, "--tracks", "image.csv"], "once for each video"),
+        (["cam1.mp4", "--tracks", "image.csv", "--follow", 999], "no track 999"),
+        (["cam1.mp4", "--tracks", "image.csv", "--start", 500], "within 0 to 120"),
+        (["cam1.mp4", "--tracks", "image.csv", "-o", "cam1.mp4"], "also an input"),
+        (["cam1.mp4", "--tracks", "image.csv", "-o", "o.gif"], ".mp4"),
+    ],
+)
+def test_bad_input_is_explained(cli, recording, arguments, message):
+    rig, flock = small_scene()
+    wingtrace.write_tracks("space.csv", flock.truth(rig))
+    wingtrace.write_tracks("image.csv", seen_truth(rig, flock))
+    assert message in cli.error("overlay", *arguments)
