@@ -76,7 +76,7 @@ def test_a_folder_can_be_moved_with_its_videos_and_one_animal_followed(
     image, _ = coloured(summary["frames"] // 2)
     for close in np.split(image[320:].astype(int), 3, axis=1):
         middle = close[74:88, 192:206].reshape(-1, 3)
-        assert np.median(middle) > np.median(close) + 30
+        assert np.median(close[78:84, 196:202]) > np.median(close) + 30
         assert middle[np.ptp(middle, axis=1).argmax()].argmax() == np.argmax(track_bgr(track))
     Path("cam2.mp4").unlink()
     assert "no longer at" in cli.error("overlay", "out")

@@ -59,7 +59,7 @@ def test_without_a_rig_a_16_bit_stack_is_tracked_in_pixels(cli):
     tracks = wingtrace.read_tracks("out/tracks.csv")
     assert list(tracks.table) == ["frame", "track", "keypoint", "x", "y", "views"]
     assert score(tracks, seen_truth(*small_scene()), 5).idf1 > 0.95
-    assert summary["cameras"][0]["background_jumps"] == [60]
+    assert summary["cameras"][0]["background_jumps"] == [64]  # after the frozen frames
 
 
 def test_a_truncated_video_is_named_and_the_rest_is_kept(cli, recording):
@@ -158,7 +158,7 @@ def test_bad_input_is_explained(cli, recording, arguments, message):
 
 
 def test_flies_from_above_get_a_heading_and_wing_tips(cli, rng):
-    """One walks past another and brushes it. That one sits still for half of the video, then sings."""
+    """One brushes past another, which sits still for half of the video and then sings."""
     Path("flies").mkdir()
     light, truth = np.linspace(150, 230, 300) * np.ones((200, 1)), []
     for frame in range(140):
@@ -175,9 +175,12 @@ def test_flies_from_above_get_a_heading_and_wing_tips(cli, rng):
         cv2.imwrite(f"flies/{frame}.png", noisy.round().astype(np.uint8))
     assert cli("track", "flies", "--top-view", "-o", "out")["tracks"] == 2
     table = pd.read_csv("out/tracks.csv").set_index(["track", "keypoint", "frame"]).sort_index()
+    apart = [*range(15), *range(90, 140)]
     walker = int(table.loc[(1, "center", 0), "x"] < 60)
     for track, true in zip((walker, 1 - walker), np.transpose(truth, (1, 2, 0, 3)), strict=True):
         for keypoint, points in zip(("head", "left_tip", "right_tip"), true, strict=True):
             found = table.loc[(track, keypoint), ["x", "y"]].reindex(range(140))
-            assert np.mean(np.linalg.norm(found - points, axis=1) < 5) > 0.8, (track, keypoint)
+            misses = np.linalg.norm(found - points, axis=1)
+            assert np.all(misses[apart] < 5), (track, keypoint)
+            assert np.mean(misses > 5) < 0.05, (track, keypoint)
     assert table.loc[(walker, "center"), "heading_deg"].abs().max() < 15

@@ -41,7 +41,7 @@ def test_shuffling_each_view_changes_nothing(cli, tables, rng):  # pitfall 17
         for t in tables
     ]
     assert idf1(plain) > 0.98
-    pd.testing.assert_frame_equal(track(cli, shuffled)[0].table, plain.table, atol=1e-5)
+    pd.testing.assert_frame_equal(track(cli, shuffled)[0].table, plain.table, check_exact=True)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_deeplabcut_animals_are_matched_with_all_their_keypoints(cli, tables, rn
     cli("track", *FILES, "--rig", "rig.toml", "-o", "out")
     tracks, visible = wingtrace.read_tracks("out/tracks.csv"), flock.in_view(rig).sum(axis=0) >= 2
     for index, keypoint in enumerate(BAT_KEYPOINTS):
-        found = wingtrace.Tracks(tracks.table.query("keypoint == @keypoint"))
+        found = wingtrace.Tracks(tracks.table[tracks.table["keypoint"] == keypoint])
         assert score(found, flock.truth(rig).moved_to(points[visible, index]), 0.05).idf1 > 0.93
 
 

@@ -56,7 +56,7 @@ Rotate = Annotated[
     Option(
         "--rotate",
         metavar="DEG[,DEG...]",
-        help="Turn the videos clockwise by 90, 180 or 270 degrees, and the rig's cameras with them.",
+        help="Turn the videos clockwise by 90, 180 or 270 degrees, and their cameras with them.",
     ),
 ]
 

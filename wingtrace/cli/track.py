@@ -13,7 +13,8 @@ from wingtrace.core.choices import LONGEST_GAP, Shade
 
 def describe(summary: Summary) -> Iterator[str]:
     tracks, in_space = summary["tracks"], summary["dimensions"] == 3
-    yield f"{tracks} track{'s' * (tracks != 1)} in {summary['dimensions']}D over {summary['frames']} frames"
+    noun = "track" if tracks == 1 else "tracks"
+    yield f"{tracks} {noun} in {summary['dimensions']}D over {summary['frames']} frames"
     if tracks:
         yield (
             f"Up to {summary['most_at_once']} at once; the median lasts "

@@ -97,7 +97,8 @@ def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> 
             f"wingtrace calibrate wand {wand} --length {_WAND_M:g} --size {_SIZE[0]}x{_SIZE[1]} "
             f"--throw {throw} --fps {_FPS:g} -o {rig_path}",
             f"wingtrace track {' '.join(map(str, videos))} --rig {rig_path} -o {folder}",
-            f"wingtrace overlay {folder} --follow {longest} --start 0 --stop {_FRAMES} --height 384 -o {movie}",
+            f"wingtrace overlay {folder} --follow {longest} --start 0 --stop {_FRAMES} "
+            f"--height 384 -o {movie}",
         ],
         "calibration": calibration,
         "tracking": tracking,

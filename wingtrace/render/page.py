@@ -65,7 +65,8 @@ def scene(rig: Rig, lines: Sequence[tuple[Floats, str]], dots: Floats | None = N
         "axis": float(f"{2 * depth:.1g}"),
     }
     data = json.dumps(facts, separators=(",", ":")).replace("<", "\\u003c")
-    return f'<canvas id="scene"></canvas>\n<script>\nconst scene = {data};\n{_asset("scene.js")}</script>'
+    script = f"const scene = {data};\n{_asset('scene.js')}"
+    return f'<canvas id="scene"></canvas>\n<script>\n{script}</script>'
 
 
 def page(title: str, subtitle: str, doubts: Sequence[str], *parts: str) -> str:

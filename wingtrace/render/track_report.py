@@ -81,9 +81,11 @@ def _crowd_chart(crowds: Ints, frames: int) -> str:
         for i, count in enumerate(most)
     )
     return (
-        f'<svg viewBox="0 0 1000 150" font-size="12"><path d="M40,10V130H990" fill="none" stroke="#999"/>'
+        f'<svg viewBox="0 0 1000 150" font-size="12">'
+        '<path d="M40,10V130H990" fill="none" stroke="#999"/>'
         f'<polyline points="{points}" fill="none" stroke="{KEPT}"/>'
-        f'<text x="34" y="16" text-anchor="end">{most.max():.0f}</text><text x="28" y="144">0</text>'
+        f'<text x="34" y="16" text-anchor="end">{most.max():.0f}</text>'
+        '<text x="28" y="144">0</text>'
         f'<text x="990" y="144" text-anchor="end">frame {frames}</text></svg>'
     )
 

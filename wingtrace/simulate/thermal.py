@@ -68,7 +68,7 @@ def _paint(
 
 def _sky(width: int, height: int) -> NDArray[np.float32]:
     """Cold overhead, and warmer toward the horizon and the lens's rim."""
-    y, x = np.mgrid[0 : 1 : height * 1j, -1 : 1 : width * 1j]  # type: ignore[misc]
+    y, x = np.mgrid[0 : 1 : height * 1j, -1 : 1 : width * 1j]
     sky: NDArray[np.float32] = (10 + 95 * y**2 + 35 * y**12 + 18 * x**4).astype(np.float32)
     return sky
 

@@ -26,7 +26,9 @@ class Identities:
         pairs, which = np.unique(tracks[now] * width + self._numbers[before], return_inverse=True)
         # Where the windows disagree, what counts is who is who at the cut.
         votes = np.bincount(which, 1 / (2 + np.abs(frames[now] - start + 0.5)) ** 2, len(pairs))
-        own, known = np.divmod(pairs[best_pairs(pairs // width, pairs % width, votes * 1.0)], width)
+        own, known = np.divmod(
+            pairs[best_pairs(pairs // width, pairs % width, votes.astype(float))], width
+        )
         numbers[own] = known
         inside = np.flatnonzero((frames >= start) & (frames < stop) & (numbers[tracks] < 0))
         arriving = tracks[inside[np.argsort(frames[inside], kind="stable")]]

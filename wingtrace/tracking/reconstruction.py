@@ -52,7 +52,7 @@ def in_space(
     longest_gap: int,
 ) -> Tracks:
     views = _joined(found, keypoints).with_gaps(longest_gap)
-    trust = is_seen(views.pixels) * 1.0
+    trust = is_seen(views.pixels).astype(np.float64)
     if views.confidence is not None:
         confidence = np.minimum(np.nan_to_num(views.confidence, nan=1.0), 1.0)
         trust *= (confidence >= _LEAST_CONFIDENCE) * confidence**2

@@ -56,7 +56,8 @@ def rig_for_videos(
     file: RigFile, videos: Sequence[Video], names: Sequence[str], rotate: Sequence[int]
 ) -> Rig:
     """The videos' cameras in their order, turned as the videos were since the calibration."""
-    unturned = [v.size[:: -1 if turn % 180 else 1] for v, turn in zip(videos, rotate, strict=True)]
+    sizes = zip((video.size for video in videos), rotate, strict=True)
+    unturned = [(h, w) if turn % 180 else (w, h) for (w, h), turn in sizes]
     rig = named_cameras([video.path for video in videos], names, file.read(unturned))
     fitted = []
     for camera, video, turn in zip(rig.cameras, videos, rotate, strict=True):
@@ -67,8 +68,8 @@ def rig_for_videos(
         ):
             turned = camera.turned(video.rotation // 90)
             warn(
-                f"{video.path} has a rotation tag that {camera.name} was calibrated without, so the "
-                "camera has been turned with the picture."
+                f"{video.path} has a rotation tag that {camera.name} was calibrated without, so "
+                "the camera has been turned with the picture."
             )
         if turned.lens.size != video.size:
             raise InputError(
@@ -110,7 +111,7 @@ class Tables:
 def read_tables(paths: Sequence[Path], file: RigFile | None, names: Sequence[str]) -> Tables:
     rig = file.read() if file else None
     sizes = [camera.lens.size for camera in rig.cameras] if rig else []
-    files, views, is_linked, own_names = [], [], [], []
+    files, views, is_linked, own_names = list[Path](), list[Tracks](), list[bool](), list[str]()
     for path in paths:
         tracks, linked = _read_table(path, file.origin if file else None, sizes)
         if "z" in tracks.axes:
@@ -135,7 +136,7 @@ def read_tables(paths: Sequence[Path], file: RigFile | None, names: Sequence[str
         if not origins.holds(camera.lens.size, view.positions)
     ]:
         warn(
-            f"the points of {listing(outside)} lie outside the rig's image size. Check that the rig "
-            "is this recording's; for DLT coefficients, give --size."
+            f"the points of {listing(outside)} lie outside the rig's image size. Check that the "
+            "rig is this recording's; for DLT coefficients, give --size."
         )
     return Tables(rig.names, files, views, is_linked, rig)

@@ -67,7 +67,7 @@ class Tally:
         return {
             "tracks": len(lengths),
             "points": self.points,
-            "median_track_frames": finite_median(lengths * 1.0),
+            "median_track_frames": finite_median(lengths.astype(np.float64)),
             "most_at_once": int(np.concatenate(self.crowds)[:, 1].max(initial=0)),
             "bridged": self.bridged,
             "from_one_view": self.from_one_view,

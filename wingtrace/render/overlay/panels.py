@@ -7,7 +7,7 @@ import numpy as np
 
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Image, is_seen, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
 from wingtrace.render import drawing
 from wingtrace.render.colours import track_bgr
 from wingtrace.render.overlay.figures import Figure, Figures, Projection
@@ -90,7 +90,7 @@ class CameraPanel:
 class Follower:
     """A close view that keeps one animal in its middle."""
 
-    def __init__(self, panel: CameraPanel, frames: Floats, pixels: Floats, span_px: float) -> None:
+    def __init__(self, panel: CameraPanel, frames: Ints, pixels: Floats, span_px: float) -> None:
         self._panel, self._frames, self._pixels, self._span_px = panel, frames, pixels, span_px
 
     def picture(self, image: Image, frame: int, size: tuple[int, int]) -> Image:
@@ -105,8 +105,8 @@ class ScenePanel:
 
     def __init__(self, figures: Figures, rig: Rig, trail: int) -> None:
         self._figures, self._rig, self._trail = figures, rig, trail
-        bulk = np.quantile(figures.centers, [0.02, 0.98], axis=0) if len(figures.centers) else []
-        landmarks = np.array([*bulk, *rig.positions])
+        centers = figures.centers if len(figures.centers) else rig.positions
+        landmarks = np.concatenate([np.quantile(centers, [0.02, 0.98], axis=0), rig.positions])
         low, high = landmarks.min(axis=0), landmarks.max(axis=0)
         self._middle, self._radius = (low + high) / 2, float(length_of(high - low)) / 2
         step = 10 ** np.floor(np.log10(0.6 * self._radius))

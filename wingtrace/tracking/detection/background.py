@@ -121,7 +121,7 @@ def _exposure(
     for i, probe in enumerate(probes):
         levels[i], noise[i] = mean.flat[probe], sigma.flat[probe]
         offs[i] = frame.flat[probe] - levels[i]
-    slope, offset, misses, typical = 0.0, np.median(offs), np.empty(count), 0.0
+    slope, offset, misses, typical = 0.0, float(np.median(offs)), np.empty(count), 0.0
     for fitting in (True, True, False):
         for i in range(count):
             misses[i] = abs(offs[i] - offset - slope * levels[i]) / noise[i]
@@ -139,7 +139,7 @@ def _exposure(
         offset = (y - slope * x) / w
         if slope == 0.0 and typical < 1.2:
             break
-    return 1 + slope, offset, typical, np.mean(misses > _OUTLIER)
+    return 1 + slope, offset, typical, float(np.mean(misses > _OUTLIER))
 
 
 def probes_of(frame: Image) -> Ints:
@@ -156,14 +156,13 @@ def _grey_step(frames: Image) -> float:
 def _pooled(variance: Plane) -> Plane:
     """The variance that is usual around each pixel, which is far surer than its own."""
     height, width = variance.shape
-    tiles = (max(width // _TILE, 1), max(height // _TILE, 1))
-
-    def averaged(values: Plane) -> Plane:
-        coarse = cv2.resize(values, tiles, interpolation=cv2.INTER_AREA)
-        smooth: Plane = cv2.resize(coarse, (width, height), interpolation=cv2.INTER_LINEAR)
-        return smooth
-
-    return averaged(np.minimum(variance, 3 * averaged(np.sqrt(variance)) ** 2))
+    across, down = max(width // _TILE, 1), max(height // _TILE, 1)
+    sample = cv2.resize(variance, (8 * across, 8 * down), interpolation=cv2.INTER_NEAREST)
+    # Medians, within the tiles and among them, pass over a slow animal's traces.
+    tiles = np.median(sample.reshape(down, 8, across, 8), axis=(1, 3))
+    tiles = np.minimum(tiles, 2 * cv2.medianBlur(tiles, 5))
+    pooled: Plane = cv2.resize(tiles, (width, height), interpolation=cv2.INTER_LINEAR)
+    return pooled
 
 
 class Background:
@@ -178,7 +177,7 @@ class Background:
         # A sensor with many bits has many grey levels of noise.
         usual = float(np.median((quantiles[2] - quantiles[0]).ravel()[self.probes])) / 2
         self.mean, variance = _moments(stack, shifts, quantiles, max(step, 0.6 * usual))
-        pooled = _pooled(variance) * np.float32(1 + 1 / len(stack))
+        pooled = _pooled(variance) * np.float32(1 + 2 / len(stack))  # the mean is unsure too
         self.least = np.sqrt(np.maximum(pooled, (0.5 * step) ** 2))
         self.sigma = np.maximum(np.sqrt(np.float32(0.6) * variance), self.least)
         self.limits = np.empty((2, *self.mean.shape), stack.dtype)
@@ -221,16 +220,22 @@ class Background:
         )
         self._refresh(first, _TURNS)
 
+    @property
+    def restless_px(self) -> int:
+        """How many pixels vary far more than those around them, as under a slow animal."""
+        return int(np.count_nonzero(self.sigma > 4 * self.least))
+
     def uncover(self, frames: Sequence[Image], polarity: int) -> None:
-        """Remove animals that sat still during learning, given frames from other times."""
+        """Remove animals that sat or crept during learning, given frames from other times."""
         shifts = [_exposure(frame, self.mean, self.sigma, self.probes) for frame in frames]
-        middle = float(self.mean.mean())
-        offsets = np.array([offset + (gain - 1) * middle for gain, offset, _, _ in shifts])
-        low, _, high = _order_statistics(frames, offsets)
+        level = float(self.mean.mean())
+        offsets = np.array([offset + (gain - 1) * level for gain, offset, _, _ in shifts])
+        low, middle, high = _order_statistics(frames, offsets)
         sign = 1 - 2 * polarity
         bare = (low if polarity == BRIGHT else high) + sign * self.least
-        hidden = (sign * (self.mean - bare) > 8 * self.least).astype(np.uint8)
-        if hidden.mean() < 0.1:  # more is a change of the light or the clouds
-            covered = cv2.dilate(hidden, np.ones((5, 5), np.uint8)) > 0
+        hidden = sign * (self.mean - bare) > 8 * self.least
+        hidden |= (self.sigma > 2 * self.least) & (np.abs(middle - bare) < 3 * self.least)
+        if hidden.mean() < 0.25:  # more is a change of the light or the clouds
+            covered = cv2.dilate(hidden.astype(np.uint8), np.ones((5, 5), np.uint8)) > 0
             self.mean[covered], self.sigma[covered] = bare[covered], self.least[covered]
             self._refresh()

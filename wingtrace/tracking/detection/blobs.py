@@ -144,10 +144,13 @@ def _describe(
             line = min(max(int(summit) // width - margin, 0), down - 1)
             level = peak * _strength(patch, width, (line + margin) * width + column + margin)
             strength = level / sigma[top + line, left + column]
-            if strength < least:
+            x, y = x - margin + left, y - margin + top
+            # A summit at the very edge is the root of a wing whose body is out of sight.
+            room = min(x, y, frame.shape[1] - 1 - x, frame.shape[0] - 1 - y)
+            if strength < least or room < min(0.2 * np.sqrt(area), 6.0):
                 continue
             spot, spot_count = spots[spot_count], spot_count + 1
-            spot[X], spot[Y], spot[SIZE] = x - margin + left, y - margin + top, np.sqrt(area)
+            spot[X], spot[Y], spot[SIZE] = x, y, np.sqrt(area)
             spot[CONTRAST], spot[STRENGTH], spot[BLOB] = level, strength, box_count
             spot[ROLE] = CLEAR if strength >= _CLEAR * least else FAINT
             if not apart or height < _EQUAL:

@@ -111,7 +111,8 @@ class Detector:
             for frame in (frames[0], frames[len(frames) // 8]):
                 background.expose(frame)
                 early.append(finder.find(frame, background, self.polarity, self.least_strength))
-            if self._keep_resting or _lingers(*early):
+            is_blind = background.restless_px > 50 + np.sum(early[0].spots[:, SIZE] ** 2)
+            if self._keep_resting or is_blind or _lingers(*early):
                 others = list(self._elsewhere(_SAMPLES))
                 if len(others) >= _LEAST_SAMPLES:
                     self._settle_polarity(others, finder)
@@ -147,9 +148,9 @@ class Detector:
                     background = self._learn([ahead[i] for i in steady], finder)
                 background.expose(frame)
             is_empty = max(self._weights) < 4 * _SOMETHING and not self._is_told
-            if not background.has_jumped and (is_empty or index % _CHECK_EVERY == _CHECK_EVERY - 1):
-                if self._check([frame], background, finder) and not is_empty:
-                    self.doubtful_until = index
+            is_due = is_empty or index % _CHECK_EVERY == _CHECK_EVERY - 1
+            if is_due and not background.has_jumped and self._check([frame], background, finder):
+                self.doubtful_until = 0 if is_empty else index
             yield self._find(frame, background, finder)
             if not background.has_jumped:
                 background.update(frame, self.polarity, self._keep_resting)

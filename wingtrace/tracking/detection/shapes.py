@@ -46,7 +46,7 @@ def _cut_out(
         for y in range(height):
             line, count, total, squares = own[y * width :], 0, 0, 0
             for x in range(width):
-                inside = np.int64(line[x] > level)
+                inside = 1 if line[x] > level else 0
                 count, total, squares = count + inside, total + inside * x, squares + inside * x * x
             n, sx, sy = n + count, sx + total, sy + count * y
             sxx, sxy, syy = sxx + squares, sxy + total * y, syy + count * y * y
@@ -62,7 +62,7 @@ def _cut_out(
 
 
 def shapes_of(blobs: Blobs, rows: Ints) -> tuple[Patches, dict[str, Floats]]:
-    """For the spots at `rows`, in rising order: their patches, and measures of their silhouettes."""
+    """The patches of the spots at the rising `rows`, and measures of their silhouettes."""
     spots = blobs.spots[rows]
     owners = spots[:, BLOB].astype(np.int64)
     boxes = blobs.boxes[owners]

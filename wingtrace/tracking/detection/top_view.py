@@ -27,10 +27,14 @@ def _opened(mask: Mask, radius: int) -> Image:
     return opened
 
 
+def _pixels(mask: Mask) -> Floats:
+    return np.argwhere(mask)[:, ::-1].astype(np.float64)
+
+
 def _pieces(mask: Image) -> list[Floats]:
     """The (n, 2) pixels of each connected piece."""
     count, labels = cv2.connectedComponents(mask)
-    return [np.argwhere(labels == label)[:, ::-1].astype(np.float64) for label in range(1, count)]
+    return [_pixels(labels == label) for label in range(1, count)]
 
 
 def _squares(points: Floats, means: Floats, covariances: Floats) -> Floats:
@@ -41,7 +45,7 @@ def _squares(points: Floats, means: Floats, covariances: Floats) -> Floats:
 
 
 def split_evenly(points: Floats, count: int) -> Ints:
-    """Each point's part in a mixture of equally large Gaussians: EM, from slices cut several ways."""
+    """Each point's part in a mixture of equally large Gaussians, by EM from several starts."""
     angles = np.arange(6) * np.pi / 6
     ranks = np.argsort(np.argsort(np.column_stack([np.cos(angles), np.sin(angles)]) @ points.T))
     shares = (ranks[:, None] * count // len(points) == np.arange(count)[:, None]) * 1.0
@@ -57,8 +61,11 @@ def split_evenly(points: Floats, count: int) -> Ints:
     return parts
 
 
-def _skeleton(body: Floats, wings: Floats) -> Floats:
-    """(5, 2) KEYPOINTS, though head and left may yet be exchanged with tail and right."""
+def _skeleton(body: Floats, wings: Floats, others: Floats) -> Floats:
+    """(5, 2) KEYPOINTS, though head and left may yet be exchanged with tail and right.
+
+    A wing that ends on the pixels of `others` may go on beneath them, so its tip is unknown.
+    """
     center = body.mean(axis=0)
     variances, axes = np.linalg.eigh(np.cov(body.T))
     ahead = axes[:, 1]
@@ -69,6 +76,7 @@ def _skeleton(body: Floats, wings: Floats) -> Floats:
         if len(wing) >= max(0.03 * len(body), 3):
             distances = length_of(wing - center)
             tip[:] = wing[distances > distances.max() - 0.7].mean(axis=0)
+    tips[np.any(length_of(tips[:, None] - others) < 4, axis=1)] = np.nan
     return np.array([center, center + reach, center - reach, *tips])
 
 
@@ -101,12 +109,13 @@ class Segmenter:
         if not bodies:
             return
         legless = _opened(contrast > _OUTLINE * top, max(round(0.1 * np.sqrt(usual)), 1))
-        wings = np.argwhere(legless > cv2.dilate(trunk, np.ones((5, 5), np.uint8)))[:, ::-1] * 1.0
+        wings = _pixels(legless > cv2.dilate(trunk, np.ones((5, 5), np.uint8)))
         means = np.array([body.mean(axis=0) for body in bodies])
         spreads = np.array([np.cov(body.T) + np.eye(2) for body in bodies])
         owners = _squares(wings, means, spreads).argmin(axis=0)
         for index, body in enumerate(bodies):
-            yield len(body), _skeleton(body, wings[owners == index])
+            others = np.concatenate([wings[owners != index], *bodies[:index], *bodies[index + 1 :]])
+            yield len(body), _skeleton(body, wings[owners == index], others)
 
     def segment(self, blobs: Blobs, backlight: Plane | None) -> Blobs:
         """A spot for each body, with its skeleton in ten further columns.
@@ -116,9 +125,8 @@ class Segmenter:
         spots, offsets = [np.empty((0, BLOB + 1 + 2 * len(KEYPOINTS)))], blobs.offsets
         for index, (*box, peak) in enumerate(blobs.boxes):
             left, top, width, height = map(int, box)
-            contrast = (
-                blobs.patches[offsets[index] : offsets[index + 1]].reshape(height, width) * 1.0
-            )
+            patch = blobs.patches[offsets[index] : offsets[index + 1]]
+            contrast = patch.reshape(height, width).astype(np.float64)
             if backlight is not None:
                 contrast /= np.maximum(backlight[top : top + height, left : left + width], 1)
             strength = blobs.spots[blobs.spots[:, BLOB] == index, STRENGTH].max()

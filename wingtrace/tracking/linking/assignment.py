@@ -1,6 +1,6 @@
 """The best one-to-one choice among a few possible pairs.
 
-scipy's solvers cannot be called from a compiled loop, and cost more than the rest of a frame's work.
+scipy's solvers cannot be called from a compiled loop, and cost more than a frame's other work.
 """
 
 import numpy as np

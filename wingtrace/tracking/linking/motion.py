@@ -28,6 +28,10 @@ class Motion:
     agility: float
     pace: float
 
+    def widened(self, least_noise: float = 0.0) -> "Motion":
+        """Losing an animal in a sharp turn costs more than a gate that is a little too wide."""
+        return Motion(max(1.3 * self.noise, least_noise), 1.5 * self.agility, self.pace)
+
 
 @inlined
 def predicted(spread: Spread, steps: float, wander: float) -> Spread:

@@ -18,6 +18,8 @@ from wingtrace.tracking.linking.motion import (
 )
 
 _SHORT = 6
+_CROWD = 12  # among more animals, two courses that meet are likelier two animals than a swerve
+_WILDEST_SWERVE = 12.0  # standard deviations of position a frame
 _GATE = 4.0  # squared standard deviations for each axis
 _KIN_GATE, _KIN_GAIN = 15.0, 8.0  # for paths that another source says are one animal
 
@@ -64,6 +66,21 @@ def _surprise_of_a_newcomer(paths: Paths, states: Floats, longest: int) -> float
     return float(np.log(extents * speed).sum() - np.log(arrivals))
 
 
+def _gains_of_a_swerve(ends: Floats, starts: Floats, gaps: Ints) -> Floats:
+    """Below 1, so only for ends that nothing else wants: the two courses meet within the gap."""
+    swerves = ends[..., VELOCITY] - starts[..., VELOCITY]
+    apart = starts[..., POSITION] - gaps[:, None] * starts[..., VELOCITY] - ends[..., POSITION]
+    weights = 1 / (ends[..., PP] + starts[..., PP] + 4 * (ends[..., VV] + starts[..., VV]))
+    when = np.sum(weights * apart * swerves, axis=1) / (
+        np.sum(weights * swerves**2, axis=1) + 1e-30
+    )
+    misses = apart - np.clip(when, 0, gaps)[:, None] * swerves
+    gains: Floats = 1 - np.sum(weights * misses**2, axis=1) / (_GATE * ends.shape[1])
+    # Two animals that fly apart this fast are too easily found in one place by chance.
+    gains[np.sum(weights * swerves**2, axis=1) > _WILDEST_SWERVE**2] = 0
+    return gains
+
+
 def _leaves_the_scene(paths: Paths, ends: Floats, starts: Floats, gaps: Ints) -> Mask:
     """One animal flew out and another in: half way, both are beyond wherever any was seen."""
     low, high = np.array([(values.min(), values.max()) for values in paths.points.T]).T
@@ -86,7 +103,7 @@ def chains_of(count: int, first: Ints, second: Ints) -> Ints:
 
 
 def stitch(paths: Paths, motion: Motion, longest: int, kin: Ints | None = None) -> Ints:
-    """Each path's chain, across gaps of about `longest` frames. Joined paths may share a few frames.
+    """Each path's chain, across gaps of about `longest` frames. Its paths may overlap a little.
 
     `kin` is (n, 2) paths, earlier and later, that are probably one animal whatever their gap.
     """
@@ -110,7 +127,11 @@ def stitch(paths: Paths, motion: Motion, longest: int, kin: Ints | None = None) 
     gains = np.where(is_kin, np.maximum(gains, 0) + _KIN_GAIN, gains)
     # A slip of the centre can upset a short gap by many deviations, but not a long one.
     gates = np.where(is_kin, _KIN_GATE, _GATE) * (1 + 2 * _SHORT / np.maximum(gaps, _SHORT))
-    near = np.flatnonzero((squares < gates * ends.shape[1]) & (gains > 0))
+    gains[~(squares < gates * ends.shape[1])] = 0
+    is_sparse = len(paths.frames) <= _CROWD * (np.ptp(paths.frames) + 1)
+    short = np.flatnonzero((gaps <= _SHORT) & (gains <= 0) & is_sparse)
+    gains[short] = _gains_of_a_swerve(ends[first[short]], starts[second[short]], gaps[short])
+    near = np.flatnonzero(gains > 0)
     first, second, gains = first[near], second[near], gains[near]
     gains[_leaves_the_scene(paths, ends[first], starts[second], gaps[near])] = 0
     taken = best_pairs(first, second, gains)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
 from wingtrace.tracking.detections import ATTACHED, Detections
@@ -22,8 +23,9 @@ def _variances(found: Detections) -> Floats:
 
 
 def _renumbered(tracks: Ints, kept: Mask) -> Ints:
+    """In the order in which they appear, so that nothing depends on the old numbers."""
     numbers = np.full(len(tracks), -1)
-    numbers[kept] = np.unique(tracks[kept], return_inverse=True)[1]
+    numbers[kept] = pd.factorize(tracks[kept])[0]
     return numbers
 
 
@@ -105,9 +107,7 @@ class Linker:
         if len(found) > 2 * self._measured_on:
             alive = _renumbered(tracks, (tracks >= 0) & self._is_alive(found, tracks))
             if measured := _paths(found, alive).measured_motion():
-                # Wider than measured, because losing an animal in a sharp turn costs more.
-                noise_px = max(1.3 * measured.noise, _LEAST_NOISE_PX)
-                self._motion = Motion(noise_px, 1.5 * measured.agility, measured.pace)
+                self._motion = measured.widened(_LEAST_NOISE_PX)
                 self._measured_on, tracks = len(found), _pieces(found, self._motion)
         for gap in (self._longest_gap // 4, self._longest_gap):
             chains = stitch(_paths(found, tracks), self._motion or _UNMEASURED, gap)

@@ -36,7 +36,9 @@ class _Located:
             ]
         )
         found = triangulate_linear(rig.packed, pixels)
-        information = normal_equations(rig.packed, found.points, pixels, found.used * 1.0)[0]
+        information = normal_equations(rig.packed, found.points, pixels, found.used.astype(float))[
+            0
+        ]
         covariances = covariance_from(information).reshape(-1, 9)
         kept = is_seen(found.points) & np.isfinite(covariances.sum(axis=1))
         usual = np.median(covariances[kept][::16], axis=0) if kept.any() else np.ones(9)
@@ -100,9 +102,9 @@ def _kin(views: Sequence[View], matches: Matches, animals: Ints) -> Ints:
 def _twins(located: _Located, animals: Ints, body_m: float) -> Mask:
     """Animals that spend their lives on top of a longer track: a wing, or a late camera's copy."""
     paths, lengths = located.paths(animals), np.bincount(animals)
-    cameras = np.zeros((len(lengths), located.matches.rows.shape[1]))
-    np.add.at(cameras, animals, located.matches.rows >= 0)
-    cameras = cameras > 0.3 * lengths[:, None]
+    counts = np.zeros((len(lengths), located.matches.rows.shape[1]))
+    np.add.at(counts, animals, located.matches.rows >= 0)
+    cameras = counts > 0.3 * lengths[:, None]
     owners, frames, points = paths.sampled(_TWIN_STEP)
     stride = finite_median(length_of(np.diff(points, axis=0))[np.diff(owners) == 0]) / _TWIN_STEP
     reach = max(body_m, _TWIN_FRAMES * np.nan_to_num(stride) * (cameras.shape[1] >= 4))
@@ -111,10 +113,11 @@ def _twins(located: _Located, animals: Ints, body_m: float) -> Mask:
     is_near = length_of(points[one] - points[other]) <= body_m
     is_near |= ~np.any(cameras[owners[one]] & cameras[owners[other]], axis=1)
     pairs = np.array([owners[one], owners[other]])[:, is_near]
-    (first, second), counts = np.unique(pairs, axis=1, return_counts=True)
+    keys, together = np.unique(pairs[0] * len(lengths) + pairs[1], return_counts=True)
+    first, second = np.divmod(keys, len(lengths))
     shorter = np.where(lengths[first] < lengths[second], first, second)
     twins = np.zeros(len(lengths), dtype=bool)
-    twins[shorter[counts > _TWIN_SHARE * np.bincount(owners)[shorter]]] = True
+    twins[shorter[together > _TWIN_SHARE * np.bincount(owners)[shorter]]] = True
     return twins
 
 
@@ -145,10 +148,9 @@ class Identifier:
         if not len(located.points):
             return [np.full(len(view), -1) for view in views]
         matches, animals = located.matches, located.unbroken()
-        if len(animals) > 2 * self._measured_on:
-            if measured := located.paths(animals).measured_motion():
-                self._motion = Motion(1.3 * measured.noise, 1.5 * measured.agility, measured.pace)
-                self._measured_on = len(animals)
+        is_due = len(animals) > 2 * self._measured_on
+        if is_due and (measured := located.paths(animals).measured_motion()):
+            self._motion, self._measured_on = measured.widened(), len(animals)
         for gap in (0, self._longest_gap // 4, self._longest_gap):
             kin = _kin(views, matches, animals)
             animals = stitch(located.paths(animals), self._motion, gap, kin)[animals]

@@ -15,7 +15,6 @@ from wingtrace.tracking.matching.stretches import match_stretches
 
 LONGEST_LAG = 8
 _SAMPLE_ROWS, _LEAST_FRAMES = 2500, 24
-_CLEARLY = 1.3
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def fit_of(views: Sequence[View]) -> Fit:
     seen = matches.rows >= 0
     widest_px = WIDEST * max(views[0].camera.lens.size)
     return Fit(
-        float(np.sum(2 * seen.sum(axis=1) - 3) * np.log(widest_px / noise_px)),
+        float(np.sum(2 * seen.sum(axis=1) - 3) * np.nanmean(np.log(widest_px / noises_px))),
         noise_px,
         float(np.mean(matches.unseen == 0)) if len(views) > 2 else np.nan,
         len(seen) / max(sorted(map(len, views))[-2], 1),
@@ -59,17 +58,21 @@ def _delayed(view: View, lag: int) -> View:
 def lags_of(views: Sequence[View], now: Fit) -> list[int]:
     """How many frames later than the others each camera shows the same instant."""
     lags, views = [0] * len(views), list(views)
-    while not now.witnessed >= 0.7:
-        trials = [
+
+    def best_of(options: Sequence[int]) -> tuple[Fit, int, int]:
+        trials = (
             (fit_of([*views[:c], _delayed(views[c], lag), *views[c + 1 :]]), c, lag)
             for c in range(len(views) == 2, len(views))
-            for lag in range(-LONGEST_LAG, LONGEST_LAG + 1)
+            for lag in options
             if lag and not lags[c]
-        ]
-        if not trials:
-            break
-        best, camera, lag = max(trials, key=lambda trial: trial[0].evidence)
-        if best.evidence <= _CLEARLY * now.evidence or best.matched < 0.4:
+        )
+        return max(trials, key=lambda trial: trial[0].evidence, default=(now, 0, 0))
+
+    # With no third view to confirm it, a lag could be mimicked by a camera that is tilted.
+    clearly = 1.1 if len(views) > 2 else 1.25
+    while now.matched < 0.7 or now.witnessed < 0.7 or best_of((-1, 1))[0].evidence > now.evidence:
+        best, camera, lag = best_of(range(-LONGEST_LAG, LONGEST_LAG + 1))
+        if best.evidence <= clearly * now.evidence or best.matched < 0.4:
             break
         now, lags[camera], views[camera] = best, lag, _delayed(views[camera], lag)
     return lags
@@ -84,8 +87,8 @@ def _readings(
     ]
     yield (
         list(map(View.of, cameras, flipped)),
-        "flipping y: the rig counts pixels from the other end. DLT coefficients made with DLTdv 5-7 "
-        "or Argus need --origin bottom-left",
+        "flipping y: the rig counts pixels from the other end. DLT coefficients made with DLTdv "
+        "5-7 or Argus need --origin bottom-left",
     )
     for order in list(permutations(cameras))[1:] if len(cameras) <= 4 else []:
         names = ",".join(camera.name for camera in order)

@@ -85,7 +85,7 @@ class Matcher:
             if len(matches.frames):
                 self.noise_px = finite_median(noises_px)
                 self._matches += len(matches.frames)
-                self._unseen += np.count_nonzero(matches.unseen)
+                self._unseen += int(np.count_nonzero(matches.unseen))
                 body_px = finite_median(np.concatenate([view.sizes_px for view in found]))
                 owners = self._identifier.identify(self.rig, views, matches, self.noise_px, body_px)
                 for own, view, numbers in zip(animals, views, owners, strict=True):
@@ -100,7 +100,7 @@ class Matcher:
     def doubts(
         self, linked: Sequence[int], matched: Sequence[int], error_px: float
     ) -> Iterator[str]:
-        """Given how many rows each camera has in its own tracks, and in the animals', and their error."""
+        """Given each camera's rows in its own tracks and in the animals', and the paths' error."""
         if self.rig.mirrored:
             yield MIRRORED_WARNING
         if self._misreading:
