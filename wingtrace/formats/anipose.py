@@ -1,7 +1,6 @@
 """rig.toml, which is Anipose's calibration.toml with our own facts under [metadata]."""
 
 import re
-import tomllib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.names import natural_key
-from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.toml import read_toml
 
 FORMAT_VERSION = 1
 _BOOKKEEPING = ("format_version", "written_by", "dltdv_lenses")
@@ -55,13 +54,7 @@ def _camera(key: str, table: dict[str, Any], dltdv_lenses: dict[str, Any]) -> Ca
 
 
 def read_toml_rig(path: Path) -> Rig:
-    text, guessed = read_text(path)
-    if guessed:
-        warn(f"{path} is not UTF-8, and was read as Windows-1252.")
-    try:
-        document = tomllib.loads(text.replace("\u00a0", " "))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"this is not valid TOML: {error}.", "Correct that place.", path) from None
+    document = read_toml(path)
     metadata = document["metadata"] if isinstance(document.get("metadata"), dict) else {}
     version = metadata.get("format_version", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:

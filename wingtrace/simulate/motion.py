@@ -5,8 +5,9 @@ from numpy.typing import ArrayLike
 
 from wingtrace.calib.alignment import GRAVITY
 from wingtrace.core.arrays import Floats, unit
+from wingtrace.core.body import KEYPOINTS
 
-BAT_KEYPOINTS = ("head", "tail", "left_wrist", "left_tip", "right_wrist", "right_tip")
+BAT_KEYPOINTS = KEYPOINTS
 BAT_BONES = (("head", "tail"), ("left_wrist", "left_tip"), ("right_wrist", "right_tip"))
 
 

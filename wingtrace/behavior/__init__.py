@@ -1,0 +1,1 @@
+"""Wingbeat and flight kinematics."""

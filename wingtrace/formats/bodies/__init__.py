@@ -1,0 +1,1 @@
+"""Body files, and the built-in ones."""
