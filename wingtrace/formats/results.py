@@ -1,6 +1,8 @@
 """The folder that `track` fills: what was tracked, the tracks, and each camera's view of them."""
 
+import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -14,7 +16,7 @@ import pyarrow.parquet
 from numpy.typing import NDArray
 
 from wingtrace import __version__
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
 from wingtrace.formats.text.decoding import read_text
@@ -22,6 +24,8 @@ from wingtrace.formats.text.decoding import read_text
 FORMAT_VERSION = 1
 RECORDING, TRACKS, REPORT = "recording.json", "tracks.csv", "report.html"
 RIG = "views/rig.toml"  # as it was used; out of the way of the user's own
+POSE, KEYPOINTS, BODY = "pose.csv", "keypoints.csv", "views/body.toml"
+_POSED = "views/pose.json"
 _BOX = ("left", "top", "width", "height")
 _TRACK_AGAIN = "Run `wingtrace track` again."
 
@@ -67,6 +71,30 @@ def read_recording(folder: Path) -> Recording:
         return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"])
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
+
+
+def pose_stamp(folder: Path) -> dict[Path, str]:
+    """The file that ties a pose to the tracks as they are now."""
+    with (folder / TRACKS).open("rb") as file:
+        facts = {
+            "format_version": FORMAT_VERSION,
+            "tracks_sha256": hashlib.file_digest(file, "sha256").hexdigest(),
+        }
+    return {folder / _POSED: json.dumps(facts) + "\n"}
+
+
+def has_pose(folder: Path) -> bool:
+    """Whether the folder holds a pose that belongs to its tracks. Warns of one that does not."""
+    if not (folder / POSE).is_file() or not (folder / KEYPOINTS).is_file():
+        return False
+    if (folder / _POSED).is_file() and (folder / TRACKS).is_file():
+        stamps = read_text(folder / _POSED)[0], pose_stamp(folder)[folder / _POSED]
+        if len({tuple(re.findall("[0-9a-f]{64}", stamp)) for stamp in stamps}) > 1:
+            warn(
+                f"{folder / POSE} was made from other tracks, and is not used. Run `wingtrace pose` again."
+            )
+            return False
+    return True
 
 
 def view_path(folder: Path, camera: str) -> Path:

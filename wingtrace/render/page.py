@@ -78,3 +78,14 @@ def page(title: str, subtitle: str, doubts: Sequence[str], *parts: str) -> str:
         verdict=f'<ul class="doubts">{items}</ul>' if doubts else clear,
         body="\n".join(parts),
     )
+
+
+def with_part(html: str, key: str, part: str) -> str:
+    """A page with one more part at its end, or with the earlier part of that key replaced."""
+    opening, closing = f"<!-- {key} -->\n", f"\n<!-- /{key} -->\n"
+    before, found, rest = html.partition(opening)
+    after = rest.partition(closing)[2]
+    if not found:
+        before, _, after = html.rpartition("</body>")
+        after = "</body>" + after
+    return before + opening + part + closing + after

@@ -225,4 +225,5 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
             **({folder / results.RIG: toml_text(rig)} if rig else {}),
         }
         write_together(files)
+    results.has_pose(folder)  # warns if these tracks outdate it
     return summary | {"written": [str(path) for path in (*paths, *files)]}

@@ -1,0 +1,14 @@
+"""The report in a folder of results, to which each later command adds its part."""
+
+from pathlib import Path
+
+from wingtrace.formats.results import REPORT
+from wingtrace.render.page import with_part
+
+
+def report_with(folder: Path, key: str, part: str) -> dict[Path, str]:
+    """The file to write; none if the folder has no report."""
+    path = folder / REPORT
+    return (
+        {path: with_part(path.read_text("utf-8", "replace"), key, part)} if path.is_file() else {}
+    )
