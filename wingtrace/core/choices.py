@@ -27,6 +27,12 @@ class Method(StrEnum):
     DLTDV = "dltdv"
 
 
+class PoseMethod(StrEnum):
+    REFINE = "refine"
+    MRF = "mrf"
+    BASELINE = "baseline"
+
+
 class Shade(StrEnum):
     """How animals differ from their background."""
 

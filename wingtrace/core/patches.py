@@ -1,5 +1,6 @@
 """Small pictures of animals, each cut out of its frame."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,21 @@ class Patches:
     pixels: NDArray[np.uint8]
     contrasts: Floats
     touching: Mask
+
+    @classmethod
+    def joined(cls, parts: Sequence["Patches"]) -> "Patches":
+        sizes = np.concatenate([np.diff(part.offsets) for part in parts])
+        boxes, pixels, contrasts, touching = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("boxes", "pixels", "contrasts", "touching")
+        )
+        return cls(boxes, np.append(0, np.cumsum(sizes)), pixels, contrasts, touching)
+
+    def only(self, rows: Ints) -> "Patches":
+        starts, stops = self.offsets[rows], self.offsets[rows + 1]
+        pixels = np.concatenate([self.pixels[:0], *(self.pixels[a:b] for a, b in zip(starts, stops, strict=True))])
+        offsets = np.append(0, np.cumsum(stops - starts))
+        return Patches(self.boxes[rows], offsets, pixels, self.contrasts[rows], self.touching[rows])
 
     def __len__(self) -> int:
         return len(self.boxes)

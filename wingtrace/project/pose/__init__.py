@@ -1,0 +1,1 @@
+"""A folder of tracks in, each animal's pose out."""
