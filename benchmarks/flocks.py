@@ -14,7 +14,7 @@ from wingtrace.video.writer import write_video
 def record(folder, seed, bats, frames, crf=18, **flight):
     """Writes rig.toml and H.264 videos. Returns the rig, the flock and the videos."""
     rng = np.random.default_rng(seed)
-    rig, flock = field_rig(rng), emergence(rng, bats, frames, crf=18, **flight)
+    rig, flock = field_rig(rng), emergence(rng, bats, frames, **flight)
     wingtrace.write_rig(folder / "rig.toml", rig)
     videos = [folder / f"{name}.mp4" for name in rig.names]
 
