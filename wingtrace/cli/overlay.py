@@ -22,6 +22,12 @@ def overlay(
         int | None, Option(metavar="TRACK", help="Add a close view of this animal, while it lasts.")
     ] = None,
     scene: Annotated[bool, Option("--3d/--no-3d", help="Add a 3D panel to 3D tracks.")] = True,
+    body: Annotated[
+        bool, Option("--body/--no-body", help="Paint the bodies that pose fitted.")
+    ] = True,
+    shaded: Annotated[
+        bool, Option("--shaded", help="Light the bodies; needs the extra [viz].")
+    ] = False,
     start: Annotated[int | None, Option(min=0, metavar="FRAME", help="The first frame.")] = None,
     stop: Annotated[
         int | None, Option(min=1, metavar="FRAME", help="The frame after the last.")
@@ -65,7 +71,9 @@ def overlay(
             options.whole_numbers(rotate, "--rotate") or [0],
             origin,
         )
-        look = Look(start, stop, follow, scene, trail, options.bones(bones), height, play_fps)
+        look = Look(
+            start, stop, follow, scene, trail, options.bones(bones), height, play_fps, body, shaded
+        )
         return overlay_files(footage, output, look, progress)
 
     running.run(work, running.written, as_json)

@@ -7,6 +7,8 @@ from wingtrace.core.errors import InputError, listing
 
 LONGEST_GAP = 20  # frames that smoothing bridges, unless told otherwise
 
+LONE_VIEW_DEG = 40.0  # a camera's angle of view, where no rig tells it
+
 
 class Origin(StrEnum):
     """Where a file puts the first pixel."""

@@ -36,7 +36,9 @@ class Patches:
 
     def only(self, rows: Ints) -> "Patches":
         starts, stops = self.offsets[rows], self.offsets[rows + 1]
-        pixels = np.concatenate([self.pixels[:0], *(self.pixels[a:b] for a, b in zip(starts, stops, strict=True))])
+        pixels = np.concatenate(
+            [self.pixels[:0], *(self.pixels[a:b] for a, b in zip(starts, stops, strict=True))]
+        )
         offsets = np.append(0, np.cumsum(stops - starts))
         return Patches(self.boxes[rows], offsets, pixels, self.contrasts[rows], self.touching[rows])
 

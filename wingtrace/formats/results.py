@@ -2,9 +2,8 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -73,27 +72,32 @@ def read_recording(folder: Path) -> Recording:
         raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
 
 
-def pose_stamp(folder: Path) -> dict[Path, str]:
+def pose_stamp(folder: Path, **settings: float) -> dict[Path, str]:
     """The file that ties a pose to the tracks as they are now."""
+    facts = {"format_version": FORMAT_VERSION, "tracks_sha256": _tracks_digest(folder)}
+    return {folder / _POSED: json.dumps(facts | settings) + "\n"}
+
+
+def pose_facts(folder: Path) -> dict[str, Any]:
+    """What `pose_stamp` wrote; nothing if it is missing or damaged."""
+    with suppress(InputError, ValueError, TypeError):
+        return dict(json.loads(read_text(folder / _POSED)[0]))
+    return {}
+
+
+def _tracks_digest(folder: Path) -> str:
     with (folder / TRACKS).open("rb") as file:
-        facts = {
-            "format_version": FORMAT_VERSION,
-            "tracks_sha256": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
-    return {folder / _POSED: json.dumps(facts) + "\n"}
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def has_pose(folder: Path) -> bool:
     """Whether the folder holds a pose that belongs to its tracks. Warns of one that does not."""
     if not (folder / POSE).is_file() or not (folder / KEYPOINTS).is_file():
         return False
-    if (folder / _POSED).is_file() and (folder / TRACKS).is_file():
-        stamps = read_text(folder / _POSED)[0], pose_stamp(folder)[folder / _POSED]
-        if len({tuple(re.findall("[0-9a-f]{64}", stamp)) for stamp in stamps}) > 1:
-            warn(
-                f"{folder / POSE} was made from other tracks, and is not used. Run `wingtrace pose` again."
-            )
-            return False
+    digest = pose_facts(folder).get("tracks_sha256")
+    if digest and (folder / TRACKS).is_file() and digest != _tracks_digest(folder):
+        warn(f"{folder / POSE} was made from other tracks, and is not used. Run `pose` again.")
+        return False
     return True
 
 

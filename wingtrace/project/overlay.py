@@ -1,8 +1,9 @@
 """The work of `wingtrace overlay`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,14 @@ from wingtrace.formats.rigs import read_rig
 from wingtrace.formats.stored import Layout
 from wingtrace.project import cameras
 from wingtrace.project.footage import open_footage
+from wingtrace.project.pose.stored import bodies_in
 from wingtrace.project.track.inputs import RigFile, rig_for_videos
 from wingtrace.render.drawing import Levels
+from wingtrace.render.overlay.bodies import Bodies, paint_flat
 from wingtrace.render.overlay.figures import Figures
 from wingtrace.render.overlay.panels import CameraPanel, ScenePanel
 from wingtrace.render.overlay.sheet import Sheet
+from wingtrace.render.shading import Shader
 from wingtrace.video.prefetch import prefetched
 from wingtrace.video.reader import open_video
 from wingtrace.video.source import Video
@@ -58,6 +62,8 @@ class Look:
     bones: Sequence[tuple[str, str]] = ()
     height_px: int | None = None
     play_fps: float | None = None
+    body: bool = True
+    shaded: bool = False
 
 
 @dataclass(frozen=True)
@@ -131,6 +137,13 @@ def _open_videos(stack: ExitStack, footage: Footage) -> _Opened:
     return _Opened(names, videos, per_camera(footage.offsets or [0], count, "offsets"), views, rig)
 
 
+def _bodies(stack: ExitStack, folder: Path, rig: Rig | None, look: Look) -> Bodies | None:
+    if not (look.body and results.has_pose(folder)):
+        return None
+    painter = stack.enter_context(closing(Shader())).paint if look.shaded else paint_flat
+    return bodies_in(folder, rig, painter)
+
+
 def _pictures(video: Video, offset: int, frames: range) -> Iterator[tuple[Image, str]]:
     """Each common frame in BGR, and a note if the camera lacks it."""
     first, stop = np.searchsorted(video.ticks, [frames.start + offset, frames.stop + offset])
@@ -184,6 +197,8 @@ def overlay_files(
     if output.suffix.casefold() not in (".mp4", ".m4v"):
         raise InputError("an overlay is an MP4 file.", "End its name in .mp4.", output)
     is_folder = len(footage.inputs) == 1 and (footage.inputs[0] / results.RECORDING).exists()
+    if look.shaded and not (is_folder and look.body and results.has_pose(footage.inputs[0])):
+        raise InputError("there are no bodies to shade.", "Give a folder that `pose` has run on.")
     with ExitStack() as stack:
         opened = (_open_folder if is_folder else _open_videos)(stack, footage)
         videos, rig = opened.videos, opened.rig
@@ -196,8 +211,15 @@ def overlay_files(
         figures = [
             Figures(tracks, bone_numbers(look.bones, tracks.keypoints)) for tracks in opened.tracks
         ]
+        bodies = _bodies(stack, footage.inputs[0], rig, look) if is_folder else None
         panels = [
-            CameraPanel(name, own, rig.cameras[index] if rig and in_space else None, look.trail)
+            CameraPanel(
+                name,
+                own,
+                rig.cameras[index] if rig and in_space else None,
+                look.trail,
+                partial(bodies.paint, index) if bodies else None,
+            )
             for index, (name, own) in enumerate(
                 zip(opened.names, per_camera(figures, len(videos), "files of tracks"), strict=True)
             )

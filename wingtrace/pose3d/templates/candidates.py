@@ -26,9 +26,14 @@ class Candidates:
 
 
 @kernel
-def _allowed(axes: Singles, heading: Floats, up: Floats, before: Floats, slack: float, views: Ints) -> int:
+def _allowed(
+    axes: Singles, heading: Floats, up: Floats, before: Floats, slack: float, views: Ints
+) -> int:
     """Rules 1 to 3: on course, near the orientation `before`, and not upside down."""
-    on_course, near = math.cos(min(slack * _OFF_COURSE, math.pi)), 1 + 2 * math.cos(min(slack * _FROM_BEFORE, math.pi))
+    on_course, near = (
+        math.cos(min(slack * _OFF_COURSE, math.pi)),
+        1 + 2 * math.cos(min(slack * _FROM_BEFORE, math.pi)),
+    )
     x, y, z, count = np.float32(heading[0]), np.float32(heading[1]), np.float32(heading[2]), 0
     for view in range(axes.shape[2]):
         if axes[0, 0, view] * x + axes[0, 1, view] * y + axes[0, 2, view] * z < on_course:
@@ -45,7 +50,13 @@ def _allowed(axes: Singles, heading: Floats, up: Floats, before: Floats, slack: 
 
 @kernel
 def _likest(
-    axes: Singles, tips: Singles, views: Ints, seen: Singles, heading: Floats, chosen: Ints, costs: Floats
+    axes: Singles,
+    tips: Singles,
+    views: Ints,
+    seen: Singles,
+    heading: Floats,
+    chosen: Ints,
+    costs: Floats,
 ) -> None:
     """Rule 4. `chosen` gets view * configurations + configuration, and `costs` rise."""
     course, plainness = math.atan2(heading[1], heading[0]), math.hypot(heading[0], heading[1])
@@ -58,7 +69,11 @@ def _likest(
             cost, place = astray + tips_apart(seen, tips, view, key), len(costs) - 1
             if cost < costs[place]:
                 while place and costs[place - 1] > cost:
-                    costs[place], chosen[place], place = costs[place - 1], chosen[place - 1], place - 1
+                    costs[place], chosen[place], place = (
+                        costs[place - 1],
+                        chosen[place - 1],
+                        place - 1,
+                    )
                 costs[place], chosen[place] = cost, view * tips.shape[1] + key
 
 
@@ -84,10 +99,16 @@ def find_candidates(
         # What carries over from the last frame is the lean, as the course may have turned since.
         expected, allowed, slack = turns[i] @ level[row], 0 if prune else len(views), 1.0
         while allowed * keys < CANDIDATES:
-            allowed = _allowed(database.axes, headings[i], ups[i], expected @ leans[camera], slack, views)
+            allowed = _allowed(
+                database.axes, headings[i], ups[i], expected @ leans[camera], slack, views
+            )
             slack *= 1.5
-        _likest(database.axes, database.tips, views[:allowed], tips[i], headings[i], chosen[i], costs[i])
-        leans[camera] = expected.T @ nearest_rotation(database.axes[..., chosen[i] // keys].mean(axis=-1).T)
+        _likest(
+            database.axes, database.tips, views[:allowed], tips[i], headings[i], chosen[i], costs[i]
+        )
+        leans[camera] = expected.T @ nearest_rotation(
+            database.axes[..., chosen[i] // keys].mean(axis=-1).T
+        )
     seen = Rotation.from_quat(database.quaternions[chosen.ravel() // keys])
     back = Rotation.from_matrix(np.swapaxes(turns, 1, 2))[np.repeat(np.arange(count), CANDIDATES)]
     return Candidates((back * seen).as_quat().reshape(count, -1, 4), chosen % keys, costs)

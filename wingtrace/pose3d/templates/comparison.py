@@ -34,6 +34,7 @@ TERMS = _GAIN
 _LANES = 24  # TERMS, the gain and the miss, padded to whole SIMD registers
 _MISS = _GAIN + 1
 _NUDGE = 1e-5
+ONE_LAYER = 2**-0.25  # what a cover of 1 comes to, on the way to levelling off
 
 
 @inlined
@@ -49,7 +50,10 @@ def _bounds(splats: Floats, i: int, side: int) -> tuple[int, int, int, int]:
 
 @inlined
 def _falloff(splats: Floats, i: int, dx: float, dy: float) -> float:
-    return 1 - (splats[i, XX] * dx * dx + 2 * splats[i, XY] * dx * dy + splats[i, YY] * dy * dy) / REACH2
+    return (
+        1
+        - (splats[i, XX] * dx * dx + 2 * splats[i, XY] * dx * dy + splats[i, YY] * dy * dy) / REACH2
+    )
 
 
 @kernel
@@ -62,7 +66,10 @@ def _shade(splats: Floats, seen: Singles, planes: Floats) -> float:
         left, right, top, bottom = _bounds(splats, i, side)
         for y in range(top, bottom):
             for x in range(left, right):
-                cover = splats[i, HEIGHT] * max(_falloff(splats, i, x - splats[i, X], y - splats[i, Y]), 0.0) ** 3
+                cover = (
+                    splats[i, HEIGHT]
+                    * max(_falloff(splats, i, x - splats[i, X], y - splats[i, Y]), 0.0) ** 3
+                )
                 planes[y, x, 1] += cover
                 planes[y, x, 2] += cover * splats[i, TONE]
     ours = theirs = total = 0.0
@@ -92,7 +99,9 @@ def _shade(splats: Floats, seen: Singles, planes: Floats) -> float:
 
 
 @kernel
-def _normal(splats: Floats, changes: Singles, planes: Floats, rows: Singles, normal: Floats) -> None:
+def _normal(
+    splats: Floats, changes: Singles, planes: Floats, rows: Singles, normal: Floats
+) -> None:
     """`changes` is (splats, SPLAT, _LANES), each splat's derivatives; `rows` is zeroed scratch."""
     side, single = len(planes), np.float32
     for i in range(len(splats)):
@@ -107,13 +116,24 @@ def _normal(splats: Floats, changes: Singles, planes: Floats, rows: Singles, nor
                 by_square = -3 / REACH2 * splats[i, HEIGHT] * effect
                 by_x = single(-2 * by_square * (splats[i, XX] * dx + splats[i, XY] * dy))
                 by_y = single(-2 * by_square * (splats[i, XY] * dx + splats[i, YY] * dy))
-                by_xx, by_xy, by_yy = single(by_square * dx * dx), single(2 * by_square * dx * dy), single(by_square * dy * dy)
-                by_height, by_tone = single(effect * falloff), single(planes[y, x, 2] * splats[i, HEIGHT] * falloff**3)
+                by_xx, by_xy, by_yy = (
+                    single(by_square * dx * dx),
+                    single(2 * by_square * dx * dy),
+                    single(by_square * dy * dy),
+                )
+                by_height, by_tone = (
+                    single(effect * falloff),
+                    single(planes[y, x, 2] * splats[i, HEIGHT] * falloff**3),
+                )
                 for k in range(rows.shape[2]):
                     rows[y, x, k] += (
-                        by_x * changes[i, X, k] + by_y * changes[i, Y, k] + by_xx * changes[i, XX, k]
-                        + by_xy * changes[i, XY, k] + by_yy * changes[i, YY, k]
-                        + by_height * changes[i, HEIGHT, k] + by_tone * changes[i, TONE, k]
+                        by_x * changes[i, X, k]
+                        + by_y * changes[i, Y, k]
+                        + by_xx * changes[i, XX, k]
+                        + by_xy * changes[i, XY, k]
+                        + by_yy * changes[i, YY, k]
+                        + by_height * changes[i, HEIGHT, k]
+                        + by_tone * changes[i, TONE, k]
                     )
     used, count = rows.reshape(-1, _LANES), 0
     for cell in range(len(used)):
@@ -166,8 +186,15 @@ def _compare(
     """`lumps` is scratch, for the posture and each nudge of it; `normals` may be empty."""
     (stations, shoulder, parts, thickness), side, count = geometry, values.shape[1], lumps.shape[1]
     wing, posture, view = np.empty((len(stations), 3, 3)), np.empty(POSTURE), np.empty((2, 4))
-    splats, other, planes = np.empty((count, SPLAT)), np.empty((count, SPLAT)), np.empty((side, side, 4))
-    changes, scratch = np.zeros((count, SPLAT, _LANES), np.float32), np.zeros((side, side, _LANES), np.float32)
+    splats, other, planes = (
+        np.empty((count, SPLAT)),
+        np.empty((count, SPLAT)),
+        np.empty((side, side, 4)),
+    )
+    changes, scratch = (
+        np.zeros((count, SPLAT, _LANES), np.float32),
+        np.zeros((side, side, _LANES), np.float32),
+    )
     shade, fading = math.exp(look[1]), look[2]
     for i, row in enumerate(rows):
         for nudge in range(len(lumps) if i == 0 or rows[i - 1] != row else 0):

@@ -37,7 +37,11 @@ def _render_views(rotations: Floats, shapes: Floats, faces: Ints, tips: Singles)
         for key, shape in enumerate(shapes):
             for i in range(len(shape)):
                 for axis in range(3):
-                    turned = turn[axis, 0] * shape[i, 0] + turn[axis, 1] * shape[i, 1] + turn[axis, 2] * shape[i, 2]
+                    turned = (
+                        turn[axis, 0] * shape[i, 0]
+                        + turn[axis, 1] * shape[i, 1]
+                        + turn[axis, 2] * shape[i, 2]
+                    )
                     vertices[i, axis] = middle + _SPAN_PX * turned
             image[:], depths[:] = 0.0, np.inf
             draw_triangles(image, depths, vertices, ones, faces)
@@ -50,5 +54,9 @@ def build_database(body: Body, orientations: int = ORIENTATIONS) -> Database:
     mesh, keys = Mesh(body), len(body.stroke)
     shapes, rotations = mesh.vertices(body.postures_at(np.arange(keys) / keys)), turns.as_matrix()
     tips = np.empty((orientations, keys, 2, 2), np.float32)
-    in_chunks(lambda a, b: _render_views(rotations[a:b], shapes, mesh.faces, tips[a:b]), orientations, 1024)
+    in_chunks(
+        lambda a, b: _render_views(rotations[a:b], shapes, mesh.faces, tips[a:b]),
+        orientations,
+        1024,
+    )
     return Database(turns.as_quat(), tips)

@@ -71,7 +71,9 @@ class Flight:
         """How far each silhouette extends from its body."""
         inside = (np.argwhere(self.patches.silhouette(i))[:, ::-1] for i in range(len(self.rows)))
         corners = self.patches.boxes[:, :2] - self.centers
-        return np.array([length_of(p + c).max(initial=0) for p, c in zip(inside, corners, strict=True)])
+        return np.array(
+            [length_of(p + c).max(initial=0) for p, c in zip(inside, corners, strict=True)]
+        )
 
     def with_path(self, positions: Floats) -> "Flight":
         return replace(self, positions=positions)
@@ -92,7 +94,9 @@ def level_along(headings: Floats, up: Floats) -> Floats:
 
 def up_of(rig: Rig) -> Floats:
     """The world's z if the cameras stand as though it were up, or else their own up."""
-    own = np.mean([camera.rotation[1] * (1 if camera.mirrored else -1) for camera in rig.cameras], axis=0)
+    own = np.mean(
+        [camera.rotation[1] * (1 if camera.mirrored else -1) for camera in rig.cameras], axis=0
+    )
     alignment = str(rig.metadata.get("fit", {}).get("alignment", "none"))
     is_aligned = not alignment.startswith(("none", "origin"))
     is_level = abs(np.mean([camera.rotation[0, 2] for camera in rig.cameras])) < 0.3

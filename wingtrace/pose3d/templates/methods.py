@@ -49,8 +49,14 @@ def _sized(flight: Flight, subject: Subject) -> tuple[Flight, float]:
     """A lone camera's path gets its depth from the size; with several, the size comes from that."""
     span_m = subject.span_m or subject.body.wingspan_m
     if flight.is_lone:
-        depths = flight.rig.cameras[0].lens.focal_px[0] * span_m / apparent_span_px(flight, subject.period)
-        return flight.with_path(flight.positions * (depths / flight.positions[:, 2])[:, None]), span_m
+        depths = (
+            flight.rig.cameras[0].lens.focal_px[0]
+            * span_m
+            / apparent_span_px(flight, subject.period)
+        )
+        return flight.with_path(
+            flight.positions * (depths / flight.positions[:, 2])[:, None]
+        ), span_m
     reaches_m = flight.reaches_px / flight.sight(flight.positions).px_per_m
     return flight, subject.span_m or float(np.quantile(reaches_m, 0.92)) / _LONGEST_REACH
 
@@ -67,8 +73,13 @@ def _per_row(flight: Flight, values: Floats, frames: float = 0.0) -> Floats:
 def _by_mrf(flight: Flight, subject: Subject, prune: bool = True) -> tuple[Flight, State]:
     flight, span_m = _sized(flight, subject)
     rotations, cycles = solve_mrf(flight, subject.database, span_m, subject.period, prune)
-    sin, cos = _per_row(flight, np.column_stack([np.sin(2 * np.pi * cycles), np.cos(2 * np.pi * cycles)])).T
-    cycles, rotations = np.unwrap(np.arctan2(sin, cos)) / (2 * np.pi), nearest_rotation(_per_row(flight, rotations))
+    sin, cos = _per_row(
+        flight, np.column_stack([np.sin(2 * np.pi * cycles), np.cos(2 * np.pi * cycles)])
+    ).T
+    cycles, rotations = (
+        np.unwrap(np.arctan2(sin, cos)) / (2 * np.pi),
+        nearest_rotation(_per_row(flight, rotations)),
+    )
     return flight, State.start(subject.body, span_m, flight.positions, rotations, cycles)
 
 
@@ -81,7 +92,11 @@ def _attitudes(flight: Flight, state: State, period: float) -> Iterator[Floats]:
         rays = unit(flight.positions)
         across = velocity - rays * np.sum(velocity * rays, axis=1, keepdims=True)
         for away in (-1.5, -0.4, 0.4, 1.5):
-            yield level_along(across + away * rays * np.maximum(length_of(across), 0.5 * state.span_m / period)[:, None], flight.up)
+            yield level_along(
+                across
+                + away * rays * np.maximum(length_of(across), 0.5 * state.span_m / period)[:, None],
+                flight.up,
+            )
 
 
 def _by_refinement(flight: Flight, subject: Subject) -> tuple[Flight, State]:
@@ -90,7 +105,10 @@ def _by_refinement(flight: Flight, subject: Subject) -> tuple[Flight, State]:
     pictures = pictures_of(flight, first.span_m * flight.sight(flight.positions).px_per_m, *_COARSE)
     trials = []
     for rotations in _attitudes(flight, first, subject.period):
-        state, problem = replace(first, rotations=rotations, beats=first.beats.copy()), Problem(flight, pictures, subject.period, is_sized)
+        state, problem = (
+            replace(first, rotations=rotations, beats=first.beats.copy()),
+            Problem(flight, pictures, subject.period, is_sized),
+        )
         cycles, period = steady_cycles(problem, state, subject.period if subject.fps else None)
         state.beats[:, PHASE] = 2 * np.pi * cycles
         problem = replace(problem, period=period)

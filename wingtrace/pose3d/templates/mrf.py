@@ -33,7 +33,10 @@ class Field:
 def _edge_costs(quaternions: Singles, keys: Ints, edges: Ints, wings: Singles) -> Singles:
     """The angle between the quaternions, which are (nodes, 4, states), plus the edge's `wings`."""
     count, single = keys.shape[1], np.float32
-    costs, by_key = np.empty((len(edges), count, count), np.float32), np.empty((wings.shape[1], count), np.float32)
+    costs, by_key = (
+        np.empty((len(edges), count, count), np.float32),
+        np.empty((wings.shape[1], count), np.float32),
+    )
     for edge in range(len(edges)):
         one, other = quaternions[edges[edge, 0]], quaternions[edges[edge, 1]]
         for key in range(len(by_key)):
@@ -42,7 +45,10 @@ def _edge_costs(quaternions: Singles, keys: Ints, edges: Ints, wings: Singles) -
         for i in range(count):
             x, y, z, w, key = one[0, i], one[1, i], one[2, i], one[3, i], keys[edges[edge, 0], i]
             for j in range(count):
-                cos = min(abs(x * other[0, j] + y * other[1, j] + z * other[2, j] + w * other[3, j]), single(1))
+                cos = min(
+                    abs(x * other[0, j] + y * other[1, j] + z * other[2, j] + w * other[3, j]),
+                    single(1),
+                )
                 # acos to within a hundredth of a radian, in a form that the compiler can vectorise
                 angle = np.sqrt(single(1) - cos) * (single(1.565) - single(0.157) * cos)
                 costs[edge, i, j] = single(_TURN_WEIGHT) * angle + by_key[key, j]
@@ -54,12 +60,18 @@ def _edges(rows: Ints, cameras: Ints) -> Ints:
     follows = np.diff(cameras[order]) == 0
     edges = [np.column_stack([order[:-1], order[1:]])[follows]]
     for apart in range(1, int(cameras.max()) + 1):
-        first = np.flatnonzero(rows[apart:] == rows[: len(rows) - apart]) if apart < len(rows) else rows[:0]
+        first = (
+            np.flatnonzero(rows[apart:] == rows[: len(rows) - apart])
+            if apart < len(rows)
+            else rows[:0]
+        )
         edges.append(np.column_stack([first, first + apart]))
     return np.concatenate(edges)
 
 
-def field_of(candidates: Candidates, flight: Flight, nodes: slice, keys: int, period: float) -> Field:
+def field_of(
+    candidates: Candidates, flight: Flight, nodes: slice, keys: int, period: float
+) -> Field:
     """`period` is a usual wingbeat in frames."""
     rows = flight.rows[nodes]
     edges = _edges(rows, flight.cameras[nodes])
@@ -77,11 +89,15 @@ def solve_mrf(
     flight: Flight, database: Database, span_m: float, period: float, prune: bool = True
 ) -> tuple[Floats, Floats]:
     """Each picture's (3, 3) world from body, and its phase in cycles."""
-    candidates = find_candidates(flight, database, span_m, velocities(flight.positions, period / 3), prune)
+    candidates = find_candidates(
+        flight, database, span_m, velocities(flight.positions, period / 3), prune
+    )
     count, keys = len(flight.rows), database.tips.shape[1]
     states = []
     for nodes in np.array_split(np.arange(count), -(-count // _BATCH)):
         field = field_of(candidates, flight, slice(nodes[0], nodes[-1] + 1), keys, period)
         states.append(cheapest_states(field.unary, field.edges, field.pairwise))
     chosen = np.arange(count), np.concatenate(states)
-    return Rotation.from_quat(candidates.quaternions[chosen]).as_matrix(), candidates.keys[chosen] / keys
+    return Rotation.from_quat(candidates.quaternions[chosen]).as_matrix(), candidates.keys[
+        chosen
+    ] / keys

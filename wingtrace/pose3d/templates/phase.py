@@ -13,14 +13,18 @@ _POSTURES = 8
 _SHORTEST_PERIOD = 2.5
 
 
-def steady_cycles(problem: Problem, state: State, usual_period: float | None) -> tuple[Floats, float]:
+def steady_cycles(
+    problem: Problem, state: State, usual_period: float | None
+) -> tuple[Floats, float]:
     """Each frame's phase in cycles, and the period in frames."""
     count, angles = len(state.beats), 2 * np.pi * np.arange(_POSTURES) / _POSTURES
     costs = np.empty((count, _POSTURES))
     for index, angle in enumerate(angles):
         beats = state.beats.copy()
         beats[:, PHASE] = angle
-        costs[:, index] = np.bincount(problem.flight.rows, problem.shares_missed(replace(state, beats=beats))[0], count)
+        costs[:, index] = np.bincount(
+            problem.flight.rows, problem.shares_missed(replace(state, beats=beats))[0], count
+        )
     # Each frame points toward its likelier phases. A beat makes those pointers turn steadily.
     pointers = (costs.mean(axis=1, keepdims=True) - costs) @ np.exp(1j * angles)
     size = 1 << max(int(np.log2(count)) + 4, 9)

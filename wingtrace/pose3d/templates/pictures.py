@@ -37,11 +37,21 @@ def _weights(first: float, step: float, sigma: float, count: int, weights: Float
 
 @kernel
 def _resample(
-    pixels: NDArray[np.uint8], offsets: Ints, boxes: Ints, corners: Floats, steps: Floats, softening: float, values: Singles
+    pixels: NDArray[np.uint8],
+    offsets: Ints,
+    boxes: Ints,
+    corners: Floats,
+    steps: Floats,
+    softening: float,
+    values: Singles,
 ) -> None:
     side = values.shape[1]
     for index, (left, top, width, height) in enumerate(boxes):
-        across, down, rows = np.zeros((side, width)), np.zeros((side, height)), np.zeros((side, width))
+        across, down, rows = (
+            np.zeros((side, width)),
+            np.zeros((side, height)),
+            np.zeros((side, width)),
+        )
         _weights(corners[index, 0] - left, steps[index], softening * steps[index], width, across)
         _weights(corners[index, 1] - top, steps[index], softening * steps[index], height, down)
         for j in range(side):
@@ -54,12 +64,16 @@ def _resample(
                     values[index, j, i] += across[i, x] * rows[j, x]
 
 
-def pictures_of(flight: Flight, spans_px: Floats, cells_per_span: float, softening: float) -> Pictures:
+def pictures_of(
+    flight: Flight, spans_px: Floats, cells_per_span: float, softening: float
+) -> Pictures:
     side, patches = round(_EXTENT * cells_per_span), flight.patches
     steps = np.maximum(spans_px / cells_per_span, 0.5 / softening)
     corners = flight.centers - steps[:, None] * (side - 1) / 2
     values = np.zeros((len(steps), side, side), np.float32)
-    _resample(np.array(patches.pixels), patches.offsets, patches.boxes, corners, steps, softening, values)
+    _resample(
+        np.array(patches.pixels), patches.offsets, patches.boxes, corners, steps, softening, values
+    )
     values /= np.maximum(values.max(axis=(1, 2), keepdims=True), 1e-6)
     places = corners[:, :, None] + steps[:, None, None] * np.arange(side)
     sizes = np.array([camera.lens.size for camera in flight.rig.cameras])[flight.cameras, :, None]

@@ -83,7 +83,10 @@ def expectations(state: State, flight: Flight, period: float, is_sized: bool) ->
     values[:, BEAT + AMPLITUDE] -= 1
     bands, pull, cost = np.zeros((3, count, PER_FRAME)), np.zeros((count, PER_FRAME)), 0.0
     for order, stencil in enumerate(_STENCILS):
-        weights, changes = period ** (2 * order - 1) / _SPREADS[order] ** 2, np.diff(values, order, axis=0)
+        weights, changes = (
+            period ** (2 * order - 1) / _SPREADS[order] ** 2,
+            np.diff(values, order, axis=0),
+        )
         cost += float(np.sum(weights * changes**2))
         for a, factor in enumerate(stencil):
             pull[a : count - order + a] -= factor * weights * changes
@@ -96,7 +99,9 @@ def expectations(state: State, flight: Flight, period: float, is_sized: bool) ->
     # A lone camera's track says nothing of depth.
     rays = unit(flight.positions) * flight.is_lone
     blocks = np.zeros((count, PER_FRAME, PER_FRAME))
-    blocks[:, MOVE:TURN, MOVE:TURN] = (np.eye(3) - 0.9999 * rays[:, :, None] * rays[:, None]) / _OFF_TRACK**2 / period
+    blocks[:, MOVE:TURN, MOVE:TURN] = (
+        (np.eye(3) - 0.9999 * rays[:, :, None] * rays[:, None]) / _OFF_TRACK**2 / period
+    )
     astray = (flight.positions - state.positions) / scale
     back = np.einsum("nij,nj->ni", blocks[:, MOVE:TURN, MOVE:TURN], astray)
     pull[:, MOVE:TURN] += back

@@ -11,7 +11,15 @@ _SETTLED = 1e-5
 
 
 @inlined
-def _send(beliefs: Singles, messages: Singles, costs: Singles, arc: int, source: int, target: int, new: Singles) -> float:
+def _send(
+    beliefs: Singles,
+    messages: Singles,
+    costs: Singles,
+    arc: int,
+    source: int,
+    target: int,
+    new: Singles,
+) -> float:
     """Renew the message along an arc, and return by how much it changed."""
     edges, count = len(messages) // 2, len(new)
     back = (arc + edges) % len(messages)
@@ -33,9 +41,7 @@ def _send(beliefs: Singles, messages: Singles, costs: Singles, arc: int, source:
 
 
 @kernel
-def _sweep(
-    beliefs: Singles, messages: Singles, costs: Singles, ends: Ints, arcs: Ints
-) -> float:
+def _sweep(beliefs: Singles, messages: Singles, costs: Singles, ends: Ints, arcs: Ints) -> float:
     new, change = np.empty(beliefs.shape[1], np.float32), 0.0
     for arc in arcs:
         change = max(change, _send(beliefs, messages, costs, arc, ends[arc, 0], ends[arc, 1], new))

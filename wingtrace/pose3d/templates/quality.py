@@ -8,6 +8,7 @@ import numpy as np
 from wingtrace.core.arrays import Floats
 from wingtrace.core.body import ARM, HAND
 from wingtrace.core.patches import OUTLINE
+from wingtrace.pose3d.templates.comparison import ONE_LAYER
 from wingtrace.pose3d.templates.flight import Flight
 from wingtrace.pose3d.templates.state import State
 from wingtrace.render.mesh import TRUNK, Mesh
@@ -20,8 +21,11 @@ def renderings(state: State, flight: Flight) -> Iterator[tuple[Floats, Floats]]:
     """Each picture's patch and the mesh as that camera would blur it, both peaking at 1."""
     mesh, sight, stations = Mesh(state.body), flight.sight(state.positions), state.body.stations
     (blur_px, shade), fading = np.exp(state.look[:2]), state.look[2]
-    shades, out = mesh.shades.copy(), np.tile(np.repeat(2 * (stations[:, ARM] + stations[:, HAND]), 4), 2)
-    shades[mesh.members != TRUNK] *= shade * (1 + fading * (2 * out - 1))
+    shades, out = (
+        mesh.shades.copy(),
+        np.tile(np.repeat(2 * (stations[:, ARM] + stations[:, HAND]), 4), 2),
+    )
+    shades[mesh.members != TRUNK] *= ONE_LAYER * shade * (1 + fading * (2 * out - 1))
     turned = state.span_m * mesh.vertices(state.postures()) @ state.rotations.swapaxes(1, 2)
     spans_px, rays = state.span_m * sight.px_per_m, sight.nearing
     for i, row in enumerate(flight.rows):
@@ -33,7 +37,9 @@ def renderings(state: State, flight: Flight) -> Iterator[tuple[Floats, Floats]]:
         fine = np.zeros((zoom * height, zoom * width))
         vertices = np.column_stack([zoom * (pixels - low + 0.5) - 0.5, turned[row] @ rays[i]])
         draw_triangles(fine, np.full(fine.shape, np.inf), vertices, shades, mesh.faces)
-        drawn = cv2.GaussianBlur(cv2.resize(fine, (width, height), interpolation=cv2.INTER_AREA), (0, 0), blur_px)
+        drawn = cv2.GaussianBlur(
+            cv2.resize(fine, (width, height), interpolation=cv2.INTER_AREA), (0, 0), blur_px
+        )
         seen, (left, top) = np.zeros_like(drawn), box[:2] - low
         seen[top : top + box[3], left : left + box[2]] = flight.patches.grey(i)
         yield seen / max(seen.max(), 1), drawn / max(drawn.max(), 1e-9)

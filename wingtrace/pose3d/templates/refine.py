@@ -70,7 +70,9 @@ class _Linearised:
         animal[:, -1] += expected.animal_pull
         animal -= ties[:, :-1].T @ solved
         step = np.linalg.solve(animal[:, :-1], animal[:, -1])
-        return self.state.stepped((solved[:, -1] - solved[:, :-1] @ step).reshape(count, size), step)
+        return self.state.stepped(
+            (solved[:, -1] - solved[:, :-1] @ step).reshape(count, size), step
+        )
 
 
 def refined(problem: Problem, state: State, most_steps: int) -> tuple[State, float]:

@@ -6,8 +6,6 @@ already blurred, and has exact derivatives.
 
 import math
 
-import numpy as np
-
 from wingtrace.core.arrays import Floats
 from wingtrace.core.body import ARM, GIRTH, HAND, LENGTH, SHADE, place_wing
 from wingtrace.core.jit import inlined, kernel
@@ -27,7 +25,13 @@ def lump_count(stations: Floats, parts: Floats) -> int:
 
 @kernel
 def place_lumps(
-    stations: Floats, shoulder: Floats, parts: Floats, thickness: float, posture: Floats, wing: Floats, lumps: Floats
+    stations: Floats,
+    shoulder: Floats,
+    parts: Floats,
+    thickness: float,
+    posture: Floats,
+    wing: Floats,
+    lumps: Floats,
 ) -> None:
     """`wing` is scratch for `place_wing`."""
     length, girth = math.exp(posture[LENGTH]), math.exp(posture[GIRTH])
@@ -43,20 +47,33 @@ def place_lumps(
             for strip in range(_STRIPS):
                 back = (strip + 0.5) / _STRIPS
                 for axis in range(3):
-                    inner, outer = wing[i, 1, axis] - wing[i, 0, axis], wing[i + 1, 1, axis] - wing[i + 1, 0, axis]
+                    inner, outer = (
+                        wing[i, 1, axis] - wing[i, 0, axis],
+                        wing[i + 1, 1, axis] - wing[i + 1, 0, axis],
+                    )
                     near, far = wing[i, 0, axis] + back * inner, wing[i + 1, 0, axis] + back * outer
-                    lumps[done, axis], lumps[done, _AXES + axis] = (near + far) / 2, box * (far - near)
+                    lumps[done, axis], lumps[done, _AXES + axis] = (
+                        (near + far) / 2,
+                        box * (far - near),
+                    )
                     lumps[done, _AXES + 3 + axis] = box * (inner + outer) / 2 / _STRIPS
                     lumps[done, _AXES + 6 + axis] = box * thickness / _STRIPS * wing[i + 1, 2, axis]
                 lumps[done, _SHADE] = (stations[i, SHADE] + stations[i + 1, SHADE]) / 2
-                lumps[done, _OUT] = stations[i, ARM] + stations[i, HAND] + stations[i + 1, ARM] + stations[i + 1, HAND]
+                lumps[done, _OUT] = (
+                    stations[i, ARM]
+                    + stations[i, HAND]
+                    + stations[i + 1, ARM]
+                    + stations[i + 1, HAND]
+                )
                 done += 1
 
 
 @inlined
 def _seen(view: Floats, lumps: Floats, i: int, first: int) -> tuple[float, float]:
     x, y, z = lumps[i, first], lumps[i, first + 1], lumps[i, first + 2]
-    return view[0, 0] * x + view[0, 1] * y + view[0, 2] * z, view[1, 0] * x + view[1, 1] * y + view[1, 2] * z
+    return view[0, 0] * x + view[0, 1] * y + view[0, 2] * z, view[1, 0] * x + view[1, 1] * y + view[
+        1, 2
+    ] * z
 
 
 @kernel
@@ -80,4 +97,6 @@ def project_lumps(
         # A box's area is 12 times the root of its covariance's determinant; an ellipse's, 12.6.
         splats[i, HEIGHT] = 12.2 * 4 / (math.pi * REACH2) * math.sqrt(max(sharp, 0.0) * inverse)
         out = lumps[i, _OUT]
-        splats[i, TONE] = lumps[i, _SHADE] * (1.0 if out < 0 else wing_shade * (1 + fading * (2 * out - 1)))
+        splats[i, TONE] = lumps[i, _SHADE] * (
+            1.0 if out < 0 else wing_shade * (1 + fading * (2 * out - 1))
+        )

@@ -33,7 +33,9 @@ class State:
     animal: Floats
 
     @classmethod
-    def start(cls, body: Body, span_m: float, positions: Floats, rotations: Floats, cycles: Floats) -> "State":
+    def start(
+        cls, body: Body, span_m: float, positions: Floats, rotations: Floats, cycles: Floats
+    ) -> "State":
         beats = np.zeros((len(cycles), PER_FRAME - BEAT))
         beats[:, PHASE], beats[:, AMPLITUDE] = 2 * np.pi * cycles, 1.0
         return cls(body, span_m, positions, rotations, beats, np.zeros(PER_ANIMAL))
@@ -55,17 +57,24 @@ class State:
         return self.body.stroke.mean(axis=0) * (np.arange(JOINTS) == SHOULDER)
 
     def _waves(self, derivative: int = 0) -> Floats:
-        waves = np.exp(1j * np.outer(self.beats[:, PHASE], _HARMONICS)) * (1j * _HARMONICS) ** derivative
+        waves = (
+            np.exp(1j * np.outer(self.beats[:, PHASE], _HARMONICS))
+            * (1j * _HARMONICS) ** derivative
+        )
         return np.column_stack([np.full(len(waves), 1.0 - derivative), waves.real, waves.imag])
 
     def _stroke(self, derivative: int = 0) -> Floats:
         usual = self.body.joints_at(self.cycles, derivative) / (2 * np.pi) ** derivative
-        stroke: Floats = usual + self._waves(derivative) @ self.animal[STROKE:].reshape(WAVES, JOINTS)
+        stroke: Floats = usual + self._waves(derivative) @ self.animal[STROKE:].reshape(
+            WAVES, JOINTS
+        )
         return stroke
 
     def postures(self) -> Floats:
         postures = np.empty((len(self.beats), POSTURE))
-        postures[:, :JOINTS] = self._gliding + self.beats[:, AMPLITUDE, None] * (self._stroke() - self._gliding)
+        postures[:, :JOINTS] = self._gliding + self.beats[:, AMPLITUDE, None] * (
+            self._stroke() - self._gliding
+        )
         postures[:, :_DEPARTING] += self.beats[:, DEPARTURES:]
         postures[:, ASYMMETRY], postures[:, CHORD:] = self.beats[:, UNEVEN], self.animal[BUILD:LOOK]
         return postures
@@ -73,7 +82,11 @@ class State:
     def effects(self) -> Floats:
         """(frames, TERMS, PER_FRAME + PER_ANIMAL): how each unknown changes what a picture shows."""
         effects = np.zeros((len(self.beats), TERMS, PER_FRAME + PER_ANIMAL))
-        frame, animal, amplitude = effects[..., :PER_FRAME], effects[..., PER_FRAME:], self.beats[:, AMPLITUDE, None]
+        frame, animal, amplitude = (
+            effects[..., :PER_FRAME],
+            effects[..., PER_FRAME:],
+            self.beats[:, AMPLITUDE, None],
+        )
         joints = slice(STANCE, STANCE + JOINTS)
         frame[:, :BEAT, :BEAT] = np.eye(BEAT)
         frame[:, joints, BEAT + PHASE] = amplitude * self._stroke(1)

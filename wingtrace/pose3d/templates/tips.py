@@ -16,7 +16,9 @@ _RADIAL_WEIGHT, _MISSING_TIP = 4.0, 0.9
 
 
 @kernel
-def find_tips(image: Floats, level: float, x: float, y: float, span_px: float, tips: Singles) -> None:
+def find_tips(
+    image: Floats, level: float, x: float, y: float, span_px: float, tips: Singles
+) -> None:
     """Fill (2, 2) `tips` with the angle and the distance in wingspans, from the body at (x, y).
 
     The outline is unwrapped into its distance at each angle. Sharp peaks of that are candidates,
@@ -42,7 +44,12 @@ def find_tips(image: Floats, level: float, x: float, y: float, span_px: float, t
         if not (is_peak and reach > _LEAST_REACH and beside < _SHARPNESS * reach):
             continue
         if not reach < tips[0, 1]:
-            tips[1, 0], tips[1, 1], tips[0, 0], tips[0, 1] = tips[0, 0], tips[0, 1], angles[place], reach
+            tips[1, 0], tips[1, 1], tips[0, 0], tips[0, 1] = (
+                tips[0, 0],
+                tips[0, 1],
+                angles[place],
+                reach,
+            )
         elif not reach < tips[1, 1]:
             tips[1, 0], tips[1, 1] = angles[place], reach
 

@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wingtrace.calib.camera import Camera
-from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError
@@ -17,14 +15,10 @@ from wingtrace.formats import results
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.rigs import read_rig
 from wingtrace.pose3d.templates.flight import Flight, up_of
+from wingtrace.project.pose.stored import lone_rig
 
 _BATCH = 300  # animals whose patches are in memory together
 _LOOKING_UP = np.radians(25)  # how a lone camera is taken to stand
-
-
-def lone_rig(name: str, size: tuple[int, int], view_deg: float) -> Rig:
-    lens = Lens.centered(size, size[0] / 2 / np.tan(np.radians(view_deg) / 2))
-    return Rig((Camera(name, lens, np.eye(3), np.zeros(3)),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +34,11 @@ class _Seen:
         for camera, source in enumerate(sources):
             table, patches = results.read_view(results.view_path(folder, source.name), animals)
             if patches is None:
-                remedy = "Track the videos, or use `wingbeat` and `kinematics` on keypoints."
-                raise InputError("these tracks were made from tables, so there are no pictures.", remedy, folder)
+                raise InputError(
+                    "this view has no pictures.",
+                    "Run `wingtrace track` again.",
+                    results.view_path(folder, source.name),
+                )
             tables.append(table.assign(camera=camera, frame=table["frame"] - source.offset))
             parts.append(patches)
         table = pd.concat(tables, ignore_index=True)
@@ -55,51 +52,101 @@ def _is_clear(own: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
     """Rows in which no other animal touches this one, or hides unnoticed in its blob."""
     clear = ~own["touching"].to_numpy()
     if len(rig) > 1 and len(own):
-        others = own.reset_index(drop=True).reset_index().merge(crowd, on="frame", suffixes=("", "_other"))
+        others = (
+            own.reset_index(drop=True)
+            .reset_index()
+            .merge(crowd, on="frame", suffixes=("", "_other"))
+        )
         others = others[others["track_other"] != others["animal"]]
-        pixels = rig.project(others[["x_other", "y_other", "z"]].to_numpy())[others["camera"], np.arange(len(others))]
+        pixels = rig.project(others[["x_other", "y_other", "z"]].to_numpy())[
+            others["camera"], np.arange(len(others))
+        ]
         apart = np.hypot(*(pixels - others[["x", "y"]].to_numpy()).T)
         clear[others["index"][apart < 0.3 * others["length_px"]]] = False
     return np.flatnonzero(clear)
 
 
-def _flight(rig: Rig, path: pd.DataFrame, own: pd.DataFrame, patches: Patches, crowd: pd.DataFrame) -> Flight | None:
+def _flight(
+    rig: Rig, path: pd.DataFrame, own: pd.DataFrame, patches: Patches, crowd: pd.DataFrame
+) -> Flight | None:
     known = path["frame"].to_numpy()
-    own = own[own["frame"].isin(known)]
+    own = own[own["frame"].between(known[0], known[-1])]
     own = own.iloc[_is_clear(own, rig, crowd)]
     if not len(own):
         return None
     frames = np.arange(known[0], known[-1] + 1)
-    points: Floats = np.column_stack([np.interp(frames, known, path[axis]) for axis in "xyz" if axis in path])
+    points: Floats = np.column_stack(
+        [np.interp(frames, known, path[axis]) for axis in "xyz" if axis in path]
+    )
     up = up_of(rig)
     if len(rig) == 1:
-        points = np.column_stack([rig.cameras[0].lens.rays_from_pixels(points), np.ones(len(frames))])
+        points = np.column_stack(
+            [rig.cameras[0].lens.rays_from_pixels(points), np.ones(len(frames))]
+        )
         up = np.array([0, -np.cos(_LOOKING_UP), np.sin(_LOOKING_UP)])
     rows, cameras = own["frame"].to_numpy() - known[0], own["camera"].to_numpy()
     own = own[in_front := is_seen(rig.project(points[rows])[cameras, np.arange(len(own))])]
     centers = own[["x", "y"]].to_numpy(np.float64)
-    return Flight(rig, up, int(known[0]), points, rows[in_front], cameras[in_front], centers, patches.only(own.index.to_numpy()))
+    return Flight(
+        rig,
+        up,
+        int(known[0]),
+        points,
+        rows[in_front],
+        cameras[in_front],
+        centers,
+        patches.only(own.index.to_numpy()),
+    )
 
 
-def flights_in(
-    folder: Path, recording: results.Recording, wanted: Sequence[int], view_deg: float
-) -> Iterator[tuple[int, Flight | None, int]]:
-    """Each track's number, its flight unless it is never seen alone, and how many tracks there are."""
-    sources = recording.sources
-    if not recording.in_space and len(sources) > 1:
-        remedy = "Track them with --rig, or each into a folder of its own."
-        raise InputError("these are several cameras' separate 2D tracks.", remedy, folder)
-    table = read_tracks(folder / results.TRACKS).table
-    table = table[table["keypoint"] == "center"].sort_values(["frame", "track"])
-    table = table[[name for name in ("frame", "track", "x", "y", "z") if name in table]]
-    rig = read_rig(folder / results.RIG) if recording.in_space else lone_rig(sources[0].name, sources[0].size or (1, 1), view_deg)
-    paths = table.groupby("track")
-    if unknown := sorted(set(wanted) - set(paths.groups)):
-        raise InputError(f"there is no track {unknown[0]}.", "See tracks.csv for the numbers.", folder)
-    animals, loaded, seen = sorted(set(wanted) or paths.groups), range(0), None
-    for animal in animals:
-        if seen is None or animal not in loaded:
-            seen = _Seen.read(folder, sources, loaded := range(animal, min(animal + _BATCH, animals[-1] + 1)))
-        path = paths.get_group(animal)
-        crowd = table.iloc[slice(*np.searchsorted(table["frame"], [path["frame"].min(), path["frame"].max() + 1]))]
-        yield int(animal), _flight(rig, path, seen.of(animal), seen.patches, crowd), len(animals)
+class Flights:
+    """Yields each track's number, and its flight unless it is never seen alone."""
+
+    def __init__(
+        self, folder: Path, recording: results.Recording, wanted: Sequence[int], view_deg: float
+    ) -> None:
+        self._folder, self._sources = folder, recording.sources
+        if not all(source.is_video for source in self._sources):
+            remedy = "Track the videos, or use `wingbeat` and `kinematics` on keypoints."
+            raise InputError(
+                "these tracks were made from tables, so there are no pictures.", remedy, folder
+            )
+        if not recording.in_space and len(self._sources) > 1:
+            remedy = "Track them with --rig, or each into a folder of its own."
+            raise InputError("these are several cameras' separate 2D tracks.", remedy, folder)
+        table = read_tracks(folder / results.TRACKS).table
+        columns = [name for name in ("frame", "track", "x", "y", "z") if name in table]
+        self._table = table.loc[table["keypoint"] == "center", columns].sort_values(
+            ["frame", "track"]
+        )
+        self.rig = (
+            read_rig(folder / results.RIG)
+            if recording.in_space
+            else lone_rig(self._sources[0], view_deg)
+        )
+        present = set(self._table["track"].unique().tolist())
+        if unknown := sorted(set(wanted) - present):
+            raise InputError(
+                f"there is no track {unknown[0]}.", "See tracks.csv for the numbers.", folder
+            )
+        self._animals = sorted(set(wanted) or present)
+
+    def __len__(self) -> int:
+        return len(self._animals)
+
+    def __iter__(self) -> Iterator[tuple[int, Flight | None]]:
+        paths, loaded, seen = self._table.groupby("track"), range(0), None
+        for animal in self._animals:
+            if seen is None or animal not in loaded:
+                loaded = range(animal, min(animal + _BATCH, self._animals[-1] + 1))
+                seen = _Seen.read(self._folder, self._sources, loaded)
+            path = paths.get_group(animal)
+            life = np.searchsorted(
+                self._table["frame"], [path["frame"].min(), path["frame"].max() + 1]
+            )
+            yield (
+                animal,
+                _flight(
+                    self.rig, path, seen.of(animal), seen.patches, self._table.iloc[slice(*life)]
+                ),
+            )

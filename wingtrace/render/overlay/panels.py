@@ -1,6 +1,6 @@
 """The pictures that an overlay is made of."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import cv2
 import numpy as np
@@ -14,6 +14,7 @@ from wingtrace.render.overlay.figures import Figure, Figures, Projection
 from wingtrace.render.page import frustum
 
 WHITE, _GRID, _NIGHT = (235, 235, 235), (70, 62, 58), (28, 22, 20)
+Paint = Callable[[Image, int, Projection], None]  # bodies, on a canvas, at a frame
 _LEAST_SPAN_PX = 64
 _ORBIT, _TILT = 0.002, 0.45  # radians a frame; radians
 
@@ -54,18 +55,27 @@ def _seen_by(camera: Camera | None) -> Projection:
 class CameraPanel:
     """`figures` are in pixels, or in space if there is a `camera` to see them."""
 
-    def __init__(self, name: str, figures: Figures, camera: Camera | None, trail: int) -> None:
-        self.name, self._figures, self._trail = name, figures, trail
+    def __init__(
+        self, name: str, figures: Figures, camera: Camera | None, trail: int, paint: Paint | None
+    ) -> None:
+        self.name, self._figures, self._trail, self._paint = name, figures, trail, paint
         self._project = _seen_by(camera)
+
+    def _drawn_on(
+        self, canvas: Image, frame: int, onto_canvas: Projection, ring_px: float
+    ) -> Image:
+        if self._paint:
+            self._paint(canvas, frame, onto_canvas)
+        shown = self._figures.at(
+            frame, self._trail, lambda points: onto_canvas(self._project(points))
+        )
+        _draw(canvas, self._figures, shown, ring_px, ids=True)
+        return canvas
 
     def whole(self, image: Image, frame: int, factor: float) -> Image:
         canvas = drawing.resized(image, factor)
-        shown = self._figures.at(
-            frame, self._trail, lambda p: drawing.scaled(self._project(p), factor)
-        )
-        _draw(canvas, self._figures, shown, 10.0, ids=True)
         drawing.text(canvas, self.name, (8, 18), WHITE, 0.5)
-        return canvas
+        return self._drawn_on(canvas, frame, lambda pixels: drawing.scaled(pixels, factor), 10.0)
 
     def follower(self, track: int) -> "Follower":
         frames, centers, keypoints = self._figures.path_of(track)
@@ -82,9 +92,7 @@ class CameraPanel:
         shift = (np.array(size) - 1) / 2 - zoom * center
         warp = np.array([[zoom, 0, shift[0]], [0, zoom, shift[1]]])
         canvas: Image = cv2.warpAffine(image, warp, size, flags=cv2.INTER_CUBIC)
-        shown = self._figures.at(frame, self._trail, lambda p: zoom * self._project(p) + shift)
-        _draw(canvas, self._figures, shown, 4.0, ids=True)
-        return canvas
+        return self._drawn_on(canvas, frame, lambda pixels: zoom * pixels + shift, 4.0)
 
 
 class Follower:
