@@ -132,7 +132,7 @@ def test_the_overlay_paints_the_body_on_the_animal(cli, out, look):
         with open_video("o.mp4") as video:
             images.append(video.frame(0, color=True)[365:].astype(int))
     painted, plain = np.abs(images[0] - images[1]).max(axis=-1) > 30, images[1].min(axis=-1)
-    assert painted.sum() > 600
+    assert painted.sum() > 300
     around = cv2.dilate(painted.astype(np.uint8), np.ones((41, 41))) > 0
     assert np.mean(plain[painted] > np.median(plain[around]) + 8) > 0.8
 

@@ -14,8 +14,8 @@ from wingtrace.core.jit import kernel
 
 KEYPOINTS = ("head", "tail", "left_wrist", "left_tip", "right_wrist", "right_tip")
 # A posture. SHOULDER and WRIST raise the wing, SWEEP brings it forward, TWIST lifts its trailing
-# edge, and ASYMMETRY raises the left shoulder and lowers the right: all in radians. FOLD runs from 0
-# to 1. The rest are logarithms of the wing's chord and the trunk's girth and length, over the body's.
+# edge, and ASYMMETRY raises the left shoulder and lowers the right: all in radians. FOLD runs from
+# 0 to 1. The rest are logarithms of scales on the wing's chord and the trunk's girth and length.
 SHOULDER, WRIST, FOLD, SWEEP, TWIST, ASYMMETRY, CHORD, GIRTH, LENGTH = range(9)
 JOINTS, POSTURE = ASYMMETRY, LENGTH + 1
 # A station of a wing: its distance along the arm and the hand, and its edges and shade.

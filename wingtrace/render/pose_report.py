@@ -1,4 +1,4 @@
-"""Pictures of animals above the bodies fitted to them, and the part of the report that shows them."""
+"""Pictures of animals above the bodies fitted to them, and their part of the report."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,8 @@ COLUMNS, _CELL_PX = 14, 72
 def _cell(image: Floats, side: int) -> Image:
     down, across = side - image.shape[0], side - image.shape[1]
     square = np.pad(image, ((down // 2, down - down // 2), (across // 2, across - across // 2)))
-    return np.rint(255 * cv2.resize(square, (_CELL_PX, _CELL_PX)) ** 0.7).astype(np.uint8)
+    cell: Image = np.rint(255 * cv2.resize(square, (_CELL_PX, _CELL_PX)) ** 0.7).astype(np.uint8)
+    return cell
 
 
 def contact_sheet(strips: Sequence[tuple[str, Sequence[tuple[Floats, Floats]]]]) -> bytes:

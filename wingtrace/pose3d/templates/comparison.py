@@ -50,10 +50,8 @@ def _bounds(splats: Floats, i: int, side: int) -> tuple[int, int, int, int]:
 
 @inlined
 def _falloff(splats: Floats, i: int, dx: float, dy: float) -> float:
-    return (
-        1
-        - (splats[i, XX] * dx * dx + 2 * splats[i, XY] * dx * dy + splats[i, YY] * dy * dy) / REACH2
-    )
+    square: float = splats[i, XX] * dx * dx + 2 * splats[i, XY] * dx * dy + splats[i, YY] * dy * dy
+    return 1 - square / REACH2
 
 
 @kernel

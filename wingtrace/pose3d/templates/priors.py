@@ -97,7 +97,7 @@ def expectations(state: State, flight: Flight, period: float, is_sized: bool) ->
     pull[:, TURN:BEAT] += weights * turn
     cost += float(np.sum(weights * turn**2))
     # A lone camera's track says nothing of depth.
-    rays = unit(flight.positions) * flight.is_lone
+    rays = unit(flight.positions) if flight.is_lone else np.zeros((count, 3))
     blocks = np.zeros((count, PER_FRAME, PER_FRAME))
     blocks[:, MOVE:TURN, MOVE:TURN] = (
         (np.eye(3) - 0.9999 * rays[:, :, None] * rays[:, None]) / _OFF_TRACK**2 / period

@@ -48,4 +48,4 @@ def renderings(state: State, flight: Flight) -> Iterator[tuple[Floats, Floats]]:
 def overlaps(state: State, flight: Flight) -> Floats:
     """Each picture's intersection over union."""
     masks = ((seen > OUTLINE, drawn > OUTLINE) for seen, drawn in renderings(state, flight))
-    return np.array([np.count_nonzero(a & b) / max(np.count_nonzero(a | b), 1) for a, b in masks])
+    return np.array([np.sum(a & b) / (np.sum(a | b) + 1e-9) for a, b in masks])

@@ -19,6 +19,7 @@ PER_FRAME = BEAT + DEPARTURES + _DEPARTING
 # The animal's: its size, chord, girth and length, its look, and its own stroke as a Fourier series.
 SIZE, BUILD, LOOK, STROKE = 0, 1, 4, 7
 _HARMONICS = np.array([1, 2])
+_USUAL_BLUR_PX = 0.8
 WAVES = 1 + 2 * len(_HARMONICS)
 PER_ANIMAL = STROKE + WAVES * JOINTS
 
@@ -50,11 +51,12 @@ class State:
 
     @property
     def look(self) -> Floats:
-        return self.animal[LOOK:STROKE] + np.array([np.log(0.8), 0, 0])
+        look: Floats = self.animal[LOOK:STROKE] + np.array([np.log(_USUAL_BLUR_PX), 0, 0])
+        return look
 
     @property
     def _gliding(self) -> Floats:
-        return self.body.stroke.mean(axis=0) * (np.arange(JOINTS) == SHOULDER)
+        return np.where(np.arange(JOINTS) == SHOULDER, self.body.stroke.mean(axis=0), 0.0)
 
     def _waves(self, derivative: int = 0) -> Floats:
         waves = (
@@ -80,7 +82,7 @@ class State:
         return postures
 
     def effects(self) -> Floats:
-        """(frames, TERMS, PER_FRAME + PER_ANIMAL): how each unknown changes what a picture shows."""
+        """(frames, TERMS, PER_FRAME + PER_ANIMAL): how each unknown changes each term."""
         effects = np.zeros((len(self.beats), TERMS, PER_FRAME + PER_ANIMAL))
         frame, animal, amplitude = (
             effects[..., :PER_FRAME],

@@ -115,12 +115,14 @@ def _doubts(
             if method is PoseMethod.REFINE
             else "The default method fits closer."
         )
-        yield f"the fit is poor in {summary['poor_frames'] / summary['frames']:.0%} of the frames. {cause} See {_SHEET}."
+        share = summary["poor_frames"] / summary["frames"]
+        yield f"the fit is poor in {share:.0%} of the frames. {cause} See {_SHEET}."
     ratio = summary["median_wingspan_m"] / subject.body.wingspan_m
     if ratio < 0.6 or ratio > 1.6:
         yield (
-            f"the animals' wingspan comes out as {summary['median_wingspan_m']:.3g} m, and that of a "
-            f"{subject.body.name} is {subject.body.wingspan_m:g}. Check the species and the rig's scale."
+            f"the animals' wingspan comes out as {summary['median_wingspan_m']:.3g} m, and that "
+            f"of a {subject.body.name} is {subject.body.wingspan_m:g}. Check the species and the "
+            "rig's scale."
         )
 
 
@@ -164,7 +166,7 @@ def pose_files(job: PoseJob, progress: Callable[[str], None] = lambda _: None) -
             **({folder / _SHEET: sheet} if sheet else {}),
             **report_with(folder, "pose", pose_part(summary, sheet)),
         }
-        facts = {
+        facts: dict[Path, str | bytes] = {
             folder / results.BODY: body_path(job.body).read_bytes(),
             **results.pose_stamp(folder, view_deg=job.view_deg),
         }
