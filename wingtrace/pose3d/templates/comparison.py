@@ -34,6 +34,7 @@ TERMS = _GAIN
 _LANES = 24  # TERMS, the gain and the miss, padded to whole SIMD registers
 _MISS = _GAIN + 1
 _NUDGE = 1e-5
+_BLURRED_FLOOR = 0.75  # resampling spreads what was kept over what was cut
 ONE_LAYER = 2**-0.25  # what a cover of 1 comes to, on the way to levelling off
 
 
@@ -55,9 +56,9 @@ def _falloff(splats: Floats, i: int, dx: float, dy: float) -> float:
 
 
 @kernel
-def _shade(splats: Floats, seen: Singles, planes: Floats) -> float:
+def _shade(splats: Floats, seen: Singles, floor: float, planes: Floats) -> float:
     """The squared miss. `planes` gets each cell's miss, and the derivatives of its grey value by
-    its cover, by its summed shade and by the gain."""
+    its cover, by its summed shade and by the gain. What was fainter than `floor` is not in `seen`."""
     side = len(seen)
     planes[:] = 0.0
     for i in range(len(splats)):
@@ -88,8 +89,10 @@ def _shade(splats: Floats, seen: Singles, planes: Floats) -> float:
                 planes[y, x, 1] = planes[y, x, 2] = 0.0
             elif seen[y, x] or planes[y, x, 1]:
                 cover, hiding, grey = planes[y, x, 1], planes[y, x, 2], gain * planes[y, x, 3]
-                slope = KNEE / (grey + KNEE) ** 2
-                planes[y, x, 0] = miss = seen[y, x] / (seen[y, x] + KNEE) - grey / (grey + KNEE)
+                kept = grey**4 / (grey**4 + floor**4 + 1e-30)
+                shown = grey * kept
+                slope = kept * (5 - 4 * kept) * KNEE / (shown + KNEE) ** 2
+                planes[y, x, 0] = miss = seen[y, x] / (seen[y, x] + KNEE) - shown / (shown + KNEE)
                 planes[y, x, 1] = -slope * grey * cover**3 * hiding**4
                 planes[y, x, 2], planes[y, x, 3] = slope * gain * hiding, slope * grey
                 total += miss * miss
@@ -178,6 +181,7 @@ def _compare(
     blurs: Floats,
     softening: float,
     values: Singles,
+    floors: Floats,
     misses: Floats,
     normals: Floats,
 ) -> None:
@@ -201,7 +205,7 @@ def _compare(
             place_lumps(stations, shoulder, parts, thickness, posture, wing, lumps[nudge])
         blur2 = (blurs[i] * math.exp(look[0])) ** 2
         project_lumps(lumps[0], views[i], blur2 + softening**2, shade, fading, splats)
-        misses[i] = _shade(splats, values[i], planes)
+        misses[i] = _shade(splats, values[i], floors[i], planes)
         if not len(normals):
             continue
         for term in range(TERMS):
@@ -248,6 +252,7 @@ def compare(
         1 / steps,
         pictures.softening,
         pictures.values,
+        _BLURRED_FLOOR * flight.floors,
         misses,
         normals,
     )

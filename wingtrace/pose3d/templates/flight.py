@@ -75,6 +75,14 @@ class Flight:
             [length_of(p + c).max(initial=0) for p, c in zip(inside, corners, strict=True)]
         )
 
+    @cached_property
+    def floors(self) -> Floats:
+        """The faintest contrast that each patch could hold, relative to its greatest."""
+        pixels, starts = self.patches.pixels, self.patches.offsets[:-1]
+        least = np.minimum.reduceat(np.where(pixels, pixels, 255), starts)
+        floors: Floats = least / np.maximum(np.maximum.reduceat(pixels, starts), least)
+        return np.where(floors < 0.8, floors, 0.0)  # a flat patch is sharp, not cut
+
     def with_path(self, positions: Floats) -> "Flight":
         return replace(self, positions=positions)
 

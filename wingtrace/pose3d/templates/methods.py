@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.transform import Rotation
 
 from wingtrace.core.arrays import Floats, length_of, unit
 from wingtrace.core.body import Body
@@ -14,12 +16,13 @@ from wingtrace.pose3d.templates.database import Database
 from wingtrace.pose3d.templates.flight import Flight, level_along, running_quantile, velocities
 from wingtrace.pose3d.templates.mrf import solve_mrf
 from wingtrace.pose3d.templates.phase import steady_cycles
-from wingtrace.pose3d.templates.pictures import pictures_of
+from wingtrace.pose3d.templates.pictures import Pictures, pictures_of
 from wingtrace.pose3d.templates.refine import Problem, refined
 from wingtrace.pose3d.templates.state import PHASE, State
 
 _UNTIMED_PERIOD = 13.0  # frames; without a frame rate it only sets how much is smoothed at first
 _COARSE, _FINE = (13.0, 0.7), (26.0, 0.5)  # cells across a wingspan, and blur in cells
+_UNEXPLAINED, _STEEP = 0.05, 1.1
 _LONGEST_REACH = 0.45  # wingspans, of a silhouette that shows a wing at full stretch
 
 
@@ -99,25 +102,39 @@ def _attitudes(flight: Flight, state: State, period: float) -> Iterator[Floats]:
             )
 
 
+def _tried(
+    problem: Problem, start: State, rotations: Floats, subject: Subject
+) -> tuple[float, Problem, State]:
+    """A few steps from one attitude, and the share of a typical picture that is still missed."""
+    state = replace(start, rotations=rotations, beats=start.beats.copy())
+    cycles, period = steady_cycles(problem, state, subject.period if subject.fps else None)
+    state.beats[:, PHASE] = 2 * np.pi * cycles
+    problem = replace(problem, period=period)
+    state = refined(problem, state, 5)
+    return (
+        float(np.exp(np.log(problem.shares_missed(state)[0] + 0.02).mean())) - 0.02,
+        problem,
+        state,
+    )
+
+
 def _by_refinement(flight: Flight, subject: Subject) -> tuple[Flight, State]:
+    def pictures(state: State, level: tuple[float, float]) -> Pictures:
+        return pictures_of(flight, state.span_m * flight.sight(state.positions).px_per_m, *level)
+
     flight, first = _by_mrf(flight, subject)
     is_sized = flight.is_lone or subject.span_m is not None
-    pictures = pictures_of(flight, first.span_m * flight.sight(flight.positions).px_per_m, *_COARSE)
-    trials = []
-    for rotations in _attitudes(flight, first, subject.period):
-        state, problem = (
-            replace(first, rotations=rotations, beats=first.beats.copy()),
-            Problem(flight, pictures, subject.period, is_sized),
-        )
-        cycles, period = steady_cycles(problem, state, subject.period if subject.fps else None)
-        state.beats[:, PHASE] = 2 * np.pi * cycles
-        problem = replace(problem, period=period)
-        state, _ = refined(problem, state, 5)
-        trials.append((np.log(problem.shares_missed(state)[0] + 0.02).mean(), problem, state))
-    _, problem, state = min(trials, key=lambda trial: trial[0])
-    state, _ = refined(problem, state, 12)
-    pictures = pictures_of(flight, state.span_m * flight.sight(state.positions).px_per_m, *_FINE)
-    return flight, refined(replace(problem, pictures=pictures), state, 10)[0]
+    coarse = Problem(flight, pictures(first, _COARSE), subject.period, is_sized)
+    trials = [
+        _tried(coarse, first, turns, subject) for turns in _attitudes(flight, first, subject.period)
+    ]
+    missed, problem, state = min(trials, key=itemgetter(0))
+    if missed > _UNEXPLAINED:  # perhaps it banks too steeply for either start
+        banks = Rotation.from_rotvec([[-_STEEP, 0, 0], [_STEEP, 0, 0]]).as_matrix()
+        trials += [_tried(coarse, first, state.rotations @ bank, subject) for bank in banks]
+        _, problem, state = min(trials, key=itemgetter(0))
+    state = refined(problem, state, 12)
+    return flight, refined(replace(problem, pictures=pictures(state, _FINE)), state, 10)
 
 
 METHODS: dict[PoseMethod, Callable[[Flight, Subject], tuple[Flight, State]]] = {

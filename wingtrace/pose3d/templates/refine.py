@@ -75,8 +75,7 @@ class _Linearised:
         )
 
 
-def refined(problem: Problem, state: State, most_steps: int) -> tuple[State, float]:
-    """The better state, and its cost."""
+def refined(problem: Problem, state: State, most_steps: int) -> State:
     best, damping = _Linearised.of(problem, state), 0.03
     for _ in range(most_steps):
         trial = _Linearised.of(problem, best.stepped(damping))
@@ -86,4 +85,4 @@ def refined(problem: Problem, state: State, most_steps: int) -> tuple[State, flo
         best, gain, damping = trial, 1 - trial.cost / best.cost, damping / 4
         if gain < _SETTLED:
             break
-    return best.state, best.cost
+    return best.state
