@@ -69,7 +69,7 @@ def solver(flight):
     )
     field = field_of(found, flight, slice(60, 60 + NODES), 10, 13.15)
     costs = field.unary, field.edges, field.pairwise
-    model = network(*costs, np.negative)
+    model = network(*costs, lambda own: own.max() - own)  # MPLP wants positive scores
     from pgmpy.inference import Mplp
 
     ours, states = best_time(lambda: cheapest_states(*costs), 9)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from wingtrace.core.body import ASYMMETRY, FOLD, POSTURE
 from wingtrace.formats.bodies.reading import read_body
 from wingtrace.render.mesh import Mesh
-from wingtrace.render.raster import silhouette
+from wingtrace.render.raster import draw_triangles, silhouette
 from wingtrace.render.shading import Shader
 
 
@@ -18,7 +18,7 @@ def test_the_bat_has_the_span_and_aspect_ratio_of_its_species():
     body = read_body("bat")
     flat = Mesh(body).vertices(np.zeros((1, POSTURE)))[0]
     wings = silhouette(
-        1000 * flat[:, [1, 0, 2]] + [500, 200, 0], Mesh(body).faces[-128:], (1001, 400)
+        1000 * flat[:, [1, 0, 2]] + [500, 200, 0], Mesh(body).faces[-136:], (1001, 400)
     )
     assert (body.wingspan_m, len(body.stroke), np.ptp(flat[:, 1])) == (0.284, 10, pytest.approx(1))
     assert body.aspect_ratio == pytest.approx(9, abs=0.1)
@@ -49,7 +49,9 @@ def test_silhouettes_are_pyrenders(rng, name):
     with closing(Shader()) as shader:
         for shape, turn in zip(shapes, Rotation.from_quat(rng.normal(size=(12, 4))), strict=True):
             vertices = 130 * turn.apply(shape) + [rng.uniform(50, 110), 60, 0]
-            ours = silhouette(vertices, mesh.faces, size) > 0
+            ours, shades = silhouette(vertices, mesh.faces, size), np.zeros(size[::-1])
+            draw_triangles(shades, np.full_like(shades, np.inf), vertices, mesh.shades, mesh.faces)
+            assert np.array_equal(ours, shades > 0)
             theirs = shader.render(mesh.as_trimesh(vertices), size, depth_only=True) > 0
             # pyrender samples a pixel a little off its centre, so only the outline may differ.
             assert not np.any(theirs & ~binary_dilation(ours, np.ones((3, 3)), 2))

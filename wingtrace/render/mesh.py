@@ -34,8 +34,10 @@ class Mesh:
         self._trunk = np.concatenate([ball * part[1:4] + [part[0], 0, 0] for part in body.parts])
         trunk, stations = len(self._trunk), len(body.stations)
         tubes = [_tube(first, _RINGS, _AROUND) for first in range(0, trunk, len(ball))]
-        left, right = (_tube(trunk + side * 4 * stations, stations, 4) for side in (0, 1))
-        self.faces = np.concatenate([*tubes, left, right[:, ::-1]])[:, ::-1].copy()
+        root = np.array([[0, 2, 1], [0, 3, 2]]) + trunk
+        ends = np.concatenate([root, root[:, ::-1] + 4 * (stations - 1)])
+        left = np.concatenate([_tube(trunk, stations, 4), ends])
+        self.faces = np.concatenate([*tubes, left, left[:, ::-1] + 4 * stations])
         wing_shades = np.repeat(body.stations[:, SHADE], 4)
         self.shades = np.concatenate(
             [np.repeat(body.parts[:, 4], len(ball)), wing_shades, wing_shades]

@@ -79,12 +79,12 @@ def fitted(flight, truth, method="refine", period=13.0):
 
 
 def test_tips_are_the_two_far_points_of_an_outline():
-    image, tips = np.zeros((60, 60)), np.empty((2, 2), np.float32)
+    image, tips = np.zeros((60, 60), bool), np.empty((2, 2), np.float32)
     image[29:32, 10:31] = image[14:31, 29:32] = image[26:36, 27:36] = 1
-    find_tips(image, 0.5, 30, 30, 40, tips)
+    find_tips(image, 30, 30, 40, tips)
     assert np.abs(tips) == pytest.approx(np.array([[np.pi, 0.5], [np.pi / 2, 0.4]]), abs=0.07)
     image[:26] = 0
-    find_tips(image, 0.5, 30, 30, 40, tips)
+    find_tips(image, 30, 30, 40, tips)
     assert np.isnan(tips[1]).all()
 
 

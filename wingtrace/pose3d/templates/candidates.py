@@ -8,7 +8,6 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.core.arrays import Floats, Ints, unit
 from wingtrace.core.jit import kernel
-from wingtrace.core.patches import OUTLINE
 from wingtrace.pose3d.templates.database import Database
 from wingtrace.pose3d.templates.flight import Flight, level_along
 from wingtrace.pose3d.templates.tips import Singles, find_tips, tips_apart, turn_between
@@ -80,8 +79,7 @@ def _likest(
 def _tips_of(flight: Flight, spans_px: Floats) -> Singles:
     tips = np.empty((len(flight.rows), 2, 2), np.float32)
     for i, (x, y) in enumerate(flight.centers - flight.patches.boxes[:, :2]):
-        grey = flight.patches.grey(i).astype(np.float64)
-        find_tips(grey, OUTLINE * grey.max(), x, y, spans_px[i], tips[i])
+        find_tips(flight.patches.silhouette(i), x, y, spans_px[i], tips[i])
     return tips
 
 

@@ -11,7 +11,7 @@ from wingtrace.core.body import Body
 from wingtrace.core.jit import in_chunks, kernel
 from wingtrace.pose3d.templates.tips import Singles, find_tips
 from wingtrace.render.mesh import Mesh
-from wingtrace.render.raster import draw_triangles
+from wingtrace.render.raster import silhouette
 
 ORIENTATIONS = 23_328  # as many as a grid of 10 degrees in three angles has
 _SPAN_PX, _SIDE_PX = 40.0, 48
@@ -31,8 +31,7 @@ class Database:
 
 @kernel
 def _render_views(rotations: Floats, shapes: Floats, faces: Ints, tips: Singles) -> None:
-    image, depths = np.empty((_SIDE_PX, _SIDE_PX)), np.empty((_SIDE_PX, _SIDE_PX))
-    vertices, ones, middle = np.empty(shapes.shape[1:]), np.ones(shapes.shape[1]), _SIDE_PX / 2
+    vertices, middle = np.empty(shapes.shape[1:]), _SIDE_PX / 2
     for view, turn in enumerate(rotations):
         for key, shape in enumerate(shapes):
             for i in range(len(shape)):
@@ -43,9 +42,8 @@ def _render_views(rotations: Floats, shapes: Floats, faces: Ints, tips: Singles)
                         + turn[axis, 2] * shape[i, 2]
                     )
                     vertices[i, axis] = middle + _SPAN_PX * turned
-            image[:], depths[:] = 0.0, np.inf
-            draw_triangles(image, depths, vertices, ones, faces)
-            find_tips(image, 0.5, middle, middle, _SPAN_PX, tips[view, key])
+            image = silhouette(vertices, faces, (_SIDE_PX, _SIDE_PX))
+            find_tips(image, middle, middle, _SPAN_PX, tips[view, key])
 
 
 def build_database(body: Body, orientations: int = ORIENTATIONS) -> Database:

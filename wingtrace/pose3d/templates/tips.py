@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.core.arrays import Floats
+from wingtrace.core.arrays import Mask
 from wingtrace.core.jit import inlined, kernel
 
 Singles = NDArray[np.float32]
@@ -16,19 +16,17 @@ _RADIAL_WEIGHT, _MISSING_TIP = 4.0, 0.9
 
 
 @kernel
-def find_tips(
-    image: Floats, level: float, x: float, y: float, span_px: float, tips: Singles
-) -> None:
+def find_tips(silhouette: Mask, x: float, y: float, span_px: float, tips: Singles) -> None:
     """Fill (2, 2) `tips` with the angle and the distance in wingspans, from the body at (x, y).
 
     The outline is unwrapped into its distance at each angle. Sharp peaks of that are candidates,
     and each suppresses its neighbours. A tip that is not found is NaN.
     """
     reaches, angles = np.zeros(_BINS), np.zeros(_BINS)
-    height, width = image.shape
+    height, width = silhouette.shape
     for row in range(height):
         for column in range(width):
-            if image[row, column] <= level:
+            if not silhouette[row, column]:
                 continue
             reach = math.sqrt((column - x) ** 2 + (row - y) ** 2) / span_px
             angle = math.atan2(row - y, column - x)
