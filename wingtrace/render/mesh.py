@@ -33,7 +33,7 @@ class Mesh:
         ).reshape(-1, 3)
         self._trunk = np.concatenate([ball * part[1:4] + [part[0], 0, 0] for part in body.parts])
         trunk, stations = len(self._trunk), len(body.stations)
-        tubes = [_tube(first, _RINGS, _AROUND) for first in range(0, trunk, len(ball))]
+        tubes = [_tube(first, _RINGS, _AROUND)[:, ::-1] for first in range(0, trunk, len(ball))]
         root = np.array([[0, 2, 1], [0, 3, 2]]) + trunk
         ends = np.concatenate([root, root[:, ::-1] + 4 * (stations - 1)])
         left = np.concatenate([_tube(trunk, stations, 4), ends])
