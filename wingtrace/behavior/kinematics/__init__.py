@@ -1,0 +1,1 @@
+"""What an animal does in each frame and in each wingbeat."""
