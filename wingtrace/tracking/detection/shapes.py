@@ -6,19 +6,49 @@ from numpy.typing import NDArray
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.jit import kernel
 from wingtrace.core.patches import OUTLINE, Patches
-from wingtrace.tracking.detection.blobs import BLOB, HEIGHT, LEFT, PEAK, TOP, WIDTH, Blobs, X, Y
+from wingtrace.tracking.detection.blobs import (
+    BLOB,
+    CONTRAST,
+    HEIGHT,
+    LEFT,
+    PEAK,
+    TOP,
+    WIDTH,
+    Blobs,
+    X,
+    Y,
+)
 
+_TOUCHING = 0.08
 _HAZE = 0.03  # fainter pixels are noise, and would double the size of the stored patch
+
+
+@kernel
+def _yield_to(
+    own: NDArray[np.uint8], width: int, box: Floats, spot: Floats, other: Floats
+) -> float:
+    """Clear the pixels that are nearer to the other spot, and return their share of the contrast.
+
+    Distances count by contrast, so that a faint, distant animal takes only a small hole.
+    """
+    total = lost = 0
+    for at in range(len(own)):
+        x, y = box[LEFT] + at % width, box[TOP] + at // width
+        to_own = ((x - spot[X]) ** 2 + (y - spot[Y]) ** 2) * other[CONTRAST] ** 2
+        total += own[at]
+        if ((x - other[X]) ** 2 + (y - other[Y]) ** 2) * spot[CONTRAST] ** 2 < to_own:
+            lost, own[at] = lost + own[at], 0
+    return lost / max(total, 1)
 
 
 @kernel
 def _cut_out(
     spots: Floats, boxes: Floats, sources: Ints, patches: NDArray[np.uint8], targets: Ints
-) -> tuple[NDArray[np.uint8], Floats]:
-    """Pixels go to the nearest spot of their blob. Also each silhouette's sums of 1, x, y, xx, xy
-    and yy. `spots` are sorted by blob."""
+) -> tuple[NDArray[np.uint8], Floats, Floats]:
+    """Each spot's pixels, its silhouette's sums of 1, x, y, xx, xy and yy, and the share of its
+    blob's contrast that went to other spots. `spots` are sorted by blob."""
     pixels, sums = np.empty(targets[-1], np.uint8), np.empty((len(spots), 6))
-    first = stop = 0
+    lost, first, stop = np.zeros(len(spots)), 0, 0
     for i in range(len(spots)):
         if i == stop:
             first = i
@@ -30,12 +60,8 @@ def _cut_out(
         for at in range(len(own)):
             own[at] = source[at]
         for other in range(first, stop):
-            dx, dy = spots[other, X] - spots[i, X], spots[other, Y] - spots[i, Y]
-            x0, y0 = spots[i, X] + dx / 2 - box[LEFT], spots[i, Y] + dy / 2 - box[TOP]
-            for y in range(height if other != i else 0):
-                line = own[y * width :]
-                for x in range(width):
-                    line[x] = 0 if (x - x0) * dx + (y - y0) * dy > 0 else line[x]
+            if other != i:
+                lost[i] += _yield_to(own, width, box, spots[i], spots[other])
         peak = 1
         for at in range(len(own)):
             peak = max(peak, own[at])
@@ -58,7 +84,7 @@ def _cut_out(
             sxy,
             syy,
         )
-    return pixels, sums
+    return pixels, sums, lost
 
 
 def shapes_of(blobs: Blobs, rows: Ints) -> tuple[Patches, dict[str, Floats]]:
@@ -68,7 +94,7 @@ def shapes_of(blobs: Blobs, rows: Ints) -> tuple[Patches, dict[str, Floats]]:
     boxes = blobs.boxes[owners]
     corners = boxes[:, [LEFT, TOP, WIDTH, HEIGHT]].astype(np.int64)
     targets = np.append(0, np.cumsum(corners[:, 2] * corners[:, 3]))
-    pixels, sums = _cut_out(spots, blobs.boxes, blobs.offsets, blobs.patches, targets)
+    pixels, sums, lost = _cut_out(spots, blobs.boxes, blobs.offsets, blobs.patches, targets)
     x, y, xx, xy, yy = (sums[:, 1:] / np.maximum(sums[:, :1], 1)).T
     xx, xy, yy = xx - x * x + 1 / 12, xy - x * y, yy - y * y + 1 / 12
     mean, excess = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
@@ -78,5 +104,4 @@ def shapes_of(blobs: Blobs, rows: Ints) -> tuple[Patches, dict[str, Floats]]:
         "breadth_px": 4 * np.sqrt(np.maximum(mean - excess, 0)),
         "angle_deg": np.degrees(np.arctan2(2 * xy, xx - yy) / 2),
     }
-    touching = np.bincount(owners)[owners] > 1
-    return Patches(corners, targets, pixels, boxes[:, PEAK], touching), measures
+    return Patches(corners, targets, pixels, boxes[:, PEAK], lost > _TOUCHING), measures
