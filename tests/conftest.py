@@ -10,8 +10,9 @@ from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from tests.footage import small_film, small_scene
-from wingtrace import write_rig
+from wingtrace import InputError, write_rig
 from wingtrace.cli.app import app
+from wingtrace.render.shading import Shader
 from wingtrace.video.writer import write_video
 
 settings.register_profile(
@@ -44,6 +45,14 @@ def data():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop(f"no real data in {folder}; set WINGTRACE_DATA")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def opengl():
+    try:
+        Shader().close()
+    except InputError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
 
 
 class Command:
@@ -89,3 +98,17 @@ def demo(tmp_path_factory):
     """The folder in which `wingtrace demo` has run, and its summary."""
     with contextlib.chdir(folder := tmp_path_factory.mktemp("demo")):
         return folder, Command()("demo")
+
+
+@pytest.fixture(scope="session")
+def tracked_once(filmed, tmp_path_factory):
+    folder = shutil.copytree(filmed, tmp_path_factory.mktemp("tracked"), dirs_exist_ok=True)
+    with contextlib.chdir(folder):
+        Command()("track", "cam1.mp4", "cam2.mp4", "cam3.mp4", "--rig", "rig.toml", "-o", "out")
+    return folder
+
+
+@pytest.fixture
+def tracked(cli, tracked_once):
+    """The `recording`, and its tracks in out/."""
+    shutil.copytree(tracked_once, ".", dirs_exist_ok=True)

@@ -42,6 +42,12 @@ def test_the_demo_recovers_the_flights_and_repeats_byte_for_byte(cli, demo):
     assert summary["median_error_m"] < 0.01
     assert summary["calibration"]["gravity_m_s2"] == pytest.approx(9.81, rel=0.01)
     assert summary["warnings"] == []
+    assert summary["pose"]["median_quality"] > 0.8
+    assert summary["wingbeat"]["median_frequency_hz"] == pytest.approx(10, abs=1)
+    assert re.findall("<h2>(Pose|Wingbeat)<", Path("demo/report.html").read_text()) == [
+        "Pose",
+        "Wingbeat",
+    ]
     before = {path: path.read_bytes() for path in Path("demo").rglob("*.*")}
     for command in summary["commands"]:
         assert cli.raw(*command.split()[1:]).exit_code == 0

@@ -1,5 +1,4 @@
 import os
-import shutil
 from pathlib import Path
 
 import cv2
@@ -8,7 +7,6 @@ import pandas as pd
 import pytest
 
 import wingtrace
-from tests.conftest import Command
 from tests.footage import small_scene
 from wingtrace.simulate.pose_scoring import pose_errors
 from wingtrace.video.reader import open_video
@@ -25,26 +23,7 @@ def errors(folder="out", lone=None):
     return pose_errors(small_scene()[1], pose, keypoints, lone)
 
 
-@pytest.fixture(scope="module")
-def tracked(filmed, tmp_path_factory):
-    folder = shutil.copytree(filmed, tmp_path_factory.mktemp("tracked"), dirs_exist_ok=True)
-    Command()(
-        "track",
-        *(folder / name for name in VIDEOS),
-        "--rig",
-        folder / "rig.toml",
-        "-o",
-        folder / "out",
-    )
-    return folder
-
-
-@pytest.fixture
-def out(cli, tracked):
-    shutil.copytree(tracked, ".", dirs_exist_ok=True)
-
-
-def test_bats_of_another_build_are_posed_from_their_videos(cli, out):
+def test_bats_of_another_build_are_posed_from_their_videos(cli, tracked):
     summary, found = cli("pose", "out", "--body", "bat"), errors()
     rig, flock = small_scene()
     assert summary["warnings"] == []
@@ -59,7 +38,7 @@ def test_bats_of_another_build_are_posed_from_their_videos(cli, out):
     assert [name for name in pd.read_csv("out/pose.csv") if f"`{name}`" not in manual] == []
 
 
-def test_the_papers_rules_beat_its_baseline_and_a_damaged_cache_is_rebuilt(cli, out):
+def test_the_papers_rules_beat_its_baseline_and_a_damaged_cache_is_rebuilt(cli, tracked):
     cli("pose", "out", "--method", "mrf", "--wingspan", 0.28)
     with_rules, before = errors(), Path("out/pose.csv").read_bytes()
     assert set(with_rules["wingspan_m"]) == {0.28}
@@ -110,7 +89,9 @@ def test_specks_get_no_pose_and_a_reason(cli):
 
 
 @pytest.mark.parametrize("look", [[], ["--shaded"]])
-def test_the_overlay_paints_the_body_on_the_animal(cli, out, look):
+def test_the_overlay_paints_the_body_on_the_animal(cli, tracked, request, look):
+    if look:
+        request.getfixturevalue("opengl")
     track = pd.read_csv("out/tracks.csv").query("frame == 60 and views == 3")["track"].iloc[0]
     cli("pose", "out", "--tracks", track)
     images = []
@@ -137,7 +118,7 @@ def test_the_overlay_paints_the_body_on_the_animal(cli, out, look):
     assert np.mean(plain[painted] > np.median(plain[around]) + 8) > 0.8
 
 
-def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, out):
+def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):
     cli("pose", "out", "--method", "mrf", "--tracks", "1")
     assert (
         "other tracks" in cli("track", *VIDEOS[:2], "--rig", "rig.toml", "-o", "out")["warnings"][0]
@@ -154,5 +135,5 @@ def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, out):
         (["out", "--tracks", "999"], "no track 999"),
     ],
 )
-def test_bad_input_is_explained(cli, out, arguments, message):
+def test_bad_input_is_explained(cli, tracked, arguments, message):
     assert message in cli.error("pose", *arguments)

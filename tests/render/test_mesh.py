@@ -43,7 +43,7 @@ def test_left_mirrors_right(seed):
 
 
 @pytest.mark.parametrize("name", ["bat", "bird"])
-def test_silhouettes_are_pyrenders(rng, name):
+def test_silhouettes_are_pyrenders(rng, opengl, name):
     mesh, size = Mesh(read_body(name)), (160, 120)
     shapes = mesh.vertices(mesh.body.postures_at(rng.random(12)))
     with closing(Shader()) as shader:

@@ -5,7 +5,17 @@ from typing import Annotated
 import typer
 
 from wingtrace import __version__
-from wingtrace.cli import calibrate, convert, demo, kinematics, overlay, pose, track, triangulate
+from wingtrace.cli import (
+    calibrate,
+    convert,
+    demo,
+    kinematics,
+    overlay,
+    pose,
+    track,
+    triangulate,
+    wingbeat,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -19,6 +29,7 @@ app.add_typer(calibrate.app, name="calibrate")
 app.command()(triangulate.triangulate)
 app.command()(track.track)
 app.command()(pose.pose)
+app.command()(wingbeat.wingbeat)
 app.command()(kinematics.kinematics)
 app.command()(overlay.overlay)
 app.command()(convert.convert)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from wingtrace.cli import calibrate, options, running, track
+from wingtrace.cli import calibrate, options, pose, running, track, wingbeat
 from wingtrace.cli.running import Progress, Summary
 
 
@@ -14,6 +14,8 @@ def _describe(summary: Summary) -> Iterator[str]:
     steps = (
         calibrate.describe_wand(summary["calibration"]),
         track.describe(summary["tracking"]),
+        pose.describe(summary["pose"]),
+        wingbeat.describe(summary["wingbeat"]),
         running.written(summary["overlay"]),
     )
     for command, lines in zip(summary["commands"], steps, strict=True):
@@ -30,7 +32,7 @@ def demo(
     ),
     as_json: options.AsJson = False,
 ) -> None:
-    """Calibrate a simulated rig and track the bats in its simulated videos."""
+    """Calibrate a simulated rig and track and pose the bats in its videos."""
 
     def work(progress: Progress) -> Summary:
         from wingtrace.project.demo import run_demo

@@ -35,6 +35,12 @@ class PoseMethod(StrEnum):
     BASELINE = "baseline"
 
 
+class BeatMethod(StrEnum):
+    PATCHES = "patches"
+    SHAPES = "shapes"
+    KEYPOINTS = "keypoints"
+
+
 class Shade(StrEnum):
     """How animals differ from their background."""
 

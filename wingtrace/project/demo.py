@@ -17,12 +17,15 @@ from wingtrace.formats import results
 from wingtrace.formats.dltdv.columns import labels_in_order, numbered_points
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.points import read_tracks
+from wingtrace.formats.pose import read_pose
 from wingtrace.formats.rigs import read_rig
 from wingtrace.project.calibrate import WandFiles, calibrate_wand_files
 from wingtrace.project.clicks import Optics
 from wingtrace.project.overlay import Footage, Look, overlay_files
+from wingtrace.project.pose.run import PoseJob, pose_files
 from wingtrace.project.track.inputs import RigFile
 from wingtrace.project.track.run import Job, track_files
+from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
 from wingtrace.simulate import motion
 from wingtrace.simulate.flocks import Flock, emergence
 from wingtrace.simulate.rigs import field_rig, observe
@@ -32,7 +35,7 @@ from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
 
 _FPS, _WAND_M, _SIZE = 131.5, 1.0, (640, 512)
-_BATS, _FRAMES, _RANGE_M = 12, 200, 6.0
+_BATS, _FRAMES, _RANGE_M = 8, 160, 5.0
 _NOTE = "SIMULATED.txt"
 
 
@@ -53,7 +56,7 @@ def _simulate(wand: Path, throw: Path, videos: list[Path]) -> tuple[Rig, Flock]:
     write_together(
         _xypts(wand, session.wand) | _xypts(throw, thrown) | {wand.with_name(_NOTE): note}
     )
-    flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=1.1)
+    flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=0.9)
     for path, camera in zip(videos, rig.cameras, strict=True):
         write_video(path, film(rng, flock, camera), _FPS, crf=16)
     return rig, flock
@@ -68,7 +71,7 @@ def _in_world_of(found: Rig, true: Rig, truth: Tracks) -> Tracks:
 
 
 def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Simulate a wand and videos, calibrate, track the bats, and draw them."""
+    """Simulate a wand and videos, calibrate, track and pose the bats, and draw them."""
     wand, throw = (folder / f"{name}_xypts.csv" for name in ("wand", "throw"))
     videos = [folder / f"cam{number}.mp4" for number in (1, 2, 3)]
     rig_path, tracks_path, movie = (
@@ -76,7 +79,8 @@ def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> 
         folder / results.TRACKS,
         folder / "overlay.mp4",
     )
-    made = (wand, throw, *videos, rig_path, tracks_path, movie, folder / results.REPORT)
+    others = (results.REPORT, results.POSE, results.KEYPOINTS, "wingbeat.csv")
+    made = (wand, throw, *videos, rig_path, tracks_path, movie, *(folder / name for name in others))
     if not (folder / _NOTE).exists() and (taken := [path for path in made if path.exists()]):
         raise InputError(
             "the demo would replace this file.", "Give it a folder of its own.", taken[0]
@@ -86,10 +90,14 @@ def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> 
     files = WandFiles(wand, _WAND_M, alignments={"throw": throw}, fps=_FPS)
     calibration = calibrate_wand_files(files, Optics(sizes=[_SIZE]), rig_path, progress=progress)
     tracking = track_files(Job(videos, folder, RigFile(rig_path)), progress)
-    tracks = read_tracks(tracks_path)
-    longest = int(tracks.table["track"].mode()[0])
+    posing, beating = (
+        pose_files(PoseJob(folder), progress),
+        wingbeat_files(BeatJob(folder), progress),
+    )
+    tracks, pose = read_tracks(tracks_path), read_pose(folder / results.POSE)
+    plainest = int(pose.groupby("track")["span_px"].sum().idxmax())
     drawing = overlay_files(
-        Footage([folder]), movie, Look(0, _FRAMES, longest, height_px=384), progress
+        Footage([folder]), movie, Look(0, _FRAMES, plainest, height_px=384), progress
     )
     verdict = score(tracks, _in_world_of(read_rig(rig_path), rig, flock.truth(rig)), 0.15)
     return {
@@ -97,11 +105,15 @@ def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> 
             f"wingtrace calibrate wand {wand} --length {_WAND_M:g} --size {_SIZE[0]}x{_SIZE[1]} "
             f"--throw {throw} --fps {_FPS:g} -o {rig_path}",
             f"wingtrace track {' '.join(map(str, videos))} --rig {rig_path} -o {folder}",
-            f"wingtrace overlay {folder} --follow {longest} --start 0 --stop {_FRAMES} "
+            f"wingtrace pose {folder} --body bat",
+            f"wingtrace wingbeat {folder}",
+            f"wingtrace overlay {folder} --follow {plainest} --start 0 --stop {_FRAMES} "
             f"--height 384 -o {movie}",
         ],
         "calibration": calibration,
         "tracking": tracking,
+        "pose": posing,
+        "wingbeat": beating,
         "overlay": drawing,
         "idf1": verdict.idf1,
         "median_error_m": verdict.median_error,

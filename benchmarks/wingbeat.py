@@ -1,0 +1,106 @@
+"""Wingbeat frequency from simulated videos, from real bats, and from a hawkmoth's keypoints."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import DATA, print_table
+from flocks import record
+from scipy.io import loadmat
+
+import wingtrace
+from wingtrace.core.choices import BeatMethod
+from wingtrace.core.tracks import Label
+from wingtrace.formats.results import read_view, view_path
+from wingtrace.project.pose.run import PoseJob, pose_files
+from wingtrace.project.track.inputs import RigFile
+from wingtrace.project.track.run import Job, track_files
+from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
+from wingtrace.simulate.scoring import score
+
+SEEDS, LEAST_FRAMES, MOTH_PERIOD = (0, 1), 40, 14.47
+
+
+def beats(source, method=None):
+    folder = source if source.is_dir() else source.parent
+    wingbeat_files(BeatJob(source, folder / "wingbeat.csv", method))
+    return pd.read_csv(folder / "wingbeat.csv").set_index("track")
+
+
+def true_rates(folder, rig, flock):
+    """Each track's true mean rate over its own frames."""
+    tracks, rows = (
+        wingtrace.read_tracks(folder / "tracks.csv"),
+        np.flatnonzero(flock.in_view(rig).sum(axis=0) >= 2),
+    )
+    paired = score(tracks, flock.truth(rig), 0.1)
+    own = (
+        tracks.table.iloc[paired.rows]
+        .assign(cycles=flock.cycles[rows[paired.true_rows]])
+        .groupby("track")
+    )
+    return (flock.fps * own["cycles"].agg(np.ptp) / own["frame"].agg(np.ptp))[
+        own.size() >= LEAST_FRAMES
+    ]
+
+
+def simulated(scratch):
+    errors = {method: [] for method in BeatMethod}
+    for seed in SEEDS:
+        rig, flock, videos = record(folder := scratch / str(seed), seed, 12, 200, spread_deg=90)
+        track_files(Job(videos, folder, RigFile(folder / "rig.toml")))
+        pose_files(PoseJob(folder))
+        truth = true_rates(folder, rig, flock)
+        for method, own in errors.items():
+            own += (beats(folder, method)["frequency_hz"][truth.index] - truth).abs().tolist()
+    for method, own in errors.items():
+        yield (
+            f"`{method}`",
+            f"{np.isfinite(own).sum()} of {len(own)}",
+            f"{np.nanmean(own):.3f} Hz",
+            f"{np.nanmax(own):.2f} Hz",
+        )
+
+
+def real_bats(folder):
+    track_files(Job([DATA / "bu-bats-thermal" / "frames"], folder, fps=131.5))
+    seen = read_view(view_path(folder, "cam1"))[0]
+    sizes = seen[["width", "height"]].max(axis=1).groupby(seen["animal"])
+    chosen = sizes.median().index[(sizes.size() > 50) & (sizes.median() > 20)]
+    for method in (BeatMethod.PATCHES, BeatMethod.SHAPES):
+        periods = beats(folder, method)["period_frames"][chosen]
+        yield (
+            f"`{method}`",
+            f"{periods.between(11, 15).sum()} of {len(periods)}",
+            periods.isna().sum(),
+            f"{periods.median():.1f}",
+        )
+
+
+def moth(folder):
+    cells = loadmat(DATA / "breslav-moth-labels" / "cam1_annotations_pts.mat")["cam_state_save"]
+    points = np.abs(np.array([cell.ravel() for cell in cells.ravel()], float))[:, 1:].reshape(
+        -1, 4, 2
+    )
+    labels = [Label(name) for name in ("head", "right_tip", "abdomen", "left_tip")]
+    wingtrace.write_tracks(folder / "moth.csv", wingtrace.Tracks.from_grid(labels, points))
+    period, confidence = beats(folder / "moth.csv").loc[0, ["period_frames", "confidence"]]
+    yield "`keypoints`", f"{period:.2f}", f"{period / MOTH_PERIOD - 1:+.2%}", f"{confidence:.2f}"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", wingtrace.DataWarning)
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        print_table(("Simulated", "Tracks measured", "Mean error", "Worst"), simulated(scratch))
+        print()
+        print_table(
+            ("Real bats", "Period of 11 to 15 frames", "No number", "Median period"),
+            real_bats(scratch / "bats"),
+        )
+        print()
+        print_table(
+            ("Hawkmoth", "Period, frames", f"From {MOTH_PERIOD}", "Confidence"), moth(scratch)
+        )

@@ -1,0 +1,80 @@
+"""The rates at which a signal may repeat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import next_fast_len
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+from scipy.signal.windows import tukey
+
+from wingtrace.core.arrays import Floats
+
+_LONGEST_PIECE = 1024  # frames; a longer signal is averaged piece by piece, as its rate may drift
+_STANDS_OUT = 3.0  # times the power around it
+_UNDERTONE = 0.02  # the least share of a peak's power that its fundamental must have
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    rates: Floats  # cycles a frame
+    power: Floats
+    floor: Floats  # of what does not repeat: noise, and slow changes of view
+
+
+def _centred(values: Floats) -> Floats:
+    """Less a parabola, with 0 where unknown."""
+    time = np.vander(np.linspace(-1, 1, len(values)), 3)
+    rest = np.zeros_like(values)
+    for own, channel in zip(rest.T, values.T, strict=True):
+        if (known := np.isfinite(channel)).sum() > 4:
+            own[known] = (
+                channel[known] - time[known] @ np.linalg.lstsq(time[known], channel[known])[0]
+            )
+    return rest
+
+
+def spectrum_of(values: Floats) -> Spectrum:
+    length = min(len(values), _LONGEST_PIECE)
+    size, window = next_fast_len(max(6 * length, 1024)), tukey(length + 2, 0.7)[1:-1, None]
+    starts = np.linspace(
+        0, len(values) - length, -(-2 * (len(values) - length) // length) + 1
+    ).astype(int)
+    power = np.zeros(size // 2 + 1)
+    for start in starts:
+        power += np.sum(
+            np.abs(np.fft.rfft(window * _centred(values[start : start + length]), size, axis=0))
+            ** 2,
+            axis=1,
+        )
+    rates = np.fft.rfftfreq(size)
+    knots = np.geomspace(1 / length, 0.5, 24)
+    reaches = np.maximum(0.45 * knots, 2.5 / length)
+    floors = [
+        np.quantile(power[np.abs(rates - knot) <= reach], 0.3)
+        for knot, reach in zip(knots, reaches, strict=True)
+    ]
+    floor = np.exp(
+        np.interp(
+            np.log(rates + 1e-9), np.log(knots), np.log(np.add(floors, 1e-9 * power.max() + 1e-300))
+        )
+    )
+    return Spectrum(rates, gaussian_filter1d(power, 2.0 if length > 300 else 0.5), floor)
+
+
+def likely_rates(spectrum: Spectrum, frames: int) -> list[float]:
+    """The peak that stands out, if any, and then each rate of which it may be a harmonic."""
+    rates, power, floor = spectrum.rates, spectrum.power, spectrum.floor
+    peaks = find_peaks(np.append(power, 0))[0]
+    peaks = peaks[power[peaks] > _STANDS_OUT * floor[peaks]]
+    if not len(peaks):
+        return []
+    # Turning and drifting are larger than any stroke but slow, so speed of change is what counts.
+    top = peaks[np.argmax((power - floor)[peaks] * np.minimum(rates[peaks], 0.25) ** 1.5)]
+    resolution = 1 / min(frames, _LONGEST_PIECE)
+    found = [float(rates[top])]
+    for below in found[0] / np.array([2, 3, 4]):
+        near = peaks[np.abs(rates[peaks] - below) < 0.04 * below + 0.2 * resolution]
+        if below > 1.5 * resolution and np.any(power[near] > _UNDERTONE * power[top]):
+            found.append(float(below))
+    return found

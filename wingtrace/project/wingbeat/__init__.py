@@ -1,0 +1,1 @@
+"""Pictures or keypoints in, each track's wingbeat out."""

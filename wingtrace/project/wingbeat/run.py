@@ -1,0 +1,249 @@
+"""The work of `wingtrace wingbeat`."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wingtrace.behavior.wingbeat.from_patches import patch_signal
+from wingtrace.behavior.wingbeat.from_shapes import Prototypes, shape_signal
+from wingtrace.behavior.wingbeat.rhythm import Rhythm, Status, rhythm_of
+from wingtrace.behavior.wingbeat.signals import Signal
+from wingtrace.core.arrays import finite_median
+from wingtrace.core.choices import BeatMethod
+from wingtrace.core.errors import InputError, require_positive, warn
+from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats import results
+from wingtrace.formats.bodies.reading import read_body
+from wingtrace.formats.points import read_tracks
+from wingtrace.project.report import report_with
+from wingtrace.project.wingbeat import sources
+from wingtrace.render import page
+from wingtrace.render.wingbeat_plot import Panel, wingbeat_plot
+
+_PLOTTED = 6
+_PER_TRACK = [
+    "track",
+    "frequency_hz",
+    "confidence",
+    "status",
+    "period_frames",
+    "frames",
+    "flapping_share",
+]
+_PER_FRAME = ["frame", "track", "frequency_hz", "period_frames", "phase", "flapping"]
+
+
+@dataclass(frozen=True)
+class BeatJob:
+    source: Path
+    output: Path | None = None
+    method: BeatMethod | None = None
+    fps: float | None = None
+    plot: Path | None = None
+    tracks: Sequence[int] = ()
+    body: str | Path = "bat"
+    prototypes: Sequence[Path] = ()
+
+
+def _stated_fps(tracks: Tracks) -> float | None:
+    if "time" not in tracks.table or not len(tracks) or not np.ptp(tracks.frames):
+        return None
+    seconds = tracks.table["time"].to_numpy()[[tracks.frames.argmin(), tracks.frames.argmax()]]
+    return (
+        round(float(np.ptp(tracks.frames) / np.ptp(seconds)), 3)
+        if seconds[1] > seconds[0]
+        else None
+    )
+
+
+def _signals(job: BeatJob) -> tuple[BeatMethod, float | None, list[sources.Key], sources.Signals]:
+    folder = job.source
+    recording = results.read_recording(folder) if folder.is_dir() else None
+    has_pictures = bool(recording and all(source.is_video for source in recording.sources))
+    usual = (
+        BeatMethod.SHAPES
+        if job.prototypes
+        else BeatMethod.PATCHES
+        if has_pictures
+        else BeatMethod.KEYPOINTS
+    )
+    method, tracks = (
+        job.method or usual,
+        read_tracks(folder / results.TRACKS if recording else job.source),
+    )
+    fps, keys = (
+        job.fps or (recording.fps if recording else _stated_fps(tracks)),
+        sources.keys_of(tracks),
+    )
+    if unknown := sorted(set(job.tracks) - {track for track, _ in keys}):
+        raise InputError(f"there is no track {unknown[0]}.", "Check the numbers.", job.source)
+    keys = [key for key in keys if not job.tracks or key[0] in job.tracks]
+    if job.prototypes and method is not BeatMethod.SHAPES:
+        raise InputError("prototypes are for --method shapes.", "Leave out one or the other.")
+    if method is BeatMethod.KEYPOINTS:
+        if recording and results.has_pose(folder):
+            tracks = read_tracks(folder / results.KEYPOINTS)
+        if len(tracks.keypoints) == 1:
+            warn(
+                "with one point an animal, the beat is read from its bobbing, and is far less sure."
+            )
+        return method, fps, keys, sources.signals_from_keypoints(tracks, keys)
+    if not recording:
+        raise InputError(
+            f"--method {method} needs pictures.",
+            "Give a folder that `track` made from videos.",
+            job.source,
+        )
+    make: sources.FromPatches = patch_signal
+    if method is BeatMethod.SHAPES:
+        shapes = (
+            sources.prototypes_in(job.prototypes)
+            if job.prototypes
+            else Prototypes.of_body(read_body(job.body))
+        )
+        make = partial(shape_signal, prototypes=shapes)
+    return method, fps, keys, sources.signals_from_patches(folder, recording, keys, make)
+
+
+def _over_time(signal: Signal, rhythm: Rhythm, fps: float) -> pd.DataFrame:
+    assert rhythm.cycles is not None
+    assert rhythm.flapping is not None
+    return pd.DataFrame(
+        {
+            "frame": signal.first + np.arange(len(signal.lift)),
+            "frequency_hz": fps * rhythm.rates,
+            "period_frames": 1 / rhythm.rates,
+            "phase": np.where(rhythm.flapping == 1, rhythm.cycles.round(3) % 1, np.nan),
+            "flapping": pd.array(rhythm.flapping, "Int64"),
+        }
+    )
+
+
+def _panel(key: sources.Key, signal: Signal, rhythm: Rhythm, fps: float | None) -> Panel:
+    assert rhythm.spectrum is not None
+    rate = f"{fps * rhythm.rate:.2f} Hz" if fps else f"{1 / rhythm.rate:.1f} frames"
+    verdict = (
+        f"{rate}, confidence {rhythm.confidence:.2f}"
+        if rhythm.status is Status.OK
+        else rhythm.status
+    )
+    wave = (
+        signal.values[:, np.nansum(np.diff(signal.values, axis=0) ** 2, axis=0).argmax()]
+        if rhythm.wave is None
+        else rhythm.wave
+    )
+    gliding = np.zeros(len(wave)) if rhythm.flapping is None else 1 - rhythm.flapping
+    title = f"Track {key[0]} {key[1]}".strip() + f": {verdict}"
+    return Panel(
+        title,
+        signal.first,
+        wave,
+        gliding,
+        rhythm.spectrum.rates,
+        rhythm.spectrum.power,
+        rhythm.rate,
+    )
+
+
+def _text(table: pd.DataFrame, columns: list[str], by_camera: bool) -> str:
+    text: str = (
+        table.reindex(columns=columns + ["camera"] * by_camera)
+        .round(4)
+        .to_csv(index=False, lineterminator="\n")
+    )
+    return text
+
+
+def _report(summary: dict[str, Any], png: bytes) -> str:
+    rows = [
+        ("Tracks with a beat", f"{summary['measured']} of {summary['tracks']}"),
+        *summary["unmeasured"].items(),
+    ]
+    if summary["measured"]:
+        hertz = f"{summary['median_frequency_hz']:.2f} Hz, " * bool(summary["fps"])
+        rows.append(("Median", f"{hertz}{summary['median_period_frames']:.1f} frames"))
+    note = "The signal and its spectrum, for the longest tracks."
+    return page.section(
+        "Wingbeat", note, page.table(("Figure", "Value"), rows), page.image(png, note)
+    )
+
+
+def wingbeat_files(
+    job: BeatJob, progress: Callable[[str], None] = lambda _: None
+) -> dict[str, Any]:
+    """Write a row for each track, and beside it one for each frame. Returns a summary."""
+    require_positive(job.fps, "the frame rate")
+    output = job.output or (job.source if job.source.is_dir() else Path()) / "wingbeat.csv"
+    if output.suffix.casefold() != ".csv":
+        raise InputError("wingbeats are written as CSV.", "End the name in .csv.", output)
+    over_time = output.with_stem(f"{output.stem}_frames")
+    inputs = [
+        job.source,
+        *(job.source / name for name in (results.TRACKS, results.POSE, results.KEYPOINTS)),
+    ]
+    refuse_overwriting([output, over_time, job.plot], [*inputs, *job.prototypes])
+    method, fps, keys, signals = _signals(job)
+    rows, frames, panels = [], [], list[Panel]()
+    for done, (key, signal) in enumerate(signals):
+        if done % max(len(keys) // 20, 200) == 0:
+            progress(f"Finding the beat: {done} of {len(keys)} tracks")
+        rhythm, names = (
+            rhythm_of(signal) if signal else Rhythm(Status.SHORT),
+            {"track": key[0], "camera": key[1]},
+        )
+        seen = int(np.isfinite(signal.values).any(axis=1).sum()) if signal else 0
+        share = np.nan if rhythm.flapping is None else np.nanmean(rhythm.flapping)
+        figures = (
+            (fps or np.nan) * rhythm.rate,
+            rhythm.confidence,
+            str(rhythm.status),
+            1 / rhythm.rate,
+            seen,
+            share,
+        )
+        rows.append(names | dict(zip(_PER_TRACK[1:], figures, strict=True)))
+        if signal and rhythm.status is Status.OK:
+            frames.append(_over_time(signal, rhythm, fps or np.nan).assign(**names))
+        if signal and rhythm.spectrum:
+            panels = sorted(
+                [*panels, _panel(key, signal, rhythm, fps)],
+                key=lambda p: -np.isfinite(p.wave).sum(),
+            )[:_PLOTTED]
+    table, by_camera = (
+        pd.DataFrame(rows, columns=[*_PER_TRACK, "camera"]),
+        any(camera for _, camera in keys),
+    )
+    period = finite_median(table["period_frames"].to_numpy(np.float64))
+    summary: dict[str, Any] = {
+        "method": str(method),
+        "fps": fps,
+        "tracks": len(keys),
+        "measured": len(frames),
+        "unmeasured": dict(Counter(status for status in table["status"] if status != Status.OK)),
+        "median_frequency_hz": (fps or np.nan) / period,
+        "median_period_frames": period,
+    }
+    files: dict[Path, str | bytes] = {
+        output: _text(table, _PER_TRACK, by_camera),
+        over_time: _text(pd.concat(frames or [pd.DataFrame()]), _PER_FRAME, by_camera),
+    }
+    if job.plot:
+        files[job.plot] = wingbeat_plot(panels, fps, job.plot.suffix)
+    if job.source.is_dir():
+        files |= report_with(job.source, "wingbeat", _report(summary, wingbeat_plot(panels, fps)))
+    write_together(files)
+    if not frames:
+        reasons = "; ".join(f"{count}: {why}" for why, count in summary["unmeasured"].items())
+        warn(f"no wingbeat was measured ({reasons or 'there are no tracks'}).")
+    elif not fps:
+        warn(
+            "the frame rate is unknown, so only periods in frames are given. Give --fps for hertz."
+        )
+    return summary | {"written": [str(path) for path in files]}
