@@ -12,7 +12,7 @@ from wingtrace.core.choices import BeatMethod
 
 
 def describe(summary: Summary) -> Iterator[str]:
-    line = f"A wingbeat in {summary['measured']} of {summary['tracks']} tracks, from {summary['method']}"
+    line = "A wingbeat in {measured} of {tracks} tracks, from {method}".format(**summary)
     if summary["measured"]:
         hertz = f"{summary['median_frequency_hz']:.2f} Hz, " * bool(summary["fps"])
         line += f"; median {hertz}{summary['median_period_frames']:.2f} frames"

@@ -14,7 +14,7 @@ from wingtrace.core.tracks import Label, Tracks, categorical
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections
 
-_LIMIT, _LEAST_LIMIT_PX = 10.0, 3.0  # times the noise of a centre
+_LIMIT, _LEAST_LIMIT_PX = 10.0, 5.0  # times the noise of a centre
 _LEAST_CONFIDENCE = 0.1
 
 

@@ -7,7 +7,7 @@ from wingtrace.core.arrays import Floats, Ints, is_seen
 
 
 def keypoint_signal(frames: Ints, points: Floats) -> Signal:
-    """From (rows, keypoints, 2 or 3) points: their places about their middle, or a lone one's speed."""
+    """The places of (rows, keypoints, axes) points about their middle, or a lone one's speed."""
     points = points[:, is_seen(points).mean(axis=0) >= 0.3 * is_seen(points).mean(axis=0).max()]
     up = np.array([0, 0, 1.0]) if points.shape[2] == 3 else np.array([0, -1.0])
     grid = Signal.of(frames, points.reshape(len(frames), -1), np.zeros(len(frames)))

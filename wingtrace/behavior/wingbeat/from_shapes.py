@@ -62,7 +62,9 @@ def shape_distance(one: Floats, other: Floats) -> float:
     """The mean chi-square cost of the best matching; a point left over is matched to a dummy."""
     costs = _chi_squares(one, np.ascontiguousarray(other.T))
     spare = abs(len(one) - len(other))
-    return float(costs[linear_sum_assignment(costs)].sum() + _DUMMY_COST * spare) / max(costs.shape)
+    return float(costs[linear_sum_assignment(costs)].sum() + _DUMMY_COST * spare) / max(
+        len(one), len(other)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +112,8 @@ def wing_ratio(pixels: Floats, on_path: Floats, above: Floats) -> float:
 
 def _ratio_scores(ratio: float) -> Floats:
     up = ratio / (ratio + 1)
-    shares = np.array([up**2, (1 - up) ** 2, 2 * up * (1 - up), 0.1])
-    return shares / 1.1
+    shares: Floats = np.array([up**2, (1 - up) ** 2, 2 * up * (1 - up), 0.1]) / 1.1
+    return shares
 
 
 def _path(frames: Ints, centers: Floats) -> tuple[Floats, Floats]:

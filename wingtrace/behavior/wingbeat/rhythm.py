@@ -62,7 +62,7 @@ def _components(values: Floats, cycles: Floats, harmonic: int, frames: float) ->
 
 def _followed(values: Floats, rate: float, harmonics: list[int]) -> Floats:
     """The phase in cycles: a steady one, corrected by how all the components turn together."""
-    cycles = rate * np.arange(len(values))
+    cycles: Floats = rate * np.arange(len(values), dtype=np.float64)
     for _ in range(6):
         turning, weight = np.zeros(len(values) - 1), np.zeros(len(values) - 1)
         for harmonic in harmonics:
@@ -143,7 +143,10 @@ def _of_whole(signal: Signal) -> Rhythm:
     if seen.sum() < _LEAST_FRAMES:
         return Rhythm(Status.SHORT)
     spectrum = spectrum_of(signal.values)
-    rates, nothing = likely_rates(spectrum, len(seen)), Rhythm(Status.UNCLEAR, spectrum=spectrum)
+    rates, nothing = (
+        likely_rates(spectrum, len(signal.lift)),
+        Rhythm(Status.UNCLEAR, spectrum=spectrum),
+    )
     if not rates:
         return nothing
     rate = _fundamental(signal.values, rates)

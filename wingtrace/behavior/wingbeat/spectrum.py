@@ -47,7 +47,7 @@ def spectrum_of(values: Floats) -> Spectrum:
             ** 2,
             axis=1,
         )
-    rates = np.fft.rfftfreq(size)
+    rates = np.fft.rfftfreq(size).astype(np.float64)
     knots = np.geomspace(1 / length, 0.5, 24)
     reaches = np.maximum(0.45 * knots, 2.5 / length)
     floors = [

@@ -58,7 +58,7 @@ def _falloff(splats: Floats, i: int, dx: float, dy: float) -> float:
 @kernel
 def _shade(splats: Floats, seen: Singles, floor: float, planes: Floats) -> float:
     """The squared miss. `planes` gets each cell's miss, and the derivatives of its grey value by
-    its cover, by its summed shade and by the gain. What was fainter than `floor` is not in `seen`."""
+    its cover, summed shade and gain. What was fainter than `floor` is not in `seen`."""
     side = len(seen)
     planes[:] = 0.0
     for i in range(len(splats)):

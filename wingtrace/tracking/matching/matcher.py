@@ -16,7 +16,7 @@ from wingtrace.tracking.matching import diagnosis
 from wingtrace.tracking.matching.animals import Identifier
 from wingtrace.tracking.matching.epipolar import View
 from wingtrace.tracking.matching.noise import pair_noises_px
-from wingtrace.tracking.matching.stretches import match_stretches
+from wingtrace.tracking.matching.stretches import match_stretches, with_stragglers
 
 _ENOUGH_ROWS = 40
 _UNTRUSTED, _HOPELESS = 0.005, 0.012  # noise, as a share of the image's longer side
@@ -81,7 +81,7 @@ class Matcher:
         if linked[-2]:
             views = list(map(View.of, self.rig.cameras, found))
             noises_px = self._usual_noises_px(views)
-            matches = match_stretches(views, noises_px)
+            matches = with_stragglers(views, noises_px, match_stretches(views, noises_px))
             if len(matches.frames):
                 self.noise_px = finite_median(noises_px)
                 self._matches += len(matches.frames)

@@ -23,6 +23,7 @@ _HOLE = 0.4  # what a frame without agreement takes from a stretch's score
 # round lets through what such a camera has lost.
 _ROUNDS = ((1.0, 2.0), (0.1, 0.7))
 _CONTRADICTED = 0.3
+_LOOSER, _LOOSEST_PX, _LEAST_LOOSE_ROWS = 5.0, 1.5, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,3 +195,30 @@ def match_stretches(views: Sequence[View], noises_px: Floats) -> Matches:
     matches = Matches(numbers, frames[kept], rows[kept], unseen)
     cameras = np.repeat(every[:, :2], every[:, 3] - every[:, 2], axis=0)[kept]
     return matches.only(~_contradicted(views, matches, cameras, taken)[numbers])
+
+
+def with_stragglers(views: Sequence[View], noises_px: Floats, matches: Matches) -> Matches:
+    """Also match, more loosely, the tracks that found no partner.
+
+    A rig is least exact near the cameras and in the corners, and so is a near animal's centre.
+    Only a long stretch that no camera misses is believed.
+    """
+    left = [
+        np.flatnonzero(~np.isin(view.tracks, view.tracks[rows[rows >= 0]]))
+        for view, rows in zip(views, matches.rows.T, strict=True)
+    ]
+    rest = [view.only(rows) for view, rows in zip(views, left, strict=True)]
+    loose = match_stretches(
+        rest, np.minimum(_LOOSER * noises_px, np.maximum(noises_px, _LOOSEST_PX))
+    )
+    lengths, unseen = (np.bincount(loose.stretches, weights) for weights in (None, loose.unseen))
+    loose = loose.only(((lengths >= _LEAST_LOOSE_ROWS) & (unseen < 0.3 * lengths))[loose.stretches])
+    rows = np.column_stack(
+        [np.append(own, -1)[r] for own, r in zip(left, loose.rows.T, strict=True)]
+    )
+    return Matches(
+        np.append(matches.stretches, loose.stretches + matches.stretches.max(initial=-1) + 1),
+        np.append(matches.frames, loose.frames),
+        np.concatenate([matches.rows, rows]),
+        np.append(matches.unseen, loose.unseen),
+    )
