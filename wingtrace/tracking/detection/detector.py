@@ -15,7 +15,7 @@ from wingtrace.tracking.detection.top_view import Segmenter
 
 _LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
 _SAMPLES, _LEAST_SAMPLES = 15, 5
-_LEAST_STRENGTH = 3.0
+_LEAST_STRENGTH = 2.2
 _SOMETHING = 50.0  # a weight that noise does not reach
 _CHECKS, _CHECK_EVERY = 6, 24  # looks at the side away from the animals, where all is noise
 
