@@ -1,4 +1,4 @@
-"""Multi-camera calibration and 3D flight paths of flying animals. docs/api.md lists the API."""
+"""3D paths, pose and wingbeat of flying animals from video. docs/api.md lists the API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

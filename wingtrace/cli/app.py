@@ -47,7 +47,7 @@ def _wingtrace(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Calibrate a camera rig and reconstruct the 3D paths of flying animals."""
+    """From multi-camera video of flying animals to 3D paths, pose and wingbeat."""
 
 
 def main() -> None:

@@ -25,7 +25,9 @@ def _columns(table: Table) -> dict[str, int]:
     header = ["_".join(name.casefold().replace("-", " ").split()) for name in table.header]
     found = {
         ours: next((header.index(name) for name in theirs if name in header), None)
-        for ours, theirs in (_NAMES | {"z": ("z",), "keypoint": ("keypoint",)}).items()
+        for ours, theirs in (
+            _NAMES | {"z": ("z",), "keypoint": ("keypoint", "bodypart", "node")}
+        ).items()
     }
     return {name: index for name, index in found.items() if index is not None}
 
@@ -74,6 +76,7 @@ def read_detections(table: Table) -> tuple[Tracks, bool]:
         names = table.texts(columns["camera"]).to_pandas()
         if (names == "").any():
             raise table.error("the camera has no name.", "Fill it in.", (names == "").argmax())
+        names = names.groupby(names.str.casefold()).transform("first")
         names = "cam" + names if names.str.isdecimal().all() and "0" not in set(names) else names
         rows["camera"] = pd.Categorical(names, sorted(set(names), key=natural_key))
     if "track" in columns:

@@ -12,7 +12,7 @@ from wingtrace.formats.text.numbers import is_numeric
 
 SPACES = " "
 _QUOTED = re.compile(r'"[^"]*"')
-_UNIT = re.compile(r"(?i)[\[(]?(-+|px|pixels?|[cm]?m|m?s|frames?|%)?[\])]?|\([^()]*\)")
+_UNIT = re.compile(r"(?i)[\[(]?(-+|px|pixels?|[cm]?m|m?s|frames?|%)?[\])]?")
 _HEADER_WORDS = ("scorer", "individuals", "bodyparts", "coords")
 
 
@@ -57,7 +57,9 @@ def is_data(cells: Sequence[str]) -> bool:
 
 
 def is_units(cells: Sequence[str]) -> bool:
-    return any(cells) and all(map(_UNIT.fullmatch, cells))
+    filled = [cell for cell in cells if cell]
+    is_mostly = 2 * sum(cell[0] + cell[-1] == "()" for cell in filled) > len(filled)
+    return bool(filled) and (is_mostly or all(map(_UNIT.fullmatch, filled)))
 
 
 def _is_subheading(cells: Sequence[str]) -> bool:
