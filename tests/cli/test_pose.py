@@ -114,8 +114,9 @@ def test_the_overlay_paints_the_body_on_the_animal(cli, tracked, request, look):
             images.append(video.frame(0, color=True)[365:].astype(int))
     painted, plain = np.abs(images[0] - images[1]).max(axis=-1) > 30, images[1].min(axis=-1)
     assert painted.sum() > 300
-    around = cv2.dilate(painted.astype(np.uint8), np.ones((41, 41))) > 0
-    assert np.mean(plain[painted] > np.median(plain[around]) + 8) > 0.8
+    shifts = [(down, across) for down in range(-12, 13) for across in range(-12, 13)]
+    brightness = [plain[np.roll(painted, shift, (0, 1))].mean() for shift in shifts]
+    assert np.abs(shifts[np.argmax(brightness)]).max() <= 3  # one pixel of the video
 
 
 def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):

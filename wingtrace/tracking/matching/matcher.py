@@ -16,11 +16,26 @@ from wingtrace.tracking.matching import diagnosis
 from wingtrace.tracking.matching.animals import Identifier
 from wingtrace.tracking.matching.epipolar import View
 from wingtrace.tracking.matching.noise import pair_noises_px
-from wingtrace.tracking.matching.stretches import match_stretches, with_stragglers
+from wingtrace.tracking.matching.stretches import Matches, match_stretches, with_stragglers
 
 _ENOUGH_ROWS = 40
+_LEFT_OUT = 0.25  # of the best camera's share of matched detections
 _UNTRUSTED, _HOPELESS = 0.005, 0.012  # noise, as a share of the image's longer side
 _CHECKS = "Check that the rig is this recording's, that no camera moved, and that they are in step."
+
+
+def _without_wrong_cameras(views: list[View], noises_px: Floats) -> tuple[list[View], Matches]:
+    """A camera that misses what the others match, and matches little itself, only adds ghosts."""
+    matches = match_stretches(views, noises_px)
+    shares = np.sum(matches.rows >= 0, axis=0) / np.maximum(list(map(len, views)), 1)
+    is_wrong = shares < _LEFT_OUT * shares.max()
+    if shares[is_wrong].any() and np.mean(matches.unseen > 0) > 0.5:
+        views = [
+            view.only(slice(0)) if wrong else view
+            for view, wrong in zip(views, is_wrong, strict=True)
+        ]
+        matches = match_stretches(views, noises_px)
+    return views, with_stragglers(views, noises_px, matches)
 
 
 class Matcher:
@@ -81,7 +96,7 @@ class Matcher:
         if linked[-2]:
             views = list(map(View.of, self.rig.cameras, found))
             noises_px = self._usual_noises_px(views)
-            matches = with_stragglers(views, noises_px, match_stretches(views, noises_px))
+            views, matches = _without_wrong_cameras(views, noises_px)
             if len(matches.frames):
                 self.noise_px = finite_median(noises_px)
                 self._matches += len(matches.frames)
@@ -121,7 +136,7 @@ class Matcher:
                 f"only {best:.0%} of the detections match another camera's, so the tracks may be "
                 f"coincidences. {_CHECKS}"
             )
-        elif left_out := [name for name, share in shares.items() if share < 0.25 * best]:
+        elif left_out := [name for name, share in shares.items() if share < _LEFT_OUT * best]:
             yield (
                 f"hardly any animal in {listing(left_out)} matches the other cameras. Unless it "
                 f"looks elsewhere, it is wrong. {_CHECKS}"
