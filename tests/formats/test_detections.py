@@ -8,7 +8,7 @@ from wingtrace.formats.text.table import read_table
 @pytest.fixture
 def table(tmp_path):
     def saved(text):
-        (tmp_path / "spots.csv").write_text(text)
+        (tmp_path / "spots.csv").write_text(text, encoding="utf-8")
         return read_table(tmp_path / "spots.csv")
 
     return saved
@@ -52,3 +52,23 @@ def test_body_parts_are_not_taken_for_animals(table):
 def test_half_a_position_is_placed(table):
     with pytest.raises(InputError, match="line 3"):
         read_detections(table("frame,x,y\n0,1,2\n1,,2\n"))
+
+
+@pytest.mark.parametrize("header", ["frame,x_px,y_px", "Frame,X (px),Y [pixels]", "t,x,y"])
+def test_other_spellings_of_the_header(table, header):
+    tracks, _ = read_detections(table(f"{header}\n0,1,2\n0,3,4\n1,5,6\n"))
+    assert tracks.table[["frame", "x", "y"]].to_numpy().tolist() == [
+        [0, 1, 2],
+        [0, 3, 4],
+        [1, 5, 6],
+    ]
+
+
+@pytest.mark.parametrize("times", [(0, 0.5, 1), (0, 33, 67)])
+def test_a_time_is_not_taken_for_the_frame(table, times):
+    assert not is_detections(table("t,x,y\n" + "".join(f"{t},1,2\n" for t in times)))
+
+
+def test_a_cameras_accents_may_be_composed_or_not(table):
+    spots = table("frame,x,y,cam\n0,1,2,entr\u00e9e\n1,1,2,entre\u0301e\n")
+    assert read_detections(spots)[0].cameras == ["entr\u00e9e"]

@@ -1,5 +1,6 @@
 """One row for each animal in each frame, under the column names that other trackers use."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,16 +20,26 @@ _NAMES = {
     "camera": ("camera", "camera_id", "cam", "cid"),
     "confidence": ("confidence", "likelihood"),
 }
+_IN_PIXELS = re.compile(r"[ _]*[ _(\[](px|pixels?)[)\]]?$")
+
+
+def _counts_frames(table: Table, column: int) -> bool:
+    """btrack and napari call the frame `t`, but others mean seconds or milliseconds by it."""
+    values = pd.to_numeric(table.texts(column).to_pandas(), errors="coerce").dropna()
+    return bool((values % 1 == 0).all() and 1 in np.diff(np.unique(values)))
 
 
 def _columns(table: Table) -> dict[str, int]:
-    header = ["_".join(name.casefold().replace("-", " ").split()) for name in table.header]
+    names = (_IN_PIXELS.sub("", name.casefold()) for name in table.header)
+    header = ["_".join(name.replace("-", " ").split()) for name in names]
     found = {
         ours: next((header.index(name) for name in theirs if name in header), None)
         for ours, theirs in (
             _NAMES | {"z": ("z",), "keypoint": ("keypoint", "bodypart", "node")}
         ).items()
     }
+    if found["frame"] is None and "t" in header and _counts_frames(table, header.index("t")):
+        found["frame"] = header.index("t")
     return {name: index for name, index in found.items() if index is not None}
 
 
@@ -76,7 +87,7 @@ def read_detections(table: Table) -> tuple[Tracks, bool]:
         names = table.texts(columns["camera"]).to_pandas()
         if (names == "").any():
             raise table.error("the camera has no name.", "Fill it in.", (names == "").argmax())
-        names = names.groupby(names.str.casefold()).transform("first")
+        names = names.groupby(names.str.normalize("NFKC").str.casefold()).transform("first")
         names = "cam" + names if names.str.isdecimal().all() and "0" not in set(names) else names
         rows["camera"] = pd.Categorical(names, sorted(set(names), key=natural_key))
     if "track" in columns:
