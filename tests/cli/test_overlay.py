@@ -115,3 +115,17 @@ def test_bad_input_is_explained(cli, recording, arguments, message):
     wingtrace.write_tracks("space.csv", flock.truth(rig))
     wingtrace.write_tracks("image.csv", seen_truth(rig, flock))
     assert message in cli.error("overlay", *arguments)
+
+
+def test_detections_are_drawn_but_unlikely_keypoints_are_not(cli, recording):
+    Path("spots.csv").write_text("frame,col,row\n0,100,100\n0,300,200\n")
+    Path("pose.csv").write_text(
+        "frame,keypoint,x,y,confidence\n0,a,100,100,0.9\n0,b,300,200,0.01\n"
+    )
+    for name, is_drawn in (("spots.csv", True), ("pose.csv", False)):
+        cli("overlay", "cam1.mp4", "--tracks", name, "--height", 320, "--stop", 1, "-o", "o.mp4")
+        nearest = [
+            np.linalg.norm(coloured(0)[1] - point, axis=1).min()
+            for point in ((100, 100), (300, 200))
+        ]
+        assert [distance < 12 for distance in nearest] == [True, is_drawn]

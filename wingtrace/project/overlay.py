@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.calib.rig import Rig, default_names, per_camera
+from wingtrace.calib.rig import Rig, Size, per_camera
 from wingtrace.core.arrays import Image
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
@@ -17,9 +17,12 @@ from wingtrace.core.files import refuse_overwriting
 from wingtrace.core.names import bone_numbers
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
+from wingtrace.formats.detections import is_detections, read_detections
 from wingtrace.formats.points import in_our_pixels, read_stored_points, read_tracks
+from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.rigs import read_rig
 from wingtrace.formats.stored import Layout
+from wingtrace.formats.text.table import read_table
 from wingtrace.project import cameras
 from wingtrace.project.footage import open_footage
 from wingtrace.project.pose.stored import bodies_in
@@ -35,7 +38,7 @@ from wingtrace.video.reader import open_video
 from wingtrace.video.source import Video
 from wingtrace.video.writer import write_video
 
-_PLAY_FPS = 30.0
+_PLAY_FPS, _LEAST_CONFIDENCE = 30.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,18 @@ def _open_folder(stack: ExitStack, footage: Footage) -> _Opened:
     return _Opened(names, open_footage(stack, folder, recording), offsets, views, rig)
 
 
+def _read_drawn(path: Path, sizes: Sequence[Size], origin: Origin | None) -> Tracks:
+    """Without the guesses that a network makes at keypoints which it does not see."""
+    if container_of(path) is Container.TABLE and is_detections(table := read_table(path)):
+        return read_detections(table)[0]
+    stored = read_stored_points(path, Layout(len(sizes)))
+    own = sizes if len(stored.tracks.cameras) == len(sizes) else sizes[:1]
+    tracks = in_our_pixels(stored, origin if stored.origin else None, own)
+    if "confidence" not in tracks.table:
+        return tracks
+    return Tracks(tracks.table[~(tracks.table["confidence"] < _LEAST_CONFIDENCE)])
+
+
 def _open_videos(stack: ExitStack, footage: Footage) -> _Opened:
     count = len(footage.inputs)
     if not footage.tracks:
@@ -122,16 +137,15 @@ def _open_videos(stack: ExitStack, footage: Footage) -> _Opened:
         for path, turn in zip(footage.inputs, turns, strict=True)
     ]
     rig = rig_for_videos(footage.rig, videos, footage.cameras, turns) if footage.rig else None
-    names = (
-        rig.names if rig else per_camera(footage.cameras or default_names(count), count, "names")
-    )
+    own_names = footage.cameras or [path.name for path in footage.inputs]
+    names = rig.names if rig else per_camera(own_names, count, "names")
     sizes, views = [video.size for video in videos], []
     for index, path in enumerate(
         per_camera(footage.tracks, count, "files of tracks")[: len(footage.tracks)]
     ):
-        stored = read_stored_points(path, Layout(count if len(footage.tracks) == 1 else 1))
-        own = sizes if len(stored.tracks.cameras) == count else sizes[index : index + 1]
-        tracks = in_our_pixels(stored, footage.origin if stored.origin else None, own)
+        tracks = _read_drawn(
+            path, sizes if len(footage.tracks) == 1 else [sizes[index]], footage.origin
+        )
         with blaming(path):
             views += _per_video(tracks, footage.inputs if len(footage.tracks) == 1 else [path])
     return _Opened(names, videos, per_camera(footage.offsets or [0], count, "offsets"), views, rig)

@@ -46,6 +46,10 @@ class Backend(ABC):
     def frames(self, start: int, stop: int, color: bool) -> Iterator[Image]:
         return (self.frame(index, color) for index in range(start, stop))
 
+    @property
+    def cheap_frames(self) -> int:
+        return self.count
+
     def spread(self, count: int) -> list[Image]:
         return [self.frame(index, False) for index in evenly(self.count, count)]
 

@@ -21,6 +21,7 @@ class Video:
         rotation: Clockwise degrees applied to the stored pixels.
         timestamps: Seconds from the first frame, or None. Rescaled if `fps` was overridden.
         ticks: Each frame's place on the camera's clock; it skips where frames were dropped.
+        cheap_frames: How many frames can be read without decoding others.
         levels: The stored values that became 0 and 65535, if they were floats or signed.
         warnings: Sentences for the user. More may be added while frames are read.
     """
@@ -42,6 +43,7 @@ class Video:
         if fps and clock.fps and clock.timestamps is not None:
             self.timestamps = clock.timestamps * (clock.fps / fps)
         self.ticks = clock.ticks
+        self.cheap_frames = backend.cheap_frames
         self.levels = backend.levels
         self.warnings = backend.warnings
 

@@ -131,3 +131,12 @@ def test_the_ellipse_and_the_patch_are_those_drawn(rng):
     left, top, width, height = patches.boxes[0]
     drawn = images[80][top : top + height, left : left + width] - 30
     assert np.abs(patches.grey(0) / 255 * patches.contrasts[0] - drawn).max() < 5
+
+
+def test_an_animal_that_hovers_from_the_first_frame_is_seen_there(rng):
+    places = 30 + np.maximum(np.arange(150) - 90, 0)
+    frames = noisy(rng, [40 + spot(x, 45) for x in places])
+    found = Detector(elsewhere=lambda count: frames[:: 150 // count], cheap_frames=150).detect(
+        frames
+    )
+    assert [blobs.spots[0, X] for blobs in found] == pytest.approx(places, abs=0.5)

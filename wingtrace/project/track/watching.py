@@ -20,7 +20,9 @@ _POLARITIES = {None: None, Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
 class Watcher:
     def __init__(self, video: Video, offset: int, animals: Shade | None, top_view: bool) -> None:
         self.video, self._offset = video, offset
-        self.detector = Detector(_POLARITIES[animals], self._elsewhere, top_view)
+        self.detector = Detector(
+            _POLARITIES[animals], self._elsewhere, top_view, video.cheap_frames
+        )
         self.first_frame: Image | None = None
         self.frames_read = 0
         self._failure: InputError | None = None

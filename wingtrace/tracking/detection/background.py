@@ -183,6 +183,7 @@ class Background:
         self.limits = np.empty((2, *self.mean.shape), stack.dtype)
         self.top = int(np.iinfo(stack.dtype).max)
         self.offset, self.misfit, self.outliers = 0.0, 1.0, 0.0
+        self.is_abrupt = False  # whether the last frame exposed fits far worse than the one before
         self._turns, self._updates = np.zeros(self.mean.shape, np.uint8), 0
         self._refresh()
 
@@ -191,14 +192,20 @@ class Background:
 
     def expose(self, frame: Image) -> None:
         """Follow a change of the whole frame's brightness or gain, and measure what is left."""
+        before = self.misfit
         gain, self.offset, self.misfit, self.outliers = _exposure(
             frame, self.mean, self.sigma, self.probes
         )
+        self.is_abrupt = self.misfit > 1.3 * before
         if gain != 1:
             self.mean *= gain
             self.mean += self.offset
             self.offset = 0.0
             self._refresh()
+
+    def fits(self, frame: Image) -> bool:
+        _, _, misfit, outliers = _exposure(frame, self.mean, self.sigma, self.probes)
+        return misfit < 1.5 and outliers < 0.05
 
     @property
     def has_jumped(self) -> bool:

@@ -15,7 +15,8 @@ from wingtrace.tracking.detections import ATTACHED, CLEAR, FAINT
 
 X, Y, SIZE, CONTRAST, STRENGTH, ROLE, BLOB = range(7)  # a spot's columns
 LEFT, TOP, WIDTH, HEIGHT, PEAK = range(5)  # a blob's
-_LEAST_AREA, _SPECK = 3, 12
+_LEAST_AREA, _SPECK, _WIDE = 3, 12, 400
+_FLAT, _FLAT_BLUR = 0.6, 6
 _CLEAR = 1.5  # times the least strength
 _EQUAL = 0.7  # a spot this bright beside the brightest is no wing
 _MOST_SPOTS = 20_000
@@ -67,6 +68,17 @@ def _total(frame: Image, mean: Plane, runs: Ints, run: int) -> float:
     return total
 
 
+@inlined
+def _is_flat(frame: Image, mean: Plane, offset: float, sign: float, runs: Ints, run: int) -> bool:
+    total, peak, area = 0.0, 0.0, 0
+    while run >= 0:
+        for x in range(runs[run, FIRST], runs[run, STOP]):
+            contrast = sign * (frame[runs[run, ROW], x] - offset - mean[runs[run, ROW], x])
+            total, peak, area = total + contrast, max(peak, contrast), area + 1
+        run = runs[run, NEXT]
+    return total > _FLAT * peak * area
+
+
 @kernel
 def _demote_satellites(spots: Floats) -> None:
     """A dim speck beside an animal is probably its wing, or an echo of the compression.
@@ -112,7 +124,9 @@ def _describe(
             and sign * (_total(frame, mean, runs, root) - area * offset) < 4 * least * noise
         ):
             continue
-        passes, margin = blurring(area)
+        # A plain silhouette has no warm body, and only a wider blur finds its thickest part.
+        is_flat = area > _WIDE and _is_flat(frame, mean, offset, sign, runs, root)
+        passes, margin = blurring(_FLAT_BLUR * area if is_flat else area)
         width = across + 2 * margin
         size = width * (down + 2 * margin)
         has_room = 3 * size <= len(work) and filled + across * down <= len(patches)

@@ -48,8 +48,9 @@ def _lingers(before: Blobs, after: Blobs) -> bool:
 class Detector:
     """`polarity` is BRIGHT, DARK or None for whichever shows more.
 
-    `elsewhere(count)` gives frames from all over the video. With `top_view`, animals are cut into
-    body, wings and legs, and one that sits still never fades into the background.
+    `elsewhere(count)` gives frames from all over the video, `cheap_frames` of them at little cost.
+    With `top_view`, animals are cut into body, wings and legs, and one that sits still never fades
+    into the background.
     """
 
     def __init__(
@@ -57,14 +58,15 @@ class Detector:
         polarity: int | None = None,
         elsewhere: Callable[[int], Iterable[Image]] | None = None,
         top_view: bool = False,
+        cheap_frames: int = 0,
     ) -> None:
         self.polarity, self._is_told = polarity or BRIGHT, polarity is not None
-        self._elsewhere, self._keep_resting = elsewhere, top_view
+        self._elsewhere, self._keep_resting, self._cheap_frames = elsewhere, top_view, cheap_frames
         self._segmenter = Segmenter() if top_view else None
         self.least_strength = _LEAST_STRENGTH
-        self.jumps: list[int] = []  # frames at which the background was learned anew
+        self.jumps: list[int] = []  # frames at which the background changed abruptly
         self.doubtful_until = 0  # before this frame, animals were sought with the other polarity
-        self.noise = np.nan
+        self.noise, self._has_begun = np.nan, False
         self._weights = [0.0, 0.0]
         self._false_strengths: deque[Floats] = deque(maxlen=4 * _CHECKS)
 
@@ -78,7 +80,7 @@ class Detector:
             )
         for side in (BRIGHT, DARK):
             self._weights[side] += sum(_weight(blobs[side]) for blobs in sides)
-        margin = 1.0 if len(frames) > 1 and not self.jumps else 3.0
+        margin = 1.0 if len(frames) > 1 and not self._has_begun else 3.0
         if not self._is_told and self._weights[1 - was] > margin * self._weights[was] + _SOMETHING:
             self.polarity = 1 - was
             self._false_strengths.clear()
@@ -99,28 +101,42 @@ class Detector:
             return blobs
         return self._segmenter.segment(blobs, background.mean if self.polarity == DARK else None)
 
-    def _learn(self, frames: Sequence[Image], finder: BlobFinder) -> Background:
+    def _learn(self, frames: Sequence[Image], finder: BlobFinder, is_first: bool) -> Background:
         def some(count: int) -> list[Image]:
             return [frames[i] for i in spread_evenly(np.arange(len(frames)), count)]
 
         background = Background(some(_SAMPLES))
         self._check(some(_CHECKS), background, finder)
         self.noise = float(np.median(background.sigma.ravel()[background.probes]))
-        if self._elsewhere and not self.jumps:
-            early = []
-            for frame in (frames[0], frames[len(frames) // 8]):
-                background.expose(frame)
-                early.append(finder.find(frame, background, self.polarity, self.least_strength))
-            is_blind = background.restless_px > 50 + np.sum(early[0].spots[:, SIZE] ** 2)
-            if self._keep_resting or is_blind or _lingers(*early):
-                others = list(self._elsewhere(_SAMPLES))
-                if len(others) >= _LEAST_SAMPLES:
-                    self._settle_polarity(others, finder)
-                    background.uncover(others, self.polarity)
-                for frame in others if self._segmenter else ():  # to learn the size of one body
-                    background.expose(frame)
-                    self._find(frame, background, finder)
+        if self._elsewhere and is_first:
+            self._look_elsewhere(self._elsewhere, frames, background, finder)
         return background
+
+    def _look_elsewhere(
+        self,
+        elsewhere: Callable[[int], Iterable[Image]],
+        frames: Sequence[Image],
+        background: Background,
+        finder: BlobFinder,
+    ) -> None:
+        """Animals that hardly move at first show only against frames from other times."""
+        early = []
+        for frame in (frames[0], frames[len(frames) // 8]):
+            background.expose(frame)
+            early.append(finder.find(frame, background, self.polarity, self.least_strength))
+        is_blind = background.restless_px > 50 + np.sum(early[0].spots[:, SIZE] ** 2)
+        is_needed = self._keep_resting or is_blind or _lingers(*early)
+        count = _SAMPLES if is_needed else min(self._cheap_frames, _SAMPLES)
+        others = list(elsewhere(count)) if count >= _LEAST_SAMPLES else []
+        if not is_needed:  # then other light, or another fixed pattern, must not be trusted
+            others = [frame for frame in others if background.fits(frame)]
+        if len(others) >= (_LEAST_SAMPLES if is_needed else max(0.8 * count, _LEAST_SAMPLES)):
+            if max(self._weights) < 4 * _SOMETHING or is_needed:
+                self._settle_polarity(others, finder)
+            background.uncover(others, self.polarity)
+        for frame in others if self._segmenter else ():  # to learn the size of one body
+            background.expose(frame)
+            self._find(frame, background, finder)
 
     def _settle_polarity(self, frames: Sequence[Image], finder: BlobFinder) -> None:
         self._check(frames, Background(frames), finder)
@@ -143,9 +159,9 @@ class Detector:
                 ahead.extend(islice(source, reach - len(ahead)))
                 steady = _steady_stretch(ahead)
                 learned_until = index + steady.stop
-                self.jumps += [index] if background else []
+                self.jumps += [index] if background and background.is_abrupt else []
                 if not background or len(steady) >= _LEAST_SAMPLES:
-                    background = self._learn([ahead[i] for i in steady], finder)
+                    background = self._learn([ahead[i] for i in steady], finder, not background)
                 background.expose(frame)
             is_empty = max(self._weights) < 4 * _SOMETHING and not self._is_told
             is_due = is_empty or index % _CHECK_EVERY == _CHECK_EVERY - 1
@@ -155,5 +171,6 @@ class Detector:
             if not background.has_jumped:
                 background.update(frame, self.polarity, self._keep_resting)
             ahead.popleft()
+            self._has_begun = True
             ahead.extend(islice(source, 0 if ahead else 1))
             index += 1

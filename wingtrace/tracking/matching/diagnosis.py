@@ -10,10 +10,11 @@ from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import finite_median
 from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.matching.epipolar import View
-from wingtrace.tracking.matching.noise import WIDEST, pair_noises_px
+from wingtrace.tracking.matching.noise import LEAST_PX, WIDEST, pair_noises_px
 from wingtrace.tracking.matching.stretches import match_stretches
 
 LONGEST_LAG = 8
+_SHARPEST_PX = 0.03
 _SAMPLE_ROWS, _LEAST_FRAMES = 2500, 24
 
 
@@ -28,8 +29,11 @@ class Fit:
 
 
 def fit_of(views: Sequence[View]) -> Fit:
-    noises_px = pair_noises_px(views)
-    matches, noise_px = match_stretches(views, noises_px), finite_median(noises_px)
+    noises_px = pair_noises_px(views, _SHARPEST_PX)
+    matches, noise_px = (
+        match_stretches(views, np.maximum(noises_px, LEAST_PX)),
+        finite_median(noises_px),
+    )
     if not len(matches.frames):
         return Fit(0.0, np.inf, 0.0, 0.0)
     seen = matches.rows >= 0
@@ -71,8 +75,10 @@ def lags_of(views: Sequence[View], now: Fit) -> list[int]:
     # With no third view to confirm it, a lag could be mimicked by a camera that is tilted.
     clearly = 1.1 if len(views) > 2 else 1.25
     while now.matched < 0.7 or now.witnessed < 0.7 or best_of((-1, 1))[0].evidence > now.evidence:
-        best, camera, lag = best_of(range(-LONGEST_LAG, LONGEST_LAG + 1))
-        if best.evidence <= clearly * now.evidence or best.matched < 0.4:
+        best, camera, lag = best_of(
+            range(-LONGEST_LAG - 1, LONGEST_LAG + 2)
+        )  # the ends may only point further
+        if best.evidence <= clearly * now.evidence or best.matched < 0.4 or abs(lag) > LONGEST_LAG:
             break
         now, lags[camera], views[camera] = best, lag, _delayed(views[camera], lag)
     return lags

@@ -9,7 +9,7 @@ from wingtrace.core.arrays import Floats, Ints, spread_evenly
 from wingtrace.tracking.matching.epipolar import View, coincidences, pair_keys
 
 WIDEST = 0.02  # as a share of the image: views that miss by more tell nothing
-_LEAST_PX = 0.2
+LEAST_PX = 0.2
 _TRACKS, _ROWS, _LEAST_ROWS = 60, 16, 3
 _QUANTILE, _IN_DEVIATIONS = 0.6, 0.84
 
@@ -44,15 +44,15 @@ def _typical(fits: Floats) -> float:
     """Tracks that the other camera does not see fit far worse, and may be the majority."""
     if not len(fits):
         return np.nan
-    return float(np.median(fits[fits <= 3 * max(np.quantile(fits, 0.2), _LEAST_PX)]))
+    return float(np.median(fits[fits <= 3 * max(np.quantile(fits, 0.2), LEAST_PX)]))
 
 
-def pair_noises_px(views: Sequence[View]) -> Floats:
+def pair_noises_px(views: Sequence[View], least_px: float = LEAST_PX) -> Floats:
     """(cameras, cameras) standard deviations about the epipolar line; NaN if nothing agrees."""
     noises = np.full((len(views), len(views)), np.nan)
     samples = [_sample(view) if len(view) else view for view in views]
     for a, b in combinations(range(len(views)), 2):
         if len(samples[a]) and len(samples[b]):
             fits = [_best_fits_px(samples[a], views[b]), _best_fits_px(samples[b], views[a])]
-            noises[a, b] = noises[b, a] = np.maximum(_typical(np.concatenate(fits)), _LEAST_PX)
+            noises[a, b] = noises[b, a] = np.maximum(_typical(np.concatenate(fits)), least_px)
     return noises

@@ -42,6 +42,10 @@ class Movie(Backend):
     def frames(self, start: int, stop: int, color: bool) -> Iterator[Image]:
         return self._decode(range(start, stop), color)
 
+    @property
+    def cheap_frames(self) -> int:
+        return len(self._index.keys)
+
     def spread(self, count: int) -> list[Image]:
         keys = self._index.keys[evenly(len(self._index.keys), count)]
         stretches = np.diff([0, *self._index.frame_of_packet[keys], self.count])
