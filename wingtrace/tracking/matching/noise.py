@@ -9,7 +9,7 @@ from wingtrace.core.arrays import Floats, Ints, spread_evenly
 from wingtrace.tracking.matching.epipolar import View, coincidences, pair_keys
 
 WIDEST = 0.02  # as a share of the image: views that miss by more tell nothing
-LEAST_PX = 0.2
+LEAST_PX = 0.35
 _TRACKS, _ROWS, _LEAST_ROWS = 60, 16, 3
 _QUANTILE, _IN_DEVIATIONS = 0.6, 0.84
 
