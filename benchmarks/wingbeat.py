@@ -20,7 +20,8 @@ from wingtrace.project.track.run import Job, track_files
 from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
 from wingtrace.simulate.scoring import score
 
-SEEDS, LEAST_FRAMES, MOTH_PERIOD = (0, 1), 40, 14.47
+SEEDS, LEAST_FRAMES, MOTH_PERIOD = (7101, 7102), 40, 14.47
+OTHER_RATES = ((4, 60), (30, 250))  # hertz, and frames a second
 
 
 def beats(source, method=None):
@@ -46,6 +47,24 @@ def true_rates(folder, rig, flock):
     ]
 
 
+def figures(errors):
+    measured = f"{np.isfinite(errors).sum()} of {len(errors)} ({np.isfinite(errors).mean():.0%})"
+    return measured, f"{np.nanmean(errors):.3f} Hz", f"{np.nanmax(errors):.2f} Hz"
+
+
+def other_rates(scratch):
+    for seed, (hertz, fps) in enumerate(OTHER_RATES, 7201):
+        folder = scratch / str(seed)
+        rig, flock, videos = record(
+            folder, seed, 12, 130, fps=fps, wingbeat_hz=hertz, spread_deg=90
+        )
+        track_files(Job(videos, folder, RigFile(folder / "rig.toml")))
+        truth = true_rates(folder, rig, flock)
+        for method in (BeatMethod.PATCHES, BeatMethod.SHAPES):
+            errors = (beats(folder, method)["frequency_hz"][truth.index] - truth).abs()
+            yield f"{hertz} Hz at {fps} fps, `{method}`", *figures(errors)
+
+
 def simulated(scratch):
     errors = {method: [] for method in BeatMethod}
     for seed in SEEDS:
@@ -56,12 +75,7 @@ def simulated(scratch):
         for method, own in errors.items():
             own += (beats(folder, method)["frequency_hz"][truth.index] - truth).abs().tolist()
     for method, own in errors.items():
-        yield (
-            f"`{method}`",
-            f"{np.isfinite(own).sum()} of {len(own)}",
-            f"{np.nanmean(own):.3f} Hz",
-            f"{np.nanmax(own):.2f} Hz",
-        )
+        yield f"`{method}`", *figures(own)
 
 
 def real_bats(folder):
@@ -95,6 +109,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         print_table(("Simulated", "Tracks measured", "Mean error", "Worst"), simulated(scratch))
+        print()
+        print_table(("Other rates", "Tracks measured", "Mean error", "Worst"), other_rates(scratch))
         print()
         print_table(
             ("Real bats", "Period of 11 to 15 frames", "No number", "Median period"),

@@ -100,3 +100,13 @@ def test_no_tracks_give_empty_tables_and_a_warning(cli):
         "there are no tracks" in cli("wingbeat", "none.csv", "--plot", "none.png")["warnings"][-1]
     )
     assert len(pd.read_csv("wingbeat.csv")) == len(pd.read_csv("wingbeat_frames.csv")) == 0
+
+
+def test_choosing_a_track_to_plot_keeps_every_row(cli):
+    points = np.hstack([flapping_bat(200, 200, hertz) for hertz in (9.0, 14.0)])
+    labels = [Label(name, track) for track in (0, 1) for name in BAT_KEYPOINTS]
+    wingtrace.write_tracks("two.csv", wingtrace.Tracks.from_grid(labels, points))
+    cli("wingbeat", "two.csv", "--fps", 200, "--plot", "one.svg", "--plot-tracks", 1)
+    assert pd.read_csv("wingbeat.csv")["frequency_hz"].tolist() == pytest.approx([9, 14], abs=0.1)
+    assert [f"Track {n}:" in Path("one.svg").read_text() for n in (0, 1)] == [False, True]
+    assert "no track 7" in cli.error("wingbeat", "two.csv", "--plot-tracks", 7)

@@ -33,7 +33,6 @@ def wingbeat(
         ),
     ] = None,
     fps: options.Fps = None,
-    tracks: Annotated[str | None, Option(metavar="N,N,...", help="Only these tracks.")] = None,
     body: Annotated[
         str, Option(metavar="bat|bird|FILE", help="Whose prototypes shapes uses.")
     ] = "bat",
@@ -43,6 +42,9 @@ def wingbeat(
     ] = None,
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Signal and spectrum, as .png, .svg or .pdf.")
+    ] = None,
+    plot_tracks: Annotated[
+        str | None, Option(metavar="N,N,...", help="Default: the six longest with a beat.")
     ] = None,
     output: Annotated[
         Path | None,
@@ -55,7 +57,7 @@ def wingbeat(
     def work(progress: Progress) -> Summary:
         from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
 
-        wanted = options.whole_numbers(tracks, "--tracks")
+        wanted = options.whole_numbers(plot_tracks, "--plot-tracks")
         return wingbeat_files(
             BeatJob(source, output, method, fps, plot, wanted, body, prototype or []), progress
         )

@@ -4,13 +4,16 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.behavior.wingbeat.signals import Signal, local_mean
-from wingtrace.behavior.wingbeat.spectrum import likely_rates, spectrum_of
-from wingtrace.core.arrays import Floats, Ints
+from wingtrace.behavior.wingbeat.signals import Signal, local_mean, wander
+from wingtrace.behavior.wingbeat.spectrum import evened, likely_rates, spectrum_of
+from wingtrace.core.arrays import Floats, Ints, length_of
 from wingtrace.core.patches import Patches
 
 _WEIGHTS = np.sqrt(np.arange(256) / 255).astype(np.float32)  # so that dim wings count
 _LEAST_PIXELS, _LEAST_FRAMES = 3, 20
+_LEAST_ROLL_FRAMES = 12.0  # over fewer, the axis is mostly noise
+_STILL = 0.012  # the most that a glider's mass and spread vary; a beat gives several times this
+_LEAST_RADIUS_PX, _LEAST_RADII_FLOWN = 3.0, 12.0
 
 
 def _moments(patches: Patches, index: int, center: Floats) -> list[float]:
@@ -25,18 +28,16 @@ def _moments(patches: Patches, index: int, center: Floats) -> list[float]:
     return [mass, m["m10"] / mass - x, m["m01"] / mass - y, *central]
 
 
-def _channels(plain: Floats, turning: NDArray[np.complex128]) -> Floats:
-    return np.column_stack([plain, turning.real, turning.imag])
-
-
 def _roll(stretch: NDArray[np.complex128], period: float) -> Floats:
     """How the wings' axis turns in the image from beat to beat; 0 if there is no clear axis."""
-    usual, typical = local_mean(stretch, period / 2), local_mean(np.abs(stretch), period / 2)
-    rows = np.flatnonzero(np.isfinite(stretch) & (np.abs(usual) > 0.3 * typical))
-    if len(rows) < 0.7 * np.isfinite(stretch).sum():
-        return np.zeros(len(stretch))
-    angles = np.interp(np.arange(len(stretch)), rows, np.unwrap(np.angle(usual[rows])) / 2)
-    return local_mean(angles - angles.mean(), period / 3)
+    # A tight turn smears the axis within a beat. It shows over less, but must then be plainer.
+    for frames, clear in ((period / 2, 0.3), (period / 4, 0.6)):
+        usual, typical = local_mean(stretch, frames), local_mean(np.abs(stretch), frames)
+        rows = np.flatnonzero(np.isfinite(stretch) & (np.abs(usual) > clear * typical))
+        if len(rows) > 0.7 * np.isfinite(stretch).sum():
+            angles = np.interp(np.arange(len(stretch)), rows, np.unwrap(np.angle(usual[rows])) / 2)
+            return local_mean(angles - angles.mean(), period / 3)
+    return np.zeros(len(stretch))
 
 
 def patch_signal(frames: Ints, centers: Floats, patches: Patches) -> Signal:
@@ -60,8 +61,19 @@ def patch_signal(frames: Ints, centers: Floats, patches: Patches) -> Signal:
         * [2, 0.35, 0.25, 0.15]
         / size ** np.array([1, 2, 3, 3])
     )
-    if len(frames) > _LEAST_FRAMES and (
-        rates := likely_rates(spectrum_of(_channels(plain, turning)), len(mass))
-    ):
-        turning *= np.exp(-1j * np.outer(_roll(turning[:, 1], 1 / rates[0]), [1, 2, 1, 3]))
-    return Signal(int(frames.min()), _channels(plain, turning), -turning[:, 0].imag)
+    unturned = np.column_stack([plain, np.abs(turning)])
+    if len(frames) > _LEAST_FRAMES and (rates := likely_rates(spectrum_of(unturned), len(mass))):
+        turning *= np.exp(
+            -1j
+            * np.outer(_roll(turning[:, 1], max(1 / min(rates), _LEAST_ROLL_FRAMES)), [1, 2, 1, 3])
+        )
+    # A blurred speck shows no wings, and a short flight may be just a part of one stroke.
+    radius = np.median(size)
+    keeps_shape = bool(
+        len(frames) > _LEAST_FRAMES
+        and radius > _LEAST_RADIUS_PX
+        and length_of(np.ptp(centers, axis=0)) > _LEAST_RADII_FLOWN * radius
+        and wander(plain).max() < _STILL
+    )
+    values = evened(np.column_stack([plain, turning.real, turning.imag]))
+    return Signal(int(frames.min()), values, -turning[:, 0].imag, keeps_shape)

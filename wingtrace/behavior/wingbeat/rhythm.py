@@ -7,13 +7,19 @@ import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter1d
 
 from wingtrace.behavior.wingbeat.signals import Signal, local_mean
-from wingtrace.behavior.wingbeat.spectrum import Spectrum, likely_rates, spectrum_of
+from wingtrace.behavior.wingbeat.spectrum import (
+    Spectrum,
+    is_folded_harmonic,
+    likely_rates,
+    spectrum_of,
+)
 from wingtrace.core.arrays import Floats, Ints, Mask
 
 _LEAST_FRAMES, _LEAST_CYCLES, _HIGHEST_RATE = 7, 2.0, 0.42
 _LEAST_CONFIDENCE, _LEAST_OF_A_HALF = 0.3, 0.45
 _GLIDING = 0.35  # of the usual amplitude
 _CLEARLY = 0.85
+_FOLDS_ITS_OCTAVE = 1 / 3
 _HARMONICS = (1, 2, 3)
 
 
@@ -22,6 +28,7 @@ class Status(StrEnum):
     SHORT = "under two cycles"
     FAST = "too near the Nyquist limit"
     UNCLEAR = "no clear beat"
+    GLIDING = "gliding"
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +145,30 @@ def _from_the_top(cycles: Floats, lift: Floats, rate: float, flapping: Mask) -> 
     return shift
 
 
+def _usual(amplitudes: Floats, rate: float) -> float:
+    """The amplitude while flapping, even if that is only a few beats among long glides."""
+    strongest = np.sort(amplitudes)[-min(round(_LEAST_CYCLES / rate), len(amplitudes))]
+    return float(max(np.quantile(amplitudes, 0.9), 0.7 * strongest))
+
+
+def _mean_rate(cycles: Floats, flapping: Mask, seen: Mask, rate: float) -> float:
+    """Away from the ends of each bout, where the phase is blurred with the glide's."""
+    for margin in (1.0, 0.5):
+        steady = seen & binary_erosion(
+            flapping, iterations=max(round(margin / rate), 1), border_value=1
+        )
+        if rate * steady.sum() >= 2 * margin - 1 and steady.any():
+            return float(np.gradient(cycles)[steady].mean())
+    return rate
+
+
 def _of_whole(signal: Signal) -> Rhythm:
-    seen = np.isfinite(signal.values).any(axis=1)
+    seen: Mask = np.asarray(np.isfinite(signal.values).any(axis=1))
     if seen.sum() < _LEAST_FRAMES:
         return Rhythm(Status.SHORT)
     spectrum = spectrum_of(signal.values)
     rates, nothing = (
-        likely_rates(spectrum, len(signal.lift)),
+        likely_rates(spectrum, len(signal.lift), signal.slowest),
         Rhythm(Status.UNCLEAR, spectrum=spectrum),
     )
     if not rates:
@@ -161,16 +185,18 @@ def _of_whole(signal: Signal) -> Rhythm:
         np.abs(_components(values, cycles, harmonic, 0.45 / rate)) ** 2 for harmonic in harmonics
     ]
     amplitude = np.sqrt(np.sum(powers, axis=(0, 2)))
-    flapping = amplitude > _GLIDING * np.quantile(amplitude[seen], 0.9)
-    steady = binary_erosion(flapping, iterations=round(0.5 / rate), border_value=1) & seen
+    flapping = amplitude > _GLIDING * _usual(amplitude[seen], rate)
     confidence = _confidence(values, cycles, flapping)
-    if steady.any():
-        rate = float(np.gradient(cycles)[steady].mean())
+    rate = _mean_rate(cycles, flapping, seen, rate)
     if rate * np.sum(flapping & seen) < _LEAST_CYCLES:
         return replace(nothing, status=Status.SHORT)
     if confidence < _LEAST_CONFIDENCE:
         return replace(nothing, confidence=confidence)
-    if rate > _HIGHEST_RATE:
+    # A peak near the limit and its folded octave look just like a slow beat and its octave.
+    is_ambiguous = rates[0] > max(1.5 * rate, _FOLDS_ITS_OCTAVE) and is_folded_harmonic(
+        rate, rates[0], len(seen)
+    )
+    if rate > _HIGHEST_RATE or is_ambiguous:
         return replace(nothing, status=Status.FAST)
     filled = np.nan_to_num(values)
     wave = np.where(seen, filled @ np.linalg.eigh(filled.T @ filled)[1][:, -1], np.nan)
@@ -184,12 +210,14 @@ def _of_whole(signal: Signal) -> Rhythm:
 def rhythm_of(signal: Signal) -> Rhythm:
     """Of the whole signal; or of a half, if another animal or a sharp turn spoils the rest."""
     whole = _of_whole(signal)
+    if signal.keeps_shape and whole.status is not Status.OK:
+        return Rhythm(Status.GLIDING, spectrum=whole.spectrum)
     if whole.status is not Status.UNCLEAR:
         return whole
     seen, halves = np.flatnonzero(np.isfinite(signal.values).any(axis=1)), []
     for rows in (seen[: len(seen) // 2], seen[len(seen) // 2 :]):
         part, margins = slice(rows[0], rows[-1] + 1), (rows[0], len(signal.lift) - 1 - rows[-1])
-        own = _of_whole(Signal(0, signal.values[part], signal.lift[part]))
+        own = _of_whole(replace(signal, values=signal.values[part], lift=signal.lift[part]))
         if own.status is Status.OK and own.confidence >= _LEAST_OF_A_HALF:
             wave, cycles, flapping = (
                 np.pad(np.asarray(values), margins, constant_values=np.nan)

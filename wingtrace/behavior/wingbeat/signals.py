@@ -18,6 +18,8 @@ class Signal:
     first: int
     values: Floats  # (rows, channels), in comparable units
     lift: Floats
+    keeps_shape: bool = False  # the animal was seen well, and its wings did not move
+    slowest: float = 0.0  # cycles a frame; a slower rhythm is weaving, not a wingbeat
 
     @classmethod
     def of(cls, frames: Ints, values: Floats, lift: Floats) -> "Signal":
@@ -37,7 +39,8 @@ class Signal:
 
         lifts = np.hstack([padded(part, part.lift[:, None]) for part in parts])
         values = np.hstack([padded(part, part.values) for part in parts])
-        return cls(first, values, np.ma.masked_invalid(lifts).mean(axis=1).filled(np.nan))
+        lift = np.ma.masked_invalid(lifts).mean(axis=1).filled(np.nan)
+        return cls(first, values, lift, all(part.keeps_shape for part in parts))
 
 
 def local_mean(values: NDArray[Any], frames: float) -> NDArray[Any]:
@@ -49,3 +52,12 @@ def local_mean(values: NDArray[Any], frames: float) -> NDArray[Any]:
     )
     mean: NDArray[Any] = total / (weight + 1e-9)
     return mean
+
+
+def wander(values: Floats) -> Floats:
+    """Each column's standard deviation, without the noise that is new in every frame."""
+    rest = np.ma.masked_invalid(values)
+    rest = rest - rest.mean(axis=0)
+    shared = [np.abs((rest[lag:] * rest[:-lag]).mean(axis=0).filled(np.inf)) for lag in (1, 2)]
+    deviations: Floats = np.sqrt(np.max(shared, axis=0))
+    return deviations

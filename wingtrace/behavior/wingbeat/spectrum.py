@@ -12,7 +12,10 @@ from wingtrace.core.arrays import Floats
 
 _LONGEST_PIECE = 1024  # frames; a longer signal is averaged piece by piece, as its rate may drift
 _STANDS_OUT = 3.0  # times the power around it
+_OVERRULES = 5.0  # the same, for a peak that would replace a greater one
 _UNDERTONE = 0.02  # the least share of a peak's power that its fundamental must have
+_NOISIER = 2.5  # times the usual channel
+_FOLDED = 0.15  # the same, where it could be a harmonic that the frame rate folded down
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,14 @@ def _centred(values: Floats) -> Floats:
                 channel[known] - time[known] @ np.linalg.lstsq(time[known], channel[known])[0]
             )
     return rest
+
+
+def evened(values: Floats) -> Floats:
+    """With the channels that are much noisier than the rest turned down, lest they drown them."""
+    noise = np.sqrt(np.median(np.abs(np.fft.rfft(_centred(values), axis=0)) ** 2, axis=0))
+    most = _NOISIER * np.median(noise) + 1e-300
+    even: Floats = values * (most / np.maximum(noise, most))
+    return even
 
 
 def spectrum_of(values: Floats) -> Spectrum:
@@ -62,19 +73,29 @@ def spectrum_of(values: Floats) -> Spectrum:
     return Spectrum(rates, gaussian_filter1d(power, 2.0 if length > 300 else 0.5), floor)
 
 
-def likely_rates(spectrum: Spectrum, frames: int) -> list[float]:
+def is_folded_harmonic(rate: float, of: float, frames: int) -> bool:
+    """Whether a harmonic of `of` that is too fast for the camera would show at `rate`."""
+    harmonics = of * np.arange(2, 6)
+    folded = np.abs(harmonics - np.round(harmonics))[harmonics > 0.5]
+    return bool(np.any(np.abs(folded - rate) < 0.08 * rate + 0.5 / frames))
+
+
+def likely_rates(spectrum: Spectrum, frames: int, slowest: float = 0.0) -> list[float]:
     """The peak that stands out, if any, and then each rate of which it may be a harmonic."""
     rates, power, floor = spectrum.rates, spectrum.power, spectrum.floor
     peaks = find_peaks(np.append(power, 0))[0]
-    peaks = peaks[power[peaks] > _STANDS_OUT * floor[peaks]]
+    peaks = peaks[(power[peaks] > _STANDS_OUT * floor[peaks]) & (rates[peaks] >= slowest)]
     if not len(peaks):
         return []
     # Turning and drifting are larger than any stroke but slow, so speed of change is what counts.
     top = peaks[np.argmax((power - floor)[peaks] * np.minimum(rates[peaks], 0.25) ** 1.5)]
     resolution = 1 / min(frames, _LONGEST_PIECE)
     found = [float(rates[top])]
+    # Chance puts a small peak near one of these rates too often.
+    peaks = peaks[power[peaks] > _OVERRULES * floor[peaks]]
     for below in found[0] / np.array([2, 3, 4]):
         near = peaks[np.abs(rates[peaks] - below) < 0.04 * below + 0.2 * resolution]
-        if below > 1.5 * resolution and np.any(power[near] > _UNDERTONE * power[top]):
+        least = _FOLDED if is_folded_harmonic(below, found[0], frames) else _UNDERTONE
+        if below > 1.5 * resolution and np.any(power[near] > least * power[top]):
             found.append(float(below))
     return found

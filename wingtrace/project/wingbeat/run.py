@@ -47,7 +47,7 @@ class BeatJob:
     method: BeatMethod | None = None
     fps: float | None = None
     plot: Path | None = None
-    tracks: Sequence[int] = ()
+    plotted: Sequence[int] = ()
     body: str | Path = "bat"
     prototypes: Sequence[Path] = ()
 
@@ -82,9 +82,8 @@ def _signals(job: BeatJob) -> tuple[BeatMethod, float | None, list[sources.Key],
         job.fps or (recording.fps if recording else _stated_fps(tracks)),
         sources.keys_of(tracks),
     )
-    if unknown := sorted(set(job.tracks) - {track for track, _ in keys}):
+    if unknown := sorted(set(job.plotted) - {track for track, _ in keys}):
         raise InputError(f"there is no track {unknown[0]}.", "Check the numbers.", job.source)
-    keys = [key for key in keys if not job.tracks or key[0] in job.tracks]
     if job.prototypes and method is not BeatMethod.SHAPES:
         raise InputError("prototypes are for --method shapes.", "Leave out one or the other.")
     if method is BeatMethod.KEYPOINTS:
@@ -92,7 +91,8 @@ def _signals(job: BeatJob) -> tuple[BeatMethod, float | None, list[sources.Key],
             tracks = read_tracks(folder / results.KEYPOINTS)
         if len(tracks.keypoints) == 1:
             warn(
-                "with one point an animal, the beat is read from its bobbing, and is far less sure."
+                "with one point an animal, the beat is read from its bobbing, and is far less "
+                "sure: a path that weaves regularly can pass for a slow beat."
             )
         return method, fps, keys, sources.signals_from_keypoints(tracks, keys)
     if not recording:
@@ -169,7 +169,7 @@ def _report(summary: dict[str, Any], png: bytes) -> str:
     if summary["measured"]:
         hertz = f"{summary['median_frequency_hz']:.2f} Hz, " * bool(summary["fps"])
         rows.append(("Median", f"{hertz}{summary['median_period_frames']:.1f} frames"))
-    note = "The signal and its spectrum, for the longest tracks."
+    note = "The signal and its spectrum, for a few tracks."
     return page.section(
         "Wingbeat", note, page.table(("Figure", "Value"), rows), page.image(png, note)
     )
@@ -211,10 +211,10 @@ def wingbeat_files(
         rows.append(names | dict(zip(_PER_TRACK[1:], figures, strict=True)))
         if signal and rhythm.status is Status.OK:
             frames.append(_over_time(signal, rhythm, fps or np.nan).assign(**names))
-        if signal and rhythm.spectrum:
+        if signal and rhythm.spectrum and (not job.plotted or key[0] in job.plotted):
             panels = sorted(
                 [*panels, _panel(key, signal, rhythm, fps)],
-                key=lambda p: -np.isfinite(p.wave).sum(),
+                key=lambda p: (np.isnan(p.rate), -np.isfinite(p.wave).sum()),
             )[:_PLOTTED]
     table, by_camera = (
         pd.DataFrame(rows, columns=[*_PER_TRACK, "camera"]),
@@ -234,6 +234,8 @@ def wingbeat_files(
         output: _text(table, _PER_TRACK, by_camera),
         over_time: _text(pd.concat(frames or [pd.DataFrame()]), _PER_FRAME, by_camera),
     }
+    if job.plotted and len(panels) < len(set(job.plotted)):
+        warn(f"a plot holds up to {_PLOTTED} tracks, and none that is too short for a spectrum.")
     if job.plot:
         files[job.plot] = wingbeat_plot(panels, fps, job.plot.suffix)
     if job.source.is_dir():

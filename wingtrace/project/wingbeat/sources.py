@@ -10,7 +10,7 @@ from wingtrace.behavior.wingbeat.from_keypoints import keypoint_signal
 from wingtrace.behavior.wingbeat.from_shapes import Prototypes
 from wingtrace.behavior.wingbeat.signals import Signal
 from wingtrace.core.arrays import Floats, Ints, Mask
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.patches import Patches
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
@@ -93,7 +93,13 @@ def keys_of(tracks: Tracks) -> list[Key]:
 def signals_from_keypoints(tracks: Tracks, keys: Sequence[Key]) -> Signals:
     table = tracks.table.assign(keypoint=tracks.codes("keypoint"))
     if "confidence" in table:
-        table = table[~(table["confidence"] < _SURE)]
+        is_unsure = table["confidence"] < _SURE
+        if is_unsure.mean() > 0.5:
+            warn(
+                f"{is_unsure.mean():.0%} of the points have a confidence under {_SURE}, and are "
+                "not used."
+            )
+        table = table[~is_unsure]
     cameras = table["camera"].astype(str) if tracks.cameras else pd.Series("", table.index)
     groups = table.groupby([table["track"], cameras]).indices
     frames, keypoints, positions = (

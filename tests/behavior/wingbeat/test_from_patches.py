@@ -1,0 +1,36 @@
+import cv2
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from wingtrace.behavior.wingbeat.from_patches import patch_signal
+from wingtrace.behavior.wingbeat.rhythm import Status, rhythm_of
+from wingtrace.core.patches import Patches
+from wingtrace.formats.bodies.reading import read_body
+from wingtrace.render.mesh import Mesh
+from wingtrace.render.raster import silhouette
+
+
+def from_below(rng, species, cycles):
+    """The rhythm of a turning animal, 30 px across, straight above the camera."""
+    body, frames, count = read_body(species), np.arange(len(cycles)), len(cycles)
+    mesh, headings = Mesh(body), rng.uniform(0, 7) + frames[:, None] / 100
+    turns = Rotation.from_euler("z", headings).as_matrix().transpose(0, 2, 1)
+    shapes = 90 * mesh.vertices(body.postures_at(cycles)) @ turns + 61
+    sharp = [200.0 * silhouette(shape, mesh.faces, (120, 120)) for shape in shapes]
+    greys = rng.normal([cv2.GaussianBlur(image, (0, 0), 2.5)[1::3, 1::3] for image in sharp], 3)
+    boxes = np.column_stack([4 * frames, np.tile([0, 40, 40], (count, 1))])
+    pixels = np.where(greys > 15, greys, 0).astype(np.uint8).ravel()
+    patches = Patches(boxes, 1600 * np.arange(count + 1), pixels, np.ones(count), frames < 0)
+    return rhythm_of(patch_signal(frames, rng.normal(boxes[:, :2] + 20, 0.2), patches))
+
+
+@pytest.mark.parametrize("species", ["bat", "bird"])
+@pytest.mark.parametrize("period", [5.3, 7.3, 13.1, 24.0])
+def test_from_below_the_beat_is_not_doubled(rng, species, period):
+    found = from_below(rng, species, np.arange(100) / period)
+    assert 1 / found.rate == pytest.approx(period, rel=0.01)
+
+
+def test_wings_held_out_are_a_glide(rng):
+    assert from_below(rng, "bird", np.full(100, 0.25)).status is Status.GLIDING
