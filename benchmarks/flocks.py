@@ -11,7 +11,7 @@ from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
 
 
-def record(folder, seed, bats, frames, crf=18, **flight):
+def record(folder, seed, bats, frames, **flight):
     """Writes rig.toml and H.264 videos. Returns the rig, the flock and the videos."""
     rng = np.random.default_rng(seed)
     rig, flock = field_rig(rng), emergence(rng, bats, frames, **flight)
@@ -19,7 +19,7 @@ def record(folder, seed, bats, frames, crf=18, **flight):
     videos = [folder / f"{name}.mp4" for name in rig.names]
 
     def write(path, camera, own_rng):
-        write_video(path, film(own_rng, flock, camera), flock.fps, crf=crf)
+        write_video(path, film(own_rng, flock, camera), flock.fps, crf=18)
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(write, videos, rig.cameras, rng.spawn(len(rig))))

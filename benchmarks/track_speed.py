@@ -108,10 +108,8 @@ if __name__ == "__main__":
     cv2.setNumThreads(1)
     with tempfile.TemporaryDirectory() as scratch:
         videos = {
-            f"{bats} bats, CRF {crf}": record(
-                Path(scratch) / f"{bats}-{crf}", 0, bats, FRAMES, crf
-            )[2]
-            for bats, crf in ((30, 18), (150, 18), (150, 6))
+            f"{bats} bats": record(Path(scratch) / str(bats), 0, bats, FRAMES)[2]
+            for bats in (30, 150)
         }
         clips = {"bu-bats-thermal": DATA / "bu-bats-thermal" / "frames"}
         clips |= {name: paths[0] for name, paths in videos.items()}
