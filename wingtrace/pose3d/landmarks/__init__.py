@@ -1,0 +1,1 @@
+"""What the landmark methods share: their interface, confidence, scores, and choosing in 3D."""
