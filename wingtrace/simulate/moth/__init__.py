@@ -1,0 +1,1 @@
+"""A hawkmoth that hovers at a flower in a wind tunnel, filmed with known truth."""
