@@ -32,14 +32,14 @@ def frames_from_images(names: Sequence[str]) -> Ints:
     return np.array([int(match[1]) for match in found if match], dtype=np.int64)
 
 
-def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values: Floats) -> Tracks:
-    """`levels` names each column of the (frames, columns) values in three or four ways."""
+def columns_of_parts(levels: Mapping[str, Sequence[str]]) -> dict[tuple[str, str], dict[str, int]]:
+    """For each animal and body part, the column of each coordinate. A lone animal is ''."""
     if not (levels.get("bodyparts") and levels.get("coords")):
         raise InputError(
             "a DeepLabCut table needs the header rows 'bodyparts' and 'coords'.",
             "Use the file as DeepLabCut wrote it.",
         )
-    animals = levels.get("individuals") or [""] * values.shape[1]
+    animals = levels.get("individuals") or [""] * len(levels["coords"])
     found: dict[tuple[str, str], dict[str, int]] = {}
     named = zip(animals, levels["bodyparts"], levels["coords"], strict=True)
     for column, (animal, part, coordinate) in enumerate(named):
@@ -53,7 +53,15 @@ def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values
             raise InputError(
                 f"'{part}' lacks a coordinate.", f"Each body part needs {', '.join(axes)}."
             )
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(animals))}
+    return found
+
+
+def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values: Floats) -> Tracks:
+    """`levels` names each column of the (frames, columns) values in three or four ways."""
+    found = columns_of_parts(levels)
+    axes = "xyz" if any("z" in columns for columns in found.values()) else "xy"
+    animals = dict.fromkeys(animal for animal, _ in found)
+    numbers = {name: number for number, name in enumerate(animals)}
     labels = [Label(part, numbers[animal], individual=animal or None) for animal, part in found]
     padded = np.column_stack([values, np.full(len(values), np.nan)])
     positions = padded[:, [[columns[axis] for axis in axes] for columns in found.values()]]
@@ -62,13 +70,20 @@ def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values
     return Tracks.from_grid(labels, positions, frames, extras)
 
 
-def read_deeplabcut_csv(table: Table) -> Tracks:
-    table = table.without_blank_rows()
+def read_heading(
+    table: Table, known: Sequence[str] = _COORDINATES
+) -> tuple[int, list[int], dict[str, list[str]]]:
+    """How many columns the index takes, the columns of `known` coordinates, and their levels."""
     rows = {row[0].casefold(): [*row, *[""] * table.width][: table.width] for row in table.heading}
     coordinates = rows.get("coords", [""])
     first = next((index for index, name in enumerate(coordinates) if index and name), 1)
-    columns = [i for i, name in enumerate(coordinates) if name.casefold() in _COORDINATES]
-    levels = {name: [row[column] for column in columns] for name, row in rows.items()}
+    columns = [i for i, name in enumerate(coordinates) if name.casefold() in known]
+    return first, columns, {name: [row[column] for column in columns] for name, row in rows.items()}
+
+
+def read_deeplabcut_csv(table: Table) -> Tracks:
+    table = table.without_blank_rows()
+    first, columns, levels = read_heading(table)
     images = table.texts(first - 1).to_pylist()
     if images and re.search(r"[0-9]\.[A-Za-z]+$", images[0]):
         frames = frames_from_images(images)

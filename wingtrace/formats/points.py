@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import h5py
-
 from wingtrace.calib.rig import Size, per_camera, sizes_per_camera
 from wingtrace.core.choices import Origin, chosen
 from wingtrace.core.errors import InputError, blaming
@@ -13,6 +11,7 @@ from wingtrace.formats import deeplabcut, deeplabcut_h5, origins, sleap, tracks
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.points import read_dltdv_points
 from wingtrace.formats.dltdv.project import project_points
+from wingtrace.formats.hdf5 import opened_hdf5
 from wingtrace.formats.matlab import read_matlab
 from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.stored import Layout, StoredPoints
@@ -26,17 +25,11 @@ _NO_POINTS = (
 
 
 def _from_hdf5(path: Path) -> Tracks:
-    try:
-        with h5py.File(path, "r") as file:
-            if sleap.is_sleap_analysis(file):
-                return sleap.read_sleap(file)
-            if (group := deeplabcut_h5.table_group(file)) is not None:
-                return deeplabcut_h5.read_deeplabcut_h5(group)
-    except OSError as error:
-        raise InputError(
-            f"this HDF5 file cannot be read ({error}).",
-            "It may be cut short, or compressed in an unusual way. Copy it again, or export a CSV.",
-        ) from error
+    with opened_hdf5(path) as file:
+        if sleap.is_sleap_analysis(file):
+            return sleap.read_sleap(file)
+        if (group := deeplabcut_h5.table_group(file)) is not None:
+            return deeplabcut_h5.read_deeplabcut_h5(group)
     raise InputError(*_NO_POINTS)
 
 

@@ -1,0 +1,1 @@
+"""Labelled images, from the files of the tools that people label with."""

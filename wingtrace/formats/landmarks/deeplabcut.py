@@ -1,0 +1,162 @@
+"""DeepLabCut's and Lightning Pose's CollectedData tables, as CSV or h5."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import h5py
+import numpy as np
+
+from wingtrace.core.arrays import Floats
+from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.formats.deeplabcut import columns_of_parts, read_heading
+from wingtrace.formats.deeplabcut_h5 import read_contents
+from wingtrace.formats.landmarks.locating import locate, written_path
+from wingtrace.formats.landmarks.rows import Picture, Row, with_visibility
+from wingtrace.formats.text.numbers import is_numeric
+from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.writing import header_text
+
+_COORDINATES = ("x", "y", "z", "likelihood", "visible")
+_SCENERY = "single"  # the individual that owns the body parts of no animal
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A table with DeepLabCut's header, whichever way it was stored."""
+
+    path: Path
+    levels: Mapping[str, Sequence[str]]
+    index: Sequence[Sequence[str]]  # each row's image path, whole or in parts
+    places: Sequence[str]
+    values: Floats
+
+    @property
+    def counts_frames(self) -> bool:
+        """Predictions have frame numbers where labels have images."""
+        return bool(self.index) and all(is_numeric(parts[-1]) for parts in self.index)
+
+
+def sheet_from_csv(table: Table) -> Sheet:
+    table = table.without_blank_rows()
+    first, columns, levels = read_heading(table, _COORDINATES)
+    index = list(zip(*(table.texts(column).to_pylist() for column in range(first)), strict=True))
+    places = [f"line {line}" for line in table.lines]
+    return Sheet(table.path, levels, index, places, table.numbers(columns))
+
+
+def sheet_from_h5(path: Path, group: h5py.Group) -> Sheet:
+    levels, index, values = read_contents(group)
+    return Sheet(path, levels, index, [f"row {row + 1}" for row in range(len(index))], values)
+
+
+def _image_paths(sheet: Sheet) -> list[PurePosixPath]:
+    for parts, place in zip(sheet.index, sheet.places, strict=True):
+        if not all(parts):
+            raise InputError(
+                "this row does not name its image in full.",
+                "Fill in the image's path, or delete the row.",
+                sheet.path,
+                place,
+            )
+    return [written_path("/".join(parts)) for parts in sheet.index]
+
+
+def _animals(sheet: Sheet) -> dict[str, dict[str, dict[str, int]]]:
+    """The column of each coordinate of each body part of each animal."""
+    animals: dict[str, dict[str, dict[str, int]]] = {}
+    for (animal, part), columns in columns_of_parts(sheet.levels).items():
+        if not part:
+            raise InputError("a body part has no name.", "Fill in the row 'bodyparts'.", sheet.path)
+        if "z" in columns:
+            raise InputError("these points are in 3D.", "Give labels in pixels.", sheet.path)
+        animals.setdefault(animal, {})[part] = columns
+    return animals
+
+
+def _coordinate(sheet: Sheet, parts: Mapping[str, Mapping[str, int]], name: str) -> Floats:
+    """(rows, parts), NaN for a part that lacks this coordinate."""
+    padded = np.column_stack([sheet.values, np.full(len(sheet.values), np.nan)])
+    return padded[:, [columns.get(name, -1) for columns in parts.values()]]
+
+
+def _flags(sheet: Sheet, parts: Mapping[str, Mapping[str, int]]) -> Floats:
+    flags = _coordinate(sheet, parts, "visible")
+    if (wrong := ~(np.isin(flags, (0, 1, 2)) | np.isnan(flags))).any():
+        row, part = np.argwhere(wrong)[0]
+        raise InputError(
+            f"'visible' is {flags[row, part]:g} for {list(parts)[part]} in {sheet.index[row][-1]}.",
+            "Write 0 for not labelled, 1 for occluded and 2 for visible.",
+            sheet.path,
+            sheet.places[row],
+        )
+    return flags
+
+
+def sheet_rows(sheet: Sheet, images: Path | None) -> list[Row]:
+    """A row for each individual in each image."""
+    animals, written = _animals(sheet), _image_paths(sheet)
+    if "likelihood" in map(str.casefold, sheet.levels["coords"]):
+        warn(
+            f"{sheet.path} has likelihoods, so it holds a model's guesses. They are all taken as "
+            "labels: correct them first."
+        )
+    found = locate(written, sheet.path, images)
+    pictures = [Picture(found.get(path, Path(path)), found=path in found) for path in written]
+    labels = {
+        animal: with_visibility(
+            np.stack([_coordinate(sheet, parts, axis) for axis in "xy"], axis=-1),
+            _flags(sheet, parts),
+        )
+        for animal, parts in animals.items()
+    }
+    return [
+        Row(sheet.path, place, picture, tuple(animals[animal]), points[row], hidden[row], animal)
+        for row, (place, picture) in enumerate(zip(sheet.places, pictures, strict=True))
+        for animal, (points, hidden) in labels.items()
+    ]
+
+
+def without_scenery(rows: list[Row], path: Path) -> list[Row]:
+    """Unique body parts, such as a feeder, would pass for one more animal."""
+    animals = [row for row in rows if row.individual != _SCENERY]
+    if not any(row.is_labelled for row in animals):
+        return rows
+    scenery = [row for row in rows if row.individual == _SCENERY and row.is_labelled]
+    if scenery:
+        warn(
+            f"{path}: the unique body parts ({listing(scenery[0].landmarks)}) belong to no animal, "
+            f"and are left out. --individual {_SCENERY} reads them alone."
+        )
+    return animals
+
+
+def collected_data(
+    landmarks: Sequence[str],
+    image_paths: Sequence[PurePosixPath],
+    points: Floats,
+    scorer: str,
+    confidence: Floats | None = None,
+) -> str:
+    """The text of a CollectedData CSV, or with `confidence` of a machinelabels CSV.
+
+    Each path is labeled-data/VIDEO/IMAGE. `points` is (images, landmarks, 2), NaN where there is
+    no label, and `confidence` is (images, landmarks).
+    """
+    if any(len(path.parts) != 3 for path in image_paths):
+        raise ValueError("each image's path must have three parts: labeled-data/VIDEO/IMAGE")
+    if points.shape != (len(image_paths), len(landmarks), 2):
+        raise ValueError(f"points of shape {points.shape} do not fit the images and landmarks")
+    coordinates, values = ["x", "y"], points
+    if confidence is not None:
+        coordinates, values = ["x", "y", "likelihood"], np.dstack([points, confidence])
+    heading = [
+        ["scorer", "", "", *[scorer] * (len(landmarks) * len(coordinates))],
+        ["bodyparts", "", "", *(name for name in landmarks for _ in coordinates)],
+        ["coords", "", "", *coordinates * len(landmarks)],
+    ]
+    rows = [
+        [*path.parts, *("" if np.isnan(value) else repr(value) for value in row.ravel().tolist())]
+        for path, row in zip(image_paths, values, strict=True)
+    ]
+    return header_text([*heading, *rows])
