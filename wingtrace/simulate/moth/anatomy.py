@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from wingtrace.core.arrays import Floats, Ints, unit
@@ -17,11 +18,11 @@ from wingtrace.simulate.moth.markings import CROWN_SHARE, TILE_PX, TILES
 FLOWER_M = np.array([0.05, 0.0, -0.004])  # in the world: the throat that the proboscis enters
 _HINGE = np.array([-8.5, 4.6, 2.2])
 _MIRROR = np.array([1.0, -1.0, 1.0])
-_WAIST_X, _ABDOMEN_LENGTH = -15.0, 31.0
+_WAIST_X, _ABDOMEN_LENGTH = -15.0, 29.0
 _ABDOMEN_RADII = [3.6, 5.2, 5.6, 5.5, 5.1, 4.4, 3.4, 2.1, 0.0]
 _WING_ROWS, _WING_COLUMNS = 19, 5
 # Out from the hinge, and the leading and the trailing edge ahead of it.
-_FOREWING = [
+_FOREWING: list[list[float]] = [
     [0, 1.5, -3.0],
     [8, 2.6, -7.5],
     [20, 3.4, -12.5],
@@ -30,8 +31,14 @@ _FOREWING = [
     [45, 1.9, -6.0],
     [50, -0.8, -0.8],
 ]
-_HINDWING = [[0, -2, -7], [5, -3, -15], [12, -5, -20], [20, -8, -20.5], [27, -11, -18.5]]
-_HINDWING += [[31, -15, -15]]
+_HINDWING = [
+    [0, -2, -7],
+    [5, -3, -15],
+    [12, -5, -20],
+    [20, -8, -21],
+    [27, -11, -19],
+    [31, -15, -15],
+]
 _WING_LENGTH = _FOREWING[-1][0]
 _ANTENNA = [[0.8, 1.4, 2.3], [3.5, 6, 4.6], [5, 11.5, 5.8], [5, 16.5, 6], [3.6, 19, 5.6]]
 _LEGS = [
@@ -43,7 +50,7 @@ _LEGS = [
 Sheet = tuple[str, Floats]  # its tile, and (..., rows, columns, 3) vertices
 
 
-def _smooth(knots: object, count: int) -> Floats:
+def _smooth(knots: ArrayLike, count: int) -> Floats:
     values = np.asarray(knots, dtype=float)
     curve: Floats = PchipInterpolator(np.linspace(0, 1, len(values)), values)(
         np.linspace(0, 1, count)
@@ -64,7 +71,8 @@ def _tube(spine: Floats, radii: Floats, around: int, back: Floats) -> Floats:
 def _egg(center: list[float], radii: list[float], rows: int, around: int) -> Floats:
     along = np.linspace(0, np.pi, rows)
     ball = _tube(np.outer(np.cos(along), [1, 0, 0]), np.sin(along), around, np.eye(3)[2])
-    return ball * np.array(radii) + np.array(center)
+    egg: Floats = ball * np.array(radii) + np.array(center)
+    return egg
 
 
 def _pair(tile: str, left: Floats, right: Floats) -> list[Sheet]:
@@ -198,7 +206,7 @@ def skin(posture: Posture) -> Skin:
         rows, columns = grid.shape[-3:-1]
         index = first + np.arange(rows * columns).reshape(rows, columns)
         a, b, c, d = index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]
-        triangles = np.stack([a, b, c, a, c, d], axis=-1).reshape(-1, 3)
+        triangles = np.stack([a, c, b, a, d, c], axis=-1).reshape(-1, 3)
         faces.append(triangles[:, ::-1] if tile == last_tile else triangles)  # a mirror image
         if tile not in ("antenna", "leg"):
             broad.append(faces[-1])

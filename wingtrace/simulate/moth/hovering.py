@@ -17,20 +17,20 @@ _LIMIT = 2.6  # in standard deviations: the moth never leaves its flower, nor th
 # Each disturbance's standard deviation, and its longest and shortest period in seconds.
 _GUSTS = {
     "surge_mm": (2.0, 1.2, 0.05),
-    "sway_mm": (1.4, 1.0, 0.02),
+    "sway_mm": (1.5, 0.8, 0.02),
     "heave_mm": (1.1, 0.6, 0.02),
-    "yaw_deg": (17.0, 2.5, 0.15),
-    "pitch_deg": (5.5, 1.0, 0.1),
+    "yaw_deg": (18.0, 2.2, 0.1),
+    "pitch_deg": (4.5, 1.0, 0.1),
     "roll_deg": (8.0, 0.3, 0.05),
-    "droop_deg": (8.0, 0.7, 0.08),
+    "droop_deg": (10.0, 0.7, 0.08),
     "wag_deg": (6.0, 0.6, 0.06),
     "legs_deg": (10.0, 0.6, 0.08),
     "beats": (0.1, 1.2, 0.1),
-    "stroke_deg": (4.0, 0.4, 0.06),
+    "stroke_deg": (2.5, 0.4, 0.06),
     "stroke_skew_deg": (4.0, 0.4, 0.06),
-    "reach_deg": (6.0, 0.5, 0.06),
-    "plane_deg": (3.0, 0.6, 0.07),
-    "plane_skew_deg": (3.0, 0.4, 0.07),
+    "reach_deg": (7.0, 0.5, 0.06),
+    "plane_deg": (2.0, 0.6, 0.07),
+    "plane_skew_deg": (2.0, 0.4, 0.07),
     "feather_deg": (6.0, 0.4, 0.06),
     "feather_skew_deg": (4.0, 0.4, 0.06),
 }
@@ -77,31 +77,33 @@ class Hover:
 
     def beats(self, time_s: Floats) -> Floats:
         """Wingbeats since some top of a stroke."""
-        return self.first_beat + WINGBEAT_HZ * time_s + self._gusts(time_s)["beats"]
+        beats: Floats = self.first_beat + WINGBEAT_HZ * time_s + self._gusts(time_s)["beats"]
+        return beats
 
     def posture(self, time_s: Floats) -> Posture:
         gust, beat = self._gusts(time_s), 2 * np.pi * self.beats(time_s)
 
         def each_wing(mean_deg: float, name: str) -> Floats:
             both = mean_deg + gust[f"{name}_deg"][:, None]
-            return both + _SIDES * gust[f"{name}_skew_deg"][:, None]
+            skewed: Floats = both + _SIDES * gust[f"{name}_skew_deg"][:, None]
+            return skewed
 
-        nose_up = 25 + gust["pitch_deg"] + 1.0 * np.sin(beat)
+        nose_up = 23 + gust["pitch_deg"] + 1.0 * np.sin(beat)
         angles = np.column_stack([gust["yaw_deg"], -nose_up, gust["roll_deg"]])
         head_mm = [gust["surge_mm"], gust["sway_mm"], gust["heave_mm"] - 0.3 * np.cos(beat)]
         wing = beat[:, None] + np.zeros(2)
         # A wing flips quickly at each end of its stroke, and holds its angle in between.
         flip = np.tanh(1.6 * np.sin(wing + 0.15)) / np.tanh(1.6)
-        sweep = gust["reach_deg"][:, None] - 2 - each_wing(55, "stroke") * np.cos(wing)
+        sweep = gust["reach_deg"][:, None] - 1 - each_wing(54, "stroke") * np.cos(wing)
         return Posture(
             head_m=np.column_stack(head_mm) / 1000,
             world_from_body=Rotation.from_euler("ZYX", angles, degrees=True).as_matrix(),
-            droop=np.radians(gust["droop_deg"] - 3 - 2.0 * np.sin(beat)),
+            droop=np.radians(gust["droop_deg"] - 6 - 2.0 * np.sin(beat)),
             wag=np.radians(gust["wag_deg"]),
             legs=np.radians(gust["legs_deg"]),
-            plane=np.radians(each_wing(67, "plane")),
+            plane=np.radians(each_wing(66, "plane")),
             sweep=np.radians(sweep),
-            rise=np.radians(4 + 4 * np.cos(2 * wing) + 3 * np.sin(wing)),
+            rise=np.radians(6 + 4 * np.cos(2 * wing) + 3 * np.sin(wing)),
             feather=np.radians(each_wing(48, "feather") * flip - 6),
             bend=np.radians(-6 * np.sin(wing - 0.7)),
         )

@@ -80,10 +80,10 @@ class MothScene:
 
 
 def _tunnel_rig() -> Rig:
-    """cam1 is behind the moth; cam2 is above it and to its left."""
+    """cam1 is behind the moth and a little to its right; cam2 is above it and to its left."""
     lens = replace(Lens.centered((800, 600), 1400.0), distortion=(-0.1,))
     views = {
-        "cam1": ([-0.36, 0.0, 0.02], [0.0, 0.012, -0.008]),
+        "cam1": ([-0.35, -0.05, 0.02], [0.0, 0.012, -0.008]),
         "cam2": ([-0.14, 0.23, 0.29], [-0.008, 0.0, -0.004]),
     }
     return Rig(tuple(camera_looking_at(name, lens, *np.array(views[name])) for name in views))

@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import Floats
@@ -12,12 +13,13 @@ _FRONT_M, _SIDE_M, _FLOOR_M = 0.3, 0.15, -0.15
 _FRACTION_BITS = 4
 
 
-def _fixed_point(camera: Camera, points: Floats) -> list[object]:
+def _fixed_point(camera: Camera, points: Floats) -> list[NDArray[np.int32]]:
     return [np.round(camera.project(points) * 2**_FRACTION_BITS).astype(np.int32)]
 
 
-def _draw_rod(grey: Floats, camera: Camera, ends: object, width_px: int, shade: float) -> None:
-    line = _fixed_point(camera, np.linspace(*np.asarray(ends), 12))
+def _draw_rod(grey: Floats, camera: Camera, ends: ArrayLike, width_px: int, shade: float) -> None:
+    start, stop = np.asarray(ends, dtype=float)
+    line = _fixed_point(camera, np.linspace(start, stop, 12))
     cv2.polylines(grey, line, False, shade, width_px, shift=_FRACTION_BITS)
 
 
