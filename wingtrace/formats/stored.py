@@ -23,7 +23,8 @@ class Layout:
 class StoredPoints:
     """`origin` is the format's usual one, or None if the format fixes its pixels to be ours.
 
-    `offsets` is DLTdv's table of (frames, cameras) frame offsets.
+    `offsets` is DLTdv's table of (frames, cameras) frame offsets, and `rate_ratios` each camera's
+    frame rate over the first one's.
     """
 
     path: Path
@@ -31,6 +32,7 @@ class StoredPoints:
     origin: Origin | None = None
     sizes: list[Size] | None = None
     offsets: Floats | None = None
+    rate_ratios: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,9 +48,9 @@ def project_points(path: Path, project: dict[str, Any], in_space: bool) -> Store
     cameras = columns.count_cameras(matrix.shape[1], Layout(cameras=int(data["nvid"])))
     points = columns.numbered_points(matrix.shape[1] // (2 * cameras))
     tracks = sparse.tracks_from_sparse(matrix, columns.labels_in_order(points, cameras), 2)
-    return StoredPoints(
-        path, tracks, Origin.TOP_LEFT, _sizes(data), _matrix(data, "offset").toarray()
-    )
+    offsets, ratios = _matrix(data, "offset").toarray(), numbers_in(data, "movFrameRateRatios")
+    known_ratios = ratios.ravel() if ratios.size == cameras and (ratios > 0).all() else None
+    return StoredPoints(path, tracks, Origin.TOP_LEFT, _sizes(data), offsets, known_ratios)
 
 
 def project_coefficients(path: Path, project: dict[str, Any]) -> StoredCoefficients:

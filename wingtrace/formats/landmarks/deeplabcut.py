@@ -1,20 +1,21 @@
 """DeepLabCut's and Lightning Pose's CollectedData tables, as CSV or h5."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
-import h5py
 import numpy as np
 
 from wingtrace.core.arrays import Floats
-from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.formats.deeplabcut import columns_of_parts, read_heading
-from wingtrace.formats.deeplabcut_h5 import read_contents
+from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.formats.deeplabcut import columns_of_parts, is_deeplabcut, read_heading
+from wingtrace.formats.deeplabcut_h5 import read_contents, table_group
+from wingtrace.formats.hdf5 import opened_hdf5
 from wingtrace.formats.landmarks.locating import locate, written_path
 from wingtrace.formats.landmarks.rows import Picture, Row, with_visibility
+from wingtrace.formats.recognition import Container, container_of
 from wingtrace.formats.text.numbers import is_numeric
-from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.table import Table, read_table
 from wingtrace.formats.text.writing import header_text
 
 _COORDINATES = ("x", "y", "z", "likelihood", "visible")
@@ -37,7 +38,7 @@ class Sheet:
         return bool(self.index) and all(is_numeric(parts[-1]) for parts in self.index)
 
 
-def sheet_from_csv(table: Table) -> Sheet:
+def _from_csv(table: Table) -> Sheet:
     table = table.without_blank_rows()
     first, columns, levels = read_heading(table, _COORDINATES)
     index = list(zip(*(table.texts(column).to_pylist() for column in range(first)), strict=True))
@@ -45,8 +46,18 @@ def sheet_from_csv(table: Table) -> Sheet:
     return Sheet(table.path, levels, index, places, table.numbers(columns))
 
 
-def sheet_from_h5(path: Path, group: h5py.Group) -> Sheet:
-    levels, index, values = read_contents(group)
+def read_sheet(path: Path) -> Sheet | None:
+    """None if the file is of another kind."""
+    container = container_of(path)
+    if container is Container.TABLE:
+        table = read_table(path)
+        return _from_csv(table) if is_deeplabcut(table) else None
+    if container is not Container.HDF5:
+        return None
+    with opened_hdf5(path) as file:
+        if (group := table_group(file)) is None:
+            return None
+        levels, index, values = read_contents(group)
     return Sheet(path, levels, index, [f"row {row + 1}" for row in range(len(index))], values)
 
 
@@ -65,7 +76,9 @@ def _image_paths(sheet: Sheet) -> list[PurePosixPath]:
 def _animals(sheet: Sheet) -> dict[str, dict[str, dict[str, int]]]:
     """The column of each coordinate of each body part of each animal."""
     animals: dict[str, dict[str, dict[str, int]]] = {}
-    for (animal, part), columns in columns_of_parts(sheet.levels).items():
+    with blaming(sheet.path):
+        parts = columns_of_parts(sheet.levels)
+    for (animal, part), columns in parts.items():
         if not part:
             raise InputError("a body part has no name.", "Fill in the row 'bodyparts'.", sheet.path)
         if "z" in columns:
@@ -93,16 +106,10 @@ def _flags(sheet: Sheet, parts: Mapping[str, Mapping[str, int]]) -> Floats:
     return flags
 
 
-def sheet_rows(sheet: Sheet, images: Path | None) -> list[Row]:
-    """A row for each individual in each image."""
-    animals, written = _animals(sheet), _image_paths(sheet)
-    if "likelihood" in map(str.casefold, sheet.levels["coords"]):
-        warn(
-            f"{sheet.path} has likelihoods, so it holds a model's guesses. They are all taken as "
-            "labels: correct them first."
-        )
-    found = locate(written, sheet.path, images)
-    pictures = [Picture(found.get(path, Path(path)), found=path in found) for path in written]
+def sheet_labels(sheet: Sheet) -> list[Row]:
+    """A row for each individual in each image, whose file has not been looked for."""
+    animals = _animals(sheet)
+    pictures = [Picture(Path(path), found=False) for path in _image_paths(sheet)]
     labels = {
         animal: with_visibility(
             np.stack([_coordinate(sheet, parts, axis) for axis in "xy"], axis=-1),
@@ -115,6 +122,18 @@ def sheet_rows(sheet: Sheet, images: Path | None) -> list[Row]:
         for row, (place, picture) in enumerate(zip(sheet.places, pictures, strict=True))
         for animal, (points, hidden) in labels.items()
     ]
+
+
+def sheet_rows(sheet: Sheet, images: Path | None) -> list[Row]:
+    rows = sheet_labels(sheet)
+    if "likelihood" in map(str.casefold, sheet.levels["coords"]):
+        warn(
+            f"{sheet.path} has likelihoods, so it holds a model's guesses. They are all taken as "
+            "labels: correct them first."
+        )
+    found = locate(_image_paths(sheet), sheet.path, images)
+    pictures = {Path(written): Picture(file) for written, file in found.items()}
+    return [replace(row, picture=pictures.get(row.picture.path, row.picture)) for row in rows]
 
 
 def without_scenery(rows: list[Row], path: Path) -> list[Row]:

@@ -17,10 +17,10 @@ _FIRST_RGB_VERSION = 1.4
 
 def _decoded(dataset: h5py.Dataset, index: int) -> Image:
     image = decode_image(dataset[index].tobytes(), upright=False)
-    # Encoded by OpenCV from an RGB array, an image has its red and blue exchanged.
+    # "BGR" marks an RGB array that OpenCV encoded as it was, with red and blue exchanged.
     version = dataset.file["metadata"].attrs["format_id"] if "metadata" in dataset.file else 0
     order = dataset.attrs.get("channel_order", "BGR" if version < _FIRST_RGB_VERSION else "RGB")
-    return image[..., ::-1] if image.ndim == 3 and order in ("RGB", b"RGB") else image
+    return image[..., ::-1] if image.ndim == 3 and order in ("BGR", b"BGR") else image
 
 
 def _bare(dataset: h5py.Dataset, index: int) -> Image:
