@@ -1,0 +1,81 @@
+"""The animal's size, mean shape and heading, and the upright view in which it is modelled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Image, is_seen
+from wingtrace.core.landmarks import Labelled, boxes_around
+from wingtrace.pose3d.parts.grids import PATCH, STEP
+from wingtrace.pose3d.parts.hog import REACH
+from wingtrace.pose3d.parts.views import View, turn
+
+BORDER = STEP * REACH  # pixels of a view before the centre of its first window
+PATCH_SHARE, _LEAST_PATCH_PX = 0.33, 24.0
+_SLACK = 0.15  # of the animal's size: room for new poses, and for the locator's error
+_STEADY_HEADINGS = 0.94  # their mean resultant length, at a deviation of 20 degrees
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    size_px: float
+    pixel_px: float  # the width of a view's pixel in the image
+    turns: bool  # whether the animal may face any way
+    shape: Floats  # (landmarks, 2): the mean pose, upright, about its centre
+    box: Floats  # (2, 2): the corners around all upright poses
+
+    @classmethod
+    def of(cls, labelled: Labelled) -> "Layout":
+        points, size_px = labelled.points, labelled.size_px
+        shape, poses, _ = _aligned(points, turns=False)
+        turned_shape, turned, headings = _aligned(points, turns=True)
+        # Beating wings also turn the best fit, but turning back does not make such poses alike.
+        turns = bool(
+            abs(np.exp(1j * headings).mean()) < _STEADY_HEADINGS
+            and np.nansum((turned - turned_shape) ** 2) < 0.5 * np.nansum((poses - shape) ** 2)
+        )
+        if turns:
+            shape, poses = turned_shape, turned
+        # Where many landmarks crowd an animal, each stands for less of it.
+        patch_px = PATCH_SHARE * size_px * min(1.0, 4 / len(shape)) ** 0.5
+        box = np.array(boxes_around(poses.reshape(-1, 2)))
+        return cls(size_px, max(patch_px, _LEAST_PATCH_PX) / PATCH, turns, shape, box)
+
+    def placement(self, points: Floats) -> tuple[Floats, float]:
+        """The centre and heading of one pose."""
+        return _placement(points, self.shape, self.turns)
+
+    def view(self, centre: Floats, heading: float, grey: Image) -> View:
+        """Its windows cover wherever the landmarks of an animal so placed may be."""
+        slack = max(_SLACK * self.size_px, PATCH * self.pixel_px / 2)
+        low, high = self.box[0] - slack, self.box[1] + slack
+        if not self.turns:
+            limits = -centre, np.array(grey.shape[::-1]) - 1 - centre
+            low, high = np.clip(low, *limits), np.clip(high, *limits)
+        steps = np.maximum(np.ceil((high - low) / (STEP * self.pixel_px)), 2).astype(int)
+        width, height = (STEP * steps + 2 * BORDER + 1).tolist()
+        origin = centre + turn(heading) @ (low - BORDER * self.pixel_px)
+        return View(origin, heading, self.pixel_px, (width, height))
+
+
+def _placement(points: Floats, shape: Floats, turns: bool) -> tuple[Floats, float]:
+    shared = is_seen(points) & is_seen(shape)
+    if not shared.any():
+        return np.nanmean(points, axis=0), 0.0
+    here, there = points[shared], shape[shared]
+    heading = 0.0
+    if turns:
+        moments = (there - there.mean(axis=0)).T @ (here - here.mean(axis=0))
+        heading = float(np.arctan2(moments[0, 1] - moments[1, 0], np.trace(moments)))
+    return here.mean(axis=0) - turn(heading) @ there.mean(axis=0), heading
+
+
+def _aligned(points: Floats, turns: bool) -> tuple[Floats, Floats, Floats]:
+    """Procrustes analysis with gaps: the mean shape, the poses laid over it, their headings."""
+    shape = points[is_seen(points).sum(axis=1).argmax()]
+    for _ in range(4):
+        shape = shape - np.nanmean(shape, axis=0)
+        placed = [_placement(pose, shape, turns) for pose in points]
+        poses = np.array([(p - c) @ turn(h) for p, (c, h) in zip(points, placed, strict=True)])
+        shape = np.nanmean(poses, axis=0)
+    return shape, poses, np.array([heading for _, heading in placed])
