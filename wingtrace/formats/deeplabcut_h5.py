@@ -60,10 +60,8 @@ def _from_table(table: h5py.Dataset) -> _Contents:
     blocks = [field for field in table.dtype.names if field.startswith("values_block")]
     names = [name for block in blocks for name in _unpickled(table.attrs[f"{block}_kind"])]
     rows = table[()]
-    # An index of several levels is stored as further columns, beside a plain count of the rows.
-    levels = [field for field in table.dtype.names if field not in ("index", *blocks)]
-    index = zip(*(_texts(rows[level].tolist()) for level in levels or ["index"]), strict=True)
-    return names, list(index), np.hstack([rows[block] for block in blocks])
+    index: _Names = [(text,) for text in _texts(rows["index"].tolist())]
+    return names, index, np.hstack([rows[block] for block in blocks])
 
 
 def read_contents(group: h5py.Group) -> tuple[dict[str, list[str]], _Names, Floats]:

@@ -132,3 +132,9 @@ def test_predictions_need_their_video_and_lose_their_unsure_points(tmp_path, vid
         labelled = read_labels(path, videos=videos[:1])
     assert levels(labelled) == [1]
     assert_allclose(labelled.points, [[[3, 4]]])
+
+
+def test_two_spellings_of_a_keypoint_are_pointed_out(tmp_path, videos):
+    (path := tmp_path / "tracks.csv").write_text("frame,keypoint,x,y\n0,head,1,2\n1,Head,3,4\n")
+    with pytest.warns(DataWarning, match="count as different landmarks"):
+        assert set(read_labels(path, videos=videos[:1]).landmarks) == {"head", "Head"}

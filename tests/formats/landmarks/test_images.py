@@ -136,3 +136,8 @@ def test_files_of_other_kinds(tmp_path, name, message):
     (tmp_path / name).write_text("Fed the moths.\n")
     with pytest.raises(InputError, match=message):
         read_labels(tmp_path / name)
+
+
+def test_labels_that_lost_their_images_names_are_not_taken_for_predictions(tmp_path):
+    with pytest.raises(InputError, match="line 4: this row does not name its image"):
+        read_labels(listing_images(tmp_path / "x.csv", "", ""))

@@ -1,5 +1,6 @@
 """From the rows of any format to checked labels with their images."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -104,6 +105,21 @@ def _checked(row: Row, image: Image) -> Row:
     return replace(row, points=np.where(outside[:, None], np.nan, row.points))
 
 
+def _joined_landmarks(rows: Sequence[Row], path: Path) -> tuple[str, ...]:
+    """A slip in typing a name would split one landmark's labels between two."""
+    lists = dict.fromkeys(row.landmarks for row in rows)
+    landmarks = tuple(dict.fromkeys(name for names in lists for name in names))
+    plain = [unicodedata.normalize("NFKC", name).casefold().strip(". ") for name in landmarks]
+    if partial := [name for name in landmarks if any(name not in names for names in lists)]:
+        warn(
+            f"{path}: only some of the files or kinds of animal have {listing(partial)}; in the "
+            "others these count as not labelled. Check for two spellings of one name."
+        )
+    elif alike := [landmarks[index] for index, key in enumerate(plain) if plain.count(key) > 1]:
+        warn(f"{path}: {listing(alike)} count as different landmarks. Check their spelling.")
+    return landmarks
+
+
 def assemble(rows: Sequence[Row], path: Path, individual: str | None) -> Labelled:
     """Rows are joined on their landmarks' names."""
     if individual is not None:
@@ -112,12 +128,7 @@ def assemble(rows: Sequence[Row], path: Path, individual: str | None) -> Labelle
     images = load_pictures(rows)
     rows = [_checked(row, images[row.picture]) for row in rows]
     rows = [row for row in rows if row.is_labelled] or _with_labels(rows, path)
-    landmarks = tuple(dict.fromkeys(name for row in rows for name in row.landmarks))
-    if partial := [name for name in landmarks if any(name not in row.landmarks for row in rows)]:
-        warn(
-            f"{path}: only some of the files or kinds of animal have {listing(partial)}; in the "
-            "others these count as not labelled. Check for two spellings of one name."
-        )
+    landmarks = _joined_landmarks(rows, path)
     points = np.full((len(rows), len(landmarks), 2), np.nan)
     occluded = np.zeros(points.shape[:2], dtype=bool)
     for index, row in enumerate(rows):

@@ -35,7 +35,8 @@ class Sheet:
     @property
     def counts_frames(self) -> bool:
         """Predictions have frame numbers where labels have images."""
-        return bool(self.index) and all(is_numeric(parts[-1]) for parts in self.index)
+        lasts = [parts[-1] for parts in self.index]
+        return any(lasts) and all(map(is_numeric, lasts))
 
 
 def _from_csv(table: Table) -> Sheet:
