@@ -10,6 +10,7 @@ from wingtrace.cli import (
     convert,
     demo,
     kinematics,
+    landmarks,
     overlay,
     pose,
     track,
@@ -29,6 +30,7 @@ app.add_typer(calibrate.app, name="calibrate")
 app.command()(triangulate.triangulate)
 app.command()(track.track)
 app.command()(pose.pose)
+app.add_typer(landmarks.app, name="landmarks")
 app.command()(wingbeat.wingbeat)
 app.command()(kinematics.kinematics)
 app.command()(overlay.overlay)

@@ -40,6 +40,7 @@ CameraNames = Annotated[
     ),
 ]
 Fps = Annotated[float | None, Option("--fps", metavar="N", help="Frames per second.")]
+Seed = Annotated[int, Option("--seed", metavar="N", help="For the random choices.")]
 OptionalRig = Annotated[
     Path | None, Option("--rig", metavar="FILE", help="rig.toml, dltCoefs.csv or easyWandData.mat.")
 ]

@@ -77,6 +77,8 @@ def run(
     if failure:
         _complain("error", str(failure))
         raise typer.Exit(2)
+    if summary.get("stopped"):
+        raise typer.Exit(130)  # as after any Ctrl-C, so that a script does not go on
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """Array aliases, and the few array helpers that several packages need."""
 
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Image: TypeAlias = NDArray[Any]  # 8 or 16 bits a sample
+Item = TypeVar("Item")
 
 
 def is_seen(coordinates: Floats) -> Mask:
@@ -59,3 +62,9 @@ def principal_spreads(points: Floats) -> Floats:
     variances = np.linalg.eigvalsh(np.cov(points.T, bias=True))[::-1]
     spreads: Floats = np.sqrt(np.maximum(variances, 0.0))
     return spreads
+
+
+def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    remaining = iter(items)
+    while batch := list(islice(remaining, size)):
+        yield batch

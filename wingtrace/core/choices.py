@@ -41,6 +41,23 @@ class BeatMethod(StrEnum):
     KEYPOINTS = "keypoints"
 
 
+class LandmarkMethod(StrEnum):
+    HEATMAP = "heatmap"
+    VGG = "vgg"
+    PARTS = "parts"
+    MIXTURE = "mixture"
+
+
+class Initialisation(StrEnum):
+    XAVIER = "xavier"
+    GAUSSIAN = "gaussian"
+
+
+class Scene(StrEnum):
+    BATS = "bats"
+    MOTH = "moth"
+
+
 class Shade(StrEnum):
     """How animals differ from their background."""
 

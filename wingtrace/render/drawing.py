@@ -81,3 +81,7 @@ def resized(image: Image, factor: float) -> Image:
     how = cv2.INTER_AREA if factor < 1 else cv2.INTER_LINEAR
     result: Image = cv2.resize(image, None, fx=factor, fy=factor, interpolation=how)
     return result
+
+
+def png_bytes(image: Image) -> bytes:
+    return bytes(cv2.imencode(".png", image)[1].tobytes())

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
-from wingtrace.video.pixels import Image, grey, levels_for, quantised
+from wingtrace.video.pixels import grey, levels_for, quantised
 from wingtrace.video.timing import Clock
 
 COPY_AGAIN = "Copy it again from the camera or the original disk."

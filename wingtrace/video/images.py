@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.names import natural_key
 from wingtrace.video.backend import DamagedFrameError, SeparateFrames
-from wingtrace.video.pixels import ORIENTATIONS, Image, oriented
+from wingtrace.video.pixels import ORIENTATIONS, oriented
 from wingtrace.video.tiff import TIFF_SIGNATURES, read_single_tiff
 from wingtrace.video.timing import clock_from_names
 

@@ -1,12 +1,11 @@
 """From pixels as they are stored to pixels as they are delivered."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Image = NDArray[Any]  # (h, w), or (h, w, 3) in BGR order; uint8 or uint16
+from wingtrace.core.arrays import Image
 
 # TIFF and EXIF orientation: whether to mirror left and right, then clockwise degrees.
 ORIENTATIONS = {
@@ -40,6 +39,18 @@ def grey(image: Image) -> Image:
 
     luma: Image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
     return luma
+
+
+def in_eight_bits(image: Image) -> Image:
+    """A 16-bit image stretched from its darkest to its brightest, stray pixels aside."""
+    if image.dtype == np.uint8:
+        return image
+    import cv2
+
+    steady = cv2.medianBlur(image, 3)
+    low, high = float(steady.min()), float(steady.max())
+    stretched = (image.astype(np.float32) - low) * (255 / max(high - low, 1.0)) + 0.5
+    return stretched.clip(0, 255).astype(np.uint8)
 
 
 def demosaiced(mosaic: Image, pattern: str) -> Image:

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from operator import index as as_index
 from typing import Self
 
+from wingtrace.core.arrays import Image
 from wingtrace.video.backend import Backend
-from wingtrace.video.pixels import Image, oriented
+from wingtrace.video.pixels import oriented
 
 
 class Video:

@@ -9,9 +9,10 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
 from wingtrace.video.backend import DamagedFrameError, SeparateFrames
-from wingtrace.video.pixels import ORIENTATIONS, Image
+from wingtrace.video.pixels import ORIENTATIONS
 from wingtrace.video.tiff_pages import decode_page, decode_run
 from wingtrace.video.timing import steady_clock
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
 from wingtrace.video.backend import DamagedFrameError, read_bytes
-from wingtrace.video.pixels import Image
 
 NATIVE_COMPRESSIONS = {1, 8, 32946, 32773, 34925}  # none, Deflate twice, PackBits, LZMA
 OPENCV_COMPRESSIONS = {1, 5, 7, 8, 32946, 32773}  # with LZW and JPEG

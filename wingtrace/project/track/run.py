@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.calib.rig import Rig, default_names, per_camera
+from wingtrace.calib.rig import Rig
 from wingtrace.core.choices import LONGEST_GAP, Shade
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats import results, rigs
 from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.recognition import holds_points
-from wingtrace.project.track.inputs import RigFile, read_tables, rig_for_videos
+from wingtrace.project.footage import Cameras, offsets_for, require_distinct, require_stereo
+from wingtrace.project.track.inputs import RigFile, read_tables
 from wingtrace.project.track.output import written
 from wingtrace.project.track.tally import Tally
 from wingtrace.project.track.watching import Watcher
@@ -26,7 +27,6 @@ from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tables import detections_of
 from wingtrace.tracking.tracker import Tracker
-from wingtrace.video.reader import open_video
 
 
 @dataclass(frozen=True)
@@ -61,43 +61,25 @@ def _as_seen_from(folder: Path, path: Path) -> str:
         return path.resolve().as_posix()
 
 
-def _offsets(job: Job, count: int) -> list[int]:
-    if job.offsets and len(job.offsets) != count:
-        raise InputError(
-            f"there are {len(job.offsets)} offsets for {count} cameras.", "Give one for each."
-        )
-    return list(job.offsets) or [0] * count
-
-
 def _open_videos(job: Job, stack: ExitStack) -> _Opened:
-    count = len(job.inputs)
-    turns, offsets = per_camera(job.rotate, count, "rotations"), _offsets(job, count)
-    has_spare_cores = (os.cpu_count() or 1) > count
-    videos = [
-        stack.enter_context(open_video(path, fps=job.fps, rotate=turn, threaded=has_spare_cores))
-        for path, turn in zip(job.inputs, turns, strict=True)
-    ]
-    rig = rig_for_videos(job.rig, videos, job.cameras, turns) if job.rig else None
-    names = rig.names if rig else per_camera(job.cameras or default_names(count), count, "names")
-    rates = [video.fps for video in videos if video.fps]
-    if rates and max(rates) > 1.002 * min(rates):
-        raise InputError(
-            f"the videos have different frame rates: {listing(f'{rate:g}' for rate in rates)}.",
-            "If they were filmed at one rate, give it with --fps.",
-        )
+    cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
+    opened = cameras.open(stack, threaded=(os.cpu_count() or 1) > len(job.inputs))
+    videos, offsets, fps = opened.videos, opened.offsets, opened.shared_fps()
     watchers = [
         Watcher(v, at, job.animals, job.top_view) for v, at in zip(videos, offsets, strict=True)
     ]
     return _Opened(
         [
             results.Source(name, _as_seen_from(job.folder, v.path), True, v.size, turn, offset)
-            for name, v, turn, offset in zip(names, videos, turns, offsets, strict=True)
+            for name, v, turn, offset in zip(
+                opened.names, videos, opened.turns, offsets, strict=True
+            )
         ],
         [VideoFeed(stack.enter_context(watcher.watch())) for watcher in watchers],
         top_view.KEYPOINTS if job.top_view else ["center"],
-        rig,
-        rates[0] if rates else None,
-        [int(video.ticks[-1]) + 1 - offset for video, offset in zip(videos, offsets, strict=True)],
+        opened.rig,
+        fps,
+        opened.lengths,
         watchers,
     )
 
@@ -107,7 +89,7 @@ def _open_tables(job: Job) -> _Opened:
         raise InputError("--animals, --top-view and --rotate are for videos.", "Leave them out.")
     tables = read_tables(job.inputs, job.rig, job.cameras)
     found, keypoints = detections_of(tables.views, tables.is_linked)
-    offsets = _offsets(job, len(found))
+    offsets = offsets_for(job.offsets, len(found))
     return _Opened(
         [
             results.Source(name, _as_seen_from(job.folder, path), False, offset=offset)
@@ -127,18 +109,12 @@ def _open(job: Job, stack: ExitStack) -> _Opened:
         raise InputError(f"the longest gap is {job.max_gap}.", "Give 0 frames or more.")
     if job.folder.is_file():
         raise InputError("this is a file.", "Name a folder for the results.", job.folder)
-    if len(set(job.cameras)) < len(job.cameras) or len({p.resolve() for p in job.inputs}) < len(
-        job.inputs
-    ):
-        raise InputError("a camera or a file is named twice.", "Give each view once.")
+    require_distinct(job.cameras, job.inputs)
     kinds = {holds_points(path) for path in job.inputs}
     if len(kinds) != 1:
         raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
     opened = _open_tables(job) if kinds.pop() else _open_videos(job, stack)
-    if opened.rig and len(opened.rig) < 2:
-        raise InputError(
-            "one view cannot be tracked in 3D.", "Give the others, or leave out --rig."
-        )
+    require_stereo(opened.rig)
     return opened
 
 

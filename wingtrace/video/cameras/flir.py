@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from wingtrace.core.arrays import Image
 from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes
 from wingtrace.video.cameras.stamps import stamped_clock
-from wingtrace.video.pixels import Image
 from wingtrace.video.timing import steady_clock
 
 FLIR_SIGNATURE = b"FFF\0"

@@ -7,10 +7,11 @@ from typing import BinaryIO
 
 import numpy as np
 
+from wingtrace.core.arrays import Image
 from wingtrace.video.backend import SeparateFrames, read_bytes
 from wingtrace.video.cameras.stamps import stamped_clock
 from wingtrace.video.images import decode_image
-from wingtrace.video.pixels import Image, unpacked
+from wingtrace.video.pixels import unpacked
 
 NORPIX_SIGNATURE = b"\xed\xfe\x00\x00"
 MONO, MOSAIC, BGR, RGB, BGRX = 100, 101, 200, 400, 500

@@ -3,9 +3,10 @@
 import re
 from pathlib import Path
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
 from wingtrace.video.backend import COPY_AGAIN, SeparateFrames, read_bytes
-from wingtrace.video.pixels import Image, unpacked
+from wingtrace.video.pixels import unpacked
 from wingtrace.video.timing import steady_clock
 
 PHOTRON_SUFFIXES = (".mraw", ".cih", ".cihx")

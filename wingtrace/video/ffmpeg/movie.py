@@ -8,13 +8,13 @@ from threading import Lock
 import av
 import numpy as np
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
 from wingtrace.video.backend import COPY_AGAIN, Backend, evenly
 from wingtrace.video.ffmpeg.cursor import Cursor, stands_alone
 from wingtrace.video.ffmpeg.index import BARE_STREAMS, index_frames, pictures
 from wingtrace.video.ffmpeg.packets import Demuxer
 from wingtrace.video.ffmpeg.planes import Converter, orientation
-from wingtrace.video.pixels import Image
 from wingtrace.video.timing import clock_from_times, steady_clock
 
 

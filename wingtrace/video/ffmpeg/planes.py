@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from wingtrace.video.pixels import Image, grey
+from wingtrace.core.arrays import Image
+from wingtrace.video.pixels import grey
 
 PACKED_LUMA = {"yuyv422": 0, "yvyu422": 0, "uyvy422": 1, "ya8": 0}  # every other byte, from here
 

@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulate import triangulate
 from wingtrace.core.arrays import Floats, is_seen
-from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
@@ -21,6 +20,7 @@ from wingtrace.formats.pose import read_pose
 from wingtrace.formats.rigs import read_rig
 from wingtrace.project.calibrate import WandFiles, calibrate_wand_files
 from wingtrace.project.clicks import Optics
+from wingtrace.project.demo.folder import claim
 from wingtrace.project.overlay import Footage, Look, overlay_files
 from wingtrace.project.pose.run import PoseJob, pose_files
 from wingtrace.project.track.inputs import RigFile
@@ -36,7 +36,6 @@ from wingtrace.video.writer import write_video
 
 _FPS, _WAND_M, _SIZE = 131.5, 1.0, (640, 512)
 _BATS, _FRAMES, _RANGE_M = 8, 160, 5.0
-_NOTE = "SIMULATED.txt"
 
 
 def _xypts(path: Path, pixels: Floats) -> dict[Path, str]:
@@ -52,10 +51,7 @@ def _simulate(wand: Path, throw: Path, videos: list[Path]) -> tuple[Rig, Flock]:
     ends = motion.wand_at(rng, motion.scatter(rng, 150, 1.8), _WAND_M)
     session = wand_session(rng, rig, ends, noise_px=0.3, missing=0.05, outliers=0.02, swaps=0.02)
     thrown = observe(rng, rig, motion.thrown_object(_FPS, 1.0)[:, None], noise_px=0.3)
-    note = "`wingtrace demo` simulated these files, and replaces them when run.\n"
-    write_together(
-        _xypts(wand, session.wand) | _xypts(throw, thrown) | {wand.with_name(_NOTE): note}
-    )
+    write_together(_xypts(wand, session.wand) | _xypts(throw, thrown))
     flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=0.9)
     for path, camera in zip(videos, rig.cameras, strict=True):
         write_video(path, film(rng, flock, camera), _FPS, crf=16)
@@ -70,7 +66,7 @@ def _in_world_of(found: Rig, true: Rig, truth: Tracks) -> Tracks:
     return truth.moved_to(turn.apply(truth.positions - ours.mean(axis=0)) + theirs.mean(axis=0))
 
 
-def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
+def run_bat_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
     """Simulate a wand and videos, calibrate, track and pose the bats, and draw them."""
     wand, throw = (folder / f"{name}_xypts.csv" for name in ("wand", "throw"))
     videos = [folder / f"cam{number}.mp4" for number in (1, 2, 3)]
@@ -81,10 +77,7 @@ def run_demo(folder: Path, progress: Callable[[str], None] = lambda _: None) -> 
     )
     others = (results.REPORT, results.POSE, results.KEYPOINTS, "wingbeat.csv")
     made = (wand, throw, *videos, rig_path, tracks_path, movie, *(folder / name for name in others))
-    if not (folder / _NOTE).exists() and (taken := [path for path in made if path.exists()]):
-        raise InputError(
-            "the demo would replace this file.", "Give it a folder of its own.", taken[0]
-        )
+    claim(folder, made)
     progress("Simulating")
     rig, flock = _simulate(wand, throw, videos)
     files = WandFiles(wand, _WAND_M, alignments={"throw": throw}, fps=_FPS)

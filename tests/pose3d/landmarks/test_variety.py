@@ -1,0 +1,32 @@
+import numpy as np
+
+from tests.darts import SHAPE, dart_image
+from wingtrace.pose3d.landmarks.variety import doubtful_frames, looks_of, thumbnail, varied_frames
+
+SIZE = (240, 200)
+
+
+def filmed(rng):
+    """100 frames of one pose, 4 each of two others, and 20 without the animal."""
+    kinds = np.repeat([0, 1, 0, 2, 3], [60, 4, 40, 4, 20])
+    poses = np.array([SHAPE, SHAPE[:, ::-1], -SHAPE, np.nan * SHAPE])[kinds]
+    places = rng.uniform(60, 140, (len(kinds), 1, 2))
+    return kinds, looks_of([thumbnail(dart_image(rng, own, SIZE)) for own in poses + places])
+
+
+def test_rare_poses_are_picked_wherever_the_animal_is_and_empty_frames_are_not(rng):
+    kinds, looks = filmed(rng)
+    assert set(kinds[varied_frames(looks, 8, seed=0)]) == {0, 1, 2}
+
+
+def test_doubtful_frames_are_picked_unless_they_are_empty(rng):
+    kinds, looks = filmed(rng)
+    doubt = np.where(kinds == 3, 1.0, 0.0)
+    doubt[5:45:3] = 0.6
+    picked = doubtful_frames(looks, doubt, 4, seed=0)
+    assert doubt[picked].tolist() == [0.6] * 4
+
+
+def test_identical_frames_still_give_as_many_as_were_asked_for():
+    looks = looks_of([np.zeros((30, 40), np.uint8)] * 20)
+    assert len(set(varied_frames(looks, 6, seed=0))) == 6

@@ -1,0 +1,32 @@
+"""A network's weights as `torch.save` stores them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from wingtrace.core.errors import InputError
+from wingtrace.core.files import require_file
+
+
+def read_torch_weights(path: Path, prefix: str) -> dict[str, NDArray[Any]]:
+    """The tensors whose names start with `prefix`. Code in the file is refused, never run."""
+    import torch
+
+    require_file(path)
+    try:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch raises whatever its unpickler meets
+        raise InputError(
+            "this is not a file of plain weights.",
+            "Give a state dict, such as torchvision's vgg16-397923af.pth.",
+            path,
+        ) from error
+    named = stored.get("state_dict", stored) if isinstance(stored, Mapping) else {}
+    tensors = {str(name).removeprefix("module."): value for name, value in named.items()}
+    return {
+        name: value.detach().float().numpy()
+        for name, value in tensors.items()
+        if name.startswith(prefix) and isinstance(value, torch.Tensor)
+    }

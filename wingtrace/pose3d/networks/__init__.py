@@ -1,0 +1,1 @@
+"""Landmark methods that need torch."""

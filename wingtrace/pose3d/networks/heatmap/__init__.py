@@ -1,0 +1,1 @@
+"""The `heatmap` method: a small pretrained network that draws a map for each landmark."""

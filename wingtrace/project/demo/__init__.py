@@ -1,0 +1,1 @@
+"""Simulated recordings, run through the same files and steps as real ones."""

@@ -1,0 +1,142 @@
+"""How well a landmark model does: a plot, its worst images, and the page that holds them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cv2
+import numpy as np
+from matplotlib.figure import Figure
+
+from wingtrace.core.arrays import Floats, Image
+from wingtrace.core.landmarks import Labelled, boxes_around
+from wingtrace.render import drawing, page
+from wingtrace.render.colours import KEPT, REJECTED, track_bgr
+from wingtrace.render.figures import figure_bytes, literal
+
+_TILE_PX, _ACROSS = 340, 4
+_WHITE = (255, 255, 255)
+_CAPTIONS = {
+    "errors.png": (
+        "Errors",
+        "Each dot is one label. The curve is the share of labels within a distance (PCK).",
+    ),
+    "worst.png": (
+        "The worst images",
+        "Rings are labels, dots are the model. Often it is the label that is wrong.",
+    ),
+    "parts.png": (
+        "Auxiliary parts",
+        "The parts that score best in one image, where they are, and their votes.",
+    ),
+}
+
+
+def error_plot(landmarks: Sequence[str], errors: Floats, within_px: float) -> bytes:
+    figure = Figure((11, max(3.2, 0.3 * len(landmarks) + 1)), layout="constrained")
+    spread, shares = figure.subplots(1, 2)
+    rng, known = np.random.default_rng(0), np.sort(errors[np.isfinite(errors)])
+    for row, own in enumerate(errors.T):
+        if len(own := own[np.isfinite(own)]):
+            spread.barh(row, own.mean(), color=KEPT, alpha=0.3)
+            spread.plot(own, row + rng.uniform(-0.3, 0.3, len(own)), ".", color=KEPT, markersize=3)
+    spread.set_yticks(range(len(landmarks)), list(map(literal, landmarks)))
+    spread.set(xlabel="error, px (bars are means)", ylim=(len(landmarks) - 0.5, -0.5))
+    shares.step(np.append(0, known), np.linspace(0, 100, len(known) + 1), color=KEPT, where="post")
+    shares.set(
+        xlabel="distance, px", ylabel="labels within it, %", xlim=(0, 2 * within_px), ylim=(0, 101)
+    )
+    for axes in (spread, shares):
+        axes.axvline(within_px, color=REJECTED, linewidth=0.8)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure_bytes(figure)
+
+
+def _tile(
+    image: Image, labels: Floats, found: Floats, least_px: float, caption: Sequence[str]
+) -> Image:
+    low, high = boxes_around(np.vstack([labels, found[np.isfinite(labels[:, 0])]]))
+    scale = _TILE_PX / (1.5 * max(float((high - low).max()), least_px))
+    shift = _TILE_PX / 2 - scale * (low + high) / 2
+    sharp = cv2.GaussianBlur(image, (0, 0), 0.4 / scale) if scale < 0.8 else image
+    tile = cv2.warpAffine(sharp, np.column_stack([scale * np.eye(2), shift]), (_TILE_PX,) * 2)
+    tile = drawing.Levels.of(tile).shown(tile)
+    for landmark, pair in enumerate(np.stack([labels, found], axis=1) * scale + shift):
+        if np.isfinite(pair).all():
+            drawing.line(tile, pair, track_bgr(landmark))
+            drawing.circle(tile, pair[0], 6, track_bgr(landmark))
+            drawing.circle(tile, pair[1], 2.5, track_bgr(landmark), filled=True)
+    tile[-36:] //= 3
+    for line, words in enumerate(caption):
+        drawing.text(tile, words[-48:], (6, _TILE_PX - 22 + 15 * line), _WHITE)
+    return np.pad(tile, [(2, 2), (2, 2), (0, 0)], constant_values=255)
+
+
+def worst_sheet(labelled: Labelled, found: Floats, errors: Floats) -> Image:
+    tiles = [
+        _tile(
+            labelled.images[row],
+            labelled.points[row],
+            found[row],
+            labelled.size_px / 2,
+            [
+                labelled.names[row],
+                f"{labelled.landmarks[np.nanargmax(own)]}: {np.nanmax(own):.1f} px",
+            ],
+        )
+        for row, own in enumerate(errors)
+    ]
+    tiles += [np.full_like(tiles[0], 255)] * (-len(tiles) % _ACROSS)
+    return np.vstack([np.hstack(tiles[at : at + _ACROSS]) for at in range(0, len(tiles), _ACROSS)])
+
+
+def landmark_report(
+    summary: Mapping[str, Any], doubts: Sequence[str], pictures: Mapping[str, bytes]
+) -> str:
+    rows = [
+        *summary["landmarks"],
+        {**summary, "name": "all"},
+        {**summary["occluded"], "name": "of those, occluded"},
+    ]
+    figures = page.table(
+        [
+            "Landmark",
+            "Labels",
+            "Mean, px",
+            "Deviation, px",
+            "MSE",
+            f"Within {summary['within_px']:.1f} px",
+        ],
+        [
+            [
+                row["name"],
+                row["labels"],
+                *(f"{row[key]:.2f}" for key in ("mean_px", "sd_px", "mse")),
+                f"{row['pck']:.1%}",
+            ]
+            for row in rows
+            if row["labels"]
+        ],
+    )
+    bands = page.table(
+        ["Confidence", "Labels", "Mean confidence", "Right"],
+        [
+            [
+                f"{band['from']:g} to {band['to']:g}",
+                band["labels"],
+                f"{band['stated']:.1%}",
+                f"{band['right']:.1%}",
+            ]
+            for band in summary["confidence"]
+        ],
+    )
+    return page.page(
+        "Landmarks",
+        f"{summary['method']} on {summary['images']} labelled images",
+        doubts,
+        figures,
+        *(
+            page.section(*_CAPTIONS[name], page.image(data, _CAPTIONS[name][0]))
+            for name, data in pictures.items()
+        ),
+        page.section("Confidence", "It should match the share of landmarks that are right.", bands),
+    )
