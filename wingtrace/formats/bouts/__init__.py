@@ -1,0 +1,1 @@
+"""Labelled bouts of behaviour: our table, and the files of scoring tools."""

@@ -1,0 +1,125 @@
+"""Bouts from any file of labels, whose format is told from its content."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from wingtrace.core.bouts import Bouts
+from wingtrace.core.errors import InputError, blaming, require_positive, warn
+from wingtrace.formats.bouts import bento, boris_export, boris_project, caltech, own, parquet
+from wingtrace.formats.bouts.columns import BEHAVIOR, plain
+from wingtrace.formats.bouts.label_columns import read_marks, with_header
+from wingtrace.formats.bouts.per_frame import read_per_frame
+from wingtrace.formats.bouts.request import Request
+from wingtrace.formats.recognition import Container, container_of
+from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.numbers import is_numeric
+from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.worded import parse_worded_table
+
+_HEAD = 4000  # characters in which a format announces itself
+_COORDINATE = re.compile(r"(?i)(?<![a-z])[xyz](?![a-z])")
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    return boris_export.is_header(cells) or own.is_header(cells)
+
+
+def _from_table(table: Table, request: Request) -> Bouts:
+    if boris_export.is_header(table.header):
+        return boris_export.read_boris_export(table, request)
+    if own.is_header(table.header):
+        return own.read_own(table, request)
+    if boris_export.lacks_header(table):
+        cause = "these seem to be BORIS's aggregated events, without their header."
+        raise table.error(cause, "Export them again, and keep the first row.")
+    return read_per_frame(table, request)
+
+
+def _from_parquet(path: Path, request: Request) -> Bouts:
+    table, facts = parquet.read_parquet(path)
+    try:
+        return parquet.with_facts(_from_table(table, request), facts, request)
+    except InputError as error:
+        error.place = error.place.replace("line", "row")
+        raise
+
+
+def _from_text(path: Path, request: Request) -> Bouts:
+    text, guessed = read_text(path)
+    if boris_project.is_json(text[:_HEAD]):
+        bouts = boris_project.read_boris_project(text, request, path)
+    elif caltech.is_caltech(text[:_HEAD]):
+        bouts = caltech.read_caltech(text, request)
+    elif bento.is_bento(text[:_HEAD]):
+        bouts = bento.read_bento(text, request)
+    else:
+        bouts = _from_table(parse_worded_table(path, text, _is_header), request)
+    if guessed and not "".join(bouts.behaviors).isascii():
+        warn(
+            f"{path} is not UTF-8, and was read as Windows-1252. If names with accents look "
+            "wrong, save it as UTF-8."
+        )
+    return bouts
+
+
+def read_bouts(
+    path: str | Path,
+    *,
+    fps: float | None = None,
+    observation: str | None = None,
+    channel: str | None = None,
+) -> Bouts:
+    """Read labelled bouts in any format that docs/bouts.md lists.
+
+    `fps` is the tracks' frame rate: it turns seconds into frames, and a file that counts frames at
+    another rate is refused. `observation` picks one of a file's recordings, and `channel` one of
+    its streams, channels, categories or videos.
+    """
+    require_positive(fps, "--fps")
+    path, request = Path(path), Request(fps, observation, channel)
+    with blaming(path):
+        container = container_of(path)
+        if container not in (Container.TABLE, Container.PARQUET):
+            cause = "this is not a file of behaviour labels."
+            raise InputError(cause, "docs/bouts.md lists the files that can be read.")
+        bouts = (_from_parquet if container is Container.PARQUET else _from_text)(path, request)
+    for option in request.unheeded:
+        warn(f"{path} has no {option}s to choose from, so --{option} does not apply to it.")
+    return bouts
+
+
+def _has_labels(table: Table) -> bool:
+    if _is_header(table.header) or boris_export.lacks_header(table):
+        return True
+    table = with_header(table)
+    marks, is_unscored = read_marks(table, Request())
+    is_titled = not set(BEHAVIOR).isdisjoint(map(plain, table.header))
+    has_words = any(not is_numeric(name) for column in marks for name in column.names)
+    return is_titled or (has_words and not is_unscored.all())
+
+
+def holds_bouts(path: Path) -> bool:
+    """Whether a file holds behaviour labels, rather than points or a rig."""
+    try:
+        container = container_of(path)
+        if container is Container.PARQUET:
+            has_points = _COORDINATE.search(",".join(parquet.column_names(path)))
+            return not has_points and _has_labels(parquet.read_parquet(path)[0])
+        if container is not Container.TABLE:
+            return False
+        text = read_text(path)[0]
+        head = text[:_HEAD]
+        if boris_project.is_json(head):
+            return '"behaviors_conf"' in text
+        if caltech.is_caltech(head) or bento.is_bento(head):
+            return True
+        # The top of the file spares a long table of points from being parsed twice.
+        top = parse_worded_table(path, "\n".join(text.split("\n", 200)[:200]), _is_header)
+        if _is_header(top.header) and not {"x", "y"} <= set(map(plain, top.header)):
+            return True
+        if _COORDINATE.search(",".join(top.header)) or plain(top.heading[-1][0]) == "scorer":
+            return False
+        return _has_labels(parse_worded_table(path, text, _is_header))
+    except InputError:
+        return False

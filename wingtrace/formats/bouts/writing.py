@@ -1,0 +1,89 @@
+"""Bouts as our own table, or as BORIS's aggregated events."""
+
+import csv
+import io
+import math
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from wingtrace.core.bouts import EVERY_TRACK, Bouts
+from wingtrace.core.errors import require_positive
+from wingtrace.formats.bouts.boris_events import NO_SUBJECT
+from wingtrace.formats.bouts.parquet import parquet_bytes
+
+_BORIS_COLUMNS = (
+    "Observation id,Observation date,Description,Observation type,Source,Time offset (s),"
+    "Coding duration,Media duration (s),FPS (frame/s),Subject,"
+    "Observation duration by subject by observation,Behavior,Behavioral category,Behavior type,"
+    "Start (s),Stop (s),Duration (s),Media file name,Image index start,Image index stop,"
+    "Image file path start,Image file path stop,Comment start,Comment stop"
+)
+
+
+def _delimiter(path: Path) -> str:
+    return "\t" if path.suffix.casefold() == ".tsv" else ","
+
+
+def bouts_bytes(bouts: Bouts, path: Path) -> bytes:
+    """What to write to `path`: Parquet or TSV if its name says so, else CSV."""
+    table = bouts.table
+    kept = ["behavior", "start", "stop"]
+    if (has_track := table["track"] != EVERY_TRACK).any():
+        table = table.assign(track=table["track"].astype("Int64").where(has_track))
+        kept.append("track")
+    kept += [name for name in ("score", "individual") if name in table]
+    if path.suffix.casefold() in (".parquet", ".pq"):
+        return parquet_bytes(bouts, table[kept])
+    return str(table[kept].to_csv(index=False, sep=_delimiter(path), lineterminator="\n")).encode()
+
+
+def _subjects(table: pd.DataFrame) -> list[str]:
+    numbers = [NO_SUBJECT if track == EVERY_TRACK else str(track) for track in table["track"]]
+    names = table["individual"].fillna("") if "individual" in table else [""] * len(table)
+    return [name or number for name, number in zip(names, numbers, strict=True)]
+
+
+def boris_bytes(bouts: Bouts, path: Path, fps: float) -> bytes:
+    """BORIS 9's aggregated events, as TSV if the name says so, else CSV. Every bout is a state."""
+    require_positive(fps, "--fps")
+    digits = max(3, math.ceil(math.log10(fps)) + 1)  # milliseconds blur high-speed frames
+
+    def seconds(frames: int) -> str:
+        return f"{frames / fps:.{digits}f}"
+
+    table = bouts.table
+    starts, stops = bouts.column("start").tolist(), bouts.column("stop").tolist()
+    subjects, totals = _subjects(table), Counter[str]()
+    for subject, start, stop in zip(subjects, starts, stops, strict=True):
+        totals[subject] += stop - start
+    scores = table["score"] if "score" in table else [math.nan] * len(table)
+    shared = {
+        "Observation id": path.stem,
+        "Observation type": "Media file",
+        "Time offset (s)": "0.0",
+        "Coding duration": seconds(max(stops, default=0) - min(starts, default=0)),
+        "Media duration (s)": seconds(bouts.frame_count) if bouts.frame_count else "NA",
+        "FPS (frame/s)": f"{fps:.3f}" if round(fps, 3) == fps else repr(float(fps)),
+        "Behavioral category": "Not defined",
+        "Behavior type": "STATE",
+        "Image index start": "NA",
+        "Image index stop": "NA",
+    }
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _BORIS_COLUMNS.split(","), delimiter=_delimiter(path))
+    writer.writeheader()
+    rows = zip(table["behavior"], starts, stops, subjects, scores, strict=True)
+    for behavior, start, stop, subject, score in rows:
+        own = {
+            "Subject": subject,
+            "Observation duration by subject by observation": seconds(totals[subject]),
+            "Behavior": behavior,
+            "Start (s)": seconds(start),
+            "Stop (s)": seconds(stop),
+            "Duration (s)": seconds(stop - start),
+            "Comment start": "" if math.isnan(score) else f"score {score:.3g}",
+        }
+        writer.writerow(shared | own)
+    return text.getvalue().encode()

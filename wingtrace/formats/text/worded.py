@@ -1,0 +1,129 @@
+"""A text table whose cells may be mostly words, so that numbers do not give its header away."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from wingtrace.core.errors import InputError
+from wingtrace.formats.text.numbers import is_numeric
+from wingtrace.formats.text.splitting import SPACES, is_units
+from wingtrace.formats.text.table import Table
+
+Row = tuple[int, list[str]]  # its line in the file, and its cells
+IsHeader = Callable[[Sequence[str]], bool]
+_DELIMITERS = ("\t", ";", "|", ",")
+_LOOK_AHEAD = 200  # lines in which the header is sought
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    """A quoted cell may span lines."""
+    lines: Iterator[str] = io.StringIO(text)
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    for cells in reader:
+        yield line, cells
+        line = reader.line_num + 1
+
+
+def _trimmed(cells: Sequence[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    kept = [cell.strip() for cell in cells]
+    while kept and not kept[-1]:
+        kept.pop()
+    return kept
+
+
+def _is_remark(cells: Sequence[str], width: int = 0) -> bool:
+    """A name may begin with '#' too, so in a full row only '# ' begins a comment."""
+    if not cells or not cells[0].startswith(("#", "sep=")):
+        return False
+    is_full = len(cells) >= width > 0 and (width == 1 or any(cells[1:]))
+    return not is_full or cells[0].startswith("# ")
+
+
+def _likeliest_delimiter(head: str) -> str:
+    """The one that cuts most lines into the same number of cells."""
+
+    def regularity(delimiter: str) -> float:
+        rows = [cells for _, cells in _rows(head, delimiter) if cells and not _is_remark(cells)]
+        if not rows or (delimiter == SPACES and not is_numeric(rows[-1][0])):
+            return 0  # names hold spaces
+        width, count = Counter(map(len, rows)).most_common(1)[0]
+        return count * (width > 1) * (0.5 if delimiter == SPACES else 1)
+
+    return max((*_DELIMITERS, SPACES), key=regularity)
+
+
+def _first_full_row(top: Sequence[Row]) -> int:
+    """Titles above a table fill fewer cells than its header, where only the first may be empty."""
+    rows = {index: cells for index, (_, cells) in enumerate(top) if any(cells)}
+    rows = {index: _trimmed(cells) for index, cells in rows.items() if not _is_remark(cells)}
+    widths = Counter(map(len, rows.values()))
+    usual = max(widths, key=lambda width: widths[width], default=0)
+    full = (i for i, cells in rows.items() if len(cells) >= max(usual, min(max(widths), 2)))
+    first = next(full, 0)
+    is_short = len(rows.get(first - 1, ())) == usual - 1 > 1  # R does not name its row numbers
+    return first - (is_short and is_numeric(rows[first][0]))
+
+
+def _find_header(head: str, is_header: IsHeader) -> tuple[str, int]:
+    """The delimiter, and the number of rows above the header."""
+    for delimiter in (*_DELIMITERS, SPACES):
+        for index, (_, cells) in enumerate(_rows(head, delimiter)):
+            if is_header(cells) and not (delimiter == SPACES and _is_remark(cells)):
+                return delimiter, index
+    delimiter = _likeliest_delimiter(head)
+    return delimiter, _first_full_row(list(_rows(head, delimiter)))
+
+
+def _table(path: Path, text: str, is_header: IsHeader) -> Table:
+    delimiter, above = _find_header("".join(islice(io.StringIO(text), _LOOK_AHEAD)), is_header)
+    rows = _rows(text, delimiter)
+    heading = [_trimmed(cells) for _, cells in islice(rows, above + 1)]
+    header, width = heading[-1], len(heading[-1])
+    cells: list[str] = []
+    lines: list[int] = []
+    for line, row in rows:
+        # In a single column, an empty line is an empty cell.
+        if _is_remark(row, width) or (width > 1 and len(row) < 2 and not "".join(row).strip()):
+            continue
+        if not lines and len(_trimmed(row)) > 1 and is_units(_trimmed(row)):
+            continue
+        if not lines and header[0] and len(_trimmed(row)) == width + 1 and row[0] == "1":
+            header.insert(0, "")  # R's row numbers
+            width += 1
+        if len(row) > width and len(_trimmed(row)) > width:
+            raise InputError(
+                f"this row has {len(_trimmed(row))} cells where the header has {width}.",
+                "Look for a stray delimiter or a column without a name. Numbers with decimal "
+                "commas need semicolons between them.",
+                path,
+                f"line {line}",
+            )
+        cells += row if len(row) == width else [*row, *[""] * width][:width]
+        lines.append(line)
+    trimmed = pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
+    return Table(path, heading, trimmed, width, np.array(lines, np.int64), delimiter == ";")
+
+
+def parse_worded_table(path: Path, text: str, is_header: IsHeader) -> Table:
+    """The header is the first row that `is_header` accepts, or else the first full one.
+
+    It is the last row of `heading`, whatever it holds: the caller judges whether it is data.
+    """
+    if not re.search(r"(?m)^(?!#|sep=).*\w", text):
+        raise InputError("the file is empty.", "Check that it was saved or copied whole.", path)
+    try:
+        return _table(path, text, is_header)
+    except csv.Error as error:
+        cause = f"this is not a table ({error})."
+        raise InputError(cause, "Look for a quotation mark that is not closed.", path) from None
