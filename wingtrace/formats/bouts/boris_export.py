@@ -33,7 +33,7 @@ def is_header(cells: Sequence[str]) -> bool:
 
 
 def lacks_header(table: Table) -> bool:
-    return table.width > 8 and not {"STATE", "POINT"}.isdisjoint(table.heading[-1])
+    return table.width > 8 and not {"STATE", "POINT"}.isdisjoint(table.header)
 
 
 def _column(table: Table, *names: str) -> int | None:

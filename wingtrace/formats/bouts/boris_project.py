@@ -50,8 +50,8 @@ def _outside_interval(stored: dict[str, Any], videos: list[Video], offset: float
     """An observation may be limited to part of its video; a limit of 0 is none."""
     begin, end = map(float, stored.get("observation time interval") or (0, 0))
     length = sum(video.seconds or 0 for video in videos)
-    outside = [(offset, begin)] * (begin > 0) + [(end, length + offset)] * (end > 0)
-    return [Span(UNSCORED, a, b, "the observation's time interval") for a, b in outside if b > a]
+    outside, place = [(0, begin), (end or length, length)], "the observation's time interval"
+    return [Span(UNSCORED, a + offset, b + offset, place) for a, b in outside if b > a]
 
 
 def _observation(project: dict[str, Any], request: Request) -> Observation:

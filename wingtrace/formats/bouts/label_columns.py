@@ -53,9 +53,7 @@ def _holds_names(table: Table, column: int) -> bool:
 def with_header(table: Table) -> Table:
     """A table of names may come without a header, and its first row must not be lost as one."""
     header = table.header
-    if not header or any(
-        columns.plain(name) in (*_NOT_LABELS, *columns.BEHAVIOR) for name in header
-    ):
+    if any(columns.plain(name) in (*_NOT_LABELS, *columns.BEHAVIOR) for name in header):
         return table
     if header == ["0"] and _holds_names(table, 0):  # pandas' name for a lone column
         return table

@@ -16,6 +16,7 @@ from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError
 from wingtrace.formats.bouts.request import Request
 from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.worded import WordedTable
 
 FORMAT_VERSION = 1
 _METADATA_KEY = b"wingtrace"
@@ -57,7 +58,7 @@ def read_parquet(path: Path) -> tuple[Table, dict[str, Any]]:
     by_row = np.arange(len(cells)).reshape(len(texts), len(stored)).T.ravel()
     header = ["" if name == "__index_level_0__" else name for name in stored.column_names]
     rows = np.arange(len(stored)) + 1
-    return Table(path, [header], cells.take(by_row), len(texts), rows, False), facts
+    return WordedTable(path, [header], cells.take(by_row), len(texts), rows, False), facts
 
 
 def with_facts(bouts: Bouts, facts: dict[str, Any], request: Request) -> Bouts:

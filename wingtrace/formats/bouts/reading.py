@@ -118,7 +118,7 @@ def holds_bouts(path: Path) -> bool:
         top = parse_worded_table(path, "\n".join(text.split("\n", 200)[:200]), _is_header)
         if _is_header(top.header) and not {"x", "y"} <= set(map(plain, top.header)):
             return True
-        if _COORDINATE.search(",".join(top.header)) or plain(top.heading[-1][0]) == "scorer":
+        if _COORDINATE.search(",".join(top.header)) or plain(top.header[0]) == "scorer":
             return False
         return _has_labels(parse_worded_table(path, text, _is_header))
     except InputError:

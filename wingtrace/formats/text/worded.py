@@ -23,6 +23,13 @@ _DELIMITERS = ("\t", ";", "|", ",")
 _LOOK_AHEAD = 200  # lines in which the header is sought
 
 
+class WordedTable(Table):
+    @property
+    def header(self) -> list[str]:
+        """The last row of `heading`, however few names it has."""
+        return self.heading[-1]
+
+
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     """A quoted cell may span lines."""
     lines: Iterator[str] = io.StringIO(text)
@@ -90,6 +97,8 @@ def _table(path: Path, text: str, is_header: IsHeader) -> Table:
     rows = _rows(text, delimiter)
     heading = [_trimmed(cells) for _, cells in islice(rows, above + 1)]
     header, width = heading[-1], len(heading[-1])
+    if not width:
+        raise InputError("there is no table here.", "Give a header, then the rows.", path)
     cells: list[str] = []
     lines: list[int] = []
     for line, row in rows:
@@ -112,13 +121,13 @@ def _table(path: Path, text: str, is_header: IsHeader) -> Table:
         cells += row if len(row) == width else [*row, *[""] * width][:width]
         lines.append(line)
     trimmed = pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
-    return Table(path, heading, trimmed, width, np.array(lines, np.int64), delimiter == ";")
+    return WordedTable(path, heading, trimmed, width, np.array(lines, np.int64), delimiter == ";")
 
 
 def parse_worded_table(path: Path, text: str, is_header: IsHeader) -> Table:
     """The header is the first row that `is_header` accepts, or else the first full one.
 
-    It is the last row of `heading`, whatever it holds: the caller judges whether it is data.
+    The caller judges whether such a first row is a header at all.
     """
     if not re.search(r"(?m)^(?!#|sep=).*\w", text):
         raise InputError("the file is empty.", "Check that it was saved or copied whole.", path)
