@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from wingtrace.calib.alignment import GRAVITY
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, Mask
+from wingtrace.core.body import KEYPOINTS
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.simulate import anatomy
 
@@ -44,6 +45,14 @@ class Flock:
         """(rows, 6, 3) in the order of BAT_KEYPOINTS."""
         return self._placed(anatomy.keypoints(self.cycles, self.amplitude), slice(None))
 
+    def keypoint_tracks(self) -> Tracks:
+        """Every bat's keypoints, as a perfect `pose` would find them."""
+        tracks = range(self.tracks.max(initial=-1) + 1)
+        labels = [Label(name, track) for track in tracks for name in KEYPOINTS]
+        series = (len(KEYPOINTS) * self.tracks[:, None] + np.arange(len(KEYPOINTS))).ravel()
+        frames, points = self.frames.repeat(len(KEYPOINTS)), self.keypoints().reshape(-1, 3)
+        return Tracks.from_entries(labels, series, frames, points, self.frame_count).timed(self.fps)
+
     def in_view(self, rig: Rig) -> Mask:
         """(cameras, rows): whose body is inside the image."""
         pixels = rig.project(self.positions)
@@ -60,7 +69,7 @@ class Flock:
         )
 
 
-def _wander(rng: np.random.Generator, time: Floats) -> Floats:
+def wander(rng: np.random.Generator, time: Floats) -> Floats:
     """A smooth random signal of unit variance."""
     rates_hz, starts = rng.uniform(0.2, 1.2, (3, 1)), rng.uniform(0, 2 * np.pi, (3, 1))
     signal: Floats = np.sin(2 * np.pi * rates_hz * time + starts).sum(axis=0) * np.sqrt(2 / 3)
@@ -78,26 +87,26 @@ def _one_bat(
         from_middle: Floats = total - total[middle]
         return from_middle
 
-    speed = rng.uniform(5, 9) * (1 + 0.05 * _wander(rng, time))
-    bank = 0.4 * _wander(rng, time)
+    speed = rng.uniform(5, 9) * (1 + 0.05 * wander(rng, time))
+    bank = 0.4 * wander(rng, time)
     yaw = heading + integral(-GRAVITY * np.tan(bank) / speed)
-    climb = rng.normal(0.05, 0.15) + 0.1 * _wander(rng, time)
+    climb = rng.normal(0.05, 0.15) + 0.1 * wander(rng, time)
     along = np.column_stack(
         [np.cos(climb) * np.cos(yaw), np.cos(climb) * np.sin(yaw), np.sin(climb)]
     )
     cycles = rng.random() + integral(
-        wingbeat_hz * rng.uniform(0.85, 1.15) * (1 + 0.02 * _wander(rng, time))
+        wingbeat_hz * rng.uniform(0.85, 1.15) * (1 + 0.02 * wander(rng, time))
     )
     # The body is not aligned with its path: it is nose up, slips sideways and nods with the beat.
     pitch = climb + rng.uniform(0.0, 0.3) + 0.05 * np.sin(2 * np.pi * cycles)
-    angles = [yaw + 0.08 * _wander(rng, time), -pitch, bank + 0.1 * _wander(rng, time)]
+    angles = [yaw + 0.08 * wander(rng, time), -pitch, bank + 0.1 * wander(rng, time)]
     rotation = Rotation.from_euler("ZYX", np.column_stack(angles)).as_matrix()
     bob = -0.003 * np.sin(2 * np.pi * cycles)[:, None] * rotation[:, :, 2]
     return {
         "positions": rng.uniform(-reach_m, reach_m, 3) + integral(speed[:, None] * along) + bob,
         "world_from_body": rotation,
         "cycles": cycles,
-        "amplitude": rng.uniform(0.65, 0.95) * (1 + 0.06 * _wander(rng, time)),
+        "amplitude": rng.uniform(0.65, 0.95) * (1 + 0.06 * wander(rng, time)),
         "span_m": np.full(len(time), 0.284 * rng.uniform(0.88, 1.12)),
     }
 
