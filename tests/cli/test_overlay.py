@@ -7,8 +7,11 @@ import pytest
 
 import wingtrace
 from tests.footage import seen_truth, small_scene
+from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.tracks import Label
+from wingtrace.project.overlay_bouts import read_shown_bouts
 from wingtrace.render.colours import track_bgr
+from wingtrace.render.overlay.behaviors import Behaviors
 from wingtrace.video.reader import open_video
 
 VIDEOS = ["cam1.mp4", "cam2.mp4", "cam3.mp4"]
@@ -129,3 +132,83 @@ def test_detections_are_drawn_but_unlikely_keypoints_are_not(cli, recording):
             for point in ((100, 100), (300, 200))
         ]
         assert [distance < 12 for distance in nearest] == [True, is_drawn]
+
+
+def first_frame(cli, *arguments, at=0):
+    cli("overlay", *arguments, "--height", 320, "--start", at, "--stop", at + 1, "-o", "o.mp4")
+    return coloured(0)
+
+
+def test_unlikely_detections_are_not_drawn_but_bridged_points_are(cli, recording):
+    Path("spots.csv").write_text("frame,x,y,confidence\n0,100,100,0.9\n0,300,200,0.1\n")
+    Path("smooth.csv").write_text(
+        "frame,track,keypoint,x,y,confidence,views\n0,0,a,100,100,0,0\n0,1,a,300,200,0.1,2\n"
+    )
+    for name in ("spots.csv", "smooth.csv"):
+        marks = first_frame(cli, "cam1.mp4", "--tracks", name)[1]
+        assert len(marks)
+        assert np.linalg.norm(marks - (100, 100), axis=1).max() < 30
+
+
+def test_a_folders_unlikely_points_are_not_drawn(cli, tracked_once):
+    table = pd.read_csv(tracked_once / "out/tracks.csv").query("views > 0")
+    for confidence in (0.9, 0.1):
+        table.assign(confidence=confidence).to_csv("rated.csv", index=False)
+        marks = first_frame(cli, tracked_once / "out", "--tracks", "rated.csv", "--no-3d", at=50)[1]
+        assert bool(len(marks)) == (confidence > 0.3)
+
+
+@pytest.fixture
+def two_animals(recording):
+    """Arguments that draw Ann at (100, 100), and Bo at the image's right edge."""
+    labels = [Label("center", 0, individual="Ann"), Label("center", 4, individual="Bo")]
+    grid = np.tile([[100.0, 100.0], [395.0, 200.0]], (120, 1, 1))
+    wingtrace.write_tracks("two.csv", wingtrace.Tracks.from_grid(labels, grid))
+    return ["cam1.mp4", "--tracks", "two.csv"]
+
+
+def test_one_video_can_be_shown_twice_with_one_offset(cli, two_animals):
+    image, marks = first_frame(cli, "cam1.mp4", *two_animals, "--tracks", "two.csv", "--offsets", 2)
+    assert image.shape == (320, 800, 3)
+    assert np.linalg.norm(marks - (500, 100), axis=1).min() < 12
+
+
+def test_behaviours_are_written_beside_their_animal_and_inside_the_picture(cli, two_animals):
+    Path("bouts.csv").write_text(
+        "behavior,start,stop,track\nhovering,0,5,0\nswooping,5,9,4\nunscored,0,5,4\nswarm,9,12,\n"
+    )
+    plates = {0: np.s_[72:86, 150:190], 5: np.s_[172:186, 330:380], 9: np.s_[276:288, 8:45]}
+    for frame in (0, 5, 9, 12):
+        plain, named = (
+            first_frame(cli, *two_animals, *more, at=frame)[0].astype(int)
+            for more in ([], ["--bouts", "bouts.csv"])
+        )
+        changed = [at for at, plate in plates.items() if abs(named - plain)[plate].mean() > 15]
+        assert changed == ([frame] if frame in plates else [])
+
+
+def test_subjects_are_matched_by_name_and_overlapping_bouts_are_listed(two_animals):
+    Path("bouts.csv").write_text(
+        "behavior,start,stop,individual\nturn,0,5,Bo\nchase,2,9,Bo\ndive,0,9,Cy\nunscored,0,9,Ann\n"
+    )
+    views = [wingtrace.read_tracks("two.csv")]
+    behaviors = Behaviors(read_shown_bouts(Path("bouts.csv"), views, 120, 30.0))
+    assert behaviors.at(4) == {4: "turn, chase", EVERY_TRACK: "Cy: dive"}
+    assert behaviors.at(5)[4] == "chase"
+
+
+@pytest.mark.parametrize(
+    ("row", "status", "message"),
+    [
+        ("dive,0,5,7", 2, "bouts of track 7, but the tracks are 0 and 4"),
+        ("dive,120,130,0", 2, "past the end of the recording's 120 frames"),
+        ("dive,110,123,0", 0, "runs 3 frames past the end"),
+        ("unscored,0,500,9", 0, "no bouts to show"),
+    ],
+)
+def test_bouts_that_do_not_fit_are_explained(cli, two_animals, row, status, message):
+    Path("bouts.csv").write_text(f"behavior,start,stop,track\n{row}\n")
+    result = cli.raw("overlay", *two_animals, "--bouts", "bouts.csv", "--stop", 1)
+    assert result.exit_code == status
+    assert "bouts.csv" in result.stderr
+    assert message in " ".join(result.stderr.split())

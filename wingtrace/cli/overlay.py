@@ -18,6 +18,12 @@ def overlay(
         Option(metavar="FILE", help="3D tracks, or pixels: of all videos, or once for each."),
     ] = None,
     rig: options.OptionalRig = None,
+    bouts: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Name each animal's behaviour, from bouts in any known format."
+        ),
+    ] = None,
     follow: Annotated[
         int | None, Option(metavar="TRACK", help="Add a close view of this animal, while it lasts.")
     ] = None,
@@ -70,6 +76,7 @@ def overlay(
             options.whole_numbers(offsets, "--offsets"),
             options.whole_numbers(rotate, "--rotate") or [0],
             origin,
+            bouts,
         )
         look = Look(
             start, stop, follow, scene, trail, options.bones(bones), height, play_fps, body, shaded

@@ -9,50 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.calib.rig import Rig, Size, per_camera
+from wingtrace.calib.rig import Rig, per_camera
 from wingtrace.core.arrays import Image
-from wingtrace.core.choices import Origin
-from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
+from wingtrace.core.bouts import EVERY_TRACK, Bouts
+from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting
 from wingtrace.core.names import bone_numbers
-from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
-from wingtrace.formats.detections import is_detections, read_detections
-from wingtrace.formats.points import in_our_pixels, read_stored_points, read_tracks
-from wingtrace.formats.recognition import Container, container_of
-from wingtrace.formats.rigs import read_rig
-from wingtrace.formats.stored import Layout
-from wingtrace.formats.text.table import read_table
-from wingtrace.project import cameras
-from wingtrace.project.footage import open_footage
+from wingtrace.project.overlay_bouts import read_shown_bouts
+from wingtrace.project.overlay_inputs import Footage, confident
 from wingtrace.project.pose.stored import bodies_in
-from wingtrace.project.track.inputs import RigFile, rig_for_videos
 from wingtrace.render.drawing import Levels
+from wingtrace.render.overlay.behaviors import Behaviors
 from wingtrace.render.overlay.bodies import Bodies, paint_flat
 from wingtrace.render.overlay.figures import Figures
 from wingtrace.render.overlay.panels import CameraPanel, ScenePanel
 from wingtrace.render.overlay.sheet import Sheet
 from wingtrace.render.shading import Shader
 from wingtrace.video.prefetch import prefetched
-from wingtrace.video.reader import open_video
 from wingtrace.video.source import Video
 from wingtrace.video.writer import write_video
 
-_PLAY_FPS, _LEAST_CONFIDENCE = 30.0, 0.3
+__all__ = ["Footage", "Look", "overlay_files"]
 
-
-@dataclass(frozen=True)
-class Footage:
-    """A folder that `track` wrote, or videos with their tracks: one file, or one for each."""
-
-    inputs: Sequence[Path]
-    tracks: Sequence[Path] = ()
-    rig: RigFile | None = None
-    fps: float | None = None
-    cameras: Sequence[str] = ()
-    offsets: Sequence[int] = ()
-    rotate: Sequence[int] = (0,)
-    origin: Origin | None = None
+_PLAY_FPS = 30.0
 
 
 @dataclass(frozen=True)
@@ -67,88 +47,6 @@ class Look:
     play_fps: float | None = None
     body: bool = True
     shaded: bool = False
-
-
-@dataclass(frozen=True)
-class _Opened:
-    names: Sequence[str]
-    videos: Sequence[Video]
-    offsets: Sequence[int]
-    tracks: Sequence[Tracks]  # one in space, or one a camera
-    rig: Rig | None
-
-
-def _per_video(tracks: Tracks, paths: Sequence[Path]) -> list[Tracks]:
-    views = tracks.per_camera()
-    if "z" in tracks.axes or not len(tracks):
-        return [tracks]
-    if len(views) == 1 and len(paths) > 1:
-        raise InputError("these are one camera's pixels.", "Give --tracks once for each video.")
-    return (
-        [views[i] for i in cameras.cameras_of_files(paths, tracks.cameras)]
-        if len(views) > 1
-        else views
-    )
-
-
-def _open_folder(stack: ExitStack, footage: Footage) -> _Opened:
-    folder = footage.inputs[0]
-    if (
-        footage.rig
-        or footage.offsets
-        or footage.cameras
-        or any(footage.rotate)
-        or len(footage.tracks) > 1
-    ):
-        remedy = "Name the videos instead, or give no more than one --tracks."
-        raise InputError("this folder has its own cameras and rig.", remedy, folder)
-    recording = results.read_recording(folder)
-    names = [source.name for source in recording.sources]
-    tracks = read_tracks(footage.tracks[0] if footage.tracks else folder / results.TRACKS)
-    views = [tracks]
-    if tracks.cameras:
-        views = [Tracks(tracks.table[tracks.table["camera"] == name]) for name in names]
-    rig = read_rig(folder / results.RIG) if recording.in_space else None
-    offsets = [source.offset for source in recording.sources]
-    return _Opened(names, open_footage(stack, folder, recording), offsets, views, rig)
-
-
-def _read_drawn(path: Path, sizes: Sequence[Size], origin: Origin | None) -> Tracks:
-    """Without the guesses that a network makes at keypoints which it does not see."""
-    if container_of(path) is Container.TABLE and is_detections(table := read_table(path)):
-        return read_detections(table)[0]
-    stored = read_stored_points(path, Layout(len(sizes)))
-    own = sizes if len(stored.tracks.cameras) == len(sizes) else sizes[:1]
-    tracks = in_our_pixels(stored, origin if stored.origin else None, own)
-    if "confidence" not in tracks.table:
-        return tracks
-    return Tracks(tracks.table[~(tracks.table["confidence"] < _LEAST_CONFIDENCE)])
-
-
-def _open_videos(stack: ExitStack, footage: Footage) -> _Opened:
-    count = len(footage.inputs)
-    if not footage.tracks:
-        raise InputError(
-            "there is nothing to draw.", "Give --tracks, or a folder that `track` wrote."
-        )
-    turns = per_camera(footage.rotate, count, "rotations")
-    videos = [
-        stack.enter_context(open_video(path, fps=footage.fps, rotate=turn))
-        for path, turn in zip(footage.inputs, turns, strict=True)
-    ]
-    rig = rig_for_videos(footage.rig, videos, footage.cameras, turns) if footage.rig else None
-    own_names = footage.cameras or [path.name for path in footage.inputs]
-    names = rig.names if rig else per_camera(own_names, count, "names")
-    sizes, views = [video.size for video in videos], []
-    for index, path in enumerate(
-        per_camera(footage.tracks, count, "files of tracks")[: len(footage.tracks)]
-    ):
-        tracks = _read_drawn(
-            path, sizes if len(footage.tracks) == 1 else [sizes[index]], footage.origin
-        )
-        with blaming(path):
-            views += _per_video(tracks, footage.inputs if len(footage.tracks) == 1 else [path])
-    return _Opened(names, videos, per_camera(footage.offsets or [0], count, "offsets"), views, rig)
 
 
 def _bodies(stack: ExitStack, folder: Path, rig: Rig | None, look: Look) -> Bodies | None:
@@ -180,10 +78,7 @@ def _pictures(video: Video, offset: int, frames: range) -> Iterator[tuple[Image,
         coming = next(stream, None)
 
 
-def _frames(opened: _Opened, figures: Sequence[Figures], look: Look) -> range:
-    length = max(
-        int(v.ticks[-1]) + 1 - at for v, at in zip(opened.videos, opened.offsets, strict=True)
-    )
+def _frames(length: int, figures: Sequence[Figures], look: Look) -> range:
     first, stop = 0, length
     if look.follow is not None:
         lives = np.concatenate([own.path_of(look.follow)[0] for own in figures])
@@ -210,21 +105,28 @@ def overlay_files(
     require_positive(look.play_fps, "the playing rate")
     if output.suffix.casefold() not in (".mp4", ".m4v"):
         raise InputError("an overlay is an MP4 file.", "End its name in .mp4.", output)
-    is_folder = len(footage.inputs) == 1 and (footage.inputs[0] / results.RECORDING).exists()
+    is_folder = footage.is_folder
     if look.shaded and not (is_folder and look.body and results.has_pose(footage.inputs[0])):
         raise InputError("there are no bodies to shade.", "Give a folder that `pose` has run on.")
     with ExitStack() as stack:
-        opened = (_open_folder if is_folder else _open_videos)(stack, footage)
-        videos, rig = opened.videos, opened.rig
+        opened, views = footage.open(stack)
+        videos, rig, length = opened.videos, opened.rig, max(opened.lengths)
         refuse_overwriting([output], [video.path for video in videos])
-        in_space = "z" in opened.tracks[0].axes
+        in_space = "z" in views[0].axes
         if in_space and not rig:
             raise InputError("these tracks are 3D.", "Give the --rig that they were made with.")
-        if not any(map(len, opened.tracks)):
+        drawn = list(map(confident, views))
+        if not any(map(len, drawn)):
             warn("there are no tracks to draw.")
-        figures = [
-            Figures(tracks, bone_numbers(look.bones, tracks.keypoints)) for tracks in opened.tracks
-        ]
+        figures = [Figures(tracks, bone_numbers(look.bones, tracks.keypoints)) for tracks in drawn]
+        frames, fps = _frames(length, figures, look), footage.fps or videos[0].fps
+        # Bouts found in tracks that outlast their videos still belong to this recording.
+        end = max(length, *(tracks.length for tracks in views))
+        behaviors = Behaviors(
+            read_shown_bouts(footage.bouts, views, end, fps)
+            if footage.bouts
+            else Bouts.of([], [], [])
+        )
         bodies = _bodies(stack, footage.inputs[0], rig, look) if is_folder else None
         panels = [
             CameraPanel(
@@ -233,12 +135,12 @@ def overlay_files(
                 rig.cameras[index] if rig and in_space else None,
                 look.trail,
                 partial(bodies.paint, index) if bodies else None,
+                behaviors,
             )
             for index, (name, own) in enumerate(
                 zip(opened.names, per_camera(figures, len(videos), "files of tracks"), strict=True)
             )
         ]
-        frames, fps = _frames(opened, figures, look), footage.fps or videos[0].fps
         scene = (
             ScenePanel(figures[0], rig, 3 * look.trail) if rig and in_space and look.scene else None
         )
@@ -254,7 +156,11 @@ def overlay_files(
                     progress(f"Drawing: {100 * done // len(frames)}% of {len(frames)} frames")
                 caption = f"frame {frame}" + (f"  {frame / fps:.3f} s" if fps else "")
                 yield sheet.picture(
-                    frame, [image for image, _ in seen], [note for _, note in seen], caption
+                    frame,
+                    [image for image, _ in seen],
+                    [note for _, note in seen],
+                    caption,
+                    behaviors.at(frame).get(EVERY_TRACK, ""),
                 )
 
         play_fps = look.play_fps or min(fps or _PLAY_FPS, _PLAY_FPS)

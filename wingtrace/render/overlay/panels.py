@@ -1,6 +1,6 @@
 """The pictures that an overlay is made of."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import cv2
 import numpy as np
@@ -10,6 +10,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
 from wingtrace.render import drawing
 from wingtrace.render.colours import track_bgr
+from wingtrace.render.overlay.behaviors import Behaviors, tag
 from wingtrace.render.overlay.figures import Figure, Figures, Projection
 from wingtrace.render.page import frustum
 
@@ -20,21 +21,36 @@ _ORBIT, _TILT = 0.002, 0.45  # radians a frame; radians
 
 
 def _draw(
-    canvas: Image, figures: Figures, shown: Iterable[Figure], ring_px: float, ids: bool
+    canvas: Image, figures: Figures, shown: Iterable[Figure], ring_px: float, filled: bool
 ) -> None:
     for figure in shown:
         colour, center = track_bgr(figure.track), figure.trail[-1]
         drawing.line(canvas, figure.trail, colour)
         if len(figure.keypoints) == 1:
-            drawing.circle(canvas, center, ring_px, colour, filled=not ids)
+            drawing.circle(canvas, center, ring_px, colour, filled=filled)
         else:
             for bone in figures.bones:
                 drawing.line(canvas, figure.keypoints[list(bone)], colour)
             for point in figure.keypoints:
                 drawing.circle(canvas, point, 2.0, colour, filled=True)
-        if ids:
-            name = figures.names.get(figure.track, str(figure.track))
-            drawing.text(canvas, name, center + np.array([1, -1]) * ring_px, colour)
+
+
+def _name(
+    canvas: Image,
+    figures: Figures,
+    shown: Iterable[Figure],
+    ring_px: float,
+    doing: Mapping[int, str],
+) -> None:
+    for figure in shown:
+        colour, center = track_bgr(figure.track), figure.trail[-1]
+        name = figures.names.get(figure.track, str(figure.track))
+        beside = center + np.array([1, -1]) * ring_px
+        if figure.track in doing and np.all((center >= 0) & (center < canvas.shape[1::-1])):
+            # A tag's plate must clear the animal.
+            tag(canvas, f"{name} {doing[figure.track]}", beside + np.array([4, -8]), colour)
+        else:
+            drawing.text(canvas, name, beside, colour)
 
 
 def _seen_by(camera: Camera | None) -> Projection:
@@ -56,20 +72,27 @@ class CameraPanel:
     """`figures` are in pixels, or in space if there is a `camera` to see them."""
 
     def __init__(
-        self, name: str, figures: Figures, camera: Camera | None, trail: int, paint: Paint | None
+        self,
+        name: str,
+        figures: Figures,
+        camera: Camera | None,
+        trail: int,
+        paint: Paint | None,
+        behaviors: Behaviors,
     ) -> None:
         self.name, self._figures, self._trail, self._paint = name, figures, trail, paint
-        self._project = _seen_by(camera)
+        self._project, self._behaviors = _seen_by(camera), behaviors
 
     def _drawn_on(
         self, canvas: Image, frame: int, onto_canvas: Projection, ring_px: float
     ) -> Image:
         if self._paint:
             self._paint(canvas, frame, onto_canvas)
-        shown = self._figures.at(
-            frame, self._trail, lambda points: onto_canvas(self._project(points))
+        shown = list(
+            self._figures.at(frame, self._trail, lambda points: onto_canvas(self._project(points)))
         )
-        _draw(canvas, self._figures, shown, ring_px, ids=True)
+        _draw(canvas, self._figures, shown, ring_px, filled=False)
+        _name(canvas, self._figures, shown, ring_px, self._behaviors.at(frame))
         return canvas
 
     def whole(self, image: Image, frame: int, factor: float) -> Image:
@@ -147,6 +170,8 @@ class ScenePanel:
             drawing.line(canvas, np.array([apex, *corners, corners[0]]), WHITE)
             for corner in corners[1:]:
                 drawing.line(canvas, np.array([apex, corner]), WHITE)
-        _draw(canvas, self._figures, self._figures.at(frame, self._trail, project), 2.5, ids=False)
+        _draw(
+            canvas, self._figures, self._figures.at(frame, self._trail, project), 2.5, filled=True
+        )
         drawing.text(canvas, f"3D, grid {self._step:g} m", (8, 18), WHITE, 0.5)
         return canvas

@@ -7,6 +7,7 @@ import numpy as np
 from wingtrace.calib.rig import Size
 from wingtrace.core.arrays import Image
 from wingtrace.render import drawing
+from wingtrace.render.overlay.behaviors import tag
 from wingtrace.render.overlay.panels import WHITE, CameraPanel, ScenePanel
 
 _MOST_COLUMNS = 4
@@ -43,9 +44,12 @@ class Sheet:
         )
 
     def picture(
-        self, frame: int, images: Sequence[Image], notes: Sequence[str], caption: str
+        self, frame: int, images: Sequence[Image], notes: Sequence[str], caption: str, doing: str
     ) -> Image:
-        """`images` are BGR. A note is written across a camera that lacks this frame."""
+        """`images` are BGR. A note is written across a camera that lacks this frame.
+
+        `doing` names the behaviours that belong to no one animal.
+        """
         (width, height), (scene_width, total) = self._cell, self._scene_size
         sheet = np.zeros((total, self._columns * width + scene_width, 3), np.uint8)
         for index, (panel, image) in enumerate(zip(self._panels, images, strict=True)):
@@ -62,4 +66,6 @@ class Sheet:
         if self._scene:
             sheet[:, -scene_width:] = self._scene.picture(frame, self._scene_size)
         drawing.text(sheet, caption, (8, height - 10), WHITE, 0.5)
+        if doing:
+            tag(sheet, doing, np.array([6, height - 34]), WHITE)
         return sheet

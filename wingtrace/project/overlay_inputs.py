@@ -1,0 +1,136 @@
+"""The videos and tracks that an overlay is drawn from."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from wingtrace.calib.rig import Size, per_camera
+from wingtrace.core.choices import Origin
+from wingtrace.core.errors import InputError, blaming
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats import results
+from wingtrace.formats.detections import is_detections, read_detections
+from wingtrace.formats.points import in_our_pixels, read_stored_points, read_tracks
+from wingtrace.formats.recognition import Container, container_of
+from wingtrace.formats.rigs import read_rig
+from wingtrace.formats.stored import Layout
+from wingtrace.formats.text.table import read_table
+from wingtrace.project import cameras
+from wingtrace.project.footage import Cameras, OpenCameras, open_footage
+from wingtrace.project.track.inputs import RigFile
+from wingtrace.video.reader import open_video
+
+_LEAST_CONFIDENCE = 0.3
+
+
+@dataclass(frozen=True)
+class Footage:
+    """A folder that `track` wrote, or videos with their tracks: one file, or one for each."""
+
+    inputs: Sequence[Path]
+    tracks: Sequence[Path] = ()
+    rig: RigFile | None = None
+    fps: float | None = None
+    cameras: Sequence[str] = ()
+    offsets: Sequence[int] = ()
+    rotate: Sequence[int] = (0,)
+    origin: Origin | None = None
+    bouts: Path | None = None
+
+    @property
+    def is_folder(self) -> bool:
+        return len(self.inputs) == 1 and (self.inputs[0] / results.RECORDING).exists()
+
+    def open(self, stack: ExitStack) -> tuple[OpenCameras, list[Tracks]]:
+        """The tracks are one in space, or one a camera."""
+        return (_open_folder if self.is_folder else _open_videos)(stack, self)
+
+
+def _per_video(tracks: Tracks, paths: Sequence[Path]) -> list[Tracks]:
+    views = tracks.per_camera()
+    if "z" in tracks.axes or not len(tracks):
+        return [tracks]
+    if len(views) == 1 and len(paths) > 1:
+        raise InputError("these are one camera's pixels.", "Give --tracks once for each video.")
+    return (
+        [views[i] for i in cameras.cameras_of_files(paths, tracks.cameras)]
+        if len(views) > 1
+        else views
+    )
+
+
+def _open_folder(stack: ExitStack, footage: Footage) -> tuple[OpenCameras, list[Tracks]]:
+    folder = footage.inputs[0]
+    if (
+        footage.rig
+        or footage.offsets
+        or footage.cameras
+        or any(footage.rotate)
+        or len(footage.tracks) > 1
+    ):
+        remedy = "Name the videos instead, or give no more than one --tracks."
+        raise InputError("this folder has its own cameras and rig.", remedy, folder)
+    recording = results.read_recording(folder)
+    names = [source.name for source in recording.sources]
+    tracks = read_tracks(footage.tracks[0] if footage.tracks else folder / results.TRACKS)
+    views = [tracks]
+    if tracks.cameras:
+        views = [Tracks(tracks.table[tracks.table["camera"] == name]) for name in names]
+    rig = read_rig(folder / results.RIG) if recording.in_space else None
+    offsets = [source.offset for source in recording.sources]
+    turns = [source.rotate for source in recording.sources]
+    return OpenCameras(names, open_footage(stack, folder, recording), offsets, turns, rig), views
+
+
+def _read_drawn(path: Path, sizes: Sequence[Size], origin: Origin | None) -> Tracks:
+    if container_of(path) is Container.TABLE and is_detections(table := read_table(path)):
+        return read_detections(table)[0]
+    stored = read_stored_points(path, Layout(len(sizes)))
+    own = sizes if len(stored.tracks.cameras) == len(sizes) else sizes[:1]
+    return in_our_pixels(stored, origin if stored.origin else None, own)
+
+
+def _open_cameras(stack: ExitStack, footage: Footage) -> OpenCameras:
+    paths, count = footage.inputs, len(footage.inputs)
+    offsets = per_camera(footage.offsets or [0], count, "offsets")
+    if footage.rig:
+        named = Cameras(paths, footage.rig, footage.fps, footage.cameras, offsets, footage.rotate)
+        return named.open(stack)
+    # Without a rig the views need not be distinct: one video may be shown with several tracks.
+    names = per_camera(footage.cameras or [path.name for path in paths], count, "names")
+    turns = per_camera(footage.rotate, count, "rotations")
+    videos = [
+        stack.enter_context(open_video(path, fps=footage.fps, rotate=turn))
+        for path, turn in zip(paths, turns, strict=True)
+    ]
+    return OpenCameras(names, videos, offsets, turns, None)
+
+
+def _open_videos(stack: ExitStack, footage: Footage) -> tuple[OpenCameras, list[Tracks]]:
+    if not footage.tracks:
+        raise InputError(
+            "there is nothing to draw.", "Give --tracks, or a folder that `track` wrote."
+        )
+    opened, count = _open_cameras(stack, footage), len(footage.inputs)
+    sizes, views = [video.size for video in opened.videos], []
+    for index, path in enumerate(
+        per_camera(footage.tracks, count, "files of tracks")[: len(footage.tracks)]
+    ):
+        tracks = _read_drawn(
+            path, sizes if len(footage.tracks) == 1 else [sizes[index]], footage.origin
+        )
+        with blaming(path):
+            views += _per_video(tracks, footage.inputs if len(footage.tracks) == 1 else [path])
+    return opened, views
+
+
+def confident(tracks: Tracks) -> Tracks:
+    """Without a network's guesses at what it does not see. Points that smoothing bridged stay."""
+    table = tracks.table
+    if "confidence" not in table:
+        return tracks
+    is_guess = table["confidence"] < _LEAST_CONFIDENCE
+    if "views" in table:
+        is_guess &= table["views"] != 0
+    return Tracks(table[~is_guess])
