@@ -4,14 +4,14 @@ A file in seconds holds the same frame numbers divided by the frame rate, so tha
 is at 1 / rate, not at 0.
 """
 
-import math
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from wingtrace.core.bouts import UNSCORED, Bouts
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, warn
 from wingtrace.formats.bouts.request import Request
 from wingtrace.formats.bouts.spans import (
     MOST_FRAMES,
@@ -19,6 +19,7 @@ from wingtrace.formats.bouts.spans import (
     from_inclusive_frames,
     from_seconds,
     nearest_frames,
+    refuse,
 )
 
 _NUMBER = r"-?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]{1,2})?"
@@ -87,7 +88,7 @@ def _limit(sheet: _Sheet, which: str, rate: float | None) -> int | None:
     return None if seconds is None or rate is None else int(nearest_frames(seconds, rate))
 
 
-def read_bento(text: str, request: Request) -> Bouts:
+def read_bento(text: str, request: Request, path: Path) -> Bouts:
     sheet = _parsed(text)
     spans = [span for name in request.channels(sheet.channels) for span in sheet.channels[name]]
     names, rate = [span.behavior for span in spans], sheet.facts.get("framerate") or None
@@ -103,13 +104,23 @@ def read_bento(text: str, request: Request) -> Bouts:
         fps, scale = request.rate_for_frames(rate), 1.0
         start, stop = from_inclusive_frames(spans)
     first, last = (_limit(sheet, which, rate or request.fps) for which in ("start", "stop"))
-    if first and (skipped := math.ceil((first - 1) * scale - 1e-6)) > 0:
+    if first and (skipped := int(nearest_frames(first - 1, scale))) > 0:
+        refuse(
+            start < skipped,
+            [span.place for span in spans],
+            f"this bout begins before the annotation does, at frame {first}.",
+            "Count the bouts from the video's first frame, or correct the start in the heading.",
+        )
+        warn(
+            f"{path} begins at frame {first}. Its bouts are taken to count from the video's first "
+            "frame, not from there; check one against the video."
+        )
         names, start, stop = [UNSCORED, *names], np.r_[0, start], np.r_[skipped, stop]
     return Bouts.of(
         names,
         start,
         stop,
         behaviors=[name for name in sheet.behaviors if request.channel is None or name in names],
-        frame_count=int(np.max(stop, initial=nearest_frames(last, scale))) if last else None,
+        frame_count=int(stop.max(initial=int(nearest_frames(last, scale)))) if last else None,
         fps=fps,
     )

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
@@ -135,7 +134,7 @@ def observed_bouts(observation: Observation, request: Request, path: Path) -> Bo
     lengths = [video.seconds for video in videos if video.seconds]
     frame_count = None
     if videos and len(lengths) == len(videos):
-        frame_count = int(np.max(stop, initial=nearest_frames(sum(lengths), fps)))
+        frame_count = int(stop.max(initial=int(nearest_frames(sum(lengths), fps))))
     return Bouts.of(
         [span.behavior for span in spans],
         start,

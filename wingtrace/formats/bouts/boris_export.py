@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from wingtrace.core.bouts import Bouts
+from wingtrace.core.errors import InputError
 from wingtrace.formats.bouts import columns
 from wingtrace.formats.bouts.boris_events import (
     PICTURES,
@@ -57,12 +58,18 @@ def _fact(table: Table, *names: str) -> str:
 
 def _seconds(table: Table, name: str) -> list[float]:
     """Old versions may write hh:mm:ss."""
-    cells, hours = _words(table, name), np.zeros(len(table))
+    if (column := _column(table, name)) is None:
+        raise table.error(f"there is no column '{name}'.", "Export the events again.")
+    cells, hours = columns.words(table, column), np.zeros(len(table))
     for row, cell in enumerate(cells):
         if match := re.fullmatch(r"([0-9]{1,4}):([0-9]{2}):([0-9]{2}([.,][0-9]*)?)", cell):
             cells[row], hours[row] = match[3], 3600 * int(match[1]) + 60 * int(match[2])
     alone = replace(table, cells=pa.array(cells, pa.large_string()), width=1, semicolons=True)
-    return list((columns.numbers(alone, 0) + hours).tolist())
+    try:
+        return list((columns.numbers(alone, 0) + hours).tolist())
+    except InputError as error:
+        error.place = error.place.replace("column 1", f"column {column + 1}")
+        raise
 
 
 def _videos(table: Table) -> list[Video]:

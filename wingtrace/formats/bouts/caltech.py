@@ -13,7 +13,7 @@ _BOUT = re.compile(r"(-?[0-9]+(?:\.[0-9]*)?)\s+(-?[0-9]+(?:\.[0-9]*)?)\s+(\S.*)"
 
 
 def is_caltech(head: str) -> bool:
-    return "caltech behavior annotator - annotation file" in " ".join(head.casefold().split())
+    return bool(re.search(r"(?i)caltech\s+behavior\s+annotator\W+annotation\s+file", head))
 
 
 def _parsed(text: str) -> tuple[list[str], dict[str, list[Span]]]:

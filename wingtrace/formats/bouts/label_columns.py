@@ -1,5 +1,6 @@
 """What the columns of a per-frame table say: 0 or 1 for a behaviour each, or behaviours' names."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,8 @@ from wingtrace.formats.text.numbers import MISSING, is_numeric
 from wingtrace.formats.text.table import Table
 
 _NOT_LABELS = (*FRAME, *TIME, *COUNTER, *columns.TRACK, *columns.RECORDING)
-_REMARKS = ("note", "notes", "comment", "comments", "score", "confidence", "rater", "annotator")
+_REMARKS = re.compile("(note|comment|remark)s?|score|confidence|probability|rater|annotator")
+_SUBJECT = ("individual", "subject", "animal")
 _NO_BEHAVIOR = "background"  # DeepEthogram's first column
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SHAPES = "docs/bouts.md lists the files that can be read; the simplest has behavior,start,stop."
@@ -42,8 +44,9 @@ def _is_number(cell: str) -> bool:
 
 def _holds_names(table: Table, column: int) -> bool:
     """A stray word among numbers is a slip, not a behaviour."""
-    cells = [cell for cell in _distinct(table, column)[0] if cell.casefold() not in _TRUTHS]
-    has_truths = len(cells) < len(_distinct(table, column)[0])
+    distinct = _distinct(table, column)[0]
+    cells = [cell for cell in distinct if cell.casefold() not in _TRUTHS]
+    has_truths = len(cells) < len(distinct)
     has_words = any(not is_numeric(cell) for cell in cells)
     if has_words and not {"0", "1", "0.0", "1.0"} & set(cells):
         return True
@@ -77,7 +80,16 @@ def with_header(table: Table) -> Table:
 
 def _candidates(table: Table) -> list[int]:
     titles = map(columns.plain, table.header)
-    found = [i for i, title in enumerate(titles) if title not in (*_NOT_LABELS, *_REMARKS)]
+    found = [
+        column
+        for column, title in enumerate(titles)
+        if title not in (*_NOT_LABELS, *_SUBJECT) and not _REMARKS.fullmatch(title)
+    ]
+    subject = columns.find(table, _SUBJECT)
+    is_of_several = subject is not None and len(_distinct(table, subject)[0]) > 1
+    if is_of_several and columns.find(table, columns.TRACK) is None:
+        cause = "these rows are of several animals."
+        raise table.error(cause, "Add a column 'track' with the number of each one's track.")
     if not found or not len(table):
         raise table.error("there are no labels in this table.", _SHAPES)
     if twice := [n for n, count in Counter(table.header[i] for i in found).items() if count > 1]:
@@ -116,7 +128,7 @@ def _flagged(table: Table, flagged: Sequence[int]) -> tuple[list[Marks], Mask]:
     marks, unscored = [], np.zeros(len(table), bool)
     for column, (cells, codes) in found.items():
         name = table.header[column]
-        flags = [_flag(cell) if cell or has_zeros else 0.0 for cell in cells]
+        flags = [_flag(cell) if cell or (has_zeros and any(cells)) else 0.0 for cell in cells]
         if None in flags:
             row = int(np.argmax(codes == flags.index(None)))
             raise InputError(
@@ -132,6 +144,14 @@ def _flagged(table: Table, flagged: Sequence[int]) -> tuple[list[Marks], Mask]:
     return marks, unscored
 
 
+def _has_every_frame(table: Table) -> bool:
+    """Whether a column of frames proves that the rows are not bouts."""
+    if (column := columns.find(table, FRAME)) is None:
+        return False
+    steps = np.diff(np.unique(columns.numbers(table, column)))
+    return bool((steps == 1).sum() > 0.8 * len(steps))
+
+
 def read_marks(table: Table, request: Request) -> tuple[list[Marks], Mask]:
     """The columns of labels, and the rows in which some behaviour was not scored."""
     found = _candidates(table)
@@ -139,4 +159,10 @@ def read_marks(table: Table, request: Request) -> tuple[list[Marks], Mask]:
     named = [column for column in found if column == titled or _holds_names(table, column)]
     if titled is None and len(named) < len(found):
         return _flagged(table, found)
+    if (numeric := [c for c in found if c not in named]) and not _has_every_frame(table):
+        raise table.error(
+            f"it is unclear what the numbers under '{table.header[numeric[0]]}' are.",
+            "If each row is a bout, call the columns behavior, start and stop (start_s and stop_s "
+            "for seconds). If each is a frame, delete that column.",
+        )
     return _named(table, named, request), np.zeros(len(table), bool)

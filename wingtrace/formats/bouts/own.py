@@ -39,6 +39,8 @@ def read_own(table: Table, request: Request) -> Bouts:
         chosen = request.one_observation(columns.words(table, recording))
         table = columns.rows_with(table, recording, chosen)
     names = columns.words(table, _required(table, columns.BEHAVIOR))
+    if names and names[-1].casefold() in ("total", "sum") and names.count(names[-1]) == 1:
+        raise table.error("this row is a total, not a bout.", "Delete it.", len(table) - 1)
     ends = [_required(table, _STARTS), _required(table, _STOPS)]
     titles = [columns.plain(table.header[column]) for column in ends]
     in_seconds = {title.endswith(_IN_SECONDS) for title in titles}

@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 
 from wingtrace.core.arrays import Ints
 from wingtrace.core.bouts import UNSCORED, Bouts
+from wingtrace.core.errors import warn
 from wingtrace.formats.bouts import columns
 from wingtrace.formats.bouts.label_columns import Marks, read_marks, with_header
 from wingtrace.formats.bouts.request import Request
@@ -19,7 +20,10 @@ def _without_spacers(table: Table) -> Table:
     if any(columns.plain(name) in (*FRAME, *TIME, *COUNTER) for name in table.header):
         return table.without_blank_rows()
     blank = table.blank_rows
+    is_lone = table.width == 1 and not (blank[1:] & blank[:-1]).any()
     if not blank.any() or not pc.any(pc.equal(table.cells, "0")).as_py():
+        if is_lone and blank[:-1].any():
+            warn(f"{table.path}: the empty line {table.lines[blank.argmax()]} counts as a frame.")
         return table
     if (inside := blank[: np.flatnonzero(~blank)[-1]]).any():
         raise table.error(

@@ -1,6 +1,7 @@
 """Bouts from any file of labels, whose format is told from its content."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -47,20 +48,29 @@ def _from_parquet(path: Path, request: Request) -> Bouts:
 
 def _from_text(path: Path, request: Request) -> Bouts:
     text, guessed = read_text(path)
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")  # so that like names are equal
     if boris_project.is_json(text[:_HEAD]):
         bouts = boris_project.read_boris_project(text, request, path)
     elif caltech.is_caltech(text[:_HEAD]):
         bouts = caltech.read_caltech(text, request)
     elif bento.is_bento(text[:_HEAD]):
-        bouts = bento.read_bento(text, request)
+        bouts = bento.read_bento(text, request, path)
     else:
         bouts = _from_table(parse_worded_table(path, text, _is_header), request)
-    if guessed and not "".join(bouts.behaviors).isascii():
+    subjects = bouts.table["individual"].dropna() if "individual" in bouts.table else []
+    if guessed and not "".join([*bouts.behaviors, *subjects]).isascii():
         warn(
             f"{path} is not UTF-8, and was read as Windows-1252. If names with accents look "
             "wrong, save it as UTF-8."
         )
     return bouts
+
+
+def _warn_of_spellings(bouts: Bouts, path: Path) -> None:
+    seen: dict[str, str] = {}
+    for name in bouts.behaviors:
+        if (first := seen.setdefault(name.casefold().rstrip("."), name)) != name:
+            warn(f"{path} has both '{first}' and '{name}', which count as two behaviours.")
 
 
 def read_bouts(
@@ -84,6 +94,7 @@ def read_bouts(
             cause = "this is not a file of behaviour labels."
             raise InputError(cause, "docs/bouts.md lists the files that can be read.")
         bouts = (_from_parquet if container is Container.PARQUET else _from_text)(path, request)
+    _warn_of_spellings(bouts, path)
     for option in request.unheeded:
         warn(f"{path} has no {option}s to choose from, so --{option} does not apply to it.")
     return bouts
@@ -93,10 +104,11 @@ def _has_labels(table: Table) -> bool:
     if _is_header(table.header) or boris_export.lacks_header(table):
         return True
     table = with_header(table)
-    marks, is_unscored = read_marks(table, Request())
+    marks, _ = read_marks(table, Request())
     is_titled = not set(BEHAVIOR).isdisjoint(map(plain, table.header))
-    has_words = any(not is_numeric(name) for column in marks for name in column.names)
-    return is_titled or (has_words and not is_unscored.all())
+    # Columns of nothing but 0 or NaN are as likely to be offsets or residuals.
+    used = (name for column in marks if (column.codes >= 0).any() for name in column.names)
+    return is_titled or any(not is_numeric(name.split()[-1]) for name in used if name)
 
 
 def holds_bouts(path: Path) -> bool:

@@ -14,6 +14,7 @@ from wingtrace.formats.text.table import Table
 FRAME = ("frame", "frames", "frame_number", "frame_index", "frame_idx", "frame_id", "frame_no")
 TIME = ("time", "time_s", "time_sec", "time_seconds", "seconds", "timestamp", "t", "time_ms")
 COUNTER = ("", "unnamed_0", "index")
+_SLOWEST_FPS = 5  # a list of events at whole seconds fits a rate too
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def _by_time(table: Table, rows: Ints, times: Floats, request: Request) -> Timel
     rows, times = _in_order(table, rows, times, "time")
     steps = _steps(times) if len(times) > 1 else np.ones(0)
     rate = implied_rate(times, steps) if len(steps) else None
-    if rate is None and (steps > 1).sum() > 0.2 * len(steps):
+    if (rate or 0) < _SLOWEST_FPS and (steps > 1).sum() > 0.2 * len(steps):
         raise table.error(
             "the times are not evenly spaced, so it is unclear how long each row lasts.",
             "Give a row for each frame, or a table of behavior, start_s and stop_s.",

@@ -20,6 +20,7 @@ from wingtrace.formats.text.table import Table
 Row = tuple[int, list[str]]  # its line in the file, and its cells
 IsHeader = Callable[[Sequence[str]], bool]
 _DELIMITERS = ("\t", ";", "|", ",")
+_ERROR_CELL = re.compile(r"#([A-Z/0]+[!?]|N/A|NV)")  # a spreadsheet's
 _LOOK_AHEAD = 200  # lines in which the header is sought
 
 
@@ -51,7 +52,7 @@ def _trimmed(cells: Sequence[str]) -> list[str]:
 
 def _is_remark(cells: Sequence[str], width: int = 0) -> bool:
     """A name may begin with '#' too, so in a full row only '# ' begins a comment."""
-    if not cells or not cells[0].startswith(("#", "sep=")):
+    if not cells or not cells[0].startswith(("#", "sep=")) or _ERROR_CELL.fullmatch(cells[0]):
         return False
     is_full = len(cells) >= width > 0 and (width == 1 or any(cells[1:]))
     return not is_full or cells[0].startswith("# ")
@@ -74,6 +75,8 @@ def _first_full_row(top: Sequence[Row]) -> int:
     """Titles above a table fill fewer cells than its header, where only the first may be empty."""
     rows = {index: cells for index, (_, cells) in enumerate(top) if any(cells)}
     rows = {index: _trimmed(cells) for index, cells in rows.items() if not _is_remark(cells)}
+    if 2 * sum(len(top[index][1]) == 1 for index in rows) > len(rows):
+        return min(rows)  # a single column
     widths = Counter(map(len, rows.values()))
     usual = max(widths, key=lambda width: widths[width], default=0)
     full = (i for i, cells in rows.items() if len(cells) >= max(usual, min(max(widths), 2)))
