@@ -26,16 +26,23 @@ def convert(
     size: options.SizeOption = None,
     profile: options.Profiles = None,
     cameras: options.CameraNames = None,
+    fps: options.Fps = None,
+    observation: Annotated[
+        str | None, Option(metavar="NAME", help="Which observation of a file of labels.")
+    ] = None,
+    channel: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Only this stream, channel, category or video of the labels."),
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Write a rig, lenses or points in another format."""
+    """Write a rig, lenses, points or behaviour labels in another format."""
 
     def work(_: Progress) -> Summary:
         from wingtrace.project.convert import Conversion, convert_files
 
         sizes, names = options.sizes(size), options.camera_names(cameras)
-        return convert_files(
-            Conversion(inputs, output, to, origin, to_origin, sizes, profile or [], names)
-        )
+        of_pixels = origin, to_origin, sizes, profile or [], names
+        return convert_files(Conversion(inputs, output, to, *of_pixels, fps, observation, channel))
 
     running.run(work, running.written, as_json)

@@ -53,6 +53,31 @@ class Initialisation(StrEnum):
     GAUSSIAN = "gaussian"
 
 
+class BoutMethod(StrEnum):
+    TREES = "trees"
+    FRAME_SVM = "frame-svm"
+    WINDOW_SVM = "window-svm"
+    STRUCTURED_SVM = "structured-svm"
+    SEMI_STRUCTURED_SVM = "semi-structured-svm"
+    ADABOOST = "adaboost"
+
+
+class Post(StrEnum):
+    """What is done to each frame's scores."""
+
+    CONTEXT = "context"
+    HMM = "hmm"
+    BOX = "box"
+
+
+class Aim(StrEnum):
+    """What a detector's last step is tuned for."""
+
+    BOTH = "both"  # the F1 of frames and of bouts
+    FRAMES = "frames"
+    RECALL = "recall"  # the confusion matrix's mean diagonal
+
+
 class Scene(StrEnum):
     BATS = "bats"
     MOTH = "moth"
@@ -78,6 +103,8 @@ class Target(StrEnum):
     XYZRES = "xyzres"
     DEEPLABCUT = "deeplabcut"
     DLC = "dlc"
+    BOUTS = "bouts"
+    BORIS = "boris"
 
 
 Choice = TypeVar("Choice", bound=StrEnum)

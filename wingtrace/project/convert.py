@@ -15,6 +15,8 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import join_views
 from wingtrace.formats import origins, rigs
 from wingtrace.formats.anipose import toml_text
+from wingtrace.formats.bouts.reading import holds_bouts, read_bouts
+from wingtrace.formats.bouts.writing import boris_bytes, bouts_bytes
 from wingtrace.formats.deeplabcut import deeplabcut_text
 from wingtrace.formats.dltdv.offsets import at_common_instants
 from wingtrace.formats.dltdv.points import dltdv_files
@@ -25,6 +27,7 @@ from wingtrace.formats.tracks import tracks_bytes
 
 Files = dict[Path, Any]
 _ALIASES = {Target.ANIPOSE: Target.RIG, Target.DLC: Target.DEEPLABCUT}
+_TABLES = (".csv", ".tsv", ".parquet", ".pq")
 _BY_NAME = {
     r"\.toml$": Target.RIG,
     r"\.(parquet|pq)$": Target.TRACKS,
@@ -48,6 +51,9 @@ class Conversion:
     sizes: Sequence[Size] = ()
     profiles: Sequence[Path] = ()
     cameras: Sequence[str] = ()
+    fps: float | None = None
+    observation: str | None = None
+    channel: str | None = None
 
     @property
     def output_origin(self) -> Origin:
@@ -57,6 +63,8 @@ class Conversion:
 def _target(job: Conversion) -> Target:
     if job.target:
         return _ALIASES.get(job.target, job.target)
+    if job.output.suffix.casefold() in _TABLES and holds_bouts(job.inputs[0]):
+        return Target.BORIS if "boris" in job.output.name.casefold() else Target.BOUTS
     for pattern, target in _BY_NAME.items():
         if re.search(pattern, job.output.name, re.IGNORECASE):
             return target
@@ -161,14 +169,43 @@ def _point_files(job: Conversion, target: Target) -> Files:
     return dltdv_files(target, job.output, tracks, origin is Origin.ARGUS)
 
 
+def _refuse_options(options: dict[str, object], target: Target) -> None:
+    if given := [name for name, value in options.items() if value or value == 0]:
+        raise InputError(f"{given[0]} does not apply when writing {target}.", "Leave it out.")
+
+
+def _bout_files(job: Conversion, target: Target) -> Files:
+    if len(job.inputs) > 1:
+        raise InputError("a table of bouts is made from one file.", "Convert them one by one.")
+    of_pixels = {"--origin": job.origin, "--to-origin": job.to_origin, "--size": job.sizes}
+    _refuse_options({**of_pixels, "--profile": job.profiles, "--cameras": job.cameras}, target)
+    if job.output.suffix.casefold() in (".boris", *(_TABLES[2:] if target is Target.BORIS else ())):
+        cause = "BORIS's events are written as a text table, and never as a project."
+        raise InputError(cause, "End the name in .csv or .tsv.", job.output)
+    bouts = read_bouts(job.inputs[0], fps=job.fps, observation=job.observation, channel=job.channel)
+    if target is Target.BOUTS:
+        return {job.output: bouts_bytes(bouts, job.output)}
+    if not (fps := bouts.fps or job.fps):
+        cause = "BORIS counts in seconds, and these labels do not tell their frame rate."
+        raise InputError(cause, "Give it with --fps.")
+    return {job.output: boris_bytes(bouts, job.output, fps)}
+
+
+def _files(job: Conversion, target: Target) -> Files:
+    if target in (Target.BOUTS, Target.BORIS):
+        return _bout_files(job, target)
+    of_labels = {"--observation": job.observation, "--channel": job.channel}
+    _refuse_options({"--fps": job.fps, **of_labels}, target)
+    if target in (Target.RIG, Target.DLTCOEFS):
+        return _rig_files(job, target)
+    return _profile_files(job) if target is Target.PROFILE else _point_files(job, target)
+
+
 def convert_files(job: Conversion) -> dict[str, Any]:
     """Write the output, and any file that must lie beside it. Returns a summary."""
     target = _target(job)
     with blaming(job.inputs[0]):
-        if target in (Target.RIG, Target.DLTCOEFS):
-            files = _rig_files(job, target)
-        else:
-            files = _profile_files(job) if target is Target.PROFILE else _point_files(job, target)
+        files = _files(job, target)
     refuse_overwriting(files, [*job.inputs, *job.profiles])
     write_together(files)
     return {"format": str(target), "written": [str(path) for path in files]}
