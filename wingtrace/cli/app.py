@@ -6,6 +6,7 @@ import typer
 
 from wingtrace import __version__
 from wingtrace.cli import (
+    behavior,
     calibrate,
     convert,
     demo,
@@ -33,6 +34,7 @@ app.command()(pose.pose)
 app.add_typer(landmarks.app, name="landmarks")
 app.command()(wingbeat.wingbeat)
 app.command()(kinematics.kinematics)
+app.add_typer(behavior.app, name="behavior")
 app.command()(overlay.overlay)
 app.command()(convert.convert)
 

@@ -58,6 +58,9 @@ class Bouts:
         values: Ints = self.table[name].to_numpy(np.int64)
         return values
 
+    def stretches(self) -> tuple[Ints, Ints, Ints]:
+        return self.column("track"), self.column("start"), self.column("stop")
+
     def only(self, behaviors: Sequence[str]) -> "Bouts":
         kept = self.table[self.table["behavior"].isin(behaviors)]
         return replace(self, table=kept, behaviors=tuple(behaviors))

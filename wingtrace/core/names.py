@@ -3,7 +3,18 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, listing
+
+_SIDES = (
+    (r"left", "right"),
+    (r"(?<![a-z])l(?![a-z])", "r"),  # wing_L, L1
+    (r"^l", "r"),  # LWT, Lear
+    (r"l$", "r"),  # wingL
+    (r"(?<![a-z])l(?=[a-z]{1,2}(?![a-z]))", "r"),  # paw_LF
+)
 
 
 def natural_key(name: str) -> list[str | int]:
@@ -23,3 +34,17 @@ def bone_numbers(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> list
             f"there is no keypoint {listing(unknown)}.", f"There are {listing(keypoints, 40)}."
         )
     return [(keypoints.index(first), keypoints.index(second)) for first, second in bones]
+
+
+def mirror_partners(keypoints: Sequence[str]) -> Ints:
+    """Each keypoint's twin on the other side, by name; itself if it has none."""
+    names = [name.casefold() for name in keypoints]
+    partners = np.arange(len(names))
+    for left, right in _SIDES:
+        for index, name in enumerate(names):
+            twin = re.sub(left, right, name)
+            if twin != name and twin in names:
+                other = names.index(twin)
+                if partners[index] == index and partners[other] == other:
+                    partners[index], partners[other] = other, index
+    return partners

@@ -4,7 +4,8 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,20 @@ def read_model(folder: Path, kind: str) -> tuple[Facts, Arrays]:
         cause = "the weights are missing, damaged, or another model's."
         raise InputError(cause, _COPY_AGAIN, folder / WEIGHTS)
     return facts, _unpacked(weights)
+
+
+@contextmanager
+def matching_its_weights() -> Iterator[None]:
+    """Around code that builds a model from what was read."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{FACTS} does not describe these weights ({str(error)[:80]}).",
+            "Undo any edit to it, or train anew.",
+        ) from error
 
 
 def write_checkpoint(folder: Path, kind: str, facts: Facts, arrays: Arrays) -> None:

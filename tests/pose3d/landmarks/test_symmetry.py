@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from tests.darts import LANDMARKS, dart_points
-from wingtrace.pose3d.landmarks.symmetry import can_mirror, mirror_partners, turn_range_deg
+from wingtrace.core.names import mirror_partners
+from wingtrace.pose3d.landmarks.symmetry import can_mirror, turn_range_deg
 
 
 @pytest.mark.parametrize(

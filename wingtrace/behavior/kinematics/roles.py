@@ -38,6 +38,13 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+def named_roles(keypoints: Sequence[str]) -> dict[str, str]:
+    """The keypoint of each role that a name reveals."""
+    by_plain = {_plain(name): name for name in reversed(keypoints)}
+    found = {role: [s for s in spellings if s in by_plain] for role, spellings in _NAMES.items()}
+    return {role: by_plain[spellings[0]] for role, spellings in found.items() if spellings}
+
+
 def find_roles(keypoints: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
     """The keypoint of each role that has one. Those that are not `given` are guessed."""
     by_plain = {_plain(name): name for name in reversed(keypoints)}
@@ -51,10 +58,7 @@ def find_roles(keypoints: Sequence[str], given: Mapping[str, str]) -> dict[str, 
     parts = [name for role, name in roles.items() if role != "center"]
     if len(set(parts)) < len(parts):
         raise InputError("one keypoint is named for two parts.", "Give each part its own.")
-    free = {plain: name for plain, name in by_plain.items() if name not in parts}
-    for role, spellings in _NAMES.items():
-        if role not in roles and (found := [free[s] for s in spellings if s in free]):
-            roles[role] = found[0]
+    roles = named_roles([name for name in by_plain.values() if name not in parts]) | roles
     if "center" not in roles and not {"head", "tail"} <= set(roles) and keypoints:
         if len(keypoints) > 1 and not (end := roles.get("head") or roles.get("tail")):
             raise InputError(

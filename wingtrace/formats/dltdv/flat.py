@@ -17,6 +17,9 @@ from wingtrace.formats.text.writing import header_text, numbers_text
 
 def _unnamed_columns(table: Table, data: list[int], layout: Layout) -> columns.Columns:
     in_space = "xyzpts" in table.path.name.casefold() and len(data) % 3 == 0
+    if not (in_space or layout.cameras or layout.points) and len(data) % 6 == 3:
+        in_space = True  # pixels would come in pairs
+        warn(f"{table.path} has no header; its columns are taken as x, y and z of each point.")
     cameras = None if in_space else columns.count_cameras(len(data), layout)
     points = columns.numbered_points(len(data) // (2 * cameras if cameras else 3))
     labels = columns.labels_in_order(points, cameras)

@@ -1,35 +1,11 @@
-"""Which landmarks are each other's mirror image, and which turns and flips the labels allow."""
-
-import re
-from collections.abc import Sequence
+"""Which turns and flips of a training image the labels allow."""
 
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints, is_seen, spread_evenly
 
-_SIDES = (
-    (r"left", "right"),
-    (r"(?<![a-z])l(?![a-z])", "r"),  # wing_L, L1
-    (r"^l", "r"),  # LWT, Lear
-    (r"l$", "r"),  # wingL
-    (r"(?<![a-z])l(?=[a-z]{1,2}(?![a-z]))", "r"),  # paw_LF
-)
 _MOST_SHAPES, _LEAST_TURN_DEG = 300, 15.0
 _MIRROR_SLACK = 2.0  # how much further from the labelled poses their mirror images may lie
-
-
-def mirror_partners(landmarks: Sequence[str]) -> Ints:
-    """Each landmark's twin on the other side, by name; itself if it has none."""
-    names = [name.casefold() for name in landmarks]
-    partners = np.arange(len(names))
-    for left, right in _SIDES:
-        for index, name in enumerate(names):
-            twin = re.sub(left, right, name)
-            if twin != name and twin in names:
-                other = names.index(twin)
-                if partners[index] == index and partners[other] == other:
-                    partners[index], partners[other] = other, index
-    return partners
 
 
 def _overlaps(first: Floats, second: Floats) -> tuple[np.ndarray, Floats]:

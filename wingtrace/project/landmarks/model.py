@@ -6,7 +6,7 @@ from pathlib import Path
 
 from wingtrace.core.arrays import Image
 from wingtrace.core.choices import LandmarkMethod, chosen
-from wingtrace.core.errors import InputError, blaming, warn
+from wingtrace.core.errors import blaming, warn
 from wingtrace.core.landmarks import Peaks, near_px
 from wingtrace.formats import models
 from wingtrace.pose3d.landmarks.interface import Finder, State
@@ -51,17 +51,11 @@ class Model:
 
 def read_model(folder: Path) -> Model:
     stored, arrays = models.read_model(folder, KIND)
-    with blaming(folder):
-        try:
-            own = {name: stored[name] for name in Facts.__dataclass_fields__}
-            own["method"] = chosen(LandmarkMethod, own["method"])
-            facts = Facts(**own)
-            finder = finder_class(facts.method).restored(State(stored["settings"], arrays))
-        except (KeyError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"{models.FACTS} does not describe these weights ({str(error)[:80]}).",
-                "Undo any edit to it, or train anew.",
-            ) from error
+    with blaming(folder), models.matching_its_weights():
+        own = {name: stored[name] for name in Facts.__dataclass_fields__}
+        own["method"] = chosen(LandmarkMethod, own["method"])
+        facts = Facts(**own)
+        finder = finder_class(facts.method).restored(State(stored["settings"], arrays))
     if not facts.finished:
         warn(f"the training of {folder} was stopped early. Run the same command again to finish.")
     return Model(facts, finder)

@@ -16,12 +16,12 @@ from wingtrace.core.arrays import Floats, Ints, finite_median
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.core.landmarks import CANDIDATES, Peaks
+from wingtrace.core.names import mirror_partners
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.views import Views
 from wingtrace.formats import rigs
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.pose3d.landmarks.consistency import consistent_choice
-from wingtrace.pose3d.landmarks.symmetry import mirror_partners
 from wingtrace.project.footage import Cameras, OpenCameras, require_stereo
 from wingtrace.project.landmarks.model import Model, read_model
 from wingtrace.video.prefetch import prefetched

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from wingtrace.core.arrays import Ints, length_of
 from wingtrace.core.landmarks import Labelled, boxes_around, near_px
+from wingtrace.core.names import mirror_partners
 from wingtrace.pose3d.landmarks.confidence import Odds, held_out_rows
 from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.landmarks.shapes import Shapes
-from wingtrace.pose3d.landmarks.symmetry import can_mirror, mirror_partners, turn_range_deg
+from wingtrace.pose3d.landmarks.symmetry import can_mirror, turn_range_deg
 from wingtrace.pose3d.networks.crops import Crops, Variation
 from wingtrace.pose3d.networks.descent import CHECKED, Descent
 from wingtrace.pose3d.networks.heatmap.finder import HeatmapFinder

@@ -1,0 +1,1 @@
+"""Detecting bouts of behaviour in tracks."""

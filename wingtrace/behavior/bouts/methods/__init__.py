@@ -1,0 +1,1 @@
+"""The ways to score each frame for each behaviour."""

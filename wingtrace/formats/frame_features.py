@@ -1,0 +1,41 @@
+"""A table of a user's own features, with a row for each frame, or for each frame of each track."""
+
+from pathlib import Path
+
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.bouts import EVERY_TRACK
+from wingtrace.core.errors import InputError
+from wingtrace.formats.text.table import read_table
+
+_NOT_FEATURES = ("", "frame", "track", "time")
+
+
+def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
+    """The features' names, each row's track and frame, and the (rows, names) values."""
+    table = read_table(path).without_blank_rows()
+    header = [name.casefold() for name in table.header]
+    if "frame" not in header:
+        raise InputError(
+            "this table has no column 'frame'.",
+            "Give it a header: frame, then track if there are several animals, then the features.",
+            path,
+        )
+    columns = [column for column, name in enumerate(header) if name not in _NOT_FEATURES]
+    names = [table.header[column] for column in columns]
+    if not names or not len(table):
+        raise InputError("this table has no features.", "Add a column of numbers for each.", path)
+    if len(set(header) - {""}) < len(list(filter(None, header))):
+        raise InputError("two columns have the same name.", "Give each its own.", path)
+    frames = table.whole_numbers(header.index("frame"), "frame")
+    tracks = np.full(len(frames), EVERY_TRACK)
+    if "track" in header:
+        tracks = table.whole_numbers(header.index("track"), "track")
+    order = np.lexsort((frames, tracks))
+    if (is_repeated := (np.diff(frames[order]) == 0) & (np.diff(tracks[order]) == 0)).any():
+        row = int(order[is_repeated.argmax() + 1])
+        remedy = "Give one row for each frame, or add a column 'track'."
+        raise table.error(f"frame {frames[row]} is listed twice.", remedy, row)
+    values = table.numbers(columns)
+    return names, tracks, frames, np.where(np.isfinite(values), values, np.nan)
