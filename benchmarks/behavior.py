@@ -3,7 +3,7 @@
 python benchmarks/behavior.py subtle|rat [METHOD...]
 
 The method `reference` is window means and deviations into boosted trees. `speed` times it beside
-the default on a million frames, each in a process of its own.
+the default on a million frames, each in a process of its own. Times are CPU seconds.
 """
 
 import multiprocessing
@@ -54,17 +54,17 @@ def reference_row(name, train, test, keep):
         marks_of(b, behaviors, every_frame(r), True)
         for r, b in zip(recordings, labels, strict=True)
     ]
-    start = time.perf_counter()
+    start = time.process_time()
     classes = [classes_of(own, range(len(behaviors))) for own in marks]
     keep["reference"] = reference = Reference(recordings, classes, SMOOTHING[name])
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     return ["reference", "box", *figures(test, map(reference.classes, test[0])), f"{seconds:.0f} s"]
 
 
 def method_rows(method, train, test, keep):
     """The steps of `Detector.fitted`, so that every post-processing shares one training."""
     recordings, labels, behaviors = train
-    members, entry, start = range(len(behaviors)), METHODS[method], time.perf_counter()
+    members, entry, start = range(len(behaviors)), METHODS[method], time.process_time()
     senses = Senses.of([own.animals for own in recordings], recordings[0].shape.keypoints, False)
     lessons = [
         Lesson(signals, classes_of(marks_of(bouts, behaviors, signals.rows, True), members))
@@ -73,9 +73,9 @@ def method_rows(method, train, test, keep):
     ]
     task, ends = task_for(lessons, len(members), recordings[0].shape.fps, Settings()), []
     stages = fitted_stages(
-        lessons, task, entry, CONTEXTS.get(method, 0), lambda _: ends.append(time.perf_counter())
+        lessons, task, entry, CONTEXTS.get(method, 0), lambda _: ends.append(time.process_time())
     )
-    ends = [*ends[2:], time.perf_counter()]
+    ends = [*ends[2:], time.process_time()]
     unseen = [senses.signals(own.animals) for own in test[0]]
     for contexts in sorted({0, len(stages) - 1}):
         scorers = [stage.scorer for stage in stages[: contexts + 1]]
@@ -121,9 +121,9 @@ def timed(model, recording):
         )
 
     predict(recording)
-    recording, start = repeated(recording), time.perf_counter()
+    recording, start = repeated(recording), time.process_time()
     predict(recording)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     with Path("/proc/self/status").open() as status:
         peak_kb = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     return [f"{seconds:.1f} s", f"{peak_kb / 1e6:.2f} GB"]

@@ -60,12 +60,10 @@ def test_the_demo_leaves_a_users_own_rig_alone(cli):
     assert Path("rig.toml").read_text() == "mine"
 
 
-@pytest.mark.parametrize(
-    "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("example", ["flight_speed.py", "from_arrays.py"])
 def test_the_examples_run_on_the_demos_files(demo, monkeypatch, capsys, example):
     monkeypatch.chdir(demo[0])
-    runpy.run_path(str(example), run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.search("[0-9]", printed)
     assert "nan" not in printed

@@ -216,3 +216,20 @@ def test_a_model_of_another_kind_or_version_is_refused(cli, trained):
     path = Path("model/model.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
     assert "format version 2" in cli.error("behavior", "predict", "model", "1.csv")
+
+
+def test_a_folder_of_track_gives_its_own_rate_and_bouts_for_each_animal(cli, tracked):
+    tracks = pd.read_csv("out/tracks.csv")
+    high = tracks[tracks.z > tracks.z.median()]
+    save(Bouts.of(["high"] * len(high), high.frame, high.frame + 1, high.track), "high.csv")
+    cli("behavior", "train", "out", "--labels", "high.csv", *QUICK)
+    assert cli("behavior", "predict", "behavior-model", "out")["fps"] == pytest.approx(
+        tracks.frame.max() / tracks.time.max()
+    )
+    assert (
+        cli("behavior", "evaluate", "--labels", "high.csv", "--against", "bouts.csv")["frame_f1"]
+        > 0.8
+    )
+    assert (
+        cli("overlay", "out", "--bouts", "bouts.csv", "--stop", 2, "-o", "named.mp4")["frames"] == 2
+    )

@@ -110,3 +110,11 @@ def test_choosing_a_track_to_plot_keeps_every_row(cli):
     assert pd.read_csv("wingbeat.csv")["frequency_hz"].tolist() == pytest.approx([9, 14], abs=0.1)
     assert [f"Track {n}:" in Path("one.svg").read_text() for n in (0, 1)] == [False, True]
     assert "no track 7" in cli.error("wingbeat", "two.csv", "--plot-tracks", 7)
+
+
+def test_a_time_column_with_a_jump_is_pointed_out(cli):
+    frames = np.arange(200)
+    points = np.sin(frames)[:, None, None] * np.array([[0.0, 0], [1, 5]])
+    table = wingtrace.Tracks.from_grid([Label("body"), Label("tip")], points).table
+    table.assign(time=(table.frame + 30 * (table.frame > 99)) / 100).to_csv("t.csv", index=False)
+    assert "does not advance evenly" in cli("wingbeat", "t.csv")["warnings"][0]

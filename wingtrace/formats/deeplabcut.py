@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.dltdv.flat import require_distinct_frames
+from wingtrace.formats.text import large
 from wingtrace.formats.text.table import Table
 from wingtrace.formats.text.writing import header_text, numbers_text
 
 _COORDINATES = ("x", "y", "z", "likelihood")
+_LEVELS = ("scorer", "individuals", "bodyparts", "coords")
 
 
 def is_deeplabcut(table: Table) -> bool:
@@ -91,6 +94,23 @@ def read_deeplabcut_csv(table: Table) -> Tracks:
         frames = table.whole_numbers(first - 1, "frame")
     require_distinct_frames(table, frames)
     return tracks_from_levels(levels, frames, table.numbers(columns))
+
+
+def read_large_deeplabcut_csv(path: Path) -> Tracks | None:
+    """None unless the file is large, and just as DeepLabCut writes its predictions."""
+    top = [row for row in large.first_rows(path, 4) if row and row[0] in _LEVELS]
+    levels = {row[0]: row[1:] for row in top}
+    if not top or top[-1][0] != "coords" or not set(levels["coords"]) <= set(_COORDINATES):
+        return None
+    if len({len(row) for row in top}) > 1 or any(c != c.strip() for row in top for c in row):
+        return None
+    if not (columns := large.plain_columns(path, len(top), len(top[0]))):
+        return None
+    frames, values = np.asarray(columns[0]), np.column_stack(columns[1:])
+    del columns
+    if not np.array_equal(frames, np.arange(len(frames))):
+        return None
+    return tracks_from_levels(levels, frames.astype(np.int64), values)
 
 
 def deeplabcut_text(tracks: Tracks) -> str:

@@ -54,6 +54,9 @@ def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> St
                 return StoredPoints(path, tracks.read_tracks_parquet(path))
             case Container.TOML:
                 raise InputError(*_NO_POINTS)
+        for short_cut in (tracks.read_large_tracks_csv, deeplabcut.read_large_deeplabcut_csv):
+            if (found := short_cut(path)) is not None:
+                return StoredPoints(path, found)
         table = read_table(path)
         if deeplabcut.is_deeplabcut(table):
             return StoredPoints(path, deeplabcut.read_deeplabcut_csv(table))

@@ -17,6 +17,7 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
 from wingtrace.core.names import are_numbered, natural_key
 from wingtrace.core.tracks import Tracks
+from wingtrace.formats.text import large
 from wingtrace.formats.text.table import Table
 from wingtrace.formats.text.writing import header_text
 
@@ -46,11 +47,25 @@ def is_tracks(table: Table) -> bool:
 
 def _categories(column: pd.Series, listed: list[str] | None) -> pd.Categorical:
     """In the order that the file lists, else by number, else as they first appear."""
-    text = column.astype("str").where(column.notna() & (column != ""))
-    names = [str(name) for name in text.dropna().unique()]
+    codes, values = pd.factorize(column)
+    texts = values.astype("str").tolist()
+    names = list(dict.fromkeys(filter(None, texts)))
     if are_numbered(names):
         names.sort(key=natural_key)
-    return pd.Categorical(text, list(dict.fromkeys([*(listed or []), *names])))
+    places = {name: place for place, name in enumerate(dict.fromkeys([*(listed or []), *names]))}
+    recoded = np.array([places[text] if text else -1 for text in texts] + [-1], np.int32)
+    return pd.Categorical.from_codes(recoded[codes], pd.Index(list(places), dtype="str"))
+
+
+def _ascends(table: pd.DataFrame, keys: list[str]) -> bool:
+    """Then no row repeats another, which is far cheaper to see this way."""
+    is_tied = np.ones(max(len(table) - 1, 0), bool)
+    for name in keys:
+        values = (table[name].cat.codes if name in _NAMES else table[name]).to_numpy()
+        if (is_tied & (values[1:] < values[:-1])).any():
+            return False
+        is_tied &= values[1:] == values[:-1]
+    return not is_tied.any()
 
 
 def _checked(table: pd.DataFrame, blame: Blame, facts: dict[str, Any]) -> Tracks:
@@ -78,16 +93,20 @@ def _checked(table: pd.DataFrame, blame: Blame, facts: dict[str, Any]) -> Tracks
         if name != "individual":
             refuse(table[name].isna(), f"the {name} has no name.", "Fill it in.")
     keys = [name for name in ("frame", "track", "keypoint", "camera") if name in table]
-    refuse(
-        table.duplicated(keys),
-        f"an earlier row has the same {', '.join(keys)}.",
-        "Keep one of them, or give each animal its own track.",
-    )
+    others = [name for name in keys if name != "frame"]
+    if not any(_ascends(table, order) for order in (keys, [*others, "frame"])):
+        refuse(
+            table.duplicated(keys),
+            f"an earlier row has the same {', '.join(keys)}.",
+            "Keep one of them, or give each animal its own track.",
+        )
     missing = table[[axis for axis in "xyz" if axis in table]].isna().to_numpy()
     unseen = missing.all(axis=1)
     refuse(missing.any(axis=1) & ~unseen, "a coordinate is missing.", "Fill in all, or none.")
     frames = max(facts.get("frame_count", 0), int(table["frame"].to_numpy().max(initial=-1)) + 1)
-    return Tracks(_in_order(table)[~unseen].reset_index(drop=True), frames)
+    return Tracks(
+        _in_order(table[~unseen] if unseen.any() else table).reset_index(drop=True), frames
+    )
 
 
 def _plain_name(name: str) -> str:
@@ -118,6 +137,21 @@ def read_tracks_csv(table: Table) -> Tracks:
                 numbers = None
             columns[name] = table.texts(index).to_pandas() if numbers is None else numbers
     return _checked(pd.DataFrame(columns), table.error, {})
+
+
+def read_large_tracks_csv(path: Path) -> Tracks | None:
+    """None unless the file is large, faultless, and has none but our own columns."""
+    names = next(iter(large.first_rows(path, 1)), [])
+    if not {"frame", "x", "y"} <= set(names) <= set(_ORDER) or len(set(names)) < len(names):
+        return None
+    worded = [index for index, name in enumerate(names) if name in _NAMES]
+    if not (columns := large.plain_columns(path, 1, len(names), worded)):
+        return None
+    table = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
+    try:
+        return _checked(table, lambda cause, remedy, _: InputError(cause, remedy), {})
+    except InputError:
+        return None
 
 
 def read_tracks_parquet(path: Path) -> Tracks:

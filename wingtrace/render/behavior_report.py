@@ -165,7 +165,7 @@ def behavior_report(
         page.section(
             "Precision and recall",
             "Dots are the result."
-            + " Curves threshold each frame's score, before smoothing." * bool(curves),
+            + " Curves put a threshold on the score of each frame, or bout." * bool(curves),
             _curves(figures, curves),
         ),
         page.section(

@@ -139,21 +139,25 @@ def agreement(
     }
 
 
-def precision_recall(comparisons: Sequence[Comparison], behavior: int, overlap: float) -> Floats:
-    """(thresholds, frames or bouts, precision or recall), from the chances before any smoothing."""
-    counts = np.array(
+def _counts_by_threshold(own: Comparison, behavior: int, overlap: float) -> Ints:
+    assert own.chances is not None
+    true, found = own.true[behavior] & own.scored, own.found[behavior] & own.scored
+    chances, bounds = own.chances[behavior], own.rows.bounds
+    bout, rows = ranges(*runs_of(found, bounds))
+    of_bout = np.zeros(len(found))
+    of_bout[rows] = (np.bincount(bout, chances[rows]) / np.bincount(bout))[bout]
+    return np.array(
         [
-            sum(
-                tally(
-                    own.true[behavior] & own.scored,
-                    (own.chances[behavior] > threshold) & own.scored,
-                    own.rows.bounds,
-                    overlap,
-                )
-                for own in comparisons
-                if own.chances is not None
-            )
+            [
+                tally(true, (chances > threshold) & own.scored, bounds, overlap)[0],
+                tally(true, of_bout > threshold, bounds, overlap)[1],
+            ]
             for threshold in 1 / (1 + np.exp(np.linspace(6, -6, 31)))
         ]
     )
+
+
+def precision_recall(comparisons: Sequence[Comparison], behavior: int, overlap: float) -> Floats:
+    """(thresholds, frames or bouts, precision or recall), as a threshold on their scores rises."""
+    counts = np.sum([_counts_by_threshold(own, behavior, overlap) for own in comparisons], axis=0)
     return _share(counts[..., :1], counts[..., [2, 1]])

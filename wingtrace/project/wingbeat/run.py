@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wingtrace.behavior.kinematics.clock import rate_of
 from wingtrace.behavior.wingbeat.from_patches import patch_signal
 from wingtrace.behavior.wingbeat.from_shapes import Prototypes, shape_signal
 from wingtrace.behavior.wingbeat.rhythm import Rhythm, Status, rhythm_of
@@ -55,6 +56,10 @@ class BeatJob:
 def _stated_fps(tracks: Tracks) -> float | None:
     if "time" not in tracks.table or not len(tracks) or not np.ptp(tracks.frames):
         return None
+    try:
+        rate_of(tracks)
+    except InputError as uneven:
+        warn(f"{uneven.cause} The rate is taken from its two ends; --fps overrules it.")
     seconds = tracks.table["time"].to_numpy()[[tracks.frames.argmin(), tracks.frames.argmax()]]
     return (
         round(float(np.ptp(tracks.frames) / np.ptp(seconds)), 3)
