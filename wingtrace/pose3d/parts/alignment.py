@@ -23,7 +23,7 @@ def _block_costs(fields: Image, seed: int, others: Ints, costs: Floats) -> None:
                 for block in range(_BLOCKS):
                     own = here[BRIEF * (_RANGE + block * _BLOCK) :]
                     moved = there[BRIEF * (shift % _SHIFTS + block * _BLOCK) :]
-                    total = 0
+                    total = np.int32(0)
                     for index in range(BRIEF * _BLOCK):
                         total += abs(np.int32(own[index]) - np.int32(moved[index]))
                     costs[other, y // _BLOCK * _BLOCKS + block, shift] += total

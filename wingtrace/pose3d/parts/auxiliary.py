@@ -1,23 +1,15 @@
 """Detectors of auxiliary parts, and their votes for landmarks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
-from wingtrace.pose3d.parts.discovery import Cluster
-from wingtrace.pose3d.parts.examples import Examples
-from wingtrace.pose3d.parts.grids import PATCH, STEP, Singles, vertex
-from wingtrace.pose3d.parts.hog import LENGTH, described_with_jitter, nodes_of, scores_at
-from wingtrace.pose3d.parts.views import View
-from wingtrace.pose3d.parts.whitening import Whitening
+from wingtrace.core.arrays import Floats, Image, Ints
+from wingtrace.pose3d.parts.grids import Singles, vertex
+from wingtrace.pose3d.parts.hog import LENGTH, nodes_of, scores_at
 
-MOST_PARTS = 1000
-PREDICTIVE = 2.0  # tau: the most disagreement, in grid steps
-FIRING = 0.5  # of the score of a part's own patches
-BLUR = 0.7
-POWER = 0.5
+BLUR = 0.7  # grid steps: the spread of a vote by a part whose patches agree exactly
+_DISTRUST = 3  # the power of its reliability in the weight of a vote
 _AROUND = np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])
 
 
@@ -26,29 +18,8 @@ class Firings:
     """The parts that were detected in a view."""
 
     parts: Ints
-    places: Floats  # (firings, 2), in grid steps
+    places: Floats  # (firings, 2), in steps of the parts' grid
     strengths: Floats  # by how much each score passes its threshold
-
-
-def predictiveness(cluster: Cluster, points: Floats) -> tuple[Floats, Floats]:
-    """The mean offset to each landmark and the disagreement about it, in grid steps.
-
-    A patch is compared with the mean of the others, or small clusters would seem the best.
-    The disagreement is infinite for a landmark that fewer than half of the patches know.
-    """
-    offsets = (points[cluster.rows] - cluster.centres[:, None]) / STEP
-    counts = is_seen(offsets).sum(axis=0)
-    means = np.nansum(offsets, axis=0) / np.maximum(counts, 1)[:, None]
-    disagreement = np.nansum(length_of(offsets - means), axis=0) / np.maximum(counts - 1, 1)
-    return means, np.where(counts >= max(len(offsets) / 2, 2), disagreement, np.inf)
-
-
-def _most_useful(disagreements: Floats, sizes: Ints) -> Ints:
-    """Predictive clusters, which the landmarks choose in turn, so that each gets its share."""
-    worth = np.where(disagreements <= PREDICTIVE, sizes[:, None] / (disagreements + BLUR), 0)
-    ranks = np.argsort(np.argsort(-worth, axis=0, kind="stable"), axis=0)
-    turns = np.where(worth > 0, ranks, len(sizes)).min(axis=1)
-    return np.argsort(turns, kind="stable")[: min(MOST_PARTS, int((turns < len(sizes)).sum()))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,36 +27,11 @@ class Auxiliary:
     detectors: Singles  # whose scores are zero at the threshold
     offsets: Floats  # (parts, landmarks, 2), in grid steps
     disagreements: Floats  # (parts, landmarks)
+    reliabilities: Floats  # the share of its votes that hit; zero where it predicts nothing
     pictures: Image  # (parts, side, side): the seed of each
 
-    @classmethod
-    def fitted(
-        cls,
-        clusters: list[Cluster],
-        examples: Examples,
-        whitening: Whitening,
-        is_over: Callable[[], bool],
-    ) -> "Auxiliary | None":
-        """As many of the best as there is time for; None if no cluster predicts a landmark."""
-        if not clusters:
-            return None
-        judged = [predictiveness(cluster, examples.points) for cluster in clusters]
-        offsets, disagreements = (np.array(column) for column in zip(*judged, strict=True))
-        useful = _most_useful(disagreements, np.array([len(c.rows) for c in clusters]))
-        means, pictures = [], []
-        for index in useful:
-            if is_over():
-                break
-            centres = clusters[index].centres
-            greys = [examples.greys[row] for row in clusters[index].rows]
-            means.append(described_with_jitter(greys, centres, examples.contrast, 1).mean(axis=0))
-            pictures.append(View.around(centres[0], 0.0, 1.0, PATCH // 2).cut(greys[0]))
-        if not means:
-            return None
-        detectors = whitening.detectors(np.array(means))
-        detectors[:, -1] -= FIRING * np.linalg.norm(whitening.whitened(np.array(means)), axis=1)
-        kept = useful[: len(means)]
-        return cls(detectors, offsets[kept], disagreements[kept], np.array(pictures))
+    def subset(self, parts: Ints) -> "Auxiliary":
+        return Auxiliary(*(array[parts] for array in vars(self).values()))
 
     def firings(self, windows: Singles) -> Firings:
         """Each part's best place, if it passes: sought cell by cell, then node by node."""
@@ -109,20 +55,25 @@ class Auxiliary:
 
     def weights(self, firings: Firings) -> Floats:
         """Of each firing's vote for each landmark; zero where the part does not predict it."""
-        disagreements = self.disagreements[firings.parts]
-        weights = firings.strengths[:, None] / (disagreements**2 + BLUR**2)
-        return np.where(disagreements <= PREDICTIVE, weights, 0.0)
+        return firings.strengths[:, None] * self.worth()[firings.parts]
+
+    def worth(self) -> Floats:
+        """(parts, landmarks): the height of a vote of unit strength."""
+        return self.reliabilities**_DISTRUST / (self.disagreements**2 + BLUR**2)
 
     def votes(self, firings: Firings, rows: int, columns: int) -> Singles:
-        """(landmarks, rows, columns): the votes, each spread by its part's disagreement."""
+        """(landmarks, rows, columns): the votes, each spread by its part's disagreement.
+
+        They lie on the landmarks' grid, which is twice as fine as that of the parts.
+        """
         votes = np.zeros((self.offsets.shape[1], rows, columns), np.float32)
         for landmark, weights in enumerate(self.weights(firings).T):
             cast = weights > 0
             parts = firings.parts[cast]
             x, y = (firings.places[cast] + self.offsets[parts, landmark]).T[..., None]
             variances = self.disagreements[parts, landmark, None] ** 2 + BLUR**2
-            across = np.exp(np.maximum(-((np.arange(columns) - x) ** 2) / (2 * variances), -30))
-            down = np.exp(np.maximum(-((np.arange(rows) - y) ** 2) / (2 * variances), -30))
+            across = np.exp(np.maximum(-((np.arange(columns) / 2 - x) ** 2) / (2 * variances), -30))
+            down = np.exp(np.maximum(-((np.arange(rows) / 2 - y) ** 2) / (2 * variances), -30))
             votes[landmark] = (down.T * weights[cast]) @ across
         # Overlapping parts see the same pixels, so their votes are worth less than their sum.
-        return votes**POWER
+        return np.log1p(votes)

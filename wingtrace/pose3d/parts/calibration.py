@@ -11,10 +11,12 @@ from wingtrace.pose3d.landmarks.confidence import Odds
 from wingtrace.pose3d.parts.model import Model
 from wingtrace.pose3d.parts.views import grey_of
 
+_USUAL_ODDS = Odds(0.3, -3.5)
+
 
 @dataclass(frozen=True)
 class Calibration:
-    odds: Odds = Odds(0.3, -3.0)
+    odds: Odds = _USUAL_ODDS
     held_out_px: float | None = None
 
 

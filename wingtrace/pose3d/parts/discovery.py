@@ -11,10 +11,10 @@ from wingtrace.pose3d.parts.grids import STEP
 from wingtrace.pose3d.parts.patches import Patches
 from wingtrace.pose3d.parts.words import intersections
 
-NEIGHBOURS = 40  # k
-LEAST_MEMBERS = 4  # alpha
-MOST_ENERGY = 0.75  # beta
-MOST_DISAGREEMENT = 2.0 * STEP  # gamma
+_NEIGHBOURS = 40  # k
+_LEAST_MEMBERS = 4  # alpha
+_MOST_ENERGY = 0.75  # beta
+_MOST_DISAGREEMENT = 2.0 * STEP  # gamma
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ def discovered(
 ) -> list[Cluster]:
     """The clusters among the patches of `rows`, until the seeds or the time run out."""
     is_free, clusters = np.isin(patches.rows, rows), []
-    least = int(np.clip(len(rows) // 3, 2, LEAST_MEMBERS))
+    least = int(np.clip(len(rows) // 3, 2, _LEAST_MEMBERS))
     for seed in rng.permutation(np.flatnonzero(is_free)).tolist():
         if not is_free[seed]:
             continue
@@ -51,12 +51,12 @@ def _most_similar(patches: Patches, seed: int, is_free: Mask) -> Ints:
     """Free patches, no two from one animal and none from the seed's."""
     others = np.flatnonzero(is_free & (patches.rows != patches.rows[seed]))
     unlikeness = -intersections(patches.pyramids, seed)[others]
-    if len(others) > 4 * NEIGHBOURS:
-        close = unlikeness <= np.partition(unlikeness, 4 * NEIGHBOURS)[4 * NEIGHBOURS]
+    if len(others) > 4 * _NEIGHBOURS:
+        close = unlikeness <= np.partition(unlikeness, 4 * _NEIGHBOURS)[4 * _NEIGHBOURS]
         others, unlikeness = others[close], unlikeness[close]
     others = others[np.argsort(unlikeness, kind="stable")]
     firsts = np.unique(patches.rows[others], return_index=True)[1]
-    return others[np.sort(firsts)[:NEIGHBOURS]]
+    return others[np.sort(firsts)[:_NEIGHBOURS]]
 
 
 def _gathered(patches: Patches, points: Floats, seed: int, is_free: Mask) -> tuple[Ints, Floats]:
@@ -67,5 +67,5 @@ def _gathered(patches: Patches, points: Floats, seed: int, is_free: Mask) -> tup
     offsets = points[patches.rows[seed]] - patches.centres[seed]
     nearest = np.nanargmin(length_of(offsets))
     disagreement = length_of(points[patches.rows[others], nearest] - centres - offsets[nearest])
-    kept = (energies < MOST_ENERGY) & (disagreement <= MOST_DISAGREEMENT)
+    kept = (energies < _MOST_ENERGY) & (disagreement <= _MOST_DISAGREEMENT)
     return np.append(seed, others[kept]), np.vstack([patches.centres[seed], centres[kept]])

@@ -61,6 +61,8 @@ class PartsFinder(MixtureFinder):
         for landmark, weights in enumerate(auxiliary.weights(firings).T):
             best = np.argsort(-weights, kind="stable")[: min(_SHOWN_PARTS, (weights > 0).sum())]
             parts, places = firings.parts[best], firings.places[best]
-            voted = look.to_image(places + auxiliary.offsets[parts, landmark])
-            voters.append(Voters(parts, auxiliary.pictures[parts], look.to_image(places), voted))
+            voted = look.to_image(2 * (places + auxiliary.offsets[parts, landmark]))
+            voters.append(
+                Voters(parts, auxiliary.pictures[parts], look.to_image(2 * places), voted)
+            )
         return votes_picture(image, self.landmarks, pose, voters)

@@ -28,7 +28,7 @@ def between_nodes(scores: Singles, nodes: Ints) -> Floats:
     x, y = nodes.T + 1
     across = vertex(padded[y, x - 1], padded[y, x], padded[y, x + 1])
     down = vertex(padded[y - 1, x], padded[y, x], padded[y + 1, x])
-    return nodes + np.column_stack([across, down])
+    return nodes.astype(np.float64) + np.column_stack([across, down])
 
 
 def highest_node(scores: Singles) -> Ints:

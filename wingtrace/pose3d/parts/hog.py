@@ -17,7 +17,7 @@ REACH = CELLS - 1  # nodes from a window's centre to its outer cells
 CONTEXT = STEP * (REACH + 4)  # pixels around its centre on which a window depends
 FAINT = 0.04  # of the animal's contrast: weaker gradients are not raised to full strength
 _CELL = np.array([0.25, 0.5, 0.25], np.float32)
-_BLOCK = np.array([1, 2, 2, 2, 1], np.float32) / 8
+_BLOCK = np.array([0.125, 0.25, 0.25, 0.25, 0.125], np.float32)
 _JITTER_ANGLE, _JITTER_SCALE = 0.15, 0.06
 
 
@@ -110,14 +110,16 @@ def described(patches: Sequence[Image], contrast: float) -> Singles:
 
 
 def described_with_jitter(
-    greys: Sequence[Image], centres: Floats, contrast: float, copies: int
+    greys: Sequence[Image], centres: Floats, contrast: float, copies: int, tilt: float = 0.0
 ) -> Singles:
     """The mean window around one point of each image, over slightly turned and scaled copies."""
     jitters = [(0.0, 0.0), (1, 1), (-1, -1), (1, -1), (-1, 1)][:copies]
     total = np.zeros((len(centres), LENGTH), np.float32)
     for angle, scale in jitters:
         patches = [
-            View.around(centre, angle * _JITTER_ANGLE, 1 + scale * _JITTER_SCALE, CONTEXT).cut(grey)
+            View.around(
+                centre, tilt + angle * _JITTER_ANGLE, 1 + scale * _JITTER_SCALE, CONTEXT
+            ).cut(grey)
             for grey, centre in zip(greys, centres, strict=True)
         ]
         total += described(patches, contrast)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, is_seen
@@ -11,7 +12,7 @@ from wingtrace.pose3d.parts.hog import REACH
 from wingtrace.pose3d.parts.views import View, turn
 
 BORDER = STEP * REACH  # pixels of a view before the centre of its first window
-PATCH_SHARE, _LEAST_PATCH_PX = 0.33, 24.0
+_PATCH_SHARE, _LEAST_PATCH_PX = 0.18, 32.0
 _SLACK = 0.15  # of the animal's size: room for new poses, and for the locator's error
 _STEADY_HEADINGS = 0.94  # their mean resultant length, at a deviation of 20 degrees
 
@@ -37,7 +38,7 @@ class Layout:
         if turns:
             shape, poses = turned_shape, turned
         # Where many landmarks crowd an animal, each stands for less of it.
-        patch_px = PATCH_SHARE * size_px * min(1.0, 4 / len(shape)) ** 0.5
+        patch_px = _PATCH_SHARE * size_px * min(1.0, 4 / len(shape)) ** (1 / 3)
         box = np.array(boxes_around(poses.reshape(-1, 2)))
         return cls(size_px, max(patch_px, _LEAST_PATCH_PX) / PATCH, turns, shape, box)
 
@@ -56,6 +57,12 @@ class Layout:
         width, height = (STEP * steps + 2 * BORDER + 1).tolist()
         origin = centre + turn(heading) @ (low - BORDER * self.pixel_px)
         return View(origin, heading, self.pixel_px, (width, height))
+
+
+def halved(shown: Image) -> Image:
+    """A view at half the scale, padded so that its windows lie on every other one of the view's."""
+    half: Image = cv2.pyrDown(np.pad(shown, BORDER, mode="edge"))
+    return half
 
 
 def _placement(points: Floats, shape: Floats, turns: bool) -> tuple[Floats, float]:

@@ -51,7 +51,7 @@ class Sightings:
         cls, labelled: Labelled, layout: Layout, contrast: float, rng: np.random.Generator
     ) -> "Sightings":
         pixel_px = max(_WINDOW_SIZES * layout.size_px / PATCH, 1.0)
-        headings = np.arange(_HEADINGS if layout.turns else 1) * (2 * np.pi / _HEADINGS)
+        headings = np.linspace(0, 2 * np.pi, _HEADINGS if layout.turns else 1, endpoint=False)
         reach, features = 3 * CONTEXT // 2, []
         for image, pose in zip(labelled.images, labelled.points, strict=True):
             upright = View.around(*layout.placement(pose), pixel_px, reach).cut(grey_of(image))

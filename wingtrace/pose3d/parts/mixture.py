@@ -15,17 +15,21 @@ from wingtrace.pose3d.parts.tree import Solution, Structure
 from wingtrace.pose3d.parts.whitening import Whitening
 
 _MOST_LOOKS = 30
+_EVIDENCE_WEIGHT = 1.5  # of a deviation of detector score, against the springs' log density
 _RIVALS = 3  # components whose max-marginals offer candidates
-COPIES = 5
-OWN = 0.7
+_COPIES = 5
+_GENERAL_ROWS = 2  # how many rows the mean of all patches counts for in each appearance cluster
 
 
 def landmark_windows(examples: Examples) -> Singles:
     """(rows, landmarks, LENGTH); zero where there is no label."""
     rows, landmarks = np.nonzero(is_seen(examples.points))
     features = np.zeros((*examples.points.shape[:2], LENGTH), np.float32)
-    greys, centres = [examples.greys[row] for row in rows], examples.points[rows, landmarks]
-    copies = COPIES if len(rows) < 5000 else 1  # many labels bring their own variety
+    greys, centres = (
+        [examples.greys[row] for row in rows.tolist()],
+        examples.points[rows, landmarks],
+    )
+    copies = _COPIES if len(rows) < 5000 else 1  # many labels bring their own variety
     features[rows, landmarks] = described_with_jitter(greys, centres, examples.contrast, copies)
     return features
 
@@ -63,7 +67,7 @@ class Mixture:
             if len(looks) > 1:
                 looks.append(np.arange(len(rows)))
             for look in looks:
-                trust = len(look) / (len(look) + OWN)  # a small cluster leans on the others
+                trust = len(look) / (len(look) + _GENERAL_ROWS)
                 means.append(trust * own[look].mean(axis=0) + (1 - trust) * own.mean(axis=0))
                 owners.append(landmark)
                 is_general = len(look) == len(rows)
@@ -78,19 +82,21 @@ class Mixture:
         scores = scores_at(windows, nodes_of(windows), self.detectors)
         return scores.reshape(-1, *windows.shape[:2])
 
-    def explanations(self, responses: Singles, votes: Singles, slack: float) -> list[Explanation]:
-        """The best few components, best first. `slack` weighs the evidence against the springs."""
-        found = (self._explained(c, responses, votes, slack) for c in range(len(self.offsets)))
+    def blank_score(self, landmark: int) -> float:
+        """What a featureless window scores: much, for a tip that is mostly surrounded by sky."""
+        return max(float(self.detectors[self.owners == landmark, -1].max()), 0.0)
+
+    def explanations(self, responses: Singles, votes: Singles) -> list[Explanation]:
+        """The best few components, best first."""
+        found = (self._explained(c, responses, votes) for c in range(len(self.offsets)))
         return nlargest(_RIVALS, found, key=lambda explanation: explanation.score)
 
-    def _explained(
-        self, component: int, responses: Singles, votes: Singles, slack: float
-    ) -> Explanation:
+    def _explained(self, component: int, responses: Singles, votes: Singles) -> Explanation:
         evidence = votes.copy()
         for landmark, terms in enumerate(evidence):
             terms += responses[self.shared[component] & (self.owners == landmark)].max(axis=0)
         variances = self.variances[component]
-        tree = Structure(self.edges, self.offsets[component], 0.5 / (slack * variances))
+        tree = Structure(self.edges, self.offsets[component], 0.5 / (_EVIDENCE_WEIGHT * variances))
         solution = tree.solved(evidence)
-        vagueness = 0.5 * float(np.log(variances).sum()) / slack
+        vagueness = 0.5 * float(np.log(variances).sum()) / _EVIDENCE_WEIGHT
         return Explanation(solution.score - vagueness, evidence, solution)

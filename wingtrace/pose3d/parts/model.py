@@ -9,18 +9,12 @@ from wingtrace.core.landmarks import CANDIDATES, near_px
 from wingtrace.pose3d.parts.auxiliary import Auxiliary, Firings
 from wingtrace.pose3d.parts.grids import STEP, Singles, between_nodes, peaks_beside
 from wingtrace.pose3d.parts.hog import hog_of, windows_of
-from wingtrace.pose3d.parts.layout import BORDER, Layout
+from wingtrace.pose3d.parts.layout import BORDER, Layout, halved
 from wingtrace.pose3d.parts.locator import Locator
 from wingtrace.pose3d.parts.mixture import Explanation, Mixture
 from wingtrace.pose3d.parts.views import View
 
-
-@dataclass(frozen=True)
-class Balance:
-    """How much the detectors count against the springs, and the votes against the detectors."""
-
-    slack: float = 2.0
-    votes: float = 1.0
+_VOTE_WEIGHT = 3  # against the scores of the landmarks' own detectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +36,6 @@ class Model:
     locator: Locator
     mixture: Mixture
     auxiliary: Auxiliary | None = None
-    balance: Balance = Balance()
 
     def searched(self, grey: Image) -> tuple[Look, list[Explanation]]:
         """The view that shows the animal best, and the components that explain it best."""
@@ -60,23 +53,23 @@ class Model:
 
     def _look(self, grey: Image, centre: Floats, heading: float) -> Look:
         view = self.layout.view(centre, heading, grey)
-        windows = windows_of(hog_of(view.cut(grey), self.locator.contrast))
+        shown, contrast = view.cut(grey), self.locator.contrast
+        windows = windows_of(hog_of(shown, contrast))
         responses, (rows, columns) = self.mixture.responses(windows), windows.shape[:2]
         if self.auxiliary is None:
             votes = np.zeros((len(self.layout.shape), rows, columns), np.float32)
             return Look(view, responses, votes, None)
-        firings = self.auxiliary.firings(windows)
+        firings = self.auxiliary.firings(windows_of(hog_of(halved(shown), contrast)))
         return Look(view, responses, self.auxiliary.votes(firings, rows, columns), firings)
 
     def explanations(self, look: Look) -> list[Explanation]:
-        votes = look.votes * np.float32(self.balance.votes)
-        return self.mixture.explanations(look.responses, votes, self.balance.slack)
+        return self.mixture.explanations(look.responses, _VOTE_WEIGHT * look.votes)
 
     def candidates(self, look: Look, explanations: list[Explanation]) -> tuple[Floats, Floats]:
         """(landmarks, CANDIDATES, 2) places in the image and their scores; NaN where there are few.
 
-        A score is the evidence at the place, plus the lead of the best pose that uses it over
-        the best that uses another candidate.
+        A score is the evidence at the place beyond that of a blank image, plus the lead of the
+        best pose that uses it over the best that uses another candidate.
         """
         best = explanations[0]
         marginals = [
@@ -94,6 +87,7 @@ class Model:
             x, y = nodes.T
             totals = overall[landmark, y, x]
             evidence = np.max([each.evidence[landmark, y, x] for each in explanations], axis=0)
+            evidence -= self.mixture.blank_score(landmark)
             leads = totals - totals[0]
             leads[0] = -leads[1] if len(nodes) > 1 else evidence[0]
             scores[landmark, : len(nodes)] = evidence + leads

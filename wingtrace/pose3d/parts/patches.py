@@ -78,7 +78,7 @@ def patches_of(
             break
     return Patches(
         np.concatenate(owners),
-        np.concatenate(list(places.values())[: len(owners)]) * float(STEP),
+        np.concatenate(list(places.values())[: len(owners)]).astype(np.float64) * STEP,
         np.ascontiguousarray(np.concatenate(pyramids, axis=1)),
         np.concatenate(fields),
     )

@@ -9,6 +9,7 @@ from wingtrace.pose3d.parts.grids import PATCH, STEP
 
 _LEVELS, _TEXTURES = 32, 8
 _LIKELIER = 2.0
+_CHANGE = 0.25  # of the contrast
 
 
 def _kinds(grey: Image, contrast: float) -> Image:
@@ -32,8 +33,8 @@ def _distance_to_hull(grey: Image, points: Floats) -> Image:
 def animal_masks(examples: Examples) -> list[Mask]:
     """Pixels of a kind that is commoner among the landmarks than far from them.
 
-    Only regions that reach the landmarks' hull are kept. Where the two cannot be told apart,
-    the hull itself stands in.
+    Beyond the landmarks' hull they must also differ from the median image, and only regions
+    that reach the hull are kept. Where that leaves next to nothing, the hull stands in.
     """
     kinds, hulls = [], []
     counts = np.ones((2, _LEVELS * _TEXTURES))
@@ -44,10 +45,18 @@ def animal_masks(examples: Examples) -> list[Mask]:
         for count, where in zip(counts, (hulls[-1], distances > PATCH / 2), strict=True):
             count += np.bincount(kinds[-1][where], minlength=len(count))
     inside, outside = counts / counts.sum(axis=1, keepdims=True)
-    is_animal = (inside > _LIKELIER * outside).astype(np.uint8)
+    excess = (inside - _LIKELIER * outside).reshape(_LEVELS, _TEXTURES)
+    # A brightness that tells by itself counts with any texture: a thin limb is all edge.
+    is_animal = ((excess > 0) | (excess.sum(axis=1, keepdims=True) > 0)).ravel().astype(np.uint8)
     masks = []
-    for kind, hull in zip(kinds, hulls, strict=True):
-        closed = cv2.morphologyEx(is_animal[kind], cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
+    for row, (kind, hull) in enumerate(zip(kinds, hulls, strict=True)):
+        likely, background = is_animal[kind], examples.backgrounds[row]
+        if background is not None:
+            # Not within the hull: the body of a hovering animal is in the median image too.
+            likely &= hull | (
+                cv2.absdiff(examples.greys[row], background) > _CHANGE * examples.contrast
+            )
+        closed = cv2.morphologyEx(likely, cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
         regions = cv2.connectedComponents(closed)[1]
         mask = np.isin(regions, regions[hull]) & (regions > 0)
         masks.append(mask if mask.sum() > 0.1 * hull.sum() else hull)

@@ -8,7 +8,7 @@ from wingtrace.pose3d.parts.clusters import clusters_of
 
 _MOST_POSES = 30
 _PRIOR_ROWS = 3  # how many rows the variance over all clusters counts for in each one
-LEAST_DEVIATION, STRETCH = 0.7, 0.05  # in grid steps; and of a spring's length
+_LEAST_DEVIATION, _STRETCH = 0.7, 0.05  # in grid steps; and of a spring's length
 
 
 def _mean(values: Floats, otherwise: Floats) -> Floats:
@@ -24,7 +24,7 @@ def tree_of(poses: Floats) -> Ints:
     scatter = np.nansum((offsets - means) ** 2, axis=(0, 3))
     # A pair that is seldom labelled together only seems steady.
     doubt = scatter.sum() / counts.sum()
-    costs = (scatter + doubt) / np.maximum(counts - 1, 1e-3) + STRETCH**2 * (means**2).sum(axis=-1)
+    costs = (scatter + doubt) / np.maximum(counts - 1, 1e-3) + _STRETCH**2 * (means**2).sum(axis=-1)
     order, parents = breadth_first_order(minimum_spanning_tree(np.triu(costs + 1, 1)), 0, False)
     return np.column_stack([parents[order[1:]], order[1:]]).astype(np.int64)
 
@@ -53,4 +53,4 @@ def springs_of(poses: Floats, edges: Ints, clusters: list[Ints]) -> tuple[Floats
     variances = (scatter + _PRIOR_ROWS * pooled) / (freedom + _PRIOR_ROWS)
     variances *= 1 + 1 / np.maximum(counts, 1)  # the mean is an estimate too
     lengths = (means**2).sum(axis=-1, keepdims=True)
-    return means, variances + LEAST_DEVIATION**2 + STRETCH**2 * lengths
+    return means, variances + _LEAST_DEVIATION**2 + _STRETCH**2 * lengths

@@ -21,6 +21,7 @@ from wingtrace.pose3d.parts.locator import Sightings
 from wingtrace.pose3d.parts.mixture import Mixture, landmark_windows
 from wingtrace.pose3d.parts.model import Model
 from wingtrace.pose3d.parts.patches import Patches, patches_of
+from wingtrace.pose3d.parts.predictiveness import parts_of, verified
 from wingtrace.pose3d.parts.springs import pose_clusters
 from wingtrace.pose3d.parts.whitening import Whitening
 
@@ -40,6 +41,11 @@ class _Budget:
         return lambda: time.monotonic() >= end or self._training.should_stop()
 
 
+def _whitening(examples: Examples, rng: np.random.Generator) -> Whitening:
+    greys = examples.subset(spread_evenly(np.arange(len(examples)), _BACKGROUND_ROWS)).greys
+    return Whitening.of(greys, examples.contrast, _BACKGROUND_WINDOWS // len(greys), rng)
+
+
 @dataclass(frozen=True, eq=False)
 class _Material:
     """What the final model and the one that is checked have in common."""
@@ -54,8 +60,7 @@ class _Material:
     def of(cls, labelled: Labelled, rng: np.random.Generator) -> "_Material":
         layout = Layout.of(labelled)
         examples = Examples.of(labelled, layout)
-        greys = examples.subset(spread_evenly(np.arange(len(examples)), _BACKGROUND_ROWS)).greys
-        whitening = Whitening.of(greys, examples.contrast, _BACKGROUND_WINDOWS // len(greys), rng)
+        whitening = _whitening(examples, rng)
         sightings = Sightings.of(labelled, layout, examples.contrast, rng)
         return cls(layout, examples, whitening, sightings, landmark_windows(examples))
 
@@ -68,12 +73,31 @@ class _Material:
         mixture = Mixture.fitted(poses, clusters, self.features[rows], self.whitening)
         return Model(self.layout, locator, mixture)
 
-    def auxiliary(
-        self, patches: Patches, rows: Ints, seed: int, budget: _Budget, share: float
-    ) -> Auxiliary | None:
-        rng = np.random.default_rng(seed)
-        clusters = discovered(patches, self.examples.points, rows, rng, budget.until(share - 0.1))
-        return Auxiliary.fitted(clusters, self.examples, self.whitening, budget.until(share))
+
+@dataclass(frozen=True, eq=False)
+class _PartMaterial:
+    """Parts are found at half the scale, where they see what a landmark's own patch cannot."""
+
+    examples: Examples
+    whitening: Whitening
+    patches: Patches
+
+    @classmethod
+    def of(
+        cls, examples: Examples, rng: np.random.Generator, is_over: Callable[[], bool]
+    ) -> "_PartMaterial | None":
+        examples = examples.halved()
+        patches = None if is_over() else patches_of(examples, rng, is_over)
+        return None if patches is None else cls(examples, _whitening(examples, rng), patches)
+
+    def auxiliary(self, rows: Ints, seed: int, budget: _Budget, share: float) -> Auxiliary | None:
+        """From some rows, within a share of the budget."""
+        rng, examples = np.random.default_rng(seed), self.examples
+        clusters = discovered(self.patches, examples.points, rows, rng, budget.until(share - 0.17))
+        auxiliary = parts_of(clusters, examples, self.whitening, budget.until(share - 0.1))
+        if auxiliary is None:
+            return None
+        return verified(auxiliary, examples.subset(rng.permutation(rows)), budget.until(share))
 
 
 def _usable(labelled: Labelled, training: Training) -> Labelled:
@@ -121,11 +145,9 @@ def trained_model(
     training.progress(
         f"Fitted {len(model.mixture.offsets)} poses and {len(model.mixture.detectors)} appearances"
     )
-    patches = None
-    if with_parts and not budget.until(0.3)():
-        patches = patches_of(material.examples, rng, budget.until(0.3))
-    if patches is not None:
-        auxiliary = material.auxiliary(patches, everything, training.seed, budget, 0.6)
+    parts = _PartMaterial.of(material.examples, rng, budget.until(0.25)) if with_parts else None
+    if parts is not None:
+        auxiliary = parts.auxiliary(everything, training.seed, budget, 0.55)
         model = replace(model, auxiliary=auxiliary)
     if with_parts:
         count = 0 if model.auxiliary is None else len(model.auxiliary.detectors)
@@ -134,8 +156,8 @@ def trained_model(
     if not len(held) or budget.until(0.85)():
         return model, Calibration()
     twin = material.mixture(fitted)
-    if patches is not None and model.auxiliary is not None:
-        auxiliary = material.auxiliary(patches, fitted, training.seed, budget, 0.85)
+    if parts is not None and model.auxiliary is not None:
+        auxiliary = parts.auxiliary(fitted, training.seed, budget, 0.88)
         twin = replace(twin, auxiliary=auxiliary)
     calibration = calibrated(twin, labelled, held, budget.until(0.95))
     if calibration.held_out_px is not None:

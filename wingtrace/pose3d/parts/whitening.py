@@ -10,7 +10,7 @@ from wingtrace.core.arrays import Image
 from wingtrace.pose3d.parts.grids import Singles
 from wingtrace.pose3d.parts.hog import LENGTH, hog_of, nodes_of, windows_of
 
-RIDGE = 0.3  # of the mean variance
+_RIDGE = 0.15  # of the mean variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Whitening:
         mean = centred.mean(axis=0)
         centred -= mean
         covariance = (centred.T @ centred).astype(np.float64) / len(centred)
-        covariance += (RIDGE * covariance.diagonal().mean() + 1e-5) * np.eye(LENGTH)
+        covariance += (_RIDGE * covariance.diagonal().mean() + 1e-5) * np.eye(LENGTH)
         root = np.linalg.cholesky(covariance).astype(np.float32)
         return cls(mean, solve_triangular(root, np.eye(LENGTH, dtype=np.float32), lower=True))
 

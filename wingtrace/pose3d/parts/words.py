@@ -58,7 +58,7 @@ class Vocabulary:
 
 
 def pyramids_of(words: Ints, count: int) -> Image:
-    """For (patches, SIDE, SIDE) words, counts in the whole and in each quadrant: (bins, patches)."""
+    """Of (patches, SIDE, SIDE) words, counts in the whole and each quadrant: (bins, patches)."""
     halves = np.arange(SIDE) // (SIDE // 2)
     bins = (2 * halves[:, None] + halves) * count + words
     bins += 4 * count * np.arange(len(words))[:, None, None]
