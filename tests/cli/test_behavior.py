@@ -233,3 +233,12 @@ def test_a_folder_of_track_gives_its_own_rate_and_bouts_for_each_animal(cli, tra
     assert (
         cli("overlay", "out", "--bouts", "bouts.csv", "--stop", 2, "-o", "named.mp4")["frames"] == 2
     )
+
+
+def test_deeplabcuts_unique_body_parts_are_no_animal(cli, trained):
+    table = pd.read_csv("1.csv").assign(individual="mouse")
+    feeder = table[table.keypoint == "nose"].assign(track=1, individual="single", x=5.0, y=5.0)
+    pd.concat([table, feeder]).to_csv("with_feeder.csv", index=False)
+    for name in ("1", "with_feeder"):
+        cli("behavior", "predict", "model", f"{name}.csv", "-o", f"found_{name}.csv")
+    assert Path("found_with_feeder.csv").read_text() == Path("found_1.csv").read_text()

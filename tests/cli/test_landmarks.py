@@ -228,5 +228,5 @@ def test_without_torch_networks_name_the_extra_and_the_mixture_works(cli, traine
     ]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "torch", None)
-    assert "pip install 'wingtrace[nn]'" in cli.error(*QUICK)
+    assert "needs the extra [nn]" in cli.error(*QUICK)
     assert cli("landmarks", "predict", "model", "cam1.mp4")["points"] == 4 * FRAMES

@@ -6,10 +6,16 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.bouts import EVERY_TRACK
-from wingtrace.core.errors import InputError
-from wingtrace.formats.text.table import read_table
+from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.formats.text.numbers import is_numeric
+from wingtrace.formats.text.table import Table, read_table
 
 _NOT_FEATURES = ("", "frame", "track", "time")
+
+
+def _holds_only_words(table: Table, column: int) -> bool:
+    filled = [cell for cell in table.texts(column)[:1000].to_pylist() if cell]
+    return bool(filled) and not any(map(is_numeric, filled))
 
 
 def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
@@ -23,6 +29,11 @@ def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
             path,
         )
     columns = [column for column, name in enumerate(header) if name not in _NOT_FEATURES]
+    if worded := [column for column in columns if _holds_only_words(table, column)]:
+        warn(
+            f"{path}: {listing(table.header[c] for c in worded)} holds no numbers, and is left out."
+        )
+        columns = [column for column in columns if column not in worded]
     names = [table.header[column] for column in columns]
     if not names or not len(table):
         raise InputError("this table has no features.", "Add a column of numbers for each.", path)
@@ -37,5 +48,4 @@ def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
         row = int(order[is_repeated.argmax() + 1])
         remedy = "Give one row for each frame, or add a column 'track'."
         raise table.error(f"frame {frames[row]} is listed twice.", remedy, row)
-    values = table.numbers(columns)
-    return names, tracks, frames, np.where(np.isfinite(values), values, np.nan)
+    return names, tracks, frames, table.numbers(columns)

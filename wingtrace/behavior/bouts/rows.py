@@ -22,6 +22,17 @@ def _within(keys: Ints, starts: Ints, stops: Ints) -> Mask:
     return begun > ended
 
 
+def _merged(tracks: Ints, starts: Ints, stops: Ints, longest_gap: int) -> tuple[Ints, Ints]:
+    first, last = np.sort(_keys(tracks, starts)), np.sort(_keys(tracks, stops))
+    begins = np.append(True, first[1:] > last[:-1] + longest_gap)[: len(first)]
+    return first[begins], last[np.roll(begins, -1)]
+
+
+def frames_covered(bouts: Bouts) -> int:
+    starts, stops = _merged(*bouts.stretches(), longest_gap=0)
+    return int((stops - starts).sum())
+
+
 def runs_of(is_on: Mask, bounds: Ints) -> tuple[Ints, Ints]:
     """The starts and stops of the stretches that are on, which never cross one of the `bounds`."""
     is_edge = np.diff(is_on, prepend=False, append=False)
@@ -41,9 +52,7 @@ class Rows:
     @classmethod
     def covering(cls, tracks: Ints, starts: Ints, stops: Ints, longest_gap: int = 0) -> "Rows":
         """Every frame of these stretches, and of the short gaps between them."""
-        first, last = np.sort(_keys(tracks, starts)), np.sort(_keys(tracks, stops))
-        begins = np.append(True, first[1:] > last[:-1] + longest_gap)[: len(first)]
-        keys = ranges(first[begins], last[np.roll(begins, -1)])[1]
+        keys = ranges(*_merged(tracks, starts, stops, longest_gap))[1]
         own = (keys + (1 << _FRAME_BITS - 1)) >> _FRAME_BITS
         return cls(own, keys - (own << _FRAME_BITS))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.behavior.bouts.rows import Rows, frames_covered
 from wingtrace.core.arrays import Ints, Mask
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
 
@@ -33,7 +33,7 @@ def label_every_frame(labels: Sequence[Bouts], behaviors: Sequence[str]) -> bool
         own = bouts.only([*behaviors, UNSCORED])
         tracks, starts, stops = _spans(own)
         spanned, joints = spanned + int((stops - starts).sum()), joints + len(own) - len(tracks)
-        covered += len(Rows.covering(*own.stretches()))
+        covered += frames_covered(own)
     return len(behaviors) > 1 and joints >= 3 and spanned - covered <= _SLOPPY * spanned
 
 

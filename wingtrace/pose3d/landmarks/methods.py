@@ -23,6 +23,6 @@ def finder_class(method: LandmarkMethod) -> type[Finder]:
         if (error.name or "").split(".")[0] not in _FROM_THE_EXTRA:
             raise
         raise InputError(
-            f"{method} needs the extra nn (pip install 'wingtrace[nn]'); parts and mixture do not."
+            f'{method} needs the extra [nn]: pip install ".[nn]", or give --method parts.'
         ) from None
     return finder

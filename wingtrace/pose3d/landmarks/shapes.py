@@ -22,7 +22,8 @@ class Shapes:
     @classmethod
     def of(cls, points: Floats, near_px: float, turns_freely: bool) -> "Shapes":
         """By expectation maximisation, since (rows, landmarks, 2) points may be missing."""
-        points = points[spread_evenly(np.arange(len(points)), _MOST_ROWS)]
+        some = spread_evenly(np.arange(len(points)), _MOST_ROWS)
+        points = points[np.union1d(some, is_seen(points).argmax(axis=0))]
         rows, seen = points.reshape(len(points), -1), np.repeat(is_seen(points), 2, axis=1)
         mean, ridge = np.nanmean(rows, axis=0), (near_px / 4) ** 2 * np.eye(rows.shape[1])
         covariance = np.diag(np.nanvar(rows, axis=0))

@@ -1,5 +1,6 @@
 """Between numpy and torch, on the best device that there is."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ Arrays = dict[str, NDArray[Any]]
 
 @cache
 def device() -> torch.device:
+    if os.environ.get("WINGTRACE_DEVICE") == "cpu":
+        return torch.device("cpu")
     if torch.cuda.is_available():
         return torch.device("cuda")
     return torch.device("mps" if torch.backends.mps.is_available() else "cpu")

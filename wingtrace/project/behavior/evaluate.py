@@ -65,7 +65,6 @@ def compared(
     first, last = rows.bounds[:-1], rows.bounds[1:] - 1
     tracked = np.array([tracks[first], rows.frames[first], rows.frames[last] + 1])
     labelled = np.array(labels.stretches())[:, (labels.column("track") != EVERY_TRACK) == by_animal]
-    labelled[1:] = np.minimum(labelled[1:], recording.length)
     owners, starts, stops = np.hstack([tracked, labelled])
     wider = Rows.covering(owners, starts, stops)
     places, kept = wider.find(tracks, rows.frames)[0], list(map(model.behaviors.index, behaviors))

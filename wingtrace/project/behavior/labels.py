@@ -73,6 +73,11 @@ def _check_end(bouts: Bouts, recording: Recording, path: Path) -> None:
         )
 
 
+def _cut_at(bouts: Bouts, length: int) -> Bouts:
+    table = bouts.table[bouts.table["start"] < length]
+    return replace(bouts, table=table.assign(stop=table["stop"].clip(upper=length)))
+
+
 def _check_tracks(bouts: Bouts, recording: Recording, path: Path) -> None:
     rows, own = recording.animals.rows, bouts.only([b for b in bouts.behaviors if b != UNSCORED])
     tracks, starts, stops = own.stretches()
@@ -82,9 +87,7 @@ def _check_tracks(bouts: Bouts, recording: Recording, path: Path) -> None:
             f"It has {listing(np.unique(rows.tracks))}. Check that the "
             "labels are this recording's.",
         )
-    labelled = Rows.covering(
-        tracks, starts, np.maximum(np.minimum(stops, recording.length), starts)
-    )
+    labelled = Rows.covering(tracks, starts, stops)
     is_shared = labelled.tracks == EVERY_TRACK
     is_tracked = np.where(
         is_shared,
@@ -122,6 +125,7 @@ class LabelFiles:
             with blaming(path):
                 labels.append(_by_subject(self.read_one(path, recording.shape.fps), recording))
                 _check_end(labels[-1], recording, path)
+                labels[-1] = _cut_at(labels[-1], recording.length)
                 _check_tracks(labels[-1], recording, path)
         return labels
 

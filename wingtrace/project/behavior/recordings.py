@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,12 @@ from wingtrace.behavior.bouts.senses import Extras
 from wingtrace.behavior.kinematics.clock import rate_of
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
+from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.frame_features import read_frame_features
 from wingtrace.formats.points import read_tracks
 
-_SAME_RATE = 0.002
+_SAME_RATE, _SCENERY = 0.002, "single"
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,14 @@ def _require_alike(own: Shape, like: Shape, whose: str) -> None:
         )
 
 
+def _without_scenery(tracks: Tracks) -> Tracks:
+    """DeepLabCut files its unique body parts, such as a feeder, under one more animal."""
+    names = list(tracks.individuals.values())
+    if _SCENERY not in names or len(names) == 1:
+        return tracks
+    return replace(tracks, table=tracks.table[tracks.table["individual"] != _SCENERY])
+
+
 def _extras(path: Path, animals: Animals, length: int, wanted: Sequence[str] | None) -> Extras:
     names, tracks, frames, values = read_frame_features(path)
     kept = [index for index, name in enumerate(names) if wanted is None or name in wanted]
@@ -121,7 +130,7 @@ def read_recording(
         is_posed = wanted != ["center"] and results.has_pose(path)
         stated, length = folder.fps, folder.frames
         file = path / (results.KEYPOINTS if is_posed else results.TRACKS)
-    tracks = read_tracks(file)
+    tracks = _without_scenery(read_tracks(file))
     with blaming(path):
         if len(tracks.cameras) > 1:
             raise InputError(
