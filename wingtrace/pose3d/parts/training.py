@@ -32,12 +32,15 @@ _BACKGROUND_ROWS, _BACKGROUND_WINDOWS = 100, 20_000
 
 
 class _Budget:
-    def __init__(self, training: Training) -> None:
+    """The time that is left of a training which began at `began`."""
+
+    def __init__(self, training: Training, began: float) -> None:
         self._start, self._training = time.monotonic(), training
+        self._seconds = began + 60 * training.minutes - self._start
 
     def until(self, share: float) -> Callable[[], bool]:
         """Tells when that share of the time is spent, or the user wants to stop."""
-        end = self._start + 60 * self._training.minutes * share
+        end = self._start + self._seconds * share
         return lambda: time.monotonic() >= end or self._training.should_stop()
 
 
@@ -138,13 +141,14 @@ def trained_model(
     labelled: Labelled, training: Training, with_parts: bool
 ) -> tuple[Model, Calibration]:
     """A model of all rows, and the calibration of its twin that never saw the held-out ones."""
-    budget, rng = _Budget(training), np.random.default_rng(training.seed)
+    began, rng = time.monotonic(), np.random.default_rng(training.seed)
     labelled = _usable(labelled, training)
     material, everything = _Material.of(labelled, rng), np.arange(len(labelled))
     model = material.mixture(everything)
     training.progress(
         f"Fitted {len(model.mixture.offsets)} poses and {len(model.mixture.detectors)} appearances"
     )
+    budget = _Budget(training, began)
     parts = _PartMaterial.of(material.examples, rng, budget.until(0.25)) if with_parts else None
     if parts is not None:
         auxiliary = parts.auxiliary(everything, training.seed, budget, 0.55)
