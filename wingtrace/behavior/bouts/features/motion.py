@@ -35,7 +35,7 @@ def _length(vectors: Singles) -> Singles:
 
 def _unit(vectors: Singles) -> Singles:
     """Zero, not NaN, for an animal that stands still."""
-    units: Singles = vectors / np.maximum(_length(vectors), 1e-20, dtype=np.float32)
+    units: Singles = np.divide(vectors, np.maximum(_length(vectors), 1e-20))
     return units
 
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import lightgbm
 import numpy as np
 
 from wingtrace.behavior.bouts.features.kinds import BOUT_KINDS, NEARBY_KINDS, WEAK_KINDS
 from wingtrace.behavior.bouts.features.recipes import Recipe
 from wingtrace.behavior.bouts.methods import screening
+from wingtrace.behavior.bouts.methods.forest import Forest
 from wingtrace.behavior.bouts.methods.interface import Lesson, Task, from_margins, normalised
 from wingtrace.behavior.bouts.methods.samples import sampled
 from wingtrace.behavior.bouts.methods.windows import WindowScorer
@@ -22,7 +22,8 @@ _COLUMNS, _FEATURES, _ROWS = 30, 300, 50_000
 
 @dataclass(eq=False)
 class Trees(WindowScorer):
-    booster: lightgbm.Booster
+    forest: Forest
+    gains: Floats
 
     @classmethod
     def recipe_for(cls, lessons: Sequence[Lesson], task: Task) -> Recipe:
@@ -53,25 +54,23 @@ class Trees(WindowScorer):
             extra_trees=True,
             min_data_in_leaf=min(100, len(classes) // 100 + 1),
         )
-        return cls(recipe, task.stride, task.classes, booster)
+        gains = booster.feature_importance("gain").astype(np.float64)
+        return cls(recipe, task.stride, task.classes, Forest.of(booster.dump_model()), gains)
 
     def judged(self, matrix: Singles) -> Singles:
-        raw = np.asarray(self.booster.predict(matrix, raw_score=True, num_threads=1))
-        return normalised(raw) if self.classes > 2 else from_margins(-raw[:, None])
+        if self.classes == 2:
+            return from_margins(-self.forest.sums(matrix, 1))
+        return normalised(self.forest.sums(matrix, self.classes))
 
     def importance(self) -> Floats:
-        return self.booster.feature_importance("gain").astype(np.float64)
+        return self.gains
 
     def state(self) -> State:
-        text = self.booster.model_to_string().encode()
-        return State(self.layout(), {"lightgbm": np.frombuffer(text, np.uint8)})
+        trees = {f"forest.{name}": array for name, array in vars(self.forest).items()}
+        return State(self.layout(), trees | {"gains": self.gains})
 
     @classmethod
     def restored(cls, state: State) -> Self:
-        own, text = state.settings, state.arrays["lightgbm"].tobytes().decode()
-        return cls(
-            Recipe.restored(own["recipe"]),
-            own["stride"],
-            own["classes"],
-            lightgbm.Booster(model_str=text),
-        )
+        own, forest = state.settings, Forest(**state.arrays_under("forest"))
+        recipe = Recipe.restored(own["recipe"])
+        return cls(recipe, own["stride"], own["classes"], forest, state.arrays["gains"])
