@@ -87,3 +87,11 @@ def test_a_landmark_that_one_camera_alone_sees_is_not_placed(seen):
     missing = np.isnan(chosen(rig, positions, confidence).pixels[..., 0])
     assert missing[:, 30:35, 0].all()
     assert missing.sum() == 5 * len(rig)
+
+
+def test_a_hidden_tip_does_not_settle_on_the_other_wing(seen):
+    rig, _, positions, confidence = seen
+    confidence[:, 20:60, 2] = 0.001
+    choice = chosen(rig, positions, confidence)
+    assert np.isnan(choice.pixels[:, 20:60, 2]).all()
+    assert (choice.picks[:, :, 3] == 0).all()

@@ -14,6 +14,7 @@ from wingtrace.pose3d.landmarks.hypotheses import UNSEEN_COST, hypotheses
 from wingtrace.pose3d.landmarks.paths import cheapest_path
 
 _TWIN_SHARE = 0.2  # of a twin's confidence that counts for the landmark itself
+_SAME, _SURE, _ATTEMPTS = 8.0, 0.5, 3  # peaks within so many deviations are one
 _LEAST_NOISE_PX, _CHUNK = 0.5, 2048
 
 
@@ -45,15 +46,32 @@ def disagreement_px(rig: Rig, views: Sequence[Peaks], least_confidence: float) -
     return noise_of(found).reshape(sure.shape[1:3])
 
 
-def _offered(views: Sequence[Peaks], landmark: int, twin: int) -> tuple[Floats, Floats]:
-    """A landmark's candidates in every view, and then its twin's best."""
-    pixels = [
-        np.concatenate([v.positions[:, landmark], v.positions[:, twin, :1]], 1) for v in views
-    ]
-    rated = [
-        np.concatenate([v.confidence[:, landmark], v.confidence[:, twin, :1]], 1) for v in views
-    ]
-    return np.array(pixels, np.float64), np.array(rated, np.float64)
+@dataclass(frozen=True, eq=False)
+class _Offer:
+    """(cameras, frames, candidates): a landmark's own, and then its twin's best."""
+
+    pixels: Floats
+    confidence: Floats
+    weights: Floats
+
+
+def _offer(views: Sequence[Peaks], landmark: int, twin: int) -> _Offer:
+    pixels = np.array(
+        [np.hstack([v.positions[:, landmark], v.positions[:, twin, :1]]) for v in views], np.float64
+    )
+    rated = np.array(
+        [np.hstack([v.confidence[:, landmark], v.confidence[:, twin, :1]]) for v in views],
+        np.float64,
+    )
+    return _Offer(
+        pixels, rated, rated * np.append(np.ones(CANDIDATES), _TWIN_SHARE * (twin != landmark))
+    )
+
+
+def _picked(values: Floats, picks: Ints) -> Floats:
+    picked: Floats = values[*np.indices(picks.shape), picks]
+    picked[picks < 0] = np.nan
+    return picked
 
 
 def _usual_bend(points: Floats, rig: Rig, noise_px: float) -> float:
@@ -84,6 +102,25 @@ def _picks(rig: Rig, pixels: Floats, weights: Floats, noise_px: float) -> Ints:
     return picks
 
 
+def _shared_out(rig: Rig, offers: Sequence[_Offer], noise_px: float) -> list[Ints]:
+    """A hidden wing tip must not settle on the other wing's, unless the method is sure of both."""
+    picks = [_picks(rig, offer.pixels, offer.weights, noise_px) for offer in offers]
+    for attempts_left in range(_ATTEMPTS * (len(offers) - 1))[::-1]:
+        pixels = [_picked(offer.pixels, own) for offer, own in zip(offers, picks, strict=True)]
+        weights = [_picked(offer.weights, own) for offer, own in zip(offers, picks, strict=True)]
+        is_shared = (length_of(pixels[0] - pixels[1]) < _SAME * noise_px).sum(axis=0) >= 2
+        weaker = np.argmin(np.nansum(weights, axis=1), axis=0)
+        for side, offer in enumerate(offers):
+            yields = is_shared & (weaker == side) & (np.fmin.reduce(weights[side]) < _SURE)
+            is_taken = length_of(offer.pixels - pixels[1 - side][:, :, None]) < _SAME * noise_px
+            offer.weights[is_taken & yields[:, None] & (offer.weights < _SURE)] = 0
+            if yields.any() and attempts_left:
+                picks[side] = _picks(rig, offer.pixels, offer.weights, noise_px)
+            else:
+                picks[side][:, yields] = -1
+    return picks
+
+
 def consistent_choice(rig: Rig, views: Sequence[Peaks], partners: Ints) -> Choice:
     """`views` hold the same consecutive frames; `partners` is each landmark's mirror twin."""
     noise_px = finite_median(disagreement_px(rig, views, 0.5))
@@ -92,11 +129,12 @@ def consistent_choice(rig: Rig, views: Sequence[Peaks], partners: Ints) -> Choic
     assumed_px = float(np.fmax(noise_px, _LEAST_NOISE_PX))
     shape = (len(views), *views[0].confidence.shape[:2])
     choice = Choice(np.empty((*shape, 2)), np.empty(shape), np.empty(shape, np.int64), noise_px)
-    for landmark, twin in enumerate(partners):
-        pixels, rated = _offered(views, landmark, twin)
-        shares = np.append(np.ones(CANDIDATES), _TWIN_SHARE * (twin != landmark))
-        picks = choice.picks[..., landmark] = _picks(rig, pixels, rated * shares, assumed_px)
-        chosen = (*np.indices(picks.shape), picks)
-        choice.pixels[:, :, landmark] = np.where(picks[..., None] >= 0, pixels[chosen], np.nan)
-        choice.confidence[..., landmark] = np.where(picks >= 0, rated[chosen], np.nan)
+    for group in sorted({tuple(sorted({own, twin})) for own, twin in enumerate(partners.tolist())}):
+        offers = [_offer(views, landmark, partners[landmark]) for landmark in group]
+        for landmark, offer, picks in zip(
+            group, offers, _shared_out(rig, offers, assumed_px), strict=True
+        ):
+            choice.picks[..., landmark] = picks
+            choice.pixels[:, :, landmark] = _picked(offer.pixels, picks)
+            choice.confidence[..., landmark] = _picked(offer.confidence, picks)
     return choice
