@@ -46,7 +46,7 @@ class Labelled:
         if several.any():
             low, high = boxes_around(self.points[several])
             return max(float(np.median(length_of(high - low))), 8.0)
-        return min(self.images[0].shape[:2]) / 4
+        return float(min(self.images[0].shape[:2]) / 4)
 
 
 def boxes_around(points: Floats) -> tuple[Floats, Floats]:

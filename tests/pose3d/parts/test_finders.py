@@ -8,7 +8,8 @@ import pytest
 
 from wingtrace.core.errors import InputError
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks
-from wingtrace.pose3d.landmarks.interface import State, Training
+from wingtrace.core.state import State
+from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.parts.finders import MixtureFinder, PartsFinder
 from wingtrace.pose3d.parts.grids import STEP
 from wingtrace.pose3d.parts.views import turn

@@ -4,18 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
-from numpy.typing import NDArray
-
 from wingtrace.core.arrays import Image
 from wingtrace.core.landmarks import Labelled, Peaks
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """All that a trained method is: what JSON can hold, and arrays."""
-
-    settings: Mapping[str, Any]
-    arrays: Mapping[str, NDArray[Any]]
+from wingtrace.core.state import State
 
 
 @dataclass(frozen=True, eq=False)

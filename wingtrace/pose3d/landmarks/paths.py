@@ -52,5 +52,5 @@ def cheapest_path(points: Floats, costs: Floats, usual_bend: float) -> Ints:
     path: Ints = costs.argmin(axis=1)
     if len(costs) >= 3:
         came_from = np.zeros((*costs.shape, costs.shape[1]), np.int8)
-        _viterbi(points, costs, usual_bend, came_from, path)  # type: ignore[arg-type]
+        _viterbi(points, costs, usual_bend, came_from, path)
     return path

@@ -49,7 +49,7 @@ def looks_of(thumbnails: Sequence[Image]) -> Looks:
 
     def change(image: Image) -> Image:
         own = image - background
-        return own - np.median(own[::4, ::4])  # type: ignore[no-any-return]
+        return own - np.median(own[::4, ::4])
 
     movers = np.array([_mover(change(image), noise) for image in thumbnails])
     has_animal = movers[:, 3] > 0.05 * np.quantile(movers[:, 3], 0.98)

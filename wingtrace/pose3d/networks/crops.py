@@ -20,7 +20,7 @@ class Window:
     @property
     def reach(self) -> Floats:
         """Its width and height in the image."""
-        return np.array(self.size) / self.scale
+        return np.array(self.size, np.float64) / self.scale
 
     def covers(self, image: Image) -> bool:
         return bool((self.reach >= image.shape[1::-1]).all())

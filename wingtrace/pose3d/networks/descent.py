@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from wingtrace.core.errors import InputError
-from wingtrace.pose3d.landmarks.interface import State, Training
+from wingtrace.core.state import State
+from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.networks.tensors import arrays_of, tensors_of
 
 CHECKED = 0.8  # the share of the budget after which the held-out images join the others
@@ -34,7 +35,7 @@ class Descent:
     def done(self) -> float:
         if self._training.steps:
             return self.step / self._training.steps
-        return (time.monotonic() - self._began) / (60 * self._training.minutes)
+        return float(time.monotonic() - self._began) / (60 * self._training.minutes)
 
     def is_past(self, stage: str) -> bool:
         """Whether an earlier run has gone on from this first stage to another."""

@@ -13,8 +13,9 @@ from wingtrace.core.arrays import Floats, Image, batched, length_of, spread_even
 from wingtrace.core.choices import Initialisation
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around, near_px
+from wingtrace.core.state import State
 from wingtrace.pose3d.landmarks.confidence import held_out_rows
-from wingtrace.pose3d.landmarks.interface import State, Training
+from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.networks.crops import Crops, Variation, Window, cut, in_image
 from wingtrace.pose3d.networks.descent import CHECKED, Descent
 from wingtrace.pose3d.networks.tensors import (
@@ -170,7 +171,7 @@ class VggFinder:
         def loss_of(rng: np.random.Generator) -> Tensor:
             images, points = crops.batch(rng, rows, options.get("batch", 8))
             wanted = tensor((points - finder.mean) / window.size[0])
-            misses = network(_EXPOSURE.batch(images)) - wanted
+            misses: Tensor = network(_EXPOSURE.batch(images)) - wanted
             return (window.size[0] * misses[wanted.isfinite()]).square().mean()
 
         if finder.held_out_px is None and descent.run(loss_of, finder.state, CHECKED):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints
-from wingtrace.pose3d.parts.grids import Singles, vertex
+from wingtrace.core.arrays import Floats, Image, Ints, Singles
+from wingtrace.pose3d.parts.grids import vertex
 from wingtrace.pose3d.parts.hog import LENGTH, nodes_of, scores_at
 
 BLUR = 0.7  # grid steps: the spread of a vote by a part whose patches agree exactly

@@ -8,7 +8,8 @@ import numpy as np
 
 from wingtrace.core.arrays import Image
 from wingtrace.core.landmarks import Labelled, Peaks
-from wingtrace.pose3d.landmarks.interface import State, Training
+from wingtrace.core.state import State
+from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.parts.calibration import Calibration
 from wingtrace.pose3d.parts.model import Model
 from wingtrace.pose3d.parts.storage import contents_of, state_of

@@ -1,14 +1,9 @@
 """The grid on which features and scores lie, and the peaks of a score on it."""
 
-from typing import TypeAlias
-
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
-from wingtrace.core.arrays import Floats, Ints
-
-Singles: TypeAlias = NDArray[np.float32]
+from wingtrace.core.arrays import Floats, Ints, Singles
 
 STEP = 3  # pixels of a view between grid nodes; node (0, 0) lies on pixel (0, 0)
 CELLS = 7  # along a patch's side; a cell is two steps wide

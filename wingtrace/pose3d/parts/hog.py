@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints
+from wingtrace.core.arrays import Floats, Image, Ints, Singles
 from wingtrace.core.jit import kernel
-from wingtrace.pose3d.parts.grids import CELLS, STEP, Singles
+from wingtrace.pose3d.parts.grids import CELLS, STEP
 from wingtrace.pose3d.parts.views import View
 
 _DIRECTIONS = 12

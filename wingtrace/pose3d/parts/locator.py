@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, spread_evenly
+from wingtrace.core.arrays import Floats, Image, Ints, Singles, spread_evenly
 from wingtrace.core.landmarks import Labelled
-from wingtrace.pose3d.parts.grids import CELLS, PATCH, STEP, Singles
+from wingtrace.pose3d.parts.grids import CELLS, PATCH, STEP
 from wingtrace.pose3d.parts.hog import (
     CHANNELS,
     CONTEXT,

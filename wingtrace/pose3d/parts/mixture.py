@@ -5,10 +5,9 @@ from heapq import nlargest
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Ints, Mask, is_seen
+from wingtrace.core.arrays import Floats, Ints, Mask, Singles, is_seen
 from wingtrace.pose3d.parts.clusters import clusters_of
 from wingtrace.pose3d.parts.examples import Examples
-from wingtrace.pose3d.parts.grids import Singles
 from wingtrace.pose3d.parts.hog import LENGTH, described_with_jitter, nodes_of, scores_at
 from wingtrace.pose3d.parts.springs import springs_of, tree_of
 from wingtrace.pose3d.parts.tree import Solution, Structure

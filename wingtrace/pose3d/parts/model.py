@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image
+from wingtrace.core.arrays import Floats, Image, Singles
 from wingtrace.core.landmarks import CANDIDATES, near_px
 from wingtrace.pose3d.parts.auxiliary import Auxiliary, Firings
-from wingtrace.pose3d.parts.grids import STEP, Singles, between_nodes, peaks_beside
+from wingtrace.pose3d.parts.grids import STEP, between_nodes, peaks_beside
 from wingtrace.pose3d.parts.hog import hog_of, windows_of
 from wingtrace.pose3d.parts.layout import BORDER, Layout, halved
 from wingtrace.pose3d.parts.locator import Locator

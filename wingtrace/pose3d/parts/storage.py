@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wingtrace.core.errors import InputError
+from wingtrace.core.state import State
 from wingtrace.pose3d.landmarks.confidence import Odds
-from wingtrace.pose3d.landmarks.interface import State
 from wingtrace.pose3d.parts.auxiliary import Auxiliary
 from wingtrace.pose3d.parts.calibration import Calibration
 from wingtrace.pose3d.parts.layout import Layout

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wingtrace.core.arrays import Ints, is_seen, spread_evenly
+from wingtrace.core.arrays import Ints, Singles, is_seen, spread_evenly
 from wingtrace.core.errors import InputError, listing, require_positive
 from wingtrace.core.landmarks import Labelled
 from wingtrace.pose3d.landmarks.confidence import held_out_rows
@@ -15,7 +15,7 @@ from wingtrace.pose3d.parts.auxiliary import Auxiliary
 from wingtrace.pose3d.parts.calibration import Calibration, calibrated
 from wingtrace.pose3d.parts.discovery import discovered
 from wingtrace.pose3d.parts.examples import Examples
-from wingtrace.pose3d.parts.grids import STEP, Singles
+from wingtrace.pose3d.parts.grids import STEP
 from wingtrace.pose3d.parts.layout import Layout
 from wingtrace.pose3d.parts.locator import Sightings
 from wingtrace.pose3d.parts.mixture import Mixture, landmark_windows

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.jit import kernel
-from wingtrace.pose3d.parts.grids import Singles, highest_node
+from wingtrace.pose3d.parts.grids import highest_node
 
 
 @kernel

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from wingtrace.core.arrays import Image
-from wingtrace.pose3d.parts.grids import Singles
+from wingtrace.core.arrays import Image, Singles
 from wingtrace.pose3d.parts.hog import LENGTH, hog_of, nodes_of, windows_of
 
 _RIDGE = 0.15  # of the mean variance

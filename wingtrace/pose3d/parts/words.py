@@ -8,9 +8,9 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from wingtrace.core.arrays import Image, Ints
+from wingtrace.core.arrays import Image, Ints, Singles
 from wingtrace.core.jit import kernel
-from wingtrace.pose3d.parts.grids import CELLS, Singles
+from wingtrace.pose3d.parts.grids import CELLS
 from wingtrace.pose3d.parts.hog import FAINT, gradient_planes
 
 SIDE = 2 * CELLS  # descriptors along a patch

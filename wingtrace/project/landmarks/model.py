@@ -8,8 +8,9 @@ from wingtrace.core.arrays import Image
 from wingtrace.core.choices import LandmarkMethod, chosen
 from wingtrace.core.errors import blaming, warn
 from wingtrace.core.landmarks import Peaks, near_px
+from wingtrace.core.state import State
 from wingtrace.formats import models
-from wingtrace.pose3d.landmarks.interface import Finder, State
+from wingtrace.pose3d.landmarks.interface import Finder
 from wingtrace.pose3d.landmarks.methods import finder_class
 from wingtrace.video.pixels import grey, in_eight_bits
 

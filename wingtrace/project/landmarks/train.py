@@ -10,9 +10,10 @@ from typing import Any
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
 from wingtrace.core.landmarks import Labelled, near_px
+from wingtrace.core.state import State
 from wingtrace.formats import models
 from wingtrace.formats.torch_weights import read_torch_weights
-from wingtrace.pose3d.landmarks.interface import State, Training
+from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.landmarks.methods import finder_class
 from wingtrace.project.landmarks.labels import (
     LabelFiles,

@@ -10,8 +10,9 @@ from scipy.special import logit
 
 from wingtrace.core.arrays import Floats, Image, batched
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around
+from wingtrace.core.state import State
 from wingtrace.pose3d.landmarks.confidence import Odds
-from wingtrace.pose3d.landmarks.interface import State, Training
+from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.landmarks.shapes import Shapes
 from wingtrace.pose3d.networks.crops import Window, cut, in_image
 from wingtrace.pose3d.networks.heatmap.layout import Layout, window_over
