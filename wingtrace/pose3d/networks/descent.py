@@ -10,8 +10,8 @@ from torch import Tensor
 
 from wingtrace.core.errors import InputError
 from wingtrace.core.state import State
+from wingtrace.core.tensors import arrays_of, tensors_of
 from wingtrace.pose3d.landmarks.interface import Training
-from wingtrace.pose3d.networks.tensors import arrays_of, tensors_of
 
 CHECKED = 0.8  # the share of the budget after which the held-out images join the others
 _CHECKPOINT_S, _REPORT_S = 60.0, 15.0

@@ -14,20 +14,12 @@ from wingtrace.core.choices import Initialisation
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around, near_px
 from wingtrace.core.state import State
+from wingtrace.core.tensors import arrays_of, device, floats, seeded, tensor, tensors_of
 from wingtrace.pose3d.landmarks.confidence import held_out_rows
 from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.networks.crops import Crops, Variation, Window, cut, in_image
 from wingtrace.pose3d.networks.descent import CHECKED, Descent
-from wingtrace.pose3d.networks.tensors import (
-    Exposure,
-    arrays_of,
-    device,
-    floats,
-    placed,
-    seeded,
-    tensor,
-    tensors_of,
-)
+from wingtrace.pose3d.networks.images import Exposure, placed
 
 _STAGES = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))  # channels and convolutions
 DEPTHS = (2, 4, 7, 10, 13)

@@ -1,15 +1,12 @@
 """Dense SIFT, its visual words, and their histograms in a two-level pyramid."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 
 from wingtrace.core.arrays import Image, Ints, Singles
 from wingtrace.core.jit import kernel
+from wingtrace.core.vectors import nearest_of, typical_vectors
 from wingtrace.pose3d.parts.grids import CELLS
 from wingtrace.pose3d.parts.hog import FAINT, gradient_planes
 
@@ -36,19 +33,12 @@ class Vocabulary:
     @classmethod
     def of(cls, descriptors: Singles, seed: int) -> "Vocabulary":
         count = int(np.clip(len(descriptors) // _SAMPLES_A_WORD, 1, _WORDS))
-        # One thread, so that sums are made in one order. Repeated words do no harm.
-        with threadpool_limits(1), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            means = KMeans(count, init="random", n_init=1, max_iter=10, random_state=seed)
-            words = means.fit(descriptors).cluster_centers_
+        words = typical_vectors(descriptors, count, seed)
         centred = descriptors - descriptors.mean(axis=0)
         return cls(words, np.linalg.eigh(centred.T @ centred)[1][:, -BRIEF:])
 
     def nearest(self, descriptors: Singles) -> Ints:
-        closeness = descriptors @ self.words.T
-        closeness -= 0.5 * (self.words**2).sum(axis=1)
-        nearest: Ints = closeness.argmax(axis=1)
-        return nearest
+        return nearest_of(self.words, descriptors)
 
     def brief(self, descriptors: Singles) -> Image:
         """A byte for each principal component."""

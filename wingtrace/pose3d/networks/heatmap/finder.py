@@ -11,6 +11,7 @@ from scipy.special import logit
 from wingtrace.core.arrays import Floats, Image, batched
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around
 from wingtrace.core.state import State
+from wingtrace.core.tensors import arrays_of, tensors_of
 from wingtrace.pose3d.landmarks.confidence import Odds
 from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.landmarks.shapes import Shapes
@@ -18,7 +19,7 @@ from wingtrace.pose3d.networks.crops import Window, cut, in_image
 from wingtrace.pose3d.networks.heatmap.layout import Layout, window_over
 from wingtrace.pose3d.networks.heatmap.maps import peaks_in
 from wingtrace.pose3d.networks.heatmap.network import Network
-from wingtrace.pose3d.networks.tensors import arrays_of, placed, tensors_of
+from wingtrace.pose3d.networks.images import placed
 
 _BATCH = 8
 _TILE_PX = 1024  # a whole image is searched in pieces, to bound the memory

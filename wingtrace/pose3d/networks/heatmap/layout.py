@@ -8,7 +8,7 @@ import numpy as np
 from wingtrace.core.arrays import Floats, length_of, spread_evenly
 from wingtrace.core.landmarks import Labelled, boxes_around
 from wingtrace.pose3d.networks.crops import Window, cut
-from wingtrace.pose3d.networks.tensors import Exposure
+from wingtrace.pose3d.networks.images import Exposure
 
 _NATURAL_PX = 128.0  # an animal of this size is seen as it is; others are scaled half-way to it
 _LARGEST_PX, _MOST_ENLARGED, _MARGIN = 320.0, 2.5, 1.25

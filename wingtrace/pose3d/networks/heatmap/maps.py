@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from wingtrace.core.arrays import Floats
-from wingtrace.pose3d.networks.tensors import floats
+from wingtrace.core.tensors import floats
 
 _SIGMA_CELLS = 1.0
 _RADIUS = 3  # of the cells around a peak that give its position and its probability

@@ -10,6 +10,7 @@ from torch import Tensor
 from wingtrace.core.arrays import Ints, length_of
 from wingtrace.core.landmarks import Labelled, boxes_around, near_px
 from wingtrace.core.names import mirror_partners
+from wingtrace.core.tensors import device, seeded, tensor
 from wingtrace.pose3d.landmarks.confidence import Odds, held_out_rows
 from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.landmarks.shapes import Shapes
@@ -20,7 +21,7 @@ from wingtrace.pose3d.networks.heatmap.finder import HeatmapFinder
 from wingtrace.pose3d.networks.heatmap.layout import layout_for
 from wingtrace.pose3d.networks.heatmap.maps import map_loss
 from wingtrace.pose3d.networks.heatmap.network import Network
-from wingtrace.pose3d.networks.tensors import Exposure, device, seeded, tensor
+from wingtrace.pose3d.networks.images import Exposure
 
 Found = TypeVar("Found", bound=HeatmapFinder)
 
