@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from behavior_sets import SMOOTHING, Reference, load
+from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
 from wingtrace.behavior.bouts.agreement import Comparison, agreement
@@ -25,15 +25,10 @@ from wingtrace.behavior.bouts.rows import Rows
 from wingtrace.behavior.bouts.senses import Senses
 from wingtrace.behavior.bouts.stages import fitted_stages, scores_through
 from wingtrace.behavior.bouts.targets import classes_of, marks_of
-from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.choices import Aim, BoutMethod, Post
 
 CONTEXTS = {BoutMethod.TREES: 1, BoutMethod.WINDOW_SVM: 1, BoutMethod.ADABOOST: 2}
 MILLION = 1_000_000
-
-
-def every_frame(recording):
-    return Rows(np.full(recording.length, EVERY_TRACK), np.arange(recording.length))
 
 
 def figures(test, found):

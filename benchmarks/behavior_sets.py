@@ -7,6 +7,8 @@ from common import DATA
 from scipy.ndimage import uniform_filter1d
 from sklearn.ensemble import HistGradientBoostingClassifier
 
+from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.project.behavior.labels import LabelFiles
 from wingtrace.project.behavior.recordings import RecordingFiles
 
@@ -33,6 +35,10 @@ def load(name, test):
         recordings = RecordingFiles(tracks, fps).read()
         labels = files.read(recordings)
         return recordings, labels, sorted(files.names_in(labels))
+
+
+def every_frame(recording):
+    return Rows(np.full(recording.length, EVERY_TRACK), np.arange(recording.length))
 
 
 def reference_features(recording):

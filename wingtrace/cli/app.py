@@ -8,10 +8,12 @@ from wingtrace import __version__
 from wingtrace.cli import (
     behavior,
     calibrate,
+    clips,
     convert,
     demo,
     kinematics,
     landmarks,
+    onsets,
     overlay,
     pose,
     track,
@@ -35,6 +37,8 @@ app.add_typer(landmarks.app, name="landmarks")
 app.command()(wingbeat.wingbeat)
 app.command()(kinematics.kinematics)
 app.add_typer(behavior.app, name="behavior")
+app.add_typer(onsets.app, name="onsets")
+app.add_typer(clips.app, name="clips")
 app.command()(overlay.overlay)
 app.command()(convert.convert)
 

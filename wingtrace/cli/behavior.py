@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
-from wingtrace.cli import options, running
+from wingtrace.cli import options, recordings, running
 from wingtrace.cli.running import Progress, Summary
 from wingtrace.core.choices import Aim, BoutMethod, Post, chosen
 from wingtrace.core.errors import InputError
@@ -19,36 +19,6 @@ app = typer.Typer(
     no_args_is_help=True, help="Learn behaviours from labelled bouts, and detect them."
 )
 
-_Labels = Annotated[
-    list[Path],
-    Option(
-        "--labels", metavar="FILE", help="Bouts, in any known format; once a recording, in order."
-    ),
-]
-_Features = Annotated[
-    list[Path] | None,
-    Option(
-        "--features", metavar="FILE", help="A table of more per-frame features; once a recording."
-    ),
-]
-_Behaviors = Annotated[
-    str | None, Option("--behaviors", metavar="A,B,...", help="Default: all that the labels have.")
-]
-_Unscored = Annotated[
-    str | None,
-    Option("--unscored", metavar="A,B,...", help="Labels that mark frames as not scored."),
-]
-_Keypoints = Annotated[
-    str | None,
-    Option("--keypoints", metavar="A,B,...", help="Default: all of the first recording."),
-]
-_Observation = Annotated[
-    str | None,
-    Option("--observation", metavar="ID", help="Which one, of a BORIS file with several."),
-]
-_Channel = Annotated[
-    str | None, Option("--channel", metavar="NAME", help="One stream of a Caltech or Bento file.")
-]
 _Method = Annotated[
     BoutMethod | None, Option("--method", case_sensitive=False, help="Default: trees.")
 ]
@@ -127,39 +97,38 @@ def _describe_training(summary: Summary) -> Iterator[str]:
 
 @app.command()
 def train(
-    tracks: Annotated[
-        list[Path], Argument(metavar="TRACKS", help="Files of tracks, or folders of `track`.")
-    ],
-    labels: _Labels,
+    tracks: recordings.Tracks,
+    labels: recordings.Labels,
     fps: options.Fps = None,
     method: _Method = None,
     post: _Post = None,
     windows: _Windows = None,
     aim: _Aim = None,
-    behaviors: _Behaviors = None,
-    unscored: _Unscored = None,
-    keypoints: _Keypoints = None,
-    features: _Features = None,
-    observation: _Observation = None,
-    channel: _Channel = None,
+    behaviors: recordings.Behaviors = None,
+    unscored: recordings.Unscored = None,
+    observation: recordings.Observation = None,
+    channel: recordings.Channel = None,
+    keypoints: recordings.Keypoints = None,
+    features: recordings.Features = None,
+    videos: recordings.Videos = None,
+    video_features: recordings.VideoFeatures = None,
+    follow: recordings.Follow = 0,
+    picture_size: options.PictureSize = None,
+    video_only: recordings.VideoOnly = False,
+    rig: options.OptionalRig = None,
     seed: options.Seed = 0,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="MODEL", help="The folder for the model.")
-    ] = Path("behavior-model"),
+    output: options.ModelFolder = Path("behavior-model"),
     as_json: options.AsJson = False,
 ) -> None:
     """Learn to detect behaviours from tracks and their labelled bouts."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.behavior.labels import LabelFiles
-        from wingtrace.project.behavior.recordings import RecordingFiles
         from wingtrace.project.behavior.train import TrainJob, train_files
 
+        looking = recordings.looking(video_features, follow, picture_size, video_only)
         job = TrainJob(
-            RecordingFiles(tracks, fps, features or [], options.words(keypoints)),
-            LabelFiles(
-                labels, options.words(behaviors), options.words(unscored), observation, channel
-            ),
+            recordings.files(tracks, fps, features, videos, rig, keypoints, looking),
+            recordings.label_files(labels, behaviors, unscored, observation, channel),
             output,
             _settings(method, post, windows, aim, seed),
         )
@@ -178,12 +147,12 @@ def _describe_prediction(summary: Summary) -> Iterator[str]:
 
 @app.command()
 def predict(
-    model: Annotated[Path, Argument(metavar="MODEL", help="The folder that train wrote.")],
-    tracks: Annotated[Path, Argument(metavar="TRACKS", help="A file, or a folder of `track`.")],
+    model: options.TrainedModel,
+    tracks: recordings.OneRecording,
     fps: options.Fps = None,
-    features: Annotated[
-        Path | None, Option(metavar="FILE", help="The extra features, if the model has them.")
-    ] = None,
+    features: recordings.Features = None,
+    videos: recordings.Videos = None,
+    rig: options.OptionalRig = None,
     boris: Annotated[
         Path | None, Option(metavar="FILE", help="Also write the bouts as BORIS's events.")
     ] = None,
@@ -197,7 +166,8 @@ def predict(
     def work(progress: Progress) -> Summary:
         from wingtrace.project.behavior.predict import PredictJob, predict_files
 
-        return predict_files(PredictJob(model, tracks, output, fps, features, boris), progress)
+        recording = recordings.files([tracks], fps, features, videos, rig)
+        return predict_files(PredictJob(model, recording, output, boris), progress)
 
     running.run(work, _describe_prediction, as_json)
 
@@ -213,22 +183,10 @@ def _describe_evaluation(summary: Summary) -> Iterator[str]:
 
 @app.command()
 def evaluate(
-    labels: _Labels,
-    inputs: Annotated[
-        list[Path] | None,
-        Argument(
-            metavar="[MODEL] [TRACKS]...", help="Without a model, cross-validate by recording."
-        ),
-    ] = None,
-    against: Annotated[
-        list[Path] | None,
-        Option(
-            metavar="FILE", help="Another rater's bouts, or predicted ones; once for each --labels."
-        ),
-    ] = None,
-    folds: Annotated[
-        int | None, Option(metavar="N", help="Of the cross-validation. Default: 5.")
-    ] = None,
+    labels: recordings.Labels,
+    inputs: recordings.ModelAndTracks = None,
+    against: recordings.Against = None,
+    folds: recordings.Folds = None,
     overlap: Annotated[
         float, Option(metavar="SHARE", help="Of their union that two bouts must share to match.")
     ] = 0.5,
@@ -237,45 +195,34 @@ def evaluate(
     post: _Post = None,
     windows: _Windows = None,
     aim: _Aim = None,
-    behaviors: _Behaviors = None,
-    unscored: _Unscored = None,
-    keypoints: _Keypoints = None,
-    features: _Features = None,
-    observation: _Observation = None,
-    channel: _Channel = None,
+    behaviors: recordings.Behaviors = None,
+    unscored: recordings.Unscored = None,
+    observation: recordings.Observation = None,
+    channel: recordings.Channel = None,
+    keypoints: recordings.Keypoints = None,
+    features: recordings.Features = None,
+    videos: recordings.Videos = None,
+    video_features: recordings.VideoFeatures = None,
+    follow: recordings.Follow = 0,
+    picture_size: options.PictureSize = None,
+    video_only: recordings.VideoOnly = False,
+    rig: options.OptionalRig = None,
     seed: options.Seed = 0,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="DIR", help="The folder for report.html.")
-    ] = Path("evaluation"),
+    output: options.ReportFolder = Path("evaluation"),
     as_json: options.AsJson = False,
 ) -> None:
     """Score a model, a method by cross-validation, or one rater against another."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.formats.models import FACTS
         from wingtrace.project.behavior.evaluate import EvaluateJob, evaluate_files
-        from wingtrace.project.behavior.labels import LabelFiles
-        from wingtrace.project.behavior.recordings import RecordingFiles
 
-        given = inputs or []
-        model = given[0] if given and (given[0] / FACTS).is_file() else None
-        if bool(given) == bool(against):
-            raise InputError(
-                "there must be one thing to compare the labels with.",
-                "Give MODEL TRACKS..., or TRACKS... alone, or --against.",
-            )
-        if (model or against) and any(
-            (method, post, windows, aim, keypoints, folds, against and features)
-        ):
-            raise InputError(
-                "nothing is trained here, so the options of training do not apply.",
-                "Leave them out; or give TRACKS alone, to cross-validate.",
-            )
+        seeing = video_features, follow, picture_size, video_only
+        learning = method, post, windows, aim, keypoints, folds, against and features
+        model, tracks = recordings.model_and_tracks(inputs, against, *seeing, *learning)
+        looking = recordings.looking(*seeing)
         job = EvaluateJob(
-            RecordingFiles(given[bool(model) :], fps, features or [], options.words(keypoints)),
-            LabelFiles(
-                labels, options.words(behaviors), options.words(unscored), observation, channel
-            ),
+            recordings.files(tracks, fps, features, videos, rig, keypoints, looking),
+            recordings.label_files(labels, behaviors, unscored, observation, channel),
             output,
             model,
             against or [],

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
@@ -59,6 +59,17 @@ Rotate = Annotated[
         metavar="DEG[,DEG...]",
         help="Turn the videos clockwise by 90, 180 or 270 degrees, and their cameras with them.",
     ),
+]
+PictureSize = Annotated[
+    int | None,
+    Option(metavar="PX", help="What frames are shrunk to. Default: 160, or 64 for a crop."),
+]
+TrainedModel = Annotated[Path, Argument(metavar="MODEL", help="The folder that train wrote.")]
+ModelFolder = Annotated[
+    Path, Option("--output", "-o", metavar="MODEL", help="The folder for the model.")
+]
+ReportFolder = Annotated[
+    Path, Option("--output", "-o", metavar="DIR", help="The folder for report.html.")
 ]
 
 

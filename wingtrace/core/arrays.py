@@ -39,6 +39,11 @@ def finite_median(values: Floats) -> float:
     return float(np.median(finite)) if finite.size else np.nan
 
 
+def finite_mean(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if finite.size else np.nan
+
+
 def finite_rms(values: Floats) -> float:
     finite = values[np.isfinite(values)]
     return float(np.sqrt(np.mean(finite**2))) if finite.size else np.nan

@@ -78,6 +78,38 @@ class Aim(StrEnum):
     RECALL = "recall"  # the confusion matrix's mean diagonal
 
 
+class OnsetMethod(StrEnum):
+    BLEND = "blend"
+    TCN = "tcn"
+    TREES = "trees"
+    LSTM = "lstm"
+    FORWARD_LSTM = "forward-lstm"
+
+
+class Loss(StrEnum):
+    """What a network for onsets minimises."""
+
+    ENTROPY = "entropy"
+    MSE = "mse"
+    MATCHING = "matching"
+    WASSERSTEIN = "wasserstein"
+
+
+class VideoFeature(StrEnum):
+    HOG_HOF = "hog-hof"
+    HARRIS = "harris"
+    CUBOIDS = "cuboids"
+
+
+class ClipMethod(StrEnum):
+    COMBINED = "combined"
+    WAVELET = "wavelet"
+    POSES = "poses"
+    GRADIENTS = "gradients"
+    POINTS_NN = "points-nn"
+    POINTS_SVM = "points-svm"
+
+
 class Scene(StrEnum):
     BATS = "bats"
     MOTH = "moth"

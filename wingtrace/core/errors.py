@@ -51,3 +51,8 @@ def require_positive(value: float | None, what: str) -> None:
     """Refuse zero, negative and non-finite numbers; None stands for 'not given'."""
     if value is not None and not 0 < value < float("inf"):
         raise InputError(f"{what} is {value:g}.", "Give a number above zero.")
+
+
+def require_seed(seed: int) -> None:
+    if not 0 <= seed < 2**31:
+        raise InputError(f"--seed is {seed}.", "Give 0 or more, and under two billion.")

@@ -1,6 +1,6 @@
 """What a trained method is, in a form that can be stored without pickling."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,3 +20,17 @@ class State:
             for name, array in self.arrays.items()
             if name.startswith(f"{prefix}.")
         }
+
+    @staticmethod
+    def arrays_of(parts: Sequence["State"]) -> dict[str, NDArray[Any]]:
+        """Of several states, under their numbers."""
+        return {
+            f"{number}.{name}": array
+            for number, part in enumerate(parts)
+            for name, array in part.arrays.items()
+        }
+
+    def parts(self, key: str) -> list["State"]:
+        """The states whose settings are listed under `key`, and whose arrays `arrays_of` joined."""
+        listed = enumerate(self.settings[key])
+        return [State(settings, self.arrays_under(str(number))) for number, settings in listed]

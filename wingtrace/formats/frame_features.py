@@ -7,6 +7,7 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.files import require_file
 from wingtrace.formats.text.numbers import is_numeric
 from wingtrace.formats.text.table import Table, read_table
 
@@ -18,8 +19,31 @@ def _holds_only_words(table: Table, column: int) -> bool:
     return bool(filled) and not any(map(is_numeric, filled))
 
 
+def is_array(path: Path) -> bool:
+    return path.suffix.casefold() == ".npy"
+
+
+def read_feature_array(path: Path) -> Floats:
+    """(frames, features) from a .npy file, which is mapped and not loaded."""
+    require_file(path)
+    remedy = "Save an array of numbers with a row for each frame, by numpy.save."
+    try:
+        values = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise InputError(f"this is no whole array of numbers ({error}).", remedy, path) from error
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
+        raise InputError("this is not one array of numbers.", remedy, path)
+    if not values.size or values.squeeze().ndim not in (1, 2):
+        raise InputError(f"this array has the shape {values.shape}.", remedy, path)
+    return values.reshape(len(values.squeeze()), -1)
+
+
 def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
     """The features' names, each row's track and frame, and the (rows, names) values."""
+    if is_array(path):
+        count, width = (values := read_feature_array(path)).shape
+        names = [f"column {number}" for number in range(width)]
+        return names, np.full(count, EVERY_TRACK), np.arange(count), values
     table = read_table(path).without_blank_rows()
     header = [name.casefold() for name in table.header]
     if "frame" not in header:

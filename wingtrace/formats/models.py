@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from wingtrace import __version__
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
+from wingtrace.core.state import State
 
 FORMAT_VERSION = 1
 FACTS, WEIGHTS, CHECKPOINT = "model.json", "weights.npz", "checkpoint.npz"
@@ -82,6 +83,12 @@ def write_model(folder: Path, kind: str, facts: Facts, arrays: Arrays) -> None:
     weights = _packed(arrays)
     facts = _stamped(kind, {"weights_sha256": hashlib.sha256(weights).hexdigest()} | facts)
     write_together({folder / WEIGHTS: weights, folder / FACTS: json.dumps(facts, indent=2) + "\n"})
+
+
+def write_parts(folder: Path, kind: str, facts: Facts, parts: Sequence[State]) -> None:
+    """`State(facts, arrays).parts("parts")` gives them back."""
+    settings = [part.settings for part in parts]
+    write_model(folder, kind, facts | {"parts": settings}, State.arrays_of(parts))
 
 
 def read_model(folder: Path, kind: str) -> tuple[Facts, Arrays]:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from wingtrace.calib.rig import Rig, default_names, per_camera
 from wingtrace.core.errors import InputError, listing
-from wingtrace.formats.results import RECORDING, Recording
+from wingtrace.formats.results import RECORDING, RIG, Recording, read_recording
+from wingtrace.formats.rigs import read_rig
 from wingtrace.project.track.inputs import RigFile, rig_for_videos
 from wingtrace.video.reader import open_video
 from wingtrace.video.source import Video
@@ -105,3 +106,14 @@ def open_footage(stack: ExitStack, folder: Path, recording: Recording) -> list[V
             stack.enter_context(open_video(path, fps=recording.fps, rotate=source.rotate))
         )
     return videos
+
+
+def open_folder(stack: ExitStack, folder: Path) -> OpenCameras:
+    recording = read_recording(folder)
+    return OpenCameras(
+        [source.name for source in recording.sources],
+        open_footage(stack, folder, recording),
+        [source.offset for source in recording.sources],
+        [source.rotate for source in recording.sources],
+        read_rig(folder / RIG) if recording.in_space else None,
+    )

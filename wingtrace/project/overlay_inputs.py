@@ -13,11 +13,10 @@ from wingtrace.formats import results
 from wingtrace.formats.detections import is_detections, read_detections
 from wingtrace.formats.points import in_our_pixels, read_stored_points, read_tracks
 from wingtrace.formats.recognition import Container, container_of
-from wingtrace.formats.rigs import read_rig
 from wingtrace.formats.stored import Layout
 from wingtrace.formats.text.table import read_table
 from wingtrace.project import cameras
-from wingtrace.project.footage import Cameras, OpenCameras, open_footage
+from wingtrace.project.footage import Cameras, OpenCameras, open_folder
 from wingtrace.project.track.inputs import RigFile
 from wingtrace.video.reader import open_video
 
@@ -71,16 +70,12 @@ def _open_folder(stack: ExitStack, footage: Footage) -> tuple[OpenCameras, list[
     ):
         remedy = "Name the videos instead, or give no more than one --tracks."
         raise InputError("this folder has its own cameras and rig.", remedy, folder)
-    recording = results.read_recording(folder)
-    names = [source.name for source in recording.sources]
+    opened = open_folder(stack, folder)
     tracks = read_tracks(footage.tracks[0] if footage.tracks else folder / results.TRACKS)
     views = [tracks]
     if tracks.cameras:
-        views = [Tracks(tracks.table[tracks.table["camera"] == name]) for name in names]
-    rig = read_rig(folder / results.RIG) if recording.in_space else None
-    offsets = [source.offset for source in recording.sources]
-    turns = [source.rotate for source in recording.sources]
-    return OpenCameras(names, open_footage(stack, folder, recording), offsets, turns, rig), views
+        views = [Tracks(tracks.table[tracks.table["camera"] == name]) for name in opened.names]
+    return opened, views
 
 
 def _read_drawn(path: Path, sizes: Sequence[Size], origin: Origin | None) -> Tracks:

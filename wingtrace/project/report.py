@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from wingtrace.core.errors import InputError
 from wingtrace.formats.results import REPORT
 from wingtrace.render.page import with_part
 
@@ -12,3 +13,12 @@ def report_with(folder: Path, key: str, part: str) -> dict[Path, str]:
     return (
         {path: with_part(path.read_text("utf-8", "replace"), key, part)} if path.is_file() else {}
     )
+
+
+def report_path(given: Path) -> Path:
+    """Where an evaluation goes: the .html file that is named, or into the folder."""
+    if given.suffix == ".html":
+        return given
+    if given.is_file():
+        raise InputError("this is a file.", "Name a folder for the report, or a .html file.", given)
+    return given / REPORT

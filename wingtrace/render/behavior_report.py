@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT, track_hex
+from wingtrace.render.confusion import draw_confusion
 from wingtrace.render.figures import figure_bytes, literal
 
 Figures = Mapping[str, Any]
@@ -68,28 +69,14 @@ def _curves(figures: Figures, curves: Sequence[Floats]) -> str:
 
 
 def _confusion(confusion: Figures) -> str:
-    names = list(map(literal, confusion["classes"]))
+    names = confusion["classes"]
     figure = Figure((11, min(2.8 + 0.35 * len(names), 6)), layout="constrained")
     sides = (
         ("recall", "mean_diagonal", "labelled", "found"),
         ("precision", "transposed_mean_diagonal", "found", "labelled"),
     )
     for axes, (key, mean, down, across) in zip(figure.subplots(1, 2), sides, strict=True):
-        shares = np.array(confusion[key])
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
-        for (row, column), share in np.ndenumerate(shares):
-            if share >= 0.005:
-                axes.text(
-                    column,
-                    row,
-                    f"{share:.0%}",
-                    ha="center",
-                    va="center",
-                    fontsize=8,
-                    color="w" if share > 0.5 else "k",
-                )
-        axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
-        axes.set_yticks(range(len(names)), names)
+        draw_confusion(axes, np.array(confusion[key]), names)
         axes.set(title=f"Mean diagonal {confusion[mean]:.1%}", ylabel=down, xlabel=across)
     return _shown(figure, "The confusion matrix and its transpose")
 

@@ -112,7 +112,7 @@ def _is_within(own: Floats, other: Floats, bearing: float) -> bool:
     )
 
 
-def _body(
+def body_of(
     rng: np.random.Generator, flight: Floats, fps: float, wingbeat_hz: float
 ) -> dict[str, Floats]:
     """A Flock's columns for one bat."""
@@ -167,7 +167,7 @@ def manoeuvring(
     # The bat that is planned least far goes next, so it knows where all the others are.
     while min(lengths := [len(flight) for flight in plans.flights]) <= lag + frames:
         plans.extend(int(np.argmin(lengths)))
-    bodies = [_body(rng, own[1 + lag :][:frames], fps, wingbeat_hz) for own in plans.flights]
+    bodies = [body_of(rng, own[1 + lag :][:frames], fps, wingbeat_hz) for own in plans.flights]
     columns = {
         key: np.stack([body[key] for body in bodies], axis=1).reshape(-1, *column.shape[1:])
         for key, column in bodies[0].items()

@@ -13,7 +13,7 @@ WINGED = ("head", "tail", "left_tip", "right_tip")
 
 def sensed(*points, keypoints=KEYPOINTS, fps=FPS, by_animal=True, extras=None):
     animals = animals_of(as_tracks(*points, keypoints=keypoints), keypoints, fps)
-    return Senses.of([animals], keypoints, by_animal).signals(animals, extras)
+    return Senses.of([animals], keypoints, by_animal).signals(animals, [extras] if extras else [])
 
 
 def flyer(frames=400, hertz=8.0, fps=200.0):

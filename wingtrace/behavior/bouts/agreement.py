@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wingtrace.behavior.bouts.rows import Rows, runs_of
-from wingtrace.core.arrays import Floats, Ints, Mask, ranges
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, ranges
 
 OVERLAP = 0.5  # of two bouts' union, above which they match
 NONE = "(none)"
@@ -59,10 +59,6 @@ def f1_of(counts: Ints) -> Floats:
     return _share(2 * counts[..., 0], counts[..., 1] + counts[..., 2])
 
 
-def _mean(values: Floats) -> float:
-    return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
-
-
 def _confusion(comparisons: Sequence[Comparison], behaviors: Sequence[str]) -> dict[str, Any]:
     """Rows are true classes in `recall`, and found classes in `precision`."""
     counts = np.zeros((len(behaviors) + 1,) * 2)
@@ -78,8 +74,8 @@ def _confusion(comparisons: Sequence[Comparison], behaviors: Sequence[str]) -> d
         "classes": [*behaviors, NONE][: len(kept)],
         "recall": recall.tolist(),
         "precision": precision.tolist(),
-        "mean_diagonal": _mean(np.diag(recall)),
-        "transposed_mean_diagonal": _mean(np.diag(precision)),
+        "mean_diagonal": finite_mean(np.diag(recall)),
+        "transposed_mean_diagonal": finite_mean(np.diag(precision)),
     }
 
 
@@ -118,7 +114,7 @@ def agreement(
         for own in comparisons
         for marks in (own.true, own.found)
     )
-    return {name: _mean(values) for name, values in figures.items()} | {
+    return {name: finite_mean(values) for name, values in figures.items()} | {
         "frames": int(sum(own.scored.sum() for own in comparisons)),
         "overlap": overlap,
         "behaviors": [
@@ -130,7 +126,7 @@ def agreement(
         "recordings": [
             {
                 "name": own.name,
-                "frame_f1": _mean(f1_of(each[:, 0])),
+                "frame_f1": finite_mean(f1_of(each[:, 0])),
                 "behaviors": dict(zip(behaviors, map(amounts, each), strict=True)),
             }
             for own, each in zip(comparisons, counts, strict=True)

@@ -16,7 +16,7 @@ from wingtrace.behavior.bouts.stages import fitted_stages, scores_through
 from wingtrace.behavior.bouts.targets import Marks, classes_of, exclude_each_other
 from wingtrace.core.arrays import Floats, Mask, Singles
 from wingtrace.core.choices import Aim, BoutMethod, Post
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, require_seed
 from wingtrace.core.state import State
 
 _LEAST_BOUT_FRAMES, _MOST_BOUT_S = 6.0, 5.0  # limits to the time scale that windows follow
@@ -39,8 +39,7 @@ class Settings:
             raise InputError("nothing can follow hmm or box in --post.", "Give, say, context,hmm.")
         if not all(0 < window <= 3600 for window in self.windows_s):
             raise InputError("a window is not between 0 and 3600.", "Give --windows in seconds.")
-        if not 0 <= self.seed < 2**31:
-            raise InputError(f"--seed is {self.seed}.", "Give 0 or more, and under two billion.")
+        require_seed(self.seed)
 
 
 @dataclass(frozen=True, eq=False)

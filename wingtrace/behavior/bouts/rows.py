@@ -59,6 +59,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.frames)
 
+    @property
+    def is_lone(self) -> bool:
+        """Whether there is just track 0, whose results then need no track."""
+        return bool(self.tracks[0] == self.tracks[-1] == 0)
+
     @cached_property
     def bounds(self) -> Ints:
         return run_bounds(self.tracks, self.frames, 1)

@@ -1,7 +1,8 @@
 """How a model sees a recording: the keypoints that it needs, and the signals made of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +17,26 @@ from wingtrace.core.bouts import EVERY_TRACK
 
 @dataclass(frozen=True, eq=False)
 class Extras:
-    """The user's own per-frame features. A row of `EVERY_TRACK` holds for all animals."""
+    """More features for each frame. A row of `EVERY_TRACK` holds for all animals."""
 
     names: Sequence[str]
     tracks: Ints
     frames: Ints
-    values: Floats  # (rows, names)
+    values: Floats | Singles  # (rows, names)
+    source: str = "extra"
+
+    @property
+    def is_shared(self) -> bool:
+        return bool((self.tracks == EVERY_TRACK).all())
 
     def on(self, rows: Rows) -> dict[str, Singles]:
         order = np.lexsort((self.frames, self.tracks))
-        is_shared = bool((self.tracks == EVERY_TRACK).all())
-        tracks = np.full(len(rows), EVERY_TRACK) if is_shared else rows.tracks
+        tracks = np.full(len(rows), EVERY_TRACK) if self.is_shared else rows.tracks
         found, is_there = Rows(self.tracks[order], self.frames[order]).find(tracks, rows.frames)
         return {
-            f"extra: {name}": np.where(is_there, own[order[found]], np.nan).astype(np.float32)
+            f"{self.source}: {name}": np.where(is_there, own[order[found]], np.nan).astype(
+                np.float32
+            )
             for name, own in zip(self.names, self.values.T, strict=True)
         }
 
@@ -43,7 +50,7 @@ def has_company(animals: Animals) -> bool:
 class Senses:
     """`is_pooled` if the labels belong to a whole group, and not to one of its animals."""
 
-    skeleton: Skeleton
+    skeleton: Skeleton | None  # None if the tracks themselves are not used
     is_social: bool
     is_pooled: bool
 
@@ -52,9 +59,22 @@ class Senses:
         cls, recordings: Sequence[Animals], keypoints: Sequence[str], by_animal: bool
     ) -> "Senses":
         is_social = any(map(has_company, recordings))
-        return cls(skeleton_of(recordings, keypoints), is_social, is_social and not by_animal)
+        skeleton = skeleton_of(recordings, keypoints) if keypoints else None
+        return cls(skeleton, is_social, is_social and not by_animal)
 
-    def signals(self, animals: Animals, extras: Extras | None = None) -> Signals:
-        signals = signals_of(animals, self.skeleton, self.is_social)
-        signals = signals.beside(extras.on(signals.rows)) if extras else signals
-        return signals.pooled(round(LONGEST_ABSENCE_S * animals.fps)) if self.is_pooled else signals
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> "Senses":
+        skeleton = stored["skeleton"] and Skeleton(**stored["skeleton"])
+        return cls(skeleton, stored["is_social"], stored["is_pooled"])
+
+    def signals(self, animals: Animals, extras: Sequence[Extras] = ()) -> Signals:
+        signals = Signals(animals.rows, {})
+        if self.skeleton:
+            signals = signals_of(animals, self.skeleton, self.is_social)
+        for own in extras:
+            signals = signals if own.is_shared else signals.beside(own.on(signals.rows))
+        if self.is_pooled:
+            signals = signals.pooled(round(LONGEST_ABSENCE_S * animals.fps))
+        for own in extras:
+            signals = signals.beside(own.on(signals.rows)) if own.is_shared else signals
+        return signals

@@ -7,7 +7,15 @@ from pathlib import Path
 
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
-from wingtrace.formats.bouts import bento, boris_export, boris_project, caltech, own, parquet
+from wingtrace.formats.bouts import (
+    bento,
+    boris_export,
+    boris_project,
+    caltech,
+    instants,
+    own,
+    parquet,
+)
 from wingtrace.formats.bouts.columns import BEHAVIOR, plain
 from wingtrace.formats.bouts.label_columns import read_marks, with_header
 from wingtrace.formats.bouts.per_frame import read_per_frame
@@ -29,6 +37,8 @@ def _is_header(cells: Sequence[str]) -> bool:
 def _from_table(table: Table, request: Request) -> Bouts:
     if boris_export.is_header(table.header):
         return boris_export.read_boris_export(table, request)
+    if request.instants and instants.holds_instants(table):
+        return instants.read_instants(table, request)
     if own.is_header(table.header):
         return own.read_own(table, request)
     if boris_export.lacks_header(table):
@@ -56,7 +66,11 @@ def _from_text(path: Path, request: Request) -> Bouts:
     elif bento.is_bento(text[:_HEAD]):
         bouts = bento.read_bento(text, request, path)
     else:
-        bouts = _from_table(parse_worded_table(path, text, _is_header), request)
+
+        def is_header(cells: Sequence[str]) -> bool:
+            return _is_header(cells) or (request.instants and instants.is_header(cells))
+
+        bouts = _from_table(parse_worded_table(path, text, is_header), request)
     subjects = bouts.table["individual"].dropna() if "individual" in bouts.table else []
     if guessed and not "".join([*bouts.behaviors, *subjects]).isascii():
         warn(
@@ -79,15 +93,16 @@ def read_bouts(
     fps: float | None = None,
     observation: str | None = None,
     channel: str | None = None,
+    instants: bool = False,
 ) -> Bouts:
     """Read labelled bouts in any format that docs/bouts.md lists.
 
     `fps` is the tracks' frame rate: it turns seconds into frames, and a file that counts frames at
     another rate is refused. `observation` picks one of a file's recordings, and `channel` one of
-    its streams, channels, categories or videos.
+    its streams, channels, categories or videos. With `instants`, a table of onsets is read too.
     """
     require_positive(fps, "--fps")
-    path, request = Path(path), Request(fps, observation, channel)
+    path, request = Path(path), Request(fps, observation, channel, instants)
     with blaming(path):
         container = container_of(path)
         if container not in (Container.TABLE, Container.PARQUET):

@@ -27,6 +27,7 @@ class Request:
     fps: float | None = None
     observation: str | None = None
     channel: str | None = None
+    instants: bool = False  # whether single frames may stand for labels
     heeded: tuple[str, ...] = ()
 
     def rate_for_seconds(self, stated: float | None) -> float:

@@ -12,6 +12,7 @@ from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import require_positive
 from wingtrace.formats.bouts.boris_events import NO_SUBJECT
 from wingtrace.formats.bouts.parquet import parquet_bytes
+from wingtrace.formats.tables import table_bytes
 
 _BORIS_COLUMNS = (
     "Observation id,Observation date,Description,Observation type,Source,Time offset (s),"
@@ -36,7 +37,7 @@ def bouts_bytes(bouts: Bouts, path: Path) -> bytes:
     kept += [name for name in ("score", "individual") if name in table]
     if path.suffix.casefold() in (".parquet", ".pq"):
         return parquet_bytes(bouts, table[kept])
-    return str(table[kept].to_csv(index=False, sep=_delimiter(path), lineterminator="\n")).encode()
+    return table_bytes(table[kept], path)
 
 
 def _subjects(table: pd.DataFrame) -> list[str]:

@@ -1,7 +1,7 @@
 """The work of `wingtrace behavior evaluate`: a model, a method, or one rater against another."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,17 @@ from wingtrace.behavior.bouts.targets import label_every_frame, marks_of
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
-from wingtrace.project.behavior.labels import LabelFiles, subjects_of, with_tracks
+from wingtrace.project.behavior.folds import cross_validated, read_for_folds
+from wingtrace.project.behavior.labels import (
+    LabelFiles,
+    for_everyone,
+    has_tracks,
+    subjects_of,
+    with_tracks,
+)
 from wingtrace.project.behavior.model import Model, read_model
 from wingtrace.project.behavior.recordings import Recording, RecordingFiles, one_for_each
+from wingtrace.project.report import report_path
 from wingtrace.render.behavior_report import Ethogram, behavior_report
 
 _MOST_ETHOGRAMS, _MOST_ROWS = 12, 200_000_000
@@ -46,28 +54,13 @@ class _Outcome:
     doubts: Sequence[str] = ()
 
 
-def _for_everyone(bouts: Bouts) -> Bouts:
-    return replace(bouts, table=bouts.table.assign(track=EVERY_TRACK))
-
-
-def _has_tracks(bouts: Bouts) -> bool:
-    return bool((bouts.column("track") != EVERY_TRACK).any())
-
-
 def compared(
     model: Model, recording: Recording, labels: Bouts, behaviors: Sequence[str]
 ) -> Comparison:
     """A labelled frame in which the animal was not tracked counts as missed."""
     rows, found = model.find(recording)
-    by_animal = _has_tracks(labels) and not model.senses.is_pooled
-    labels = labels if by_animal else _for_everyone(labels)
-    tracks = rows.tracks if by_animal else np.full(len(rows), EVERY_TRACK)
-    first, last = rows.bounds[:-1], rows.bounds[1:] - 1
-    tracked = np.array([tracks[first], rows.frames[first], rows.frames[last] + 1])
-    labelled = np.array(labels.stretches())[:, (labels.column("track") != EVERY_TRACK) == by_animal]
-    owners, starts, stops = np.hstack([tracked, labelled])
-    wider = Rows.covering(owners, starts, stops)
-    places, kept = wider.find(tracks, rows.frames)[0], list(map(model.behaviors.index, behaviors))
+    labels, wider, places = model.perception.beside(labels, rows)
+    kept = list(map(model.behaviors.index, behaviors))
     marks, chances = np.zeros((len(kept), len(wider)), bool), np.zeros((len(kept), len(wider)))
     for row, index in enumerate(kept):
         marks[row, places[found.marks[index]]] = True
@@ -91,26 +84,10 @@ def _importance(model: Model) -> dict[str, dict[str, float]]:
 
 def _of_model(job: EvaluateJob, folder: Path, progress: Callable[[str], None]) -> _Outcome:
     model = read_model(folder)
-    recordings = job.recordings.read(model.shape)
+    recordings = job.recordings.read(model.perception.shape, progress)
     labels = job.labels.read(recordings)
-    named = job.labels.names_in(labels)
-    behaviors = [name for name in model.behaviors if name in named or not job.labels.behaviors]
-    if not set(named) & set(behaviors):
-        raise InputError(
-            f"the labels are of {listing(named)}, but the model knows {listing(model.behaviors)}.",
-            "Give labels with the model's names.",
-        )
-    doubts = []
-    if unknown := [name for name in named if name not in model.behaviors]:
-        doubts.append(
-            f"the model does not know {listing(unknown)}, so those labels are not scored."
-        )
-    if learnt := [own.path for own in recordings if own.fingerprint in model.learnt]:
-        doubts.append(
-            f"the model learnt from {listing(learnt)}, so it does better "
-            "here than on new recordings. "
-            "For a fair figure give others, or leave out the model to cross-validate."
-        )
+    behaviors, doubts = job.labels.among(model.behaviors, labels)
+    doubts += model.perception.flattery(recordings)
     progress("Detecting")
     comparisons = [
         compared(model, *pair, behaviors) for pair in zip(recordings, labels, strict=True)
@@ -119,57 +96,42 @@ def _of_model(job: EvaluateJob, folder: Path, progress: Callable[[str], None]) -
         f"{folder} against the labels",
         behaviors,
         comparisons,
-        model.shape.fps,
+        model.perception.shape.fps,
         _importance(model),
         doubts,
     )
 
 
 def _cross_validated(job: EvaluateJob, progress: Callable[[str], None]) -> _Outcome:
-    if (folds := min(job.folds, len(job.recordings.tracks))) < 2:
-        raise InputError(
-            "cross-validation takes two recordings or more, and as many --folds.",
-            "Frames of one recording are too alike to test each other. "
-            "Give more, or a model first.",
-        )
-    recordings = job.recordings.read()
-    if len({own.fingerprint for own in recordings}) < len(recordings):
-        raise InputError(
-            "a recording is given twice, so it would be tested on itself.", "Give each once."
-        )
+    recordings, folds = read_for_folds(job.recordings, job.folds, progress)
     labels = job.labels.read(recordings)
-    behaviors, comparisons = job.labels.names_in(labels), dict[int, Comparison]()
-    for fold in range(folds):
-        progress(f"Fold {fold + 1} of {folds}")
-        held = range(fold, len(recordings), folds)
-        rest = [index for index in range(len(recordings)) if index not in held]
-        try:
-            model = Model.trained(
-                [recordings[i] for i in rest], [labels[i] for i in rest], behaviors, job.settings
-            )[0]
-        except InputError as error:
-            error.cause = f"without {listing(recordings[i].path for i in held)}, {error.cause}"
-            raise
-        comparisons |= {i: compared(model, recordings[i], labels[i], behaviors) for i in held}
+    behaviors = job.labels.names_in(labels)
+    model, comparisons = cross_validated(
+        recordings,
+        labels,
+        folds,
+        lambda some, theirs: Model.trained(some, theirs, behaviors, job.settings)[0],
+        lambda model, recording, own: compared(model, recording, own, behaviors),
+        progress,
+    )
     title = f"{job.settings.method}, cross-validated over {folds} folds of whole recordings"
     return _Outcome(
         title,
         behaviors,
-        [comparisons[i] for i in sorted(comparisons)],
-        model.shape.fps,
+        comparisons,
+        model.perception.shape.fps,
         _importance(model),
     )
 
 
-def _of_raters(
-    name: Path, one: Bouts, other: Bouts, behaviors: Sequence[str], gapless: bool
-) -> Comparison:
+def comparable(name: Path, one: Bouts, other: Bouts) -> tuple[Bouts, Bouts, Rows]:
+    """Two scorings of one recording with the same tracks, and the rows of both."""
     subjects = sorted({*subjects_of(one), *subjects_of(other)})
     if subjects_of(one) and subjects_of(other):
         numbers = {subject: number for number, subject in enumerate(subjects)}
         one, other = with_tracks(one, numbers), with_tracks(other, numbers)
-    if not (_has_tracks(one) and _has_tracks(other)):
-        one, other = _for_everyone(one), _for_everyone(other)
+    if not (has_tracks(one) and has_tracks(other)):
+        one, other = for_everyone(one), for_everyone(other)
     counts = [own.frame_count for own in (one, other) if own.frame_count is not None]
     if len(set(counts)) > 1:
         warn(
@@ -189,7 +151,13 @@ def _of_raters(
             "Compare a part.",
             name,
         )
-    rows = Rows.covering(tracks, 0 * tracks, np.full(len(tracks), length))
+    return one, other, Rows.covering(tracks, 0 * tracks, np.full(len(tracks), length))
+
+
+def _of_raters(
+    name: Path, one: Bouts, other: Bouts, behaviors: Sequence[str], gapless: bool
+) -> Comparison:
+    one, other, rows = comparable(name, one, other)
     true = marks_of(one, behaviors, rows, gapless)
     scored = true.scored & ~rows.marked(other, [UNSCORED])[0]
     return Comparison(str(name), rows, true.on, rows.marked(other, behaviors), scored)
@@ -244,10 +212,7 @@ def evaluate_files(
     """Write the report. Returns the figures."""
     if not 0 <= job.overlap < 1:
         raise InputError(f"--overlap is {job.overlap:g}.", "Give 0 or more, and under 1.")
-    if job.folder.is_file() and job.folder.suffix != ".html":
-        raise InputError(
-            "this is a file.", "Name a folder for the report, or a .html file.", job.folder
-        )
+    path = report_path(job.folder)
     progress("Reading")
     if job.against:
         outcome = _between_raters(job)
@@ -272,7 +237,6 @@ def evaluate_files(
         for i in range(len(outcome.behaviors))
         if has_chances
     ]
-    path = job.folder if job.folder.suffix == ".html" else job.folder / "report.html"
     write_together(
         {
             path: behavior_report(

@@ -16,6 +16,14 @@ from wingtrace.project.behavior.recordings import Recording, one_for_each
 _OVERHANG_S, _OVERHANG_SHARE = 2.0, 0.01  # scoring tools and trackers often differ by some frames
 
 
+def has_tracks(bouts: Bouts) -> bool:
+    return bool((bouts.column("track") != EVERY_TRACK).any())
+
+
+def for_everyone(bouts: Bouts) -> Bouts:
+    return replace(bouts, table=bouts.table.assign(track=EVERY_TRACK))
+
+
 def with_tracks(bouts: Bouts, numbers: dict[str, int]) -> Bouts:
     """Bouts of a named animal get its track's number."""
     table = bouts.table
@@ -110,9 +118,16 @@ class LabelFiles:
     unscored: Sequence[str] = ()
     observation: str | None = None
     channel: str | None = None
+    instants: bool = False
 
     def read_one(self, path: Path, fps: float | None) -> Bouts:
-        bouts = read_bouts(path, fps=fps, observation=self.observation, channel=self.channel)
+        bouts = read_bouts(
+            path,
+            fps=fps,
+            observation=self.observation,
+            channel=self.channel,
+            instants=self.instants,
+        )
         names = bouts.table["behavior"]
         table = bouts.table.assign(behavior=names.where(~names.isin(self.unscored), UNSCORED))
         return replace(bouts, table=table)
@@ -151,3 +166,16 @@ class LabelFiles:
                 "the labels have no examples of any behaviour.", "Label some bouts.", self.paths[0]
             )
         return names
+
+    def among(self, known: Sequence[str], labels: Sequence[Bouts]) -> tuple[list[str], list[str]]:
+        """Which of a model's behaviours to score, and a doubt if the labels have others."""
+        named = self.names_in(labels)
+        behaviors = [name for name in known if name in named or not self.behaviors]
+        if not set(named) & set(behaviors):
+            raise InputError(
+                f"the labels are of {listing(named)}, but the model knows {listing(known)}.",
+                "Give labels with the model's names.",
+            )
+        unknown = [name for name in named if name not in known]
+        doubt = f"the model does not know {listing(unknown)}, so those labels are not scored."
+        return behaviors, [doubt] * bool(unknown)

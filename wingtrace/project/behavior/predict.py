@@ -9,16 +9,14 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats.bouts.writing import boris_bytes, bouts_bytes
 from wingtrace.project.behavior.model import read_model
-from wingtrace.project.behavior.recordings import read_recording
+from wingtrace.project.behavior.recordings import RecordingFiles
 
 
 @dataclass(frozen=True)
 class PredictJob:
     model: Path
-    tracks: Path
+    recording: RecordingFiles
     output: Path
-    fps: float | None = None
-    features: Path | None = None
     boris: Path | None = None
 
 
@@ -26,18 +24,12 @@ def predict_files(
     job: PredictJob, progress: Callable[[str], None] = lambda _: None
 ) -> dict[str, Any]:
     """Write the bouts. Returns a summary."""
-    own = list(job.tracks.glob("*")) if job.tracks.is_dir() else []
-    inputs = [
-        job.tracks,
-        job.features,
-        *(path for path in own if path.stem in ("tracks", "keypoints", "pose")),
-    ]
-    refuse_overwriting([job.output, job.boris], inputs)
+    refuse_overwriting([job.output, job.boris], job.recording.paths)
     if job.boris and job.boris.resolve() == job.output.resolve():
         raise InputError("both tables would go here.", "Give --boris another name.", job.boris)
     model = read_model(job.model)
     progress("Reading")
-    recording = read_recording(job.tracks, job.fps, job.features, model.shape)
+    (recording,) = job.recording.read(model.perception.shape, progress)
     progress("Detecting")
     fps = recording.shape.fps
     bouts = replace(model.bouts(*model.find(recording)), frame_count=recording.length, fps=fps)

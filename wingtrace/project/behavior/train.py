@@ -27,11 +27,11 @@ class TrainJob:
 def train_files(job: TrainJob, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
     """Write the model's folder. Returns a summary."""
     one_for_each(job.labels.paths, len(job.recordings.tracks), "--labels")
+    models.require_room_for_model(job.folder, KIND)
     progress("Reading")
-    recordings = job.recordings.read()
+    recordings = job.recordings.read(progress=progress)
     labels = job.labels.read(recordings)
     behaviors = job.labels.names_in(labels)
-    models.require_room_for_model(job.folder, KIND)
     model, comparisons = Model.trained(recordings, labels, behaviors, job.settings, progress)
     model.write(job.folder)
     figures = agreement(comparisons, behaviors)
@@ -51,7 +51,7 @@ def train_files(job: TrainJob, progress: Callable[[str], None] = lambda _: None)
         "frames": figures["frames"],
         "exclusive": len(model.detector.groups) == 1,
         "gapless": model.gapless,
-        "pooled": model.senses.is_pooled,
+        "pooled": model.perception.senses.is_pooled,
         "behaviors": figures["behaviors"],
         "written": [str(job.folder)],
     }

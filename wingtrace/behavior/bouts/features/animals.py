@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wingtrace.behavior.bouts.rows import Rows
-from wingtrace.core.arrays import Ints, Singles
+from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.jit import kernel
 from wingtrace.core.tracks import Tracks
 
@@ -20,6 +20,20 @@ class Animals:
     points: Singles  # (keypoints, 2 or 3, rows), NaN where unseen
     seen: Singles  # (rows,): the share of the keypoints that were there before bridging
     fps: float
+    origin: Sequence[float] = ()  # what was subtracted from the points
+
+    @classmethod
+    def unseen(cls, frames: int, fps: float) -> "Animals":
+        """One without any keypoint, for a recording that has no tracks."""
+        rows = Rows(np.zeros(frames, np.int64), np.arange(frames))
+        return cls(rows, np.empty((0, 2, frames), np.float32), np.ones(frames, np.float32), fps)
+
+    @property
+    def middles(self) -> Floats:
+        """(rows, 2 or 3), where the tracks had them; NaN if no keypoint is known."""
+        counts = np.isfinite(self.points).sum(axis=0)
+        middles: Floats = (np.nansum(self.points, axis=0) / np.where(counts, counts, np.nan)).T
+        return middles + self.origin
 
 
 @kernel
@@ -54,11 +68,13 @@ def animals_of(tracks: Tracks, keypoints: Sequence[str], fps: float) -> Animals:
     rows = Rows.covering(owners, frames, frames + 1, round(LONGEST_ABSENCE_S * fps))
     cells = kinds[used].astype(np.int64), rows.find(owners, frames)[0][np.cumsum(is_new) - 1]
     points = np.full((len(keypoints), len(tracks.axes), len(rows)), np.nan, np.float32)
+    origin = []
     for index, axis in enumerate(tracks.axes):
         values = table[axis].to_numpy(np.float64)[used]
         if len(values):  # single precision would blur a path that lies far from the origin
             points[:, index][cells] = values - values[0]
+            origin.append(float(values[0]))
     seen = np.isfinite(points[:, 0]).mean(axis=0, dtype=np.float32)
     for series in points.reshape(len(keypoints) * len(tracks.axes), len(rows)):
         _bridge(series, rows.bounds, round(_BRIDGED_S * fps))
-    return Animals(rows, points, seen, fps)
+    return Animals(rows, points, seen, fps, origin)

@@ -1,0 +1,144 @@
+"""Features of video: their speed and memory, and what can be learnt from them alone.
+
+python benchmarks/video_features.py [speed] [actions]
+"""
+
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from itertools import chain, islice, repeat
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from clips import TEST_PEOPLE, weizmann_clips
+from common import DATA, print_table
+
+from wingtrace import Tracks, write_tracks
+from wingtrace.behavior.bouts.detector import Settings
+from wingtrace.behavior.bouts.features.animals import Animals
+from wingtrace.behavior.clips.classifier import METHODS
+from wingtrace.behavior.clips.clip import surveyed
+from wingtrace.core.bouts import Bouts
+from wingtrace.core.choices import BoutMethod, VideoFeature
+from wingtrace.core.tracks import Label
+from wingtrace.formats.bouts.writing import bouts_bytes
+from wingtrace.project.behavior.evaluate import EvaluateJob, evaluate_files
+from wingtrace.project.behavior.labels import LabelFiles
+from wingtrace.project.behavior.recordings import RecordingFiles
+from wingtrace.project.behavior.sight import Filming, Looking, Sight
+from wingtrace.project.behavior.train import TrainJob, train_files
+from wingtrace.project.clips.reading import Reading
+from wingtrace.video.reader import open_video
+from wingtrace.video.writer import write_video
+
+FRAMES, LONGER = 600, 10
+
+
+def timed(work):
+    start = time.process_time()
+    work()
+    return f"{FRAMES / (time.process_time() - start):.0f}"
+
+
+def peak_mb(work):
+    """Of numpy's and Python's allocations, without the result, and the result's own."""
+    tracemalloc.start()
+    (extras,) = work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (peak - extras.values.nbytes) / 1e6, extras.values.nbytes / 1e6
+
+
+def feature_row(kind, short, long, follow_px, path):
+    def filmed(video, times):
+        animals = Animals.unseen(FRAMES * times, 30)
+        points = np.tile(path.T[None], times).astype(np.float32)
+        return Filming(video, [video], None), Animals(
+            animals.rows, points, animals.seen, 30, [0, 0]
+        )
+
+    sight = Sight.learnt([filmed(short, 1)], Looking([kind], follow_px), lambda _: None)
+    row = [f"`{kind}`", "a crop" if follow_px else "the whole frame"]
+    row.append(timed(lambda: sight.features(*filmed(short, 1))))
+    if follow_px:
+        return [*row, "", ""]
+    (brief, _), (lengthy, result) = (
+        peak_mb(lambda own=own: sight.features(*filmed(*own)))
+        for own in ((short, 1), (long, LONGER))
+    )
+    return [*row, f"{brief:.0f}, {lengthy:.0f} MB", f"{result:.1f} MB"]
+
+
+def speed(folder):
+    short, long = folder / "short.mp4", folder / "long.mp4"
+    with open_video(DATA / "dlc-openfield/videos/m3v1mp4.mp4") as video:
+        frames = list(islice(chain.from_iterable(video.frames() for _ in range(99)), FRAMES))
+        path = surveyed(frames, video.size).path
+    write_video(short, frames, 30)
+    write_video(long, chain.from_iterable(repeat(frames, LONGER)), 30, preset="ultrafast")
+
+    def rows():
+        with open_video(short, threaded=False) as video:
+            yield ["decoding alone", "", timed(lambda: sum(1 for _ in video.frames())), "", ""]
+        for follow_px in (0, 200):
+            yield from (feature_row(kind, short, long, follow_px, path) for kind in VideoFeature)
+        for method in METHODS:
+            reading = Reading(method, follow_px=0)
+            pace = timed(lambda own=reading: own.read([short], lambda _: None))
+            yield [f"`clips --method {method}`", "the whole frame", pace, "", ""]
+
+    lengths = f"Working memory at {FRAMES} and {FRAMES * LONGER} frames"
+    print_table(["Features", "Of", "Frames a second", lengths, "The longer's result"], rows())
+
+
+def write_people(folder):
+    """Each person's clips, in a random order, as one video with its bouts and its path."""
+    rng, people = np.random.default_rng(0), {}
+    for person, action, _, volume in weizmann_clips():
+        people.setdefault(person, []).append((action, volume))
+    for person, clips in people.items():
+        actions, volumes = zip(*(clips[i] for i in rng.permutation(len(clips))), strict=True)
+        stops, volume = np.cumsum(list(map(len, volumes))), np.concatenate(volumes)
+        tifffile.imwrite(folder / f"{person}.tif", volume)
+        labels = folder / f"{person}_bouts.csv"
+        labels.write_bytes(bouts_bytes(Bouts.of(actions, [0, *stops[:-1]], stops), labels))
+        middles = np.array([np.argwhere(own).mean(axis=0)[::-1] for own in volume])
+        write_tracks(
+            folder / f"{person}.csv", Tracks.from_grid([Label("center")], middles[:, None])
+        )
+    return list(people)
+
+
+def action_row(folder, people, name, looking):
+    def files(is_test):
+        own = [folder / person for person in people if (person in TEST_PEOPLE) == is_test]
+        videos = [path.with_suffix(".tif") for path in own if looking != Looking()]
+        tracks = [path.with_suffix(".csv") for path in own]
+        how = Looking() if is_test else looking
+        labels = LabelFiles([Path(f"{path}_bouts.csv") for path in own])
+        return RecordingFiles(tracks, 25, videos=videos, looking=how), labels
+
+    train_files(TrainJob(*files(False), folder / "model", Settings(BoutMethod.TREES)))
+    figures = evaluate_files(EvaluateJob(*files(True), folder, folder / "model"))
+    return [name, f"{figures['frame_f1']:.3f}", f"{figures['confusion']['mean_diagonal']:.3f}"]
+
+
+def actions(folder):
+    people = write_people(folder)
+    choices = {"the path alone": Looking()}
+    choices |= {f"`{kind}` alone": Looking([kind], 100, alone=True) for kind in VideoFeature}
+    choices["the path and `hog-hof`"] = Looking([VideoFeature.HOG_HOF], 100)
+    print_table(
+        ["Features", "Frame F1", "Mean diagonal"],
+        (action_row(folder, people, *own) for own in choices.items()),
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["speed", "actions"]:
+        with tempfile.TemporaryDirectory() as scratch:
+            {"speed": speed, "actions": actions}[part](Path(scratch))

@@ -1,0 +1,1 @@
+"""Classifying short clips, each of one behaviour."""

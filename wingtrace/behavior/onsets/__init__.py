@@ -1,0 +1,1 @@
+"""Finding the frame in which an action starts."""

@@ -1,0 +1,1 @@
+"""Features of video itself, shared by bouts, onsets and clips."""
