@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from wingtrace.calib.lens import Lens
     from wingtrace.calib.rig import Rig
     from wingtrace.calib.triangulate import triangulate
+    from wingtrace.calib.uncertainty.covariance import plausible_rigs
     from wingtrace.calib.wand.calibrate import calibrate_wand
     from wingtrace.core.errors import DataWarning, InputError
     from wingtrace.core.tracks import Tracks
@@ -28,6 +29,7 @@ __all__ = [
     "Tracks",
     "calibrate_dlt",
     "calibrate_wand",
+    "plausible_rigs",
     "read_rig",
     "read_tracks",
     "triangulate",
@@ -46,6 +48,7 @@ _MODULES = {
     "Tracks": "core.tracks",
     "calibrate_dlt": "calib.known_points",
     "calibrate_wand": "calib.wand.calibrate",
+    "plausible_rigs": "calib.uncertainty.covariance",
     "read_rig": "formats.rigs",
     "read_tracks": "formats.points",
     "triangulate": "calib.triangulate",

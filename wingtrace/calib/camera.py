@@ -1,11 +1,12 @@
 """A lens placed in the world."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from wingtrace.calib import projection
 from wingtrace.calib.lens import Lens
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats, unit
 
 
@@ -15,6 +16,8 @@ class Camera:
 
     `dltdv_lens` is the lens model that came with a camera's DLT coefficients. `lens` matches it
     closely; only the `dltdv` method, which must repeat DLTdv's digits, uses the original.
+    `doubt` is this camera's (15, modes) rows of a root of the rig's covariance, in the terms of
+    `bundle.parameters`, with turns about the camera's own centre.
     """
 
     name: str
@@ -22,6 +25,8 @@ class Camera:
     rotation: Floats
     translation: Floats
     dltdv_lens: Lens | None = None
+    timing: Timing = field(default_factory=Timing)
+    doubt: Floats | None = None
 
     @property
     def position(self) -> Floats:
@@ -53,6 +58,7 @@ class Camera:
             lens=self.lens.negated_y(),
             rotation=about_turn[:, None] * self.rotation,
             translation=about_turn * self.translation,
+            doubt=None,
         )
 
     def turned(self, quarters: int) -> "Camera":
@@ -74,14 +80,27 @@ class Camera:
         )
         spin = np.eye(3)
         spin[:2, :2] = roll
-        return Camera(self.name, lens, spin @ self.rotation, spin @ self.translation).turned(
+        pose = spin @ self.rotation, spin @ self.translation
+        doubt = None if self.doubt is None else _turned_doubt(self.doubt, spin, lens.fisheye)
+        return Camera(self.name, lens, *pose, None, self.timing.turned(), doubt).turned(
             quarters - 1
         )
 
     def reframed(self, rotation: Floats, origin: Floats, scale: float = 1.0) -> "Camera":
         """The same camera in a world where the old point X is `scale * rotation @ (X - origin)`."""
+        of_shifts = np.where(np.arange(15) // 3 == 1, scale, 1.0)[:, None]
         return replace(
             self,
             rotation=self.rotation @ rotation.T,
             translation=scale * (self.rotation @ origin + self.translation),
+            doubt=None if self.doubt is None else of_shifts * self.doubt,
         )
+
+
+def _turned_doubt(doubt: Floats, spin: Floats, is_fisheye: bool) -> Floats:
+    turned = doubt.copy()
+    turned[:3], turned[3:6] = np.linalg.det(spin) * spin @ doubt[:3], spin @ doubt[3:6]
+    turned[6:10] = doubt[6] + doubt[7], -doubt[7], -doubt[9], doubt[8]
+    if not is_fisheye:
+        turned[[13, 12]] = spin[:2, :2] @ doubt[[13, 12]]
+    return turned

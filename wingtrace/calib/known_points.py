@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from wingtrace.calib import dlt, geometry
 from wingtrace.calib.bundle import selection
-from wingtrace.calib.bundle.adjust import Adjustment, Observations, adjust
+from wingtrace.calib.bundle.adjust import Adjustment, adjust
 from wingtrace.calib.bundle.parameters import free_parameters
+from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig, default_names, per_camera, sizes_per_camera
 from wingtrace.calib.triangulation.linear import triangulate_linear
+from wingtrace.calib.uncertainty.covariance import covariance_of, root_of, with_doubt
 from wingtrace.core.arrays import Floats, Mask, finite_rms, is_seen, length_of, principal_spreads
 from wingtrace.core.errors import InputError, listing
 
@@ -111,7 +114,8 @@ def _calibrate_camera(
     lens: Lens | None,
     size: tuple[int, int] | None,
     lens_terms: Sequence[str] | None,
-) -> tuple[Camera, Mask]:
+) -> tuple[Camera, Mask, Floats]:
+    """And which clicks it kept, and its covariance."""
     if len(world) < _LEAST_POINTS or _is_flat(world):
         flat = f"the known points that {name} sees lie in one plane."
         few = f"{name} sees {len(world)} known points."
@@ -149,7 +153,8 @@ def _calibrate_camera(
             _USUAL_CAUSE,
         )
     kept = (misses <= max(6 * np.median(misses), 2.0)) | (len(world) < _LEAST_TO_SCREEN)
-    return _refined(camera, world[kept], pixels[kept], expected, terms).rig.cameras[0], kept
+    last = _refined(camera, world[kept], pixels[kept], expected, terms)
+    return last.rig.cameras[0], kept, covariance_of(fit, last.free)
 
 
 def _doubts(rig: Rig, world: Floats, seen: Mask, kept: Mask, residuals_px: Floats) -> list[str]:
@@ -207,9 +212,9 @@ def calibrate_dlt(
     guesses = per_camera(lenses, count, "lenses") if lenses else [None] * count
     sizes = sizes_per_camera(size, count) if size is not None else [None] * count
     seen = is_seen(clicks) & is_seen(known)
-    cameras, kept = [], np.zeros_like(seen)
+    cameras, roots, kept = [], [], np.zeros_like(seen)
     for index, sees in enumerate(seen):
-        camera, kept[index, sees] = _calibrate_camera(
+        camera, kept[index, sees], covariance = _calibrate_camera(
             rng,
             names[index],
             known[sees],
@@ -219,7 +224,8 @@ def calibrate_dlt(
             lens_terms,
         )
         cameras.append(camera)
-    rig = Rig(tuple(cameras))
+        roots.append(root_of(covariance))
+    rig = with_doubt(Rig(tuple(cameras)), block_diag(*roots))
     residuals_px = rig.residuals_px(known, clicks)
     doubts = _doubts(rig, known, seen, kept, residuals_px)
     rebuilt = triangulate_linear(rig.packed, np.where(kept[..., None], clicks, np.nan)).points

@@ -9,6 +9,7 @@ import numpy as np
 
 from wingtrace.calib import projection
 from wingtrace.calib.camera import Camera
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats, length_of
 from wingtrace.core.errors import InputError, listing
 
@@ -65,6 +66,22 @@ class Rig:
     @property
     def mirrored(self) -> bool:
         return all(camera.mirrored for camera in self.cameras)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether some camera is out of step, or has a rolling shutter."""
+        return any(camera.timing for camera in self.cameras)
+
+    @property
+    def doubt(self) -> Floats | None:
+        """(cameras * 15, modes): times its transpose, the covariance. None if that is unknown."""
+        known = [camera.doubt for camera in self.cameras if camera.doubt is not None]
+        is_whole = len(known) == len(self) and len({own.shape for own in known}) == 1
+        return np.vstack(known) if is_whole else None
+
+    def timed(self, timings: Iterable[Timing]) -> "Rig":
+        pairs = zip(self.cameras, timings, strict=True)
+        return replace(self, cameras=tuple(replace(c, timing=timing) for c, timing in pairs))
 
     @property
     def positions(self) -> Floats:

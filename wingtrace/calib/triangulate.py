@@ -2,26 +2,31 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline
+from wingtrace.calib.timing.resampling import at_common_frames
 from wingtrace.calib.triangulation.diagnosis import diagnose
 from wingtrace.calib.triangulation.dltdv import triangulate_dltdv
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import Triangulation
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.core.arrays import Floats, is_seen, spread_evenly
+from wingtrace.calib.uncertainty.points import with_sigma
+from wingtrace.core.arrays import Floats, Ints, is_seen, spread_evenly
 from wingtrace.core.choices import LONGEST_GAP, Method, chosen
 from wingtrace.core.errors import InputError, require_positive
+from wingtrace.core.views import Views
 
 _SAMPLE_PER_CAMERA = 120
 _GROSS = 4.0  # times the automatic limit: views that far apart do not show the same point
 # Weighing and outvoting cope with doubtful detections; the plain methods need them removed.
 _LEAST_CONFIDENCE = {Method.ROBUST: 0.1, Method.LINEAR: 0.5, Method.DLTDV: 0.5}
+_UNTIMED = "the cameras of this rig are not in step, which only timed=True allows for."
 
 _METHODS: dict[Method, Callable[[Rig, Floats, float, Floats | None], Triangulation]] = {
     Method.ROBUST: lambda rig, pixels, limit, weights: triangulate_robust(
@@ -40,6 +45,7 @@ class Settings:
     min_views: int = 2
     max_gap: int = LONGEST_GAP
     bones: Sequence[tuple[int, int]] = ()
+    sigma: bool = False
 
     def __post_init__(self) -> None:
         require_positive(self.max_error_px, "the largest error")
@@ -112,8 +118,12 @@ def triangulate_rows(
     confidence: Floats | None,
     settings: Settings,
     timeline: Timeline | None = None,
+    kinds: Ints | None = None,
 ) -> Triangulation:
-    """Triangulate (cameras, rows, 2) pixels; with a `timeline`, as smooth paths."""
+    """Triangulate (cameras, rows, 2) pixels; with a `timeline`, as smooth paths.
+
+    Rows of one of the `kinds`, such as a keypoint, are taken to be equally noisy.
+    """
     weights = None
     if confidence is not None:
         confidence = np.nan_to_num(confidence, nan=1.0)
@@ -132,7 +142,14 @@ def triangulate_rows(
         result.discard(doubtful)
         trust = np.where(is_seen(pixels), 1.0 if weights is None else weights, 0.0)
         result = smooth_paths(
-            rig.packed, pixels, trust, result, timeline, settings.max_gap, settings.bones
+            rig.packed,
+            pixels,
+            trust,
+            result,
+            timeline,
+            settings.max_gap,
+            settings.bones,
+            settings.sigma,
         )
         losses = losses if np.isnan(result.points).all() else list(_smoothing_losses(result, trust))
     elif count := np.count_nonzero(doubtful):
@@ -141,6 +158,8 @@ def triangulate_rows(
             "kept, and error_px shows them; --max-error leaves them out."
         )
     warnings += losses
+    if settings.sigma:
+        result = with_sigma(rig, result, pixels, weights, kinds)
     if not sample.shape[1]:
         sure = (
             ""
@@ -161,6 +180,19 @@ def _timeline_of(shape: tuple[int, ...], bones: Sequence[tuple[int, int]]) -> Ti
     return Timeline(series, frames, kinds, tracks)
 
 
+def _at_common_frames(
+    rig: Rig, clicks: Floats, rated: Floats | None
+) -> tuple[Floats, Floats | None]:
+    grid = clicks.reshape(*clicks.shape[:2], -1, 2)
+    views = Views.of_grid(grid, None if rated is None else rated.reshape(grid.shape[:3]))
+    views = at_common_frames(views, rig).until(grid.shape[1])
+    if views.confidence is not None:
+        rated = np.full(grid.shape[:3], np.nan)
+        rated[:, views.frames, views.series] = views.confidence
+        rated = rated.reshape(clicks.shape[:-1])
+    return views.grid().reshape(clicks.shape), rated
+
+
 def triangulate(
     rig: Rig,
     pixels: ArrayLike,
@@ -173,28 +205,45 @@ def triangulate(
     smooth: bool = False,
     max_gap: int = LONGEST_GAP,
     bones: Sequence[tuple[int, int]] = (),
+    sigma: bool = False,
+    timed: bool = False,
 ) -> Triangulation:
     """Points in the world from (cameras, ..., 2) pixels, NaN where unseen.
 
     `method` is "robust", "linear" or "dltdv". `confidence` is (cameras, ...), from 0 to 1.
     With `smooth`, pixels are (cameras, frames, ..., keypoints, 2), gaps up to `max_gap` frames
     are bridged, and each pair of keypoint indices in `bones` keeps its distance.
+    `sigma` asks for error bars. With `timed` or `smooth` the axis after cameras is each one's own
+    frames, and the rig's timing is allowed for; the result is at as many common frames.
     Read the result's `warnings`: they say when it cannot be trusted.
     """
     settings = Settings(
-        chosen(Method, method), min_confidence, max_error_px, min_views, max_gap, tuple(bones)
+        chosen(Method, method),
+        min_confidence,
+        max_error_px,
+        min_views,
+        max_gap,
+        tuple(bones),
+        sigma,
     )
     clicks = np.asarray(pixels, dtype=np.float64)
     rated = None if confidence is None else np.asarray(confidence, dtype=np.float64)
-    if clicks.ndim < 2 + smooth or (len(clicks), clicks.shape[-1]) != (len(rig), 2) or len(rig) < 2:
+    if (
+        clicks.ndim < 2 + (smooth or timed)
+        or (len(clicks), clicks.shape[-1]) != (len(rig), 2)
+        or len(rig) < 2
+    ):
         raise InputError(
             f"the pixels have shape {clicks.shape}, and the rig has {len(rig)} cameras.",
-            f"Give (cameras, {'frames, ' * smooth}..., 2), with two cameras or more.",
+            f"Give (cameras, {'frames, ' * (smooth or timed)}..., 2), with two cameras or more.",
         )
     if rated is not None and rated.shape != clicks.shape[:-1]:
         raise InputError(f"the confidence has shape {rated.shape}.", f"Give {clicks.shape[:-1]}.")
     if settings.bones and not smooth:
         raise InputError("bones are kept only in smooth paths.", "Add smooth=True.")
+    unheeded = [_UNTIMED] if rig.is_timed and not (smooth or timed) else []
+    if rig.is_timed and not unheeded:
+        clicks, rated = _at_common_frames(rig, clicks, rated)
     timeline = _timeline_of(clicks.shape[1:-1], settings.bones) if smooth else None
     if smooth:
         clicks, rated = (
@@ -203,12 +252,16 @@ def triangulate(
         )
     shape, rated = clicks.shape[1:-1], None if rated is None else rated.reshape(len(rig), -1)
     found = triangulate_rows(rig, clicks.reshape(len(rig), -1, 2), rated, settings, timeline)
-    points, error_px = found.points.reshape(*shape, 3), found.error_px.reshape(shape)
-    used = found.used.reshape(len(rig), *shape)
-    if smooth:
-        points, error_px, used = (
-            np.moveaxis(points, -2, 0),
-            np.moveaxis(error_px, -1, 0),
-            np.moveaxis(used, -1, 1),
-        )
-    return Triangulation(points, error_px, used, found.warnings)
+
+    def shaped(values: NDArray[Any]) -> NDArray[Any]:
+        """From (rows, ...)."""
+        grid = values.reshape(*shape, *values.shape[1:])
+        return np.moveaxis(grid, len(shape) - 1, 0) if smooth else grid
+
+    return Triangulation(
+        shaped(found.points),
+        shaped(found.error_px),
+        np.moveaxis(shaped(found.used.T), -1, 0),
+        (*found.warnings, *unheeded),
+        None if found.sigma is None else shaped(found.sigma),
+    )

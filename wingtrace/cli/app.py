@@ -16,6 +16,7 @@ from wingtrace.cli import (
     onsets,
     overlay,
     pose,
+    sync,
     track,
     triangulate,
     wingbeat,
@@ -30,6 +31,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.add_typer(calibrate.app, name="calibrate")
+app.command()(sync.sync)
 app.command()(triangulate.triangulate)
 app.command()(track.track)
 app.command()(pose.pose)

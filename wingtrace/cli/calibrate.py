@@ -1,5 +1,6 @@
-"""`wingtrace calibrate wand` and `wingtrace calibrate dlt`."""
+"""`wingtrace calibrate`."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,11 +9,12 @@ from typer import Argument, Option, Typer
 
 from wingtrace.cli import options, running
 from wingtrace.cli.running import Progress, Summary
-from wingtrace.core.choices import Origin
-from wingtrace.core.errors import listing
+from wingtrace.core.choices import Ends, Origin
+from wingtrace.core.errors import InputError, listing
 
 if TYPE_CHECKING:
     from wingtrace.calib.alignment import ReferenceKind
+    from wingtrace.calib.board.pattern import Pattern
     from wingtrace.project.clicks import Optics
 
 app = Typer(no_args_is_help=True, help="Find the cameras' lenses and positions.")
@@ -25,6 +27,11 @@ LensTerms = Annotated[
         help="Fit just these of focal, center, aspect, k1, k2, k3, k4 and tangential, or none. "
         "By default, those that the clicks support.",
     ),
+]
+Fisheye = Annotated[bool, Option("--fisheye", help="Use the fisheye lens model.")]
+SolveTiming = Annotated[
+    bool,
+    Option("--timing/--no-timing", help="Solve offsets, drift and rolling shutter where possible."),
 ]
 
 
@@ -48,6 +55,16 @@ def _camera_table(summary: Summary) -> Iterator[str]:
     return running.table(header, ([camera[key] for key in keys] for camera in summary["cameras"]))
 
 
+def _timing(summary: Summary) -> Iterator[str]:
+    if "offset" in summary["cameras"][0]:
+        yield f"Timing fitted: {listing(summary['timing_terms']) or 'none'}"
+        rows = (
+            [own["name"], f"{own['offset']:.3f}", f"{own['rate']:.6f}", f"{own['readout']:.3f}"]
+            for own in summary["cameras"]
+        )
+        yield from running.table(("camera", "offset frames", "rate", "readout frames"), rows)
+
+
 def describe_wand(summary: Summary) -> Iterator[str]:
     yield (
         f"Wand score {summary['wand_score_percent']:.2f}%, keeping {summary['wand_pairs_kept']} of "
@@ -63,6 +80,7 @@ def describe_wand(summary: Summary) -> Iterator[str]:
         ]:
             yield f"Wand rows {action}: {listing(rows, 20)}"
     yield f"Lens terms fitted: {listing(summary['lens_terms']) or 'none'}"
+    yield from _timing(summary)
     gravity = f"; g = {summary['gravity_m_s2']:.2f} m/s2" if "gravity_m_s2" in summary else ""
     yield f"Alignment: {summary['alignment']}{gravity}"
     yield from running.written(summary)
@@ -79,7 +97,10 @@ def _describe_dlt(summary: Summary) -> Iterator[str]:
 @app.command()
 def wand(
     points: Annotated[
-        Path, Argument(help="Clicks on the wand's two ends, or an easyWandData.mat.")
+        list[Path],
+        Argument(
+            help="Clicks on the wand's ends, an easyWandData.mat, or a video for each camera."
+        ),
     ],
     length: Annotated[
         float | None, Option(metavar="M", help="The wand's length in metres.")
@@ -104,7 +125,14 @@ def wand(
     ] = None,
     fps: options.Fps = None,
     origin: options.OriginOption = None,
-    fisheye: Annotated[bool, Option("--fisheye", help="Use the fisheye lens model.")] = False,
+    fisheye: Fisheye = False,
+    ends: Annotated[
+        Ends | None,
+        Option(case_sensitive=False, help="In videos; warm is bright. Default: what shows best."),
+    ] = None,
+    offsets: options.Offsets = None,
+    rates: options.Rates = None,
+    timing: SolveTiming = True,
     lens_terms: LensTerms = None,
     cameras: options.CameraNames = None,
     seed: Annotated[
@@ -116,7 +144,11 @@ def wand(
     """Calibrate from a wand of known length. Writes the rig, and an HTML report beside it."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.calibrate import WandFiles, calibrate_wand_files
+        from wingtrace.project.calibrate.clicked import (
+            WandFiles,
+            calibrate_wand_files,
+            videos_among,
+        )
 
         given: dict[ReferenceKind, Path | None] = {
             "axes": axes,
@@ -125,10 +157,14 @@ def wand(
             "throw": throw,
         }
         alignments = {kind: path for kind, path in given.items() if path}
-        files = WandFiles(points, length, background or [], alignments, fps)
+        clocks = options.numbers(offsets, "--offsets"), options.numbers(rates, "--rates")
+        videos = videos_among(points)
+        files = WandFiles(
+            points[0], length, background or [], alignments, fps, videos, ends, *clocks
+        )
         optics = _optics(profile, size, origin, cameras, lens_terms)
         return calibrate_wand_files(
-            files, optics, output, fisheye=fisheye, seed=seed, progress=progress
+            files, optics, output, fisheye=fisheye, timing=timing, seed=seed, progress=progress
         )
 
     running.run(work, describe_wand, as_json)
@@ -151,10 +187,146 @@ def dlt(
     """Calibrate from an object whose points have known 3D positions."""
 
     def work(_: Progress) -> Summary:
-        from wingtrace.project.calibrate import calibrate_dlt_files
+        from wingtrace.project.calibrate.clicked import calibrate_dlt_files
 
         return calibrate_dlt_files(
             points, world, _optics(profile, size, origin, cameras, lens_terms), output
         )
 
     running.run(work, _describe_dlt, as_json)
+
+
+def _describe_board(summary: Summary) -> Iterator[str]:
+    printed = [word for word in ("inverted", "legacy") if summary[word]]
+    yield f"Found {', '.join([summary['board'], *printed])}; error {summary['error_px']:.2f} px"
+    yield from _camera_table(summary)
+    if summary.get("lenses_only"):
+        yield "These are lenses alone, for the --profile of `calibrate wand`"
+    yield from running.written(summary)
+
+
+def _pattern(
+    charuco: str | None,
+    checker: str | None,
+    square: float,
+    marker: float | None,
+    dictionary: str | None,
+) -> "Pattern":
+    from wingtrace.calib.board.detection import dictionary_called
+    from wingtrace.calib.board.pattern import Pattern
+
+    if bool(charuco) == bool(checker) or (checker and (marker or dictionary)):
+        remedy = "Give --charuco with --marker and --dictionary, or --checker."
+        raise InputError("the board is of one kind or the other.", remedy)
+    if not (
+        sides := re.fullmatch(
+            r" *([0-9]{1,4}) *[xX\u00d7*,] *([0-9]{1,4}) *", charuco or checker or ""
+        )
+    ):
+        raise InputError(f"the board is '{charuco or checker}'.", "Give two counts, as in 8x11.")
+    across, down = map(int, sides.groups())
+    if checker:
+        return Pattern((across, down), square)
+    name = dictionary_called(dictionary or "4X4_1000")
+    return Pattern(
+        (across - 1, down - 1), square, 0.75 * square if marker is None else marker, name
+    )
+
+
+@app.command()
+def board(
+    videos: Annotated[
+        list[Path], Argument(metavar="VIDEO", help="A video or a folder of images for each camera.")
+    ],
+    square: Annotated[float, Option(metavar="M", help="The side of a square, in metres.")],
+    charuco: Annotated[
+        str | None, Option(metavar="8x11", help="A ChArUco board with so many squares.")
+    ] = None,
+    marker: Annotated[
+        float | None, Option(metavar="M", help="The side of a marker. Default: 3/4 of a square.")
+    ] = None,
+    dictionary: Annotated[
+        str | None, Option(metavar="NAME", help="Of the markers. Default: 4X4_1000.")
+    ] = None,
+    checker: Annotated[
+        str | None, Option(metavar="7x4", help="A checkerboard with so many inner corners.")
+    ] = None,
+    lenses_only: Annotated[
+        bool, Option("--lenses-only", help="Each camera was shown the board on its own.")
+    ] = False,
+    fisheye: Fisheye = False,
+    profile: options.Profiles = None,
+    lens_terms: LensTerms = None,
+    offsets: options.Offsets = None,
+    frames: Annotated[int, Option(metavar="N", help="How many of each video to search.")] = 300,
+    cameras: options.CameraNames = None,
+    output: Output = Path("rig.toml"),
+    as_json: options.AsJson = False,
+) -> None:
+    """Calibrate lenses, or lenses and rig, from a checkerboard or a ChArUco board."""
+
+    def work(progress: Progress) -> Summary:
+        from wingtrace.project.calibrate.board import calibrate_board_files
+        from wingtrace.project.calibrate.filmed import Filmed
+
+        optics = _optics(profile, None, None, cameras, lens_terms)
+        return calibrate_board_files(
+            Filmed(videos, optics, options.numbers(offsets, "--offsets")),
+            _pattern(charuco, checker, square, marker, dictionary),
+            output,
+            fisheye=fisheye,
+            lenses_only=lenses_only,
+            frames=frames,
+            progress=progress,
+        )
+
+    running.run(work, _describe_board, as_json)
+
+
+def _describe_refinement(summary: Summary) -> Iterator[str]:
+    yield f"Moved: {listing(summary['moved']) or 'no camera'}. Geometry fitted: {summary['fitted']}"
+    keys = ("name", "points", "error_before_px", "error_px", "turned_deg")
+    header = ("camera", "points", "error px before", "after", "turned degrees")
+    yield from running.table(header, ([own[key] for key in keys] for own in summary["cameras"]))
+    yield from _timing(summary)
+    yield from running.written(summary)
+
+
+@app.command()
+def refine(
+    inputs: Annotated[
+        list[Path],
+        Argument(metavar="DIR", help="A folder of `track`; or points, as for `triangulate`."),
+    ],
+    rig: Annotated[Path, Option(metavar="FILE", help="The rig to improve.")],
+    timing: SolveTiming = True,
+    offsets: options.Offsets = None,
+    rates: options.Rates = None,
+    origin: options.OriginOption = None,
+    size: options.SizeOption = None,
+    profile: options.Profiles = None,
+    crop: options.Crops = None,
+    cameras: options.CameraNames = None,
+    output: Output = Path("refined.toml"),
+    as_json: options.AsJson = False,
+) -> None:
+    """Improve a rig from tracked animals: mend a camera that has moved, and solve the timing."""
+
+    def work(progress: Progress) -> Summary:
+        from wingtrace.project.calibrate.refine import refine_files
+        from wingtrace.project.triangulate import Sources
+
+        sources = Sources(
+            inputs,
+            rig,
+            origin,
+            sizes=options.sizes(size),
+            profiles=profile or [],
+            crops=crop or [],
+            cameras=options.camera_names(cameras),
+            offsets=options.numbers(offsets, "--offsets"),
+            rates=options.numbers(rates, "--rates"),
+        )
+        return refine_files(sources, output, timing, progress)
+
+    running.run(work, _describe_refinement, as_json)

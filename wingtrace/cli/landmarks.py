@@ -58,7 +58,7 @@ def _cameras(
         RigFile(rig, origin, (), profile or []) if rig else None,
         fps,
         options.camera_names(names),
-        options.whole_numbers(offsets, "--offsets"),
+        options.numbers(offsets, "--offsets"),
         options.whole_numbers(rotate, "--rotate") or [0],
     )
 

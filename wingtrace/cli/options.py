@@ -49,8 +49,16 @@ Offsets = Annotated[
     Option(
         "--offsets",
         metavar="N,N,...",
-        help="The frame of each video that shows the common frame 0.",
+        help="The frame of each camera that shows the common frame 0; it may have a fraction.",
     ),
+]
+Rates = Annotated[
+    str | None,
+    Option("--rates", metavar="N,N,...", help="Each camera's frames per second, if they differ."),
+]
+Crops = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="Where a cropped video lay in the image; once a camera."),
 ]
 Rotate = Annotated[
     str | None,
@@ -81,6 +89,12 @@ def whole_numbers(text: str | None, option: str) -> list[int]:
     if not all(re.fullmatch(r"[-+]?[0-9]{1,9}", word) for word in words(text)):
         raise InputError(f"{option} is '{text}'.", "Give whole numbers, with commas between.")
     return list(map(int, words(text)))
+
+
+def numbers(text: str | None, option: str) -> list[float]:
+    if not all(re.fullmatch(r"[-+]?[0-9]{1,9}(\.[0-9]*)?", word) for word in words(text)):
+        raise InputError(f"{option} is '{text}'.", "Give numbers, with commas between.")
+    return list(map(float, words(text)))
 
 
 def sizes(text: str | None) -> list[tuple[int, int]]:

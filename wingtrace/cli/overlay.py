@@ -73,7 +73,7 @@ def overlay(
             RigFile(rig, origin, profiles=profile or []) if rig else None,
             fps,
             options.camera_names(cameras),
-            options.whole_numbers(offsets, "--offsets"),
+            options.numbers(offsets, "--offsets"),
             options.whole_numbers(rotate, "--rotate") or [0],
             origin,
             bouts,

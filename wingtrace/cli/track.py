@@ -52,6 +52,7 @@ def track(
         Option(metavar="FRAMES", help="For how long an animal may be unseen and keep its track."),
     ] = LONGEST_GAP,
     offsets: options.Offsets = None,
+    rates: options.Rates = None,
     rotate: options.Rotate = None,
     cameras: options.CameraNames = None,
     origin: options.OriginOption = None,
@@ -74,11 +75,12 @@ def track(
             RigFile(rig, origin, options.sizes(size), profile or []) if rig else None,
             fps,
             options.camera_names(cameras),
-            options.whole_numbers(offsets, "--offsets"),
+            options.numbers(offsets, "--offsets"),
             options.whole_numbers(rotate, "--rotate") or [0],
             animals,
             top_view,
             max_gap,
+            options.numbers(rates, "--rates"),
         )
         return track_files(job, progress)
 

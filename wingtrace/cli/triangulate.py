@@ -18,6 +18,9 @@ def describe(summary: Summary) -> Iterator[str]:
     )
     error = f"; median error {summary['error_px']:.2f} px" * bool(summary["points"])
     yield "{} of {} with {} in {}".format(*counts) + error
+    if summary["points"]:
+        unknown = ", from pixel noise alone" * (not summary["sigma_includes_calibration"])
+        yield f"A typical point is unsure by {summary['sigma']:.2g}{unknown}"
     if summary["smooth"]:
         yield f"{summary['from_one_view']} rest on one view, and {summary['bridged']} bridge gaps"
     keys = ("name", "frames", "seen", "used", "error_px")
@@ -70,11 +73,10 @@ def triangulate(
     ] = None,
     size: options.SizeOption = None,
     profile: options.Profiles = None,
-    crop: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE", help="Where a cropped video lay in the image; once a camera."),
-    ] = None,
+    crop: options.Crops = None,
     cameras: options.CameraNames = None,
+    offsets: options.Offsets = None,
+    rates: options.Rates = None,
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Also draw the tracks, as .png, .svg or .pdf.")
     ] = None,
@@ -100,6 +102,8 @@ def triangulate(
                 profile or [],
                 crop or [],
                 names,
+                options.numbers(offsets, "--offsets"),
+                options.numbers(rates, "--rates"),
             ),
             output,
             Settings(method, min_confidence, max_error, min_views, max_gap),

@@ -110,6 +110,21 @@ class ClipMethod(StrEnum):
     POINTS_SVM = "points-svm"
 
 
+class Cue(StrEnum):
+    """What videos are synchronised by."""
+
+    SOUND = "sound"
+    FLASH = "flash"
+
+
+class Ends(StrEnum):
+    """How a wand's ends differ from the rest. Warm ones are bright."""
+
+    BRIGHT = "bright"
+    COLORED = "colored"
+    DARK = "dark"
+
+
 class Scene(StrEnum):
     BATS = "bats"
     MOTH = "moth"

@@ -22,6 +22,28 @@ class Views:
     confidence: Floats | None  # (cameras, rows), NaN where the source gives none
     frame_count: int
 
+    @classmethod
+    def of_grid(cls, grid: Floats, confidence: Floats | None = None) -> "Views":
+        """From (cameras, frames, points, 2) pixels."""
+        series, frames = np.nonzero(is_seen(grid).any(axis=0).T)
+        rated = None if confidence is None else confidence[:, frames, series]
+        labels = [Label(str(number)) for number in range(grid.shape[2])]
+        return cls(labels, series, frames, grid[:, frames, series], rated, grid.shape[1])
+
+    @property
+    def kinds(self) -> Ints:
+        """Each row's keypoint, numbered."""
+        numbers: Ints = pd.factorize(pd.Index([label.keypoint for label in self.labels]))[0]
+        return numbers[self.series]
+
+    def rows(self, kept: Mask) -> "Views":
+        rated = None if self.confidence is None else self.confidence[:, kept]
+        picked = self.series[kept], self.frames[kept], self.pixels[:, kept]
+        return Views(self.labels, *picked, rated, self.frame_count)
+
+    def until(self, stop: int) -> "Views":
+        return replace(self.rows(self.frames < stop), frame_count=stop)
+
     def with_gaps(self, longest: int) -> "Views":
         """Add an empty row for each frame of every gap up to `longest` frames."""
         jumps = np.diff(self.frames, append=0)
@@ -49,13 +71,17 @@ class Views:
         grid[:, self.frames, self.series] = self.pixels
         return grid
 
-    def placed(self, points: Floats, used: Mask, error_px: Floats) -> Tracks:
+    def placed(
+        self, points: Floats, used: Mask, error_px: Floats, sigma: Floats | None = None
+    ) -> Tracks:
         """Tracks of each row's point in space, which the (cameras, rows) views `used` gave."""
         views = used.sum(axis=0, dtype=np.float64)
         extras = {"views": views, "error_px": error_px}
         if self.confidence is not None:
             rated = np.where(used, np.nan_to_num(self.confidence, nan=1.0), 0.0)
             extras["confidence"] = rated.sum(axis=0) / np.maximum(views, 1)
+        if sigma is not None:
+            extras |= dict(zip(("sigma_x", "sigma_y", "sigma_z"), sigma.T, strict=True))
         return Tracks.from_entries(
             self.labels, self.series, self.frames, points, self.frame_count, extras
         )

@@ -1,7 +1,7 @@
 """rig.toml, which is Anipose's calibration.toml with our own facts under [metadata]."""
 
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,24 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.dlt import skew_px
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats
-from wingtrace.core.errors import InputError, warn
+from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.names import natural_key
 from wingtrace.formats.text.toml import read_toml
 
 FORMAT_VERSION = 1
-_BOOKKEEPING = ("format_version", "written_by", "dltdv_lenses")
+_RESTORE = "Calibrate the rig, or restore that line."
+_BOOKKEEPING = ("format_version", "written_by", "dltdv_lenses", "timing", "covariance")
+_STEPS = (
+    *(f"{kind}_{axis}" for kind in ("turn", "shift") for axis in "xyz"),
+    *("focal", "aspect", "center_x", "center_y", *(f"distortion_{n}" for n in range(5))),
+)
 
 
 def _numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
     if key not in table:
-        raise InputError(f"'{key}' is missing.", "Calibrate the rig, or restore that line.")
+        raise InputError(f"'{key}' is missing.", _RESTORE)
     try:
         values = np.asarray(table[key], dtype=np.float64).ravel()
     except (TypeError, ValueError):
@@ -53,6 +59,41 @@ def _camera(key: str, table: dict[str, Any], dltdv_lenses: dict[str, Any]) -> Ca
     return Camera(name, lens, rotation, _numbers(table, "translation", 3), original)
 
 
+def _timed(camera: Camera, table: dict[str, Any]) -> Camera:
+    own = {"offset": 0, "rate": 1, "readout": [0, 0]} | table
+    (offset,), (rate,) = (_numbers(own, key, 1).tolist() for key in ("offset", "rate"))
+    across, down = _numbers(own, "readout", 2).tolist()
+    return replace(camera, timing=Timing(offset, rate, (across, down)))
+
+
+def _with_doubt(camera: Camera, table: dict[str, Any]) -> Camera:
+    modes = np.size(table.get(_STEPS[0], 0))
+    return replace(camera, doubt=np.array([_numbers(table, step, modes) for step in _STEPS]))
+
+
+def _with_our_facts(cameras: list[Camera], metadata: dict[str, Any], path: Path) -> list[Camera]:
+    """Which are filed under the cameras' names."""
+    for key, added in (("timing", _timed), ("covariance", _with_doubt)):
+        tables = metadata.get(key, {})
+        if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+            raise InputError(
+                "this needs a table for each camera.", _RESTORE, path, f"[metadata.{key}]"
+            )
+        if tables and (missing := [own.name for own in cameras if own.name not in tables]):
+            warn(
+                f"{path} has no {key} for {listing(missing)}. After renaming, rename it there too."
+            )
+        for index, camera in enumerate(cameras):
+            try:
+                cameras[index] = (
+                    added(camera, tables[camera.name]) if camera.name in tables else camera
+                )
+            except InputError as error:
+                place = f"[metadata.{key}.{camera.name}]"
+                raise InputError(error.cause[:200], error.remedy, path, place) from None
+    return cameras
+
+
 def read_toml_rig(path: Path) -> Rig:
     document = read_toml(path)
     metadata = document["metadata"] if isinstance(document.get("metadata"), dict) else {}
@@ -74,6 +115,7 @@ def read_toml_rig(path: Path) -> Rig:
             cameras.append(_camera(key, document[key], metadata.get("dltdv_lenses", {})))
         except InputError as error:
             raise InputError(error.cause, error.remedy, path, f"[{key}]") from None
+    cameras = _with_our_facts(cameras, metadata, path)
     return Rig(tuple(cameras), {k: v for k, v in metadata.items() if k not in _BOOKKEEPING})
 
 
@@ -90,6 +132,17 @@ def _table(camera: Camera) -> dict[str, Any]:
     }
 
 
+def _covariance_text(rig: Rig) -> str:
+    """By hand, since tomli_w would give each of these thousands of numbers a line."""
+    lines = []
+    for camera in rig.cameras:
+        assert camera.doubt is not None
+        lines += ["", tomli_w.dumps({"metadata": {"covariance": {camera.name: {}}}}).strip()]
+        for step, row in zip(_STEPS, camera.doubt.tolist(), strict=True):
+            lines.append(f"{step} = [{', '.join(repr(float(f'{own:.7g}')) for own in row)}]")
+    return "\n".join(lines) + "\n"
+
+
 def toml_text(rig: Rig) -> str:
     if (worst_px := max(skew_px(camera.lens) for camera in rig.cameras)) > 0.5:
         warn(
@@ -103,7 +156,10 @@ def toml_text(rig: Rig) -> str:
         if (lens := camera.dltdv_lens)
     }
     metadata |= {**rig.metadata, **({"dltdv_lenses": originals} if originals else {})}
+    if rig.is_timed:
+        metadata["timing"] = {camera.name: asdict(camera.timing) for camera in rig.cameras}
     # Anipose orders the tables as text, so beyond ten cameras the numbers need equal lengths.
     digits = len(str(len(rig) - 1))
     cameras = {f"cam_{index:0{digits}}": _table(camera) for index, camera in enumerate(rig.cameras)}
-    return tomli_w.dumps(cameras | {"metadata": metadata})
+    text = tomli_w.dumps(cameras | {"metadata": metadata})
+    return text if rig.doubt is None else text + _covariance_text(rig)

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import pyarrow.parquet
 from numpy.typing import NDArray
 
 from wingtrace import __version__
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
@@ -31,7 +32,7 @@ _TRACK_AGAIN = "Run `wingtrace track` again."
 
 @dataclass(frozen=True)
 class Source:
-    """One camera's input. Its frame `f + offset` shows the common frame f."""
+    """One camera's input. Its frame `offset + fraction + rate * f` shows the common frame f."""
 
     name: str
     path: str  # relative to the folder, where it can be
@@ -39,6 +40,25 @@ class Source:
     size: tuple[int, int] | None = None
     rotate: int = 0
     offset: int = 0
+    fraction: float = 0.0
+    rate: float = 1.0
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.offset + self.fraction, self.rate)
+
+    def at_common_frames(self, view: pd.DataFrame) -> pd.DataFrame:
+        """Its rows at the nearest ones. Of a faster camera's, the closest to each is kept."""
+        common = self.timing.common(view["frame"].to_numpy(np.float64))
+        view = view.assign(frame=self.timing.nearest_common(view["frame"].to_numpy()))
+        if self.rate <= 1:
+            return view
+        closest = view.iloc[np.argsort(np.abs(common - view["frame"].to_numpy()), kind="stable")]
+        return closest.drop_duplicates(["frame", "track"]).sort_index()
+
+    def timed(self, timing: Timing) -> "Source":
+        whole = round(timing.offset)
+        return replace(self, offset=whole, fraction=timing.offset - whole, rate=timing.rate)
 
 
 @dataclass(frozen=True)
@@ -148,6 +168,15 @@ def writing_view(path: Path) -> Iterator[ViewWriter]:
             yield writer
         finally:
             writer.close()
+
+
+def read_view_paths(path: Path) -> pd.DataFrame:
+    """A camera's rows without their pictures."""
+    try:
+        names = [name for name in pyarrow.parquet.read_schema(path).names if name != "patch"]
+        return pyarrow.parquet.read_table(path, columns=names).to_pandas()
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"this file cannot be read ({error}).", _TRACK_AGAIN, path) from error
 
 
 def read_view(path: Path, animals: range | None = None) -> tuple[pd.DataFrame, Patches | None]:

@@ -53,7 +53,10 @@ def read_stored_lenses(path: Path) -> tuple[list[Lens], bool]:
 
 
 def read_stored_rig(
-    path: Path, profiles: Sequence[Path] = (), sizes: Sequence[Size] | None = None
+    path: Path,
+    profiles: Sequence[Path] = (),
+    sizes: Sequence[Size] | None = None,
+    lenses_too: bool = False,
 ) -> Rig | StoredCoefficients:
     """`profiles` and `sizes` add what DLT coefficients lack, or replace what came with them."""
     with blaming(path):
@@ -61,7 +64,11 @@ def read_stored_rig(
         if container is Container.TOML:
             if profiles:
                 raise InputError("this rig has its own lenses.", "Leave out --profile.")
-            return anipose.read_toml_rig(path)
+            rig = anipose.read_toml_rig(path)
+            if len(rig) > 1 and rig.metadata.get("fit", {}).get("lenses_only") and not lenses_too:
+                remedy = "Give it to `calibrate wand` or `calibrate board` as their --profile."
+                raise InputError("this file has lenses, but not the cameras' places.", remedy)
+            return rig
         contents = read_matlab(path) if container is Container.MATLAB else {}
         if container is Container.TABLE:
             stored = coefficients.read_coefficients(read_table(path), find_lenses=not profiles)
@@ -132,7 +139,7 @@ def read_rig(
     `profile` the lenses, unless Tforms.mat files lie beside them.
     """
     sizes = None if size is None else sizes_per_camera(size, np.size(size) // 2)
-    stored = read_stored_rig(Path(path), [Path(profile)] if profile else [], sizes)
+    stored = read_stored_rig(Path(path), [Path(profile)] if profile else [], sizes, True)
     if isinstance(stored, Rig):
         return stored
     rig = rig_from_coefficients(stored, chosen(Origin, origin))

@@ -16,7 +16,7 @@ def _mentions(text: str, name: str) -> bool:
     return bool(re.search(before + spelt + after, text.casefold()))
 
 
-def _named_in(path: Path, names: Sequence[str]) -> int | None:
+def named_in(path: Path, names: Sequence[str]) -> int | None:
     for text in (path.stem, path.absolute().parent.name):
         # A name such as A or 1 occurs by chance, so it counts only after the word cam.
         found = [
@@ -45,7 +45,7 @@ def cameras_called(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
 
 def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
     """By the names in the files' own names or folders if all have one, else in the order given."""
-    found = [_named_in(path, names) for path in paths]
+    found = [named_in(path, names) for path in paths]
     named = [index for index in found if index is not None]
     if len(set(named)) == len(paths):
         return named

@@ -6,20 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wingtrace.calib.rig import Rig, default_names, per_camera
+from wingtrace.calib.timing.clock import Timing, timings_for
 from wingtrace.core.errors import InputError, listing
 from wingtrace.formats.results import RECORDING, RIG, Recording, read_recording
 from wingtrace.formats.rigs import read_rig
 from wingtrace.project.track.inputs import RigFile, rig_for_videos
 from wingtrace.video.reader import open_video
 from wingtrace.video.source import Video
-
-
-def offsets_for(offsets: Sequence[int], count: int) -> list[int]:
-    if offsets and len(offsets) != count:
-        raise InputError(
-            f"there are {len(offsets)} offsets for {count} cameras.", "Give one for each."
-        )
-    return list(offsets) or [0] * count
 
 
 def require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
@@ -40,23 +33,45 @@ class OpenCameras:
 
     names: Sequence[str]
     videos: Sequence[Video]
-    offsets: Sequence[int]
+    timings: Sequence[Timing]
     turns: Sequence[int]
     rig: Rig | None
 
     @property
+    def offsets(self) -> list[int]:
+        """In whole frames."""
+        return [round(timing.offset) for timing in self.timings]
+
+    @property
     def lengths(self) -> list[int]:
         """How far each video reaches in common frames."""
-        return [int(v.ticks[-1]) + 1 - at for v, at in zip(self.videos, self.offsets, strict=True)]
+        pairs = zip(self.videos, self.timings, strict=True)
+        return [int(timing.nearest_common(video.ticks[-1:])[0]) + 1 for video, timing in pairs]
+
+    @property
+    def fps(self) -> float | None:
+        """Of the common frames."""
+        pairs = zip(self.videos, self.timings, strict=True)
+        return next((video.fps / timing.rate for video, timing in pairs if video.fps), None)
 
     def shared_fps(self) -> float | None:
+        """For work that cannot allow for different ones."""
         rates = [video.fps for video in self.videos if video.fps]
         if rates and max(rates) > 1.002 * min(rates):
             raise InputError(
                 f"the videos have different frame rates: {listing(f'{rate:g}' for rate in rates)}.",
                 "If they were filmed at one rate, give it with --fps.",
             )
-        return rates[0] if rates else None
+        return self.fps
+
+
+def timings_of(videos: Sequence[Video], offsets: Sequence[float], rig: Rig | None) -> list[Timing]:
+    """The rig's, with the offsets that are given and the frame rates that the files state."""
+    known = [camera.timing for camera in rig.cameras] if rig else []
+    rates = [video.fps for video in videos if video.fps]
+    # One rate for all may only be --fps, which says nothing against the rig's.
+    differ = len(rates) == len(videos) and max(rates) > 1.0005 * min(rates)
+    return timings_for(len(videos), offsets, rates if differ else (), known)
 
 
 @dataclass(frozen=True)
@@ -67,23 +82,22 @@ class Cameras:
     rig: RigFile | None = None
     fps: float | None = None
     names: Sequence[str] = ()
-    offsets: Sequence[int] = ()
+    offsets: Sequence[float] = ()
     rotate: Sequence[int] = (0,)
 
     def open(self, stack: ExitStack, threaded: bool = True) -> OpenCameras:
         require_distinct(self.names, self.paths)
         count = len(self.paths)
-        turns, offsets = (
-            per_camera(self.rotate, count, "rotations"),
-            offsets_for(self.offsets, count),
-        )
+        turns = per_camera(self.rotate, count, "rotations")
+        timings_for(count, self.offsets, ())  # before any work
         videos = [
             stack.enter_context(open_video(path, fps=self.fps, rotate=turn, threaded=threaded))
             for path, turn in zip(self.paths, turns, strict=True)
         ]
         rig = rig_for_videos(self.rig, videos, self.names, turns) if self.rig else None
         names = rig.names if rig else per_camera(self.names or default_names(count), count, "names")
-        return OpenCameras(names, videos, offsets, turns, rig)
+        timings = timings_of(videos, self.offsets, rig)
+        return OpenCameras(names, videos, timings, turns, rig and rig.timed(timings))
 
 
 def open_footage(stack: ExitStack, folder: Path, recording: Recording) -> list[Video]:
@@ -102,9 +116,8 @@ def open_footage(stack: ExitStack, folder: Path, recording: Recording) -> list[V
                 "Move it back, or correct its path here.",
                 folder / RECORDING,
             )
-        videos.append(
-            stack.enter_context(open_video(path, fps=recording.fps, rotate=source.rotate))
-        )
+        fps = recording.fps and recording.fps * source.rate
+        videos.append(stack.enter_context(open_video(path, fps=fps, rotate=source.rotate)))
     return videos
 
 
@@ -113,7 +126,7 @@ def open_folder(stack: ExitStack, folder: Path) -> OpenCameras:
     return OpenCameras(
         [source.name for source in recording.sources],
         open_footage(stack, folder, recording),
-        [source.offset for source in recording.sources],
+        [source.timing for source in recording.sources],
         [source.rotate for source in recording.sources],
         read_rig(folder / RIG) if recording.in_space else None,
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from wingtrace.calib.rig import Rig, per_camera
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Image
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import InputError, listing, require_positive, warn
@@ -56,26 +57,24 @@ def _bodies(stack: ExitStack, folder: Path, rig: Rig | None, look: Look) -> Bodi
     return bodies_in(folder, rig, painter)
 
 
-def _pictures(video: Video, offset: int, frames: range) -> Iterator[tuple[Image, str]]:
-    """Each common frame in BGR, and a note if the camera lacks it."""
-    first, stop = np.searchsorted(video.ticks, [frames.start + offset, frames.stop + offset])
-    stream = zip(
-        video.ticks[first:stop] - offset,
-        video.frames(int(first), int(stop), color=True),
-        strict=False,
-    )
+def _pictures(video: Video, timing: Timing, frames: range) -> Iterator[tuple[Image, str]]:
+    """The frame nearest to each common one, in BGR, and a note if the camera lacks it."""
+    wanted = np.round(timing.own(np.array(frames, np.float64))).astype(np.int64).tolist()
+    first, stop = np.searchsorted(video.ticks, [wanted[0], wanted[-1] + 1]).tolist()
+    stream = zip(video.ticks[first:stop], video.frames(first, stop, color=True), strict=False)
     blank, coming, levels = (
         np.zeros((video.size[1], video.size[0], 3), np.uint8),
         next(stream, None),
         None,
     )
-    for frame in frames:
+    for frame in wanted:
+        while coming is not None and coming[0] < frame:
+            coming = next(stream, None)
         if coming is None or coming[0] != frame:
             yield blank, "no frame"
             continue
         levels = levels or Levels.of(coming[1])
         yield levels.shown(coming[1]), ""
-        coming = next(stream, None)
 
 
 def _frames(length: int, figures: Sequence[Figures], look: Look) -> range:
@@ -119,7 +118,7 @@ def overlay_files(
         if not any(map(len, drawn)):
             warn("there are no tracks to draw.")
         figures = [Figures(tracks, bone_numbers(look.bones, tracks.keypoints)) for tracks in drawn]
-        frames, fps = _frames(length, figures, look), footage.fps or videos[0].fps
+        frames, fps = _frames(length, figures, look), footage.fps or opened.fps
         # Bouts found in tracks that outlast their videos still belong to this recording.
         end = max(length, *(tracks.length for tracks in views))
         behaviors = Behaviors(
@@ -147,7 +146,7 @@ def overlay_files(
         sheet = Sheet(panels, [video.size for video in videos], scene, look.follow, look.height_px)
         streams = [
             prefetched(_pictures(v, at, frames))
-            for v, at in zip(videos, opened.offsets, strict=True)
+            for v, at in zip(videos, opened.timings, strict=True)
         ]
 
         def pictures() -> Iterator[Image]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wingtrace.calib.rig import Size, per_camera
+from wingtrace.calib.timing.clock import timings_for
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.tracks import Tracks
@@ -32,7 +33,7 @@ class Footage:
     rig: RigFile | None = None
     fps: float | None = None
     cameras: Sequence[str] = ()
-    offsets: Sequence[int] = ()
+    offsets: Sequence[float] = ()
     rotate: Sequence[int] = (0,)
     origin: Origin | None = None
     bouts: Path | None = None
@@ -88,7 +89,7 @@ def _read_drawn(path: Path, sizes: Sequence[Size], origin: Origin | None) -> Tra
 
 def _open_cameras(stack: ExitStack, footage: Footage) -> OpenCameras:
     paths, count = footage.inputs, len(footage.inputs)
-    offsets = per_camera(footage.offsets or [0], count, "offsets")
+    offsets = per_camera(footage.offsets, count, "offsets") if footage.offsets else []
     if footage.rig:
         named = Cameras(paths, footage.rig, footage.fps, footage.cameras, offsets, footage.rotate)
         return named.open(stack)
@@ -99,7 +100,7 @@ def _open_cameras(stack: ExitStack, footage: Footage) -> OpenCameras:
         stack.enter_context(open_video(path, fps=footage.fps, rotate=turn))
         for path, turn in zip(paths, turns, strict=True)
     ]
-    return OpenCameras(names, videos, offsets, turns, None)
+    return OpenCameras(names, videos, timings_for(count, offsets, ()), turns, None)
 
 
 def _open_videos(stack: ExitStack, footage: Footage) -> tuple[OpenCameras, list[Tracks]]:

@@ -10,8 +10,10 @@ import numpy as np
 from wingtrace.calib import dlt
 from wingtrace.calib.rig import Rig, Size
 from wingtrace.calib.smoothing.paths import Timeline
+from wingtrace.calib.timing.clock import timings_for
+from wingtrace.calib.timing.resampling import at_common_frames
 from wingtrace.calib.triangulate import Settings, triangulate_rows
-from wingtrace.core.arrays import finite_median, is_seen
+from wingtrace.core.arrays import finite_median, is_seen, length_of
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting, write_together
@@ -39,6 +41,8 @@ class Sources:
     profiles: Sequence[Path] = ()
     crops: Sequence[Path] = ()
     cameras: Sequence[str] = ()
+    offsets: Sequence[float] = ()
+    rates: Sequence[float] = ()
 
 
 def _read_points(sources: Sources, rig_cameras: int) -> list[StoredPoints]:
@@ -82,7 +86,7 @@ def _crop_order(crops: Sequence[Path], rig: Rig) -> list[Path]:
 
 
 def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
-    """The rig's cameras that have points, their joined views, and where each view came from."""
+    """The rig's cameras that have points, their views in their own frames, and their files."""
     stored = rigs.read_stored_rig(sources.rig, sources.profiles, sources.sizes)
     is_dlt = isinstance(stored, StoredCoefficients)
     files = _read_points(
@@ -128,7 +132,12 @@ def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
     joined = join_views(views)
     if rig.metadata.get("source") == rigs.FROM_COEFFICIENTS:
         rig = dlt.facing_points(rig, joined.pixels)
-    return rig, joined, described
+    known = [camera.timing for camera in rig.cameras]
+    return (
+        rig.timed(timings_for(len(rig), sources.offsets, sources.rates, known)),
+        joined,
+        described,
+    )
 
 
 def triangulate_files(
@@ -151,7 +160,16 @@ def triangulate_files(
     )
     progress("Reading")
     rig, views, described = load(sources)
-    if len({view["frames"] for view in described}) > 1:
+    if rig.is_timed:
+        before, views = is_seen(views.pixels).sum(axis=1), at_common_frames(views, rig)
+        rates = np.array([camera.timing.rate for camera in rig.cameras])
+        if (is_seen(views.pixels).sum(axis=1) < 0.7 * before / rates).any():
+            warn(
+                "the cameras are not in step, so points are interpolated in time, and many are "
+                "lost for want of neighbouring frames. If these were filmed in step, give "
+                "--offsets 0 for each camera."
+            )
+    elif len({view["frames"] for view in described}) > 1:
         counts = listing((f"{view['name']} has {view['frames']}" for view in described), 30)
         warn(f"the views differ in length: {counts} frames. They are joined on frame number.")
     timeline = None
@@ -166,11 +184,20 @@ def triangulate_files(
         settings = replace(settings, bones=bone_numbers(bones, keypoints))
     progress("Triangulating")
     with blaming(sources.rig):
-        result = triangulate_rows(rig, views.pixels, views.confidence, settings, timeline)
+        result = triangulate_rows(
+            rig,
+            views.pixels,
+            views.confidence,
+            replace(settings, sigma=True),
+            timeline,
+            views.kinds,
+        )
     for message in result.warnings:
         warn(message)
     progress("Writing")
-    tracks = views.placed(result.points, result.used, result.error_px).timed(fps)
+    tracks = views.placed(result.points, result.used, result.error_px, result.sigma).timed(
+        fps or next(iter(sources.rates), None)
+    )
     files = {output: tracks_bytes(tracks, output)}
     if plot:
         from wingtrace.render.trajectories import trajectory_plot  # matplotlib is slow to import
@@ -197,6 +224,8 @@ def triangulate_files(
         "bridged": int((tracks.table["views"] == 0).sum()),
         "from_one_view": int((tracks.table["views"] == 1).sum()),
         "mirrored": rig.mirrored,
+        "sigma": finite_median(length_of(result.sigma)) if result.sigma is not None else None,
+        "sigma_includes_calibration": rig.doubt is not None,
         "cameras": described,
         "written": [str(path) for path in files],
     }

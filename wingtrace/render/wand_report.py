@@ -10,6 +10,8 @@ from wingtrace.core.arrays import is_seen, spread_evenly
 from wingtrace.render import page
 from wingtrace.render.calibration_plots import camera_plot, length_plot
 from wingtrace.render.colours import KEPT, REJECTED
+from wingtrace.render.error_map import error_section
+from wingtrace.render.rig_reports import timing_section
 
 _MOST_DRAWN = 1500
 
@@ -112,6 +114,8 @@ def wand_report(result: WandCalibration, source: str) -> str:
             "points grey.",
             _scene(result),
         ),
+        error_section(result.rig, result.ends[result.kept_wands].reshape(-1, 3), result.noise_px),
+        timing_section(result.camera_figures()),
         page.section(
             "Residuals and coverage per camera",
             "Coverage is the share of the image that the kept clicks span; the lens is unchecked "

@@ -9,6 +9,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline, interpolated
 from wingtrace.calib.triangulation.robust import triangulate_robust
+from wingtrace.calib.uncertainty.points import with_sigma
 from wingtrace.core.arrays import is_seen
 from wingtrace.core.tracks import Label, Tracks, categorical
 from wingtrace.core.views import Views
@@ -18,7 +19,7 @@ _LIMIT, _LEAST_LIMIT_PX = 10.0, 5.0  # times the noise of a centre
 _LEAST_CONFIDENCE = 0.1
 
 
-def _joined(found: Sequence[Detections], keypoints: Sequence[str]) -> Views:
+def joined_views(found: Sequence[Detections], keypoints: Sequence[str]) -> Views:
     """`tracks` of the detections are the animals, the same in every view."""
     owned = [view.rows(view.tracks >= 0) for view in found if view.tracks is not None]
     frames, count = np.concatenate([view.frames for view in owned]), len(keypoints)
@@ -51,7 +52,7 @@ def in_space(
     noise_px: float,
     longest_gap: int,
 ) -> Tracks:
-    views = _joined(found, keypoints).with_gaps(longest_gap)
+    views = joined_views(found, keypoints).with_gaps(longest_gap)
     trust = is_seen(views.pixels).astype(np.float64)
     if views.confidence is not None:
         confidence = np.minimum(np.nan_to_num(views.confidence, nan=1.0), 1.0)
@@ -63,12 +64,13 @@ def in_space(
     start.discard(start.error_px > limit_px)
     tracks, kinds = np.divmod(np.arange(len(views.labels)), len(keypoints))
     timeline = Timeline(views.series, views.frames, kinds, tracks)
-    result = smooth_paths(rig.packed, pixels, trust, start, timeline, longest_gap)
-    return views.placed(result.points, result.used, result.error_px)
+    result = smooth_paths(rig.packed, pixels, trust, start, timeline, longest_gap, sigma=True)
+    result = with_sigma(rig, result, pixels, trust, None)
+    return views.placed(result.points, result.used, result.error_px, result.sigma)
 
 
 def _bridged(found: Detections, keypoints: Sequence[str], longest_gap: int) -> pd.DataFrame:
-    views = _joined([found], keypoints).with_gaps(longest_gap)
+    views = joined_views([found], keypoints).with_gaps(longest_gap)
     pixels, known = views.pixels[0].copy(), is_seen(views.pixels[0])
     if len(keypoints) == 1 and known.any():  # a straight line would not do for a wing tip
         timeline = Timeline(views.series, views.frames, views.series, views.series)

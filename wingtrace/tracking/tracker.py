@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Ints
 from wingtrace.core.tracks import Tracks
 from wingtrace.tracking.detection.blobs import Blobs
@@ -15,6 +16,7 @@ from wingtrace.tracking.linking.headings import headed
 from wingtrace.tracking.linking.view import Linker
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.reconstruction import in_image, in_space
+from wingtrace.tracking.retiming import at_common_frames
 
 _WINDOW, _LEAST_MARGIN = 288, 40
 
@@ -58,6 +60,9 @@ class Tracker:
         self._linkers = [Linker(longest_gap, top_view) for _ in names]
         self._own_numbers = [Identities(self._margin) for _ in names]
         self._numbers = Identities(self._margin)
+        self._timings = (
+            [c.timing for c in matcher.rig.cameras] if matcher else [Timing()] * len(names)
+        )
 
     def _linked(
         self, camera: int, found: Detections, start: int, stop: int
@@ -76,7 +81,8 @@ class Tracker:
     def _in_space(
         self, matcher: Matcher, linked: Sequence[Detections], start: int, stop: int
     ) -> tuple[Tracks, list[Ints]]:
-        matched = matcher.match(linked)
+        retimed, standing = zip(*map(at_common_frames, matcher.rig.cameras, linked), strict=True)
+        matched = matcher.match(retimed)
         tracks = in_space(
             matcher.rig, matched, self._keypoints, matcher.noise_px, self._longest_gap
         )
@@ -90,14 +96,21 @@ class Tracker:
             stop,
         )
         table = tracks.table.assign(track=numbers[tracks.table["track"].to_numpy()])
-        return Tracks(table), [numbers[own] for own in animals]
+        pairs = zip(animals, standing, strict=True)
+        return Tracks(table), [numbers[np.append(own, -1)[rows]] for own, rows in pairs]
+
+    def _own_frames(self, *common: int) -> list[list[int]]:
+        """Each camera's nearest to these."""
+        return [[round(timing.own(1.0 * frame)) for frame in common] for timing in self._timings]
 
     def _window(self, feeds: Sequence[Feed], start: int, stop: int) -> Window:
+        own_frames = self._own_frames(start - self._margin, start, stop, stop + self._margin)
         found, blobs = zip(
-            *(feed.window(start - self._margin, stop + self._margin) for feed in feeds), strict=True
+            *(feed.window(at[0], at[3]) for feed, at in zip(feeds, own_frames, strict=True)),
+            strict=True,
         )
         linked, own = zip(
-            *(self._linked(c, v, start, stop) for c, v in enumerate(found)), strict=True
+            *(self._linked(c, v, *own_frames[c][1:3]) for c, v in enumerate(found)), strict=True
         )
         numbered = [replace(view, tracks=tracks) for view, tracks in zip(linked, own, strict=True)]
         if self._matcher:
@@ -106,8 +119,13 @@ class Tracker:
             tracks = in_image(numbered, self._names, self._keypoints, self._longest_gap)
             animals = list(own)
         cameras = []
-        for view, numbers, owners, pictures in zip(numbered, own, animals, blobs, strict=True):
-            rows = np.flatnonzero((view.frames >= start) & (view.frames < stop) & (numbers >= 0))
+        for view, owners, pictures, (_, first, after, _) in zip(
+            numbered, animals, blobs, own_frames, strict=True
+        ):
+            assert view.tracks is not None
+            rows = np.flatnonzero(
+                (view.frames >= first) & (view.frames < after) & (view.tracks >= 0)
+            )
             cameras.append(Sightings(view.rows(rows), owners[rows], pictures, rows))
         inside = (tracks.frames >= start) & (tracks.frames < stop) & (tracks.table["track"] >= 0)
         return Window(stop, Tracks(tracks.table[inside]), cameras)
@@ -118,7 +136,13 @@ class Tracker:
         while True:
             yield self._window(feeds, start, start + length)
             start += length
-            coming = [frame for feed in feeds if (frame := feed.next_frame(start)) is not None]
+            coming = [
+                int(timing.common(1.0 * frame))
+                for feed, timing, (at,) in zip(
+                    feeds, self._timings, self._own_frames(start), strict=True
+                )
+                if (frame := feed.next_frame(at)) is not None
+            ]
             if not coming:
                 return
             start = max(start, min(coming) - self._margin)

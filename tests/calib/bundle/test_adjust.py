@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from tests.scenes import arc_session, random_rig, seeds
 from wingtrace.calib.bundle import kernels, parameters
-from wingtrace.calib.bundle.adjust import Observations, adjust
+from wingtrace.calib.bundle.adjust import adjust
+from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.wand.settling import anchored
 from wingtrace.simulate.motion import scatter
 from wingtrace.simulate.rigs import observe

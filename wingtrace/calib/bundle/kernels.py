@@ -44,7 +44,7 @@ def linearize(
     """Project `points[i]` into camera `view[i]`; NaN behind it.
 
     Also gives the pixels' derivatives by the camera's step, (n, 2, COUNT), and by the point,
-    (n, 2, 3); both are empty without `derivatives`.
+    (n, 2, 3); both are empty without `derivatives`. The timing's columns are left at zero.
     """
     pixels = np.empty((len(view), 2))
     wanted = len(view) if derivatives else 0

@@ -1,6 +1,7 @@
 """Paths of least reprojection error and little jerk, fitted to every view at once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -124,7 +125,21 @@ class _Fit:
             self.points += held.step(self.points, self.information, self.pull, stiffness, holds)
             self.reweigh(self.noise_px)
 
-    def solve(self, bones: Sequence[tuple[int, int]]) -> Triangulation:
+    def sigma(self, stiffness: Floats) -> Floats:
+        """From pixel noise alone. Smoothing averages its quick part, but not the slow."""
+        group, smoothed = (
+            self.groups.of_row,
+            np.einsum("nii->ni", self.band(stiffness).covariances()),
+        )
+        alone = np.fmin(
+            np.einsum("nii->ni", covariance_from(self.information)),
+            self.typical_variance[group, None],
+        )
+        whole, quick = (own[group, None] ** 2 for own in (self.noise_px, self.quick_noise_px))
+        sigma: Floats = np.sqrt(quick * smoothed + (whole - quick) * np.fmax(alone, smoothed))
+        return sigma
+
+    def solve(self, bones: Sequence[tuple[int, int]], sigma: bool) -> Triangulation:
         self.screen()
         evidence = self.information, self.pull, self.typical_information, self.quick_noise_px
         stiffness = self.stiffness(
@@ -141,7 +156,9 @@ class _Fit:
         used: Mask = self.weights > 0.1 * self.trust
         squares, views = np.where(used, length_of(self.misses()), 0.0) ** 2, used.sum(axis=0)
         error_px = np.sqrt(squares.sum(axis=0) / np.where(views > 0, views, np.nan))
-        result = Triangulation(self.points, error_px, used)
+        result = Triangulation(
+            self.points, error_px, used, (), self.sigma(stiffness) if sigma else None
+        )
         result.discard(unsure)
         return result
 
@@ -162,12 +179,15 @@ def smooth_paths(
     timeline: Timeline,
     longest_gap: int,
     bones: Sequence[tuple[int, int]] = (),
+    sigma: bool = False,
 ) -> Triangulation:
     """Fit paths to (cameras, rows, 2) pixels, starting from their frame-by-frame triangulation.
 
     `weights` is (cameras, rows), zero where unseen. `bones` are pairs of keypoint numbers.
+    The result's `sigma`, if it is asked for, is from pixel noise alone.
     """
     result = Triangulation.unfilled(*pixels.shape[:2])
+    result = replace(result, sigma=np.empty_like(result.points) if sigma else None)
     result.discard(slice(None))
     batches = _batches(timeline, bool(bones))
 
@@ -182,9 +202,11 @@ def smooth_paths(
         )
         own_start = Triangulation(np.take(start.points, rows, axis=0), start.error_px[rows], used)
         fit = _Fit(cameras, own_pixels, own_weights, own_start, timeline.rows(batch).rows(kept))
-        found = fit.solve(bones)
+        found = fit.solve(bones, sigma)
         result.points[rows], result.error_px[rows] = found.points, found.error_px
         result.used[:, rows] = found.used
+        if result.sigma is not None:
+            result.sigma[rows] = found.sigma
 
     in_chunks(lambda first, last: list(map(fit_batch, batches[first:last])), len(batches), 1)
     return result

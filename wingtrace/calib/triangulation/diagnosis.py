@@ -164,7 +164,8 @@ def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> 
         by = f", typically by {miss_px:.0f} px" if np.isfinite(miss_px) else ""
         warnings.append(
             f"{rig.names[camera]} disagrees with the other cameras in {share:.0%} of the points"
-            f"{by}, and {action}. It may have moved, be out of step, or be wrong in the rig."
+            f"{by}, and {action}. It may have moved, be out of step, or be wrong in the rig; "
+            "`calibrate refine` mends that."
         )
     angle_deg = geometry.typical_ray_angle_deg(rig, result.points, result.used)
     if angle_deg < geometry.LEAST_ANGLE_DEG:

@@ -13,13 +13,15 @@ class Triangulation:
 
     `points` is (..., 3), NaN where there is no answer. `error_px` is the root mean square
     distance between a point's projections and the pixels used (with `dltdv`, DLTdv's residual).
-    `used` is (cameras, ...): the views that made each point.
+    `used` is (cameras, ...): the views that made each point. `sigma` is like `points`: the standard
+    deviations from pixel noise and calibration together, if they were asked for.
     """
 
     points: Floats
     error_px: Floats
     used: Mask
     warnings: tuple[str, ...] = ()
+    sigma: Floats | None = None
 
     @property
     def views(self) -> Ints:
@@ -35,3 +37,5 @@ class Triangulation:
         self.points[unwanted] = np.nan
         self.error_px[unwanted] = np.nan
         self.used[:, unwanted] = False
+        if self.sigma is not None:
+            self.sigma[unwanted] = np.nan

@@ -11,18 +11,26 @@ from wingtrace.calib.alignment import Reference, find_frame
 from wingtrace.calib.bundle import selection
 from wingtrace.calib.bundle.adjust import adjust
 from wingtrace.calib.bundle.parameters import require_known_terms
+from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
-from wingtrace.calib.rig import default_names, per_camera, sizes_per_camera
+from wingtrace.calib.rig import Rig, default_names, per_camera, sizes_per_camera
+from wingtrace.calib.timing.clock import timings_for
+from wingtrace.calib.timing.resampling import at_common_frames
+from wingtrace.calib.timing.solving import is_continuous
+from wingtrace.calib.uncertainty.covariance import covariance_of, repeats_in, tied_to_points
 from wingtrace.calib.wand import checks, trust
 from wingtrace.calib.wand.clicks import Clicks
 from wingtrace.calib.wand.result import WandCalibration
 from wingtrace.calib.wand.settling import Settled, anchored, settle
 from wingtrace.calib.wand.start import Search, first_rig
+from wingtrace.calib.wand.waving import at_common_rows, steady_views, timed_by_wand
 from wingtrace.core.arrays import Floats, Mask, is_seen
 from wingtrace.core.errors import InputError, require_positive
+from wingtrace.core.views import Views
 
 _ROUGH_TERMS = ("focal", "k1", "k2")
 _ROWS_PER_PAIR = 100  # enough for a first rig; the adjustment then uses every row
+_LEAST_TIMED = 30
 
 
 def calibrate_wand(
@@ -36,6 +44,9 @@ def calibrate_wand(
     reference: Reference | None = None,
     lens_terms: Sequence[str] | None = None,
     names: Sequence[str] | None = None,
+    offsets: Sequence[float] | None = None,
+    rates: Sequence[float] | None = None,
+    solve_timing: bool = True,
     seed: int = 0,
     progress: Callable[[str], None] = lambda _: None,
 ) -> WandCalibration:
@@ -44,20 +55,40 @@ def calibrate_wand(
     Give either `lenses`, a first guess for each camera, or only the image `size` (one, or one a
     camera). `background` is (cameras, points, 2). `reference` sets the origin and axes.
     `lens_terms` names the terms to fit; by default, those that the data supports.
+    If the rows are frames, `offsets` are each camera's row for the common row 0, `rates` their
+    frame rates, and `solve_timing` refines both and finds rolling shutters where it can.
     Raises InputError when the cameras are disconnected or no rig fits.
     """
     require_positive(length_m, "the wand's length")
     clicks = _checked_clicks(wand, background, length_m, reference)
     search = _search(len(clicks.pixels), lenses, size, fisheye, lens_terms, names)
-    useful = np.any(clicks.seen, axis=2).sum(axis=0) >= 2
-    shared, rng = clicks.rows(useful), np.random.default_rng(seed)
+    timings = timings_for(len(search.lenses), offsets or (), rates or ())
+    ends, rng = clicks.pixels[:, clicks.is_wand], np.random.default_rng(seed)
+    views = steady_views(ends)
+    if any(timings):
+        unplaced = (
+            Camera(name, lens, np.eye(3), np.zeros(3))
+            for name, lens in zip(search.names, search.lenses, strict=True)
+        )
+        clicks = at_common_rows(clicks, views, Rig(tuple(unplaced)).timed(timings))
+    useful = clicks.is_shared
+    shared = clicks.rows(useful)
 
     progress("Placing the cameras")
     rig, noise = first_rig(rng, shared.rows(shared.sample(_ROWS_PER_PAIR)), search)
     progress("Adjusting and screening the clicks")
     expected, required = search.lenses, ["focal"] if lenses is None else []
     terms = selection.terms_of_lenses(expected) if lens_terms is None else tuple(lens_terms)
-    settled = widest = settle(rig, shared, anchored(expected, terms), expected, noise)
+    free, timed = anchored(expected, terms), None
+    settled = widest = settle(rig.timed(timings), shared, free, expected, noise)
+    if solve_timing and is_continuous(views) and settled.screening.kept_wands.sum() > _LEAST_TIMED:
+        progress("Solving the timing")
+        if (timed := timed_by_wand(settled, clicks, views, free, expected)).terms:
+            clicks = at_common_rows(clicks, views, timed.fit.rig)
+            shared = clicks.rows(useful := clicks.is_shared)
+            settled = widest = settle(
+                timed.fit.rig, shared, free, expected, settled.screening.noise
+            )
     trust.refuse_failure(settled.screening, rig.names, max(max(lens.size) for lens in expected))
     if lens_terms is None:
         terms = selection.supported_terms(widest.adjustment, expected, required)
@@ -67,9 +98,12 @@ def calibrate_wand(
     screening, measured = settled.screening, settled.screening.measured
     wands = measured.ends[screening.kept_wands]
     limit_px = float(screening.noise.limits_px(np.array([True, False])).max())
+    if reference and reference.kind == "throw":
+        thrown = at_common_frames(Views.of_grid(reference.pixels[:, :, None]), settled.rig)
+        reference = replace(reference, pixels=thrown.grid()[:, :, 0])
     frame = find_frame(settled.rig, reference, wands.mean(axis=(0, 1)), limit_px)
     result = WandCalibration(
-        rig=settled.rig.reframed(frame.rotation, frame.origin),
+        rig=_with_covariance(settled, widest).reframed(frame.rotation, frame.origin),
         length_m=length_m,
         lens_terms=terms,
         is_wand=clicks.is_wand,
@@ -85,6 +119,9 @@ def calibrate_wand(
         length_uncertainty=checks.length_uncertainty(rng, widest.adjustment, wands, length_m),
         alignment=frame.description,
         alignment_figures=frame.figures,
+        noise_px=screening.noise.wand_px,
+        timing_terms=tuple(timed.terms if timed else ()),
+        timing_sigmas=timed.sigmas if timed else None,
     )
     result = replace(result, warnings=(*trust.doubts(result), *frame.warnings))
     return replace(result, rig=replace(result.rig, metadata={"fit": result.summary()}))
@@ -97,6 +134,18 @@ def _narrowed(
     rig = selection.with_only(widest.rig, expected, terms)
     rig = adjust(rig, widest.adjustment.points, screening.observations, free, expected).rig
     return settle(rig, clicks, free, expected, screening.noise)
+
+
+def _with_covariance(settled: Settled, widest: Settled) -> Rig:
+    screening, rig = settled.screening, settled.rig
+    misses = rig.project(screening.measured.ends) - screening.cleaned.pixels
+    covariance = covariance_of(widest.adjustment, settled.adjustment.free)
+    covariance *= repeats_in(misses[:, screening.kept_wands])
+    ends, used = (
+        screening.measured.ends[screening.kept_wands],
+        screening.kept[:, screening.kept_wands],
+    )
+    return tied_to_points(rig, covariance, ends.reshape(-1, 3), used.reshape(len(rig), -1))
 
 
 def _in_all_rows(values: NDArray[Any], useful: Mask, axis: int = 0) -> NDArray[Any]:

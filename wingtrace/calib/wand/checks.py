@@ -7,8 +7,8 @@ import numpy as np
 from wingtrace.calib.bundle import parameters
 from wingtrace.calib.bundle.adjust import Adjustment, adjust
 from wingtrace.calib.lens import Lens
-from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
+from wingtrace.calib.uncertainty.points import in_view
 from wingtrace.calib.wand.screening import measure
 from wingtrace.calib.wand.settling import Settled
 from wingtrace.core.arrays import Floats, finite_median, length_of, principal_spreads, unit
@@ -31,13 +31,6 @@ def held_out_lengths(settled: Settled, expected: Sequence[Lens]) -> Floats:
     return lengths
 
 
-def _in_view(rig: Rig, points: Floats) -> Floats:
-    pixels = rig.project(points)
-    sizes = np.array([camera.lens.size for camera in rig.cameras])[:, None]
-    pixels[~((pixels >= 0) & (pixels < sizes)).all(axis=-1)] = np.nan
-    return pixels
-
-
 def length_uncertainty(
     rng: np.random.Generator, fit: Adjustment, ends: Floats, length_m: float
 ) -> float:
@@ -50,7 +43,8 @@ def length_uncertainty(
     reach = max(principal_spreads(middles)[1], length_m) / 2
     centres = rng.choice(middles, _PROBES) + rng.normal(0, reach, (_PROBES, 3))
     half = unit(rng.normal(size=(_PROBES, 3))) * length_m / 2
-    pixels = _in_view(fit.rig, np.concatenate([centres - half, centres + half]))
+    probes = np.concatenate([centres - half, centres + half])
+    pixels = np.where(in_view(fit.rig, probes)[..., None], fit.rig.project(probes), np.nan)
     covariance = fit.covariance()
     scale = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))

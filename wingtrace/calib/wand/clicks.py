@@ -28,6 +28,12 @@ class Clicks:
         return is_seen(self.pixels)
 
     @property
+    def is_shared(self) -> Mask:
+        """Rows that two cameras see something of."""
+        shared: Mask = np.any(self.seen, axis=2).sum(axis=0) >= 2
+        return shared
+
+    @property
     def whole_wands(self) -> Mask:
         """(cameras, rows): where a camera sees both ends."""
         whole: Mask = np.all(self.seen, axis=2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from wingtrace.calib import geometry
 from wingtrace.calib.rig import Rig
+from wingtrace.calib.timing.solving import timing_figures
 from wingtrace.core.arrays import Floats, Mask, finite_median, finite_rms, is_seen
 
 
@@ -34,6 +35,9 @@ class WandCalibration:
     alignment: str
     alignment_figures: dict[str, float]
     warnings: tuple[str, ...] = ()
+    noise_px: float = 1.0  # in one coordinate of a click
+    timing_terms: tuple[str, ...] = ()
+    timing_sigmas: Floats | None = None
 
     @property
     def testable(self) -> Mask:
@@ -79,12 +83,14 @@ class WandCalibration:
                 "median_miss_px": finite_median(residuals[testable]),
                 "coverage": geometry.coverage(camera.lens, pixels[kept]),
             }
-            for camera, pixels, kept, testable, residuals in zip(
+            | (timing if self.rig.is_timed else {})
+            for camera, pixels, kept, testable, residuals, timing in zip(
                 self.rig.cameras,
                 self.pixels,
                 self.kept,
                 self.testable,
                 self.residuals_px,
+                timing_figures(self.rig, self.timing_sigmas),
                 strict=True,
             )
         ]
@@ -100,6 +106,8 @@ class WandCalibration:
             "held_out_error_percent": self.held_out_error,
             "length_uncertainty_percent": 100 * self.length_uncertainty,
             "error_px": finite_rms(self.residuals_px[self.kept]),
+            "noise_px": self.noise_px,
+            "timing_terms": list(self.timing_terms),
             "ray_angle_deg": self.ray_angle_deg,
             "lens_terms": list(self.lens_terms),
             "alignment": self.alignment,

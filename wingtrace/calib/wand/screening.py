@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.calib.bundle.adjust import Observations
+from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.noise import noise_per_point
 from wingtrace.calib.triangulation.normal import covariance_from, normal_equations

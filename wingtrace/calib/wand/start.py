@@ -142,7 +142,7 @@ def _grown(
             return search.names[placed[-1]]
         rig, lenses = Rig((*settled.rig.cameras, camera)), [search.lenses[i] for i in placed]
         seen = clicks.cameras(placed)
-        seen = seen.rows(np.any(seen.seen, axis=2).sum(axis=0) >= 2)
+        seen = seen.rows(seen.is_shared)
         free = anchored(lenses, search.terms)
         settled = settle(rig, seen, free, lenses, loose_noise(rig), rough=True)
     return settled

@@ -108,14 +108,15 @@ def _views(stack: ExitStack, filming: Filming, animals: Animals, follow_px: int)
     if not follow_px:
         first = int(rows.frames.min())
         rows = Rows(np.full(last + 1 - first, EVERY_TRACK), np.arange(first, last + 1))
-    for video, offset, own in zip(opened.videos, opened.offsets, centres, strict=True):
-        if (end := int(video.ticks[-1]) - offset) < 0.98 * last - 2 and filming.videos:
+    for video, timing, own in zip(opened.videos, opened.timings, centres, strict=True):
+        frames = timing.nearest_common(video.ticks)
+        if (end := int(frames[-1])) < 0.98 * last - 2 and filming.videos:
             raise InputError(
                 f"this video ends at frame {end}, but {filming.path} goes on to {last}.",
                 "Check that the videos are in the order of the recordings.",
                 video.path,
             )
-        views.append(_View(video, video.ticks - offset, rows, own, Levels.of(video.spread(12))))
+        views.append(_View(video, frames, rows, own, Levels.of(video.spread(12))))
     return views
 
 

@@ -18,7 +18,7 @@ from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.pose import read_pose
 from wingtrace.formats.rigs import read_rig
-from wingtrace.project.calibrate import WandFiles, calibrate_wand_files
+from wingtrace.project.calibrate.clicked import WandFiles, calibrate_wand_files
 from wingtrace.project.clicks import Optics
 from wingtrace.project.demo.folder import claim
 from wingtrace.project.overlay import Footage, Look, overlay_files

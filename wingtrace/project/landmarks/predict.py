@@ -11,6 +11,7 @@ import numpy as np
 from wingtrace.calib import dlt
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
+from wingtrace.calib.timing.resampling import at_common_frames
 from wingtrace.calib.triangulate import Settings, triangulate_rows
 from wingtrace.core.arrays import Floats, Ints, finite_median
 from wingtrace.core.errors import InputError, listing, warn
@@ -93,14 +94,15 @@ def _in_space(
             rig, np.array([own.best.reshape(-1, 2) for own in peaks], np.float64)
         )
     choice = consistent_choice(rig, peaks, mirror_partners(landmarks))
-    views = _as_views(landmarks, choice.pixels, choice.confidence)
+    # Whole frames of offset were applied to the videos.
+    rig = rig.timed(c.timing.shifted(-round(c.timing.offset)) for c in rig.cameras)
+    views = at_common_frames(_as_views(landmarks, choice.pixels, choice.confidence), rig)
     kinds = np.arange(len(landmarks))
     timeline = Timeline(views.series, views.frames, kinds, 0 * kinds) if smooth else None
     # Whatever is within the model's own measure of a right answer is no outlier.
-    settings = Settings(
-        min_confidence=0.0, max_error_px=max(model.near_px, 5 * np.nan_to_num(choice.noise_px))
-    )
-    result = triangulate_rows(rig, views.pixels, views.confidence, settings, timeline)
+    limit_px = max(model.near_px, 5 * np.nan_to_num(choice.noise_px))
+    settings = Settings(min_confidence=0.0, max_error_px=limit_px, sigma=True)
+    result = triangulate_rows(rig, views.pixels, views.confidence, settings, timeline, views.kinds)
     for message in result.warnings:
         warn(message)
     if choice.noise_px > model.near_px / 2:
@@ -114,7 +116,7 @@ def _in_space(
         "second_choices": int(choice.is_second_choice.sum()),
         "swaps_mended": int(choice.is_swapped.sum()),
     }
-    return views.placed(result.points, result.used, result.error_px), views, facts
+    return views.placed(result.points, result.used, result.error_px, result.sigma), views, facts
 
 
 def _judged(model: Model, name: str, video: Video, peaks: Peaks) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class _Seen:
 
     @classmethod
     def read(cls, folder: Path, sources: Sequence[results.Source], animals: range) -> "_Seen":
-        tables, parts = [], []
+        tables, parts = [], list[Patches]()
         for camera, source in enumerate(sources):
             table, patches = results.read_view(results.view_path(folder, source.name), animals)
             if patches is None:
@@ -39,9 +39,10 @@ class _Seen:
                     "Run `wingtrace track` again.",
                     results.view_path(folder, source.name),
                 )
-            tables.append(table.assign(camera=camera, frame=table["frame"] - source.offset))
+            table.index += sum(map(len, parts))
+            tables.append(source.at_common_frames(table).assign(camera=camera))
             parts.append(patches)
-        table = pd.concat(tables, ignore_index=True)
+        table = pd.concat(tables)
         return cls(table.sort_values(["animal", "frame", "camera"]), Patches.joined(parts))
 
     def of(self, animal: int) -> pd.DataFrame:

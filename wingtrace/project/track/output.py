@@ -55,6 +55,7 @@ def written(
         for index, window in enumerate(windows):
             tracks = (_with_headings(window.tracks) if headings else window.tracks).timed(fps)
             digits = dict.fromkeys(tracks.axes, 6 if "z" in tracks.axes else 3)
+            digits |= {f"sigma_{axis}": 7 for axis in "xyz"}
             digits |= {"time": 7, "error_px": 3, "confidence": 4, "heading_deg": 2}
             file.write(tracks_bytes(Tracks(tracks.table.round(digits)), path, header=index == 0))
             for writer, seen, offset in zip(writers, window.cameras, offsets, strict=True):

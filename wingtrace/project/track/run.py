@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from wingtrace.calib.rig import Rig
+from wingtrace.calib.timing.clock import timings_for
 from wingtrace.core.choices import LONGEST_GAP, Shade
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats import results, rigs
 from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.recognition import holds_points
-from wingtrace.project.footage import Cameras, offsets_for, require_distinct, require_stereo
+from wingtrace.project.footage import Cameras, require_distinct, require_stereo
 from wingtrace.project.track.inputs import RigFile, read_tables
 from wingtrace.project.track.output import written
 from wingtrace.project.track.tally import Tally
@@ -36,11 +37,12 @@ class Job:
     rig: RigFile | None = None
     fps: float | None = None
     cameras: Sequence[str] = ()
-    offsets: Sequence[int] = ()
+    offsets: Sequence[float] = ()
     rotate: Sequence[int] = (0,)
     animals: Shade | None = None
     top_view: bool = False
     max_gap: int = LONGEST_GAP
+    rates: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -64,15 +66,24 @@ def _as_seen_from(folder: Path, path: Path) -> str:
 def _open_videos(job: Job, stack: ExitStack) -> _Opened:
     cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
     opened = cameras.open(stack, threaded=(os.cpu_count() or 1) > len(job.inputs))
-    videos, offsets, fps = opened.videos, opened.offsets, opened.shared_fps()
+    if job.rates:
+        timings = timings_for(len(job.inputs), (), job.rates, opened.timings)
+        opened = replace(opened, timings=timings, rig=opened.rig and opened.rig.timed(timings))
+    videos, offsets = opened.videos, opened.offsets
+    fps = opened.fps if opened.rig else opened.shared_fps()
+    if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
+        rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
+        warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
     watchers = [
         Watcher(v, at, job.animals, job.top_view) for v, at in zip(videos, offsets, strict=True)
     ]
     return _Opened(
         [
-            results.Source(name, _as_seen_from(job.folder, v.path), True, v.size, turn, offset)
-            for name, v, turn, offset in zip(
-                opened.names, videos, opened.turns, offsets, strict=True
+            results.Source(name, _as_seen_from(job.folder, v.path), True, v.size, turn).timed(
+                timing
+            )
+            for name, v, turn, timing in zip(
+                opened.names, videos, opened.turns, opened.timings, strict=True
             )
         ],
         [VideoFeed(stack.enter_context(watcher.watch())) for watcher in watchers],
@@ -89,17 +100,19 @@ def _open_tables(job: Job) -> _Opened:
         raise InputError("--animals, --top-view and --rotate are for videos.", "Leave them out.")
     tables = read_tables(job.inputs, job.rig, job.cameras)
     found, keypoints = detections_of(tables.views, tables.is_linked)
-    offsets = offsets_for(job.offsets, len(found))
+    known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
+    timings = timings_for(len(found), job.offsets, job.rates, known)
+    offsets = [round(timing.offset) for timing in timings]
     return _Opened(
         [
-            results.Source(name, _as_seen_from(job.folder, path), False, offset=offset)
-            for name, path, offset in zip(tables.names, tables.paths, offsets, strict=True)
+            results.Source(name, _as_seen_from(job.folder, path), False).timed(timing)
+            for name, path, timing in zip(tables.names, tables.paths, timings, strict=True)
         ],
         [TableFeed(replace(v, frames=v.frames - at)) for v, at in zip(found, offsets, strict=True)],
         keypoints,
-        tables.rig,
+        tables.rig and tables.rig.timed(timings),
         job.fps,
-        [view.length - offset for view, offset in zip(tables.views, offsets, strict=True)],
+        [round(t.common(1.0 * view.length)) for view, t in zip(tables.views, timings, strict=True)],
     )
 
 
@@ -115,14 +128,17 @@ def _open(job: Job, stack: ExitStack) -> _Opened:
         raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
     opened = _open_tables(job) if kinds.pop() else _open_videos(job, stack)
     require_stereo(opened.rig)
-    return opened
+    if job.rates and not opened.rig:
+        raise InputError("--rates is for 3D.", "Give --rig, or track each camera on its own.")
+    return replace(opened, fps=job.fps or job.rates[0]) if job.rates else opened
 
 
 def _doubts(opened: _Opened, tally: Tally, matcher: Matcher | None) -> Iterator[str]:
     names = [source.name for source in opened.sources]
     for watcher in opened.watchers:
         yield from watcher.doubts()
-    if len({watcher.frames_read for watcher in opened.watchers}) > 1:
+    spans = [w.frames_read / s.rate for w, s in zip(opened.watchers, opened.sources, strict=False)]
+    if spans and np.ptp(spans) >= 1 and not any(source.fraction for source in opened.sources):
         counts = (f"{n} has {w.frames_read}" for n, w in zip(names, opened.watchers, strict=True))
         yield (
             f"the videos differ in length: {listing(counts, 30)} frames. They are taken to start "
@@ -168,23 +184,29 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
         paths = [folder / results.TRACKS, *(results.view_path(folder, name) for name in names)]
         refuse_overwriting(paths, job.inputs)
         unsure_facing = bool(rig and rig.metadata.get("source") == rigs.FROM_COEFFICIENTS)
+        offsets = [source.offset for source in opened.sources]
+        # The feeds have taken off the whole frames.
+        rig = rig and rig.timed(
+            c.timing.shifted(-at) for c, at in zip(rig.cameras, offsets, strict=True)
+        )
         matcher = Matcher(rig, job.max_gap, not job.offsets, unsure_facing) if rig else None
         tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view)
         tally, total, said = Tally(len(names)), max(opened.lengths), 0
         progress("Tracking")
-        offsets = [source.offset for source in opened.sources]
         windows = tracker.track(opened.feeds)
         for window in written(stack, windows, folder, names, offsets, opened.fps, job.top_view):
             tally.add(window)
             if said < (percent := 100 * window.stop // max(total, 1)) < 100:
                 progress(f"Tracking: {(said := percent)}% of {total} frames")
         lags = matcher.lags if matcher else [0] * len(names)
+        sources = tuple(
+            own.timed(own.timing.shifted(lag * own.rate))
+            for own, lag in zip(opened.sources, lags, strict=True)
+        )
+        watched = [round(w.length / s.rate) for w, s in zip(opened.watchers, sources, strict=False)]
         recording = results.Recording(
-            tuple(
-                replace(s, offset=s.offset + lag)
-                for s, lag in zip(opened.sources, lags, strict=True)
-            ),
-            max([watcher.length for watcher in opened.watchers] or opened.lengths),
+            sources,
+            max(watched or opened.lengths),
             opened.fps,
             bool(matcher),
         )
@@ -193,6 +215,10 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
             warn(doubt)
         pictures = [(w.first_frame, tally.paths(c)) for c, w in enumerate(opened.watchers)]
         rig, crowds = matcher.rig if matcher else None, np.concatenate(tally.crowds)
+        rig = rig and rig.timed(
+            replace(camera.timing, offset=source.timing.offset)
+            for camera, source in zip(rig.cameras, sources, strict=True)
+        )
         files = {
             folder / results.RECORDING: results.recording_text(recording),
             folder / results.REPORT: track_report(

@@ -55,13 +55,14 @@ def _in_view(
     width, height = source.size or (0, 0)
     left, top, across, down = patches.boxes.T
     is_whole = (left > 0) & (top > 0) & (left + across < width) & (top + down < height)
+    table = source.at_common_frames(table[is_whole & ~patches.touching])
     return {
         int(animal): method(
-            rows["frame"].to_numpy() - source.offset,
+            rows["frame"].to_numpy(),
             rows[["x", "y"]].to_numpy(np.float64),
             patches.only(rows.index.to_numpy()),
         )
-        for animal, rows in table[is_whole & ~patches.touching].groupby("animal")
+        for animal, rows in table.groupby("animal")
     }
 
 

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import finite_median
+from wingtrace.core.arrays import Floats, finite_median
 from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.matching.epipolar import View
 from wingtrace.tracking.matching.noise import LEAST_PX, WIDEST, pair_noises_px
@@ -26,6 +26,7 @@ class Fit:
     noise_px: float
     witnessed: float  # the share of matches that no camera fails to see; NaN for two cameras
     matched: float  # the share of the emptiest view's detections
+    pairs_px: Floats  # (cameras, cameras) noises
 
 
 def fit_of(views: Sequence[View]) -> Fit:
@@ -35,7 +36,7 @@ def fit_of(views: Sequence[View]) -> Fit:
         finite_median(noises_px),
     )
     if not len(matches.frames):
-        return Fit(0.0, np.inf, 0.0, 0.0)
+        return Fit(0.0, np.inf, 0.0, 0.0, noises_px)
     seen = matches.rows >= 0
     widest_px = WIDEST * max(views[0].camera.lens.size)
     return Fit(
@@ -43,6 +44,7 @@ def fit_of(views: Sequence[View]) -> Fit:
         noise_px,
         float(np.mean(matches.unseen == 0)) if len(views) > 2 else np.nan,
         len(seen) / max(sorted(map(len, views))[-2], 1),
+        noises_px,
     )
 
 
@@ -79,6 +81,12 @@ def lags_of(views: Sequence[View], now: Fit) -> list[int]:
             range(-LONGEST_LAG - 1, LONGEST_LAG + 2)
         )  # the ends may only point further
         if best.evidence <= clearly * now.evidence or best.matched < 0.4 or abs(lag) > LONGEST_LAG:
+            break
+        # A camera that has been turned fits no lag, though some do less harm than others.
+        own_px, least_px = (
+            np.fmin.reduce(own, None) for own in (best.pairs_px[camera], best.pairs_px)
+        )
+        if not own_px <= max(4 * least_px, 2.0):
             break
         now, lags[camera], views[camera] = best, lag, _delayed(views[camera], lag)
     return lags

@@ -21,7 +21,10 @@ from wingtrace.tracking.matching.stretches import Matches, match_stretches, with
 _ENOUGH_ROWS = 40
 _LEFT_OUT = 0.25  # of the best camera's share of matched detections
 _UNTRUSTED, _HOPELESS = 0.005, 0.012  # noise, as a share of the image's longer side
-_CHECKS = "Check that the rig is this recording's, that no camera moved, and that they are in step."
+_CHECKS = (
+    "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
+    "or is out of step."
+)
 
 
 def _without_wrong_cameras(views: list[View], noises_px: Floats) -> tuple[list[View], Matches]:

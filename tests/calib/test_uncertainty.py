@@ -1,0 +1,101 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import wingtrace
+from tests.scenes import arc_session, distance, random_rig
+from wingtrace.calib.bundle import parameters
+from wingtrace.calib.uncertainty.covariance import repeats_in, tied_to_points, with_doubt
+from wingtrace.calib.uncertainty.points import length_sigmas, modes_at, sensitivity
+from wingtrace.simulate.motion import flapping_bat, scatter
+from wingtrace.simulate.rigs import arc_rig, observe
+
+
+def unsure_rig(rng):
+    spreads = np.tile([*[3e-4] * 3, *[2e-3] * 3, 1e-3, 3e-4, 1, 1, *[1e-3] * 5], 3)
+    return with_doubt(random_rig(rng), spreads[:, None] * rng.normal(0, 0.3, (45, 12)))
+
+
+def test_sensitivity_matches_finite_differences(rng):
+    rig, points = random_rig(rng), scatter(rng, 5, 1.0)
+    step = np.pad(1e-6 * rng.normal(size=(3, 15)), [(0, 0), (0, 4)])
+    packed = parameters.stepped(rig.packed, step, np.zeros(3))
+    moved = replace(rig, cameras=tuple(map(parameters.unpacked, rig.cameras, packed)))
+    change = wingtrace.triangulate(moved, rig.project(points)).points - points
+    assert sensitivity(rig, points, np.ones((3, 5))) @ step[:, :15].ravel() == pytest.approx(
+        change, rel=0.01, abs=1e-8
+    )
+
+
+def test_sigmas_of_points_and_lengths_match_sampling(rng):
+    rig, ends = unsure_rig(rng), scatter(rng, 400, 1.0).reshape(-1, 2, 3)
+    found = wingtrace.triangulate(rig, observe(rng, rig, ends, 0.4), sigma=True)
+    draws = np.array(
+        [
+            wingtrace.triangulate(own, observe(rng, rig, ends, 0.4), max_error_px=99).points
+            for own in wingtrace.plausible_rigs(rig, 150)
+        ]
+    )
+    assert np.nanmedian(found.sigma / draws.std(axis=0), axis=(0, 1)) == pytest.approx(
+        [1] * 3, abs=0.12
+    )
+    lengths = distance(draws[:, :, 0], draws[:, :, 1]).std(axis=0)
+    predicted = np.hypot(*length_sigmas(rig, found.points, found.used, 0.4))
+    assert np.nanmedian(predicted / lengths) == pytest.approx(1, abs=0.1)
+
+
+def test_the_covariance_follows_a_turned_camera_and_a_new_world(rng):
+    rig, points, seen = unsure_rig(rng), scatter(rng, 5, 1.0), np.ones((3, 5))
+    modes = modes_at(rig, points, seen)
+    turned = replace(rig, cameras=tuple(c.turned(n) for n, c in enumerate(rig.cameras, 1)))
+    assert modes_at(turned, points, seen) == pytest.approx(modes, abs=1e-9)
+    turn = Rotation.random(rng=rng).as_matrix()
+    reframed = modes_at(rig.reframed(turn, np.ones(3), 2.0), 2 * (points - 1) @ turn.T, seen)
+    assert reframed == pytest.approx(2 * turn @ modes, abs=1e-9)
+
+
+def test_in_the_frame_of_its_points_they_neither_shift_nor_turn_together(rng):
+    rig, points, seen = unsure_rig(rng), scatter(rng, 50, 1.0), np.ones((3, 50), bool)
+    modes = modes_at(tied_to_points(rig, rig.doubt @ rig.doubt.T, points, seen), points, 1.0 * seen)
+    assert np.abs(modes).max() > 1e-4
+    assert np.abs(modes.mean(axis=0)).max() < 1e-9
+    assert np.abs(np.cross(points[..., None], modes, axis=1).mean(axis=0)).max() < 1e-9
+
+
+def test_a_wands_error_bars_hold_where_pixel_noise_alone_does_not(rng, tmp_path):
+    misses = []
+    for _ in range(5):
+        session = arc_session(rng, rows=25, rig=arc_rig(rng, 2, arc_deg=30))
+        wingtrace.write_rig(
+            tmp_path / "rig.toml",
+            wingtrace.calibrate_wand(session.wand, 0.6, size=(1280, 1024)).rig,
+        )
+        rig, ends = (
+            wingtrace.read_rig(tmp_path / "rig.toml"),
+            scatter(rng, 200, 1.5, (0, 6, 0)).reshape(-1, 2, 3),
+        )
+        found = wingtrace.triangulate(rig, observe(rng, session.rig, ends))
+        of_pixels, of_rig = length_sigmas(rig, found.points, found.used, 0.5)
+        errors = distance(*found.points.swapaxes(0, 1)) - distance(*ends.swapaxes(0, 1))
+        misses.append(np.abs(errors / [np.hypot(of_pixels, of_rig), of_pixels]))
+    both, alone = np.nanquantile(np.hstack(misses), 0.95, axis=1)
+    assert 1.4 < both < 2.4 < alone
+
+
+def test_smoothing_narrows_the_error_bars_truthfully(rng):
+    rig, true = arc_rig(rng), flapping_bat(400, 500)
+    pixels = observe(rng, rig, true, 1.0, missing=0.1)
+    plain, smooth = (
+        wingtrace.triangulate(rig, pixels, sigma=True, smooth=s) for s in (False, True)
+    )
+    assert np.nanmedian(smooth.sigma / plain.sigma) < 0.7
+    for found in (plain, smooth):
+        assert 1.3 < np.nanquantile(np.abs(found.points - true) / found.sigma, 0.95) < 2.2
+
+
+def test_errors_that_repeat_count_once(rng):
+    noise = rng.normal(size=(2, 3000, 2))
+    assert repeats_in(noise) == 1
+    assert repeats_in(noise.repeat(5, axis=1)) > 4

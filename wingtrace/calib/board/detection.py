@@ -1,0 +1,168 @@
+"""Finding a board's corners in an image."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from wingtrace.calib.board.pattern import Pattern
+from wingtrace.core.arrays import Floats, Image, is_seen, length_of, principal_spreads
+from wingtrace.core.errors import InputError, listing
+
+DICTIONARIES = (
+    *(f"{side}X{side}_{count}" for side in range(4, 8) for count in (50, 100, 250, 1000)),
+    *("ARUCO_ORIGINAL", "APRILTAG_16h5", "APRILTAG_25h9", "APRILTAG_36h10", "APRILTAG_36h11"),
+)
+_LEAST_CORNERS, _SEARCHED_PX = 6, 1000
+_STEPS = (cv2.TERM_CRITERIA_EPS + cv2.TERM_CRITERIA_MAX_ITER, 40, 0.005)
+
+
+def dictionary_called(name: str) -> str:
+    known = {own.casefold(): own for own in DICTIONARIES}
+    if (plain := name.strip().casefold().removeprefix("dict_")) not in known:
+        raise InputError(f"there is no dictionary '{name}'.", f"Give {listing(DICTIONARIES, 30)}.")
+    return known[plain]
+
+
+def _dictionary(name: str) -> "cv2.aruco.Dictionary":
+    return cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, f"DICT_{name}"))
+
+
+def charuco_board(pattern: Pattern) -> "cv2.aruco.CharucoBoard":
+    across, down = (count + 1 for count in pattern.corners)
+    if across * down // 2 > len((dictionary := _dictionary(pattern.dictionary)).bytesList):
+        cause = f"{pattern.dictionary} has too few markers for {across}x{down} squares."
+        raise InputError(cause, "Check --charuco and --dictionary.")
+    board = cv2.aruco.CharucoBoard((across, down), pattern.square_m, pattern.marker_m, dictionary)
+    board.setLegacyPattern(pattern.legacy)
+    return board
+
+
+def _sharpened(image: Image, corners: Floats, pattern: Pattern, share: float) -> Floats:
+    """To a fraction of a pixel, within a `share` of a square."""
+    seen = is_seen(corners)
+    own, places = corners[seen], pattern.points[seen] / pattern.square_m
+    is_next = np.abs(length_of(places[:, None] - places) - 1) < 0.01
+    square_px = np.quantile(length_of(own[:, None] - own)[is_next], 0.1) if is_next.any() else 0
+    reach = int(np.clip(share * square_px, 2, 12))
+    inside = own.clip(0, np.array(image.shape[::-1]) - 1).astype(np.float32, order="C")
+    corners[seen] = cv2.cornerSubPix(
+        image, inside.reshape(-1, 1, 2), (reach, reach), (-1, -1), _STEPS
+    ).reshape(-1, 2)
+    return corners
+
+
+def _shrunk(image: Image) -> tuple[Image, float]:
+    scale = min(_SEARCHED_PX / max(image.shape), 1.0)
+    return cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA), scale
+
+
+def _checker_grid(image: Image, pattern: Pattern) -> Floats | None:
+    """(down, across, 2), roughly. Each of OpenCV's detectors finds some that the other misses."""
+    flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
+    small, scale = _shrunk(image)
+    is_found, found = cv2.findChessboardCorners(small, pattern.corners, flags=flags)
+    if not is_found and scale < 1:
+        small, scale = image, 1.0
+        is_found, found = cv2.findChessboardCorners(small, pattern.corners, flags=flags)
+    shape = pattern.corners[::-1]
+    if not is_found:
+        small, scale = _shrunk(image)
+        # Allowing a larger board keeps it from taking a part of one for the whole.
+        flags = cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_LARGER
+        is_found, found, meta = cv2.findChessboardCornersSBWithMeta(small, pattern.corners, flags)
+        if not is_found or sorted(shape := meta.shape) != sorted(pattern.corners):
+            return None
+    grid: Floats = (found.reshape(*shape, 2).astype(np.float64) + 0.5) / scale - 0.5
+    return grid if shape == pattern.corners[::-1] else grid.transpose(1, 0, 2)
+
+
+def _checker_corners(image: Image, pattern: Pattern) -> Floats | None:
+    if (grid := _checker_grid(image, pattern)) is None:
+        return None
+    (a, b), (c, d) = grid[0, -1] - grid[0, 0], grid[-1, 0] - grid[0, 0]
+    grid = grid if a * d > b * c else grid[::-1]  # as seen from the front
+    return _sharpened(image, grid.reshape(-1, 2).copy(), pattern, 0.3)
+
+
+class Finder:
+    """Not to be shared between threads."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self._charuco = (
+            cv2.aruco.CharucoDetector(charuco_board(pattern)) if pattern.marker_m else None
+        )
+
+    def corners(self, image: Image) -> Floats:
+        """(corners, 2) in an 8-bit image; NaN where unseen, and all if too few to give a pose."""
+        pattern = self.pattern
+        nothing = np.full((len(pattern.points), 2), np.nan)
+        if not self._charuco:
+            return nothing if (own := _checker_corners(image, pattern)) is None else own
+        found, numbers = self._charuco.detectBoard(255 - image if pattern.inverted else image)[:2]
+        if numbers is None or len(numbers) < min(_LEAST_CORNERS, len(nothing)):
+            return nothing
+        if principal_spreads(pattern.points[numbers.ravel()])[1] < 0.3 * pattern.square_m:
+            return nothing
+        corners = nothing
+        corners[numbers.ravel()] = found.reshape(-1, 2)
+        # Once more, since OpenCV's own are half a pixel off in some of its versions.
+        margin = (1 - (pattern.marker_m or 0) / pattern.square_m) / 2
+        return _sharpened(image, corners, pattern, margin)
+
+
+def _count(pattern: Pattern, images: Sequence[Image]) -> int:
+    return sum(int(is_seen(corners).sum()) for corners in map(Finder(pattern).corners, images))
+
+
+def _markers(dictionary: str, images: Sequence[Image], inverted: bool) -> list[int]:
+    detector = cv2.aruco.ArucoDetector(_dictionary(dictionary))
+    found = (detector.detectMarkers(255 - image if inverted else image)[1] for image in images)
+    return [int(number) for own in found if own is not None for number in own.ravel()]
+
+
+def _layouts(pattern: Pattern) -> Iterator[Pattern]:
+    for corners in dict.fromkeys([pattern.corners, pattern.corners[::-1]]):
+        # The legacy layout differs only with an even number of rows of squares.
+        for legacy in (False, True)[: 1 + corners[1] % 2]:
+            yield replace(pattern, corners=(corners[0], corners[1]), legacy=legacy)
+
+
+def as_printed(pattern: Pattern, images: Sequence[Image]) -> Pattern:
+    """A ChArUco board may be inverted, in OpenCV's legacy layout, or have its sides exchanged."""
+    if not pattern.marker_m:
+        return pattern
+    inverted = max((False, True), key=lambda own: len(_markers(pattern.dictionary, images, own)))
+    return max(_layouts(replace(pattern, inverted=inverted)), key=lambda own: _count(own, images))
+
+
+def advice(pattern: Pattern, images: Sequence[Image]) -> str:
+    """What to try when the board is found nowhere."""
+    families = [name for name in DICTIONARIES if "X" not in name or name.endswith("1000")]
+    options = [(name, own) for name in families for own in (False, True)]
+    found = {option: _markers(option[0], images[:8], option[1]) for option in options}
+    (name, inverted), numbers = max(found.items(), key=lambda item: len(item[1]))
+    if len(numbers) >= 8:
+        count = int(np.quantile(numbers, 0.97, method="higher")) + 1
+        sizes = [(a, d) for a in range(3, 30) for d in range(3, 30) if 0 <= a * d // 2 - count <= 1]
+        guess = replace(
+            pattern, marker_m=0.75 * pattern.square_m, dictionary=name, inverted=inverted
+        )
+        boards = [own for a, d in sizes for own in _layouts(replace(guess, corners=(a - 1, d - 1)))]
+        scores = {own: _count(own, images[:8]) for own in dict.fromkeys(boards)}
+        if any(scores.values()):
+            return f"The images seem to show {max(scores, key=scores.__getitem__).options}."
+        return f"The images show about {count} markers of --dictionary {name}. Count the squares."
+    for image in images[:6]:
+        small = _shrunk(image)[0]
+        is_found, _, meta = cv2.findChessboardCornersSBWithMeta(small, (3, 3), cv2.CALIB_CB_LARGER)
+        if is_found and meta.size > 9:
+            return "The images seem to show --checker {}x{}, counting inner corners.".format(
+                *meta.shape[::-1]
+            )
+    return (
+        "--charuco counts squares, and --checker inner corners. Check those and --dictionary, and "
+        "that the board is sharp, unmirrored, and has a light margin."
+    )

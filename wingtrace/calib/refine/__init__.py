@@ -1,0 +1,1 @@
+"""Improving a rig from the animals that it has filmed."""

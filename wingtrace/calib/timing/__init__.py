@@ -1,0 +1,1 @@
+"""Cameras that are not in step: their clocks, and paths seen at other instants."""

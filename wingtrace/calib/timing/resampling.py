@@ -1,0 +1,121 @@
+"""What a camera would have seen at the common frames, from what it saw at its own."""
+
+from dataclasses import dataclass, replace
+from itertools import permutations
+
+import numpy as np
+
+from wingtrace.calib.camera import Camera
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, Ints, is_seen, ranges
+from wingtrace.core.views import Views
+
+_LONGEST_STEP = 5  # frames between two samples that a curve may span
+# How far from a sample its path is trusted, in the camera's frames: within a run, beyond its
+# ends, and where it is alone.
+_WITHIN, _BEYOND, _ALONE = 0.75, 0.3, 0.05
+_STENCIL, _FRAME_BITS = 4, 34
+
+
+def keys_of(series: Ints, frames: Ints) -> Ints:
+    return (series << _FRAME_BITS) + frames
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """NaN, and a `source` of -1, where the camera has nothing near the instant."""
+
+    pixels: Floats
+    noise_gain: Floats  # of the variance, which interpolation lowers
+    source: Ints  # the sample that is nearest in time
+
+
+class Paths:
+    """One camera's (n, 2) pixels, sorted by series and then frame, as cubics through time."""
+
+    def __init__(self, camera: Camera, series: Ints, frames: Ints, pixels: Floats) -> None:
+        self._timing, self._series, self._pixels = camera.timing, series, pixels
+        self._keys = keys_of(series, frames)
+        self._times = times = camera.timing.exposed(frames, pixels, camera.lens.size)
+        is_joined = (np.diff(self._keys) <= _LONGEST_STEP) & (np.diff(times) > 0)
+        follows, leads = (
+            np.insert(is_joined, at, False)[: len(times)] for at in (0, len(is_joined))
+        )
+        firsts, run = np.flatnonzero(~follows), np.cumsum(~follows) - 1
+        self._first, self._after = firsts[run], np.append(firsts[1:], len(times))[run]
+        outer = np.where(follows | leads, _BEYOND, _ALONE)
+        self._from = times - np.where(follows, _WITHIN, outer) / camera.timing.rate
+        self._until = times + np.where(leads, _WITHIN, outer) / camera.timing.rate
+
+    def instants(self) -> tuple[Ints, Ints]:
+        """Every series and common frame that there is a pixel for, in order."""
+        row, frames = ranges(*(np.ceil(own).astype(np.int64) for own in (self._from, self._until)))
+        kept = np.unique(keys_of(self._series[row], frames), return_index=True)[1]
+        return self._series[row[kept]], frames[kept]
+
+    def _nearest(self, series: Ints, frames: Ints) -> Ints:
+        own = np.round(self._timing.own(1.0 * frames)).astype(np.int64)
+        near = np.searchsorted(self._keys, keys_of(series, own))[:, None] + np.arange(-2, 3)
+        near, now = near.clip(0, len(self._keys) - 1), frames[:, None]
+        reaches = (self._from[near] <= now) & (now < self._until[near])
+        apart = np.abs(self._times[near] - now)
+        apart[~reaches | (self._series[near] != series[:, None])] = np.inf
+        best = near[np.arange(len(near)), apart.argmin(axis=1)]
+        return np.where(np.isfinite(apart.min(axis=1)), best, -1)
+
+    def at(self, series: Ints, frames: Ints) -> Resampled:
+        pixels, gains = np.full((len(frames), 2), np.nan), np.full(len(frames), np.nan)
+        source = self._nearest(series, frames) if len(self._keys) else np.full(len(frames), -1)
+        row, now = source[source >= 0], frames[source >= 0]
+        first, after = self._first[row], self._after[row]
+        begin = np.maximum(np.minimum(row - 1 - (self._times[row] > now), after - _STENCIL), first)
+        knots = begin + np.arange(_STENCIL)[:, None]
+        is_knot, knots = knots < after, np.minimum(knots, after - 1)
+        times, weights = self._times[knots] - now, 1.0 * is_knot
+        for one, other in permutations(range(_STENCIL), 2):  # Lagrange's weights
+            counts = is_knot[one] & is_knot[other]
+            weights[one, counts] *= times[other, counts] / (times[other] - times[one])[counts]
+        pixels[source >= 0] = np.einsum("kn,kni->ni", weights, self._pixels[knots])
+        gains[source >= 0] = (weights**2).sum(axis=0)
+        return Resampled(pixels, gains, source)
+
+    def speeds_at(self, series: Ints, frames: Ints) -> Floats:
+        """Pixels in one of the camera's frames; NaN at a path's ends.
+
+        From both neighbours alike, so that their noise is not correlated with the pixel's own.
+        A curve's slope is, and would draw a fit toward the offsets at which noise averages best.
+        """
+        before, after = (self.at(series, frames + step).pixels for step in (-1, 1))
+        return (after - before) / (2 * self._timing.rate)
+
+
+def paths_in(views: Views, rig: Rig) -> list[Paths]:
+    return [
+        Paths(camera, views.series[seen], views.frames[seen], pixels[seen])
+        for camera, pixels, seen in zip(
+            rig.cameras, views.pixels, is_seen(views.pixels), strict=True
+        )
+    ]
+
+
+def at_common_frames(views: Views, rig: Rig) -> Views:
+    """`views` has each camera's own frames. What comes before the common frame 0 is left out."""
+    if not rig.is_timed:
+        return views
+    paths = paths_in(views, rig)
+    series, frames = map(np.concatenate, zip(*(own.instants() for own in paths), strict=True))
+    kept = np.unique(keys_of(series, frames), return_index=True)[1]
+    kept = kept[frames[kept] >= 0]
+    found, confidence = [own.at(series[kept], frames[kept]) for own in paths], None
+    if views.confidence is not None:
+        sources = zip(views.confidence, is_seen(views.pixels), found, strict=True)
+        confidence = np.array([np.append(c[seen], np.nan)[own.source] for c, seen, own in sources])
+    count = round(rig.cameras[0].timing.common(1.0 * views.frame_count))
+    return replace(
+        views,
+        series=series[kept],
+        frames=frames[kept],
+        pixels=np.array([own.pixels for own in found]),
+        confidence=confidence,
+        frame_count=max(count, int(frames.max(initial=-1)) + 1),
+    )

@@ -1,0 +1,144 @@
+"""The offset between two recordings of the same sounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal, stats
+
+from wingtrace.core.arrays import Singles, spread_evenly
+
+RATE = 12_000  # samples a second, which both must have
+_FRAME, _LOWEST_HZ = 512, 80
+_ENVELOPE, _ECHO, _MOMENT = 48, 600, 3000  # samples
+_STRETCH = 20 * RATE  # clocks drift too much for a longer one to match all along
+_MOST_DRIFT = 3e-4
+_LEAST_SCORE, _LEAST_LEAD = 7.5, 5.5  # standard deviations
+
+
+@dataclass(frozen=True)
+class Match:
+    """What the first recording has at its time t, the other has at `offset_s + (1 + drift) t`.
+
+    `confidence` runs from 0 to 1, and is under a half if there is no clear match.
+    """
+
+    offset_s: float
+    confidence: float
+    drift: float | None = None
+    is_ambiguous: bool = False
+
+
+def whitened(sound: Singles) -> Singles:
+    """With every pitch equally loud in the long run, so that wind and hum count for little."""
+    window = signal.get_window("hann", _FRAME)
+    frames = sound[: len(sound) // _FRAME * _FRAME].reshape(-1, _FRAME)
+    power = (np.abs(np.fft.rfft(frames[:: len(frames) // 4000 + 1] * window)) ** 2).mean(axis=0)
+    gains = 1 / np.sqrt(power + 1e-2 * np.median(power) + 1e-9 * power.max() + 1e-30)
+    gains[np.fft.rfftfreq(_FRAME, 1 / RATE) < _LOWEST_HZ] = 0
+    taps = np.append(np.fft.fftshift(np.fft.irfft(gains)) * window, 0).astype(np.float32)
+    white: Singles = signal.oaconvolve(sound, taps, "same")
+    return white
+
+
+def _power(sound: Singles) -> Singles:
+    power = np.maximum(ndimage.uniform_filter1d(sound * sound, _ENVELOPE), 0)
+    floored: Singles = power + np.float32(1e-3 * power.mean() + 1e-30)
+    return floored
+
+
+def _scores(one: Singles, other: Singles) -> Singles:
+    """At each lag from -len(one) + 1, in deviations of what chance gives with that loudness.
+
+    Two unrelated claps correlate strongly when they meet, but so would any two.
+    """
+    products = signal.correlate(other, one, method="fft")
+    powers = (
+        np.add.reduceat(_power(own), np.arange(0, len(own), 16)) for own in (other, one[::-1])
+    )
+    variances = np.repeat(signal.fftconvolve(*powers) / 16, 16)
+    variances = np.pad(variances, (0, 32), "edge")[: len(products)]
+    scores = np.abs(products) / np.sqrt(np.maximum(variances, 1e-6 * variances.max()))
+    # A narrow band leaves fewer independent samples than there are.
+    scaled: Singles = scores / max(1.4826 * np.median(scores[::7]), 1.0)
+    return scaled
+
+
+def _peaks(scores: Singles, echo: int) -> tuple[int, float, float]:
+    """The best lag's place and score, and the best score that is not its echo."""
+    best = int(scores.argmax())
+    others = scores[: max(best - echo, 0)], scores[best + echo :]
+    return best, float(scores[best]), max(float(own.max(initial=0)) for own in others)
+
+
+def _drifting(one: Singles, other: Singles, lag: int) -> tuple[float, float | None]:
+    """The lag at the start and its growth, from the stretches in which it is clear."""
+    reach, found = round(_MOST_DRIFT * len(one)) + _ENVELOPE, []
+    for start in range(
+        max(reach - lag, 0), min(len(one), len(other) - lag - reach) - RATE, _STRETCH // 2
+    ):
+        own = one[start : min(start + _STRETCH // 2, len(other) - lag - reach)]
+        scores = _scores(own, other[start + lag - reach : start + lag + len(own) + reach])
+        scores = scores[len(own) - 1 : len(own) + 2 * reach]
+        if scores.max() > _LEAST_SCORE:
+            middle = np.average(np.arange(len(own)), weights=own**2)
+            found.append((start + middle, lag - reach + int(scores.argmax())))
+    if len(found) < 3 or found[-1][0] - found[0][0] < 2 * _STRETCH:
+        return lag, None
+    times, lags = np.array(found).T
+    drift = float(stats.theilslopes(lags, times).slope)
+    return float(np.median(lags - drift * times)), drift
+
+
+def _summed_scores(one: Singles, other: Singles) -> Singles:
+    """Stretch by stretch, if it is long, with room for drift."""
+    if len(one) <= 3 * _STRETCH:
+        return _scores(one, other)
+    total = np.zeros(len(one) + len(other) - 1, np.float32)
+    for start in spread_evenly(np.arange(0, len(one) - RATE, _STRETCH), 12).tolist():
+        scores = _scores(own := one[start : start + _STRETCH], other)
+        place = total[len(one) - start - len(own) :][: len(scores)]
+        np.maximum(place, scores, out=place)
+    return total
+
+
+def _without_its_best_moment(one: Singles, other: Singles, lag: int) -> float:
+    """The score of what comes just before and after, at the drift that suits it best."""
+    one, other = one[max(-lag, 0) :], other[max(lag, 0) :]
+    one, other = one[: len(other)], other[: len(one)]
+    starts = np.arange(0, len(one), _MOMENT)
+    products = np.add.reduceat(one * other, starts)
+    variances = np.add.reduceat(_power(one) * _power(other), starts)
+    best = int(np.abs(products).argmax())
+    apart = starts - starts[best]
+    rest = np.flatnonzero((np.abs(apart) > _MOMENT) & (np.abs(apart) < _STRETCH))
+    reach = round(_MOST_DRIFT * _STRETCH)
+    padded, sums = np.pad(other, reach), np.zeros(2 * reach + 1)
+    for moment in rest:
+        own = one[starts[moment] :][:_MOMENT]
+        shifted = np.correlate(padded[starts[moment] :][: len(own) + 2 * reach], own)
+        shifts = np.arange(-reach, reach + 1) * apart[moment] / _STRETCH
+        sums += shifted[reach + shifts.round().astype(int)]
+    return float((np.sign(products[best]) * sums).max() / np.sqrt(variances[rest].sum() + 1e-30))
+
+
+def _match(one: Singles, other: Singles) -> Match:
+    echo = max(_ECHO, round(_MOST_DRIFT * len(one)))
+    best, score, rival = _peaks(_summed_scores(one, other), echo)
+    lag, lead = best - len(one) + 1, np.sqrt(max(score**2 - rival**2, 0))
+    clarity = min(score / _LEAST_SCORE, lead / _LEAST_LEAD)
+    start, drift = _drifting(one, other, lag)
+    if drift is None and _without_its_best_moment(one, other, lag) < _LEAST_LEAD:
+        # Two calls of one kind match too, so a lone sound counts only if nothing else is like it.
+        clarity = min(clarity, _LEAST_SCORE / max(rival, 1.0), 1.4)
+    confidence = float(clarity**4 / (1 + clarity**4))
+    if clarity <= 1:
+        return Match(0.0, confidence, is_ambiguous=rival > _LEAST_SCORE)
+    return Match(start / RATE, confidence, drift)
+
+
+def match_sounds(one: Singles, other: Singles) -> Match:
+    """Both are whitened. Steady sounds match best when gusts are levelled, and claps when not."""
+    if (plain := _match(one, other)).confidence > 0.9 or plain.is_ambiguous:
+        return plain
+    levelled = _match(*(np.divide(own, np.sqrt(_power(own))) for own in (one, other)))
+    return max(plain, levelled, key=lambda match: match.confidence)

@@ -1,0 +1,1 @@
+"""Finding a wand's two ends in video."""

@@ -1,0 +1,55 @@
+"""A file's sound, on the clock of its first frame."""
+
+from pathlib import Path
+
+import numpy as np
+
+from wingtrace.core.arrays import Singles
+from wingtrace.core.errors import InputError
+from wingtrace.core.files import require_file
+from wingtrace.video.backend import COPY_AGAIN
+
+
+def read_sound(path: Path, rate: int, longest_s: float) -> tuple[Singles, float] | None:
+    """Its loudest channel at `rate`, and when that begins after the first frame; None if mute.
+
+    The file's own sample rate is converted, and gaps in its time stamps are filled with silence.
+    """
+    import av
+
+    if path.is_dir():
+        return None
+    require_file(path)
+    try:
+        container = av.open(str(path.absolute()), metadata_errors="replace")
+    except av.FFmpegError:
+        return None
+    with container:
+        if not container.streams.audio:
+            return None
+        films = [s for s in container.streams.video if s.start_time is not None and s.time_base]
+        zero = float(films[0].start_time * films[0].time_base) if films else None  # type: ignore[operator]
+        resampler, parts, count, start_s = av.AudioResampler("fltp", rate=rate), [], 0, None
+        try:
+            for frame in container.decode(container.streams.audio[0]):
+                start_s = (frame.time or 0.0) if start_s is None else start_s
+                gap = round(((frame.time or 0.0) - start_s) * rate) - count
+                frame.pts = None
+                for samples in (own.to_ndarray() for own in resampler.resample(frame)):
+                    # Stamps are rounded, so only a gap of a whole packet or so is real.
+                    silence = min(gap, round(longest_s * rate)) * (gap > 0.012 * rate)
+                    parts.append(np.pad(samples, [(0, 0), (silence, 0)]))
+                    count, gap = count + parts[-1].shape[1], 0
+                if count > longest_s * rate:
+                    break
+        except (av.FFmpegError, ValueError) as error:
+            if count < rate:
+                raise InputError(
+                    f"its sound cannot be read ({error}).", COPY_AGAIN, path
+                ) from error
+    if count < rate // 4 or start_s is None:
+        return None
+    channels = np.nan_to_num(np.hstack(parts)).astype(np.float32)
+    # Not their mean, since two channels may be wired in opposition.
+    loudest = channels[np.abs(np.diff(channels[:, : 60 * rate])).sum(axis=1).argmax()]
+    return (loudest, start_s - (start_s if zero is None else zero)) if np.ptp(loudest) else None
