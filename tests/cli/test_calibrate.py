@@ -48,7 +48,7 @@ def test_the_report_is_one_file_with_every_part_and_names_stay_text(cli, session
         report.count("<canvas"),
         report.count('src="data:image/png'),
         report.count("</script>"),
-    ) == (1, 2, 1)
+    ) == (1, 3, 1)
     assert "http" not in report.replace("base64,", "\0").split("\0")[0]
 
 

@@ -37,7 +37,10 @@ def assert_true_flight(path="tracks.csv"):
 def test_xypts_to_tracks_with_the_contracts_columns(cli, pixels, method):
     assert cli(*XYPTS, "--method", method, "--fps", 400)["points"] == 360
     table = pd.read_csv("tracks.csv")
-    assert list(table) == ["frame", "track", "keypoint", "x", "y", "z", "time", "views", "error_px"]
+    assert list(table) == [
+        *("frame", "track", "keypoint", "x", "y", "z", "time", "views", "error_px"),
+        *("sigma_x", "sigma_y", "sigma_z"),
+    ]
     assert table.iloc[-1][["frame", "track", "keypoint", "time", "views"]].tolist() == [
         59,
         0,

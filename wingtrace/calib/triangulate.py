@@ -255,7 +255,7 @@ def triangulate(
 
     def shaped(values: NDArray[Any]) -> NDArray[Any]:
         """From (rows, ...)."""
-        grid = values.reshape(*shape, *values.shape[1:])
+        grid = values.reshape((*shape, *values.shape[1:]))
         return np.moveaxis(grid, len(shape) - 1, 0) if smooth else grid
 
     return Triangulation(

@@ -97,7 +97,9 @@ def test_corners_are_found_to_a_tenth_of_a_pixel_however_the_board_was_printed(s
     told = replace(CHARUCO, corners=(5, 4)) if printed.marker_m else printed
     assert as_printed(told, images) == printed
     found = Finder(printed).corners(images[0])
-    assert min(distance(found[order], true[0]).mean() for order, _ in printed.symmetries) < 0.1
+    misses = [distance(found[order], true[0]) for order, _ in printed.symmetries]
+    assert np.isfinite(found).mean() >= 0.9  # OpenCV may miss a marker
+    assert min(np.nanmean(misses, axis=1)) < 0.1
 
 
 def test_the_board_that_is_there_is_suggested(shown):

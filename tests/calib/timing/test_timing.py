@@ -74,13 +74,13 @@ def test_no_timing_is_invented(rng):
         assert not wingtrace.calibrate_wand(wand, 0.8, size=(1280, 1024)).rig.is_timed
 
 
-@pytest.mark.parametrize("lag", [0, 37, -120])
-def test_whole_frames_of_lag_are_found_without_a_calibration(rng, lag):
+@pytest.mark.parametrize(("lag", "frames"), [(0, 500), (37, 500), (-120, 500), (9, 100)])
+def test_whole_frames_of_lag_are_found_without_a_calibration(rng, lag, frames):
     rig = arc_rig(rng, 2).timed([Timing(), Timing(lag)])
     one, other = observe_moving(
-        rng, rig, exposures(rig, waved_wand(rng, 1.5, 0.8), 2, 500, 25), missing=0.1
-    ).mean(axis=2)
-    found, gain = lag_between(one, other)
+        rng, rig, exposures(rig, waved_wand(rng, 1.5, 0.8), 2, frames, 25), missing=0.1
+    )
+    found, gain = lag_between(one, other[:, ::-1])
     assert (found, gain > 2) == (lag, bool(lag))
 
 

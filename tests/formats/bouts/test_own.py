@@ -19,7 +19,7 @@ ROWS = [("na", 7, 8), ("wing flick", 0, 5)]
     "text",
     [
         PLAIN,
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         PLAIN.replace("\n", "\r\n").encode("utf-16"),
         PLAIN.replace(" ", "\u00a0"),
         "Stop ; BEHAVIOUR ; Start;\n5,0;wing flick;0;\n;;;\n8;na;7;\n",

@@ -70,7 +70,7 @@ def test_written_numbers_come_back_exactly(table, values):
         '"a","b"\n"1",1234.5,-2\n',
         "  1.2345e+03   -2.0e+00\n",
         "Title,\n,\n1234.5,-2\n",
-        gzip.compress(b"1234.5,-2\n"),
+        gzip.compress(b"1234.5,-2\n", mtime=0),
     ],
 )
 def test_other_spellings(table, text):

@@ -155,13 +155,15 @@ def advice(pattern: Pattern, images: Sequence[Image]) -> str:
         if any(scores.values()):
             return f"The images seem to show {max(scores, key=scores.__getitem__).options}."
         return f"The images show about {count} markers of --dictionary {name}. Count the squares."
+    checkers = []
     for image in images[:6]:
         small = _shrunk(image)[0]
         is_found, _, meta = cv2.findChessboardCornersSBWithMeta(small, (3, 3), cv2.CALIB_CB_LARGER)
         if is_found and meta.size > 9:
-            return "The images seem to show --checker {}x{}, counting inner corners.".format(
-                *meta.shape[::-1]
-            )
+            checkers.append(Pattern((max(meta.shape), min(meta.shape)), pattern.square_m))
+    if checkers:
+        likeliest = max(dict.fromkeys(checkers), key=lambda own: _count(own, images[:6]))
+        return f"The images seem to show {likeliest.options}, counting inner corners."
     return (
         "--charuco counts squares, and --checker inner corners. Check those and --dictionary, and "
         "that the board is sharp, unmirrored, and has a light margin."

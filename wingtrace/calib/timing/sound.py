@@ -11,7 +11,7 @@ RATE = 12_000  # samples a second, which both must have
 _FRAME, _LOWEST_HZ = 512, 80
 _ENVELOPE, _ECHO, _MOMENT = 48, 600, 3000  # samples
 _STRETCH = 20 * RATE  # clocks drift too much for a longer one to match all along
-_MOST_DRIFT = 3e-4
+_MOST_DRIFT, _CANDIDATES = 3e-4, 24
 _LEAST_SCORE, _LEAST_LEAD = 7.5, 5.5  # standard deviations
 
 
@@ -121,18 +121,34 @@ def _without_its_best_moment(one: Singles, other: Singles, lag: int) -> float:
     return float((np.sign(products[best]) * sums).max() / np.sqrt(variances[rest].sum() + 1e-30))
 
 
+def _clarity(score: float, rival: float) -> float:
+    """Over 1 if the score is high, and well ahead."""
+    return min(score / _LEAST_SCORE, float(np.sqrt(max(score**2 - rival**2, 0))) / _LEAST_LEAD)
+
+
+def _best_supported(one: Singles, other: Singles, scores: Singles, echo: int) -> tuple[int, float]:
+    """Drift leaves each sound a peak of its own, no higher than that of two similar calls."""
+    peaks = signal.find_peaks(scores, _LEAST_SCORE, distance=echo)[0]
+    lags = peaks[np.argsort(-scores[peaks])[:_CANDIDATES]] - len(one) + 1
+    supports = np.array([_without_its_best_moment(one, other, lag) for lag in lags.tolist()])
+    *_, rival, best = np.sort(np.append(supports, [0, 0]))
+    return int(lags[supports.argmax()]), min(_clarity(best, rival), 0.5 * best / max(rival, 1.0))
+
+
 def _match(one: Singles, other: Singles) -> Match:
     echo = max(_ECHO, round(_MOST_DRIFT * len(one)))
-    best, score, rival = _peaks(_summed_scores(one, other), echo)
-    lag, lead = best - len(one) + 1, np.sqrt(max(score**2 - rival**2, 0))
-    clarity = min(score / _LEAST_SCORE, lead / _LEAST_LEAD)
-    start, drift = _drifting(one, other, lag)
-    if drift is None and _without_its_best_moment(one, other, lag) < _LEAST_LEAD:
+    best, score, rival = _peaks(scores := _summed_scores(one, other), echo)
+    lag, clarity = best - len(one) + 1, _clarity(score, rival)
+    if _without_its_best_moment(one, other, lag) < _LEAST_LEAD:
         # Two calls of one kind match too, so a lone sound counts only if nothing else is like it.
         clarity = min(clarity, _LEAST_SCORE / max(rival, 1.0), 1.4)
+    if clarity < 1.5 and rival > _LEAST_SCORE:
+        supported = _best_supported(one, other, scores, echo)
+        lag, clarity = max((lag, clarity), supported, key=lambda own: own[1])
     confidence = float(clarity**4 / (1 + clarity**4))
     if clarity <= 1:
         return Match(0.0, confidence, is_ambiguous=rival > _LEAST_SCORE)
+    start, drift = _drifting(one, other, lag)
     return Match(start / RATE, confidence, drift)
 
 

@@ -23,7 +23,7 @@ from wingtrace.calib.wand.clicks import Clicks
 from wingtrace.calib.wand.result import WandCalibration
 from wingtrace.calib.wand.settling import Settled, anchored, settle
 from wingtrace.calib.wand.start import Search, first_rig
-from wingtrace.calib.wand.waving import at_common_rows, steady_views, timed_by_wand
+from wingtrace.calib.wand.waving import at_common_rows, steady_ends, timed_by_wand
 from wingtrace.core.arrays import Floats, Mask, is_seen
 from wingtrace.core.errors import InputError, require_positive
 from wingtrace.core.views import Views
@@ -64,7 +64,7 @@ def calibrate_wand(
     search = _search(len(clicks.pixels), lenses, size, fisheye, lens_terms, names)
     timings = timings_for(len(search.lenses), offsets or (), rates or ())
     ends, rng = clicks.pixels[:, clicks.is_wand], np.random.default_rng(seed)
-    views = steady_views(ends)
+    views = Views.of_grid(steady_ends(ends))
     if any(timings):
         unplaced = (
             Camera(name, lens, np.eye(3), np.zeros(3))

@@ -19,14 +19,14 @@ from wingtrace.core.views import Views
 _MOST_ROWS = 800
 
 
-def steady_views(ends: Floats) -> Views:
+def steady_ends(ends: Floats) -> Floats:
     """(cameras, frames, 2, 2) clicks as two paths, of which neither jumps to the other end."""
     straight, crossed = (
         length_of(own[:, 1:] - ends[:, :-1]).sum(axis=2) for own in (ends, ends[:, :, ::-1])
     )
     jumps = np.pad(crossed < 0.5 * straight, [(0, 0), (1, 0)])
     is_swapped = np.cumsum(jumps, axis=1) % 2 == 1
-    return Views.of_grid(np.where(is_swapped[..., None, None], ends[:, :, ::-1], ends))
+    return np.where(is_swapped[..., None, None], ends[:, :, ::-1], ends)
 
 
 def at_common_rows(clicks: Clicks, views: Views, rig: Rig) -> Clicks:

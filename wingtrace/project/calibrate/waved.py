@@ -10,6 +10,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.timing.clock import Timing, timings_for
 from wingtrace.calib.timing.lags import lag_between
 from wingtrace.calib.wand.calibrate import calibrate_wand
+from wingtrace.calib.wand.waving import steady_ends
 from wingtrace.core.arrays import Floats, is_seen, spread_evenly
 from wingtrace.core.choices import Ends
 from wingtrace.core.errors import InputError, warn
@@ -44,17 +45,16 @@ def _spots_in(video: Video, ends: Ends | None) -> tuple[list[int], list[Floats]]
 
 
 def _with_lags(ends: Floats, timings: Sequence[Timing], names: Sequence[str]) -> list[Timing]:
-    """From the wand's middle, which is the same whichever end is which."""
     frames, found = np.arange(ends.shape[1]), [timings[0]]
     common = np.arange(round(len(frames) / min(timing.rate for timing in timings)), dtype=float)
-    middles = [
+    paths = [
         np.column_stack(
-            [np.interp(t.own(common), frames, v, np.nan, np.nan) for v in own.mean(axis=1).T]
-        )
-        for t, own in zip(timings, ends, strict=True)
+            [np.interp(t.own(common), frames, v, np.nan, np.nan) for v in own.reshape(-1, 4).T]
+        ).reshape(-1, 2, 2)
+        for t, own in zip(timings, steady_ends(ends), strict=True)
     ]
     for camera, timing in enumerate(timings[1:], 1):
-        lag, gain = lag_between(middles[0], middles[camera])
+        lag, gain = lag_between(paths[0], paths[camera])
         found.append(timing.shifted(lag * timing.rate) if gain > _CLEARLY else timing)
         if gain > _CLEARLY and abs(lag) > 1:
             warn(
@@ -98,15 +98,23 @@ def find_wand(
     timings = timings if filmed.offsets else _with_lags(pixels, timings, opened.names)
     waved = Waved(opened.names, [video.size for video in videos], lenses, timings, pixels)
     progress("Telling it from the clutter")
-    rig = calibrate_wand(
-        pixels,
-        length_m,
-        lenses,
-        size=waved.sizes,
-        fisheye=fisheye,
-        lens_terms=filmed.optics.lens_terms,
-        offsets=[timing.offset for timing in timings],
-        rates=[timing.rate for timing in timings],
-    ).rig
+    try:
+        rig = calibrate_wand(
+            pixels,
+            length_m,
+            lenses,
+            size=waved.sizes,
+            fisheye=fisheye,
+            names=opened.names,
+            lens_terms=filmed.optics.lens_terms,
+            offsets=[timing.offset for timing in timings],
+            rates=[timing.rate for timing in timings],
+        ).rig
+    except InputError as error:
+        error.remedy = (
+            "Film the wand for longer, and all over the shared view. Give --offsets from "
+            "`wingtrace sync`, --ends if something else was followed, and --fisheye for wide lenses."
+        )
+        raise
     sure = ends_by_length(rig, joined_views(animals_of(rig, found), ["center"]), length_m, count)
     return replace(waved, ends=sure) if is_seen(sure).sum() > 0.5 * is_seen(pixels).sum() else waved
