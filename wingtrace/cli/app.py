@@ -19,6 +19,7 @@ from wingtrace.cli import (
     sync,
     track,
     triangulate,
+    view,
     wingbeat,
 )
 
@@ -42,6 +43,8 @@ app.add_typer(behavior.app, name="behavior")
 app.add_typer(onsets.app, name="onsets")
 app.add_typer(clips.app, name="clips")
 app.command()(overlay.overlay)
+app.command()(view.view)
+app.command()(view.mend)
 app.command()(convert.convert)
 
 

@@ -156,6 +156,9 @@ def predict(
     boris: Annotated[
         Path | None, Option(metavar="FILE", help="Also write the bouts as BORIS's events.")
     ] = None,
+    scores: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write every frame's scores, for `view`.")
+    ] = None,
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE", help="The bouts: .csv or .parquet.")
     ] = Path("bouts.csv"),
@@ -167,7 +170,7 @@ def predict(
         from wingtrace.project.behavior.predict import PredictJob, predict_files
 
         recording = recordings.files([tracks], fps, features, videos, rig)
-        return predict_files(PredictJob(model, recording, output, boris), progress)
+        return predict_files(PredictJob(model, recording, output, boris, scores), progress)
 
     running.run(work, _describe_prediction, as_json)
 

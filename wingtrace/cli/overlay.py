@@ -1,5 +1,6 @@
 """`wingtrace overlay`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -13,10 +14,7 @@ def overlay(
     inputs: Annotated[
         list[Path], Argument(metavar="DIR|VIDEO", help="A folder that track wrote, or videos.")
     ],
-    tracks: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE", help="3D tracks, or pixels: of all videos, or once for each."),
-    ] = None,
+    tracks: options.DrawnTracks = None,
     rig: options.OptionalRig = None,
     bouts: Annotated[
         Path | None,
@@ -64,23 +62,14 @@ def overlay(
     """Draw tracks on their footage, as a video that plays in a browser."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.overlay import Footage, Look, overlay_files
-        from wingtrace.project.track.inputs import RigFile
+        from wingtrace.project.overlay import Look, overlay_files
 
-        footage = Footage(
-            inputs,
-            tracks or [],
-            RigFile(rig, origin, profiles=profile or []) if rig else None,
-            fps,
-            options.camera_names(cameras),
-            options.numbers(offsets, "--offsets"),
-            options.whole_numbers(rotate, "--rotate") or [0],
-            origin,
-            bouts,
+        footage = options.footage(
+            inputs, tracks, rig, fps, cameras, offsets, rotate, origin, profile
         )
         look = Look(
             start, stop, follow, scene, trail, options.bones(bones), height, play_fps, body, shaded
         )
-        return overlay_files(footage, output, look, progress)
+        return overlay_files(replace(footage, bouts=bouts), output, look, progress)
 
     running.run(work, running.written, as_json)

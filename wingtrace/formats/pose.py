@@ -10,6 +10,7 @@ from wingtrace.core.body import KEYPOINTS
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.poses import POSTURE_COLUMNS
 from wingtrace.core.tracks import Label, Tracks
+from wingtrace.formats.text import large
 from wingtrace.formats.text.table import read_table
 from wingtrace.formats.text.writing import header_text, numbers_text
 from wingtrace.formats.tracks import tracks_bytes
@@ -46,7 +47,21 @@ class PoseWriter:
         self._add_keypoints(keypoints)
 
 
+def _read_large(path: Path) -> pd.DataFrame | None:
+    """None unless the file is large and faultless."""
+    names = next(iter(large.first_rows(path, 1)), [])
+    if not {*_PLACE, *_REST} <= set(names) or not (
+        columns := large.plain_columns(path, 1, len(names))
+    ):
+        return None
+    rows = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)[[*_PLACE, *_REST]]
+    is_whole = not rows.drop(columns=["z", "wingspan_m"]).isna().any(axis=None)
+    return rows.astype({"frame": np.int64, "track": np.int64}) if is_whole else None
+
+
 def read_pose(path: Path) -> pd.DataFrame:
+    if path.is_file() and (quick := _read_large(path)) is not None:
+        return quick
     table = read_table(path).without_blank_rows()
     header, wanted = [name.casefold() for name in table.header], [*_PLACE, *_REST]
     if missing := [name for name in wanted if name not in header]:

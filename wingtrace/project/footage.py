@@ -100,7 +100,9 @@ class Cameras:
         return OpenCameras(names, videos, timings, turns, rig and rig.timed(timings))
 
 
-def open_footage(stack: ExitStack, folder: Path, recording: Recording) -> list[Video]:
+def open_footage(
+    stack: ExitStack, folder: Path, recording: Recording, threaded: bool = True
+) -> list[Video]:
     videos = []
     for source in recording.sources:
         path = (folder / source.path).resolve()
@@ -117,15 +119,17 @@ def open_footage(stack: ExitStack, folder: Path, recording: Recording) -> list[V
                 folder / RECORDING,
             )
         fps = recording.fps and recording.fps * source.rate
-        videos.append(stack.enter_context(open_video(path, fps=fps, rotate=source.rotate)))
+        videos.append(
+            stack.enter_context(open_video(path, fps=fps, rotate=source.rotate, threaded=threaded))
+        )
     return videos
 
 
-def open_folder(stack: ExitStack, folder: Path) -> OpenCameras:
+def open_folder(stack: ExitStack, folder: Path, threaded: bool = True) -> OpenCameras:
     recording = read_recording(folder)
     return OpenCameras(
         [source.name for source in recording.sources],
-        open_footage(stack, folder, recording),
+        open_footage(stack, folder, recording, threaded),
         [source.timing for source in recording.sources],
         [source.rotate for source in recording.sources],
         read_rig(folder / RIG) if recording.in_space else None,

@@ -12,7 +12,7 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats.bouts.reading import read_bouts
 
 
-def _by_subject(bouts: Bouts, views: Sequence[Tracks]) -> Bouts:
+def by_subject(bouts: Bouts, views: Sequence[Tracks]) -> Bouts:
     """A subject's bouts go to the track of that name; if there is none, they keep its name."""
     table = bouts.table
     if "individual" not in table:
@@ -49,7 +49,7 @@ def read_shown_bouts(path: Path, views: Sequence[Tracks], length: int, fps: floa
     """The scored bouts of a recording that is `length` frames long."""
     with blaming(path):
         bouts = read_bouts(path, fps=fps)
-        bouts = _by_subject(bouts.only([b for b in bouts.behaviors if b != UNSCORED]), views)
+        bouts = by_subject(bouts.only([b for b in bouts.behaviors if b != UNSCORED]), views)
         _require_known_tracks(bouts, views)
         _check_end(bouts, length, path)
     if not len(bouts):

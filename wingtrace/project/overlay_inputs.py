@@ -44,7 +44,51 @@ class Footage:
 
     def open(self, stack: ExitStack) -> tuple[OpenCameras, list[Tracks]]:
         """The tracks are one in space, or one a camera."""
-        return (_open_folder if self.is_folder else _open_videos)(stack, self)
+        if self.is_folder:
+            views = self.tracks_of_folder()
+            return open_folder(stack, self.inputs[0]), views
+        if not self.tracks:
+            raise InputError(
+                "there is nothing to draw.", "Give --tracks, or a folder that `track` wrote."
+            )
+        opened = self.open_cameras(stack)
+        return opened, self.tracks_of_videos(opened)
+
+    def tracks_of_folder(self) -> list[Tracks]:
+        folder = self.inputs[0]
+        if self.rig or self.offsets or self.cameras or any(self.rotate) or len(self.tracks) > 1:
+            remedy = "Name the videos instead, or give no more than one --tracks."
+            raise InputError("this folder has its own cameras and rig.", remedy, folder)
+        tracks = read_tracks(self.tracks[0] if self.tracks else folder / results.TRACKS)
+        if not tracks.cameras:
+            return [tracks]
+        sources = results.read_recording(folder).sources
+        return [Tracks(tracks.table[tracks.table["camera"] == own.name]) for own in sources]
+
+    def open_cameras(self, stack: ExitStack, threaded: bool = True) -> OpenCameras:
+        paths, count = self.inputs, len(self.inputs)
+        offsets = per_camera(self.offsets, count, "offsets") if self.offsets else []
+        if self.rig:
+            named = Cameras(paths, self.rig, self.fps, self.cameras, offsets, self.rotate)
+            return named.open(stack, threaded)
+        # Without a rig the views need not be distinct: one video may be shown with several tracks.
+        names = per_camera(self.cameras or [path.name for path in paths], count, "names")
+        turns = per_camera(self.rotate, count, "rotations")
+        videos = [
+            stack.enter_context(open_video(path, fps=self.fps, rotate=turn, threaded=threaded))
+            for path, turn in zip(paths, turns, strict=True)
+        ]
+        return OpenCameras(names, videos, timings_for(count, offsets, ()), turns, None)
+
+    def tracks_of_videos(self, opened: OpenCameras) -> list[Tracks]:
+        sizes, views = [video.size for video in opened.videos], []
+        is_single = len(self.tracks) == 1
+        files = per_camera(self.tracks, len(sizes), "files of tracks")[: len(self.tracks)]
+        for index, path in enumerate(files):
+            tracks = _read_drawn(path, sizes if is_single else [sizes[index]], self.origin)
+            with blaming(path):
+                views += _per_video(tracks, self.inputs if is_single else [path])
+        return views
 
 
 def _per_video(tracks: Tracks, paths: Sequence[Path]) -> list[Tracks]:
@@ -60,65 +104,12 @@ def _per_video(tracks: Tracks, paths: Sequence[Path]) -> list[Tracks]:
     )
 
 
-def _open_folder(stack: ExitStack, footage: Footage) -> tuple[OpenCameras, list[Tracks]]:
-    folder = footage.inputs[0]
-    if (
-        footage.rig
-        or footage.offsets
-        or footage.cameras
-        or any(footage.rotate)
-        or len(footage.tracks) > 1
-    ):
-        remedy = "Name the videos instead, or give no more than one --tracks."
-        raise InputError("this folder has its own cameras and rig.", remedy, folder)
-    opened = open_folder(stack, folder)
-    tracks = read_tracks(footage.tracks[0] if footage.tracks else folder / results.TRACKS)
-    views = [tracks]
-    if tracks.cameras:
-        views = [Tracks(tracks.table[tracks.table["camera"] == name]) for name in opened.names]
-    return opened, views
-
-
 def _read_drawn(path: Path, sizes: Sequence[Size], origin: Origin | None) -> Tracks:
     if container_of(path) is Container.TABLE and is_detections(table := read_table(path)):
         return read_detections(table)[0]
     stored = read_stored_points(path, Layout(len(sizes)))
     own = sizes if len(stored.tracks.cameras) == len(sizes) else sizes[:1]
     return in_our_pixels(stored, origin if stored.origin else None, own)
-
-
-def _open_cameras(stack: ExitStack, footage: Footage) -> OpenCameras:
-    paths, count = footage.inputs, len(footage.inputs)
-    offsets = per_camera(footage.offsets, count, "offsets") if footage.offsets else []
-    if footage.rig:
-        named = Cameras(paths, footage.rig, footage.fps, footage.cameras, offsets, footage.rotate)
-        return named.open(stack)
-    # Without a rig the views need not be distinct: one video may be shown with several tracks.
-    names = per_camera(footage.cameras or [path.name for path in paths], count, "names")
-    turns = per_camera(footage.rotate, count, "rotations")
-    videos = [
-        stack.enter_context(open_video(path, fps=footage.fps, rotate=turn))
-        for path, turn in zip(paths, turns, strict=True)
-    ]
-    return OpenCameras(names, videos, timings_for(count, offsets, ()), turns, None)
-
-
-def _open_videos(stack: ExitStack, footage: Footage) -> tuple[OpenCameras, list[Tracks]]:
-    if not footage.tracks:
-        raise InputError(
-            "there is nothing to draw.", "Give --tracks, or a folder that `track` wrote."
-        )
-    opened, count = _open_cameras(stack, footage), len(footage.inputs)
-    sizes, views = [video.size for video in opened.videos], []
-    for index, path in enumerate(
-        per_camera(footage.tracks, count, "files of tracks")[: len(footage.tracks)]
-    ):
-        tracks = _read_drawn(
-            path, sizes if len(footage.tracks) == 1 else [sizes[index]], footage.origin
-        )
-        with blaming(path):
-            views += _per_video(tracks, footage.inputs if len(footage.tracks) == 1 else [path])
-    return opened, views
 
 
 def confident(tracks: Tracks) -> Tracks:

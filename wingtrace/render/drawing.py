@@ -12,6 +12,15 @@ _BITS = 4  # of a pixel's fraction
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 
 
+def usual_range(frame: Image) -> tuple[float, float]:
+    """The values to show as black and white."""
+    low, high = np.quantile(frame[::3, ::3], [0.001, 0.999]).tolist()
+    # Warm animals are rare, and lie beyond the rest.
+    return max(low - 0.1 * (high - low), 0), min(
+        high + 0.35 * (high - low), np.iinfo(frame.dtype).max
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Levels:
     """One stretch of the grey values for a whole video, so that it does not flicker."""
@@ -21,9 +30,7 @@ class Levels:
     @classmethod
     def of(cls, frame: Image) -> "Levels":
         values = np.arange(np.iinfo(frame.dtype).max + 1)
-        low, high = np.quantile(frame[::3, ::3], [0.001, 0.999])
-        # Warm animals are rare, and lie beyond the usual range.
-        low, high = max(low - 0.1 * (high - low), 0), min(high + 0.35 * (high - low), values[-1])
+        low, high = usual_range(frame)
         if frame.dtype == np.uint8:
             return cls(values.astype(np.uint8))
         shares = np.clip((values - low) / max(high - low, 1), 0, 1)

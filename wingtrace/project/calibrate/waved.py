@@ -113,7 +113,7 @@ def find_wand(
     except InputError as error:
         error.remedy = (
             "Film the wand for longer, and all over the shared view. Give --offsets from "
-            "`wingtrace sync`, --ends if something else was followed, and --fisheye for wide lenses."
+            "`wingtrace sync`, --ends if something else was followed, or --fisheye."
         )
         raise
     sure = ends_by_length(rig, joined_views(animals_of(rig, found), ["center"]), length_m, count)

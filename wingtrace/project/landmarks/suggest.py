@@ -29,7 +29,7 @@ from wingtrace.render.drawing import png_bytes
 from wingtrace.video.pixels import in_eight_bits
 from wingtrace.video.source import Video
 
-_LIST, _GUESSES = "suggestions.csv", "machinelabels.csv"
+LIST, GUESSES = "suggestions.csv", "machinelabels.csv"
 _LEAST_LOOKED_AT, _LOOKED_AT_PER_FRAME = 1000, 8
 _SEEK_FRAMES = 30  # further apart than this, seeking is cheaper than decoding what lies between
 
@@ -68,11 +68,11 @@ def _frames_at(video: Video, indices: Ints, color: bool) -> Iterator[Image]:
     return (image for index, image in enumerate(stream, indices[0]) if index in wanted)
 
 
-def _scattered(rng: np.random.Generator, frames: Ints, most: int) -> Ints:
+def scattered(rng: np.random.Generator, frames: Ints, most: int) -> Ints:
     """One from each of `most` equal stretches; even steps could keep time with a wingbeat."""
     edges = np.linspace(0, len(frames), min(most, len(frames)) + 1).astype(np.int64)
-    scattered: Ints = frames[rng.integers(edges[:-1], edges[1:])]
-    return scattered
+    chosen: Ints = frames[rng.integers(edges[:-1], edges[1:])]
+    return chosen
 
 
 def _indices_to_look_at(job: SuggestJob, opened: OpenCameras) -> list[Ints]:
@@ -80,14 +80,14 @@ def _indices_to_look_at(job: SuggestJob, opened: OpenCameras) -> list[Ints]:
     most = max(_LEAST_LOOKED_AT, _LOOKED_AT_PER_FRAME * job.count)
     if not opened.rig:
         each = max(most // len(opened.videos), 100)
-        return [_scattered(rng, np.arange(len(video)), each) for video in opened.videos]
+        return [scattered(rng, np.arange(len(video)), each) for video in opened.videos]
     clocks = [v.ticks - offset for v, offset in zip(opened.videos, opened.offsets, strict=True)]
     shared = clocks[0]
     for clock in clocks[1:]:
         shared = np.intersect1d(shared, clock)
     if not len(shared):
         raise InputError("the videos have no moment in common.", "Check --offsets.")
-    moments = _scattered(rng, shared, most)
+    moments = scattered(rng, shared, most)
     return [np.searchsorted(clock, moments) for clock in clocks]
 
 
@@ -182,7 +182,7 @@ def _files(
         guesses = collected_data(
             model.facts.landmarks, paths, best, "wingtrace", confidence.round(4)
         )
-        files[folder / paths[0].with_name(_GUESSES)] = guesses
+        files[folder / paths[0].with_name(GUESSES)] = guesses
     listed = [
         [
             str(video.path),
@@ -237,10 +237,10 @@ def suggest_files(
         warn(message)
     header = ["video", "frame", "image", "reason", "doubt"]
     _refuse_changing(files)
-    write_together(files | {job.folder / _LIST: header_text([header, *listed])})
+    write_together(files | {job.folder / LIST: header_text([header, *listed])})
     return {
         "images": len(listed),
         "looked_at": sum(len(sample.indices) for sample in samples),
         "frames": [{"video": row[0], "frame": int(row[1]), "reason": row[3]} for row in listed],
-        "written": [str(job.folder / name) for name in ("labeled-data", _LIST)],
+        "written": [str(job.folder / name) for name in ("labeled-data", LIST)],
     }

@@ -17,6 +17,7 @@ from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats import models
 from wingtrace.formats.tables import table_bytes
 from wingtrace.project.behavior.labels import LabelFiles
+from wingtrace.project.behavior.predict import scores_table
 from wingtrace.project.behavior.recordings import RecordingFiles, one_for_each
 from wingtrace.project.onsets.model import KIND, Model, read_model
 
@@ -90,9 +91,7 @@ def predict_files(
     )
     files = {job.output: table_bytes(onsets.sort_values("frame", kind="stable"), job.output)}
     if job.scores:
-        each = pd.DataFrame(scores.T.round(4), columns=model.behaviors)
-        table = pd.concat([pd.DataFrame({"frame": rows.frames, **tracks}), each], axis=1)
-        files[job.scores] = table_bytes(table, job.scores)
+        files[job.scores] = table_bytes(scores_table(rows, scores, model.behaviors), job.scores)
     write_together(files)
     counts = np.bincount(kinds, minlength=len(scores)).tolist()
     return {

@@ -56,13 +56,6 @@ class _Opened:
     watchers: list[Watcher] = field(default_factory=list)
 
 
-def _as_seen_from(folder: Path, path: Path) -> str:
-    try:
-        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # another drive
-        return path.resolve().as_posix()
-
-
 def _open_videos(job: Job, stack: ExitStack) -> _Opened:
     cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
     opened = cameras.open(stack, threaded=(os.cpu_count() or 1) > len(job.inputs))
@@ -79,9 +72,9 @@ def _open_videos(job: Job, stack: ExitStack) -> _Opened:
     ]
     return _Opened(
         [
-            results.Source(name, _as_seen_from(job.folder, v.path), True, v.size, turn).timed(
-                timing
-            )
+            results.Source(
+                name, results.as_seen_from(job.folder, v.path), True, v.size, turn
+            ).timed(timing)
             for name, v, turn, timing in zip(
                 opened.names, videos, opened.turns, opened.timings, strict=True
             )
@@ -105,7 +98,7 @@ def _open_tables(job: Job) -> _Opened:
     offsets = [round(timing.offset) for timing in timings]
     return _Opened(
         [
-            results.Source(name, _as_seen_from(job.folder, path), False).timed(timing)
+            results.Source(name, results.as_seen_from(job.folder, path), False).timed(timing)
             for name, path, timing in zip(tables.names, tables.paths, timings, strict=True)
         ],
         [TableFeed(replace(v, frames=v.frames - at)) for v, at in zip(found, offsets, strict=True)],

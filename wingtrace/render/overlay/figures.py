@@ -47,7 +47,15 @@ class Figures:
             own = names.index("center")
             self.centers[seen[:, own]] = self.keypoints[seen[:, own], own]
         self.bones = list(bones) or _likely_bones(self.keypoints)
-        self.names = tracks.individuals
+        self.names, self._rows = tracks.individuals, rows
+
+    def means_of(self, values: Floats) -> Floats:
+        """Over each animal's keypoints, of a column of the tracks."""
+        is_known, count = np.isfinite(values), len(self.frames)
+        sums, counts = (
+            np.bincount(self._rows, own, count) for own in (np.where(is_known, values, 0), is_known)
+        )
+        return sums / np.where(counts > 0, counts, np.nan)
 
     def at(self, frame: int, trail: int, project: Projection) -> Iterator[Figure]:
         first, now, stop = np.searchsorted(self.frames, [frame - trail, frame, frame + 1])

@@ -1,0 +1,1 @@
+"""A local web page to inspect results, label frames and mend tracks."""

@@ -1,0 +1,97 @@
+"""What the page needs once: the cameras, the names, and the scene."""
+
+from typing import Any
+
+import numpy as np
+
+from wingtrace.calib.camera import Camera
+from wingtrace.core.arrays import Floats, length_of, spread_evenly
+from wingtrace.core.body import KEYPOINTS
+from wingtrace.core.bouts import UNSCORED
+from wingtrace.core.mends import DELETED
+from wingtrace.viewer.contents import Contents
+from wingtrace.viewer.exports import next_commands
+
+_PATHS, _PATH_POINTS, _LOOKED_AT = 200, 20_000, 200_000
+
+
+def can_mend(contents: Contents) -> bool:
+    """Not where each camera numbers its animals in its own way."""
+    return len(contents.paths) == 1 and bool(contents.folder) and not contents.job.footage.tracks
+
+
+def _default_keypoints(contents: Contents) -> list[str]:
+    guessed = [name for own in contents.suggested.guesses.values() for name in own]
+    tracked = contents.paths[0].keypoints if contents.paths else []
+    posed = list(KEYPOINTS) if contents.pose else []
+    return list(dict.fromkeys(guessed)) or (tracked if len(tracked) > 1 else posed)
+
+
+def _default_behaviors(contents: Contents) -> list[str]:
+    found = [name for own in contents.bouts for name in own.behaviors if name != UNSCORED]
+    return list(dict.fromkeys(found))
+
+
+def facts(contents: Contents) -> dict[str, Any]:
+    first, job = next(iter(contents.paths), None), contents.job
+    tracks = first.figures.tracks if first else np.zeros(0, np.int64)
+    cameras = [
+        {"name": own.name, "size": own.size, "levels": own.levels, "bounds": own.bounds}
+        | {"offset": own.timing.offset, "rate": own.timing.rate, "hasVideo": bool(own.video)}
+        for own in contents.cameras
+    ]
+    return {
+        "title": contents.title,
+        "frames": contents.length,
+        "fps": contents.fps,
+        "cameras": cameras,
+        "hasRig": bool(contents.rig),
+        "hasPose": bool(contents.pose),
+        "hasTracks": bool(len(tracks)),
+        "loneTrack": int(tracks[0]) if len(tracks) and tracks.min() == tracks.max() else None,
+        "canMend": can_mend(contents),
+        "keypoints": first.keypoints if first else [],
+        "bones": first.figures.bones if first else [],
+        "individuals": first.figures.names if first else {},
+        "bodyKeypoints": KEYPOINTS,
+        "level": contents.poser.level.as_quat().tolist(),
+        "rotations": [own.rotation.tolist() for own in contents.poser.rig.cameras],
+        "names": {
+            "keypoint": list(job.keypoints) or _default_keypoints(contents),
+            "behavior": list(job.behaviors) or _default_behaviors(contents),
+        },
+        "suggested": contents.suggested.frames,
+        "labels": str(contents.labels),
+        "commands": next_commands(contents),
+    }
+
+
+def frustum(camera: Camera, depth: float) -> Floats:
+    """(5, 3): the camera, and its image's corners."""
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * camera.lens.size - camera.lens.center_px
+    rays = np.column_stack([(corners / camera.lens.focal_px).clip(-2, 2), np.ones(4)])
+    return np.vstack([camera.position, camera.position + depth * rays @ camera.rotation])
+
+
+def scene(contents: Contents) -> dict[str, Any]:
+    """The rig, and a sample of the paths from all over the recording."""
+    if not (rig := contents.rig):
+        return {}
+    paths = {}
+    if contents.in_space:
+        (own,) = contents.paths
+        sample = own.numbers[spread_evenly(np.arange(len(own.numbers)), _LOOKED_AT)]
+        chosen = spread_evenly(np.setdiff1d(sample, [DELETED]), _PATHS)
+        rows = spread_evenly(np.flatnonzero(np.isin(own.numbers, chosen)), _PATH_POINTS)
+        paths = {int(n): own.figures.centers[rows[own.numbers[rows] == n]] for n in chosen}
+    middle = contents.poser.middle()
+    points = np.vstack([middle, *paths.values()])
+    middle = np.median(points, axis=0)
+    reach = float(np.median(length_of(rig.positions - middle)))
+    return {
+        "middle": middle.tolist(),
+        "reach": reach,
+        "points": points[spread_evenly(np.arange(len(points)), 500)],
+        "cameras": [frustum(camera, 0.09 * reach) for camera in rig.cameras],
+        "paths": [{"track": number, "points": own} for number, own in paths.items()],
+    }

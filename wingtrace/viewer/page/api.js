@@ -1,0 +1,42 @@
+// Talking to the server. Addresses are relative, so each carries the token in the page's path.
+
+function nested(values, shape) {
+  if (shape.length < 2) return values;
+  const [count, ...rest] = shape;
+  const size = values.length / count;
+  return Array.from({ length: count }, (_, index) => nested(values.subarray(index * size, (index + 1) * size), rest));
+}
+
+function revived(_, value) {
+  if (!Array.isArray(value?.shape) || typeof value.float32 !== "string") return value;
+  const text = atob(value.float32);
+  const bytes = new Uint8Array(text.length);
+  for (let index = 0; index < text.length; index++) bytes[index] = text.charCodeAt(index);
+  return nested(new Float32Array(bytes.buffer), value.shape);
+}
+
+async function answer(address, options) {
+  const response = await fetch(address, options).catch(() => {
+    throw new Error("The server does not answer. Start wingtrace view again.");
+  });
+  if (response.ok) return response;
+  const text = await response.text();
+  const cause = text.startsWith("{") ? JSON.parse(text).error : text;
+  throw Object.assign(new Error(cause.replace(/^[a-z]+ /, (word) => word[0].toUpperCase() + word.slice(1))), { status: response.status });
+}
+
+function addressOf(name, query) {
+  const given = Object.entries(query).filter(([, value]) => value !== null && value !== false);
+  return `api/${name}?${new URLSearchParams(given)}`;
+}
+
+const parsed = async (response) => JSON.parse(await response.text(), revived);
+
+export const get = async (name, query = {}) => parsed(await answer(addressOf(name, query)));
+
+export const send = async (name, body = {}) => parsed(await answer(`api/${name}`, { method: "POST", body: JSON.stringify(body) }));
+
+export async function picture(query) {
+  const response = await answer(addressOf("picture", query));
+  return createImageBitmap(await response.blob(), { colorSpaceConversion: "none" });
+}
