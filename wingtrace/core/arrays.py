@@ -56,6 +56,13 @@ def spread_evenly(indices: Ints, most: int) -> Ints:
     return indices[np.linspace(0, len(indices) - 1, most).round().astype(np.int64)]
 
 
+def scattered(rng: np.random.Generator, frames: Ints, most: int) -> Ints:
+    """One from each of `most` equal stretches; even steps could keep time with a wingbeat."""
+    edges = np.linspace(0, len(frames), min(most, len(frames)) + 1).astype(np.int64)
+    chosen: Ints = frames[rng.integers(edges[:-1], edges[1:])]
+    return chosen
+
+
 def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
     """Every `range(starts[i], stops[i])` in turn: each number's i, and the number."""
     counts = stops - starts

@@ -31,9 +31,9 @@ def posture_columns(postures: Floats) -> dict[str, Floats]:
 
 
 def postures_in(table: pd.DataFrame) -> Floats:
-    postures = np.empty((len(table), POSTURE))
+    postures = np.empty((len(table[POSTURE_COLUMNS[0]]), POSTURE))
     for index, name in enumerate(POSTURE_COLUMNS):
-        values = table[name].to_numpy(np.float64)
+        values = np.asarray(table[name], np.float64)
         postures[:, index] = (
             np.radians(values)
             if name.endswith("_deg")

@@ -13,14 +13,14 @@ from wingtrace.core.mends import DELETED, Mends, Piece
 from wingtrace.core.poses import POSTURE_COLUMNS
 from wingtrace.formats.bouts.columns import plain
 from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.table import read_table
+from wingtrace.formats.text.worded import read_table_with
 from wingtrace.formats.text.writing import header_text
 
 FORMAT_VERSION = 1
 FOLDER, FACTS = "labels", "labels.json"
 Row = dict[str, Any]
-# A line that starts with # or % would be read as a comment.
-_NAME = re.compile(r"(?![#%\s]|sep=)[^\x00-\x1f\x7f]{1,200}(?<!\s)")
+# A line that starts with '# ' would be read as a comment.
+_NAME = re.compile(r"(?!# |\s)[^\x00-\x1f\x7f]{1,200}(?<!\s)")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Kind:
         if (kind := self.columns[name]) is str:
             if isinstance(value, str) and _NAME.fullmatch(value):
                 return value
-            remedy = "Give a name of one line that starts with neither # nor %."
+            remedy = "Give a name of one line that does not start with '# '."
             raise InputError(f"the {name} is {value!r}.", remedy)
         is_number = isinstance(value, int | float) and abs(value) < 2**40 and math.isfinite(value)
         if not is_number or (kind is int and (value < 0 or value % 1)):
@@ -102,7 +102,7 @@ KINDS = {kind.name: kind for kind in (POINTS, WAND, BOUTS, STARTS, POSE, MENDS, 
 def read_rows(kind: Kind, folder: Path) -> list[Row]:
     if not (path := kind.path_in(folder)).exists():
         return []
-    table = read_table(path).without_blank_rows().without_counters()
+    table = read_table_with(path, kind.key[0])
     names = [plain(name) if plain(name) in kind.columns else name for name in table.header]
     if missing := [name for name in kind.columns if names.count(name) != 1]:
         remedy = f"Its header must name each of {listing(kind.columns, 30)} once."

@@ -1,7 +1,8 @@
 """What the page may ask, and the answers. Nothing that it sends names a file."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,23 @@ from wingtrace.viewer import overview
 from wingtrace.viewer.bodies import differences
 from wingtrace.viewer.contents import Contents
 from wingtrace.viewer.guides import guides
-from wingtrace.viewer.instant import instant
+from wingtrace.viewer.instant import Drawn, instant
 from wingtrace.viewer.listing import Listing
-from wingtrace.viewer.pictures import encoded
+from wingtrace.viewer.pictures import Pictures, encoded
 from wingtrace.viewer.plots import plots
 from wingtrace.viewer.store import Store
 
 Asked = Mapping[str, Any]
 Answer = Callable[[Asked], Any]
 _LARGEST = 2**40
+
+
+@dataclass(frozen=True)
+class Illustrated:
+    """Sent as one, since a browser spends more on a request than on a picture."""
+
+    facts: Drawn
+    pictures: Sequence[bytes]
 
 
 def _whole(asked: Asked, name: str, stop: int = _LARGEST, least: int = 0) -> int:
@@ -57,17 +66,16 @@ def _rows(asked: Asked, name: str) -> list[Row]:
 class Answers:
     def __init__(self, contents: Contents, store: Store, warnings: Sequence[str] = ()) -> None:
         self.contents, self.store, self.warnings = contents, store, warnings
-        self._listing = Listing(contents)
+        self._listing, self._pool = Listing(contents), ThreadPoolExecutor(len(contents.cameras))
 
     @property
     def reading(self) -> dict[str, Answer]:
         return {
             "facts": lambda _: overview.facts(self.contents) | {"warnings": self.warnings},
             "scene": lambda _: overview.scene(self.contents),
-            "labels": lambda _: {n: asdict(self.store.read(kind)) for n, kind in KINDS.items()},
-            "picture": self.picture,
+            "labels": lambda _: {n: vars(self.store.read(kind)) for n, kind in KINDS.items()},
             "levels": lambda asked: usual_range(self._image(asked)),
-            "instant": self.instant,
+            "frame": self.frame,
             "tracks": self.tracks,
             "plots": self.plots,
             "posed": self.posed,
@@ -89,15 +97,24 @@ class Answers:
         camera = self.contents.cameras[_whole(asked, "camera", len(self.contents.cameras))]
         return camera.image(_whole(asked, "index", len(camera.video) if camera.video else 0))
 
-    def picture(self, asked: Asked) -> bytes:
-        levels = np.nan_to_num(_numbers([asked.get("low", 0), asked.get("high", 255)], 2))
-        low, high = levels.clip(0, 65535).tolist()
-        shrink = _perhaps(asked, "shrink", 65) or 1
-        return encoded(self._image(asked), (low, high), shrink, "exact" in asked)
+    def frame(self, asked: Asked) -> Illustrated:
+        """`views` has each camera's black, white and reduction; one of 0 asks for no picture."""
+        cameras, frame = self.contents.cameras, _whole(asked, "frame", self.contents.length)
+        views = _numbers(str(asked.get("views")).split(","), len(cameras), 3)
+        drawn = instant(self.contents, self.store.mends, frame, _perhaps(asked, "trail") or 0)
 
-    def instant(self, asked: Asked) -> Any:
-        frame, trail = _whole(asked, "frame", self.contents.length), _perhaps(asked, "trail") or 0
-        return instant(self.contents, self.store.mends, frame, trail)
+        def picture(camera: Pictures, own: Drawn, view: list[float]) -> bytes:
+            if own["index"] is None or view[2] < 1:
+                return b""
+            try:
+                image = camera.image(own["index"])
+            except InputError as error:  # the other cameras can still be shown
+                own |= {"index": None, "error": str(error)}
+                return b""
+            return encoded(image, (view[0], view[1]), int(view[2]), "exact" in asked)
+
+        wanted = np.nan_to_num(views).clip(0, 65535).tolist()
+        return Illustrated(drawn, list(self._pool.map(picture, cameras, drawn["cameras"], wanted)))
 
     def tracks(self, asked: Asked) -> Any:
         by, first = str(asked.get("by", "track")), _perhaps(asked, "first") or 0

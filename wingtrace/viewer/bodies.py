@@ -46,7 +46,8 @@ class Poser:
 
     def outlines(self, poses: pd.DataFrame) -> Floats:
         """(n, points, 3): the six keypoints, then around the left wing, then around the right."""
-        poses = poses if len(self.rig) > 1 else in_space(poses, self.rig.cameras[0].lens)
+        table = poses if len(self.rig) > 1 else in_space(poses, self.rig.cameras[0].lens)
+        poses = dict(zip(table, table.to_numpy(np.float64).T, strict=True))  # quicker to pick from
         wings = self.body.wings(postures := postures_in(poses))
         around = np.concatenate([wings[:, :, :, 0], wings[:, :, ::-1, 1]], axis=2)
         points = np.hstack([self.body.keypoints(postures), around[:, 0], around[:, 1]])

@@ -19,10 +19,10 @@ from wingtrace.formats import labels, results
 from wingtrace.formats.bodies.reading import read_body
 from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.frame_features import read_frame_features
+from wingtrace.formats.landmarks.suggestions import LIST
 from wingtrace.formats.pose import read_pose
 from wingtrace.formats.rigs import read_rig
 from wingtrace.project.footage import open_folder
-from wingtrace.project.landmarks.suggest import LIST
 from wingtrace.project.overlay_bouts import by_subject
 from wingtrace.project.overlay_inputs import Footage
 from wingtrace.project.pose.stored import lone_rig

@@ -1,5 +1,7 @@
 """The 3D scene in a window of Open3D."""
 
+import os
+import sys
 import time
 from typing import Any
 
@@ -65,7 +67,10 @@ class Window:
         self._contents, self._is_playing = contents, True
         self._frame, self._drawn_at = int(contents.paths[0].frames[:1].sum()), 0.0
         self._window = window = open3d.visualization.VisualizerWithKeyCallback()
-        if not window.create_window(f"wingtrace: {contents.title}", 1280, 800):
+        open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
+        # Without a screen Open3D would draw where nobody sees it.
+        has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+        if not has_screen or not window.create_window(f"wingtrace: {contents.title}", 1280, 800):
             remedy = "It needs a screen with OpenGL. Leave out --desktop to use a browser."
             raise InputError("no window can be opened.", remedy)
         fixed, self._moving = open3d.geometry.LineSet(), open3d.geometry.LineSet()

@@ -73,7 +73,10 @@ def encoded(image: Image, levels: tuple[float, float], shrink: int, exact: bool)
     """With `levels` as black and white: a PNG if it must be `exact`, else a quick JPEG."""
     if shrink > 1:
         size = [max(round(side / shrink), 1) for side in image.shape[1::-1]]
-        image = cv2.resize(image, size, interpolation=cv2.INTER_AREA)
+        while image.shape[1] >= 2 * size[0]:  # OpenCV halves much faster than it averages otherwise
+            halved = [max(side // 2, 1) for side in image.shape[1::-1]]
+            image = cv2.resize(image, halved, interpolation=cv2.INTER_LINEAR)
+        image = cv2.resize(image, size)
     if image.dtype != np.uint8 or levels != (0, 255):
         gain = 255 / max(levels[1] - levels[0], 1e-3)
         image = cv2.addWeighted(image, gain, image, 0, -gain * levels[0], dtype=cv2.CV_8U)

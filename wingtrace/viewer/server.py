@@ -23,7 +23,7 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wingtrace.core.errors import InputError
-from wingtrace.viewer.answers import Answer, Answers
+from wingtrace.viewer.answers import Answer, Answers, Illustrated
 from wingtrace.viewer.store import ConflictError
 
 _HOST, _PAGE = "127.0.0.1", Path(__file__).with_name("page")
@@ -56,8 +56,10 @@ def _answered(answer: Answer, asked: Any) -> Response:
         return _json({"error": str(error)}, 400)
     except ConflictError:
         return _json({"error": "these labels were changed in another tab or program."}, 409)
-    if isinstance(found, bytes):
-        return Response(found, media_type="image/png" if found[1:4] == b"PNG" else "image/jpeg")
+    if isinstance(found, Illustrated):  # a line of JSON, and then the pictures
+        facts = json.dumps(_plain(found.facts | {"sizes": list(map(len, found.pictures))}))
+        content = b"".join([facts.encode(), b"\n", *found.pictures])
+        return Response(content, media_type="application/octet-stream")
     return _json(found)
 
 

@@ -14,7 +14,7 @@ from filelock import FileLock
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.core.mends import Mends, identity_of
-from wingtrace.formats import labels
+from wingtrace.formats import labels, results
 from wingtrace.formats.labels import KINDS, Kind, Row
 from wingtrace.viewer import exports
 from wingtrace.viewer.contents import Contents
@@ -70,13 +70,8 @@ class Store:
             self._write(exports.for_points(contents, rows))
 
     def _check_ownership(self, known: dict[str, Any]) -> None:
-        taken = [
-            own.path_in(self.folder).name
-            for own in KINDS.values()
-            if own.path_in(self.folder).exists()
-        ]
-        if taken and not known and (self.folder / "recording.json").exists():
-            cause = f"these are results, and labels would replace {listing(taken)}."
+        if (self.folder / results.RECORDING).exists():
+            cause = "these are results, which labels must not replace."
             raise InputError(cause, "Give --labels a folder of its own.", self.folder)
         ours = {own["name"]: own for own in self._facts["cameras"]}
         theirs = {own["name"]: own for own in known.get("cameras", [])}

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from wingtrace.core.arrays import is_seen
+from wingtrace.core.arrays import is_seen, scattered
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.formats.landmarks.deeplabcut import read_sheet, sheet_labels
-from wingtrace.formats.text.table import read_table
-from wingtrace.project.landmarks.suggest import GUESSES, LIST, scattered
+from wingtrace.formats.landmarks.suggestions import GUESSES, LIST, read_suggestions
 from wingtrace.viewer.pictures import Pictures
 
 _COUNT = 100
@@ -29,24 +28,9 @@ class Suggested:
         return cls(scattered(np.random.default_rng(0), np.arange(length), _COUNT).tolist())
 
 
-def _listed(folder: Path) -> list[tuple[Path, int, Path]]:
-    """Each suggestion's video, its frame there, and its image."""
-    table = read_table(folder / LIST).without_blank_rows()
-    header = [name.casefold() for name in table.header]
-    if not {"video", "frame", "image"} <= set(header):
-        remedy = "Give a folder that `wingtrace landmarks suggest` wrote."
-        raise table.error("the columns video, frame and image are not all there.", remedy)
-    videos, images = (
-        [Path(own) for own in table.texts(header.index(name)).to_pylist()]
-        for name in ("video", "image")
-    )
-    frames = table.whole_numbers(header.index("frame"), "frame").tolist()
-    return list(zip(videos, frames, images, strict=True))
-
-
 def videos_of(folder: Path) -> list[Path]:
     """As they were named then, which may have been from another folder."""
-    videos = list(dict.fromkeys(video for video, _, _ in _listed(folder)))
+    videos = list(dict.fromkeys(video for video, _, _ in read_suggestions(folder)))
     for start in (Path(), *folder.absolute().parents):
         if all((start / video).exists() for video in videos):
             return [start / video for video in videos]
@@ -83,7 +67,7 @@ def _camera_of(video: Path, cameras: Sequence[Pictures]) -> int | None:
 
 def read_suggested(folder: Path, cameras: Sequence[Pictures]) -> Suggested:
     frames, guesses, sheets = set(), {}, dict[Path, dict[str, Guesses]]()
-    for path, index, image in _listed(folder):
+    for path, index, image in read_suggestions(folder):
         if (camera := _camera_of(path, cameras)) is None:
             continue
         own = cameras[camera]

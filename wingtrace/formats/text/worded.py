@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, warn
+from wingtrace.formats.text.decoding import read_text
 from wingtrace.formats.text.numbers import is_numeric
 from wingtrace.formats.text.splitting import SPACES, is_units
 from wingtrace.formats.text.table import Table
@@ -139,3 +140,14 @@ def parse_worded_table(path: Path, text: str, is_header: IsHeader) -> Table:
     except csv.Error as error:
         cause = f"this is not a table ({error})."
         raise InputError(cause, "Look for a quotation mark that is not closed.", path) from None
+
+
+def read_table_with(path: Path, name: str) -> Table:
+    """A table of ours, whose header has this column."""
+    text, guessed = read_text(path)
+    if guessed and not text.isascii():
+        warn(f"{path} is not UTF-8, and was read as Windows-1252. Check names with accents.")
+    table = parse_worded_table(
+        path, text, lambda cells: name in (c.strip().casefold() for c in cells) and len(cells) > 1
+    )
+    return table.without_blank_rows().without_counters()

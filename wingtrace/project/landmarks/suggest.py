@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints
+from wingtrace.core.arrays import Floats, Image, Ints, scattered
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import write_together
 from wingtrace.core.landmarks import Peaks
 from wingtrace.formats.landmarks.deeplabcut import collected_data
+from wingtrace.formats.landmarks.suggestions import GUESSES, LIST
 from wingtrace.formats.text.writing import header_text
 from wingtrace.pose3d.landmarks.consistency import disagreement_px
 from wingtrace.pose3d.landmarks.variety import (
@@ -29,7 +30,6 @@ from wingtrace.render.drawing import png_bytes
 from wingtrace.video.pixels import in_eight_bits
 from wingtrace.video.source import Video
 
-LIST, GUESSES = "suggestions.csv", "machinelabels.csv"
 _LEAST_LOOKED_AT, _LOOKED_AT_PER_FRAME = 1000, 8
 _SEEK_FRAMES = 30  # further apart than this, seeking is cheaper than decoding what lies between
 
@@ -66,13 +66,6 @@ def _frames_at(video: Video, indices: Ints, color: bool) -> Iterator[Image]:
         return (video.frame(index, color) for index in indices)
     wanted, stream = set(indices.tolist()), video.frames(indices[0], indices[-1] + 1, color)
     return (image for index, image in enumerate(stream, indices[0]) if index in wanted)
-
-
-def scattered(rng: np.random.Generator, frames: Ints, most: int) -> Ints:
-    """One from each of `most` equal stretches; even steps could keep time with a wingbeat."""
-    edges = np.linspace(0, len(frames), min(most, len(frames)) + 1).astype(np.int64)
-    chosen: Ints = frames[rng.integers(edges[:-1], edges[1:])]
-    return chosen
 
 
 def _indices_to_look_at(job: SuggestJob, opened: OpenCameras) -> list[Ints]:

@@ -36,7 +36,11 @@ export const get = async (name, query = {}) => parsed(await answer(addressOf(nam
 
 export const send = async (name, body = {}) => parsed(await answer(`api/${name}`, { method: "POST", body: JSON.stringify(body) }));
 
-export async function picture(query) {
-  const response = await answer(addressOf("picture", query));
-  return createImageBitmap(await response.blob(), { colorSpaceConversion: "none" });
+// What is drawn on a frame, and each camera's picture of it.
+export async function frameWith(query) {
+  const bytes = new Uint8Array(await (await answer(addressOf("frame", query))).arrayBuffer());
+  let end = bytes.indexOf(10) + 1;
+  const drawn = JSON.parse(new TextDecoder().decode(bytes.subarray(0, end)), revived);
+  const decoded = (size) => (size ? createImageBitmap(new Blob([bytes.subarray(end, (end += size))]), { colorSpaceConversion: "none" }) : null);
+  return { drawn, pictures: await Promise.all(drawn.sizes.map(decoded)) };
 }

@@ -15,7 +15,7 @@ export function drawResults(pen, drawn) {
   drawn.tracks.forEach((track, index) => {
     const [colour, trail, points] = [colourOf(track), drawn.trails[index], drawn.keypoints[index]];
     const isChosen = track !== facts.loneTrack && (track === state.track || track === state.second);
-    if (layers.trails && !job.hidesPose) pen.line(trail, colour, { alpha: isChosen ? 1 : 0.6 });
+    if (layers.trails && !job.hidesPose) pen.line(trail, colour, isChosen ? { width: 2 } : { alpha: 0.75 });
     if (layers.keypoints && !job.hidesKeypoints && points.length > 1) {
       for (const bone of facts.bones) pen.line(bone.map((own) => points[own]), colour, { alpha: 0.7 });
       points.forEach((point, own) => pen.ring(point, 2.5, colourOf(own), { fill: 1 }));

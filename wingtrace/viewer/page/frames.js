@@ -1,6 +1,6 @@
 // Fetching frames. All cameras change together, and only when every picture has come.
 
-import { get, picture } from "./api.js";
+import { frameWith } from "./api.js";
 import { notify } from "./dom.js";
 import { coalesced, pause } from "./pacing.js";
 import { facts, on, set, state, wantedFrame } from "./state.js";
@@ -16,22 +16,14 @@ export function showFrames(views) {
   let resting = 0;
   let due = 0;
 
-  async function pictureOf(view, index, exact) {
-    if (index === null || !view.width) return null;
-    const [low, high] = view.levels;
-    const query = { camera: view.index, index, low, high, exact, shrink: exact ? 1 : view.shrink };
-    return picture(query).catch((error) => {
-      if (!error.status) throw error;
-      notify(error.message, "error");
-      return null;
-    });
+  function fetched(frame, exact) {
+    const wanted = views.flatMap((view) => [...view.levels, view.width ? (exact ? 1 : view.shrink) : 0]);
+    return frameWith({ frame, trail: state.trail, views: wanted, exact });
   }
-
-  const picturesOf = (drawn, exact) => Promise.all(views.map((view) => pictureOf(view, drawn.cameras[view.index].index, exact)));
 
   function load(frame) {
     if (!loads.has(frame)) {
-      const loading = get("instant", { frame, trail: state.trail }).then(async (drawn) => ({ drawn, pictures: await picturesOf(drawn, false) }));
+      const loading = fetched(frame, false);
       loading.catch(() => loads.delete(frame));
       loads.set(frame, loading);
     }
@@ -49,7 +41,7 @@ export function showFrames(views) {
   // At rest the quick pictures give way to the pixels themselves.
   async function sharpen() {
     const [drawn, asked] = [state.shown, loads];
-    const pictures = await picturesOf(drawn, true);
+    const { pictures } = await fetched(drawn.frame, true);
     if (state.shown !== drawn || loads !== asked) return pictures.forEach((own) => own?.close());
     views.forEach((view) => view.show(pictures[view.index]));
     document.body.dataset.exact = drawn.frame;
@@ -67,13 +59,14 @@ export function showFrames(views) {
     direction = Math.sign(step) || direction;
     clearTimeout(resting);
     const current = load(frame);
+    loads.delete(frame); // its pictures now belong to the views
     const isStepping = state.shown && Math.abs(step) <= AHEAD && state.peeked === null;
     const coming = Array.from({ length: isStepping ? AHEAD : 0 }, (_, index) => frame + direction * (index + 1));
     coming.filter((own) => own >= 0 && own < facts.frames).forEach(load);
     const { drawn, pictures } = await current;
-    loads.delete(frame); // its pictures now belong to the views
     keepOnly(coming);
     views.forEach((view) => view.show(pictures[view.index]));
+    for (const { error } of drawn.cameras) if (error) notify(error, "error");
     set({ shown: drawn });
     Object.assign(document.body.dataset, { frame, exact: "" });
     if (state.playing && frame === state.frame) await playOn();

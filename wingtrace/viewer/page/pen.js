@@ -5,7 +5,7 @@ export const TRUNK = "#ffdc78";
 export const POOR = "#ff4646";
 
 // As in the overlays: steps of the golden ratio keep neighbouring numbers apart.
-export const colourOf = (number) => `hsl(${Math.round(360 * ((0.618034 * number) % 1))}, 100%, 64%)`;
+export const colourOf = (number) => `hsl(${Math.round(360 * ((0.618034 * number) % 1))}, 100%, 69%)`;
 
 export const isSeen = (point) => Number.isFinite(point?.[0]);
 
@@ -20,7 +20,7 @@ export function wingsOf(outline) {
 export class Pen {
   constructor(context, view) {
     Object.assign(this, { context, view });
-    Object.assign(context, { lineCap: "round", lineJoin: "round", font: "12px system-ui, sans-serif" });
+    Object.assign(context, { lineJoin: "round", font: "12px system-ui, sans-serif" });
   }
 
   #trace(points) {
@@ -32,7 +32,7 @@ export class Pen {
     }
   }
 
-  #finish(colour, { width = 1.25, alpha = 1, fill = 0, dashed = false }) {
+  #finish(colour, { width = 1, alpha = 1, fill = 0, dashed = false }) {
     const { context } = this;
     Object.assign(context, { strokeStyle: colour, fillStyle: colour, lineWidth: width, globalAlpha: fill });
     if (fill) context.fill();
@@ -76,10 +76,12 @@ export class Pen {
   }
 
   body(outline, { isPoor = false, fill = 0.3 } = {}) {
-    wingsOf(outline).forEach((wing, side) => this.line([...wing, wing[0]], isPoor ? POOR : WINGS[side], { fill, width: 1 }));
-    const length = apart(this.view.onScreen(outline[0]), this.view.onScreen(outline[1]));
-    const width = Math.min(Math.max(0.1 * length, 1.5), 4);
-    this.line(outline.slice(0, 2), isPoor ? POOR : TRUNK, { width, alpha: 0.85 });
-    this.ring(outline[0], 0.9 * width, isPoor ? POOR : TRUNK, { fill: 1 });
+    const span = 2 * Math.max(...[1, 3, 5].map((end) => apart(outline[0], outline[end]))) * this.view.scale;
+    const width = Math.min(0.04 * span, 4);
+    // Hairlines without a filling are much the quickest, and in a small body look the same.
+    const isSmall = span < 40;
+    wingsOf(outline).forEach((wing, side) => this.line([...wing, wing[0]], isPoor ? POOR : WINGS[side], { fill: isSmall ? 0 : fill }));
+    this.line(outline.slice(0, 2), isPoor ? POOR : TRUNK, { width: isSmall ? 1 : width, alpha: 0.85 });
+    if (!isSmall) this.ring(outline[0], 0.9 * width, isPoor ? POOR : TRUNK, { fill: 1 });
   }
 }

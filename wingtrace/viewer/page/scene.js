@@ -10,7 +10,7 @@ import { facts, on, set, state } from "./state.js";
 import { OrbitControls } from "./three/OrbitControls.js";
 
 const FRUSTUM = [1, 2, 3, 4, 1, 0, 2, 3, 0, 4];
-const SHARE_OF_TIME = 0.1; // without a graphics card, the scene must not hold up the videos
+const SHARE_OF_TIME = 0.07; // without a graphics card, the scene must not hold up the videos
 
 const vector = (point) => new THREE.Vector3(...point);
 

@@ -87,7 +87,7 @@ function drawBackdrop() {
   const lanes = [...new Set([...(state.job.lanes?.() ?? []), ...used])].slice(0, MOST_LANES);
   const titles = [...new Set(state.plots.lines.map((line) => line.plot))];
   // It never shrinks, since the videos would jump each time that another animal is chosen.
-  height = Math.max(AXIS + PLOT * Math.max(titles.length, facts.hasTracks * (2 + facts.hasPose)) + LANE * lanes.length + 6, height);
+  height = Math.max(AXIS + PLOT * Math.max(titles.length, facts.hasTracks * (1 + facts.hasRig + facts.hasPose)) + LANE * lanes.length + 6, height);
   canvas.style.height = `${height}px`;
   const context = contextOf(backdrop, width, height);
   context.fillStyle = "#171b22";
