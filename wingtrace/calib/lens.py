@@ -7,6 +7,7 @@ import numpy as np
 from wingtrace.calib import projection
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError
+from wingtrace.core.limits import require_size
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Lens:
             )
         if min(self.size) < 1:
             raise InputError(f"the image size is {self.size}.", "Give width and height in pixels.")
+        require_size(*self.size)
 
     @classmethod
     def centered(cls, size: tuple[int, int], focal_px: float, fisheye: bool = False) -> "Lens":

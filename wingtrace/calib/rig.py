@@ -12,6 +12,7 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats, length_of
 from wingtrace.core.errors import InputError, listing
+from wingtrace.core.limits import require_cameras
 
 Item = TypeVar("Item")
 Size = tuple[int, int]  # width, height
@@ -51,6 +52,7 @@ class Rig:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cameras", tuple(self.cameras))
+        require_cameras(len(self.cameras))
         if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
             raise InputError(
                 f"several cameras are called {listing(repeated)}.", "Give each its own name."

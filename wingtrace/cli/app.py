@@ -16,6 +16,7 @@ from wingtrace.cli import (
     onsets,
     overlay,
     pose,
+    run,
     sync,
     track,
     triangulate,
@@ -31,6 +32,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command()(demo.demo)
+app.command()(run.run)
 app.add_typer(calibrate.app, name="calibrate")
 app.command()(sync.sync)
 app.command()(triangulate.triangulate)

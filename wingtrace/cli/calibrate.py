@@ -14,7 +14,6 @@ from wingtrace.core.errors import InputError, listing
 
 if TYPE_CHECKING:
     from wingtrace.calib.alignment import ReferenceKind
-    from wingtrace.calib.board.pattern import Pattern
     from wingtrace.project.clicks import Optics
 
 app = Typer(no_args_is_help=True, help="Find the cameras' lenses and positions.")
@@ -205,32 +204,11 @@ def _describe_board(summary: Summary) -> Iterator[str]:
     yield from running.written(summary)
 
 
-def _pattern(
-    charuco: str | None,
-    checker: str | None,
-    square: float,
-    marker: float | None,
-    dictionary: str | None,
-) -> "Pattern":
-    from wingtrace.calib.board.detection import dictionary_called
-    from wingtrace.calib.board.pattern import Pattern
-
-    if bool(charuco) == bool(checker) or (checker and (marker or dictionary)):
-        remedy = "Give --charuco with --marker and --dictionary, or --checker."
-        raise InputError("the board is of one kind or the other.", remedy)
-    if not (
-        sides := re.fullmatch(
-            r" *([0-9]{1,4}) *[xX\u00d7*,] *([0-9]{1,4}) *", charuco or checker or ""
-        )
-    ):
-        raise InputError(f"the board is '{charuco or checker}'.", "Give two counts, as in 8x11.")
-    across, down = map(int, sides.groups())
-    if checker:
-        return Pattern((across, down), square)
-    name = dictionary_called(dictionary or "4X4_1000")
-    return Pattern(
-        (across - 1, down - 1), square, 0.75 * square if marker is None else marker, name
-    )
+def _counts(text: str | None) -> list[int] | None:
+    sides = re.fullmatch(r" *([0-9]{1,4}) *[xX\u00d7*,] *([0-9]{1,4}) *", text or "")
+    if text and not sides:
+        raise InputError(f"the board is '{text}'.", "Give two counts, as in 8x11.")
+    return list(map(int, sides.groups())) if sides else None
 
 
 @app.command()
@@ -266,13 +244,14 @@ def board(
     """Calibrate lenses, or lenses and rig, from a checkerboard or a ChArUco board."""
 
     def work(progress: Progress) -> Summary:
+        from wingtrace.calib.board.detection import pattern_of
         from wingtrace.project.calibrate.board import calibrate_board_files
         from wingtrace.project.calibrate.filmed import Filmed
 
         optics = _optics(profile, None, None, cameras, lens_terms)
         return calibrate_board_files(
             Filmed(videos, optics, options.numbers(offsets, "--offsets")),
-            _pattern(charuco, checker, square, marker, dictionary),
+            pattern_of(_counts(charuco), _counts(checker), square, marker, dictionary),
             output,
             fisheye=fisheye,
             lenses_only=lenses_only,

@@ -12,7 +12,8 @@ from wingtrace.core.choices import Origin, Target
 
 def convert(
     inputs: Annotated[
-        list[Path], Argument(metavar="IN...", help="A file, or one for each camera.")
+        list[Path],
+        Argument(metavar="IN...", help="A file, one for each camera, or a folder of track."),
     ],
     output: Annotated[Path, Argument(metavar="OUT", help="The file to write.")],
     to: Annotated[
@@ -34,15 +35,34 @@ def convert(
         str | None,
         Option(metavar="NAME", help="Only this stream, channel, category or video of the labels."),
     ] = None,
+    tracks: Annotated[
+        str | None, Option(metavar="N,N,...", help="Export only these tracks.")
+    ] = None,
+    start: Annotated[
+        int | None, Option(min=0, metavar="FRAME", help="The first frame to export.")
+    ] = None,
+    stop: Annotated[
+        int | None, Option(min=1, metavar="FRAME", help="The frame after the last.")
+    ] = None,
+    rig: Annotated[
+        Path | None, Option(metavar="FILE", help="For glTF: the cameras to show.")
+    ] = None,
+    date: Annotated[
+        str | None, Option(metavar="TIME", help="For NWB: when frame 0 was, as 2026-06-21T21:30.")
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Write a rig, lenses, points or behaviour labels in another format."""
+    """Write a rig, lenses, points or behaviour labels in another format, or export results."""
 
     def work(_: Progress) -> Summary:
         from wingtrace.project.convert import Conversion, convert_files
+        from wingtrace.project.export.run import Selection
 
         sizes, names = options.sizes(size), options.camera_names(cameras)
         of_pixels = origin, to_origin, sizes, profile or [], names
-        return convert_files(Conversion(inputs, output, to, *of_pixels, fps, observation, channel))
+        chosen = Selection(options.whole_numbers(tracks, "--tracks"), start, stop, rig, date)
+        return convert_files(
+            Conversion(inputs, output, to, *of_pixels, fps, observation, channel, chosen)
+        )
 
     running.run(work, running.written, as_json)

@@ -1,7 +1,6 @@
 """What every command does around its work: progress, warnings, errors and the summary."""
 
 import json
-import math
 import sys
 import textwrap
 import warnings
@@ -11,7 +10,8 @@ from typing import Any
 
 import typer
 
-from wingtrace.core.errors import DataWarning, InputError
+from wingtrace.core.errors import DataWarning, InputError, as_input_error
+from wingtrace.core.summaries import for_json
 
 Summary = dict[str, Any]
 Progress = Callable[[str], None]
@@ -41,14 +41,6 @@ def _progress() -> Iterator[Progress]:
         yield status.update
 
 
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def run(
     work: Callable[[Progress], Summary], describe: Callable[[Summary], Iterable[str]], as_json: bool
 ) -> None:
@@ -58,24 +50,19 @@ def run(
         try:
             with _progress() as progress:
                 summary = work(progress)
-        except InputError as error:
-            failure = error
-        except OSError as error:
-            failure = InputError(
-                f"{error.strerror or error}.",
-                "Check the name, and that you may read it.",
-                error.filename,
-            )
+        except (InputError, OSError, MemoryError) as error:
+            failure = as_input_error(error)
     doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning))
     for other in (w for w in caught if w.category is not DataWarning):
         warnings.showwarning(other.message, other.category, other.filename, other.lineno)
     if not failure:
-        text = json.dumps(_without_nan(summary | {"warnings": doubts}), indent=2)
+        text = json.dumps(for_json(summary | {"warnings": doubts}), indent=2)
         _say(text if as_json else "\n".join(describe(summary)))
     for doubt in doubts:
         _complain("warning", doubt)
-    if failure:
-        _complain("error", str(failure))
+    if errors := [str(failure)] if failure else summary.get("errors"):
+        for message in errors:
+            _complain("error", message)
         raise typer.Exit(2)
     if summary.get("stopped"):
         raise typer.Exit(130)  # as after any Ctrl-C, so that a script does not go on

@@ -152,6 +152,15 @@ class Target(StrEnum):
     DLC = "dlc"
     BOUTS = "bouts"
     BORIS = "boris"
+    MOVEMENT = "movement"
+    NETCDF = "netcdf"
+    ANIPOSE_CSV = "anipose-csv"
+    C3D = "c3d"
+    TRC = "trc"
+    NWB = "nwb"
+    PLY = "ply"
+    GLTF = "gltf"
+    GLB = "glb"
 
 
 Choice = TypeVar("Choice", bound=StrEnum)

@@ -21,6 +21,17 @@ class InputError(ValueError):
         return f"{message}\n{self.remedy}" if self.remedy else message
 
 
+def as_input_error(error: InputError | OSError | MemoryError) -> InputError:
+    """What the system refuses is no fault in the program either."""
+    if isinstance(error, OSError):
+        remedy = "Check the name, and that you may read it."
+        return InputError(f"{error.strerror or error}.", remedy, error.filename)
+    if isinstance(error, MemoryError):
+        remedy = "Look for a wrong frame number or size, or cut the recording into shorter ones."
+        return InputError("this needs more memory than there is.", remedy)
+    return error
+
+
 class DataWarning(UserWarning):
     """The input could be used, but the result may not mean what the user expects."""
 

@@ -11,10 +11,12 @@ from typing import TypeVar, cast
 
 import numba
 
+from wingtrace.core.jit_cache import enable_cache
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Only fused multiply-add is allowed: the other fast-math licences would break NaN for "missing".
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 @cache
@@ -34,7 +36,8 @@ def _sources_used_by(module: str) -> int:
 def _compiled(function: Function, **options: bool) -> Function:
     # numba's cache notices a change to a kernel's own file only, and is kept under this name.
     function.__qualname__ += f"_{_sources_used_by(function.__module__):x}"
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    enable_cache(dispatcher := numba.njit(**options, **_OPTIONS)(function))
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:

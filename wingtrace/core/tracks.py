@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints, is_seen
-from wingtrace.core.errors import InputError
+from wingtrace.core.limits import require_table
 
-_MOST_CELLS = 200_000_000
+_SPARSE = "Write the tracks format, or a sparse .tsv, which hold only what was seen."
 
 
 @dataclass(frozen=True)
@@ -156,13 +156,11 @@ class Tracks:
         ]
         return labels, np.searchsorted(present, keys)
 
-    def spread(self, column_of_row: Ints, columns: int, values: Floats) -> Floats:
+    def spread(
+        self, column_of_row: Ints, columns: int, values: Floats, remedy: str = _SPARSE
+    ) -> Floats:
         """(frames, columns, ...) `values`, NaN where there is no row."""
-        if self.length * columns * values[:1].size > _MOST_CELLS:
-            raise InputError(
-                f"a table of {self.length} frames by {columns} points is too large to write.",
-                "Write the tracks format, or a sparse .tsv, which hold only what was seen.",
-            )
+        require_table(self.length, columns * values[:1].size, remedy)
         grid = np.full((self.length, columns, *values.shape[1:]), np.nan)
         grid[self.frames, column_of_row] = values
         return grid

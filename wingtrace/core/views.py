@@ -8,6 +8,7 @@ import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints, Mask, is_seen
 from wingtrace.core.errors import listing, warn
+from wingtrace.core.limits import require_cameras, require_table
 from wingtrace.core.tracks import Label, Tracks
 
 
@@ -67,6 +68,7 @@ class Views:
 
     def grid(self) -> Floats:
         """(cameras, frames, labels, 2)"""
+        require_table(self.frame_count, 2 * len(self.pixels) * len(self.labels))
         grid = np.full((len(self.pixels), self.frame_count, len(self.labels), 2), np.nan)
         grid[:, self.frames, self.series] = self.pixels
         return grid
@@ -109,6 +111,7 @@ def _shared_track_numbers(labels: Sequence[Sequence[Label]]) -> list[list[Label]
 
 def join_views(views: Sequence[Tracks]) -> Views:
     """Join one Tracks of pixels for each camera."""
+    require_cameras(len(views))
     own_labels, own_series = zip(*(view.series() for view in views), strict=True)
     renumbered = _shared_track_numbers(own_labels)
     keypoints = pd.Index([name for view in views for name in view.keypoints])

@@ -28,6 +28,7 @@ RIG = "views/rig.toml"  # as it was used; out of the way of the user's own
 POSE, KEYPOINTS, BODY = "pose.csv", "keypoints.csv", "views/body.toml"
 _POSED = "views/pose.json"
 _BOX = ("left", "top", "width", "height")
+_GROUP_ROWS = 50_000  # a reader of some animals skips the other groups
 _TRACK_AGAIN = "Run `wingtrace track` again."
 
 
@@ -150,7 +151,11 @@ class ViewWriter:
         self._writer: Any = None
 
     def add(self, columns: Mapping[str, NDArray[Any]], patches: Patches | None) -> None:
-        table = pa.table({**columns, **({} if patches is None else _patch_columns(patches))})
+        self.add_table(
+            pa.table({**columns, **({} if patches is None else _patch_columns(patches))})
+        )
+
+    def add_table(self, table: pa.Table) -> None:
         if not self._writer:
             facts = {b"wingtrace": json.dumps({"format_version": FORMAT_VERSION})}
             self._writer = pyarrow.parquet.ParquetWriter(
@@ -161,7 +166,7 @@ class ViewWriter:
                 write_statistics=["frame", "animal"],
             )
         if len(table):
-            self._writer.write_table(table)
+            self._writer.write_table(table, row_group_size=_GROUP_ROWS)
 
     def close(self) -> None:
         if self._writer:
@@ -187,17 +192,23 @@ def read_view_paths(path: Path) -> pd.DataFrame:
         raise InputError(f"this file cannot be read ({error}).", _TRACK_AGAIN, path) from error
 
 
-def read_view(path: Path, animals: range | None = None) -> tuple[pd.DataFrame, Patches | None]:
-    """A camera's rows, of all animals or some, and their patches if it was a video."""
-    wanted = (
-        None
-        if animals is None
-        else [("animal", ">=", animals.start), ("animal", "<", animals.stop)]
-    )
+def read_view_table(path: Path, animals: range | None = None) -> pa.Table:
+    wanted = animals and [("animal", ">=", animals.start), ("animal", "<", animals.stop)]
     try:
-        table = pyarrow.parquet.read_table(path, filters=wanted)
+        return pyarrow.parquet.read_table(path, filters=wanted or None)
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"this file cannot be read ({error}).", _TRACK_AGAIN, path) from error
+
+
+def with_columns(table: pa.Table, **columns: NDArray[Any]) -> pa.Table:
+    for name, values in columns.items():
+        table = table.set_column(table.column_names.index(name), name, pa.array(values))
+    return table
+
+
+def read_view(path: Path, animals: range | None = None) -> tuple[pd.DataFrame, Patches | None]:
+    """A camera's rows, of all animals or some, and their patches if it was a video."""
+    table = read_view_table(path, animals)
     if "patch" not in table.column_names:
         return table.to_pandas(), None
     rows, stored = table.drop_columns("patch").to_pandas(), table["patch"].combine_chunks()

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from wingtrace.formats.text.formulas import guarded_table
+
 
 def table_bytes(table: pd.DataFrame, path: Path) -> bytes:
     """What to write to `path`: Parquet or TSV if its name says so, else CSV."""
@@ -13,4 +15,6 @@ def table_bytes(table: pd.DataFrame, path: Path) -> bytes:
         table.to_parquet(data := io.BytesIO(), index=False)
         return data.getvalue()
     delimiter = "\t" if suffix == ".tsv" else ","
-    return str(table.to_csv(index=False, sep=delimiter, lineterminator="\n")).encode()
+    return str(
+        guarded_table(table).to_csv(index=False, sep=delimiter, lineterminator="\n")
+    ).encode()

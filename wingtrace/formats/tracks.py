@@ -15,9 +15,11 @@ import pyarrow.parquet
 
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
+from wingtrace.core.limits import require_rows
 from wingtrace.core.names import are_numbered, natural_key
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.text import large
+from wingtrace.formats.text.formulas import guarded_table, unguarded
 from wingtrace.formats.text.table import Table
 from wingtrace.formats.text.writing import header_text
 
@@ -156,9 +158,12 @@ def read_large_tracks_csv(path: Path) -> Tracks | None:
 
 def read_tracks_parquet(path: Path) -> Tracks:
     try:
+        require_rows(pyarrow.parquet.read_metadata(path).num_rows)
         stored = pyarrow.parquet.read_table(path)
         table = stored.to_pandas().rename(columns=lambda name: _plain_name(str(name)))
         table = table.astype({name: np.float64 for name in _MEASURES if name in table})
+    except InputError:
+        raise
     except (OSError, ValueError, pa.ArrowException) as error:
         cause = f"this Parquet file cannot be read ({error})."
         raise InputError(cause, "It may be cut short. Copy or write it again.", path) from error
@@ -189,8 +194,12 @@ def _as_arrow(tracks: Tracks) -> pa.Table:
 
 def tracks_bytes(tracks: Tracks, path: Path, header: bool = True) -> bytes:
     """What to write to `path`: Parquet if its name says so, else CSV, whose header is optional."""
-    table, data = _as_arrow(tracks), io.BytesIO()
-    if path.suffix.casefold() in (".parquet", ".pq"):
+    is_parquet = path.suffix.casefold() in (".parquet", ".pq")
+    table, data = (
+        _as_arrow(tracks if is_parquet else Tracks(guarded_table(tracks.table))),
+        io.BytesIO(),
+    )
+    if is_parquet:
         facts = {
             "format_version": FORMAT_VERSION,
             "frame_count": tracks.length,
@@ -208,7 +217,7 @@ def tracks_bytes(tracks: Tracks, path: Path, header: bool = True) -> bytes:
     options = pyarrow.csv.WriteOptions(
         include_header=False, quoting_style="needed" if quoted else "none"
     )
-    data.write(header_text([table.column_names]).encode() * header)
+    data.write(header_text([list(map(unguarded, table.column_names))]).encode() * header)
     pyarrow.csv.write_csv(table, data, options)
     return data.getvalue()
 

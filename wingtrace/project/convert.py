@@ -1,8 +1,8 @@
 """One format to another."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +22,28 @@ from wingtrace.formats.dltdv.offsets import at_common_instants
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.points import in_our_pixels, origin_of, read_stored_points
 from wingtrace.formats.recognition import holds_rig
+from wingtrace.formats.results import KEYPOINTS, POSE, RECORDING, TRACKS
 from wingtrace.formats.stored import Layout
 from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.project.export.run import EXPORTS, Selection, exported, tracks_in
 
 Files = dict[Path, Any]
-_ALIASES = {Target.ANIPOSE: Target.RIG, Target.DLC: Target.DEEPLABCUT}
+_ALIASES = {
+    Target.ANIPOSE: Target.RIG,
+    Target.DLC: Target.DEEPLABCUT,
+    Target.NETCDF: Target.MOVEMENT,
+    Target.GLB: Target.GLTF,
+}
 _TABLES = (".csv", ".tsv", ".parquet", ".pq")
 _BY_NAME = {
     r"\.toml$": Target.RIG,
     r"\.(parquet|pq)$": Target.TRACKS,
+    r"\.nc$": Target.MOVEMENT,
+    r"\.c3d$": Target.C3D,
+    r"\.trc$": Target.TRC,
+    r"\.nwb$": Target.NWB,
+    r"\.ply$": Target.PLY,
+    r"\.gl(b|tf)$": Target.GLTF,
     r"dlt[-_]?coef": Target.DLTCOEFS,
     r"xypts\.\w+$": Target.XYPTS,
     r"xyzpts\.\w+$": Target.XYZPTS,
@@ -54,6 +67,7 @@ class Conversion:
     fps: float | None = None
     observation: str | None = None
     channel: str | None = None
+    selection: Selection = field(default_factory=Selection)
 
     @property
     def output_origin(self) -> Origin:
@@ -61,9 +75,12 @@ class Conversion:
 
 
 def _target(job: Conversion) -> Target:
+    is_folder, is_csv = job.inputs[0].is_dir(), job.output.suffix.casefold() == ".csv"
+    if job.target is Target.ANIPOSE and is_csv and (is_folder or not holds_rig(job.inputs[0])):
+        return Target.ANIPOSE_CSV
     if job.target:
         return _ALIASES.get(job.target, job.target)
-    if job.output.suffix.casefold() in _TABLES and holds_bouts(job.inputs[0]):
+    if job.output.suffix.casefold() in _TABLES and not is_folder and holds_bouts(job.inputs[0]):
         return Target.BORIS if "boris" in job.output.name.casefold() else Target.BOUTS
     for pattern, target in _BY_NAME.items():
         if re.search(pattern, job.output.name, re.IGNORECASE):
@@ -71,7 +88,7 @@ def _target(job: Conversion) -> Target:
     if job.output.suffix.casefold() != ".csv":
         cause = "the name does not tell which format to write."
         raise InputError(cause, f"Give --to with one of: {', '.join(Target)}.", job.output)
-    return Target.DLTCOEFS if holds_rig(job.inputs[0]) else Target.TRACKS
+    return Target.DLTCOEFS if not is_folder and holds_rig(job.inputs[0]) else Target.TRACKS
 
 
 def _rig_files(job: Conversion, target: Target) -> Files:
@@ -112,8 +129,10 @@ def _profile_files(job: Conversion) -> Files:
 
 def _read_points(job: Conversion, target: Target) -> tuple[Tracks, Sequence[Size], Origin]:
     """The points in our pixels, their images' sizes if known, and the origin for an xypts."""
+    if len(job.inputs) == 1 and (job.inputs[0] / RECORDING).exists():
+        return tracks_in(job.inputs[0], target is not Target.GLTF), job.sizes, job.output_origin
     layout = Layout(1 if len(job.inputs) > 1 else len(job.cameras) or None)
-    in_space = target in (Target.XYZPTS, Target.XYZRES)
+    in_space = target in (Target.XYZPTS, Target.XYZRES, *EXPORTS)
     files = [read_stored_points(path, layout, in_space) for path in job.inputs]
     first, count = files[0], sum(max(len(file.tracks.cameras), 1) for file in files)
     origin = job.origin if first.origin or target is not Target.XYPTS or job.to_origin else None
@@ -169,7 +188,7 @@ def _point_files(job: Conversion, target: Target) -> Files:
     return dltdv_files(target, job.output, tracks, origin is Origin.ARGUS)
 
 
-def _refuse_options(options: dict[str, object], target: Target) -> None:
+def _refuse_options(options: Mapping[str, object], target: Target) -> None:
     if given := [name for name, value in options.items() if value or value == 0]:
         raise InputError(f"{given[0]} does not apply when writing {target}.", "Leave it out.")
 
@@ -192,9 +211,23 @@ def _bout_files(job: Conversion, target: Target) -> Files:
 
 
 def _files(job: Conversion, target: Target) -> Files:
+    chosen, of_labels = job.selection, {"--observation": job.observation, "--channel": job.channel}
+    _refuse_options(
+        {
+            "--rig": (target is not Target.GLTF and chosen.rig) or None,
+            "--date": (target is not Target.NWB and chosen.date) or None,
+        },
+        target,
+    )
+    if target in EXPORTS:
+        _refuse_options(of_labels, target)
+        tracks = _read_points(job, target)[0]
+        return {job.output: exported(job.inputs[0], tracks, job.output, target, job.fps, chosen)}
+    _refuse_options(
+        {"--tracks": chosen.tracks, "--start": chosen.start, "--stop": chosen.stop}, target
+    )
     if target in (Target.BOUTS, Target.BORIS):
         return _bout_files(job, target)
-    of_labels = {"--observation": job.observation, "--channel": job.channel}
     _refuse_options({"--fps": job.fps, **of_labels}, target)
     if target in (Target.RIG, Target.DLTCOEFS):
         return _rig_files(job, target)
@@ -206,6 +239,9 @@ def convert_files(job: Conversion) -> dict[str, Any]:
     target = _target(job)
     with blaming(job.inputs[0]):
         files = _files(job, target)
-    refuse_overwriting(files, [*job.inputs, *job.profiles])
+    refuse_overwriting(
+        files,
+        [*job.inputs, *job.profiles, *(job.inputs[0] / own for own in (TRACKS, POSE, KEYPOINTS))],
+    )
     write_together(files)
     return {"format": str(target), "written": [str(path) for path in files]}

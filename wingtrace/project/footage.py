@@ -8,6 +8,7 @@ from pathlib import Path
 from wingtrace.calib.rig import Rig, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, timings_for
 from wingtrace.core.errors import InputError, listing
+from wingtrace.core.limits import require_cameras
 from wingtrace.formats.results import RECORDING, RIG, Recording, read_recording
 from wingtrace.formats.rigs import read_rig
 from wingtrace.project.track.inputs import RigFile, rig_for_videos
@@ -16,6 +17,7 @@ from wingtrace.video.source import Video
 
 
 def require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
+    require_cameras(len(paths))
     if len(set(names)) < len(names) or len({path.resolve() for path in paths}) < len(paths):
         raise InputError("a camera or a file is named twice.", "Give each view once.")
 

@@ -27,6 +27,7 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.points import read_tracks
+from wingtrace.formats.text.formulas import guarded_table
 from wingtrace.formats.text.writing import header_text
 
 _PARQUET = (".parquet", ".pq")
@@ -162,8 +163,11 @@ def _table_bytes(table: pd.DataFrame, path: Path) -> bytes:
     """Seven digits are more than any derived value holds, and halve the size of a CSV."""
     derived = [name for name in table.select_dtypes("float64") if name not in _EXACT]
     table = table.astype(dict.fromkeys(derived, np.float32))
-    stored, data = pa.Table.from_pandas(table, preserve_index=False), io.BytesIO()
-    if path.suffix.casefold() in _PARQUET:
+    is_parquet, data = path.suffix.casefold() in _PARQUET, io.BytesIO()
+    stored = pa.Table.from_pandas(
+        table if is_parquet else guarded_table(table), preserve_index=False
+    )
+    if is_parquet:
         pyarrow.parquet.write_table(stored, data, use_dictionary=False)
     else:
         data.write(header_text([stored.column_names]).encode())

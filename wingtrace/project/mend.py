@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet
 
 from wingtrace.core.errors import InputError
@@ -31,16 +30,15 @@ def _mended(table: pd.DataFrame, mends: Mends) -> pd.DataFrame:
     return table.assign(track=numbers)[numbers != DELETED]
 
 
-def _write_view(source: results.Source, path: Path, scratch: Path, mends: Mends) -> None:
-    with (
-        pyarrow.parquet.ParquetFile(path) as file,
-        pyarrow.parquet.ParquetWriter(scratch, file.schema_arrow, use_dictionary=False) as writer,
-    ):
+def _write_view(
+    source: results.Source, path: Path, writer: results.ViewWriter, mends: Mends
+) -> None:
+    with pyarrow.parquet.ParquetFile(path) as file:
+        writer.add_table(file.schema_arrow.empty_table())
         for group in map(file.read_row_group, range(file.num_row_groups)):
             frames = source.timing.nearest_common(group["frame"].to_numpy())
             animals = np.maximum(mends.numbers(group["animal"].to_numpy(), frames), -1)
-            place = group.column_names.index("animal")
-            writer.write_table(group.set_column(place, group.field(place), pa.array(animals)))
+            writer.add_table(results.with_columns(group, animal=animals))
 
 
 def _bouts(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
@@ -127,8 +125,8 @@ def mend_files(
     )
     with ExitStack() as stack:
         for own in recording.sources:
-            scratch = stack.enter_context(replacing(results.view_path(output, own.name)))
-            _write_view(own, results.view_path(folder, own.name), scratch, mends)
+            writer = stack.enter_context(results.writing_view(results.view_path(output, own.name)))
+            _write_view(own, results.view_path(folder, own.name), writer, mends)
         for name in (own for own in (results.RIG, results.BODY) if (folder / own).exists()):
             shutil.copyfile(folder / name, stack.enter_context(replacing(output / name)))
         write_together(files)

@@ -7,6 +7,7 @@ import numpy as np
 
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Ints
+from wingtrace.core.limits import require_few_animals
 from wingtrace.core.tracks import Tracks
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detections import Detections
@@ -19,6 +20,11 @@ from wingtrace.tracking.reconstruction import in_image, in_space
 from wingtrace.tracking.retiming import at_common_frames
 
 _WINDOW, _LEAST_MARGIN = 288, 40
+
+
+def margin_for(longest_gap: int) -> int:
+    """How many frames before and after a window bear on it."""
+    return max(_LEAST_MARGIN, 2 * longest_gap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ class Tracker:
     ) -> None:
         self._names, self._keypoints, self._matcher = names, keypoints, matcher
         self._longest_gap, self._top_view = longest_gap, top_view
-        self._margin = max(_LEAST_MARGIN, 2 * longest_gap)
+        self._margin = margin_for(longest_gap)
         self._linkers = [Linker(longest_gap, top_view) for _ in names]
         self._own_numbers = [Identities(self._margin) for _ in names]
         self._numbers = Identities(self._margin)
@@ -68,6 +74,7 @@ class Tracker:
         self, camera: int, found: Detections, start: int, stop: int
     ) -> tuple[Detections, Ints]:
         """With tracks numbered from 0, and each row's lasting number."""
+        require_few_animals(found.frames)
         linked = self._linkers[camera].link(found)
         linked = headed(linked) if self._top_view and len(linked) else linked
         if found.tracks is not None:
@@ -130,12 +137,13 @@ class Tracker:
         inside = (tracks.frames >= start) & (tracks.frames < stop) & (tracks.table["track"] >= 0)
         return Window(stop, Tracks(tracks.table[inside]), cameras)
 
-    def track(self, feeds: Sequence[Feed]) -> Iterator[Window]:
+    def track(self, feeds: Sequence[Feed], stretch: range | None = None) -> Iterator[Window]:
         """At least one window, even if nothing was seen."""
-        start, length = 0, max(_WINDOW, 6 * self._margin)
+        start, length = stretch.start if stretch else 0, max(_WINDOW, 6 * self._margin)
         while True:
-            yield self._window(feeds, start, start + length)
-            start += length
+            stop = min(start + length, stretch.stop) if stretch else start + length
+            yield self._window(feeds, start, stop)
+            start = stop
             coming = [
                 int(timing.common(1.0 * frame))
                 for feed, timing, (at,) in zip(
@@ -146,3 +154,5 @@ class Tracker:
             if not coming:
                 return
             start = max(start, min(coming) - self._margin)
+            if stretch and start >= stretch.stop:
+                return

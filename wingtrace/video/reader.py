@@ -3,8 +3,9 @@
 import struct
 from pathlib import Path
 
-from wingtrace.core.errors import InputError, require_positive
+from wingtrace.core.errors import InputError, blaming, require_positive
 from wingtrace.core.files import require_file
+from wingtrace.core.limits import require_size
 from wingtrace.video.backend import COPY_AGAIN, Backend, DamagedFrameError
 from wingtrace.video.cameras.flir import FLIR_SIGNATURE, FlirSequence
 from wingtrace.video.cameras.norpix import NORPIX_SIGNATURE, NorpixSequence
@@ -28,7 +29,10 @@ def open_video(
     if rotate % 90:
         raise InputError(f"the rotation is {rotate} degrees.", "Give 0, 90, 180 or 270.")
     try:
-        return Video(_backend_for(path, threaded), fps, rotate)
+        with blaming(path):
+            video = Video(_backend_for(path, threaded), fps, rotate)
+            require_size(*video.size)
+        return video
     except (struct.error, DamagedFrameError) as error:
         raise InputError("the file ends inside its header.", COPY_AGAIN, path) from error
     except OSError as error:

@@ -25,6 +25,30 @@ def dictionary_called(name: str) -> str:
     return known[plain]
 
 
+def pattern_of(
+    charuco: Sequence[int] | None,
+    checker: Sequence[int] | None,
+    square_m: float | None,
+    marker_m: float | None,
+    dictionary: str | None,
+) -> Pattern:
+    """As users describe a board: by a ChArUco's squares, or a checkerboard's inner corners."""
+    if not (sides := charuco or checker) or (checker and (charuco or marker_m or dictionary)):
+        remedy = "Give --charuco with --marker and --dictionary, or --checker."
+        raise InputError("the board is of one kind or the other.", remedy)
+    if square_m is None:
+        raise InputError("the size of the board is unknown.", "Give its square, in metres.")
+    if checker:
+        return Pattern((sides[0], sides[1]), square_m)
+    marker_m = 0.75 * square_m if marker_m is None else marker_m
+    return Pattern(
+        (sides[0] - 1, sides[1] - 1),
+        square_m,
+        marker_m,
+        dictionary_called(dictionary or "4X4_1000"),
+    )
+
+
 def _dictionary(name: str) -> "cv2.aruco.Dictionary":
     return cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, f"DICT_{name}"))
 

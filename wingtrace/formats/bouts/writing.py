@@ -13,6 +13,7 @@ from wingtrace.core.errors import require_positive
 from wingtrace.formats.bouts.boris_events import NO_SUBJECT
 from wingtrace.formats.bouts.parquet import parquet_bytes
 from wingtrace.formats.tables import table_bytes
+from wingtrace.formats.text.formulas import guarded
 
 _BORIS_COLUMNS = (
     "Observation id,Observation date,Description,Observation type,Source,Time offset (s),"
@@ -86,5 +87,5 @@ def boris_bytes(bouts: Bouts, path: Path, fps: float) -> bytes:
             "Duration (s)": seconds(stop - start),
             "Comment start": "" if math.isnan(score) else f"score {score:.3g}",
         }
-        writer.writerow(shared | own)
+        writer.writerow({name: guarded(cell) for name, cell in (shared | own).items()})
     return text.getvalue().encode()

@@ -14,6 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from wingtrace.core.limits import require_rows
+from wingtrace.formats.text.formulas import unguarded
+
 LARGE_BYTES = 20_000_000
 _BLOCK_BYTES = 4_000_000
 
@@ -26,7 +29,7 @@ def first_rows(path: Path, count: int) -> list[list[str]]:
         start = file.read(_BLOCK_BYTES // 4)
     try:
         lines = [line.decode() for line in islice(start.splitlines(), count)]
-        return list(csv.reader(lines))
+        return [list(map(unguarded, row)) for row in csv.reader(lines)]
     except (UnicodeDecodeError, csv.Error):
         return []
 
@@ -42,6 +45,7 @@ def plain_columns(
 ) -> list[np.ndarray | pd.Categorical] | None:
     """Below the `skipped` lines: numbers, and the `worded` columns in order of appearance."""
     names, most = [str(index) for index in range(width)], _most_rows(path)
+    require_rows(most)
     words = pa.dictionary(pa.int32(), pa.string())
     types = {name: words if int(name) in worded else pa.float64() for name in names}
     columns = [np.empty(most, np.int32 if i in worded else np.float64) for i in range(width)]
@@ -70,7 +74,7 @@ def plain_columns(
     if any(word != word.strip() for own in known.values() for word in own):
         return None
     return [
-        pd.Categorical.from_codes(column[:done], list(known[index]))
+        pd.Categorical.from_codes(column[:done], list(map(unguarded, known[index])))
         if index in known
         else column[:done]
         for index, column in enumerate(columns)

@@ -13,6 +13,7 @@ from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.errors import InputError, warn
 from wingtrace.formats.text import splitting
 from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.formulas import unguarded, unguarded_cells
 from wingtrace.formats.text.numbers import MISSING, CellError, parse_numbers
 
 _LOOK_AHEAD = 60  # lines in which titles and headers are sought
@@ -170,7 +171,8 @@ def _padded(
             (starts[:, None] + columns).ravel(), mask=(columns >= lengths[:, None]).ravel()
         )
         cells = pc.fill_null(cells.take(index), "")
-    table = Table(path, heading, cells, width, lines, delimiter == ";")
+    heading = [list(map(unguarded, row)) for row in heading]
+    table = Table(path, heading, unguarded_cells(cells), width, lines, delimiter == ";")
     _check_row_lengths(table, lengths, filled)
     return table
 

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from wingtrace.core.errors import InputError, warn
 from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.formulas import unguarded, unguarded_cells
 from wingtrace.formats.text.numbers import is_numeric
 from wingtrace.formats.text.splitting import SPACES, is_units
 from wingtrace.formats.text.table import Table
@@ -124,7 +125,8 @@ def _table(path: Path, text: str, is_header: IsHeader) -> Table:
             )
         cells += row if len(row) == width else [*row, *[""] * width][:width]
         lines.append(line)
-    trimmed = pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
+    trimmed = unguarded_cells(pc.utf8_trim_whitespace(pa.array(cells, pa.large_string())))
+    heading = [list(map(unguarded, row)) for row in heading]
     return WordedTable(path, heading, trimmed, width, np.array(lines, np.int64), delimiter == ";")
 
 

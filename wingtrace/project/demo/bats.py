@@ -16,16 +16,9 @@ from wingtrace.formats import results
 from wingtrace.formats.dltdv.columns import labels_in_order, numbered_points
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.points import read_tracks
-from wingtrace.formats.pose import read_pose
 from wingtrace.formats.rigs import read_rig
-from wingtrace.project.calibrate.clicked import WandFiles, calibrate_wand_files
-from wingtrace.project.clicks import Optics
 from wingtrace.project.demo.folder import claim
-from wingtrace.project.overlay import Footage, Look, overlay_files
-from wingtrace.project.pose.run import PoseJob, pose_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
-from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
+from wingtrace.project.demo.running import OWN_FILES, run_as_project
 from wingtrace.simulate import motion
 from wingtrace.simulate.flocks import Flock, emergence
 from wingtrace.simulate.rigs import field_rig, observe
@@ -36,6 +29,36 @@ from wingtrace.video.writer import write_video
 
 _FPS, _WAND_M, _SIZE = 131.5, 1.0, (640, 512)
 _BATS, _FRAMES, _RANGE_M = 8, 160, 5.0
+_PROJECT = f"""\
+# Copy this file beside your own recordings, adapt it, and run `wingtrace run project.toml`.
+fps = {_FPS:g}
+output = "."
+stages = ["calibrate", "track", "pose", "wingbeat", "overlay"]
+
+[calibrate]  # or, above: rig = "rig.toml"
+wand = "wand_xypts.csv"
+length = {_WAND_M}
+size = "{_SIZE[0]}x{_SIZE[1]}"
+throw = "throw_xypts.csv"
+
+[pose]
+body = "bat"
+
+[overlay]
+follow = "clearest"
+start = 0
+stop = {_FRAMES}
+height = 384
+
+[[recording]]
+name = "dusk"
+videos = ["cam1.mp4", "cam2.mp4", "cam3.mp4"]
+folder = "."  # without this line, its results go to OUTPUT/dusk
+
+# A whole season, with a folder for each night:
+# [[recording]]
+# videos = "nights/{{name}}/cam*.mp4"
+"""
 
 
 def _xypts(path: Path, pixels: Floats) -> dict[Path, str]:
@@ -75,23 +98,13 @@ def run_bat_demo(folder: Path, progress: Callable[[str], None] = lambda _: None)
         folder / results.TRACKS,
         folder / "overlay.mp4",
     )
-    others = (results.REPORT, results.POSE, results.KEYPOINTS, "wingbeat.csv")
+    others = (results.REPORT, results.POSE, results.KEYPOINTS, "wingbeat.csv", *OWN_FILES)
     made = (wand, throw, *videos, rig_path, tracks_path, movie, *(folder / name for name in others))
     claim(folder, made)
     progress("Simulating")
     rig, flock = _simulate(wand, throw, videos)
-    files = WandFiles(wand, _WAND_M, alignments={"throw": throw}, fps=_FPS)
-    calibration = calibrate_wand_files(files, Optics(sizes=[_SIZE]), rig_path, progress=progress)
-    tracking = track_files(Job(videos, folder, RigFile(rig_path)), progress)
-    posing, beating = (
-        pose_files(PoseJob(folder), progress),
-        wingbeat_files(BeatJob(folder), progress),
-    )
-    tracks, pose = read_tracks(tracks_path), read_pose(folder / results.POSE)
-    plainest = int(pose.groupby("track")["span_px"].sum().idxmax())
-    drawing = overlay_files(
-        Footage([folder]), movie, Look(0, _FRAMES, plainest, height_px=384), progress
-    )
+    done = run_as_project(folder, _PROJECT, progress)
+    tracks, plainest = read_tracks(tracks_path), done["overlay"]["followed"]
     verdict = score(tracks, _in_world_of(read_rig(rig_path), rig, flock.truth(rig)), 0.15)
     return {
         "commands": [
@@ -103,11 +116,11 @@ def run_bat_demo(folder: Path, progress: Callable[[str], None] = lambda _: None)
             f"wingtrace overlay {folder} --follow {plainest} --start 0 --stop {_FRAMES} "
             f"--height 384 -o {movie}",
         ],
-        "calibration": calibration,
-        "tracking": tracking,
-        "pose": posing,
-        "wingbeat": beating,
-        "overlay": drawing,
+        "calibration": done["calibrate"],
+        "tracking": done["track"],
+        "pose": done["pose"],
+        "wingbeat": done["wingbeat"],
+        "overlay": done["overlay"],
         "idf1": verdict.idf1,
         "median_error_m": verdict.median_error,
     }

@@ -14,20 +14,34 @@ from wingtrace.formats.points import read_tracks
 from wingtrace.formats.rigs import write_rig
 from wingtrace.formats.tracks import write_tracks
 from wingtrace.pose3d.landmarks.methods import finder_class
-from wingtrace.project import kinematics
 from wingtrace.project.demo.folder import claim
-from wingtrace.project.footage import Cameras
+from wingtrace.project.demo.running import OWN_FILES, run_as_project
 from wingtrace.project.landmarks.labels import LabelFiles
-from wingtrace.project.landmarks.predict import PredictJob, predict_files
 from wingtrace.project.landmarks.train import TrainJob, train_files
-from wingtrace.project.overlay import Footage, Look, overlay_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
 from wingtrace.simulate.moth.scene import LANDMARKS, MothScene, hovering_moth
 from wingtrace.video.writer import write_video
 
 _LABELLED = 100  # frames of each camera, all from the first half
 _BONES = [("head", other) for other in LANDMARKS[1:]]
+_PROJECT = f"""\
+# Copy this file beside your own recordings, adapt it, and run `wingtrace run project.toml`.
+rig = "rig.toml"
+output = "."
+stages = ["landmarks", "wingbeat", "kinematics", "overlay"]
+
+[landmarks]
+model = "model"
+
+[overlay]
+trail = 8
+height = 384
+bones = "{",".join(map(":".join, _BONES))}"
+
+[[recording]]
+name = "hover"
+videos = "moth_cam*.mp4"
+folder = "."  # without this line, its results go to OUTPUT/hover
+"""
 
 
 def _labels(scene: MothScene) -> Tracks:
@@ -74,7 +88,7 @@ def run_moth_demo(
         "overlay.mp4",
     )
     rig, labels, model, tracks, beats, motion, movie = made = [folder / name for name in names]
-    claim(folder, [*videos, *made])
+    claim(folder, [*videos, *made, *(folder / name for name in OWN_FILES)])
     progress("Simulating")
     scene = hovering_moth(0, frames)
     write_rig(rig, scene.rig)
@@ -84,11 +98,8 @@ def run_moth_demo(
     training = train_files(TrainJob(LabelFiles(labels, videos), model, method, minutes), progress)
     if training["stopped"]:
         raise KeyboardInterrupt
-    prediction = predict_files(PredictJob(model, Cameras(videos, RigFile(rig)), tracks), progress)
-    beating = wingbeat_files(BeatJob(tracks, beats), progress)
-    moving = kinematics.kinematics_files(kinematics.Job(tracks, motion), progress)
-    look = Look(trail=8, bones=_BONES, height_px=384)
-    drawing = overlay_files(Footage(videos, [tracks], RigFile(rig)), movie, look, progress)
+    done = run_as_project(folder, _PROJECT, progress)
+    beating, moving = done["wingbeat"], done["kinematics"]
     both = " ".join(map(str, videos))
     return {
         "commands": [
@@ -101,11 +112,11 @@ def run_moth_demo(
             f"--bones {','.join(map(':'.join, _BONES))} -o {movie}",
         ],
         "training": training,
-        "prediction": prediction,
+        "prediction": done["landmarks"],
         "wingbeat": beating,
         "kinematics": moving,
-        "overlay": drawing,
-        "wingbeat_hz": beating["median_frequency_hz"],
-        "stroke_amplitude_deg": moving["medians"]["amplitude_deg"],
+        "overlay": done["overlay"],
+        "wingbeat_hz": beating["median_frequency_hz"] or np.nan,
+        "stroke_amplitude_deg": moving["medians"]["amplitude_deg"] or np.nan,
         "truth": _against_truth(scene, read_tracks(tracks)),
     }

@@ -13,6 +13,7 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import write_together
 from wingtrace.core.landmarks import Labelled, Peaks
+from wingtrace.formats.text.formulas import guarded_table
 from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
 from wingtrace.pose3d.parts.finders import PartsFinder
 from wingtrace.project.landmarks.labels import LabelFiles, fingerprint, with_landmarks
@@ -63,7 +64,9 @@ def _table(labelled: Labelled, peaks: Peaks, errors: Floats) -> str:
         "confidence": peaks.confidence[row, landmark, 0],
         "occluded": labelled.occluded[row, landmark].astype(int),
     }
-    return str(pd.DataFrame(columns).round(4).to_csv(index=False, lineterminator="\n"))
+    return str(
+        pd.DataFrame(columns).round(4).pipe(guarded_table).to_csv(index=False, lineterminator="\n")
+    )
 
 
 def evaluate_files(

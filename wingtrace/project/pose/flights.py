@@ -104,7 +104,12 @@ class Flights:
     """Yields each track's number, and its flight unless it is never seen alone."""
 
     def __init__(
-        self, folder: Path, recording: results.Recording, wanted: Sequence[int], view_deg: float
+        self,
+        folder: Path,
+        recording: results.Recording,
+        wanted: Sequence[int],
+        view_deg: float,
+        share: tuple[int, int] = (0, 1),
     ) -> None:
         self._folder, self._sources = folder, recording.sources
         if not all(source.is_video for source in self._sources):
@@ -130,7 +135,9 @@ class Flights:
             raise InputError(
                 f"there is no track {unknown[0]}.", "See tracks.csv for the numbers.", folder
             )
-        self._animals = sorted(set(wanted) or present)
+        rows = self._table["track"].value_counts()[sorted(set(wanted) or present)]
+        shares = (rows.cumsum() - rows) * share[1] // max(rows.sum(), 1)  # of equal work
+        self._animals: list[int] = rows.index[shares == share[0]].tolist()
 
     def __len__(self) -> int:
         return len(self._animals)

@@ -1,14 +1,15 @@
 """The work of `wingtrace pose`."""
 
 import os
+import shutil
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,7 @@ from wingtrace.core.choices import LONE_VIEW_DEG, PoseMethod
 from wingtrace.core.errors import InputError, require_positive, warn
 from wingtrace.core.files import replacing, write_together
 from wingtrace.formats import pose, results
+from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.bodies.reading import body_path, read_body
 from wingtrace.pose3d.templates.flight import Flight
 from wingtrace.pose3d.templates.methods import METHODS, Subject, apparent_span_px
@@ -31,7 +33,7 @@ from wingtrace.render.pose_report import COLUMNS, contact_sheet, pose_part
 
 _LEAST_FRAMES = 6
 _SHOWN, _REMEMBERED = 6, 60
-_SHEET = "pose.png"
+_SHEET, _TABLES = "pose.png", (results.POSE, results.KEYPOINTS)
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class PoseJob:
     fps: float | None = None
     tracks: Sequence[int] = ()
     view_deg: float = LONE_VIEW_DEG
+    share: tuple[int, int] = (0, 1)  # only this one of so many shares of the animals
 
 
 def pose_of(track: int, flight: Flight | None, subject: Subject, method: PoseMethod) -> Posed | str:
@@ -101,10 +104,9 @@ class _Tally:
         return contact_sheet(strips) if strips else None
 
 
-def _doubts(
-    summary: dict[str, Any], flights: Flights, subject: Subject, method: PoseMethod
-) -> Iterator[str]:
-    if flights.rig.mirrored:
+def _doubts(summary: dict[str, Any], job: PoseJob) -> Iterator[str]:
+    rig, body = job.folder / results.RIG, read_body(job.body)
+    if results.read_recording(job.folder).in_space and read_toml_rig(rig).mirrored:
         yield MIRRORED_WARNING
     if not summary["posed"]:
         reasons = "; ".join(f"{count} are {why}" for why, count in summary["skipped"].items())
@@ -112,65 +114,109 @@ def _doubts(
     elif summary["poor_frames"] > 0.3 * summary["frames"]:
         cause = (
             "Are the animals small, crowded, or unlike the --body?"
-            if method is PoseMethod.REFINE
+            if job.method is PoseMethod.REFINE
             else "The default method fits closer."
         )
         share = summary["poor_frames"] / summary["frames"]
         yield f"the fit is poor in {share:.0%} of the frames. {cause} See {_SHEET}."
-    ratio = summary["median_wingspan_m"] / subject.body.wingspan_m
+    ratio = summary["median_wingspan_m"] / body.wingspan_m
     if ratio < 0.6 or ratio > 1.6:
         yield (
             f"the animals' wingspan comes out as {summary['median_wingspan_m']:.3g} m, and that "
-            f"of a {subject.body.name} is {subject.body.wingspan_m:g}. Check the species and the "
+            f"of a {body.name} is {body.wingspan_m:g}. Check the species and the "
             "rig's scale."
         )
 
 
-def pose_files(job: PoseJob, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Write pose.csv and keypoints.csv into the folder. Returns a summary."""
+def _tables_in(stack: ExitStack, folder: Path) -> list[BinaryIO]:
+    scratches = [stack.enter_context(replacing(folder / name)) for name in _TABLES]
+    return [stack.enter_context(scratch.open("wb")) for scratch in scratches]
+
+
+def _pose_into(
+    stack: ExitStack, job: PoseJob, output: Path, progress: Callable[[str], None]
+) -> tuple[_Tally, int]:
+    """And how many animals were tried. The tables take their places when `stack` closes."""
     require_positive(job.fps, "the frame rate")
     if job.wingspan_m is not None and not 0 < job.wingspan_m < 5:
         raise InputError(f"the wingspan is {job.wingspan_m:g}.", "Give it in metres.")
     if not 1 <= job.view_deg <= 150:
         raise InputError(f"the angle of view is {job.view_deg:g}.", "Give 1 to 150 degrees.")
     folder, body, recording = job.folder, read_body(job.body), results.read_recording(job.folder)
-    flights, tally = Flights(folder, recording, job.tracks, job.view_deg), _Tally()
+    flights, tally = Flights(folder, recording, job.tracks, job.view_deg, job.share), _Tally()
     subject = Subject(body, database_of(body, progress), job.fps or recording.fps, job.wingspan_m)
-    paths = [folder / results.POSE, folder / results.KEYPOINTS]
-    with ExitStack() as stack:
-        files = [
-            stack.enter_context(stack.enter_context(replacing(path)).open("wb")) for path in paths
-        ]
-        writer = pose.PoseWriter(files[0], files[1], subject.fps, recording.in_space)
-        for done, found in enumerate(_outcomes(flights, subject, job.method)):
-            if done % max(len(flights) // 20, 10) == 0:
-                progress(f"Posing: {done} of {len(flights)} tracks")
-            if isinstance(found, str):
-                tally.skipped[found] += 1
-            else:
-                tally.add(found)
-                writer.add(found.table, found.keypoints)
-        qualities, sheet = np.concatenate([np.empty(0), *tally.qualities]), tally.sheet()
-        summary: dict[str, Any] = {
-            "body": body.name,
-            "method": str(job.method),
-            "tracks": len(flights),
-            "posed": len(tally.qualities),
-            "skipped": dict(tally.skipped),
-            "frames": len(qualities),
-            "poor_frames": tally.poor,
-            "median_quality": finite_median(qualities),
-            "median_wingspan_m": finite_median(np.array(tally.spans_m)),
-        }
-        extras: dict[Path, str | bytes] = {
-            **({folder / _SHEET: sheet} if sheet else {}),
-            **report_with(folder, "pose", pose_part(summary, sheet)),
-        }
-        facts: dict[Path, str | bytes] = {
-            folder / results.BODY: body_path(job.body).read_bytes(),
-            **results.pose_stamp(folder, view_deg=job.view_deg),
-        }
-        write_together({**extras, **facts})
-    for doubt in _doubts(summary, flights, subject, job.method):
+    files = _tables_in(stack, output)
+    writer = pose.PoseWriter(files[0], files[1], subject.fps, recording.in_space)
+    for done, found in enumerate(_outcomes(flights, subject, job.method)):
+        if done % max(len(flights) // 20, 10) == 0:
+            progress(f"Posing: {done} of {len(flights)} tracks")
+        if isinstance(found, str):
+            tally.skipped[found] += 1
+        else:
+            tally.add(found)
+            writer.add(found.table, found.keypoints)
+    return tally, len(flights)
+
+
+def _finished(job: PoseJob, tally: _Tally, tracks: int, sheet: bytes | None) -> dict[str, Any]:
+    """Write what goes with the tables. Returns a summary."""
+    folder, qualities = job.folder, np.concatenate([np.empty(0), *tally.qualities])
+    summary: dict[str, Any] = {
+        "body": read_body(job.body).name,
+        "method": str(job.method),
+        "tracks": tracks,
+        "posed": len(tally.spans_m),
+        "skipped": dict(tally.skipped),
+        "frames": len(qualities),
+        "poor_frames": tally.poor,
+        "median_quality": finite_median(qualities),
+        "median_wingspan_m": finite_median(np.array(tally.spans_m)),
+    }
+    extras: dict[Path, str | bytes] = {
+        **({folder / _SHEET: sheet} if sheet else {}),
+        **report_with(folder, "pose", pose_part(summary, sheet)),
+    }
+    facts: dict[Path, str | bytes] = {
+        folder / results.BODY: body_path(job.body).read_bytes(),
+        **results.pose_stamp(folder, view_deg=job.view_deg),
+    }
+    write_together({**extras, **facts})
+    for doubt in _doubts(summary, job):
         warn(doubt)
-    return summary | {"written": [str(path) for path in (*paths, *extras)]}
+    return summary | {"written": [*(str(folder / name) for name in _TABLES), *map(str, extras)]}
+
+
+def pose_files(job: PoseJob, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
+    """Write pose.csv and keypoints.csv into the folder. Returns a summary."""
+    with ExitStack() as stack:
+        tally, tracks = _pose_into(stack, job, job.folder, progress)
+        return _finished(job, tally, tracks, tally.sheet())
+
+
+def pose_share(job: PoseJob, output: Path) -> dict[str, Any]:
+    """Pose the job's share of the animals into a folder of its own, for `join_shares`."""
+    with ExitStack() as stack:
+        tally, tracks = _pose_into(stack, job, output, lambda _: None)
+        write_together({output / _SHEET: tally.sheet() or b""})
+    written = [str(output / name) for name in (*_TABLES, _SHEET)]
+    return {"tracks": tracks, "skipped": dict(tally.skipped), "written": written}
+
+
+def join_shares(job: PoseJob, shares: Mapping[Path, Mapping[str, Any]]) -> dict[str, Any]:
+    """From each one's folder and summary. The contact sheet is that of the largest."""
+    tally = _Tally()
+    with ExitStack() as stack:
+        files = _tables_in(stack, job.folder)
+        for index, (folder, summary) in enumerate(shares.items()):
+            for file, name in zip(files, _TABLES, strict=True):
+                with (folder / name).open("rb") as share:
+                    file.write(share.readline() * (index == 0))
+                    shutil.copyfileobj(share, file)
+            table = pose.read_pose(folder / results.POSE)
+            tally.qualities.append(table["quality"].to_numpy())
+            tally.spans_m += table.drop_duplicates("track")["wingspan_m"].tolist()
+            tally.poor += int(table["poor_fit"].sum())
+            tally.skipped.update(summary["skipped"])
+        largest = max(shares, key=lambda own: (own / results.POSE).stat().st_size)
+        tracks = sum(summary["tracks"] for summary in shares.values())
+        return _finished(job, tally, tracks, (largest / _SHEET).read_bytes() or None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.timing.clock import timings_for
+from wingtrace.calib.timing.clock import Timing, timings_for
 from wingtrace.core.choices import LONGEST_GAP, Shade
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting, write_together
@@ -27,7 +27,7 @@ from wingtrace.tracking.detection import top_view
 from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tables import detections_of
-from wingtrace.tracking.tracker import Tracker
+from wingtrace.tracking.tracker import Tracker, margin_for
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Job:
     top_view: bool = False
     max_gap: int = LONGEST_GAP
     rates: Sequence[float] = ()
+    stretch: range | None = None  # only these common frames
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,15 @@ class _Opened:
     fps: float | None
     lengths: list[int]
     watchers: list[Watcher] = field(default_factory=list)
+
+
+def _own_frames(job: Job, timing: Timing) -> range | None:
+    """Those of a camera that bear on the job's stretch."""
+    if not job.stretch:
+        return None
+    margin = margin_for(job.max_gap) + 2
+    ends = job.stretch.start - margin, job.stretch.stop + margin
+    return range(*(round(timing.own(float(frame))) for frame in ends))
 
 
 def _open_videos(job: Job, stack: ExitStack) -> _Opened:
@@ -68,7 +78,8 @@ def _open_videos(job: Job, stack: ExitStack) -> _Opened:
         rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
         warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
     watchers = [
-        Watcher(v, at, job.animals, job.top_view) for v, at in zip(videos, offsets, strict=True)
+        Watcher(video, at, job.animals, job.top_view, _own_frames(job, timing))
+        for video, at, timing in zip(videos, offsets, opened.timings, strict=True)
     ]
     return _Opened(
         [
@@ -126,20 +137,31 @@ def _open(job: Job, stack: ExitStack) -> _Opened:
     return replace(opened, fps=job.fps or job.rates[0]) if job.rates else opened
 
 
-def _doubts(opened: _Opened, tally: Tally, matcher: Matcher | None) -> Iterator[str]:
+def empty_cameras(names: Sequence[str], tally: Tally, were_filmed: bool) -> Iterator[str]:
+    if empty := [name for name, count in zip(names, tally.linked, strict=True) if not count]:
+        hint = " Animals must move, and stand out from a steady background." * were_filmed
+        yield f"no animal was found in {listing(empty)}.{hint}"
+
+
+def _doubts(job: Job, opened: _Opened, tally: Tally, matcher: Matcher | None) -> Iterator[str]:
     names = [source.name for source in opened.sources]
     for watcher in opened.watchers:
         yield from watcher.doubts()
     spans = [w.frames_read / s.rate for w, s in zip(opened.watchers, opened.sources, strict=False)]
-    if spans and np.ptp(spans) >= 1 and not any(source.fraction for source in opened.sources):
+    is_at_end = not job.stretch or job.stretch.stop >= max(opened.lengths)
+    if (
+        is_at_end
+        and spans
+        and np.ptp(spans) >= 1
+        and not any(own.fraction for own in opened.sources)
+    ):
         counts = (f"{n} has {w.frames_read}" for n, w in zip(names, opened.watchers, strict=True))
         yield (
             f"the videos differ in length: {listing(counts, 30)} frames. They are taken to start "
             f"together, and tracked as far as {'two of them reach' if matcher else 'each reaches'}."
         )
-    if empty := [name for name, count in zip(names, tally.linked, strict=True) if not count]:
-        hint = " Animals must move, and stand out from a steady background." * bool(opened.watchers)
-        yield f"no animal was found in {listing(empty)}.{hint}"
+    if not job.stretch:
+        yield from empty_cameras(names, tally, bool(opened.watchers))
     if matcher:
         yield from matcher.doubts(tally.linked, tally.matched, tally.error_px)
 
@@ -149,12 +171,18 @@ def _summary(opened: _Opened, recording: results.Recording, tally: Tally) -> dic
         {
             "name": s.name,
             "offset": s.offset,
+            "lag": s.offset - given.offset,
             "frames": length,
             "detections": linked,
             "matched": matched,
         }
-        for s, length, linked, matched in zip(
-            recording.sources, opened.lengths, tally.linked, tally.matched, strict=True
+        for s, given, length, linked, matched in zip(
+            recording.sources,
+            opened.sources,
+            opened.lengths,
+            tally.linked,
+            tally.matched,
+            strict=True,
         )
     ]
     for camera, watcher in zip(cameras, opened.watchers, strict=False):
@@ -162,7 +190,7 @@ def _summary(opened: _Opened, recording: results.Recording, tally: Tally) -> dic
             "frames": watcher.frames_read,
             "animals": str(watcher.shade),
             "noise": watcher.detector.noise,
-            "background_jumps": watcher.detector.jumps,
+            "background_jumps": watcher.jumps,
         }
     facts = {"dimensions": 2 + recording.in_space, "frames": recording.frames, "fps": recording.fps}
     return facts | tally.summary() | {"cameras": cameras}
@@ -186,7 +214,7 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
         tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view)
         tally, total, said = Tally(len(names)), max(opened.lengths), 0
         progress("Tracking")
-        windows = tracker.track(opened.feeds)
+        windows = tracker.track(opened.feeds, job.stretch)
         for window in written(stack, windows, folder, names, offsets, opened.fps, job.top_view):
             tally.add(window)
             if said < (percent := 100 * window.stop // max(total, 1)) < 100:
@@ -203,7 +231,10 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
             opened.fps,
             bool(matcher),
         )
-        summary, doubts = _summary(opened, recording, tally), list(_doubts(opened, tally, matcher))
+        summary, doubts = (
+            _summary(opened, recording, tally),
+            list(_doubts(job, opened, tally, matcher)),
+        )
         for doubt in doubts:
             warn(doubt)
         pictures = [(w.first_frame, tally.paths(c)) for c, w in enumerate(opened.watchers)]

@@ -18,13 +18,24 @@ _POLARITIES = {None: None, Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
 
 
 class Watcher:
-    def __init__(self, video: Video, offset: int, animals: Shade | None, top_view: bool) -> None:
+    """Of the whole video, or only of the camera's `own` frames."""
+
+    def __init__(
+        self,
+        video: Video,
+        offset: int,
+        animals: Shade | None,
+        top_view: bool,
+        own: range | None = None,
+    ) -> None:
         self.video, self._offset = video, offset
+        ends = (own.start, own.stop) if own else (0, video.ticks[-1] + 1)
+        self._first, self._stop = video.ticks.searchsorted(ends).tolist()
         self.detector = Detector(
             _POLARITIES[animals], self._elsewhere, top_view, video.cheap_frames
         )
         self.first_frame: Image | None = None
-        self.frames_read = 0
+        self.frames_read = self._first  # with those that were passed over
         self._failure: InputError | None = None
 
     def _elsewhere(self, count: int) -> list[Image]:
@@ -35,8 +46,8 @@ class Watcher:
 
     def _frames(self) -> Iterator[Image]:
         try:
-            for frame in self.video.frames():
-                self.first_frame = self.first_frame if self.frames_read else frame
+            for frame in self.video.frames(self._first, self._stop):
+                self.first_frame = frame if self.first_frame is None else self.first_frame
                 self.frames_read += 1
                 # One kind of array, whatever the reader, so that the kernels compile once.
                 frozen = frame.view()
@@ -49,7 +60,7 @@ class Watcher:
 
     def watch(self) -> "closing[Any]":
         """An iterator of each frame's common number and blobs, to be closed after use."""
-        frames = (int(tick) - self._offset for tick in self.video.ticks)
+        frames = (int(tick) - self._offset for tick in self.video.ticks[self._first :])
         found: Iterator[tuple[int, Blobs]] = zip(
             frames, self.detector.detect(self._frames()), strict=False
         )
@@ -68,18 +79,22 @@ class Watcher:
     def shade(self) -> Shade:
         return Shade.DARK if self.detector.polarity == DARK else Shade.BRIGHT
 
+    @property
+    def jumps(self) -> list[int]:
+        return [self._first + frame for frame in self.detector.jumps]
+
     def doubts(self) -> Iterator[str]:
         yield from self.video.warnings
-        path, jumps = self.video.path, self.detector.jumps
+        path, jumps = self.video.path, self.jumps
         if self._failure:
             yield f"{self._failure}\nOnly the {self.frames_read} frames before it are tracked."
-        if len(jumps) > 2 + self.frames_read / 300:
+        if len(jumps) > 2 + (self.frames_read - self._first) / 300:
             yield (
                 f"the background of {path} changes abruptly {len(jumps)} times (frames "
                 f"{listing(jumps, 5)}). Tracking needs a fixed camera and steady light."
             )
         if frame := self.detector.doubtful_until:
             yield (
-                f"the animals in {path} were taken to be {self.shade} only from frame {frame} on. "
-                "Give --animals to settle it from the start."
+                f"the animals in {path} were taken to be {self.shade} only from frame "
+                f"{self._first + frame} on. Give --animals to settle it from the start."
             )

@@ -23,6 +23,7 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.bodies.reading import read_body
 from wingtrace.formats.points import read_tracks
+from wingtrace.formats.text.formulas import guarded_table
 from wingtrace.project.report import report_with
 from wingtrace.project.wingbeat import sources
 from wingtrace.render import page
@@ -161,6 +162,7 @@ def _text(table: pd.DataFrame, columns: list[str], by_camera: bool) -> str:
     text: str = (
         table.reindex(columns=columns + ["camera"] * by_camera)
         .round(4)
+        .pipe(guarded_table)
         .to_csv(index=False, lineterminator="\n")
     )
     return text

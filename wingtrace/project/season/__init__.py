@@ -1,0 +1,1 @@
+"""A whole season of recordings, run from one project file."""

@@ -1,0 +1,135 @@
+"""Where tasks run: in this process, in processes on this machine, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from threading import Lock, Thread, local
+from typing import Any, Protocol
+
+from wingtrace.core.errors import InputError
+from wingtrace.core.extras import needing_extra
+from wingtrace.project.season.performing import Failure, perform
+from wingtrace.project.season.records import Record, Task
+
+Outcome = Record | Failure
+_DIED = (
+    "the process that did this died more than once.\n"
+    "If it ran out of memory, use fewer workers. A damaged video can also crash its decoder."
+)
+
+
+class Workers(Protocol):
+    def submit(self, task: Task) -> Future[Outcome]: ...
+
+    def close(self) -> None:
+        """Ends whatever is still running."""
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Here:
+    def submit(self, task: Task) -> Future[Outcome]:
+        (future := Future[Outcome]()).set_result(perform(task))
+        return future
+
+    def close(self) -> None:
+        pass
+
+
+def _serve_parent() -> None:
+    """Ctrl-C is for the parent to act on; once that is gone, nothing more may be written."""
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    Thread(target=end_with_parent, daemon=True).start()
+
+
+class Processes:
+    """Each is a pool of its own, so that one that dies takes no other task with it."""
+
+    def __init__(self, count: int) -> None:
+        self._threads, self._own, self._lock = ThreadPoolExecutor(count), local(), Lock()
+        self._pools: list[tuple[ProcessPoolExecutor, int]] = []
+        self._is_closed = False
+
+    def _pool(self) -> ProcessPoolExecutor:
+        if not (pool := getattr(self._own, "pool", None)):
+            pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _serve_parent)
+            started = pool, pool.submit(os.getpid).result()
+            with self._lock:
+                self._pools.append(started)
+        self._own.pool = pool
+        return pool
+
+    def _run(self, task: Task) -> Outcome:
+        for _ in range(2):
+            try:
+                if not self._is_closed and (pool := self._pool()) and not self._is_closed:
+                    return pool.submit(perform, task).result()
+            except BrokenProcessPool:
+                with self._lock:
+                    self._pools = [
+                        own for own in self._pools if own[0] is not getattr(self._own, "pool", None)
+                    ]
+                self._own.pool = None
+        return Failure(_DIED)
+
+    def submit(self, task: Task) -> Future[Outcome]:
+        return self._threads.submit(self._run, task)
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        with self._lock:
+            ours = {number for _, number in self._pools}
+        for process in multiprocessing.active_children():
+            if process.pid in ours:
+                process.kill()
+        self._threads.shutdown()
+        for pool, _ in self._pools:
+            pool.shutdown()
+
+
+class Cluster:
+    """Dask gives a task to another worker if its own dies."""
+
+    def __init__(self, address: str) -> None:
+        with needing_extra("cluster", "--scheduler"):
+            import distributed
+        where: Any = {"scheduler_file" if os.path.isfile(address) else "address": address}  # noqa: PTH113
+        try:
+            self._client = distributed.Client(**where, timeout=20, set_as_default=False)
+        except (OSError, ValueError) as error:
+            remedy = "Give its address, as in tcp://HOST:8786, or its scheduler file."
+            raise InputError(
+                f"no Dask scheduler answers at {address} ({error}).", remedy
+            ) from error
+        self._killed = distributed.KilledWorker
+
+    def submit(self, task: Task) -> Future[Outcome]:
+        outcome = Future[Outcome]()
+
+        def settle(theirs: Any) -> None:
+            try:
+                outcome.set_result(theirs.result())
+            except self._killed:
+                outcome.set_result(Failure(_DIED))
+            except BaseException as error:
+                remedy = "Check that the cluster is up, and that its workers have wingtrace."
+                outcome.set_result(Failure(f"the cluster could not do this ({error!r}).\n{remedy}"))
+
+        # Dask forgets a task once nothing refers to its future, which this thread does.
+        theirs = self._client.submit(perform, task, pure=False)
+        Thread(target=settle, args=[theirs], daemon=True).start()
+        return outcome
+
+    def close(self) -> None:
+        self._client.close()

@@ -1,0 +1,218 @@
+"""A long recording as stretches that can be tracked side by side, and then joined."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.files import replacing, write_together
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats import results
+from wingtrace.formats.anipose import read_toml_rig
+from wingtrace.formats.points import read_tracks
+from wingtrace.formats.recognition import holds_points
+from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.project.footage import Cameras
+from wingtrace.project.track.run import Job, empty_cameras, track_files
+from wingtrace.project.track.tally import Tally
+from wingtrace.render.track_report import track_report
+from wingtrace.tracking.detections import Detections
+from wingtrace.tracking.seams import Numbering, shared_detections
+from wingtrace.tracking.tracker import Sightings, Window, margin_for
+from wingtrace.video.reader import open_video
+
+_MOST_DOUBTS, _ENOUGH_MATCHED = 20, 200
+
+
+def stretches_of(job: Job, frames: int) -> list[range]:
+    """Of about so many frames each; none if the recording needs no cutting."""
+    if any(map(holds_points, job.inputs)):
+        return []
+    with ExitStack() as stack:
+        cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
+        length = max(cameras.open(stack).lengths)
+    count = round(length / max(frames, 3 * margin_for(job.max_gap)))
+    cuts = [length * index // max(count, 1) for index in range(count + 1)]
+    return [range(*ends) for ends in pairwise(cuts)] if count > 1 else []
+
+
+def track_stretch(job: Job, stretch: range, folder: Path) -> dict[str, Any]:
+    """With a lead into the one before, by which its animals are known again."""
+    start = max(stretch.start - margin_for(job.max_gap), 0)
+    return track_files(replace(job, folder=folder, stretch=range(start, stretch.stop)))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    stretch: range
+    folder: Path
+    summary: Mapping[str, Any]
+    doubts: Sequence[str]
+
+    @property
+    def matched(self) -> int:
+        return sum(camera["matched"] for camera in self.summary["cameras"])
+
+
+class _Joiner:
+    def __init__(self, recording: results.Recording, starts: Sequence[results.Source]) -> None:
+        """`starts` have the timing by which the parts were cut, before any lag was found."""
+        self._recording, self._sources = recording, starts
+        self._own, self._animals = [Numbering() for _ in starts], Numbering()
+        self._ends: list[pd.DataFrame] = []
+
+    def _renumbered(self, tracks: Tracks) -> Tracks:
+        numbers = tracks.table["track"].to_numpy(copy=True)
+        if self._recording.in_space:
+            numbers = self._animals(numbers)
+        else:
+            for source, own in zip(self._sources, self._own, strict=True):
+                rows = tracks.table["camera"] == source.name if tracks.cameras else slice(None)
+                numbers[rows] = own(numbers[rows])
+        return Tracks(tracks.table.assign(track=numbers))
+
+    def take(self, part: Part) -> tuple[Window, list[pa.Table]]:
+        """Its own frames under their lasting numbers, and each camera's rows."""
+        stored = [
+            results.read_view_table(results.view_path(part.folder, s.name)) for s in self._sources
+        ]
+        views = [own.select(["frame", "track", "animal", "x", "y"]).to_pandas() for own in stored]
+        cuts = [s.offset + round(s.fraction + s.rate * part.stretch.start) for s in self._sources]
+        shared = [
+            shared_detections(end, view[view["frame"] < cut]).assign(
+                age=lambda own, cut=cut: cut - own["frame"]
+            )
+            for end, view, cut in zip(self._ends, views, cuts, strict=False)
+        ]
+        tracks = read_tracks(part.folder / results.TRACKS)
+        tracks = Tracks(tracks.table[tracks.frames >= part.stretch.start])
+        kept = [view[view["frame"] >= cut] for view, cut in zip(views, cuts, strict=True)]
+        present = [tracks.table["track"], *(view["animal"] for view in kept)]
+        self._animals.go_on(np.setdiff1d(np.concatenate(present), [-1]), shared, "animal")
+        cameras, tables = [], []
+        for index, (own, view, table) in enumerate(zip(self._own, kept, stored, strict=True)):
+            bridged = (
+                []
+                if self._recording.in_space
+                else tracks.table["track"][
+                    tracks.table["camera"] == self._sources[index].name
+                    if tracks.cameras
+                    else slice(None)
+                ]
+            )
+            own.go_on(
+                np.union1d(view["track"], bridged).astype(np.int64),
+                shared[index : index + 1],
+                "track",
+            )
+            numbers = own(view["track"].to_numpy())
+            animals = (
+                self._animals(view["animal"].to_numpy()) if self._recording.in_space else numbers
+            )
+            found = Detections.of_points(
+                view["frame"].to_numpy(), view[["x", "y"]].to_numpy(np.float64), tracks=numbers
+            )
+            cameras.append(Sightings(found, animals, None, np.arange(len(view))))
+            tables.append(
+                results.with_columns(
+                    table.take(view.index.to_numpy()), track=numbers, animal=animals
+                )
+            )
+        self._ends = kept
+        return Window(part.stretch.stop, self._renumbered(tracks), cameras), tables
+
+
+def _doubts(parts: Sequence[Part], chosen: Part) -> Iterator[str]:
+    where: dict[str, list[range]] = {}
+    for part in parts:
+        for doubt in part.doubts:
+            where.setdefault(doubt, []).append(part.stretch)
+    for doubt, stretches in list(where.items())[:_MOST_DOUBTS]:
+        frames = listing((f"{own.start} to {own.stop - 1}" for own in stretches), 3)
+        yield doubt if len(stretches) == len(parts) else f"in frames {frames}: {doubt}"
+    if len(where) > _MOST_DOUBTS:
+        yield f"there are {len(where) - _MOST_DOUBTS} more such warnings."
+
+    def offsets(part: Part) -> list[int]:
+        return [camera["offset"] for camera in part.summary["cameras"]]
+
+    if odd := [p for p in parts if p.matched > _ENOUGH_MATCHED and offsets(p) != offsets(chosen)]:
+        yield (
+            f"from frame {odd[0].stretch.start} the cameras' offsets are {offsets(odd[0])}, and "
+            f"elsewhere {offsets(chosen)}. The tracks allow for that, but pose and overlays "
+            "take the latter throughout. `calibrate refine` measures a drift."
+        )
+
+
+def _cameras(parts: Sequence[Part], chosen: Part, tally: Tally) -> Iterator[dict[str, Any]]:
+    for index, camera in enumerate(chosen.summary["cameras"]):
+        each = [part.summary["cameras"][index] for part in parts]
+        yield camera | {
+            "frames": max(own["frames"] for own in each),
+            "detections": tally.linked[index],
+            "matched": tally.matched[index],
+            "background_jumps": sorted({jump for own in each for jump in own["background_jumps"]}),
+        }
+
+
+def _first_frame(path: Path, source: results.Source) -> Any:
+    try:
+        with open_video(path, rotate=source.rotate) as video:
+            return video.frame(0)
+    except InputError:
+        return None
+
+
+def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
+    """Fill the job's folder as one run over the whole recording would. Returns a summary."""
+    folder, chosen = job.folder, max(parts, key=lambda part: part.matched)
+    recording = results.read_recording(chosen.folder)
+    sources = tuple(
+        replace(own, path=results.as_seen_from(folder, path))
+        for own, path in zip(recording.sources, job.inputs, strict=True)
+    )
+    recording = replace(recording, sources=sources, frames=max(p.summary["frames"] for p in parts))
+    starts = [
+        replace(s, offset=s.offset - c["lag"])
+        for s, c in zip(sources, chosen.summary["cameras"], strict=True)
+    ]
+    joiner, tally = _Joiner(recording, starts), Tally(len(sources))
+    paths = [folder / results.TRACKS, *(results.view_path(folder, own.name) for own in sources)]
+    with ExitStack() as stack:
+        file = stack.enter_context(stack.enter_context(replacing(paths[0])).open("wb"))
+        writers = [stack.enter_context(results.writing_view(path)) for path in paths[1:]]
+        for part in parts:
+            window, tables = joiner.take(part)
+            file.write(tracks_bytes(window.tracks, paths[0], header=part is parts[0]))
+            for writer, table in zip(writers, tables, strict=True):
+                writer.add_table(table)
+            tally.add(window)
+        summary = {**chosen.summary, "frames": recording.frames} | tally.summary()
+        summary["cameras"] = list(_cameras(parts, chosen, tally))
+        doubts = [
+            *empty_cameras([own.name for own in sources], tally, True),
+            *_doubts(parts, chosen),
+        ]
+        rig = read_toml_rig(chosen.folder / results.RIG) if recording.in_space else None
+        pictures = [
+            (_first_frame(path, sources[c]), tally.paths(c)) for c, path in enumerate(job.inputs)
+        ]
+        crowds = np.concatenate(tally.crowds)
+        files: dict[Path, str | bytes] = {
+            folder / results.RECORDING: results.recording_text(recording),
+            folder / results.REPORT: track_report(
+                summary, doubts, crowds, pictures, rig, tally.paths()
+            ),
+            **({folder / results.RIG: (chosen.folder / results.RIG).read_bytes()} if rig else {}),
+        }
+        write_together(files)
+    for doubt in doubts:
+        warn(doubt)
+    return summary | {"written": [str(path) for path in (*paths, *files)]}
