@@ -64,11 +64,13 @@ SAMPLES = {
     "frames.csv": (bouts, "frame,flap,glide\n0,1,0\n1,1,0\n2,0,1\n"),
     "boris.tsv": (
         bouts,
-        "Observation id\tSubject\tBehavior\tBehavior type\tStart (s)\tStop (s)\no\tbat\tflap\tSTATE\t0.5\t2\n",
+        "Observation id\tSubject\tBehavior\tBehavior type\tStart (s)\tStop (s)\n"
+        "o\tbat\tflap\tSTATE\t0.5\t2\n",
     ),
     "caltech.txt": (
         bouts,
-        "Caltech Behavior Annotator - Annotation File\n\nConfiguration file:\nflap f\nother o\n\nS1:\tstart\tend\ttype\n-----\n\t1\t5\tother\n\t6\t9\tflap\n",
+        "Caltech Behavior Annotator - Annotation File\n\nConfiguration file:\nflap f\nother o\n\n"
+        "S1:\tstart\tend\ttype\n-----\n\t1\t5\tother\n\t6\t9\tflap\n",
     ),
     "CollectedData.csv": (
         read_labels,
@@ -81,7 +83,8 @@ SAMPLES = {
     ),
     "project.toml": (
         read_project,
-        'fps = 30\nstages = ["pose"]\n[calibrate]\nwand = "w.csv"\nsize = "64x48"\n[[recording]]\nname = "a"\nvideos = ["a.mp4"]\n[[recording]]\nvideos = "{name}.png"\n',
+        'fps = 30\nstages = ["pose"]\n[calibrate]\nwand = "w.csv"\nsize = "64x48"\n'
+        '[[recording]]\nname = "a"\nvideos = ["a.mp4"]\n[[recording]]\nvideos = "{name}.png"\n',
     ),
 }
 JUNK = [

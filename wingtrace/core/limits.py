@@ -6,6 +6,7 @@ from wingtrace.core.errors import InputError
 MOST_CAMERAS = 256
 MOST_SIDE_PX, MOST_PIXELS = 32_768, 2**28
 MOST_ROWS = 500_000_000
+MOST_COLUMNS = 1_000_000  # of a sparse table, which names them without holding them
 MOST_ANIMALS = 10_000  # in one frame of one camera
 MOST_CELLS = 200_000_000  # of a table that has a row for every frame, seen or not
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
+from wingtrace.core.limits import require_size
 from wingtrace.video.backend import DamagedFrameError, read_bytes
 
 NATIVE_COMPRESSIONS = {1, 8, 32946, 32773, 34925}  # none, Deflate twice, PackBits, LZMA
@@ -21,6 +22,7 @@ WHITE_IS_ZERO, PALETTE = 0, 3
 
 def decode_page(path: Path, page: Any) -> Image:
     """Grey or BGR in the stored number type."""
+    require_size(page.imagewidth, page.imagelength)
     ends = np.add(page.dataoffsets, page.databytecounts)
     if not len(ends) or ends.max() > page.parent.filehandle.size:
         raise DamagedFrameError

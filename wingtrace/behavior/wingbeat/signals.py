@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.limits import require_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,9 @@ class Signal:
     @classmethod
     def of(cls, frames: Ints, values: Floats, lift: Floats) -> "Signal":
         first = int(frames.min())
-        rows = np.full((int(frames.max()) + 1 - first, values.shape[1] + 1), np.nan)
+        shape = int(frames.max()) + 1 - first, values.shape[1] + 1
+        require_table(*shape, f"Look for a wrong frame number near {first} or {frames.max()}.")
+        rows = np.full(shape, np.nan)
         rows[frames - first] = np.column_stack([values, lift])
         return cls(first, rows[:, :-1], rows[:, -1])
 

@@ -10,6 +10,7 @@ import scipy.sparse
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, warn
+from wingtrace.core.limits import require_table
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.dltdv import columns, flat, sparse
 from wingtrace.formats.stored import Layout, StoredPoints
@@ -29,11 +30,13 @@ def sibling(path: Path, kind: str) -> Path | None:
     return next(found, None) if wanted != path.name.casefold() else None
 
 
-def _read_values(path: Path) -> sparse.Sparse:
+def _read_values(path: Path, is_dense: bool = False) -> sparse.Sparse:
     with blaming(path):
         table = read_table(path)
         if path.suffix.casefold() == ".tsv" and sparse.is_sparse(table):
-            return sparse.read_sparse(table).tocsr()
+            matrix = sparse.read_sparse(table)
+            require_table(*matrix.shape if is_dense else (matrix.shape[0], 1))
+            return matrix.tocsr()
         return scipy.sparse.csr_array(np.nan_to_num(flat.read_values(table)))
 
 
@@ -107,7 +110,7 @@ def read_dltdv_points(table: Table, layout: Layout) -> StoredPoints:
         tracks = with_residuals(stored.tracks, _in_keypoint_order(residuals, stored.tracks))
         return replace(stored, tracks=tracks)
     if stored.tracks.cameras and (offsets := sibling(path, "offsets")):
-        return replace(stored, offsets=_read_values(offsets).toarray())
+        return replace(stored, offsets=_read_values(offsets, is_dense=True).toarray())
     return stored
 
 

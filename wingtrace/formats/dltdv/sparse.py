@@ -8,6 +8,7 @@ import scipy.sparse
 
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError
+from wingtrace.core.limits import MOST_COLUMNS
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.text.table import Table
 from wingtrace.formats.text.writing import numbers_text
@@ -30,6 +31,9 @@ def read_sparse(table: Table) -> Sparse:
     rows, columns = table.whole_numbers(0, "row"), table.whole_numbers(1, "column")
     values, entries = table.numbers([2])[:, 0], len(table) - 1
     shape = (int(rows.max()), int(columns.max()))
+    if shape[1] > MOST_COLUMNS:
+        cause = f"this is column {shape[1]:,}, and at most {MOST_COLUMNS:,} can be read."
+        raise table.error(cause, "Correct the number.", int(columns.argmax()))
     encloses = (rows[0], columns[0]) == shape and values[0] % 1 == 0
     first = int(encloses and (values[0] == entries or columns[0] > columns[1:].min(initial=2**62)))
     if first and values[0] > entries:

@@ -134,7 +134,10 @@ class Pipeline:
         cutting = replace(
             task, stage="cut", folder=self._parts_of(task.stage), extra={"frames": frames}
         )
-        return list(self._all([cutting])[0]["summary"]["parts"])
+        parts = list(self._all([cutting])[0]["summary"]["parts"])
+        if not parts:  # nothing is worth keeping for a later run
+            shutil.rmtree(cutting.folder, ignore_errors=True)
+        return parts
 
     def _made(self, task: Task) -> Record:
         parts = [
