@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test benchmarks lint
 
 demo: .venv/installed
 	$(BIN)/wingtrace demo
 
+# Many tests start Python anew, which is slow unless it may keep its bytecode.
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+benchmarks: .venv/installed-dev
+	$(BIN)/python benchmarks/everything.py $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from wingtrace.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from wingtrace.calib.alignment import Reference
     from wingtrace.calib.camera import Camera
@@ -12,13 +14,13 @@ if TYPE_CHECKING:
     from wingtrace.calib.triangulate import triangulate
     from wingtrace.calib.uncertainty.covariance import plausible_rigs
     from wingtrace.calib.wand.calibrate import calibrate_wand
+    from wingtrace.cli.calling import run_command
     from wingtrace.core.errors import DataWarning, InputError
     from wingtrace.core.tracks import Tracks
     from wingtrace.formats.points import read_tracks
     from wingtrace.formats.rigs import read_rig, write_rig
     from wingtrace.formats.tracks import write_tracks
 
-__version__ = "0.1.0"
 __all__ = [
     "Camera",
     "DataWarning",
@@ -32,6 +34,7 @@ __all__ = [
     "plausible_rigs",
     "read_rig",
     "read_tracks",
+    "run_command",
     "triangulate",
     "write_rig",
     "write_tracks",
@@ -51,6 +54,7 @@ _MODULES = {
     "plausible_rigs": "calib.uncertainty.covariance",
     "read_rig": "formats.rigs",
     "read_tracks": "formats.points",
+    "run_command": "cli.calling",
     "triangulate": "calib.triangulate",
     "write_rig": "formats.rigs",
     "write_tracks": "formats.tracks",

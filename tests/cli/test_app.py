@@ -10,6 +10,7 @@ import cv2
 import pytest
 
 import wingtrace
+from tests.walkthroughs import follow, missing_files
 
 ROOT = Path(__file__).parents[2]
 
@@ -52,6 +53,13 @@ def test_the_demo_recovers_the_flights_and_repeats_byte_for_byte(cli, demo):
     for command in summary["commands"]:
         assert cli.raw(*command.split()[1:]).exit_code == 0
     assert {path: path.read_bytes() for path in Path("demo").rglob("*.*")} == before
+
+
+def test_the_walk_through_for_bats(cli, demo):
+    done = follow(cli, "field-bats.md", lambda name: shutil.copytree(demo[0] / "demo", name))
+    assert done["wingbeat"]["median_frequency_hz"] == pytest.approx(10, abs=1)
+    assert done["run"]["recordings"][0]["done"] == []
+    assert missing_files("field-bats.md") == []
 
 
 def test_the_demo_leaves_a_users_own_rig_alone(cli):

@@ -51,7 +51,7 @@ def test_movements_dataset_has_its_dimensions_and_times(cli, points):
 
 def test_aniposes_table_has_six_columns_a_keypoint_and_a_row_a_frame(cli, points):
     cli("convert", "tracks.csv", "out.csv", "--to", "anipose", "--tracks", 2)
-    table = pd.read_csv("out.csv", float_precision="round_trip")
+    table = pd.read_csv("out.csv")
     assert list(table)[:7] == [
         *(f"head_{own}" for own in ("x", "y", "z", "error", "ncams", "score")),
         "left tip_x",

@@ -15,7 +15,8 @@ from filelock import FileLock
 
 from tests.footage import small_scene
 from tests.scenes import said
-from wingtrace import read_tracks
+from wingtrace import read_tracks, write_rig
+from wingtrace.calib.timing.clock import Timing
 from wingtrace.project.season import stages
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.scoring import score
@@ -181,6 +182,31 @@ def test_the_offsets_of_sync_go_into_tracking(cli, rng):
     run(cli, 'stages = ["sync", "track"]\n[[recording]]\nname = "x"\nvideos = ["a.mp4", "b.mp4"]')
     sources = json.loads(Path("results/x/recording.json").read_text())["sources"]
     assert [own["offset"] for own in sources] == [0, 15]
+
+
+def test_offsets_that_come_with_the_rig_are_pointed_out(cli, recording):
+    write_rig("rig.toml", small_scene()[0].timed([Timing(), Timing(30), Timing()]))
+    assert said(run(cli, SMALLEST)["warnings"], "the rig's own offsets were used for dusk")
+    assert run(cli, SMALLEST + "offsets = [0, 0, 0]")["warnings"] == []
+
+
+def test_models_name_bouts_and_onsets_as_their_commands_do(cli, tracked):
+    tracks = pd.read_csv("out/tracks.csv")
+    near = tracks[tracks.x.abs() < 0.4].groupby("track").frame
+    bouts = pd.DataFrame({"behavior": "near", "start": near.min(), "stop": near.max() + 1})
+    bouts.to_csv("near.csv")
+    for command, method in (("behavior", "frame-svm"), ("onsets", "trees")):
+        cli(command, "train", "out", "--labels", "near.csv", "--method", method, "-o", command)
+        cli(command, "predict", command, "out", "-o", f"{command}.csv")
+    text = f'stages = ["behavior", "onsets", "overlay"]\n{SMALLEST}overlay.stop = 3\n'
+    text += '[behavior]\nmodel = "behavior"\n[onsets]\nmodel = "onsets"\n'
+    (row,) = run(cli, text)["recordings"]
+    assert Path("results/dusk/bouts.csv").read_bytes() == Path("behavior.csv").read_bytes()
+    assert Path("results/dusk/onsets.csv").read_bytes() == Path("onsets.csv").read_bytes()
+    assert row["near_bouts"] == len(pd.read_csv("behavior.csv")) > 0
+    options = ("--labels", "near.csv", "--method", "frame-svm", "--post", "box")
+    cli("behavior", "train", "out", *options, "-o", "behavior")
+    assert done(run(cli))["dusk"] == ["behavior", "overlay"]
 
 
 def test_a_recording_that_is_cut_gives_the_tracks_and_pose_of_a_whole_one(cli, long):

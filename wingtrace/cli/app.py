@@ -1,10 +1,10 @@
 """The `wingtrace` command. Each subcommand imports the library only when it runs."""
 
+import gc
 from typing import Annotated
 
 import typer
 
-from wingtrace import __version__
 from wingtrace.cli import (
     behavior,
     calibrate,
@@ -23,6 +23,7 @@ from wingtrace.cli import (
     view,
     wingbeat,
 )
+from wingtrace.core.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -66,4 +67,5 @@ def _wingtrace(
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # importing and compiling make millions of objects that all stay
     app(prog_name="wingtrace")

@@ -3,18 +3,19 @@
 import json
 import sys
 import textwrap
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import typer
 
-from wingtrace.core.errors import DataWarning, InputError, as_input_error
+from wingtrace.core.errors import InputError, as_input_error, collecting_doubts, warn
 from wingtrace.core.summaries import for_json
 
 Summary = dict[str, Any]
 Progress = Callable[[str], None]
+_COLLECTED = ContextVar[list[Summary] | None]("collected", default=None)
 
 
 def _say(text: str, err: bool = False) -> None:
@@ -41,20 +42,33 @@ def _progress() -> Iterator[Progress]:
         yield status.update
 
 
+@contextmanager
+def quietly() -> Iterator[list[Summary]]:
+    """Within this, commands add their summaries to the list, and raise and warn as Python does."""
+    token = _COLLECTED.set(summaries := list[Summary]())
+    try:
+        yield summaries
+    finally:
+        _COLLECTED.reset(token)
+
+
 def run(
     work: Callable[[Progress], Summary], describe: Callable[[Summary], Iterable[str]], as_json: bool
 ) -> None:
-    failure = None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    failure, collected = None, _COLLECTED.get()
+    with collecting_doubts() as doubts:
         try:
-            with _progress() as progress:
+            with _progress() if collected is None else nullcontext(lambda _: None) as progress:
                 summary = work(progress)
         except (InputError, OSError, MemoryError) as error:
             failure = as_input_error(error)
-    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning))
-    for other in (w for w in caught if w.category is not DataWarning):
-        warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+    if collected is not None:
+        for doubt in doubts:
+            warn(doubt)
+        if failure:
+            raise failure
+        collected.append(for_json(summary | {"warnings": doubts}))
+        return
     if not failure:
         text = json.dumps(for_json(summary | {"warnings": doubts}), indent=2)
         _say(text if as_json else "\n".join(describe(summary)))

@@ -41,6 +41,18 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """Afterwards the list holds each DataWarning once. Other warnings are shown as usual."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield doubts
+    doubts += dict.fromkeys(str(own.message) for own in caught if own.category is DataWarning)
+    for other in (own for own in caught if own.category is not DataWarning):
+        warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+
+
+@contextmanager
 def blaming(file: Path) -> Iterator[None]:
     """Name `file` in the errors of code that works on arrays and knows no files."""
     try:

@@ -17,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Only fused multiply-add is allowed: the other fast-math licences would break NaN for "missing".
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS |= {"no_cfunc_wrapper": True}  # no kernel is passed as a value, and this compiles faster
 
 
 @cache

@@ -9,7 +9,6 @@ import numpy as np
 import tomli_w
 from scipy.spatial.transform import Rotation
 
-from wingtrace import __version__
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.dlt import skew_px
 from wingtrace.calib.lens import Lens
@@ -18,6 +17,7 @@ from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.names import natural_key
+from wingtrace.core.version import __version__
 from wingtrace.formats.text.toml import read_toml
 
 FORMAT_VERSION = 1

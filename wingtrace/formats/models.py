@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace import __version__
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
 from wingtrace.core.state import State
+from wingtrace.core.version import __version__
 
 FORMAT_VERSION = 1
 FACTS, WEIGHTS, CHECKPOINT = "model.json", "weights.npz", "checkpoint.npz"

@@ -15,11 +15,11 @@ import pyarrow as pa
 import pyarrow.parquet
 from numpy.typing import NDArray
 
-from wingtrace import __version__
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
+from wingtrace.core.version import __version__
 from wingtrace.formats.text.decoding import read_text
 
 FORMAT_VERSION = 1

@@ -40,8 +40,8 @@ def section(title: str, note: str, *parts: str) -> str:
 
 def frustum(camera: Camera, depth: float) -> Floats:
     """The image's four corners, `depth` in front of the camera."""
-    half = np.minimum(np.array(camera.lens.size) / 2 / np.abs(camera.lens.focal_px), 1.5)
-    local = np.column_stack([np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half, np.ones(4)])
+    pixels = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * camera.lens.size - camera.lens.center_px
+    local = np.column_stack([(pixels / camera.lens.focal_px).clip(-1.5, 1.5), np.ones(4)])
     corners: Floats = camera.position + depth * local @ camera.rotation
     return corners
 

@@ -1,5 +1,6 @@
 """A flock as a thermal camera records it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import Floats, Image, Ints
+from wingtrace.core.arrays import Floats, Image
 from wingtrace.core.jit import kernel
 from wingtrace.render.raster import draw_triangles
 from wingtrace.simulate import anatomy
 from wingtrace.simulate.flocks import Flock
+
+Plane = NDArray[np.float32]
 
 _SUBPIXELS = 3
 _NEAREST_M = 0.7
@@ -38,42 +41,39 @@ class Sensor:
 
 
 @kernel
-def _paint(
-    glow: NDArray[np.float32], sky: NDArray[np.float32], bats: Floats, warmth: Floats, faces: Ints
-) -> None:
+def _lay_over(glow: Plane, sky: Plane, shades: Floats, left: int, top: int, clear: float) -> None:
+    for y in range(shades.shape[0] // _SUBPIXELS):
+        for x in range(shades.shape[1] // _SUBPIXELS):
+            covered = total = 0.0
+            for row in range(y * _SUBPIXELS, (y + 1) * _SUBPIXELS):
+                for column in range(x * _SUBPIXELS, (x + 1) * _SUBPIXELS):
+                    covered += shades[row, column] > 0
+                    total += shades[row, column]
+            glow[top + y, left + x] *= 1 - covered / _SUBPIXELS**2
+            glow[top + y, left + x] += clear * total * (_BODY_GREY - sky[top + y, left + x])
+
+
+def _paint(glow: Plane, sky: Plane, bats: Floats) -> None:
     """Lay (n, vertices, 3) bats over each other in turn, as their contrast with the sky."""
-    height, width = glow.shape
-    for bat in bats:
-        left, top = max(int(bat[:, 0].min()) - 1, 0), max(int(bat[:, 1].min()) - 1, 0)
-        across = min(int(bat[:, 0].max()) + 2, width) - left
-        down = min(int(bat[:, 1].max()) + 2, height) - top
-        if across <= 0 or down <= 0:
-            continue
-        fine = bat.copy()
-        fine[:, 0] = (bat[:, 0] - left + 0.5) * _SUBPIXELS - 0.5
-        fine[:, 1] = (bat[:, 1] - top + 0.5) * _SUBPIXELS - 0.5
-        shades = np.zeros((down * _SUBPIXELS, across * _SUBPIXELS))
-        draw_triangles(shades, np.full(shades.shape, np.inf), fine, warmth, faces)
-        clear = np.exp(-bat[0, 2] / _HAZE_M) / _SUBPIXELS**2
-        for y in range(down):
-            for x in range(across):
-                covered = total = 0.0
-                for row in range(y * _SUBPIXELS, (y + 1) * _SUBPIXELS):
-                    for column in range(x * _SUBPIXELS, (x + 1) * _SUBPIXELS):
-                        covered += shades[row, column] > 0
-                        total += shades[row, column]
-                glow[top + y, left + x] *= 1 - covered / _SUBPIXELS**2
-                glow[top + y, left + x] += clear * total * (_BODY_GREY - sky[top + y, left + x])
+    corners = np.maximum(bats[..., :2].min(axis=1).astype(np.int64) - 1, 0)
+    ends = np.minimum(bats[..., :2].max(axis=1).astype(np.int64) + 2, glow.shape[::-1])
+    fine, sizes = bats.copy(), (ends - corners) * _SUBPIXELS
+    fine[..., :2] = (bats[..., :2] - corners[:, None] + 0.5) * _SUBPIXELS - 0.5
+    for bat, (left, top), (across, down) in zip(fine, corners, sizes, strict=True):
+        if across > 0 and down > 0:
+            shades, depths = np.zeros((down, across)), np.full((down, across), np.inf)
+            draw_triangles(shades, depths, bat, anatomy.WARMTH, anatomy.FACES)
+            _lay_over(glow, sky, shades, left, top, math.exp(-bat[0, 2] / _HAZE_M) / _SUBPIXELS**2)
 
 
-def _sky(width: int, height: int) -> NDArray[np.float32]:
+def _sky(width: int, height: int) -> Plane:
     """Cold overhead, and warmer toward the horizon and the lens's rim."""
     y, x = np.mgrid[0 : 1 : height * 1j, -1 : 1 : width * 1j]
-    sky: NDArray[np.float32] = (10 + 95 * y**2 + 35 * y**12 + 18 * x**4).astype(np.float32)
+    sky: Plane = (10 + 95 * y**2 + 35 * y**12 + 18 * x**4).astype(np.float32)
     return sky
 
 
-def _fixed_pattern(rng: np.random.Generator, width: int, height: int) -> NDArray[np.float32]:
+def _fixed_pattern(rng: np.random.Generator, width: int, height: int) -> Plane:
     return (rng.normal(0, 0.6, width) + rng.normal(0, 0.8, (height, width))).astype(np.float32)
 
 
@@ -89,7 +89,7 @@ def _in_image(flock: Flock, camera: Camera, frame: int) -> Floats:
     return np.concatenate([camera.project(surfaces[near]), local[near, :, 2:]], axis=-1)
 
 
-def _digitised(grey: NDArray[np.float32], sensor: Sensor) -> Image:
+def _digitised(grey: Plane, sensor: Sensor) -> Image:
     scale = 2.0 ** (sensor.bits - 8)
     gain, offset = (-scale, 255 * scale) if sensor.dark else (scale, 0.0)
     depth = cv2.CV_8U if sensor.bits == 8 else cv2.CV_16U
@@ -116,7 +116,7 @@ def film(
             0 <= frame - start < sensor.frozen_frames for start in sensor.shutter_frames
         ):
             glow[:] = 0
-            _paint(glow, sky, _in_image(flock, camera, frame), anatomy.WARMTH, anatomy.FACES)
+            _paint(glow, sky, _in_image(flock, camera, frame))
             cv2.GaussianBlur(glow, (0, 0), sensor.blur_px, scene)
             grey += empty.ravel()
             grey += noise[rng.integers(3 * grey.size) :][: grey.size]

@@ -1,13 +1,12 @@
 """The two ways to show a recording. Each imports its libraries before any file is read."""
 
-import warnings
 import webbrowser
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from threading import Thread
 from typing import Any
 
-from wingtrace.core.errors import DataWarning, InputError
+from wingtrace.core.errors import InputError, collecting_doubts, warn
 from wingtrace.viewer.contents import ViewJob, open_contents
 
 # Opens the job. Gives what shows it until the user stops, and a summary.
@@ -17,12 +16,11 @@ Show = Callable[[ExitStack, ViewJob], tuple[Callable[[], None], dict[str, Any]]]
 @contextmanager
 def _noting(notes: list[str]) -> Iterator[None]:
     """For the page, since nobody looks at the terminal once that is open."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    with collecting_doubts() as doubts:
         yield
-    for own in caught:
-        warnings.warn(own.message, stacklevel=1)
-    notes += dict.fromkeys(str(own.message) for own in caught if own.category is DataWarning)
+    for doubt in doubts:
+        warn(doubt)
+    notes += doubts
 
 
 def in_browser(port: int, opens: bool) -> Show:

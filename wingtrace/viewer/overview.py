@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import Floats, length_of, spread_evenly
+from wingtrace.core.arrays import length_of, spread_evenly
 from wingtrace.core.body import KEYPOINTS
 from wingtrace.core.bouts import UNSCORED
 from wingtrace.core.mends import DELETED
+from wingtrace.render.page import frustum
 from wingtrace.viewer.contents import Contents
 from wingtrace.viewer.exports import next_commands
 
@@ -66,13 +66,6 @@ def facts(contents: Contents) -> dict[str, Any]:
     }
 
 
-def frustum(camera: Camera, depth: float) -> Floats:
-    """(5, 3): the camera, and its image's corners."""
-    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * camera.lens.size - camera.lens.center_px
-    rays = np.column_stack([(corners / camera.lens.focal_px).clip(-2, 2), np.ones(4)])
-    return np.vstack([camera.position, camera.position + depth * rays @ camera.rotation])
-
-
 def scene(contents: Contents) -> dict[str, Any]:
     """The rig, and a sample of the paths from all over the recording."""
     if not (rig := contents.rig):
@@ -92,6 +85,6 @@ def scene(contents: Contents) -> dict[str, Any]:
         "middle": middle.tolist(),
         "reach": reach,
         "points": points[spread_evenly(np.arange(len(points)), 500)],
-        "cameras": [frustum(camera, 0.09 * reach) for camera in rig.cameras],
+        "cameras": [np.vstack([own.position, frustum(own, 0.09 * reach)]) for own in rig.cameras],
         "paths": [{"track": number, "points": own} for number, own in paths.items()],
     }

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace import __version__
 from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.version import __version__
 
 LINES, TRIANGLES = 1, 4
 _VERTICES, _INDICES, _FLOAT, _UNSIGNED = 34962, 34963, 5126, 5125

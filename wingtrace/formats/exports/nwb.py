@@ -7,10 +7,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from wingtrace import __version__
 from wingtrace.core.errors import InputError
 from wingtrace.core.extras import needing_extra
 from wingtrace.core.tracks import Tracks
+from wingtrace.core.version import __version__
 from wingtrace.formats.exports.markers import FEWER, animal_name, distinct
 
 _MOST_SERIES, _FORBIDDEN = 5000, r"[/:\\]|^\.$"

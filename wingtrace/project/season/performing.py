@@ -2,7 +2,6 @@
 
 import os
 import traceback
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
@@ -10,9 +9,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from wingtrace import __version__
-from wingtrace.core.errors import DataWarning, InputError, as_input_error
+from wingtrace.core.errors import InputError, as_input_error, collecting_doubts
 from wingtrace.core.summaries import for_json
+from wingtrace.core.version import __version__
 from wingtrace.project.season.records import Record, Task, write_record
 from wingtrace.project.season.stages import WORK, Given
 
@@ -43,14 +42,12 @@ def _done(task: Task) -> Record:
         remedy = "Workers must see the files under the same paths."
         raise InputError("there is no such file.", remedy, task.root / missing[0])
     # With one thread in numpy's sums, the last digit does not depend on the machine's cores.
-    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1, "blas"):
-        warnings.simplefilter("always", DataWarning)
+    with collecting_doubts() as doubts, threadpool_limits(1, "blas"):
         summary = WORK[task.stage](Given(task))
     outputs = [
         *map(Path, summary.pop("written", [])),
         *(task.folder / own for own in _ALSO.get(task.stage, ())),
     ]
-    doubts = list(dict.fromkeys(str(own.message) for own in caught if own.category is DataWarning))
     return write_record(
         task, portable(for_json(summary), task.root), portable(doubts, task.root), outputs
     )

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from wingtrace import __version__
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import write_together
+from wingtrace.core.version import __version__
 from wingtrace.project.season.keys import Settings
 from wingtrace.project.season.project import RECORDS
 

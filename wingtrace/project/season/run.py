@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from wingtrace.core.errors import InputError, warn
+from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.project.season import summary
 from wingtrace.project.season.pipeline import Outcome, Pipeline
@@ -75,6 +75,22 @@ def _outcomes(project: Project, workers: Workers, progress: Callable[[str], None
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _warn_of_borrowed_offsets(project: Project, outcomes: Sequence[Outcome]) -> None:
+    """A rig's offsets are those of the videos that it was made from."""
+    names = [
+        own.name
+        for own, outcome in zip(project.recordings, outcomes, strict=True)
+        if (tracked := outcome.records.get("track"))
+        and "offsets" not in tracked["settings"]
+        and any(camera["offset"] != camera["lag"] for camera in tracked["summary"]["cameras"])
+    ]
+    if names:
+        warn(
+            f"the rig's own offsets were used for {listing(names, 5)}. They hold only if the "
+            "cameras have run on since the calibration; else add the stage sync, or offsets."
+        )
+
+
 def _report(project: Project, outcomes: Sequence[Outcome]) -> list[Path]:
     files = {
         project.output / SUMMARY: summary.table_text(list(map(summary.row_of, outcomes))),
@@ -103,6 +119,7 @@ def run_project(
         )
         stack.callback(where.close)
         outcomes = _outcomes(project, where, progress)
+        _warn_of_borrowed_offsets(project, outcomes)
         return outcomes, _report(project, outcomes)
 
 

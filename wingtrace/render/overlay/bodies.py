@@ -25,11 +25,15 @@ Painter = Callable[[Floats, Floats, Ints, tuple[int, int]], tuple[Floats, Floats
 def paint_flat(
     bodies: Floats, colours: Floats, faces: Ints, size: tuple[int, int]
 ) -> tuple[Floats, Floats]:
-    palette, indices = np.unique(colours.reshape(-1, 3), axis=0, return_inverse=True)
+    colours = colours.reshape(-1, 3)
+    _, firsts, indices = np.unique(colours @ [65536, 256, 1], True, True)  # far faster than by rows
+    palette = colours[firsts]
     shown, depths = np.zeros(size[::-1]), np.full(size[::-1], np.inf)
     for vertices, own in zip(bodies, indices.reshape(len(bodies), -1) + 1.0, strict=True):
         draw_triangles(shown, depths, vertices, own, faces)
-    return palette[np.rint(shown).astype(np.int64) - 1], np.minimum(shown, 1.0)
+    image, covered = np.zeros((*shown.shape, 3)), np.nonzero(shown > 0)
+    image[covered] = palette[np.rint(shown[covered]).astype(np.int64) - 1]
+    return image, np.minimum(shown, 1.0)
 
 
 class Bodies:
@@ -66,6 +70,6 @@ class Bodies:
         bodies = np.concatenate([pixels, focal_px * np.log(ranges)[..., None]], axis=-1)[shown]
         colours = _COLOURS[np.where(places[shown, 8:] > 0, len(_COLOURS) - 1, self._mesh.members)]
         image, cover = self._painter(bodies, colours, self._mesh.faces, size)
-        covered = cover > 0
-        share = _OPACITY * cover[covered, None]
+        covered = np.nonzero(cover > 0)
+        share = _OPACITY * cover[covered][:, None]
         canvas[covered] = np.rint((1 - share) * canvas[covered] + share * image[covered])
