@@ -8,6 +8,7 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError
+from wingtrace.core.extras import needing_extra
 
 
 class Shader:
@@ -17,11 +18,12 @@ class Shader:
         if sys.platform == "linux":
             os.environ.setdefault("PYOPENGL_PLATFORM", "egl")  # needs no screen
         try:
-            import pyrender
+            with needing_extra("viz", "shading"):
+                import pyrender
 
             self._pyrender, self._renderer = pyrender, pyrender.OffscreenRenderer(*size)
-        except ModuleNotFoundError as error:
-            raise InputError('shading needs the extra [viz]: pip install ".[viz]"') from error
+        except InputError:
+            raise
         except Exception as error:  # OpenGL's loaders raise every kind
             raise InputError(
                 f"OpenGL does not start ({error}).",

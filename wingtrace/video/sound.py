@@ -17,18 +17,20 @@ def read_sound(path: Path, rate: int, longest_s: float) -> tuple[Singles, float]
     """
     import av
 
+    from wingtrace.video.ffmpeg.opening import open_container
+
     if path.is_dir():
         return None
     require_file(path)
     try:
-        container = av.open(str(path.absolute()), metadata_errors="replace")
+        container = open_container(path)
     except av.FFmpegError:
         return None
     with container:
         if not container.streams.audio:
             return None
         films = [s for s in container.streams.video if s.start_time is not None and s.time_base]
-        zero = float(films[0].start_time * films[0].time_base) if films else None  # type: ignore[operator]
+        zero = float(films[0].start_time * films[0].time_base) if films else None
         resampler, parts, count, start_s = av.AudioResampler("fltp", rate=rate), [], 0, None
         try:
             for frame in container.decode(container.streams.audio[0]):

@@ -1,14 +1,12 @@
 """What makes labels go straight into the other commands, and those commands."""
 
-import os
-import shlex
-import subprocess
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 from wingtrace.calib.timing.clock import Timing
+from wingtrace.core.shell import command_line
 from wingtrace.formats import labels, results
 from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.labels import Row
@@ -61,11 +59,6 @@ def for_points(contents: Contents, rows: Sequence[Row]) -> Files:
     return files
 
 
-def _command(*words: object) -> str:
-    texts = ["wingtrace", *map(str, words)]
-    return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
-
-
 def next_commands(contents: Contents) -> dict[str, list[str]]:
     """By the kind of label that they take."""
     folder, footage, cameras = contents.labels, contents.job.footage, contents.cameras
@@ -81,14 +74,15 @@ def next_commands(contents: Contents) -> dict[str, list[str]]:
     points, wand = (kind.path_in(folder) for kind in (labels.POINTS, labels.WAND))
     bouts, starts = (kind.path_in(folder) for kind in (labels.BOUTS, labels.STARTS))
     return {
-        "points": [_command("landmarks", "train", folder)]
-        + [_command("triangulate", points, "--rig", folder / _RIG)] * bool(contents.rig),
+        "points": [command_line("landmarks", "train", folder)]
+        + [command_line("triangulate", points, "--rig", folder / _RIG)] * bool(contents.rig),
         "wand": [
-            _command("calibrate", "wand", wand, "--size", sizes, *clocks, "--length", "METRES")
+            command_line("calibrate", "wand", wand, "--size", sizes, *clocks, "--length", "METRES")
         ],
         "bouts": [
-            _command("behavior", "train", source, "--labels", bouts, *rate),
-            _command("onsets", "train", source, "--labels", starts, *rate),
+            command_line("behavior", "train", source, "--labels", bouts, *rate),
+            command_line("onsets", "train", source, "--labels", starts, *rate),
         ],
-        "mends": [_command("mend", contents.folder, "--labels", folder)] * bool(contents.folder),
+        "mends": [command_line("mend", contents.folder, "--labels", folder)]
+        * bool(contents.folder),
     }

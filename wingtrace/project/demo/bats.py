@@ -11,6 +11,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulate import triangulate
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.files import write_together
+from wingtrace.core.shell import command_line
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.dltdv.columns import labels_in_order, numbered_points
@@ -106,16 +107,17 @@ def run_bat_demo(folder: Path, progress: Callable[[str], None] = lambda _: None)
     done = run_as_project(folder, _PROJECT, progress)
     tracks, plainest = read_tracks(tracks_path), done["overlay"]["followed"]
     verdict = score(tracks, _in_world_of(read_rig(rig_path), rig, flock.truth(rig)), 0.15)
+    optics = ("--length", f"{_WAND_M:g}", "--size", f"{_SIZE[0]}x{_SIZE[1]}")
+    look = ("--follow", plainest, "--start", 0, "--stop", _FRAMES, "--height", 384)
+    commands = [
+        ("calibrate", "wand", wand, *optics, "--throw", throw, "--fps", _FPS, "-o", rig_path),
+        ("track", *videos, "--rig", rig_path, "-o", folder),
+        ("pose", folder, "--body", "bat"),
+        ("wingbeat", folder),
+        ("overlay", folder, *look, "-o", movie),
+    ]
     return {
-        "commands": [
-            f"wingtrace calibrate wand {wand} --length {_WAND_M:g} --size {_SIZE[0]}x{_SIZE[1]} "
-            f"--throw {throw} --fps {_FPS:g} -o {rig_path}",
-            f"wingtrace track {' '.join(map(str, videos))} --rig {rig_path} -o {folder}",
-            f"wingtrace pose {folder} --body bat",
-            f"wingtrace wingbeat {folder}",
-            f"wingtrace overlay {folder} --follow {plainest} --start 0 --stop {_FRAMES} "
-            f"--height 384 -o {movie}",
-        ],
+        "commands": [command_line(*words) for words in commands],
         "calibration": done["calibrate"],
         "tracking": done["track"],
         "pose": done["pose"],

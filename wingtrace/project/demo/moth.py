@@ -9,6 +9,7 @@ import numpy as np
 from wingtrace.core.arrays import finite_median, length_of, spread_evenly
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.errors import require_positive
+from wingtrace.core.shell import command_line
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.rigs import write_rig
@@ -22,7 +23,7 @@ from wingtrace.simulate.moth.scene import LANDMARKS, MothScene, hovering_moth
 from wingtrace.video.writer import write_video
 
 _LABELLED = 100  # frames of each camera, all from the first half
-_BONES = [("head", other) for other in LANDMARKS[1:]]
+_BONES = ",".join(f"head:{other}" for other in LANDMARKS[1:])
 _PROJECT = f"""\
 # Copy this file beside your own recordings, adapt it, and run `wingtrace run project.toml`.
 rig = "rig.toml"
@@ -35,7 +36,7 @@ model = "model"
 [overlay]
 trail = 8
 height = 384
-bones = "{",".join(map(":".join, _BONES))}"
+bones = "{_BONES}"
 
 [[recording]]
 name = "hover"
@@ -100,17 +101,18 @@ def run_moth_demo(
         raise KeyboardInterrupt
     done = run_as_project(folder, _PROJECT, progress)
     beating, moving = done["wingbeat"], done["kinematics"]
-    both = " ".join(map(str, videos))
+    both = ("--video", videos[0], "--video", videos[1])
+    budget = ("--method", method, "--minutes", f"{minutes:g}")
+    look = ("--trail", 8, "--height", 384, "--bones", _BONES)
+    commands = [
+        ("landmarks", "train", labels, *both, *budget, "-o", model),
+        ("landmarks", "predict", model, *videos, "--rig", rig, "-o", tracks),
+        ("wingbeat", tracks, "-o", beats),
+        ("kinematics", tracks, "-o", motion),
+        ("overlay", *videos, "--tracks", tracks, "--rig", rig, *look, "-o", movie),
+    ]
     return {
-        "commands": [
-            f"wingtrace landmarks train {labels} --video {videos[0]} --video {videos[1]} "
-            f"--method {method} --minutes {minutes:g} -o {model}",
-            f"wingtrace landmarks predict {model} {both} --rig {rig} -o {tracks}",
-            f"wingtrace wingbeat {tracks} -o {beats}",
-            f"wingtrace kinematics {tracks} -o {motion}",
-            f"wingtrace overlay {both} --tracks {tracks} --rig {rig} --trail 8 --height 384 "
-            f"--bones {','.join(map(':'.join, _BONES))} -o {movie}",
-        ],
+        "commands": [command_line(*words) for words in commands],
         "training": training,
         "prediction": done["landmarks"],
         "wingbeat": beating,

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.project.season import summary
+from wingtrace.project.season.performing import portable
 from wingtrace.project.season.pipeline import Outcome, Pipeline
 from wingtrace.project.season.project import REPORT, SUMMARY, Project, read_project
 from wingtrace.project.season.workers import Cluster, Here, Processes, Workers, usable_cores
@@ -141,5 +142,5 @@ def run_files(
             for own in outcomes
         ],
         "errors": [f"{own.name}, {': '.join(own.failure)}" for own in outcomes if own.failure],
-        "written": list(map(str, written)),
+        "written": [portable(str(own), Path.cwd()) for own in written],
     }

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from wingtrace.core.errors import InputError
 from wingtrace.video.ffmpeg.cuts import is_cut
+from wingtrace.video.ffmpeg.opening import open_container
 
 UNKNOWN = -(2**63)
 NEARBY_PACKETS = 16  # reading past these is cheaper than seeking
@@ -101,11 +102,7 @@ class Demuxer:
 
     def _open(self) -> None:
         flags = "-genpts+sortdts" if self.by_index else "-genpts"
-        # An absolute path and no other protocols: neither a name nor a playlist becomes a URL.
-        options = {"fflags": flags, "protocol_whitelist": "file"}
-        self._container = av.open(
-            str(self.path.absolute()), container_options=options, metadata_errors="replace"
-        )
+        self._container = open_container(self.path, fflags=flags)
         self.format = self._container.format.name.split(",")[0]
         self.duration = (self._container.duration or 0) / av.time_base
         self.stream: Any = self._container.streams.best("video")
