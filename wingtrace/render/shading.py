@@ -1,7 +1,9 @@
 """Lit renderings by pyrender, which the extra [viz] installs."""
 
+import importlib
 import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,9 @@ class Shader:
     def __init__(self, size: tuple[int, int] = (64, 64)) -> None:
         if sys.platform == "linux":
             os.environ.setdefault("PYOPENGL_PLATFORM", "egl")  # needs no screen
+            # torch's CUDA build loads triton to train, and its LLVM crashes if Mesa's came before.
+            with suppress(ImportError):
+                importlib.import_module("triton")
         try:
             with needing_extra("viz", "shading"):
                 import pyrender
