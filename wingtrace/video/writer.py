@@ -50,10 +50,9 @@ def write_video(
         av.open(str(scratch.absolute()), "w", "mp4", {"movflags": "+faststart"}) as container,
     ):
         stream = container.add_stream("libx264", rate, options | COLOR_TAGS)
-        stream.width, stream.height = width + width % 2, height + height % 2
-        stream.pix_fmt = "yuv420p"
-        stream.codec_context.thread_type = "FRAME"
-        stream.codec_context.thread_count = ENCODER_THREADS
+        codec = stream.codec_context
+        codec.width, codec.height = width + width % 2, height + height % 2
+        codec.pix_fmt, codec.thread_type, codec.thread_count = "yuv420p", "FRAME", ENCODER_THREADS
         for image in chain([first], remaining):
             if image.dtype != np.uint8 or image.shape not in [(height, width), (height, width, 3)]:
                 raise ValueError(

@@ -123,8 +123,10 @@ class Trust:
         own, unit = leads[~is_first], finite_median(leads) or 1.0
         if not len(own):
             return cls(0.0, 0.0, first_stage)
-        fit = LogisticRegression(C=30).fit(
-            np.append(own / unit, [0, 0])[:, None], np.append(is_right[~is_first], [False, True])
+        fit = LogisticRegression().fit(
+            np.append(own / unit, [0, 0])[:, None],
+            np.append(is_right[~is_first], [False, True]),
+            np.full(len(own) + 2, 30.0),  # weakens the penalty, whose argument differs by version
         )
         return cls(float(fit.coef_[0, 0] / unit), float(fit.intercept_[0]), first_stage)
 
