@@ -1,7 +1,8 @@
 """Every landmark method on one set: error on its test split, training time and speed.
 
-python benchmarks/landmarks.py openfield|mirror|moth [METHOD...] [--peer PYTHON]
+python benchmarks/landmarks.py openfield|mirror|moth [METHOD...] [--peer PYTHON] [--weights DIR]
 
+DIR holds heatmap.safetensors and vgg.safetensors, for the rows `heatmap+weights` and `vgg+weights`.
 PYTHON is that of an environment with sleap-nn. `sleap` has the settings that it recommends, which
 suit a GPU; `sleap-light` has half the image size and filters, small batches and a faster rate.
 """
@@ -122,13 +123,15 @@ def error_cells(split, found):
     ]
 
 
-def our_row(split, method, folder):
+def our_row(split, name, folder, weights):
+    method, _, pretrained = name.partition("+")
     job = TrainJob(
         split.labels,
-        folder / method,
+        folder / name,
         LandmarkMethod(method),
         split.minutes,
         hold_out=split.hold_out,
+        options={"weights": weights / f"{method}.safetensors"} if pretrained else {},
     )
     seconds = train_files(job)["seconds"]
     model = read_model(job.folder)
@@ -140,7 +143,7 @@ def our_row(split, method, folder):
     errors = length_of(peaks.best - split.test.points)
     (stated,) = reliability(errors, peaks.confidence[..., 0], model.near_px, edges=())
     row = [
-        f"`{method}`",
+        f"`{method}{' --weights' * bool(pretrained)}`",
         *error_cells(split, peaks.best),
         f"{stated['stated']:.1%}",
         f"{seconds:.0f} s",
@@ -194,9 +197,11 @@ def main():
     parser.add_argument("set", choices=[*REAL, "moth"])
     parser.add_argument("methods", nargs="*")
     parser.add_argument("--peer")
+    parser.add_argument("--weights", type=Path)
     given = parser.parse_args()
     methods = given.methods or [
         *map(str, LandmarkMethod),
+        *["heatmap+weights", "vgg+weights"] * bool(given.weights),
         *["sleap", "sleap-light"] * bool(given.peer),
     ]
     with tempfile.TemporaryDirectory() as name:
@@ -216,7 +221,7 @@ def main():
         rows = (
             peer_row(split, method, folder, given.peer)
             if method.startswith("sleap")
-            else our_row(split, method, folder)
+            else our_row(split, method, folder, given.weights)
             for method in methods
         )
         print_table(header, rows)

@@ -149,7 +149,13 @@ def train(
             help="heatmap: also learn from mirror images. Default: if they look like the labels.",
         ),
     ] = None,
-    weights: Annotated[Path | None, _of_vgg("torchvision's VGG-16 file.", metavar="FILE")] = None,
+    weights: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="To start from. heatmap: timm's EfficientNet-Lite0; vgg: torchvision's VGG-16.",
+        ),
+    ] = None,
     depth: Annotated[
         int | None, _of_vgg("convolutions kept: 2, 4, 7 (default), 10 or 13.", metavar="N")
     ] = None,

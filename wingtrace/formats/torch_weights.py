@@ -1,4 +1,4 @@
-"""A network's weights as `torch.save` stores them."""
+"""A network's weights as `torch.save` or safetensors stores them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from wingtrace.core.errors import InputError
+from wingtrace.core.extras import needing_extra
 from wingtrace.core.files import require_file
 
 
@@ -14,13 +15,22 @@ def read_torch_weights(path: Path, prefix: str) -> dict[str, NDArray[Any]]:
     """The tensors whose names start with `prefix`. Code in the file is refused, never run."""
     import torch
 
+    with needing_extra("nn", "--weights"):
+        import safetensors.torch
+
     require_file(path)
+    with path.open("rb") as file:
+        is_safetensors = file.read(9)[8:] == b"{"  # its header's length, then the header
     try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)
+        stored: Any = (
+            safetensors.torch.load_file(path)
+            if is_safetensors
+            else torch.load(path, map_location="cpu", weights_only=True)
+        )
     except Exception as error:  # torch raises whatever its unpickler meets
         raise InputError(
             "this is not a file of plain weights.",
-            "Give a state dict, such as torchvision's vgg16-397923af.pth.",
+            "Give a whole .safetensors file, or a state dict such as vgg16-397923af.pth.",
             path,
         ) from error
     named = stored.get("state_dict", stored) if isinstance(stored, Mapping) else {}

@@ -25,7 +25,7 @@ from wingtrace.project.landmarks.model import KIND, Facts, Model
 from wingtrace.project.stopping import stop_requests
 
 _OPTIONS = {
-    LandmarkMethod.HEATMAP: ("steps", "mirror"),
+    LandmarkMethod.HEATMAP: ("steps", "mirror", "weights"),
     LandmarkMethod.VGG: (
         "steps",
         "depth",
@@ -103,7 +103,8 @@ def train_files(job: TrainJob, progress: Callable[[str], None] = lambda _: None)
     key = _run_key(job, labelled, fingerprints)
     resume = _earlier_state(job, key)
     if "weights" in options:
-        options["weights"] = read_torch_weights(options["weights"], "features.")
+        used = "features." if job.method == LandmarkMethod.VGG else ""
+        options["weights"] = read_torch_weights(options["weights"], used)
 
     def checkpoint(state: State) -> None:
         models.write_checkpoint(

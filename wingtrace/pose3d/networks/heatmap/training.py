@@ -21,6 +21,7 @@ from wingtrace.pose3d.networks.heatmap.finder import HeatmapFinder
 from wingtrace.pose3d.networks.heatmap.layout import layout_for
 from wingtrace.pose3d.networks.heatmap.maps import map_loss
 from wingtrace.pose3d.networks.heatmap.network import Network
+from wingtrace.pose3d.networks.heatmap.pretrained import take_installed, take_timm
 from wingtrace.pose3d.networks.images import Exposure
 
 Found = TypeVar("Found", bound=HeatmapFinder)
@@ -75,7 +76,10 @@ def trained(kind: type[Found], labelled: Labelled, training: Training) -> Found:
         with seeded(training.seed):
             finder = kind(layout_for(labelled, turn_deg == 180), shapes)
         for network in (finder.spotter, finder.marker):
-            network.backbone.take_pretrained()
+            if "weights" in training.options:
+                take_timm(network.backbone, training.options["weights"])
+            else:
+                take_installed(network.backbone)
     mirrors = training.options.get("mirror")
     if mirrors is None:
         mirrors = can_mirror(labelled.points, partners, turn_deg == 180)
