@@ -173,9 +173,7 @@ def train(
         str | None, _of_vgg("of translate (default), rotate and scale; or none.", metavar="A,B")
     ] = None,
     batch: Annotated[int | None, _of_vgg("images in a step. Default: 8.", metavar="N")] = None,
-    input_size: Annotated[
-        int | None, _of_vgg("default 224; 64 when a CPU trains all layers.", metavar="PX")
-    ] = None,
+    input_size: Annotated[int | None, _of_vgg("default 224; 64 on a CPU.", metavar="PX")] = None,
     output: Annotated[
         Path, Option("--output", "-o", metavar="MODEL", help="The folder for the model.")
     ] = Path("model"),

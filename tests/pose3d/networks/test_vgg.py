@@ -59,6 +59,12 @@ def test_given_weights_are_loaded_as_deep_as_asked_and_stay_frozen(weights, dept
         np.testing.assert_array_equal(array, weights[name])
 
 
+def test_a_cpu_takes_small_inputs_through_frozen_layers_too(weights, monkeypatch):
+    monkeypatch.setattr("wingtrace.pose3d.networks.vgg.device", lambda: torch.device("cpu"))
+    finder = VggFinder.trained(darts(0, 12), Training(1, 1, options={"weights": weights}))
+    assert 64**2 <= np.prod(finder.window.size) < 80**2
+
+
 def test_finetuning_changes_them(weights):
     arrays = (
         trained(3, weights=weights, depth=2, freeze=False, augment=["rotate", "scale"])

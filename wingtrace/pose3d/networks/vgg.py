@@ -24,6 +24,8 @@ from wingtrace.pose3d.networks.images import Exposure, placed
 _STAGES = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))  # channels and convolutions
 DEPTHS = (2, 4, 7, 10, 13)
 _PAPER_PX, _CPU_PX = 224, 64
+# Of the linear layer. On ImageNet's features the lower rate doubles the error of a short run.
+_RATE, _PRETRAINED_RATE = 2e-3, 1e-2
 _EXPOSURE = Exposure(114.0, 57.6)  # ImageNet's, over all channels
 _AUGMENTATIONS: dict[str, dict[str, Any]] = {
     "translate": {"shift": 0.1},
@@ -59,7 +61,7 @@ class _Regressor(nn.Module):
 
     @torch.no_grad()
     def standardise(self, crops: Tensor) -> None:
-        """Centred features of one size let one learning rate serve every depth and beginning."""
+        """Centred features of one size let one learning rate serve every depth."""
         features = torch.cat([self.features(crop[None]).flatten(1) for crop in crops])
         self.usual.copy_(features.mean(dim=0))
         self.gain.copy_(10 / (features - self.usual).abs().sum(dim=1).mean().clamp(min=1e-20))
@@ -127,11 +129,10 @@ class VggFinder:
         placed(self.network)
 
     @classmethod
-    def _fresh(cls, labelled: Labelled, options: Mapping[str, Any], is_frozen: bool) -> Self:
+    def _fresh(cls, labelled: Labelled, options: Mapping[str, Any]) -> Self:
         if (depth := options.get("depth", 7)) not in DEPTHS:
             raise InputError(f"--depth is {depth}.", f"Choose among {listing(DEPTHS)}.")
-        is_cheap = is_frozen or device().type != "cpu"
-        side_px = options.get("input_size", _PAPER_PX if is_cheap else _CPU_PX)
+        side_px = options.get("input_size", _CPU_PX if device().type == "cpu" else _PAPER_PX)
         window, centre = _region(labelled, side_px)
         mean = (np.nanmean(labelled.points, axis=0) - centre) * window.scale
         mean += (np.array(window.size) - 1) / 2
@@ -150,10 +151,11 @@ class VggFinder:
         is_frozen = options.get("freeze", "weights" in options)
         with seeded(training.seed):
             resume = training.resume
-            finder = cls.restored(resume) if resume else cls._fresh(labelled, options, is_frozen)
+            finder = cls.restored(resume) if resume else cls._fresh(labelled, options)
         network, window = finder.network, finder.window
         network.features.requires_grad_(not is_frozen)
-        groups = [{"params": list(network.linear.parameters()), "lr": 2e-3}]
+        rate = _PRETRAINED_RATE if "weights" in options else _RATE
+        groups = [{"params": list(network.linear.parameters()), "lr": rate}]
         groups += [{"params": list(network.features.parameters()), "lr": 2e-4}] * (not is_frozen)
         descent.optimiser("regressor", groups)
         centres = np.tile(finder.centre, (len(labelled), 1))
