@@ -71,6 +71,7 @@ def test_opencv_alone_projects_rig_toml_as_we_do(tmp_path, seed, cameras, fishey
     ("old", "new", "words"),
     [
         ("format_version = 1", "format_version = 99", "Update wingtrace"),
+        ("format_version = 1", 'format_version = "1"', "without quotes"),
         ("translation = [0.0, 0.0, 5.0]", "", r"\[cam_0\]: 'translation' is missing"),
         ("[0.0, 0.0, 5.0]", "[0.0, nan, 5.0]", "3 finite numbers"),
         ("size = [640, 512]", "size = [640, 512", "not valid TOML.*line"),

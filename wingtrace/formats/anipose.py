@@ -98,7 +98,10 @@ def read_toml_rig(path: Path) -> Rig:
     document = read_toml(path)
     metadata = document["metadata"] if isinstance(document.get("metadata"), dict) else {}
     version = metadata.get("format_version", FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    if not isinstance(version, int):
+        remedy = "Write it as a whole number, without quotes."
+        raise InputError(f"format_version is {version!r}.", remedy, path)
+    if version > FORMAT_VERSION:
         raise InputError(
             f"this rig has format version {version}; this wingtrace reads up to {FORMAT_VERSION}.",
             "Update wingtrace.",
