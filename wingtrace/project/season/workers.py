@@ -63,10 +63,12 @@ class Processes:
     def _pool(self) -> ProcessPoolExecutor:
         if not (pool := getattr(self._own, "pool", None)):
             pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _serve_parent)
+            self._own.pool = pool
+            if hasattr(signal, "pthread_sigmask"):  # inherited, so Ctrl-C spares it while it starts
+                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             started = pool, pool.submit(os.getpid).result()
             with self._lock:
                 self._pools.append(started)
-        self._own.pool = pool
         return pool
 
     def _run(self, task: Task) -> Outcome:
@@ -75,11 +77,10 @@ class Processes:
                 if not self._is_closed and (pool := self._pool()) and not self._is_closed:
                     return pool.submit(perform, task).result()
             except BrokenProcessPool:
+                broken, self._own.pool = self._own.pool, None
                 with self._lock:
-                    self._pools = [
-                        own for own in self._pools if own[0] is not getattr(self._own, "pool", None)
-                    ]
-                self._own.pool = None
+                    self._pools = [own for own in self._pools if own[0] is not broken]
+                broken.shutdown()  # else Python's exit may race its clean-up, and print a traceback
         return Failure(_DIED)
 
     def submit(self, task: Task) -> Future[Outcome]:
