@@ -1,3 +1,5 @@
+from inspect import getmodule
+
 import numpy as np
 import pytest
 import torch
@@ -60,7 +62,7 @@ def test_given_weights_are_loaded_as_deep_as_asked_and_stay_frozen(weights, dept
 
 
 def test_a_cpu_takes_small_inputs_through_frozen_layers_too(weights, monkeypatch):
-    monkeypatch.setattr("wingtrace.pose3d.networks.vgg.device", lambda: torch.device("cpu"))
+    monkeypatch.setattr(getmodule(VggFinder), "device", lambda: torch.device("cpu"))
     finder = VggFinder.trained(darts(0, 12), Training(1, 1, options={"weights": weights}))
     assert 64**2 <= np.prod(finder.window.size) < 80**2
 
