@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from wingtrace.core.arrays import Floats
+from wingtrace.core.errors import InputError
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -51,3 +52,15 @@ def tensors_of(arrays: Mapping[str, NDArray[Any]], prefix: str) -> dict[str, Ten
         for name, value in arrays.items()
         if name.startswith(f"{prefix}.")
     }
+
+
+def take_weights(
+    module: nn.Module, weights: Mapping[str, Any], prefix: str, network: str, remedy: str
+) -> None:
+    """Fill `module` from the entries under `prefix` in a file of the published `network`."""
+    for name, own in module.state_dict().items():
+        given = weights.get(f"{prefix}.{name}")
+        if given is None or given.shape != own.shape:
+            fault = f"{prefix}.{name} is missing or of another shape"
+            raise InputError(f"the weights are not {network}'s: {fault}.", remedy)
+        own.copy_(torch.as_tensor(given))

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from wingtrace.core.arrays import Floats, Image, batched, length_of, spread_evenly
@@ -14,7 +13,15 @@ from wingtrace.core.choices import Initialisation
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around, near_px
 from wingtrace.core.state import State
-from wingtrace.core.tensors import arrays_of, device, floats, seeded, tensor, tensors_of
+from wingtrace.core.tensors import (
+    arrays_of,
+    device,
+    floats,
+    seeded,
+    take_weights,
+    tensor,
+    tensors_of,
+)
 from wingtrace.pose3d.landmarks.confidence import held_out_rows
 from wingtrace.pose3d.landmarks.interface import Training
 from wingtrace.pose3d.networks.crops import Crops, Variation, Window, cut, in_image
@@ -27,6 +34,7 @@ _PAPER_PX, _CPU_PX = 224, 64
 # Of the linear layer. On ImageNet's features the lower rate doubles the error of a short run.
 _RATE, _PRETRAINED_RATE = 2e-3, 1e-2
 _EXPOSURE = Exposure(114.0, 57.6)  # ImageNet's, over all channels
+_REMEDY = "Give torchvision's vgg16 file, without batch norm, such as vgg16-397923af.pth."
 _AUGMENTATIONS: dict[str, dict[str, Any]] = {
     "translate": {"shift": 0.1},
     "rotate": {"turn_deg": 45.0},
@@ -82,17 +90,6 @@ def _initialise(features: nn.Sequential, how: Initialisation) -> None:
                 nn.init.xavier_uniform_(layer.weight, gain=nn.init.calculate_gain("relu"))
 
 
-def _take(features: nn.Sequential, weights: Mapping[str, NDArray[Any]]) -> None:
-    given = tensors_of(weights, "features")
-    for name, own in features.state_dict().items():
-        if name not in given or given[name].shape != own.shape:
-            raise InputError(
-                f"the weights are not VGG-16's: features.{name} is missing or of another shape.",
-                "Give torchvision's vgg16 file, without batch norm, such as vgg16-397923af.pth.",
-            )
-    features.load_state_dict({name: given[name] for name in features.state_dict()})
-
-
 def _variation(names: Iterable[str]) -> Variation:
     if unknown := [name for name in names if name not in (*_AUGMENTATIONS, "none")]:
         raise InputError(
@@ -139,7 +136,7 @@ class VggFinder:
         finder = cls(depth, window, centre, mean, np.full(len(mean), 0.5))
         _initialise(finder.network.features, options.get("init", Initialisation.XAVIER))
         if "weights" in options:
-            _take(finder.network.features, options["weights"])
+            take_weights(finder.network.features, options["weights"], "features", "VGG-16", _REMEDY)
         sample = labelled.subset(spread_evenly(np.arange(len(labelled)), 12))
         finder.network.standardise(finder._batch(sample.images))
         return finder

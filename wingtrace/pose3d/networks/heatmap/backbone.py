@@ -35,18 +35,21 @@ class Layer(nn.Module):
         self.norm = nn.BatchNorm2d(outputs, eps=1e-3)
         self.clip = clip
 
+    def statistics(self) -> tuple[Tensor, Tensor]:
+        """The norm's running mean and variance."""
+        mean, variance = self.norm.running_mean, self.norm.running_var
+        assert mean is not None
+        assert variance is not None
+        return mean, variance
+
     def forward(self, maps: Tensor) -> Tensor:
         conv, norm = self.conv, self.norm
         if self.training:
             maps = norm(conv(maps))
         else:
-            assert norm.running_mean is not None
-            assert norm.running_var is not None
-            gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-            weight, bias = (
-                conv.weight * gain[:, None, None, None],
-                norm.bias - norm.running_mean * gain,
-            )
+            mean, variance = self.statistics()
+            gain = norm.weight * torch.rsqrt(variance + norm.eps)
+            weight, bias = conv.weight * gain[:, None, None, None], norm.bias - mean * gain
             maps = functional.conv2d(maps, weight, bias, conv.stride, conv.padding, 1, conv.groups)
         return functional.relu6(maps, inplace=True) if self.clip else maps
 

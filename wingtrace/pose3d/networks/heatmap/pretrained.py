@@ -1,14 +1,13 @@
-"""ImageNet's weights for the backbone, from timm's file or the installed wheel, under our names."""
+"""ImageNet's weights for the backbone, from timm's file or the installed wheel."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from wingtrace.core.errors import InputError
 from wingtrace.core.extras import needing_extra
+from wingtrace.core.tensors import take_weights
 from wingtrace.pose3d.networks.heatmap.backbone import Backbone, Layer
 
 _Names = list[tuple[Layer, str, str]]  # each layer, with what a file calls its convolution and norm
@@ -19,18 +18,10 @@ _TIMM_BLOCKS = ("0.0", "1.0", "1.1", "2.0", "2.1", "3.0", "3.1", "3.2", "4.0", "
 
 
 def _take(names: _Names, weights: Mapping[str, Any]) -> None:
+    remedy = "Give model.safetensors of timm/efficientnet_lite0.ra_in1k, or leave --weights out."
     for layer, conv, norm in names:
-        for module, prefix in ((layer.conv, conv), (layer.norm, norm)):
-            for key, own in module.state_dict().items():
-                given = weights.get(f"{prefix}.{key}")
-                if given is None or given.shape != own.shape:
-                    raise InputError(
-                        f"the weights are not EfficientNet-Lite0's: {prefix}.{key} is missing or "
-                        "of another shape.",
-                        "Give model.safetensors of timm/efficientnet_lite0.ra_in1k, or leave "
-                        "--weights out.",
-                    )
-                own.copy_(torch.as_tensor(given))
+        take_weights(layer.conv, weights, conv, "EfficientNet-Lite0", remedy)
+        take_weights(layer.norm, weights, norm, "EfficientNet-Lite0", remedy)
 
 
 def take_installed(backbone: Backbone) -> None:
@@ -48,13 +39,6 @@ def take_installed(backbone: Backbone) -> None:
     _take(names, torch.load(path, map_location="cpu", weights_only=True))
 
 
-def _running(layer: Layer) -> tuple[Tensor, Tensor]:
-    mean, variance = layer.norm.running_mean, layer.norm.running_var
-    assert mean is not None
-    assert variance is not None
-    return mean, variance
-
-
 @torch.no_grad()
 def take_timm(backbone: Backbone, weights: Mapping[str, NDArray[Any]]) -> None:
     """Its input scale and epsilon are folded in, so a model is run alike wherever it started."""
@@ -68,9 +52,9 @@ def take_timm(backbone: Backbone, weights: Mapping[str, NDArray[Any]]) -> None:
         ]
     _take(names, weights)
     for layer, *_ in names:
-        variance = _running(layer)[1]
+        variance = layer.statistics()[1]
         layer.norm.weight.mul_(torch.sqrt((variance + layer.norm.eps) / (variance + _TIMM_EPSILON)))
     filters = stem.conv.weight
     mean, deviation = (filters.new_tensor(v)[:, None, None] for v in (_TIMM_MEAN, _TIMM_DEVIATION))
-    _running(stem)[0].sub_((filters * (0.5 - mean) / deviation).sum(dim=(1, 2, 3)))
+    stem.statistics()[0].sub_((filters * (0.5 - mean) / deviation).sum(dim=(1, 2, 3)))
     filters.mul_(0.5 / deviation)
