@@ -51,6 +51,9 @@ class Backend(ABC):
     def cheap_frames(self) -> int:
         return self.count
 
+    def key_frame_for(self, index: int) -> int:
+        return index
+
     def spread(self, count: int) -> list[Image]:
         return [self.frame(index, False) for index in evenly(self.count, count)]
 

@@ -68,6 +68,10 @@ class Video:
         stored = self._backend.frames(as_index(start), as_index(stop), color)
         return (self._upright(image) for image in stored)
 
+    def key_frame_for(self, index: int) -> int:
+        """Where decoding starts in order to reach a frame: at itself, if it stands alone."""
+        return self._backend.key_frame_for(index)
+
     def spread(self, count: int) -> list[Image]:
         """Up to `count` grey frames from all over the video, in order, chosen to be cheap."""
         return list(map(self._upright, self._backend.spread(count))) if count > 0 else []

@@ -12,7 +12,7 @@ from wingtrace.core.arrays import Image
 from wingtrace.render.drawing import usual_range
 from wingtrace.video.source import Video
 
-_NEAR, _STRETCH = 8, 64  # frames
+_NEAR = 8  # frames
 
 
 class Pictures:
@@ -22,7 +22,7 @@ class Pictures:
         self, name: str, size: Size, timing: Timing, video: Video | None, budget_bytes: int
     ) -> None:
         self.name, self.size, self.timing, self.video = name, size, timing, video
-        self._lock, self._last = Lock(), -_STRETCH
+        self._lock, self._last = Lock(), -2 * _NEAR
         self._kept: OrderedDict[int, Image] = OrderedDict()
         first = video.frame(0, color=True) if video else np.zeros((1, 1), np.uint8)
         self._is_coloured = first.ndim == 3 and np.ptp(first[::4, ::4], axis=2).max() > 3
@@ -65,7 +65,7 @@ class Pictures:
         if self._last < index <= self._last + _NEAR:
             return self._last + 1
         if any(later in self._kept for later in range(index + 1, index + _NEAR)):
-            return max(index + 1 - min(_STRETCH, self._room - _NEAR), 0)
+            return max(index + 1 - (self._room - _NEAR), self.video.key_frame_for(index))
         return index
 
 

@@ -46,6 +46,10 @@ class Movie(Backend):
     def cheap_frames(self) -> int:
         return len(self._index.keys)
 
+    def key_frame_for(self, index: int) -> int:
+        keys = self._index.frame_of_packet[self._index.keys]
+        return int(keys[keys <= index].max(initial=0))
+
     def spread(self, count: int) -> list[Image]:
         keys = self._index.keys[evenly(len(self._index.keys), count)]
         stretches = np.diff([0, *self._index.frame_of_packet[keys], self.count])

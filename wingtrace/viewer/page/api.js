@@ -1,10 +1,15 @@
 // Talking to the server. Addresses are relative, so each carries the token in the page's path.
 
+// Plain arrays, since a typed one for each of thousands of points is slow to make and to collect.
 function nested(values, shape) {
   if (shape.length < 2) return values;
-  const [count, ...rest] = shape;
-  const size = values.length / count;
-  return Array.from({ length: count }, (_, index) => nested(values.subarray(index * size, (index + 1) * size), rest));
+  let next = 0;
+  function part(depth) {
+    const items = new Array(shape[depth]);
+    for (let index = 0; index < items.length; index++) items[index] = depth + 1 < shape.length ? part(depth + 1) : values[next++];
+    return items;
+  }
+  return part(0);
 }
 
 function revived(_, value) {

@@ -34,11 +34,13 @@ export class Pen {
 
   #finish(colour, { width = 1, alpha = 1, fill = 0, dashed = false }) {
     const { context } = this;
-    Object.assign(context, { strokeStyle: colour, fillStyle: colour, lineWidth: width, globalAlpha: fill });
-    if (fill) context.fill();
-    context.setLineDash(dashed ? [3, 4] : []);
+    if (fill) Object.assign(context, { fillStyle: colour, globalAlpha: fill }).fill();
+    if (dashed) context.setLineDash([3, 4]);
+    context.strokeStyle = colour;
+    context.lineWidth = width;
     context.globalAlpha = alpha;
     context.stroke();
+    if (dashed) context.setLineDash([]);
     context.globalAlpha = 1;
   }
 
