@@ -6,7 +6,6 @@ from itertools import chain, islice
 from typing import Any
 
 import av
-import numpy as np
 from av.video.frame import PictureType
 
 from wingtrace.video.backend import Backend
@@ -21,7 +20,6 @@ class Cursor:
 
     def __init__(self, video: Backend, index: FrameIndex, threaded: bool) -> None:
         self._video, self._index = video, index
-        self._key_frames = index.frame_of_packet[index.keys]
         self._demuxer = Demuxer(video.path, threaded, index.table.by_index)
         self._run: Generator[tuple[int, Any], None, None] | None = None
         self._number, self._picture = -1, None
@@ -57,15 +55,12 @@ class Cursor:
             return False
         if number <= self._number + NEARBY_FRAMES:
             return True
-        key = self._key_for(number) - (not self._index.order_is_known)
-        return key < 0 or bool(self._key_frames[key] <= self._number + NEARBY_FRAMES)
-
-    def _key_for(self, number: int) -> int:
-        return int(np.searchsorted(self._key_frames, number, side="right")) - 1
+        key = self._index.key_for(number) - (not self._index.order_is_known)
+        return key < 0 or bool(self._index.key_frames[key] <= self._number + NEARBY_FRAMES)
 
     def _from(self, target: int) -> Generator[tuple[int, Any], None, None]:
         """Every number from `target` or before; a missing picture repeats the one before it."""
-        key, retreat = self._key_for(target), 1
+        key, retreat = self._index.key_for(target), 1
         while True:
             numbered = self._numbered(key)
             first = next(numbered, None)

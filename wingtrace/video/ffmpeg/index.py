@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -32,6 +33,14 @@ class FrameIndex:
     stamps: Numbers | None  # one a frame, in the stream's time base
     is_cut: bool
     skipped_at_start: int
+
+    @cached_property
+    def key_frames(self) -> Numbers:
+        return self.frame_of_packet[self.keys]
+
+    def key_for(self, number: int) -> int:
+        """Which of the `keys` is the last at or before a frame; -1 if none is."""
+        return int(np.searchsorted(self.key_frames, number, side="right")) - 1
 
 
 def index_frames(demuxer: Demuxer) -> tuple[FrameIndex, Any] | None:

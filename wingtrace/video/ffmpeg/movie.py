@@ -47,8 +47,8 @@ class Movie(Backend):
         return len(self._index.keys)
 
     def key_frame_for(self, index: int) -> int:
-        keys = self._index.frame_of_packet[self._index.keys]
-        return int(keys[keys <= index].max(initial=0))
+        key = self._index.key_for(index)
+        return int(self._index.key_frames[key]) if key >= 0 else 0
 
     def spread(self, count: int) -> list[Image]:
         keys = self._index.keys[evenly(len(self._index.keys), count)]
