@@ -99,6 +99,17 @@ NAMES = Kind("names", {"kind": str, "number": int, "name": str}, ("kind", "numbe
 KINDS = {kind.name: kind for kind in (POINTS, WAND, BOUTS, STARTS, POSE, MENDS, NAMES)}
 
 
+def _ends_in_total(kind: Kind, rows: Sequence[Row]) -> bool:
+    """A behaviour may be called 'Total' too, so the frames must add up as well."""
+    frames = [name for name in ("frame", "start", "stop") if name in kind.columns]
+    return (
+        bool(frames)
+        and len(rows) > 2
+        and any(str(own).casefold() in ("total", "sum") for own in rows[-1].values())
+        and all(rows[-1][name] == sum(row[name] for row in rows[:-1]) for name in frames)
+    )
+
+
 def read_rows(kind: Kind, folder: Path) -> list[Row]:
     if not (path := kind.path_in(folder)).exists():
         return []
@@ -119,7 +130,9 @@ def read_rows(kind: Kind, folder: Path) -> list[Row]:
         if rows.setdefault(kind.key_of(row), row) is not row:
             cause = f"an earlier row has the same {listing(kind.key)}."
             raise table.error(cause, "Keep one of them.", index)
-    return list(rows.values())
+    if _ends_in_total(kind, found := list(rows.values())):
+        raise table.error("this row is a total, not a label.", "Delete it.", len(table) - 1)
+    return found
 
 
 def rows_text(kind: Kind, rows: Sequence[Row]) -> str:
