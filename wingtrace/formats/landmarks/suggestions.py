@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from wingtrace.formats.landmarks.locating import written_path
 from wingtrace.formats.text.worded import read_table_with
 
 LIST, GUESSES = "suggestions.csv", "machinelabels.csv"
@@ -15,8 +16,11 @@ def read_suggestions(folder: Path) -> list[tuple[Path, int, Path]]:
         remedy = "Give a folder that `wingtrace landmarks suggest` wrote."
         raise table.error("the columns video, frame and image are not all there.", remedy)
     videos, images = (
-        [Path(own) for own in table.texts(header.index(name)).to_pylist()]
+        [Path(written_path(own)) for own in table.texts(header.index(name)).to_pylist()]
         for name in ("video", "image")
     )
+    for row, (video, image) in enumerate(zip(videos, images, strict=True)):
+        if not video.name or not image.name:
+            raise table.error("this row lacks its video or its image.", "Delete it.", row)
     frames = table.whole_numbers(header.index("frame"), "frame").tolist()
     return list(zip(videos, frames, images, strict=True))
