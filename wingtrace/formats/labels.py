@@ -11,7 +11,7 @@ from typing import Any
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.mends import DELETED, Mends, Piece
 from wingtrace.core.poses import POSTURE_COLUMNS
-from wingtrace.formats.bouts.columns import plain
+from wingtrace.formats.bouts.columns import TOTAL, plain
 from wingtrace.formats.text.decoding import read_text
 from wingtrace.formats.text.worded import read_table_with
 from wingtrace.formats.text.writing import header_text
@@ -105,7 +105,7 @@ def _ends_in_total(kind: Kind, rows: Sequence[Row]) -> bool:
     return (
         bool(frames)
         and len(rows) > 2
-        and any(str(own).casefold() in ("total", "sum") for own in rows[-1].values())
+        and any(str(own).casefold() in TOTAL for own in rows[-1].values())
         and all(rows[-1][name] == sum(row[name] for row in rows[:-1]) for name in frames)
     )
 

@@ -13,6 +13,7 @@ from wingtrace.formats.text.table import Table
 BEHAVIOR = ("behavior", "behaviors", "behavior_name", "label", "labels", "class", "annotation")
 TRACK = ("track", "track_id")
 RECORDING = ("observation", "observation_id", "recording", "video", "file")
+TOTAL = ("total", "sum")  # what a spreadsheet calls its last row
 
 
 def plain(name: str) -> str:

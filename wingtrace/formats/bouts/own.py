@@ -41,7 +41,7 @@ def named_rows(table: Table, request: Request) -> tuple[Table, list[str]]:
         chosen = request.one_observation(columns.words(table, recording))
         table = columns.rows_with(table, recording, chosen)
     names = columns.words(table, _required(table, columns.BEHAVIOR))
-    if names and names[-1].casefold() in ("total", "sum") and names.count(names[-1]) == 1:
+    if names and names[-1].casefold() in columns.TOTAL and names.count(names[-1]) == 1:
         raise table.error("this row is a total, not a bout.", "Delete it.", len(table) - 1)
     return table, names
 
