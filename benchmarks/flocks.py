@@ -11,15 +11,31 @@ from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
 
 
-def record(folder, seed, bats, frames, **flight):
-    """Writes rig.toml and H.264 videos. Returns the rig, the flock and the videos."""
+def record(
+    folder,
+    seed,
+    bats,
+    frames,
+    *,
+    weather=None,
+    sensor=None,
+    size=(1024, 1024),
+    range_m=9.0,
+    **flight,
+):
+    """Writes rig.toml and H.264 videos. Returns the rig, the flock and the videos.
+
+    `weather` and `sensor` go to `film`, `size` and `range_m` to `field_rig`, and the rest to
+    `emergence`. The weather has a seed of its own, which `seed` does not change.
+    """
     rng = np.random.default_rng(seed)
-    rig, flock = field_rig(rng), emergence(rng, bats, frames, **flight)
+    rig = field_rig(rng, size=size, range_m=range_m)
+    flock = emergence(rng, bats, frames, **flight)
     wingtrace.write_rig(folder / "rig.toml", rig)
     videos = [folder / f"{name}.mp4" for name in rig.names]
 
     def write(path, camera, own_rng):
-        write_video(path, film(own_rng, flock, camera), flock.fps, crf=18)
+        write_video(path, film(own_rng, flock, camera, sensor, weather), flock.fps, crf=18)
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(write, videos, rig.cameras, rng.spawn(len(rig))))

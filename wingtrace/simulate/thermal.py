@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import Floats, Image
+from wingtrace.core.arrays import Floats, Image, Ints
 from wingtrace.core.jit import kernel
 from wingtrace.render.raster import draw_triangles
 from wingtrace.simulate import anatomy
 from wingtrace.simulate.flocks import Flock
-
-Plane = NDArray[np.float32]
+from wingtrace.simulate.scenery import Plane, Scenery
+from wingtrace.simulate.weather import Weather, exposures, image_motion, is_dark, move_pixels
 
 _SUBPIXELS = 3
 _NEAREST_M = 0.7
 _BODY_GREY = 190.0
+_MIXED_BODY_GREYS = (250.0, 0.0)  # bright and dark, on either side of every background
 _HAZE_M = 40.0  # the air leaves 1/e of an animal's contrast at this range
 
 
@@ -41,7 +41,9 @@ class Sensor:
 
 
 @kernel
-def _lay_over(glow: Plane, sky: Plane, shades: Floats, left: int, top: int, clear: float) -> None:
+def _lay_over(
+    glow: Plane, sky: Plane, shades: Floats, left: int, top: int, clear: float, body: float
+) -> None:
     for y in range(shades.shape[0] // _SUBPIXELS):
         for x in range(shades.shape[1] // _SUBPIXELS):
             covered = total = 0.0
@@ -50,20 +52,21 @@ def _lay_over(glow: Plane, sky: Plane, shades: Floats, left: int, top: int, clea
                     covered += shades[row, column] > 0
                     total += shades[row, column]
             glow[top + y, left + x] *= 1 - covered / _SUBPIXELS**2
-            glow[top + y, left + x] += clear * total * (_BODY_GREY - sky[top + y, left + x])
+            glow[top + y, left + x] += clear * total * (body - sky[top + y, left + x])
 
 
-def _paint(glow: Plane, sky: Plane, bats: Floats) -> None:
-    """Lay (n, vertices, 3) bats over each other in turn, as their contrast with the sky."""
+def _paint(glow: Plane, sky: Plane, bats: Floats, greys: Floats) -> None:
+    """Lay (n, vertices, 3) bats of (n,) greys over each other, as their contrast with the sky."""
     corners = np.maximum(bats[..., :2].min(axis=1).astype(np.int64) - 1, 0)
     ends = np.minimum(bats[..., :2].max(axis=1).astype(np.int64) + 2, glow.shape[::-1])
     fine, sizes = bats.copy(), (ends - corners) * _SUBPIXELS
     fine[..., :2] = (bats[..., :2] - corners[:, None] + 0.5) * _SUBPIXELS - 0.5
-    for bat, (left, top), (across, down) in zip(fine, corners, sizes, strict=True):
+    for bat, body, (left, top), (across, down) in zip(fine, greys, corners, sizes, strict=True):
         if across > 0 and down > 0:
             shades, depths = np.zeros((down, across)), np.full((down, across), np.inf)
             draw_triangles(shades, depths, bat, anatomy.WARMTH, anatomy.FACES)
-            _lay_over(glow, sky, shades, left, top, math.exp(-bat[0, 2] / _HAZE_M) / _SUBPIXELS**2)
+            clear = math.exp(-bat[0, 2] / _HAZE_M) / _SUBPIXELS**2
+            _lay_over(glow, sky, shades, left, top, clear, body)
 
 
 def _sky(width: int, height: int) -> Plane:
@@ -77,16 +80,18 @@ def _fixed_pattern(rng: np.random.Generator, width: int, height: int) -> Plane:
     return (rng.normal(0, 0.6, width) + rng.normal(0, 0.8, (height, width))).astype(np.float32)
 
 
-def _in_image(flock: Flock, camera: Camera, frame: int) -> Floats:
-    """(bats, vertices, 3) pixels and depths, the farthest bat first."""
-    surfaces = flock.surfaces(flock.rows_at(frame))
+def _in_image(flock: Flock, camera: Camera, frame: int) -> tuple[Floats, Ints]:
+    """(bats, vertices, 3) pixels and depths, the farthest bat first, and (bats,) track numbers."""
+    rows = flock.rows_at(frame)
+    surfaces = flock.surfaces(rows)
     local = surfaces @ camera.rotation.T + camera.translation
     # A polynomial lens would fold bats far off its axis back into the image.
     half_view = np.hypot(*camera.lens.size) / 2 / camera.lens.focal_px[0]
     depth, aside = local[:, 0, 2], np.hypot(local[:, 0, 0], local[:, 0, 1])
     near = np.flatnonzero((depth > _NEAREST_M) & (aside < 1.2 * half_view * depth + 0.3))
     near = near[np.argsort(-depth[near])]
-    return np.concatenate([camera.project(surfaces[near]), local[near, :, 2:]], axis=-1)
+    bats = np.concatenate([camera.project(surfaces[near]), local[near, :, 2:]], axis=-1)
+    return bats, flock.tracks[rows][near]
 
 
 def _digitised(grey: Plane, sensor: Sensor) -> Image:
@@ -97,13 +102,46 @@ def _digitised(grey: Plane, sensor: Sensor) -> Image:
     return image
 
 
+def _burn_clock(image: Image, time_s: float, bits: int) -> Image:
+    """A copy of the image with the time in white digits in its top left corner."""
+    minutes, hundredths = divmod(int(100 * time_s), 6000)
+    text = f"{21 + minutes // 60:02}:{minutes % 60:02}:{hundredths / 100:05.2f}"
+    digits = np.zeros(image.shape, np.uint8)
+    cv2.putText(digits, text, (8, 22), cv2.FONT_HERSHEY_SIMPLEX, 0.6, 255, 2)
+    stamped = image.copy()
+    stamped[digits > 127] = 2**bits - 1
+    return stamped
+
+
+def _body_greys(flock: Flock, weather: Weather | None) -> Floats:
+    """(tracks,) grey level of each animal's warmest part."""
+    count = int(flock.tracks.max(initial=-1)) + 1
+    if weather is None or not weather.dark_share:
+        return np.full(count, _BODY_GREY)
+    bright, dark = _MIXED_BODY_GREYS
+    return np.where(is_dark(weather, count), dark, bright)
+
+
 def film(
-    rng: np.random.Generator, flock: Flock, camera: Camera, sensor: Sensor | None = None
+    rng: np.random.Generator,
+    flock: Flock,
+    camera: Camera,
+    sensor: Sensor | None = None,
+    weather: Weather | None = None,
 ) -> Iterator[Image]:
-    """The camera's frames, one by one."""
+    """The camera's (height, width) frames, one by one.
+
+    `rng` draws the sensor's noise and faults. `weather` adds scenery and camera motion from a seed
+    of its own; `image_motion` gives that motion. Without it, the sky is clear and the camera still.
+    """
     sensor, (width, height) = sensor or Sensor(), camera.lens.size
-    sky = _sky(width, height)
-    empty = sky + _fixed_pattern(rng, width, height)
+    sky, greys = _sky(width, height), _body_greys(flock, weather)
+    pattern, offset = _fixed_pattern(rng, width, height), 0.0
+    empty = sky + pattern
+    if weather:
+        scenery = Scenery(weather, camera, sky, sensor.blur_px)
+        motion = image_motion(weather, camera, flock.frame_count)
+        exposure = exposures(weather, camera, flock.frame_count)
     # Any stretch of this is a fresh frame of noise, at a fraction of the cost of drawing one.
     noise = sensor.noise * rng.standard_normal(4 * width * height, dtype=np.float32)
     hot, dead, blinking = np.array_split(rng.choice(width * height, sensor.bad_pixels), 3)
@@ -111,16 +149,29 @@ def film(
     grey = scene.ravel()
     for frame in range(flock.frame_count):
         if frame in sensor.shutter_frames:
-            empty = sky + _fixed_pattern(rng, width, height) + rng.uniform(6, 20)
+            pattern, offset = _fixed_pattern(rng, width, height), rng.uniform(6, 20)
+            empty = sky + pattern + offset
         if image is None or not any(
             0 <= frame - start < sensor.frozen_frames for start in sensor.shutter_frames
         ):
+            bats, tracks = _in_image(flock, camera, frame)
+            if weather:
+                bats[..., :2] = move_pixels(motion[frame], bats[..., :2])
+                sky = scenery.render(motion[frame], frame, flock.fps)
+                # Compression that bands the sky has smoothed the fixed pattern away.
+                empty = (sky if weather.banding else sky + pattern) + offset
             glow[:] = 0
-            _paint(glow, sky, _in_image(flock, camera, frame))
+            _paint(glow, sky, bats, greys[tracks])
             cv2.GaussianBlur(glow, (0, 0), sensor.blur_px, scene)
             grey += empty.ravel()
+            if weather and weather.exposure_steps:
+                grey *= float(exposure[frame, 0])
+                grey += float(exposure[frame, 1])
             grey += noise[rng.integers(3 * grey.size) :][: grey.size]
             grey[hot], grey[dead] = 255, 0
             grey[blinking] += 60 * (rng.random(len(blinking)) < 0.3)
-            image = _digitised(grey, sensor)
-        yield image.reshape(height, width)
+            image = _digitised(grey, sensor).reshape(height, width)
+        if weather and weather.clock:
+            yield _burn_clock(image, frame / flock.fps, sensor.bits)
+        else:
+            yield image
