@@ -86,12 +86,12 @@ class _Land:
 
     def _plant(self, rng: np.random.Generator, period: int) -> tuple[Plane, NDArray[np.bool_]]:
         """For each column, the treeline's height as a share of the tallest, and if a trunk is."""
-        x = np.arange(_FINE * period, dtype=np.float32) / _FINE
+        x = (np.arange(_FINE * period) / _FINE).astype(np.float32)
         crowns, trunks = np.full_like(x, 0.25), np.zeros(len(x), bool)
         for _ in range(math.ceil(2.5 * period / self.trees_px)):
             aside = np.abs((x - rng.uniform(0, period)) % period - period / 2)
             tall, wide = rng.uniform(0.5, 1.1), rng.uniform(0.2, 0.4) * self.trees_px
-            np.maximum(crowns, tall * (1 - 0.6 * (aside / wide) ** rng.uniform(1.2, 3)), crowns)
+            np.maximum(crowns, tall * (1 - 0.6 * (aside / wide) ** rng.uniform(1.2, 3)), out=crowns)
             trunks |= aside < 0.04 * wide
         return crowns, trunks
 

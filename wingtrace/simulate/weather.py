@@ -86,7 +86,8 @@ def image_motion(weather: Weather, camera: Camera, frame_count: int) -> Floats:
     shake *= weather.shake_px
     center = (np.array(camera.lens.size) - 1) / 2
     roll = _ROLL_SHARE * shake[:, 2] / np.hypot(*center)
-    rotation = np.moveaxis([[np.cos(roll), -np.sin(roll)], [np.sin(roll), np.cos(roll)]], -1, 0)
+    cos, sin = np.cos(roll), np.sin(roll)
+    rotation = np.stack([cos, -sin, sin, cos], axis=-1).reshape(-1, 2, 2)
     drift = np.linspace(0, weather.drift_px, frame_count)
     aim = np.outer(drift, [np.cos(heading), np.sin(heading)])
     aim[:, 0] += weather.pan_px * np.arange(frame_count)
