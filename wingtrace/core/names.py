@@ -1,13 +1,21 @@
 """Ordering and comparing the names that people give to cameras and points."""
 
+import difflib
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, listing
 
+_SPELLINGS = {
+    "behaviour": "behavior",
+    "calibration": "calibrate",
+    "recordings": "recording",
+    "regions": "region",
+}
 _SIDES = (
     (r"left", "right"),
     (r"(?<![a-z])l(?![a-z])", "r"),  # wing_L, L1
@@ -21,6 +29,17 @@ def natural_key(name: str) -> list[str | int]:
     """Sorts cam2 before cam10."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def known_as(name: str, known: Iterable[str], what: str, place: str) -> str:
+    """The known name that a typed one stands for. The error suggests the closest."""
+    known, plain = list(known), unicodedata.normalize("NFKC", name).strip().casefold()
+    for spelling in (plain, plain.replace("-", "_"), _SPELLINGS.get(plain)):
+        if spelling in known:
+            return spelling
+    close = difflib.get_close_matches(plain, known, 1)
+    remedy = f"Did you mean '{close[0]}'?" if close else f"There are {listing(known, 40)}."
+    raise InputError(f"there is no {what} '{name}'.", remedy, place=place)
 
 
 def are_numbered(names: list[str]) -> bool:
