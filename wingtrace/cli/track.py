@@ -14,7 +14,10 @@ from wingtrace.core.choices import LONGEST_GAP, Shade
 def describe(summary: Summary) -> Iterator[str]:
     tracks, in_space = summary["tracks"], summary["dimensions"] == 3
     noun = "track" if tracks == 1 else "tracks"
-    yield f"{tracks} {noun} in {summary['dimensions']}D over {summary['frames']} frames"
+    span = f"{summary['frames']} frames"
+    if summary["start"] or summary["stop"]:
+        span = f"frames {summary['start']} to {(summary['stop'] or summary['frames']) - 1}"
+    yield f"{tracks} {noun} in {summary['dimensions']}D over {span}"
     if tracks:
         yield (
             f"Up to {summary['most_at_once']} at once; the median lasts "
@@ -22,7 +25,10 @@ def describe(summary: Summary) -> Iterator[str]:
             + f"; median error {summary['error_px']:.2f} px"
             * in_space
         )
+    if summary["outside"]:
+        yield f"{summary['outside']} points were left out by the volumes"
     keys = ["name", "frames", "detections", *["matched"] * in_space]
+    keys += ["ignored"] * any(camera.get("ignored") for camera in summary["cameras"])
     keys += [key for key in ("animals", "noise") if key in summary["cameras"][0]]
     rows = ([camera[key] for key in keys] for camera in summary["cameras"])
     yield from running.table(["camera", *keys[1:]], rows)
@@ -38,12 +44,26 @@ def track(
     ],
     rig: options.OptionalRig = None,
     fps: options.Fps = None,
-    animals: Annotated[
-        Shade | None,
+    start: Annotated[int, Option(metavar="N", help="The first frame to track.")] = 0,
+    stop: Annotated[int | None, Option(metavar="N", help="The first frame to leave out.")] = None,
+    regions: Annotated[
+        list[Path] | None,
         Option(
-            case_sensitive=False, help="Against their background. Default: whichever shows more."
+            metavar="FILE",
+            help="Polygons and volumes to ignore or keep, or a mask image whose white is watched; "
+            "once for all cameras, or once for each.",
         ),
     ] = None,
+    background: Annotated[
+        list[Path] | None,
+        Option(metavar="IMAGE", help="An image or short video without animals; once a camera."),
+    ] = None,
+    animals: Annotated[
+        Shade, Option(case_sensitive=False, help="Against their background.")
+    ] = Shade.BOTH,
+    sensitivity: Annotated[
+        float, Option(metavar="X", help="Twice as much asks for half the evidence of an animal.")
+    ] = 1.0,
     top_view: Annotated[
         bool, Option("--top-view", help="Animals are seen from above: find heading and wing tips.")
     ] = False,
@@ -67,7 +87,8 @@ def track(
 
     def work(progress: Progress) -> Summary:
         from wingtrace.project.track.inputs import RigFile
-        from wingtrace.project.track.run import Job, track_files
+        from wingtrace.project.track.job import Job
+        from wingtrace.project.track.run import track_files
 
         job = Job(
             videos,
@@ -81,6 +102,11 @@ def track(
             top_view,
             max_gap,
             options.numbers(rates, "--rates"),
+            start=start,
+            stop=stop,
+            regions=regions or [],
+            background=background or [],
+            sensitivity=sensitivity,
         )
         return track_files(job, progress)
 

@@ -135,6 +135,7 @@ class Shade(StrEnum):
 
     BRIGHT = "bright"
     DARK = "dark"
+    BOTH = "both"
 
 
 class Target(StrEnum):

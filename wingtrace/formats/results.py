@@ -69,6 +69,8 @@ class Recording:
     frames: int
     fps: float | None
     in_space: bool
+    start: int = 0  # only the common frames [start, stop) were tracked
+    stop: int | None = None
 
 
 def as_seen_from(folder: Path, path: Path) -> str:
@@ -96,7 +98,8 @@ def read_recording(folder: Path) -> Recording:
         sources = (
             Source(**{**s, "size": s["size"] and tuple(s["size"])}) for s in facts["sources"]
         )
-        return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"])
+        ends = facts.get("start", 0), facts.get("stop")
+        return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"], *ends)
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
 

@@ -77,8 +77,11 @@ def _pictures(video: Video, timing: Timing, frames: range) -> Iterator[tuple[Ima
         yield levels.shown(coming[1]), ""
 
 
-def _frames(length: int, figures: Sequence[Figures], look: Look) -> range:
+def _frames(length: int, figures: Sequence[Figures], look: Look, folder: Path | None) -> range:
     first, stop = 0, length
+    if folder and look.start is None and look.stop is None:
+        tracked = results.read_recording(folder)
+        first, stop = tracked.start, tracked.stop or length
     if look.follow is not None:
         lives = np.concatenate([own.path_of(look.follow)[0] for own in figures])
         if not len(lives):
@@ -118,7 +121,8 @@ def overlay_files(
         if not any(map(len, drawn)):
             warn("there are no tracks to draw.")
         figures = [Figures(tracks, bone_numbers(look.bones, tracks.keypoints)) for tracks in drawn]
-        frames, fps = _frames(length, figures, look), footage.fps or opened.fps
+        frames = _frames(length, figures, look, footage.inputs[0] if is_folder else None)
+        fps = footage.fps or opened.fps
         # Bouts found in tracks that outlast their videos still belong to this recording.
         end = max(length, *(tracks.length for tracks in views))
         behaviors = Behaviors(

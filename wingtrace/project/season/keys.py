@@ -1,33 +1,22 @@
 """The keys of project.toml, and what each may hold."""
 
-import difflib
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from enum import StrEnum
 from typing import Any
 
 from wingtrace.core import choices
-from wingtrace.core.errors import InputError, listing
+from wingtrace.core.errors import InputError
+from wingtrace.core.names import known_as
 
 Settings = dict[str, Any]
 Check = Callable[[Any], Any]  # gives the value in its one form, or raises _WrongError
-_SPELLINGS = {"behaviour": "behavior", "calibration": "calibrate", "recordings": "recording"}
 CLEAREST = "clearest"
 
 
 class _WrongError(Exception):
     """Says what the value should be."""
-
-
-def known_as(name: str, known: Iterable[str], what: str, place: str) -> str:
-    known, plain = list(known), name.strip().casefold()
-    for spelling in (plain, plain.replace("-", "_"), _SPELLINGS.get(plain)):
-        if spelling in known:
-            return spelling
-    close = difflib.get_close_matches(plain, known, 1)
-    remedy = f"Did you mean '{close[0]}'?" if close else f"There are {listing(known, 40)}."
-    raise InputError(f"there is no {what} '{name}'.", remedy, place=place)
 
 
 def _that(holds: Callable[[Any], object], wanted: str, form: Check = lambda own: own) -> Check:
@@ -125,6 +114,8 @@ TABLES: dict[str, dict[str, Check]] = {
         "top_view": _flag,
         "max_gap": _count,
         "split": _count,
+        **{"start": _count, "stop": _count, "sensitivity": _positive},
+        **{"regions": _paths, "background": _paths},
     },
     "landmarks": {"model": _path, "smooth": _flag, "min_confidence": _number},
     "pose": {
@@ -145,6 +136,7 @@ STAGES = list(TABLES)  # in the order in which they run
 FILES = (
     "wand",
     "background",
+    "regions",
     "axes",
     "plumb",
     "plane",

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from wingtrace.project.behavior.recordings import RecordingFiles
     from wingtrace.project.pose.run import PoseJob
     from wingtrace.project.track.inputs import RigFile
-    from wingtrace.project.track.run import Job
+    from wingtrace.project.track.job import Job
 
 Summary = dict[str, Any]
 TRACKS, BOUTS = "tracks.csv", "bouts.csv"
@@ -139,7 +139,7 @@ def _sync(given: Given) -> Summary:
 
 
 def _track_job(given: Given) -> "Job":
-    from wingtrace.project.track.run import Job
+    from wingtrace.project.track.job import Job
 
     rig, fps, cameras, offsets, rotate = given.filming
     looks = given.choice("animals", choices.Shade), given.get("top_view", False)
@@ -153,6 +153,11 @@ def _track_job(given: Given) -> "Job":
         rotate,
         *looks,
         given.get("max_gap", LONGEST_GAP),
+        start=given.get("start", 0),
+        stop=given.get("stop"),
+        regions=given.paths("regions"),
+        background=given.paths("background"),
+        sensitivity=given.get("sensitivity", 1.0),
     )
 
 

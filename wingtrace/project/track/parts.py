@@ -20,7 +20,8 @@ from wingtrace.formats.points import read_tracks
 from wingtrace.formats.recognition import holds_points
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.project.footage import Cameras
-from wingtrace.project.track.run import Job, empty_cameras, track_files
+from wingtrace.project.track.job import Job
+from wingtrace.project.track.run import empty_results, track_files
 from wingtrace.project.track.tally import Tally
 from wingtrace.render.track_report import track_report
 from wingtrace.tracking.detections import Detections
@@ -38,15 +39,14 @@ def stretches_of(job: Job, frames: int) -> list[range]:
     with ExitStack() as stack:
         cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
         length = max(cameras.open(stack).lengths)
-    count = round(length / max(frames, 3 * margin_for(job.max_gap)))
-    cuts = [length * index // max(count, 1) for index in range(count + 1)]
+    wanted = job.frames(length) or range(length)
+    count = round(len(wanted) / max(frames, 3 * margin_for(job.max_gap)))
+    cuts = [wanted.start + len(wanted) * index // max(count, 1) for index in range(count + 1)]
     return [range(*ends) for ends in pairwise(cuts)] if count > 1 else []
 
 
 def track_stretch(job: Job, stretch: range, folder: Path) -> dict[str, Any]:
-    """With a lead into the one before, by which its animals are known again."""
-    start = max(stretch.start - margin_for(job.max_gap), 0)
-    return track_files(replace(job, folder=folder, stretch=range(start, stretch.stop)))
+    return track_files(replace(job, folder=folder, stretch=stretch))
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,10 +196,8 @@ def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
             tally.add(window)
         summary = {**chosen.summary, "frames": recording.frames} | tally.summary()
         summary["cameras"] = list(_cameras(parts, chosen, tally))
-        doubts = [
-            *empty_cameras([own.name for own in sources], tally, True),
-            *_doubts(parts, chosen),
-        ]
+        summary["outside"] = sum(part.summary.get("outside", 0) for part in parts)
+        doubts = [*empty_results(summary, True), *_doubts(parts, chosen)]
         rig = read_toml_rig(chosen.folder / results.RIG) if recording.in_space else None
         pictures = [
             (_first_frame(path, sources[c]), tally.paths(c)) for c, path in enumerate(job.inputs)

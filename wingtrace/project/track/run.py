@@ -4,23 +4,26 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import Timing, timings_for
-from wingtrace.core.choices import LONGEST_GAP, Shade
+from wingtrace.core.choices import Shade
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.regions import Region
 from wingtrace.formats import results, rigs
 from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.recognition import holds_points
 from wingtrace.project.footage import Cameras, require_distinct, require_stereo
-from wingtrace.project.track.inputs import RigFile, read_tables
+from wingtrace.project.track.inputs import read_tables
+from wingtrace.project.track.job import Job
 from wingtrace.project.track.output import written
+from wingtrace.project.track.steering import read_areas, searches_for
 from wingtrace.project.track.tally import Tally
+from wingtrace.project.track.volumes import VolumeFilter
 from wingtrace.project.track.watching import Watcher
 from wingtrace.render.track_report import track_report
 from wingtrace.tracking.detection import top_view
@@ -31,22 +34,6 @@ from wingtrace.tracking.tracker import Tracker, margin_for
 
 
 @dataclass(frozen=True)
-class Job:
-    inputs: Sequence[Path]
-    folder: Path
-    rig: RigFile | None = None
-    fps: float | None = None
-    cameras: Sequence[str] = ()
-    offsets: Sequence[float] = ()
-    rotate: Sequence[int] = (0,)
-    animals: Shade | None = None
-    top_view: bool = False
-    max_gap: int = LONGEST_GAP
-    rates: Sequence[float] = ()
-    stretch: range | None = None  # only these common frames
-
-
-@dataclass(frozen=True)
 class _Opened:
     sources: list[results.Source]
     feeds: list[Feed]
@@ -54,15 +41,18 @@ class _Opened:
     rig: Rig | None
     fps: float | None
     lengths: list[int]
+    frames: range | None  # the common ones to track, if not all
+    volumes: list[Region]
     watchers: list[Watcher] = field(default_factory=list)
+    ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
 
 
-def _own_frames(job: Job, timing: Timing) -> range | None:
-    """Those of a camera that bear on the job's stretch."""
-    if not job.stretch:
+def _own_frames(frames: range | None, max_gap: int, timing: Timing) -> range | None:
+    """Those of a camera that bear on these common ones."""
+    if not frames:
         return None
-    margin = margin_for(job.max_gap) + 2
-    ends = job.stretch.start - margin, job.stretch.stop + margin
+    margin = margin_for(max_gap) + 2
+    ends = frames.start - margin, frames.stop + margin
     return range(*(round(timing.own(float(frame))) for frame in ends))
 
 
@@ -77,9 +67,13 @@ def _open_videos(job: Job, stack: ExitStack) -> _Opened:
     if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
         rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
         warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
+    frames = job.frames(max(opened.lengths))
+    areas, volumes = read_areas(job, opened.names, [video.size for video in videos])
     watchers = [
-        Watcher(video, at, job.animals, job.top_view, _own_frames(job, timing))
-        for video, at, timing in zip(videos, offsets, opened.timings, strict=True)
+        Watcher(video, at, search, _own_frames(frames, job.max_gap, timing))
+        for video, at, search, timing in zip(
+            videos, offsets, searches_for(job, opened, areas), opened.timings, strict=True
+        )
     ]
     return _Opened(
         [
@@ -95,18 +89,36 @@ def _open_videos(job: Job, stack: ExitStack) -> _Opened:
         opened.rig,
         fps,
         opened.lengths,
+        frames,
+        volumes,
         watchers,
     )
 
 
 def _open_tables(job: Job) -> _Opened:
-    if job.animals or job.top_view or any(job.rotate):
-        raise InputError("--animals, --top-view and --rotate are for videos.", "Leave them out.")
+    for_videos = {
+        "--animals": job.animals not in (None, Shade.BOTH),
+        "--top-view": job.top_view,
+        "--rotate": any(job.rotate),
+        "--sensitivity": job.sensitivity != 1,
+        "--background": job.background,
+    }
+    if given := [flag for flag, is_given in for_videos.items() if is_given]:
+        raise InputError(f"these are tables, and {given[0]} is for videos.", "Leave it out.")
     tables = read_tables(job.inputs, job.rig, job.cameras)
     found, keypoints = detections_of(tables.views, tables.is_linked)
     known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
     timings = timings_for(len(found), job.offsets, job.rates, known)
     offsets = [round(timing.offset) for timing in timings]
+    lengths = [round(t.common(1.0 * v.length)) for v, t in zip(tables.views, timings, strict=True)]
+    frames, ignored = job.frames(max(lengths), is_filmed=False), []
+    sizes = [camera.lens.size for camera in tables.rig.cameras] if tables.rig else None
+    areas, volumes = read_areas(job, tables.names, sizes or [None] * len(found))
+    for camera, (view, area, timing) in enumerate(zip(found, areas, timings, strict=True)):
+        is_kept = area.contains(view.centers)
+        lost = timing.nearest_common(view.frames[~is_kept])
+        ignored.append(len(lost[(frames.start <= lost) & (lost < frames.stop)] if frames else lost))
+        found[camera] = view.rows(is_kept)
     return _Opened(
         [
             results.Source(name, results.as_seen_from(job.folder, path), False).timed(timing)
@@ -116,12 +128,16 @@ def _open_tables(job: Job) -> _Opened:
         keypoints,
         tables.rig and tables.rig.timed(timings),
         job.fps,
-        [round(t.common(1.0 * view.length)) for view, t in zip(tables.views, timings, strict=True)],
+        lengths,
+        frames,
+        volumes,
+        ignored=ignored,
     )
 
 
 def _open(job: Job, stack: ExitStack) -> _Opened:
     require_positive(job.fps, "the frame rate")
+    require_positive(job.sensitivity, "the sensitivity")
     if job.max_gap < 0:
         raise InputError(f"the longest gap is {job.max_gap}.", "Give 0 frames or more.")
     if job.folder.is_file():
@@ -137,36 +153,54 @@ def _open(job: Job, stack: ExitStack) -> _Opened:
     return replace(opened, fps=job.fps or job.rates[0]) if job.rates else opened
 
 
-def empty_cameras(names: Sequence[str], tally: Tally, were_filmed: bool) -> Iterator[str]:
-    if empty := [name for name, count in zip(names, tally.linked, strict=True) if not count]:
+def empty_results(summary: dict[str, Any], were_filmed: bool) -> Iterator[str]:
+    if empty := [camera for camera in summary["cameras"] if not camera["detections"]]:
         hint = " Animals must move, and stand out from a steady background." * were_filmed
-        yield f"no animal was found in {listing(empty)}.{hint}"
+        if ignored := sum(camera.get("ignored", 0) for camera in empty):
+            hint = f" The regions leave out {ignored} detections."
+        yield f"no animal was found in {listing(camera['name'] for camera in empty)}.{hint}"
+    if summary["outside"] and not summary["points"]:
+        yield (
+            f"the volumes leave out all {summary['outside']} points. Check that they are in the "
+            "rig's axes and units."
+        )
 
 
-def _doubts(job: Job, opened: _Opened, tally: Tally, matcher: Matcher | None) -> Iterator[str]:
-    names = [source.name for source in opened.sources]
-    for watcher in opened.watchers:
-        yield from watcher.doubts()
-    spans = [w.frames_read / s.rate for w, s in zip(opened.watchers, opened.sources, strict=False)]
-    is_at_end = not job.stretch or job.stretch.stop >= max(opened.lengths)
+def _frame_counts(job: Job, opened: _Opened) -> list[int]:
+    """Of each video: as many as could be read, unless the user stopped it early."""
+    return [len(w.video) if job.stop else w.frames_read for w in opened.watchers]
+
+
+def _unequal_lengths(job: Job, opened: _Opened) -> Iterator[str]:
+    counts, stop = _frame_counts(job, opened), job.stop or max(opened.lengths)
+    spans = [count / source.rate for count, source in zip(counts, opened.sources, strict=False)]
+    is_at_end = not job.stretch or job.stretch.stop >= stop
     if (
         is_at_end
+        and stop >= min(opened.lengths)
         and spans
         and np.ptp(spans) >= 1
         and not any(own.fraction for own in opened.sources)
     ):
-        counts = (f"{n} has {w.frames_read}" for n, w in zip(names, opened.watchers, strict=True))
+        each = (f"{s.name} has {count}" for s, count in zip(opened.sources, counts, strict=True))
+        reach = "two of them reach" if opened.rig else "each reaches"
         yield (
-            f"the videos differ in length: {listing(counts, 30)} frames. They are taken to start "
-            f"together, and tracked as far as {'two of them reach' if matcher else 'each reaches'}."
+            f"the videos differ in length: {listing(each, 30)} frames. They are taken to start "
+            f"together, and tracked as far as {reach}."
         )
-    if not job.stretch:
-        yield from empty_cameras(names, tally, bool(opened.watchers))
-    if matcher:
-        yield from matcher.doubts(tally.linked, tally.matched, tally.error_px)
 
 
-def _summary(opened: _Opened, recording: results.Recording, tally: Tally) -> dict[str, Any]:
+def _doubts(job: Job, opened: _Opened, summary: dict[str, Any]) -> Iterator[str]:
+    for watcher in opened.watchers:
+        yield from watcher.doubts()
+    yield from _unequal_lengths(job, opened)
+    if not job.stretch:  # a part may well be empty
+        yield from empty_results(summary, bool(opened.watchers))
+
+
+def _summary(
+    job: Job, opened: _Opened, recording: results.Recording, tally: Tally, outside: int
+) -> dict[str, Any]:
     cameras = [
         {
             "name": s.name,
@@ -185,15 +219,20 @@ def _summary(opened: _Opened, recording: results.Recording, tally: Tally) -> dic
             strict=True,
         )
     ]
-    for camera, watcher in zip(cameras, opened.watchers, strict=False):
+    for camera, ignored in zip(cameras, opened.ignored, strict=False):
+        camera["ignored"] = ignored
+    for camera, watcher, count in zip(
+        cameras, opened.watchers, _frame_counts(job, opened), strict=False
+    ):
         camera |= {
-            "frames": watcher.frames_read,
+            "frames": count,
             "animals": str(watcher.shade),
             "noise": watcher.detector.noise,
             "background_jumps": watcher.jumps,
         }
     facts = {"dimensions": 2 + recording.in_space, "frames": recording.frames, "fps": recording.fps}
-    return facts | tally.summary() | {"cameras": cameras}
+    facts |= {"start": job.start, "stop": job.stop}
+    return facts | tally.summary() | {"outside": outside, "cameras": cameras}
 
 
 def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
@@ -212,13 +251,14 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
         )
         matcher = Matcher(rig, job.max_gap, not job.offsets, unsure_facing) if rig else None
         tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view)
-        tally, total, said = Tally(len(names)), max(opened.lengths), 0
+        outside = VolumeFilter(opened.volumes, len(names), (job.stretch or job).start)
+        tally, frames, said = Tally(len(names)), opened.frames or range(max(opened.lengths)), 0
         progress("Tracking")
-        windows = tracker.track(opened.feeds, job.stretch)
+        windows = outside.filter(tracker.track(opened.feeds, opened.frames), matcher)
         for window in written(stack, windows, folder, names, offsets, opened.fps, job.top_view):
             tally.add(window)
-            if said < (percent := 100 * window.stop // max(total, 1)) < 100:
-                progress(f"Tracking: {(said := percent)}% of {total} frames")
+            if said < (percent := 100 * (window.stop - frames.start) // max(len(frames), 1)) < 100:
+                progress(f"Tracking: {(said := percent)}% of {len(frames)} frames")
         lags = matcher.lags if matcher else [0] * len(names)
         sources = tuple(
             own.timed(own.timing.shifted(lag * own.rate))
@@ -227,14 +267,17 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
         watched = [round(w.length / s.rate) for w, s in zip(opened.watchers, sources, strict=False)]
         recording = results.Recording(
             sources,
-            max(watched or opened.lengths),
+            max(watched if watched and not job.stop else opened.lengths),
             opened.fps,
             bool(matcher),
+            job.start,
+            job.stop,
         )
-        summary, doubts = (
-            _summary(opened, recording, tally),
-            list(_doubts(job, opened, tally, matcher)),
-        )
+        summary = _summary(job, opened, recording, tally, outside.points)
+        doubts = list(_doubts(job, opened, summary))
+        if matcher:  # what lies outside the volumes did match
+            matched = np.add(tally.matched, outside.rows).tolist()
+            doubts += matcher.doubts(tally.linked, matched, tally.error_px)
         for doubt in doubts:
             warn(doubt)
         pictures = [(w.first_frame, tally.paths(c)) for c, w in enumerate(opened.watchers)]

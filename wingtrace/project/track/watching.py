@@ -10,6 +10,7 @@ from wingtrace.core.errors import InputError, listing
 from wingtrace.tracking.detection.background import BRIGHT, DARK
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detection.detector import Detector
+from wingtrace.tracking.detection.search import Search
 from wingtrace.video.prefetch import prefetched
 from wingtrace.video.source import Video
 
@@ -20,19 +21,12 @@ _POLARITIES = {None: None, Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
 class Watcher:
     """Of the whole video, or only of the camera's `own` frames."""
 
-    def __init__(
-        self,
-        video: Video,
-        offset: int,
-        animals: Shade | None,
-        top_view: bool,
-        own: range | None = None,
-    ) -> None:
-        self.video, self._offset = video, offset
+    def __init__(self, video: Video, offset: int, search: Search, own: range | None = None) -> None:
+        self.video, self._offset, self.search = video, offset, search
         ends = (own.start, own.stop) if own else (0, video.ticks[-1] + 1)
         self._first, self._stop = video.ticks.searchsorted(ends).tolist()
         self.detector = Detector(
-            _POLARITIES[animals], self._elsewhere, top_view, video.cheap_frames
+            _POLARITIES[search.animals], self._elsewhere, search.top_view, video.cheap_frames
         )
         self.first_frame: Image | None = None
         self.frames_read = self._first  # with those that were passed over
