@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from wingtrace.formats.points import read_tracks
     from wingtrace.formats.rigs import read_rig, write_rig
     from wingtrace.formats.tracks import write_tracks
+    from wingtrace.project.track.api import Tracking, track
 
 __all__ = [
     "Camera",
@@ -28,6 +29,7 @@ __all__ = [
     "Lens",
     "Reference",
     "Rig",
+    "Tracking",
     "Tracks",
     "calibrate_dlt",
     "calibrate_wand",
@@ -35,6 +37,7 @@ __all__ = [
     "read_rig",
     "read_tracks",
     "run_command",
+    "track",
     "triangulate",
     "write_rig",
     "write_tracks",
@@ -48,6 +51,7 @@ _MODULES = {
     "Lens": "calib.lens",
     "Reference": "calib.alignment",
     "Rig": "calib.rig",
+    "Tracking": "project.track.api",
     "Tracks": "core.tracks",
     "calibrate_dlt": "calib.known_points",
     "calibrate_wand": "calib.wand.calibrate",
@@ -55,6 +59,7 @@ _MODULES = {
     "read_rig": "formats.rigs",
     "read_tracks": "formats.points",
     "run_command": "cli.calling",
+    "track": "project.track.api",
     "triangulate": "calib.triangulate",
     "write_rig": "formats.rigs",
     "write_tracks": "formats.tracks",
