@@ -13,8 +13,8 @@ from common import DATA, best_time, print_table
 from flocks import record
 
 from wingtrace.tracking.detection.blobs import Blobs
-from wingtrace.tracking.detection.detector import Detector
 from wingtrace.tracking.detection.shapes import shapes_of
+from wingtrace.tracking.detection.spotter import Spotter
 from wingtrace.video.reader import open_video
 
 FRAMES, LONGER = 400, 10
@@ -33,7 +33,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 def detect(frames):
     """With the learning of the background, and every spot's silhouette and ellipse."""
-    blobs = Blobs.joined(list(Detector().detect(frames)))
+    blobs = Blobs.joined(list(Spotter().detect(frames)))
     shapes_of(blobs, np.arange(len(blobs.spots)))
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Singles: TypeAlias = NDArray[np.float32]
 Ints: TypeAlias = NDArray[np.int64]
+Points: TypeAlias = NDArray[np.complex128]  # pixels as x + iy
 Mask: TypeAlias = NDArray[np.bool_]
 Image: TypeAlias = NDArray[Any]  # 8 or 16 bits a sample
 Item = TypeVar("Item")

@@ -34,10 +34,10 @@ def _sources_used_by(module: str) -> int:
     )
 
 
-def _compiled(function: Function, **options: bool) -> Function:
+def _compiled(function: Function, **options: object) -> Function:
     # numba's cache notices a change to a kernel's own file only, and is kept under this name.
     function.__qualname__ += f"_{_sources_used_by(function.__module__):x}"
-    enable_cache(dispatcher := numba.njit(**options, **_OPTIONS)(function))
+    enable_cache(dispatcher := numba.njit(**(_OPTIONS | options))(function))
     return cast(Function, dispatcher)
 
 
@@ -48,6 +48,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A kernel that is merged into its callers, so that their loops can use SIMD."""
     return _compiled(function, forceinline=True)
+
+
+def summing(function: Function) -> Function:
+    """A kernel that may add in any order, so that its sums can use SIMD."""
+    return _compiled(function, fastmath={"contract", "reassoc"})
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int = 16384) -> None:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, ROLE, SIZE, Blobs, X, Y
+from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, ROLE, SIGN, SIZE, Blobs, X, Y
 from wingtrace.tracking.detections import Detections
 
 
@@ -35,8 +35,8 @@ class TableFeed:
 class VideoFeed:
     """Takes each frame's number and blobs, and holds only those of the current window."""
 
-    def __init__(self, source: Iterator[tuple[int, Blobs]]) -> None:
-        self._source, self._serial = source, 0
+    def __init__(self, source: Iterator[tuple[int, Blobs]], is_judged: bool = True) -> None:
+        self._source, self._serial, self._is_judged = source, 0, is_judged
         self._held: deque[tuple[int, Blobs]] = deque()
 
     def _read_to(self, frame: int) -> None:
@@ -56,16 +56,24 @@ class VideoFeed:
         ]
         blobs = Blobs.joined(parts)
         spots, skeletons = blobs.spots, blobs.spots[:, BLOB + 1 :]
+        counts = [len(part.spots) for part in parts]
+        turns, shifts = np.repeat([part.aim for part in parts], counts, axis=0).T
+        steady = (spots[:, X] + 1j * spots[:, Y] - shifts) / turns
+        centers = np.column_stack([steady.real, steady.imag])
+        shifts = spots[:, [X, Y]] - centers
         found = Detections(
             self._serial + np.arange(len(spots)),
-            np.repeat([frame for frame, _ in self._held], [len(part.spots) for part in parts]),
-            spots[:, [X, Y]].copy(),
+            np.repeat([frame for frame, _ in self._held], counts),
+            centers,
             spots[:, SIZE],
             spots[:, CONTRAST],
             spots[:, ROLE].astype(np.int64),
-            keypoints=skeletons.reshape(-1, points, 2)
+            keypoints=skeletons.reshape(-1, points, 2) - shifts[:, None]
             if (points := skeletons.shape[1] // 2)
             else None,
+            looks=spots[:, SIGN:BLOB] if self._is_judged else None,
+            shifts=shifts,
+            shots=np.repeat([part.shot for part in parts], counts),
         )
         return found, blobs
 

@@ -1,6 +1,6 @@
 """A whole recording, in overlapping windows of frames, so that memory does not grow with it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,13 +31,16 @@ def margin_for(longest_gap: int) -> int:
 class Sightings:
     """One camera's tracked detections. `rows` are their spots in `blobs`.
 
-    `found.tracks` are the camera's own, and `animals` the result's, or -1.
+    `found.tracks` are the camera's own, and `animals` the result's, or -1. The `tracks` of the
+    `rejected` have numbers of their own. `unlinked` detections belong to no track of either kind.
     """
 
     found: Detections
     animals: Ints
     blobs: Blobs | None
     rows: Ints
+    rejected: Detections | None = None
+    unlinked: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,10 @@ class Window:
 
 
 class Tracker:
-    """Without a `matcher` each camera is tracked on its own, in pixels."""
+    """Without a `matcher` each camera is tracked on its own, in pixels.
+
+    `linker` makes each camera's.
+    """
 
     def __init__(
         self,
@@ -59,11 +65,13 @@ class Tracker:
         matcher: Matcher | None,
         longest_gap: int,
         top_view: bool = False,
+        linker: Callable[[], Linker] | None = None,
     ) -> None:
         self._names, self._keypoints, self._matcher = names, keypoints, matcher
         self._longest_gap, self._top_view = longest_gap, top_view
         self._margin = margin_for(longest_gap)
-        self._linkers = [Linker(longest_gap, top_view) for _ in names]
+        self._linkers = [linker() if linker else Linker(longest_gap, top_view) for _ in names]
+        self._reject_numbers = [Identities(self._margin) for _ in names]
         self._own_numbers = [Identities(self._margin) for _ in names]
         self._numbers = Identities(self._margin)
         self._timings = (
@@ -106,6 +114,26 @@ class Tracker:
         pairs = zip(animals, standing, strict=True)
         return Tracks(table), [numbers[np.append(own, -1)[rows]] for own, rows in pairs]
 
+    def _sightings(
+        self,
+        camera: int,
+        view: Detections,
+        animals: Ints,
+        blobs: Blobs | None,
+        start: int,
+        stop: int,
+    ) -> Sightings:
+        assert view.tracks is not None
+        is_inside, rejected = (view.frames >= start) & (view.frames < stop), None
+        rows, left = np.flatnonzero(is_inside & (view.tracks >= 0)), is_inside & (view.tracks < 0)
+        if view.rejects is not None:
+            numbers = self._reject_numbers[camera].number(
+                view.serials, view.frames, view.rejects, start, stop
+            )
+            rejected = replace(view, tracks=numbers[view.rejects]).rows(left & (view.rejects >= 0))
+        unlinked = int(left.sum()) - len(rejected or ())
+        return Sightings(view.rows(rows), animals[rows], blobs, rows, rejected, unlinked)
+
     def _own_frames(self, *common: int) -> list[list[int]]:
         """Each camera's nearest to these."""
         return [[round(timing.own(1.0 * frame)) for frame in common] for timing in self._timings]
@@ -123,17 +151,13 @@ class Tracker:
         if self._matcher:
             tracks, animals = self._in_space(self._matcher, linked, start, stop)
         else:
-            tracks = in_image(numbered, self._names, self._keypoints, self._longest_gap)
+            shown = [view.as_shown() for view in numbered]
+            tracks = in_image(shown, self._names, self._keypoints, self._longest_gap)
             animals = list(own)
-        cameras = []
-        for view, owners, pictures, (_, first, after, _) in zip(
-            numbered, animals, blobs, own_frames, strict=True
-        ):
-            assert view.tracks is not None
-            rows = np.flatnonzero(
-                (view.frames >= first) & (view.frames < after) & (view.tracks >= 0)
-            )
-            cameras.append(Sightings(view.rows(rows), owners[rows], pictures, rows))
+        cameras = [
+            self._sightings(c, numbered[c], animals[c], blobs[c], *own_frames[c][1:3])
+            for c in range(len(feeds))
+        ]
         inside = (tracks.frames >= start) & (tracks.frames < stop) & (tracks.table["track"] >= 0)
         return Window(stop, Tracks(tracks.table[inside]), cameras)
 

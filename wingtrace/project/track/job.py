@@ -7,6 +7,7 @@ from pathlib import Path
 from wingtrace.core.choices import LONGEST_GAP, Shade
 from wingtrace.core.errors import InputError
 from wingtrace.project.track.inputs import RigFile
+from wingtrace.tracking.detection.detector import Detector
 from wingtrace.tracking.tracker import margin_for
 
 
@@ -31,6 +32,7 @@ class Job:
     regions: Sequence[Path] = ()
     background: Sequence[Path] = ()
     sensitivity: float = 1.0
+    detector: Detector | None = None  # in place of the built-in one
 
     def frames(self, length: int, is_filmed: bool = True) -> range | None:
         """The common frames to track, of a recording that has `length`; None for all of them.

@@ -20,7 +20,10 @@ def _add_view(writer: results.ViewWriter, seen: Sightings, offset: int) -> None:
     assert found.tracks is not None
     patches, measures = shapes_of(seen.blobs, seen.rows) if seen.blobs else (None, {})
     columns = {"frame": found.frames + offset, "track": found.tracks, "animal": seen.animals}
-    measures = {"x": found.centers[:, 0], "y": found.centers[:, 1], **measures}
+    x, y = found.as_shown().centers.T
+    measures = {"x": x, "y": y, **measures}
+    if found.shifts is not None:
+        measures |= {"shift_x": found.shifts[:, 0], "shift_y": found.shifts[:, 1]}
     writer.add(columns | {name: v.astype(np.float32) for name, v in measures.items()}, patches)
 
 

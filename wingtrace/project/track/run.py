@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from wingtrace.project.track.watching import Watcher
 from wingtrace.render.track_report import track_report
 from wingtrace.tracking.detection import top_view
 from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
+from wingtrace.tracking.linking.view import Linker
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tables import detections_of
 from wingtrace.tracking.tracker import Tracker, margin_for
@@ -70,7 +72,14 @@ def _open_videos(job: Job, stack: ExitStack) -> _Opened:
     frames = job.frames(max(opened.lengths))
     areas, volumes = read_areas(job, opened.names, [video.size for video in videos])
     watchers = [
-        Watcher(video, at, search, _own_frames(frames, job.max_gap, timing))
+        Watcher(
+            video,
+            at,
+            search,
+            _own_frames(frames, job.max_gap, timing),
+            job.detector,
+            bool(opened.rig),
+        )
         for video, at, search, timing in zip(
             videos, offsets, searches_for(job, opened, areas), opened.timings, strict=True
         )
@@ -84,7 +93,7 @@ def _open_videos(job: Job, stack: ExitStack) -> _Opened:
                 opened.names, videos, opened.turns, opened.timings, strict=True
             )
         ],
-        [VideoFeed(stack.enter_context(watcher.watch())) for watcher in watchers],
+        [VideoFeed(stack.enter_context(watcher.watch()), not job.detector) for watcher in watchers],
         top_view.KEYPOINTS if job.top_view else ["center"],
         opened.rig,
         fps,
@@ -226,8 +235,8 @@ def _summary(
     ):
         camera |= {
             "frames": count,
-            "animals": str(watcher.shade),
-            "noise": watcher.detector.noise,
+            "animals": str(job.animals or Shade.BOTH),
+            "noise": watcher.scene.noise,
             "background_jumps": watcher.jumps,
         }
     facts = {"dimensions": 2 + recording.in_space, "frames": recording.frames, "fps": recording.fps}
@@ -250,7 +259,10 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
             c.timing.shifted(-at) for c, at in zip(rig.cameras, offsets, strict=True)
         )
         matcher = Matcher(rig, job.max_gap, not job.offsets, unsure_facing) if rig else None
-        tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view)
+        # What a table or the user's own detector gives is an animal, however still.
+        keep_resting = all(w.search.keeps_resting for w in opened.watchers) or bool(job.detector)
+        linker = partial(Linker, job.max_gap, keep_resting, job.sensitivity)
+        tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view, linker)
         outside = VolumeFilter(opened.volumes, len(names), (job.stretch or job).start)
         tally, frames, said = Tally(len(names)), opened.frames or range(max(opened.lengths)), 0
         progress("Tracking")

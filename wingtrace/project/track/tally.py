@@ -37,7 +37,12 @@ class Tally:
             assert seen.found.tracks is not None
             self.linked[camera] += len(seen.animals)
             self.matched[camera] += int(np.count_nonzero(seen.animals >= 0))
-            _remember(self._drawn[camera], seen.found.tracks, seen.found.frames, seen.found.centers)
+            _remember(
+                self._drawn[camera],
+                seen.found.tracks,
+                seen.found.frames,
+                seen.found.as_shown().centers,
+            )
         table, tracks = window.tracks.table, window.tracks
         self.points += len(table)
         self.bridged += int((table["views"] == 0).sum())

@@ -1,127 +1,166 @@
-"""What each pixel looks like without an animal: a Gaussian that follows slow change."""
+"""What each pixel of the scene looks like without an animal: a Gaussian that follows slow change."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from functools import cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.core.arrays import Floats, Image, Ints
-from wingtrace.core.jit import kernel
+from wingtrace.core.arrays import Image, Ints, Mask, Singles
+from wingtrace.core.jit import inlined, kernel, summing
+from wingtrace.tracking.detection.learning import learn_pixels, sample_row
+from wingtrace.tracking.detection.runs import empty_marks
+from wingtrace.tracking.detection.stabilising import STILL, Aim
 
-Plane: TypeAlias = NDArray[np.float32]
-
-BRIGHT, DARK = 0, 1
+BRIGHT, DARK = 1, -1
+ANIMAL, GHOST = 2, 3  # further marks; a ghost is where an animal sat while the scene was learnt
 EDGE = 3.0  # standard deviations beyond which a pixel may belong to an animal
 _TURNS = 16  # a frame updates one row in this many, which is all that slow change needs
 _MEAN_RATE, _VARIANCE_RATE = 1 / 6, 1 / 32
 _OUTLIER = 4.0
-# Turns after which a pixel that stays an outlier is taken to be the background. The side away from
-# the animals is quick: that is where one sat while the background was learned.
-_GHOST_TURNS, _RESTING_TURNS = 3, 40
-_PROBES, _TILE = 768, 32
+_GHOST_TURNS, _RESTING_TURNS = 3, 40  # after which a pixel that stays an outlier is background
+_PROBES = 256
+_ALIEN = 4.0  # a frame that misses by this many times the noise shows another scene
+_HAZE_PX, _HAZE_RATE = 16, 0.5
+_SLIP_PX, _SHAKEN_SLIP_PX = 0.05, 0.2  # how far a sharp edge seems to stray
 
 
-def _order_statistics(frames: Sequence[Image], shifts: Floats) -> Image:
-    """Each pixel's sixth, half and five sixths quantile, of the frames less their shifts.
+class Change(NamedTuple):
+    """A frame less its background. Its pixel z lies at `turn * z + shift` in `sigma`."""
 
-    Exchanging neighbours in turn sorts whole images at once, many times faster than numpy does.
-    """
-    stack = [
-        cv2.subtract(frame, float(round(shift)))
-        for frame, shift in zip(frames, shifts, strict=True)
-    ]
-    count, spare = len(stack), np.empty_like(stack[0])
-    for sweep in range(count):
-        for i in range(sweep % 2, count - 1, 2):
-            np.minimum(stack[i], stack[i + 1], out=spare)
-            np.maximum(stack[i], stack[i + 1], out=stack[i + 1])
-            stack[i], spare = spare, stack[i]
-    return np.array(
-        [stack[count // 6], stack[count // 2], stack[count - 1 - count // 6]], np.float32
-    )
+    contrast: Singles
+    marks: NDArray[np.int8]  # BRIGHT, DARK or 0
+    sigma: Singles  # empty if there is no background
+    turn: complex
+    shift: complex
+
+    @classmethod
+    def unknown(cls, frame: Image) -> "Change":
+        marks, sigma = empty_marks(*frame.shape), np.empty((0, 0), np.float32)
+        return cls(np.zeros(frame.shape, np.float32), marks, sigma, *STILL)
+
+
+@inlined
+def sigma_at(change: Change, x: float, y: float) -> float:
+    """The background's noise at a pixel of the frame; infinite where it is not known."""
+    there = change.turn * complex(x, y) + change.shift + (0.5 + 0.5j)
+    if 0 <= there.real < change.sigma.shape[1] and 0 <= there.imag < change.sigma.shape[0]:
+        return float(change.sigma[int(there.imag), int(there.real)])
+    return np.inf
+
+
+@inlined
+def _stretch(tiles: Singles, row: Singles) -> None:
+    for tile in range(len(tiles) - 1):
+        level, slope = tiles[tile], (tiles[tile + 1] - tiles[tile]) / np.float32(_HAZE_PX)
+        for x in range(_HAZE_PX):
+            row[np.uint64(tile * _HAZE_PX + x)] = level + slope * np.float32(x)
+
+
+@summing
+def _follow_haze(contrast: Singles, noise: Singles, tiles: Singles, work: Singles) -> None:
+    """Move a row of tiles toward one row's contrasts, passing over what is plainly an animal."""
+    single, shifted = np.float32, work[_HAZE_PX // 2 :]
+    for x in range(len(contrast)):
+        off, reach = contrast[x], single(2) * noise[x]
+        shifted[x] = max(min(off, reach), -reach) if abs(off) < single(3) * reach else single(0)
+    for tile in range(len(tiles)):
+        total = single(0)
+        for x in range(_HAZE_PX):
+            total += work[np.uint64(tile * _HAZE_PX + x)]
+        tiles[tile] += single(_HAZE_RATE / _HAZE_PX) * total
 
 
 @kernel
-def _moments(frames: Image, shifts: Floats, quantiles: Plane, step: float) -> tuple[Plane, Plane]:
-    """Each pixel's mean and variance, without the frames in which an animal covers it."""
-    count, height, width = frames.shape
-    mean, variance = np.empty((height, width), np.float32), np.empty((height, width), np.float32)
-    reach, sums = np.empty(width, np.float32), np.empty((3, width), np.float32)
+def _subtract(
+    frame: Image, mean: Singles, offset: float, edge: float, haze: Singles, change: Change
+) -> None:
+    """Fill `change`. `haze` is the light that cloud and exposure add, on a coarse grid."""
+    single, (height, width) = np.float32, frame.shape
+    work = np.zeros((5, (haze.shape[1] + 1) * _HAZE_PX), single)
+    upper, lower, expected, noise = work[0], work[1], work[2], work[3]
+    is_still = change.turn == 1 and change.shift == 0
+    _stretch(haze[0], lower)
     for y in range(height):
-        middle = quantiles[1, y]
-        for x in range(width):
-            # Animals widen one side only.
-            below, above = middle[x] - quantiles[0, y, x], quantiles[2, y, x] - middle[x]
-            reach[x] = 4 * min(below, above) + 2.1 * step + min(max(below, above), 3 * step)
-        sums[:] = 0
-        for i in range(count):
-            shift = np.float32(shifts[i])
+        if y % _HAZE_PX == 0:
+            upper, lower = lower, upper
+            _stretch(haze[y // _HAZE_PX + 1], lower)
+        values, contrast, marks = frame[y], change.contrast[y], change.marks[y]
+        means, sigmas = mean[y], change.sigma[y]
+        if not is_still:
+            means, sigmas = expected, noise
             for x in range(width):
-                off = np.float32(frames[i, y, x]) - shift - middle[x]
-                weight = np.float32(abs(off) <= reach[x])
-                sums[0, x] += weight
-                sums[1, x] += weight * off
-                sums[2, x] += weight * off * off
+                means[x], sigmas[x] = np.nan, 0
+            sample_row(mean, y, change.turn, change.shift, means)
+            sample_row(change.sigma, y, change.turn, change.shift, sigmas)
+        down = single(y % _HAZE_PX / _HAZE_PX)
         for x in range(width):
-            off = sums[1, x] / sums[0, x]
-            mean[y, x] = middle[x] + off
-            variance[y, x] = (sums[2, x] - off * sums[1, x]) / max(sums[0, x] - 1, 1)
-    return mean, variance
-
-
-@kernel
-def _set_limits(limits: Image, mean: Plane, sigma: Plane, top: int, first: int, step: int) -> None:
-    """Dark animals' limits are stored as those of the negative, so one comparison serves both."""
-    edge, most, none = np.float32(EDGE), np.float32(top), np.float32(0)
-    for y in range(first, len(mean), step):
-        bright, dark, means, sigmas = limits[BRIGHT, y], limits[DARK, y], mean[y], sigma[y]
-        for x in range(len(means)):
-            bright[x] = np.int32(max(min(means[x] + edge * sigmas[x], most), none))
-            dark[x] = np.int32(max(min(most - means[x] + edge * sigmas[x], most), none))
+            light = single(offset) + upper[x] + down * (lower[x] - upper[x])
+            off, reach = single(values[x]) - means[x] - light, single(edge) * sigmas[x]
+            contrast[x] = off if off == off else single(0)
+            marks[x] = np.int8(off > reach) - np.int8(off < -reach)
+        if y % _HAZE_PX == 0 or y == height - 1:
+            _follow_haze(contrast, sigmas, haze[-(-y // _HAZE_PX)], work[4])
 
 
 @kernel
 def _update(
-    frame: Image,
-    offset: float,
-    mean: Plane,
-    sigma: Plane,
-    least: Plane,
+    change: Change,
+    mean: Singles,
+    least: Singles,
     turns: NDArray[np.uint8],
-    sign: float,
     resting_turns: int,
     first: int,
 ) -> None:
-    single = np.float32
-    for y in range(first, len(frame), _TURNS):
-        values, means, sigmas, floors, counts = frame[y], mean[y], sigma[y], least[y], turns[y]
-        for x in range(len(values)):
-            off, spread = single(values[x]) - single(offset) - means[x], sigmas[x]
-            reach = single(_OUTLIER) * spread
-            is_animal, is_ghost = single(sign) * off > reach, single(sign) * off < -reach
-            count = (np.int32(counts[x]) + 1) * (is_animal | is_ghost) & 255
-            stays = (count >= resting_turns) | (is_ghost & (count >= _GHOST_TURNS))
-            rate = single(1) if stays else single(0) if count else single(_MEAN_RATE)
-            square = spread * spread if is_animal else min(off * off, reach * reach)
-            variance = spread * spread + single(_VARIANCE_RATE) * (square - spread * spread)
-            means[x] += rate * off
-            sigmas[x] = max(np.sqrt(variance), floors[x])
-            counts[x] = 0 if stays else count
+    single, (height, width) = np.float32, mean.shape
+    length = int(min(max(0.5 / (abs(change.turn - 1) + 1e-9), 32), width))
+    for y in range(first, height, _TURNS):
+        for start in range(0, width, length):
+            middle = (start + min(start + length, width)) / 2
+            seen = (complex(middle, y) - change.shift) / change.turn - middle
+            left, top = round(seen.real), round(seen.imag)
+            begin, stop = max(start, -left), min(start + length, width, width - left)
+            if not 0 <= top < height:
+                continue
+            offs, marks = change.contrast[top, begin + left :], change.marks[top, begin + left :]
+            means, sigmas = mean[y, begin:], change.sigma[y, begin:]
+            floors, counts = least[y, begin:], turns[y, begin:]
+            for x in range(stop - begin):
+                off, spread = offs[x], sigmas[x]
+                reach = single(_OUTLIER) * spread
+                count = (np.int32(counts[x]) + 1) * (abs(off) > reach) & 255
+                stays = (count >= resting_turns) | ((marks[x] == GHOST) & (count >= _GHOST_TURNS))
+                rate = single(1) if stays else single(0) if count else single(_MEAN_RATE)
+                square = spread * spread if marks[x] == ANIMAL else min(off * off, reach * reach)
+                variance = spread * spread + single(_VARIANCE_RATE) * (square - spread * spread)
+                means[x] += rate * off
+                sigmas[x] = max(np.sqrt(variance), floors[x])
+                counts[x] = 0 if stays else count
 
 
 @kernel
-def _exposure(
-    frame: Image, mean: Plane, sigma: Plane, probes: Ints
+def _measure_exposure(
+    frame: Image, mean: Singles, change: Change, haze: Singles, probes: Ints
 ) -> tuple[float, float, float, float]:
     """Gain and offset, the remaining noise over that expected, and the share of outliers."""
-    count = len(probes)
-    levels, offs, noise = np.empty(count), np.empty(count), np.empty(count)
-    for i, probe in enumerate(probes):
-        levels[i], noise[i] = mean.flat[probe], sigma.flat[probe]
-        offs[i] = frame.flat[probe] - levels[i]
-    slope, offset, misses, typical = 0.0, float(np.median(offs)), np.empty(count), 0.0
+    work, count, (height, width) = np.empty((4, len(probes))), 0, frame.shape
+    for probe in probes:
+        x, y = probe % width, probe // width
+        there = change.turn * complex(x, y) + change.shift
+        left, top = int(np.floor(there.real)), int(np.floor(there.imag))
+        if 0 <= left < width - 1 and 0 <= top < height - 1:
+            u, v = there.real - left, there.imag - top
+            level = (1 - v) * ((1 - u) * mean[top, left] + u * mean[top, left + 1])
+            level += v * ((1 - u) * mean[top + 1, left] + u * mean[top + 1, left + 1])
+            light = haze[(y + _HAZE_PX // 2) // _HAZE_PX, (x + _HAZE_PX // 2) // _HAZE_PX]
+            work[0, count], work[1, count] = level, frame[y, x] - level - light
+            work[2, count], count = change.sigma[top, left], count + 1
+    if not count:
+        return 1.0, 0.0, np.inf, 1.0
+    levels, offs, noise, misses = work[0, :count], work[1, :count], work[2, :count], work[3, :count]
+    slope, offset, typical = 0.0, float(np.median(offs)), 0.0
     for fitting in (True, True, False):
         for i in range(count):
             misses[i] = abs(offs[i] - offset - slope * levels[i]) / noise[i]
@@ -134,7 +173,7 @@ def _exposure(
             w, x, y = w + weight, x + weight * levels[i], y + weight * offs[i]
             xx, xy = xx + weight * levels[i] ** 2, xy + weight * levels[i] * offs[i]
         evidence, spread = xy - x * y / w, max(xx - x * x / w, 1e-9)
-        is_real = evidence**2 > 64 * max(typical, 1.0) ** 2 * spread
+        is_real = evidence**2 > 25 * max(typical, 1.0) ** 2 * spread
         slope = evidence / spread if is_real and abs(evidence) < 0.5 * spread else 0.0
         offset = (y - slope * x) / w
         if slope == 0.0 and typical < 1.2:
@@ -142,107 +181,104 @@ def _exposure(
     return 1 + slope, offset, typical, float(np.mean(misses > _OUTLIER))
 
 
-def probes_of(frame: Image) -> Ints:
-    return np.sort(np.random.default_rng(0).integers(0, frame.size, _PROBES))
-
-
-def _grey_step(frames: Image) -> float:
-    """The distance between grey levels: more than 1 where few bits were stretched over many."""
-    steps = np.diff(np.unique(frames.ravel()[:: max(frames.size // 20_000, 1)]))
-    is_stretched = frames.dtype != np.uint8 and len(steps) > 8
-    return float(steps.min()) if is_stretched else 1.0
-
-
-def _pooled(variance: Plane) -> Plane:
-    """The variance that is usual around each pixel, which is far surer than its own."""
-    height, width = variance.shape
-    across, down = max(width // _TILE, 1), max(height // _TILE, 1)
-    sample = cv2.resize(variance, (8 * across, 8 * down), interpolation=cv2.INTER_NEAREST)
-    # Medians, within the tiles and among them, pass over a slow animal's traces.
-    tiles = np.median(sample.reshape(down, 8, across, 8), axis=(1, 3))
-    tiles = np.minimum(tiles, 2 * cv2.medianBlur(tiles, 5))
-    pooled: Plane = cv2.resize(tiles, (width, height), interpolation=cv2.INTER_LINEAR)
-    return pooled
+@cache
+def probes_for(size: int) -> Ints:
+    return np.sort(np.random.default_rng(0).integers(0, size, _PROBES))
 
 
 class Background:
-    """Learned from frames that may hold animals, as long as those move."""
+    """Learnt from frames that may hold animals, as long as those move.
 
-    def __init__(self, frames: Sequence[Image]) -> None:
-        stack, self.probes = np.array(frames), probes_of(frames[0])
-        sampled = stack.reshape(len(stack), -1)[:, self.probes].astype(np.float32)
-        shifts = np.median(sampled - np.median(sampled, axis=0), axis=1).astype(np.float64)
-        step = _grey_step(stack)
-        quantiles = _order_statistics(frames, shifts)
-        # A sensor with many bits has many grey levels of noise.
-        usual = float(np.median((quantiles[2] - quantiles[0]).ravel()[self.probes])) / 2
-        self.mean, variance = _moments(stack, shifts, quantiles, max(step, 0.6 * usual))
-        pooled = _pooled(variance) * np.float32(1 + 2 / len(stack))  # the mean is unsure too
-        self.least = np.sqrt(np.maximum(pooled, (0.5 * step) ** 2))
-        self.sigma = np.maximum(np.sqrt(np.float32(0.6) * variance), self.least)
-        self.limits = np.empty((2, *self.mean.shape), stack.dtype)
-        self.top = int(np.iinfo(stack.dtype).max)
-        self.offset, self.misfit, self.outliers = 0.0, 1.0, 0.0
+    It lies as the middle frame does. `spare` is a change whose memory may be used.
+    """
+
+    def __init__(self, frames: Sequence[Image], aims: Sequence[Aim], spare: Change) -> None:
+        self.aim, shape = aims[len(aims) // 2], frames[0].shape
+        self.probes, moves = probes_for(frames[0].size), [aim.since(self.aim) for aim in aims]
+        is_shaken = max(move.reach_px(shape) for move in moves) > 0.3
+        self.mean, self.sigma, self._least = learn_pixels(
+            frames,
+            np.array([move.turn for move in moves]),
+            np.array([move.shift for move in moves]),
+            self.probes,
+            _SHAKEN_SLIP_PX if is_shaken else _SLIP_PX,
+        )
+        self._haze = np.zeros([side // _HAZE_PX + 2 for side in shape], np.float32)
+        self._turns, self._updates = np.zeros(shape, np.uint8), 0
+        self._change = spare._replace(sigma=self.sigma)
+        self._gain, self._offset, self.misfit, self._outliers = 1.0, 0.0, 1.0, 0.0
         self.is_abrupt = False  # whether the last frame exposed fits far worse than the one before
-        self._turns, self._updates = np.zeros(self.mean.shape, np.uint8), 0
-        self._refresh()
 
-    def _refresh(self, first: int = 0, step: int = 1) -> None:
-        _set_limits(self.limits, self.mean, self.sigma, self.top, first, step)
-
-    def expose(self, frame: Image) -> None:
-        """Follow a change of the whole frame's brightness or gain, and measure what is left."""
-        before = self.misfit
-        gain, self.offset, self.misfit, self.outliers = _exposure(
-            frame, self.mean, self.sigma, self.probes
+    def expose(self, frame: Image, aim: Aim) -> None:
+        """Measure a change of the whole frame's brightness or gain, and what is left after it."""
+        before, self._change = self.misfit, Change(*self._change[:3], *self.aim.since(aim))
+        self._gain, self._offset, self.misfit, self._outliers = _measure_exposure(
+            frame, self.mean, self._change, self._haze, self.probes
         )
         self.is_abrupt = self.misfit > 1.3 * before
-        if gain != 1:
-            self.mean *= gain
-            self.mean += self.offset
-            self.offset = 0.0
-            self._refresh()
-
-    def fits(self, frame: Image) -> bool:
-        _, _, misfit, outliers = _exposure(frame, self.mean, self.sigma, self.probes)
-        return misfit < 1.5 and outliers < 0.05
 
     @property
     def has_jumped(self) -> bool:
         """Whether the last frame exposed shows another background."""
-        return self.misfit > 1.5 or self.outliers > 0.3
-
-    def update(self, frame: Image, polarity: int, keep_resting: bool) -> None:
-        first, self._updates = self._updates % _TURNS, self._updates + 1
-        _update(
-            frame,
-            self.offset,
-            self.mean,
-            self.sigma,
-            self.least,
-            self._turns,
-            1.0 - 2 * polarity,
-            256 if keep_resting else _RESTING_TURNS,
-            first,
-        )
-        self._refresh(first, _TURNS)
+        return self.misfit > 1.5 or self._outliers > 0.4
 
     @property
-    def restless_px(self) -> int:
-        """How many pixels vary far more than those around them, as under a slow animal."""
-        return int(np.count_nonzero(self.sigma > 4 * self.least))
+    def is_usable(self) -> bool:
+        return self.misfit < _ALIEN
 
-    def uncover(self, frames: Sequence[Image], polarity: int) -> None:
+    def fits(self, frame: Image) -> bool:
+        self.expose(frame, self.aim)
+        return not self.has_jumped and self._outliers < 0.05
+
+    def adopt(self, empty: Image, aim: Aim) -> bool:
+        """Remove whatever an `empty` view lacks. Returns whether that shows the same scene."""
+        self.expose(empty, aim)
+        move = aim.since(self.aim)
+        bare = self.mean * np.float32(self._gain) + np.float32(self._offset)
+        for y, row in enumerate(bare):
+            sample_row(empty, y, *move, row)
+        bare = (bare - np.float32(self._offset)) / np.float32(self._gain)
+        hidden = np.abs(bare - self.mean) > _OUTLIER * self._least
+        is_same = self.misfit < _ALIEN and hidden.mean() < 0.4
+        if is_same:
+            self._lay_bare(hidden | (self.sigma > _OUTLIER * self._least), bare)
+        return bool(is_same)
+
+    def _lay_bare(self, hidden: Mask, bare: Singles) -> None:
+        covered = cv2.dilate(hidden.astype(np.uint8), np.ones((5, 5), np.uint8)) > 0
+        self.mean[covered], self.sigma[covered] = bare[covered], 1.2 * self._least[covered]
+
+    def subtract(self, frame: Image, sensitivity: float) -> Change:
+        """Of the frame that was last exposed. The result holds until the next call."""
+        if self._gain != 1:
+            self.mean *= self._gain
+            self.mean += self._offset
+            self._gain, self._offset = 1.0, 0.0
+        edge = EDGE / min(sensitivity, 2) ** 0.5 * (self.misfit if self.has_jumped else 1)
+        _subtract(frame, self.mean, self._offset, edge, self._haze, self._change)
+        return self._change
+
+    def update(self, keep_resting: bool) -> None:
+        """Learn from the last change, once its animals and ghosts are marked."""
+        first, self._updates = self._updates % _TURNS, self._updates + 1
+        resting_turns = 256 if keep_resting else _RESTING_TURNS
+        _update(self._change, self.mean, self._least, self._turns, resting_turns, first)
+
+    def uncover(self, frames: Sequence[Image]) -> None:
         """Remove animals that sat or crept during learning, given frames from other times."""
-        shifts = [_exposure(frame, self.mean, self.sigma, self.probes) for frame in frames]
-        level = float(self.mean.mean())
-        offsets = np.array([offset + (gain - 1) * level for gain, offset, _, _ in shifts])
-        low, middle, high = _order_statistics(frames, offsets)
-        sign = 1 - 2 * polarity
-        bare = (low if polarity == BRIGHT else high) + sign * self.least
-        hidden = sign * (self.mean - bare) > 8 * self.least
-        hidden |= (self.sigma > 2 * self.least) & (np.abs(middle - bare) < 3 * self.least)
+        lit = []
+        for frame in frames:
+            self.expose(frame, self.aim)
+            lit.append(
+                (frame.astype(np.float32) - np.float32(self._offset)) / np.float32(self._gain)
+            )
+        count, small = len(lit), cv2.resize(self.mean, (15, 15), interpolation=cv2.INTER_AREA)
+        low, middle, high = np.sort(lit, axis=0)[[count // 6, count // 2, count - 1 - count // 6]]
+        # Of the two things that a pixel shows in turn, the ground is the more like its surround.
+        around = cv2.resize(cv2.medianBlur(small, 5), self.mean.shape[::-1])
+        is_low = np.abs(low - around) < np.abs(high - around)
+        bare = np.where(is_low, low + self._least, high - self._least)
+        hidden = np.where(is_low, self.mean - bare, bare - self.mean) > 8 * self._least
+        hidden |= (self.sigma > 2 * self._least) & (np.abs(middle - bare) < 3 * self._least)
         if hidden.mean() < 0.25:  # more is a change of the light or the clouds
-            covered = cv2.dilate(hidden.astype(np.uint8), np.ones((5, 5), np.uint8)) > 0
-            self.mean[covered], self.sigma[covered] = bare[covered], self.least[covered]
-            self._refresh()
+            self._lay_bare(hidden, bare)

@@ -1,37 +1,42 @@
 """One frame's blobs, and the spots in them that may be animals."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.core.arrays import Floats, Image, Ints
-from wingtrace.core.jit import inlined, kernel
-from wingtrace.tracking.detection.background import Background, Plane
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles
+from wingtrace.core.jit import inlined, kernel, summing
 from wingtrace.tracking.detection.bodies import MOST_BODIES, blurring, find_bodies
-from wingtrace.tracking.detection.regions import FIRST, NEXT, ROOT, ROW, STOP, extent, find_runs
+from wingtrace.tracking.detection.stabilising import STILL, Aim
 from wingtrace.tracking.detections import ATTACHED, CLEAR, FAINT
 
-X, Y, SIZE, CONTRAST, STRENGTH, ROLE, BLOB = range(7)  # a spot's columns
+# A spot's columns. From SIGN to LEAK they are a detection's `looks`.
+X, Y, SIZE, CONTRAST, ROLE, SIGN, CHANGE, PROMINENCE, LEAK, BLOB = range(10)
 LEFT, TOP, WIDTH, HEIGHT, PEAK = range(5)  # a blob's
-_LEAST_AREA, _SPECK, _WIDE = 3, 12, 400
-_FLAT, _FLAT_BLUR = 0.6, 6
-_CLEAR = 1.5  # times the least strength
+LEAST_STRENGTH, CLEAR_STRENGTH = 2.0, 3.0
+_WIDE, _FLAT, _FLAT_BLUR = 400, 0.6, 6
+_DETAIL = 600  # pixels of a blob that are enough to find its bodies
 _EQUAL = 0.7  # a spot this bright beside the brightest is no wing
-_MOST_SPOTS = 20_000
+_MOST_SPOTS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
 class Blobs:
     """`patches` holds each box's contrast row by row: 0 outside its blob, and 255 at its PEAK.
 
-    A spot's BLOB is a row of `boxes`. Further columns may follow it.
+    A spot's BLOB is a row of `boxes`. Further columns may follow it. `aim` is the camera's, and
+    `shot` counts the cuts so far.
     """
 
     spots: Floats
     boxes: Floats
     patches: NDArray[np.uint8]
+    aim: Aim = STILL
+    shot: int = 0
 
     @classmethod
     def joined(cls, parts: Sequence["Blobs"]) -> "Blobs":
@@ -41,6 +46,11 @@ class Blobs:
         boxes = np.concatenate([part.boxes for part in parts])
         return cls(spots, boxes, np.concatenate([part.patches for part in parts]))
 
+    def within(self, watched: Mask) -> "Blobs":
+        """Without the spots on other pixels."""
+        x, y = np.clip(np.rint(self.spots[:, [X, Y]]), 0, np.array(watched.shape[::-1]) - 1).T
+        return replace(self, spots=self.spots[watched[y.astype(np.int64), x.astype(np.int64)]])
+
     @property
     def offsets(self) -> Ints:
         """Where each patch begins, and the last ends."""
@@ -49,8 +59,88 @@ class Blobs:
         )
 
 
+class Tray(NamedTuple):
+    """Room for one frame's blobs. `counts` are of the spots, boxes and patches' pixels so far."""
+
+    spots: Floats
+    boxes: Floats
+    patches: NDArray[np.uint8]
+    counts: Ints
+    work: Singles
+    queue: Ints
+
+    @classmethod
+    def for_frames(cls, frame: Image) -> "Tray":
+        size = max(frame.size, 1 << 16)
+        return cls(
+            np.empty((_MOST_SPOTS, BLOB + 1)),
+            np.empty((_MOST_SPOTS, PEAK + 1)),
+            np.empty(2 * size, np.uint8),
+            np.zeros(3, np.int64),
+            np.empty(4 * size, np.float32),
+            np.empty(2 * size, np.int64),
+        )
+
+    def take(self, aim: Aim = STILL, shot: int = 0) -> Blobs:
+        """Empty it."""
+        spots, boxes, pixels = self.counts.tolist()
+        self.counts[:] = 0
+        found = self.spots[:spots].copy(), self.boxes[:boxes].copy(), self.patches[:pixels].copy()
+        return Blobs(*found, aim, shot)
+
+
+Box = tuple[int, int, int, int]  # left, top, width and height
+
+
 @inlined
-def _strength(patch: Plane, width: int, at: int) -> float:
+def _thinning(area: int) -> int:
+    return max(int(math.sqrt(area / _DETAIL)), 1)
+
+
+@inlined
+def open_patch(tray: Tray, box: Box, area: int) -> int:
+    """Clear the start of `tray.work` for a box with a margin. Returns that, or 0 if it is full."""
+    thinning = _thinning(area)
+    margin = thinning * blurring((_FLAT_BLUR if area > _WIDE else 1) * area // thinning**2)[1]
+    size = (box[2] + 2 * margin) * (box[3] + 2 * margin)
+    has_room = 3 * size <= len(tray.work) and tray.counts[2] + size <= len(tray.patches)
+    if not has_room or tray.counts[0] + MOST_BODIES > len(tray.spots):
+        return 0
+    for at in range(size):
+        tray.work[at] = 0
+    return margin
+
+
+@summing
+def _hold_down(patch: Singles, width: int, held: Singles) -> tuple[float, float]:
+    """A blinking pixel in or beside an animal must not pass for its body. Gives peak and sum."""
+    own, before, after, below = (
+        patch[width:],
+        patch[width - 1 :],
+        patch[width + 1 :],
+        patch[2 * width :],
+    )
+    bits, peak, total = held.view(np.int32), np.int32(0), np.float32(0)
+    for i in range(len(below)):
+        beside = max(max(before[i], after[i]), max(patch[i], below[i]))
+        held[i] = min(own[i], np.float32(2.5) * beside)
+    for i in range(len(below)):
+        own[i], peak, total = held[i], max(peak, bits[i]), total + held[i]
+    bits[0] = peak  # positive floats are ordered as their bits, whose maximum can use SIMD
+    return float(held[0]), float(total)
+
+
+@inlined
+def _thin(patch: Singles, width: int, thinning: int, scale: float, thinned: Singles) -> None:
+    across = width // thinning
+    for y in range(len(thinned) // across):
+        for x in range(across):
+            at = np.uint64((y * thinning + thinning // 2) * width + x * thinning + thinning // 2)
+            thinned[y * across + x] = np.float32(scale) * patch[at]
+
+
+@inlined
+def _level(patch: Singles, width: int, at: int) -> float:
     """The mean contrast around a pixel, to which that pixel alone cannot add much."""
     sides = patch[at - 1] + patch[at + 1] + patch[at - width] + patch[at + width]
     corners = patch[at - width - 1] + patch[at - width + 1]
@@ -58,29 +148,72 @@ def _strength(patch: Plane, width: int, at: int) -> float:
     return float(4 * min(patch[at], sides) + 2 * sides + corners) / 16
 
 
-@inlined
-def _total(frame: Image, mean: Plane, runs: Ints, run: int) -> float:
-    total = 0.0
-    while run >= 0:
-        for x in range(runs[run, FIRST], runs[run, STOP]):
-            total += frame[runs[run, ROW], x] - mean[runs[run, ROW], x]
-        run = runs[run, NEXT]
-    return total
+@kernel
+def add_blob(
+    tray: Tray,
+    box: Box,
+    margin: int,
+    area: int,
+    looks: tuple[float, float, float, float],
+    noise: float,
+    shape: tuple[int, int],
+) -> float:
+    """Keep the open patch, if it has a body whose contrast stands out from the `noise`.
 
-
-@inlined
-def _is_flat(frame: Image, mean: Plane, offset: float, sign: float, runs: Ints, run: int) -> bool:
-    total, peak, area = 0.0, 0.0, 0
-    while run >= 0:
-        for x in range(runs[run, FIRST], runs[run, STOP]):
-            contrast = sign * (frame[runs[run, ROW], x] - offset - mean[runs[run, ROW], x])
-            total, peak, area = total + contrast, max(peak, contrast), area + 1
-        run = runs[run, NEXT]
-    return total > _FLAT * peak * area
+    `looks` are the blob's SIGN and LEAK, and between them its CHANGE and PROMINENCE for each grey
+    level of contrast. Returns the greatest strength of its spots.
+    """
+    left, top, across, down = box
+    width, thinning, bodies = across + 2 * margin, _thinning(area), np.empty((MOST_BODIES, 5))
+    size = width * (down + 2 * margin)
+    patch, work = tray.work[:size], tray.work[size:]
+    peak, total = _hold_down(patch, width, work)
+    if not peak > 0.7 * LEAST_STRENGTH * noise:
+        return 0.0
+    # A plain silhouette has no warm body, and only a wider blur finds its thickest part.
+    is_flat = area > _WIDE and total > _FLAT * peak * area
+    passes = blurring((_FLAT_BLUR if is_flat else 1) * area // thinning**2)[0]
+    narrow, strongest = width // thinning, 0.0
+    thinned = work[: narrow * ((down + 2 * margin) // thinning)]
+    _thin(patch, width, thinning, 1 / peak, thinned)
+    for body in range(
+        find_bodies(thinned, narrow, passes, work[len(thinned) :], tray.queue, bodies)
+    ):
+        x, y = (
+            bodies[body, 0] * thinning + thinning // 2 - margin + left,
+            bodies[body, 1] * thinning + thinning // 2 - margin + top,
+        )
+        summit, inset = int(bodies[body, 4]), margin // thinning
+        column = min(max(summit % narrow, inset), narrow - 1 - inset)
+        line = min(max(summit // narrow, inset), len(thinned) // narrow - 1 - inset)
+        level = peak * _level(thinned, narrow, line * narrow + column)
+        # A summit at the very edge is the root of a wing whose body is out of sight.
+        room = min(x, y, shape[1] - 1 - x, shape[0] - 1 - y)
+        if level < LEAST_STRENGTH * noise or room < min(0.2 * math.sqrt(area), 6.0):
+            continue
+        spot, strongest = tray.spots[tray.counts[0]], max(strongest, level / noise)
+        spot[X], spot[Y], spot[SIZE], spot[CONTRAST] = x, y, math.sqrt(area), level
+        spot[SIGN], spot[CHANGE], spot[PROMINENCE] = looks[0], level * looks[1], level * looks[2]
+        spot[LEAK], spot[BLOB] = looks[3], tray.counts[1]
+        spot[ROLE] = CLEAR if level >= CLEAR_STRENGTH * noise else FAINT
+        if not bodies[body, 3] or bodies[body, 2] < _EQUAL:
+            spot[ROLE] = ATTACHED
+        tray.counts[0] += 1
+    if strongest:
+        own, scale = tray.boxes[tray.counts[1]], np.float32(255 / peak)
+        own[LEFT], own[TOP], own[WIDTH], own[HEIGHT], own[PEAK] = left, top, across, down, peak
+        for y in range(down):
+            source, target = (y + margin) * width + margin, tray.counts[2] + y * across
+            for x in range(across):
+                grey = patch[np.uint64(source + x)] * scale + np.float32(0.5)
+                tray.patches[np.uint64(target + x)] = np.int32(grey)
+        tray.counts[1] += 1
+        tray.counts[2] += across * down
+    return strongest
 
 
 @kernel
-def _demote_satellites(spots: Floats) -> None:
+def demote_satellites(spots: Floats) -> None:
     """A dim speck beside an animal is probably its wing, or an echo of the compression.
 
     A second summit very close by is the rest of a body that a wing divides.
@@ -92,128 +225,9 @@ def _demote_satellites(spots: Floats) -> None:
         for j in range(len(spots)):
             apart = (x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2
             hosts += (apart < reach[j]) & (contrast[i] < 0.5 * contrast[j])
+            hosts += (
+                (apart < 1.5 * reach[j]) & (contrast[i] < contrast[j]) & (16 * reach[i] < reach[j])
+            )
             hosts += (apart < 0.2 * reach[j]) & (contrast[i] < contrast[j])
         if hosts:
             spots[i, ROLE] = ATTACHED
-
-
-@kernel
-def _describe(
-    frame: Image,
-    mean: Plane,
-    sigma: Plane,
-    offset: float,
-    sign: float,
-    least: float,
-    runs: Ints,
-    work: Plane,
-    queue: Ints,
-    spots: Floats,
-    boxes: Floats,
-    patches: NDArray[np.uint8],
-) -> tuple[int, int, int]:
-    bodies = np.empty((MOST_BODIES, 5))
-    spot_count = box_count = filled = 0
-    for root in range(len(runs)):
-        if runs[root, ROOT] != root:
-            continue
-        left, top, across, down, area = extent(runs, root)
-        noise = sigma[top + down // 2, left + across // 2]
-        if area < _LEAST_AREA or (
-            area < _SPECK
-            and sign * (_total(frame, mean, runs, root) - area * offset) < 4 * least * noise
-        ):
-            continue
-        # A plain silhouette has no warm body, and only a wider blur finds its thickest part.
-        is_flat = area > _WIDE and _is_flat(frame, mean, offset, sign, runs, root)
-        passes, margin = blurring(_FLAT_BLUR * area if is_flat else area)
-        width = across + 2 * margin
-        size = width * (down + 2 * margin)
-        has_room = 3 * size <= len(work) and filled + across * down <= len(patches)
-        if not has_room or spot_count + MOST_BODIES > len(spots):
-            continue
-        patch, peak, run = work[:size], np.float32(0), root
-        patch[:] = 0
-        while run >= 0:
-            y, first, stop = runs[run, ROW], runs[run, FIRST], runs[run, STOP]
-            start = (y - top + margin) * width + margin - left
-            for x in range(first, stop):
-                patch[start + x] = max(sign * (frame[y, x] - offset - mean[y, x]), 0.0)
-            run = runs[run, NEXT]
-        # A blinking pixel in or beside an animal must not pass for its body.
-        own, held, inner = patch[width:], work[size + width :], size - 2 * width
-        before, after, below = patch[width - 1 :], patch[width + 1 :], patch[2 * width :]
-        for i in range(inner):
-            beside = max(max(before[i], after[i]), max(patch[i], below[i]))
-            held[i] = min(own[i], np.float32(2.5) * beside)
-        for i in range(inner):
-            own[i], peak = held[i], max(peak, held[i])
-        if not peak > 0.7 * least * noise:
-            continue
-        patch *= np.float32(1) / peak
-        before_count = spot_count
-        count = find_bodies(patch, width, passes, work[size:], queue, bodies)
-        for x, y, height, apart, summit in bodies[:count]:
-            column = min(max(int(summit) % width - margin, 0), across - 1)
-            line = min(max(int(summit) // width - margin, 0), down - 1)
-            level = peak * _strength(patch, width, (line + margin) * width + column + margin)
-            strength = level / sigma[top + line, left + column]
-            x, y = x - margin + left, y - margin + top
-            # A summit at the very edge is the root of a wing whose body is out of sight.
-            room = min(x, y, frame.shape[1] - 1 - x, frame.shape[0] - 1 - y)
-            if strength < least or room < min(0.2 * np.sqrt(area), 6.0):
-                continue
-            spot, spot_count = spots[spot_count], spot_count + 1
-            spot[X], spot[Y], spot[SIZE] = x, y, np.sqrt(area)
-            spot[CONTRAST], spot[STRENGTH], spot[BLOB] = level, strength, box_count
-            spot[ROLE] = CLEAR if strength >= _CLEAR * least else FAINT
-            if not apart or height < _EQUAL:
-                spot[ROLE] = ATTACHED
-        if spot_count == before_count:
-            continue
-        box, box_count = boxes[box_count], box_count + 1
-        box[LEFT], box[TOP], box[WIDTH], box[HEIGHT], box[PEAK] = left, top, across, down, peak
-        for line in range(down):
-            source, target = patch[(line + margin) * width + margin :], patches[filled:]
-            for x in range(across):
-                target[x] = np.int32(source[x] * np.float32(255) + np.float32(0.5))
-            filled += across
-    _demote_satellites(spots[:spot_count])
-    return spot_count, box_count, filled
-
-
-class BlobFinder:
-    """Holds the scratch memory for frames of one size."""
-
-    def __init__(self, frame: Image) -> None:
-        self._runs = np.empty((frame.size // 16 + 2 * frame.shape[1], NEXT + 1), np.int64)
-        self._work = np.empty(3 * frame.size, np.float32)
-        self._queue = np.empty(2 * frame.size, np.int64)
-        self._found = (
-            np.empty((_MOST_SPOTS, BLOB + 1)),
-            np.empty((_MOST_SPOTS, PEAK + 1)),
-            np.empty(2 * frame.size, np.uint8),
-        )
-
-    def find(self, frame: Image, background: Background, polarity: int, least: float) -> Blobs:
-        """Spots whose strength, which is their contrast over the noise, is `least` or more."""
-        sign = 1.0 - 2 * polarity
-        shift = round(sign * background.offset)
-        limits, flip = background.limits[polarity], background.top * polarity
-        count = find_runs(frame, limits, flip, shift, self._runs)
-        counts = _describe(
-            frame,
-            background.mean,
-            background.sigma,
-            background.offset,
-            sign,
-            least,
-            self._runs[: max(count, 0)],
-            self._work,
-            self._queue,
-            *self._found,
-        )
-        spots, boxes, patches = self._found
-        return Blobs(
-            spots[: counts[0]].copy(), boxes[: counts[1]].copy(), patches[: counts[2]].copy()
-        )

@@ -6,9 +6,8 @@ blob's size lets both count, so the summits of that surface stay put while the w
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.jit import inlined, kernel
-from wingtrace.tracking.detection.background import Plane
 
 MOST_BODIES = 64
 _BLUR = 0.09  # times the root of the area
@@ -33,7 +32,7 @@ def blurring(area: int) -> tuple[int, int]:
 
 
 @inlined
-def _blur_along(source: Plane, target: Plane, step: int) -> None:
+def _blur_along(source: Singles, target: Singles, step: int) -> None:
     count = len(source) - 2 * step
     before, own, after, blurred = source[:count], source[step:], source[2 * step :], target[step:]
     for i in range(count):
@@ -44,7 +43,7 @@ def _blur_along(source: Plane, target: Plane, step: int) -> None:
 
 @kernel
 def _crown(
-    surface: Plane, width: int, summit: int, share: float, marks: Plane, queue: Ints
+    surface: Singles, width: int, summit: int, share: float, marks: Singles, queue: Ints
 ) -> tuple[float, float]:
     """The centre of what lies above `share` of the summit; NaN if that has a higher point."""
     top, level = surface[summit], share * surface[summit]
@@ -67,7 +66,7 @@ def _crown(
 
 @kernel
 def find_bodies(
-    contrast: Plane, width: int, passes: int, work: Plane, queue: Ints, bodies: Floats
+    contrast: Singles, width: int, passes: int, work: Singles, queue: Ints, bodies: Floats
 ) -> int:
     """Fill `bodies` with x, y, height (0 to 1), whether it stands apart, and the summit's index.
 

@@ -1,176 +1,104 @@
-"""Frames in, blobs out: learning the background, and everything that is measured to do without
-settings."""
+"""What a detector of the user's own must offer, and how its finds get their patches."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import islice, pairwise
+from collections.abc import Iterable, Iterator
+from itertools import tee
+from typing import Protocol
 
+import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
-from wingtrace.core.arrays import Floats, Image, spread_evenly
-from wingtrace.tracking.detection.background import BRIGHT, DARK, Background, probes_of
-from wingtrace.tracking.detection.blobs import CONTRAST, SIZE, STRENGTH, BlobFinder, Blobs, X, Y
-from wingtrace.tracking.detection.top_view import Segmenter
+from wingtrace.core.arrays import Floats, Image, Singles
+from wingtrace.core.errors import InputError
+from wingtrace.core.patches import OUTLINE
+from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, PEAK, ROLE, SIGN, SIZE, Blobs
+from wingtrace.tracking.detection.scene import Scene
+from wingtrace.tracking.detections import CLEAR
 
-_LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
-_SAMPLES, _LEAST_SAMPLES = 15, 5
-_LEAST_STRENGTH = 2.2
-_SOMETHING = 50.0  # a weight that noise does not reach
-_CHECKS, _CHECK_EVERY = 6, 24  # looks at the side away from the animals, where all is noise
-
-
-def _steady_stretch(frames: Sequence[Image]) -> range:
-    """The longest run of frames in which the background does not jump."""
-    probes = probes_of(frames[0])
-    changes = np.diff(np.array([frame.ravel()[probes] for frame in frames], np.float64), axis=0)
-    if not len(changes):
-        return range(1)
-    sizes = np.abs(changes - np.median(changes, axis=1, keepdims=True))
-    sizes = np.sort(sizes, axis=1)[:, : len(probes) * 4 // 5].mean(axis=1)
-    jumps = 1 + np.flatnonzero(sizes > 1.4 * np.quantile(sizes, 0.85) + 0.15)
-    return max((range(a, b) for a, b in pairwise([0, *jumps, len(frames)])), key=len)
+_RADII_PX = 8, 16, 32, 64, 128, 256  # tried in turn around a point, until the animal fits
+_REMEDY = "For each frame, yield rows of x and y, or of x, y, width and height."
 
 
-def _weight(blobs: Blobs) -> float:
-    """How much there is to see. Each spot counts by its size, so specks count little."""
-    return float(np.sum(blobs.spots[:, STRENGTH] * blobs.spots[:, SIZE]))
+class Detector(Protocol):
+    """Finds animals in one camera's frames. Give one to `track` in place of the built-in one."""
+
+    def detect(self, frames: Iterator[Image]) -> Iterable[ArrayLike | Blobs]:
+        """For each grey frame in turn, a row for each animal: x and y, or x, y, width and height.
+
+        x and y are the centre, in pixels. This is called once for each camera, each in a thread
+        of its own, and may read ahead.
+        """
 
 
-def _lingers(before: Blobs, after: Blobs) -> bool:
-    """Whether most of what there is to see has hardly left its place."""
-    spots = before.spots[:, None]
-    apart = np.hypot(after.spots[:, X] - spots[..., X], after.spots[:, Y] - spots[..., Y])
-    stayed = before.spots[np.any(apart < 0.5 * spots[..., SIZE], axis=1)]
-    return _weight(replace(before, spots=stayed)) > max(0.6 * _weight(before), _SOMETHING)
+def _checked(found: ArrayLike, index: int, shape: tuple[int, ...]) -> Floats:
+    place = f"the detector's frame {index}"
+    try:
+        rows = np.asarray(found, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError("these are not rows of numbers.", _REMEDY, place=place) from error
+    rows = rows if rows.size else np.empty((0, 2))
+    if rows.ndim != 2 or rows.shape[1] not in (2, 4):
+        raise InputError(f"the result has the shape {rows.shape}.", _REMEDY, place=place)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    if (rows[:, 2:] <= 0).any() or (rows[:, :2] < -1).any() or (rows[:, :2] > shape[::-1]).any():
+        cause = "a row lies outside the frame ({1}x{0}), or has no size.".format(*shape)
+        raise InputError(cause, "Give x before y, in pixels of the whole frame.", place=place)
+    return rows
 
 
-class Detector:
-    """`polarity` is BRIGHT, DARK or None for whichever shows more.
+def _contrast_in(
+    frame: Image, changed: Singles, middle: tuple[slice, slice]
+) -> tuple[Singles, int]:
+    """Against the background if that lacks the animal, else against the box's rim; and its sign."""
+    shown = frame - np.float32(np.median(np.r_[frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
+    is_plain = np.std(frame - changed) < 0.5 * np.std(shown)
+    is_changed = is_plain or np.abs(changed[middle]).max() > 0.5 * np.abs(shown[middle]).max()
+    contrast = changed if is_changed else shown
+    sign = 1 if contrast[middle].max() > -contrast[middle].min() else -1
+    return np.maximum(sign * contrast, 0), sign
 
-    `elsewhere(count)` gives frames from all over the video, `cheap_frames` of them at little cost.
-    With `top_view`, animals are cut into body, wings and legs, and one that sits still never fades
-    into the background.
-    """
 
-    def __init__(
-        self,
-        polarity: int | None = None,
-        elsewhere: Callable[[int], Iterable[Image]] | None = None,
-        top_view: bool = False,
-        cheap_frames: int = 0,
-    ) -> None:
-        self.polarity, self._is_told = polarity or BRIGHT, polarity is not None
-        self._elsewhere, self._keep_resting, self._cheap_frames = elsewhere, top_view, cheap_frames
-        self._segmenter = Segmenter() if top_view else None
-        self.least_strength = _LEAST_STRENGTH
-        self.jumps: list[int] = []  # frames at which the background changed abruptly
-        self.doubtful_until = 0  # before this frame, animals were sought with the other polarity
-        self.noise, self._has_begun = np.nan, False
-        self._weights = [0.0, 0.0]
-        self._false_strengths: deque[Floats] = deque(maxlen=4 * _CHECKS)
+def _cut_out(frame: Image, changed: Singles, row: Floats) -> tuple[int, int, Singles, int]:
+    """The left and top of one animal's patch, its contrast, and the sign of that."""
+    is_box, corner = len(row) == 4, np.array(frame.shape[::-1])
+    centre = np.clip(row[:2].round().astype(np.int64), 0, corner - 1)
+    for radius in [np.ceil(row[2:] / 2 + 1).astype(np.int64)] if is_box else _RADII_PX:
+        (left, top), (right, bottom) = np.maximum(centre - radius, 0), centre + radius + 1
+        x, y, reach = *(centre - (left, top)), int(np.max(radius)) if is_box else 2
+        middle = np.s_[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
+        place = np.s_[top:bottom, left:right]
+        contrast, sign = _contrast_in(frame[place], changed[place], middle)
+        labels = cv2.connectedComponents(np.uint8(contrast > OUTLINE * contrast[middle].max()))[1]
+        is_own = (labels > 0) & np.isin(labels, labels[middle])
+        if not (is_own[[0, -1]].any() or is_own[:, [0, -1]].any()):
+            break
+    inset, down, width, height = (
+        cv2.boundingRect(np.uint8(is_own)) if is_own.any() else (x, y, 1, 1)
+    )
+    patch = (contrast * is_own)[down : down + height, inset : inset + width]
+    return left + inset, top + down, patch, sign
 
-    def _check(self, frames: Sequence[Image], background: Background, finder: BlobFinder) -> bool:
-        """Settle the polarity and the least strength. Returns whether the polarity changed."""
-        sides, was = [], self.polarity
-        for frame in frames:
-            background.expose(frame)
-            sides.append(
-                [finder.find(frame, background, p, _LEAST_STRENGTH) for p in (BRIGHT, DARK)]
+
+def outline_finds(detector: Detector, scene: Scene, frames: Iterable[Image]) -> Iterator[Blobs]:
+    """Each frame's blobs, at the places that `detector` gives."""
+    ours, theirs = tee(frames)
+    finds = iter(detector.detect(theirs))
+    for index, (now, change) in enumerate(scene.compare(ours)):
+        if (found := next(finds, None)) is None:
+            raise InputError(f"the detector gave nothing for frame {index}.", _REMEDY)
+        if isinstance(found, Blobs):
+            yield found
+            continue
+        rows = _checked(found, index, now.pyramid.frame.shape)
+        spots, boxes = np.full((len(rows), BLOB + 1), np.nan), np.empty((len(rows), PEAK + 1))
+        patches = [np.empty(0, np.uint8)]
+        for number, (row, spot, box) in enumerate(zip(rows, spots, boxes, strict=True)):
+            left, top, patch, sign = _cut_out(now.pyramid.frame, change.contrast, row)
+            peak, size = max(float(patch.max()), 1e-3), max(np.count_nonzero(patch), 1) ** 0.5
+            box[:] = left, top, *patch.shape[::-1], peak
+            spot[:2], spot[[SIZE, CONTRAST, ROLE, SIGN, BLOB]] = (
+                row[:2],
+                (size, peak, CLEAR, sign, number),
             )
-        for side in (BRIGHT, DARK):
-            self._weights[side] += sum(_weight(blobs[side]) for blobs in sides)
-        margin = 1.0 if len(frames) > 1 and not self._has_begun else 3.0
-        if not self._is_told and self._weights[1 - was] > margin * self._weights[was] + _SOMETHING:
-            self.polarity = 1 - was
-            self._false_strengths.clear()
-        for blobs in sides:
-            true, false = blobs[self.polarity].spots, blobs[1 - self.polarity].spots
-            # What rivals the animals is no noise, but a shadow or the place where one sat.
-            is_noise = false[:, CONTRAST] < 0.3 * true[:, CONTRAST].max(initial=0)
-            self._false_strengths.append(false[is_noise | (not len(true)), STRENGTH])
-        strongest = [strengths.max(initial=0) for strengths in self._false_strengths]
-        self.least_strength = max(float(np.median(strongest)), _LEAST_STRENGTH)
-        return self.polarity != was
-
-    def _find(self, frame: Image, background: Background, finder: BlobFinder) -> Blobs:
-        # Against a background that does not fit, only what stands well out is believed.
-        least = self.least_strength * (2 * background.misfit if background.has_jumped else 1)
-        blobs = finder.find(frame, background, self.polarity, least)
-        if not self._segmenter:
-            return blobs
-        return self._segmenter.segment(blobs, background.mean if self.polarity == DARK else None)
-
-    def _learn(self, frames: Sequence[Image], finder: BlobFinder, is_first: bool) -> Background:
-        def some(count: int) -> list[Image]:
-            return [frames[i] for i in spread_evenly(np.arange(len(frames)), count)]
-
-        background = Background(some(_SAMPLES))
-        self._check(some(_CHECKS), background, finder)
-        self.noise = float(np.median(background.sigma.ravel()[background.probes]))
-        if self._elsewhere and is_first:
-            self._look_elsewhere(self._elsewhere, frames, background, finder)
-        return background
-
-    def _look_elsewhere(
-        self,
-        elsewhere: Callable[[int], Iterable[Image]],
-        frames: Sequence[Image],
-        background: Background,
-        finder: BlobFinder,
-    ) -> None:
-        """Animals that hardly move at first show only against frames from other times."""
-        early = []
-        for frame in (frames[0], frames[len(frames) // 8]):
-            background.expose(frame)
-            early.append(finder.find(frame, background, self.polarity, self.least_strength))
-        is_blind = background.restless_px > 50 + np.sum(early[0].spots[:, SIZE] ** 2)
-        is_needed = self._keep_resting or is_blind or _lingers(*early)
-        count = _SAMPLES if is_needed else min(self._cheap_frames, _SAMPLES)
-        others = list(elsewhere(count)) if count >= _LEAST_SAMPLES else []
-        if not is_needed:  # then other light, or another fixed pattern, must not be trusted
-            others = [frame for frame in others if background.fits(frame)]
-        if len(others) >= (_LEAST_SAMPLES if is_needed else max(0.8 * count, _LEAST_SAMPLES)):
-            if max(self._weights) < 4 * _SOMETHING or is_needed:
-                self._settle_polarity(others, finder)
-            background.uncover(others, self.polarity)
-        for frame in others if self._segmenter else ():  # to learn the size of one body
-            background.expose(frame)
-            self._find(frame, background, finder)
-
-    def _settle_polarity(self, frames: Sequence[Image], finder: BlobFinder) -> None:
-        self._check(frames, Background(frames), finder)
-        self._false_strengths.clear()  # the light may have changed between these
-
-    def detect(self, frames: Iterable[Image]) -> Iterator[Blobs]:
-        """Each frame's blobs, in order. It reads a little ahead to learn the background."""
-        source = iter(frames)
-        ahead = deque(islice(source, 1))
-        if not ahead:
-            return
-        reach = max(min(_LOOK_AHEAD, _AHEAD_BYTES // ahead[0].nbytes), _LEAST_AHEAD)
-        finder, background = BlobFinder(ahead[0]), None
-        index = learned_until = 0
-        while ahead:
-            frame = ahead[0]
-            if background:
-                background.expose(frame)
-            if not background or (background.has_jumped and index >= learned_until):
-                ahead.extend(islice(source, reach - len(ahead)))
-                steady = _steady_stretch(ahead)
-                learned_until = index + steady.stop
-                self.jumps += [index] if background and background.is_abrupt else []
-                if not background or len(steady) >= _LEAST_SAMPLES:
-                    background = self._learn([ahead[i] for i in steady], finder, not background)
-                background.expose(frame)
-            is_empty = max(self._weights) < 4 * _SOMETHING and not self._is_told
-            is_due = is_empty or index % _CHECK_EVERY == _CHECK_EVERY - 1
-            if is_due and not background.has_jumped and self._check([frame], background, finder):
-                self.doubtful_until = 0 if is_empty else index
-            yield self._find(frame, background, finder)
-            if not background.has_jumped:
-                background.update(frame, self.polarity, self._keep_resting)
-            ahead.popleft()
-            self._has_begun = True
-            ahead.extend(islice(source, 0 if ahead else 1))
-            index += 1
+            patches.append(np.rint(patch * (255 / peak)).astype(np.uint8).ravel())
+        yield Blobs(spots, boxes, np.concatenate(patches), now.aim, now.shot)

@@ -15,3 +15,8 @@ class Search:
     watched: Mask | None = None  # where animals may be
     background: Image | None = None  # the view without animals, in the frames' type
     top_view: bool = False
+
+    @property
+    def keeps_resting(self) -> bool:
+        """Whether all that the background lacks is an animal, however still."""
+        return self.top_view or self.background is not None

@@ -11,8 +11,7 @@ import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, length_of
-from wingtrace.tracking.detection.background import Plane
-from wingtrace.tracking.detection.blobs import BLOB, STRENGTH, Blobs
+from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, ROLE, SIGN, SIZE, Blobs, X, Y
 from wingtrace.tracking.detections import CLEAR
 
 KEYPOINTS = ("center", "head", "tail", "left_tip", "right_tip")
@@ -117,21 +116,25 @@ class Segmenter:
             others = np.concatenate([wings[owners != index], *bodies[:index], *bodies[index + 1 :]])
             yield len(body), _skeleton(body, wings[owners == index], others)
 
-    def segment(self, blobs: Blobs, backlight: Plane | None) -> Blobs:
+    def segment(self, blobs: Blobs, frame: Image) -> Blobs:
         """A spot for each body, with its skeleton in ten further columns.
 
-        A dark animal's contrast is a share of the `backlight`, and so is divided by it.
+        A dark animal's contrast is a share of the light behind it, and so is divided by it.
         """
         spots, offsets = [np.empty((0, BLOB + 1 + 2 * len(KEYPOINTS)))], blobs.offsets
         for index, (*box, peak) in enumerate(blobs.boxes):
             left, top, width, height = map(int, box)
             patch = blobs.patches[offsets[index] : offsets[index + 1]]
             contrast = patch.reshape(height, width).astype(np.float64)
-            if backlight is not None:
-                contrast /= np.maximum(backlight[top : top + height, left : left + width], 1)
-            strength = blobs.spots[blobs.spots[:, BLOB] == index, STRENGTH].max()
+            own = blobs.spots[blobs.spots[:, BLOB] == index]
+            if not len(own):
+                continue
+            row = own[own[:, CONTRAST].argmax()].copy()
+            if row[SIGN] < 0:
+                shown = frame[top : top + height, left : left + width]
+                contrast /= np.maximum(shown + contrast * peak / 255, 1)
             for area, skeleton in self._animals(contrast):
                 placed = skeleton + np.array([left, top])
-                row = [*placed[0], np.sqrt(area), peak, strength, CLEAR, index, *placed.ravel()]
-                spots.append(np.array([row]))
+                row[[X, Y, SIZE, CONTRAST, ROLE]] = *placed[0], np.sqrt(area), peak, CLEAR
+                spots.append(np.append(row, placed)[None])
         return replace(blobs, spots=np.concatenate(spots))

@@ -11,12 +11,12 @@ from wingtrace.tracking.linking.assignment import assign
 from wingtrace.tracking.linking.motion import corrected, predicted, surprise
 
 # A detection's columns. LOOKS and BULK are the logarithms of its contrast and size.
-X, Y, LOOKS, BULK, VARIANCE, ROLE = range(6)
-# A track has the first four of those, then these. _STRAYING widens the gate of an erratic animal.
-_VX, _VY, _PP, _PV, _VV, _ERROR, _LAST_SEEN, _STRAYING, _NUMBER = range(4, 13)
+X, Y, LOOKS, BULK, SIGN, VARIANCE, ROLE = range(7)
+# A track has the first five of those, then these. _STRAYING widens the gate of an erratic animal.
+_VX, _VY, _PP, _PV, _VV, _ERROR, _LAST_SEEN, _STRAYING, _NUMBER = range(5, 14)
 _GATE = 30.0
 _COASTING = 4  # frames; across a longer gap, position alone is too weak a proof
-_ATTACHED_COST, _SLIP_COST = 2.0, 1.5
+_ATTACHED_COST, _SLIP_COST, _FLIP_COST = 2.0, 1.5, 3.0
 _NEIGHBOURS = 10
 _MOST_OPTIONS = 16
 
@@ -26,6 +26,7 @@ def _unlikeness(one: Floats, other: Floats) -> float:
     """Touching another animal changes the size much, and the contrast little."""
     looks, bulk = (one[LOOKS] - other[LOOKS]) / 0.2, (one[BULK] - other[BULK]) / 0.3
     cost = 1.5 * math.log1p(looks * looks / 2) + 0.5 * math.log1p(bulk * bulk)
+    cost += _FLIP_COST if one[SIGN] != other[SIGN] else 0.0
     return cost + (_ATTACHED_COST if other[ROLE] == ATTACHED else 0.0)
 
 
@@ -149,7 +150,7 @@ def _correct(track: Floats, spot: Floats, frame: int) -> None:
     track[LOOKS] += 0.3 * (spot[LOOKS] - track[LOOKS])
     track[BULK] += 0.3 * (spot[BULK] - track[BULK])
     track[_STRAYING] = max(track[_STRAYING] + 0.25 * (min(square, 12.0) - track[_STRAYING]), 1.0)
-    track[_LAST_SEEN], track[_ERROR] = frame, spot[VARIANCE]
+    track[_LAST_SEEN], track[_ERROR], track[SIGN] = frame, spot[VARIANCE], spot[SIGN]
 
 
 @kernel
@@ -186,12 +187,8 @@ def follow(spots: Floats, bounds: Ints, agility: float, drift: float, rival: flo
             following = _successor(spots, bounds, frame, row, agility, drift, rival)
             if following >= 0:
                 track, spot, error = tracks[alive], spots[row], spots[row, VARIANCE]
-                track[X], track[Y], track[LOOKS], track[BULK] = (
-                    spot[X],
-                    spot[Y],
-                    spot[LOOKS],
-                    spot[BULK],
-                )
+                for column in range(SIGN + 1):
+                    track[column] = spot[column]
                 track[_VX], track[_VY] = (
                     spots[following, X] - spot[X],
                     spots[following, Y] - spot[Y],

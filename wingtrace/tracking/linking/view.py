@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
-from wingtrace.tracking.detections import ATTACHED, Detections
+from wingtrace.tracking.detections import ATTACHED, CHANGE, SIGN, Detections
 from wingtrace.tracking.linking.following import follow
+from wingtrace.tracking.linking.judging import ENOUGH, score_of, weigh_tracks
 from wingtrace.tracking.linking.motion import Motion, Paths
 from wingtrace.tracking.linking.stitching import is_repeated, stitch
 
@@ -15,7 +16,7 @@ _UNMEASURED = Motion(noise=0.7, agility=0.15, pace=2.0)
 _LEAST_NOISE_PX = 0.25
 _SHARP_PX = 12.0  # the centre of an animal larger than this is less sure
 _LEAST_PIECE, _LEAST_TRACK = 3, 4
-_RESTING_AREA_PX = 30  # a smaller thing that never moves is a fault of the sensor
+_CHANGED = 5.0  # a detection with less CHANGE may be noise, or part of the background
 
 
 def _variances(found: Detections) -> Floats:
@@ -47,18 +48,28 @@ def _extremes(tracks: Ints, values: Floats) -> tuple[Floats, Floats]:
     return low[tracks], high[tracks]
 
 
-def _is_frozen(found: Detections) -> Mask:
+def _is_frozen(found: Detections, longest: int) -> Mask:
     """Rows of frames that only repeat the last, as while a thermal camera's shutter is closed."""
-    frames, starts, counts = np.unique(found.frames, return_index=True, return_counts=True)
+    is_mover = (
+        np.full(len(found), True) if found.looks is None else found.looks[:, CHANGE] > _CHANGED
+    )
+    movers = found.rows(is_mover)
+    frames, starts, counts = np.unique(movers.frames, return_index=True, return_counts=True)
+    if len(frames) < 2:
+        return np.zeros(len(found), np.bool_)
     probes = starts[1:, None] + counts[1:, None] * np.arange(1, 8, 2) // 8
     probe, before = ranges(np.repeat(starts[:-1], 4), np.repeat(starts[1:], 4))
-    apart = length_of(found.centers.take(probes.ravel()[probe], 0) - found.centers.take(before, 0))
+    apart = length_of(
+        movers.centers.take(probes.ravel()[probe], 0) - movers.centers.take(before, 0)
+    )
     nearest = np.minimum.reduceat(apart, np.flatnonzero(np.diff(probe, prepend=-1)))
-    moved = np.append(np.inf, np.sort(nearest.reshape(-1, 4), axis=1)[:, 2])
-    is_still = moved < 0.2
-    last_moving = np.maximum.accumulate(np.where(is_still, 0, np.arange(len(frames))))
-    frozen: Mask = np.repeat(is_still & (moved[last_moving] > 1.5) & (last_moving > 0), counts)
-    return frozen
+    moved = np.r_[np.inf, np.sort(nearest.reshape(-1, 4), axis=1)[:, 2], np.inf]
+    is_still, places = moved < 0.2, np.arange(len(moved))
+    last = np.maximum.accumulate(np.where(is_still, 0, places))
+    following = np.minimum.accumulate(np.where(is_still, len(frames), places)[::-1])[::-1]
+    is_abrupt = (np.minimum(moved[last], moved[following]) > 1.5) & (last > 0)
+    frozen = frames[(is_still & is_abrupt & (following - last <= longest))[:-1]]
+    return is_mover & np.isin(found.frames, frozen)
 
 
 def _pieces(found: Detections, motion: Motion) -> Ints:
@@ -68,6 +79,7 @@ def _pieces(found: Detections, motion: Motion) -> Ints:
             found.centers,
             np.log(found.contrasts),
             np.log(found.sizes_px),
+            np.ones(len(found)) if found.looks is None else found.looks[:, SIGN],
             motion.noise**2 * _variances(found),
             found.roles,
         ]
@@ -84,43 +96,80 @@ def _pieces(found: Detections, motion: Motion) -> Ints:
     return _without_short(np.where(found.frames <= last, tracks, -1), _LEAST_PIECE)
 
 
-class Linker:
-    """Links one camera's detections a stretch at a time, and remembers how its animals move."""
+def _travels(found: Detections, tracks: Ints) -> Mask:
+    """Rows of the tracks that leave their place."""
+    travel = np.hypot(*(np.subtract(*_extremes(tracks, own)) for own in found.centers.T))
+    travels: Mask = travel > np.clip(_extremes(tracks, found.sizes_px)[0], 3.0, 20.0)
+    return travels
 
-    def __init__(self, longest_gap: int, keep_resting: bool = False) -> None:
+
+class Linker:
+    """Links one camera's detections a stretch at a time, and remembers how its animals move.
+
+    Detections that have `looks` are judged, with their evidence multiplied by `sensitivity`. Of
+    others, those that never move are left out, unless `keep_resting`.
+    """
+
+    def __init__(
+        self, longest_gap: int, keep_resting: bool = False, sensitivity: float = 1.0
+    ) -> None:
         self._longest_gap, self._keep_resting = longest_gap, keep_resting
+        self._sensitivity = sensitivity
         self._motion: Motion | None = None
         self._measured_on = 0
+        self._proven = pd.Series(
+            dtype=float
+        )  # the evidence of the last stretch's animals, by serial
 
-    def _is_alive(self, found: Detections, tracks: Ints) -> Mask:
-        """Blinking pixels and stirring leaves stay where they are."""
-        ranges = [_extremes(tracks, values) for values in found.centers.T]
-        travel = np.hypot(*(high - low for low, high in ranges))
-        size = _extremes(tracks, found.sizes_px)[0]
-        alive: Mask = (travel > np.clip(size, 3.0, 20.0)) | (
-            self._keep_resting & (size**2 >= _RESTING_AREA_PX)
-        )
-        return alive
+    def _measure_motion(self, found: Detections, tracks: Ints) -> bool:
+        is_model = (tracks >= 0) & _travels(found, tracks)
+        if found.looks is not None:
+            evidence = weigh_tracks(replace(found, tracks=tracks))["evidence"].to_numpy()
+            is_model &= np.append(evidence, 0)[tracks] >= ENOUGH
+        if is_model.sum() <= 2 * self._measured_on:
+            return False
+        if measured := _paths(found, _renumbered(tracks, is_model)).measured_motion():
+            self._motion, self._measured_on = measured.widened(_LEAST_NOISE_PX), is_model.sum()
+        return bool(measured)
 
-    def _linked(self, found: Detections) -> Ints:
+    def _link_shot(self, found: Detections) -> Ints:
         tracks = _pieces(found, self._motion or _UNMEASURED)
-        if len(found) > 2 * self._measured_on:
-            alive = _renumbered(tracks, (tracks >= 0) & self._is_alive(found, tracks))
-            if measured := _paths(found, alive).measured_motion():
-                self._motion = measured.widened(_LEAST_NOISE_PX)
-                self._measured_on, tracks = len(found), _pieces(found, self._motion)
+        if len(found) > 2 * self._measured_on and self._measure_motion(found, tracks):
+            tracks = _pieces(found, self._motion or _UNMEASURED)
         for gap in (self._longest_gap // 4, self._longest_gap):
             chains = stitch(_paths(found, tracks), self._motion or _UNMEASURED, gap)
             tracks = np.append(chains, -1)[tracks]
             tracks[is_repeated(tracks, found.frames)] = -1
-        return _without_short(np.where(self._is_alive(found, tracks), tracks, -1), _LEAST_TRACK)
+        return tracks
+
+    def _judge(self, found: Detections, tracks: Ints) -> Detections:
+        verdicts = weigh_tracks(replace(found, tracks=tracks), self._keep_resting)
+        evidence = np.append(self._sensitivity * verdicts["evidence"].to_numpy(), 0)
+        # An animal that has landed is still an animal.
+        np.fmax.at(evidence, tracks, self._proven.reindex(found.serials).to_numpy())
+        evidence, reasons = evidence[tracks], np.append(verdicts["reason"].to_numpy(), "")[tracks]
+        is_animal = (tracks >= 0) & (evidence >= ENOUGH)
+        self._proven = pd.Series(evidence[is_animal], found.serials[is_animal])
+        return replace(
+            found,
+            tracks=_renumbered(tracks, is_animal),
+            rejects=_renumbered(tracks, (tracks >= 0) & ~is_animal),
+            scores=score_of(evidence),
+            reasons=reasons,
+        )
 
     def link(self, found: Detections) -> Detections:
         """The same rows, with `tracks` numbered from 0. Tracks that they came with are kept."""
         if found.tracks is not None:
             return replace(found, tracks=_renumbered(found.tracks, found.tracks >= 0))
         tracks = np.full(len(found), -1)
-        if len(found):
-            moving = ~_is_frozen(found) | self._keep_resting
-            tracks[moving] = self._linked(found.rows(moving))
-        return replace(found, tracks=tracks)
+        is_live = ~_is_frozen(found, self._longest_gap)
+        shots = np.zeros(len(found), np.int64) if found.shots is None else found.shots
+        for shot in np.unique(shots[is_live]):
+            own = self._link_shot(found.rows(rows := is_live & (shots == shot)))
+            tracks[rows] = np.where(own < 0, -1, own + tracks.max() + 1)
+        tracks = _without_short(tracks, _LEAST_TRACK)
+        if found.looks is not None:
+            return self._judge(found, tracks)
+        is_kept = (tracks >= 0) & (self._keep_resting | _travels(found, tracks))
+        return replace(found, tracks=_renumbered(tracks, is_kept))

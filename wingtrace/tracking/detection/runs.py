@@ -1,11 +1,13 @@
-"""Connected pixels beyond a limit, as runs along the rows."""
+"""Connected pixels with one mark, as runs along the rows."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wingtrace.core.arrays import Image, Ints
+from wingtrace.core.arrays import Ints
 from wingtrace.core.jit import inlined, kernel
 
-ROW, FIRST, STOP, ROOT, NEXT = range(5)  # a run's columns
+ROW, FIRST, STOP, MARK, ROOT, NEXT = range(6)  # a run's columns
+BLOCK = 32  # rows of marks end in zeros, and are a multiple of this long
 
 
 @inlined
@@ -16,52 +18,46 @@ def _root(runs: Ints, run: int) -> int:
     return run
 
 
+def empty_marks(height: int, width: int) -> NDArray[np.int8]:
+    return np.zeros((height, width // BLOCK * BLOCK + BLOCK), np.int8)
+
+
 @kernel
-def find_runs(frame: Image, limits: Image, flip: int, shift: int, runs: Ints) -> int:
-    """Fill `runs` where `frame ^ flip > limits + shift`. Returns their count, or -1 if too many.
+def find_runs(marks: NDArray[np.int8], runs: Ints) -> int:
+    """Fill `runs` where `marks` are not 0. Returns their count, or -1 if they are too many.
 
     A region's first run is its own ROOT, and NEXT leads through the rest, ending with -1.
     """
-    height, width = frame.shape
-    beyond = np.zeros(width // 32 * 32 + 32, np.uint8)
-    words = beyond.view(np.uint64)
-    count = above = 0
-    # All in the frame's own type, so that the processor compares 32 pixels at a time.
-    grey = frame.dtype.type
-    flipping, up, down = grey(flip), grey(max(shift, 0)), grey(max(-shift, 0))
-    for y in range(height):
-        if count + width > len(runs):
+    words, count, above = marks.view(np.uint64), 0, 0
+    for y in range(len(marks)):
+        if count + marks.shape[1] > len(runs):
             return -1
-        for x in range(width):
-            value, bound = grey(frame[y, x] ^ flipping), limits[y, x]
-            beyond[x] = grey(max(value, up) - up) > grey(max(bound, down) - down)
         row_start, x = count, 0
-        for block in range(len(words) // 4):
-            if (
-                not words[4 * block]
-                | words[4 * block + 1]
-                | words[4 * block + 2]
-                | words[4 * block + 3]
-            ):
+        for block in range(marks.shape[1] // BLOCK):
+            at = 4 * block
+            if not words[y, at] | words[y, at + 1] | words[y, at + 2] | words[y, at + 3]:
                 continue
-            x = max(x, 32 * block)
-            while x < 32 * block + 32:
-                if not words[x >> 3]:
-                    x |= 7
-                elif beyond[x]:
+            x = max(x, BLOCK * block)
+            while x < BLOCK * block + BLOCK:
+                if not words[y, x >> 3]:
+                    x = (x | 7) + 1
+                elif marks[y, x]:
+                    mark = marks[y, x]
                     runs[count, ROW], runs[count, FIRST], runs[count, ROOT] = y, x, count
-                    while beyond[x]:
+                    while marks[y, x] == mark:
                         x += 1
-                    runs[count, STOP], runs[count, NEXT] = x, -1
+                    runs[count, STOP], runs[count, MARK], runs[count, NEXT] = x, mark, -1
                     count += 1
-                x += 1
+                else:
+                    x += 1
         for run in range(row_start, count):
             while above < row_start and runs[above, STOP] < runs[run, FIRST]:
                 above += 1
             other = above
             while other < row_start and runs[other, FIRST] <= runs[run, STOP]:
-                one, two = _root(runs, other), _root(runs, run)
-                runs[max(one, two), ROOT] = min(one, two)
+                if runs[other, MARK] == runs[run, MARK]:
+                    one, two = _root(runs, other), _root(runs, run)
+                    runs[max(one, two), ROOT] = min(one, two)
                 other += 1
         above = row_start
     for run in range(count - 1, -1, -1):

@@ -1,0 +1,160 @@
+"""Each pixel's mean and noise without an animal, from frames in which the animals move."""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+from numba.typed import List
+
+from wingtrace.core.arrays import Floats, Image, Ints, Points, Singles
+from wingtrace.core.jit import inlined, kernel
+
+_TILE = 32
+_SLIP_PX = 0.1  # the error allowed where a roll is taken as shifts of stretches of a row
+
+
+@inlined
+def sample_row(image: Image, y: int, turn: complex, shift: complex, row: Singles) -> None:
+    """Set `row[x]` to the image at `turn * (x + iy) + shift`, where that lies inside it."""
+    single, (height, width) = np.float32, image.shape
+    if turn == 1 and shift == 0:
+        for x in range(width):
+            row[x] = image[y, x]
+        return
+    length = int(min(max(2 * _SLIP_PX / (abs(turn - 1) + 1e-9), 32), width))
+    for start in range(0, width, length):
+        middle = (start + min(start + length, width) - 1) / 2
+        there = turn * complex(middle, y) + shift - middle
+        left, top = int(np.floor(there.real)), int(np.floor(there.imag))
+        first, stop = max(start, -left), min(start + length, width, width - 1 - left)
+        if not 0 <= top < height - 1:
+            continue
+        u, v = single(there.real - left), single(there.imag - top)
+        up, one = np.uint64(top), np.uint64(1)
+        for i in range(stop - first):
+            at = np.uint64(first + left + i)
+            a, b = single(image[up, at]), single(image[up, at + one])
+            c, d = single(image[up + one, at]), single(image[up + one, at + one])
+            upper, lower = a + u * (b - a), c + u * (d - c)
+            row[np.uint64(first + i)] = upper + v * (lower - upper)
+
+
+@inlined
+def _sort_rows(rows: Singles) -> None:
+    """Exchanging whole rows sorts all columns at once (Batcher's merge exchange)."""
+    count, top = len(rows), 1
+    while 2 * top < count:
+        top *= 2
+    p = top
+    while p:
+        q, r, d = top, 0, p
+        while d:
+            for i in range(count - d):
+                if i & p == r:
+                    lower, upper = rows[i], rows[i + d]
+                    for x in range(len(lower)):
+                        a, b = lower[x], upper[x]
+                        lower[x], upper[x] = (a if a < b else b), (b if a < b else a)
+            d, q, r = q - p, q // 2, p
+        p //= 2
+
+
+@kernel
+def _measure_pixels(
+    frames: Sequence[Image], turns: Points, shifts: Points, offsets: Floats, step: float
+) -> tuple[Singles, Singles]:
+    """The mean and variance without the frames in which an animal covers a pixel."""
+    single, count, (height, width) = np.float32, len(frames), frames[0].shape
+    mean, variance = np.empty((height, width), single), np.empty((height, width), single)
+    rows, work = np.empty((count, width), single), np.empty((4, width), single)
+    reach, weights, sums, squares = work[0], work[1], work[2], work[3]
+    low, middle, high = rows[count // 6], rows[count // 2], rows[count - 1 - count // 6]
+    for y in range(height):
+        for i in range(count):
+            row, offset = rows[i], single(offsets[i])
+            if turns[i] != 1 or shifts[i] != 0:  # what this frame does not show is as in the middle
+                sample_row(frames[count // 2], y, 1 + 0j, 0j, row)
+            sample_row(frames[i], y, turns[i], shifts[i], row)
+            for x in range(width):
+                row[x] -= offset
+        _sort_rows(rows)
+        for x in range(width):
+            # Animals widen one side only.
+            below, above = middle[x] - low[x], high[x] - middle[x]
+            reach[x] = single(4) * min(below, above) + single(2.1 * step)
+            reach[x] += min(max(below, above), single(3 * step))
+            weights[x] = sums[x] = squares[x] = 0
+        for row in rows:
+            for x in range(width):
+                off = row[x] - middle[x]
+                weight = single(abs(off) <= reach[x])
+                weights[x] += weight
+                sums[x] += weight * off
+                squares[x] += weight * off * off
+        means, variances = mean[y], variance[y]
+        for x in range(width):
+            off = sums[x] / weights[x]
+            means[x] = middle[x] + off
+            variances[x] = (squares[x] - off * sums[x]) / max(weights[x] - single(1), single(1))
+    return mean, variance
+
+
+@kernel
+def _widen(mean: Singles, variance: Singles, pooled: Singles, step: float, slip_px: float) -> None:
+    """Turn `pooled` into the least noise, and `variance` into the noise. Edges are never at rest."""
+    single, (height, width) = np.float32, mean.shape
+    slopes = np.zeros(width, single)
+    for y in range(height):
+        above, below = mean[max(y - 1, 0), 1:], mean[min(y + 1, height - 1), 1:]
+        left, own, right, inner = mean[y], mean[y, 1:], mean[y, 2:], slopes[1:]
+        for x in range(width - 2):
+            across = max(abs(left[x] - own[x]), abs(right[x] - own[x]))
+            down = max(abs(above[x] - own[x]), abs(below[x] - own[x]))
+            inner[x] = single(slip_px**2) * (across * across + down * down)
+        least, sigma = pooled[y], variance[y]
+        for x in range(width):
+            least[x] = np.sqrt(max(max(least[x], single(step * step / 4)), slopes[x]))
+            sigma[x] = max(np.sqrt(single(0.6) * max(sigma[x], single(0))), least[x])
+
+
+def _pool(variance: Singles, factor: float) -> Singles:
+    """The variance that is usual around each pixel, which is far surer than its own."""
+    height, width = variance.shape
+    across, down = max(width // _TILE, 1), max(height // _TILE, 1)
+    sample = cv2.resize(variance, (5 * across, 5 * down), interpolation=cv2.INTER_NEAREST)
+    # Medians, within the tiles and among them, pass over a slow animal's traces.
+    tiles = cv2.medianBlur(sample, 5)[2::5, 2::5] * np.float32(factor)
+    tiles = np.minimum(tiles, 2 * cv2.medianBlur(tiles, 5))
+    pooled: Singles = cv2.resize(tiles, (width, height), interpolation=cv2.INTER_LINEAR)
+    return pooled
+
+
+def grey_step(frame: Image) -> float:
+    """The distance between grey levels: more than 1 where few bits were stretched over many."""
+    if frame.dtype == np.uint8:
+        return 1.0
+    steps = np.diff(np.unique(frame.ravel()[:: max(frame.size // 20_000, 1)]))
+    return float(steps.min()) if len(steps) > 8 else 1.0
+
+
+def learn_pixels(
+    frames: Sequence[Image], turns: Points, shifts: Points, probes: Ints, slip_px: float
+) -> tuple[Singles, Singles, Singles]:
+    """The mean, the noise and the least that the noise may become.
+
+    The pixel z of these lies at `turns[i] * z + shifts[i]` in frame i, give or take `slip_px`.
+    """
+    height, width = frames[0].shape
+    there = turns[:, None] * (probes % width + 1j * (probes // width)) + shifts[:, None]
+    rows = np.clip(there.imag.round(), 0, height - 1).astype(np.int64)
+    columns = np.clip(there.real.round(), 0, width - 1).astype(np.int64)
+    seen = np.array([own[y, x] for own, y, x in zip(frames, rows, columns, strict=True)], float)
+    middle, count = len(frames) // 2, len(frames)
+    offsets = np.sort(seen - seen[middle], axis=1)[:, len(probes) // 2]
+    ordered, step = np.sort(seen - offsets[:, None], axis=0), grey_step(frames[0])
+    # A sensor with many bits has many grey levels of noise.
+    usual = np.sort(ordered[count - 1 - count // 6] - ordered[count // 6])[len(probes) // 2] / 2
+    mean, sigma = _measure_pixels(List(frames), turns, shifts, offsets, max(step, 0.6 * usual))
+    least = _pool(sigma, 1 + 2 / count)  # the mean is unsure too
+    _widen(mean, sigma, least, step, slip_px)
+    return mean, sigma, least

@@ -1,0 +1,222 @@
+"""Finding small windows of sharp scenery again in another frame.
+
+Each is found by Lucas and Kanade's method, in the inverse compositional form of Baker and Matthews
+(2004). The shift, roll and zoom on which most of them agree is the camera's. Pixels are complex
+numbers here, x + iy.
+"""
+
+import math
+
+import numpy as np
+
+from wingtrace.core.arrays import Floats, Image, Mask, Points, Singles
+from wingtrace.core.jit import inlined, kernel, summing
+
+TILE, _SIDE = 8, 16  # a window is 2 x 2 tiles
+LEAST_WINDOWS = 3
+_CELLS = 10, 8  # across and down; each has one window at most
+_WEAKEST = 0.2  # of the strong windows' sharpness; softer things are cloud, or the sensor's pattern
+_LEAST_CORNER = 0.04  # of a window's gradient, across its main edge; along an edge it would slide
+_LIKENESS = 0.85  # the least correlation of a window with itself
+_AGREEMENT_PX = 0.25
+_STILL_BONUS = 2.0  # scenery that stands still outweighs as much that drifts, which may be cloud
+_LEAST_SPREAD = 0.07  # of the image; what moves in a smaller part of it is one thing
+_MOST_TURN = 0.01  # radians a frame; what turns faster is a rotor
+
+
+@summing
+def _measure_tiles(image: Image) -> Singles:
+    """For each tile the sums of gx gx, gx gy, gy gy and of the squared Laplacian."""
+    down, across = (image.shape[0] - 2) // TILE, (image.shape[1] - 2) // TILE
+    tiles, sums = np.zeros((down, across, 4), np.float32), np.empty((4, across * TILE), np.float32)
+    single, xx, xy, yy, fine = np.float32, sums[0], sums[1], sums[2], sums[3]
+    for row in range(down):
+        sums[:] = 0
+        for y in range(row * TILE + 1, row * TILE + 1 + TILE):
+            above, below = image[y - 1, 1:], image[y + 1, 1:]
+            left, own, right = image[y], image[y, 1:], image[y, 2:]
+            for x in range(across * TILE):
+                a, b, c, d = single(left[x]), single(right[x]), single(above[x]), single(below[x])
+                xx[x] += (b - a) * (b - a)
+                xy[x] += (b - a) * (d - c)
+                yy[x] += (d - c) * (d - c)
+                fine[x] += (a + b + c + d - single(4) * single(own[x])) ** 2
+        for kind in range(4):
+            for column in range(across):
+                for x in range(TILE):
+                    tiles[row, column, kind] += sums[kind, column * TILE + x]
+    return tiles
+
+
+@kernel
+def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Floats]:
+    """The top left corner of each cell's best window, and its sharpness."""
+    tiles = _measure_tiles(image)
+    down, across = tiles.shape[0] - 1, tiles.shape[1] - 1
+    corners = np.zeros(_CELLS[0] * _CELLS[1], np.complex128)
+    weights = np.zeros(len(corners))
+    if min(down, across) < 1:
+        return corners[:0], weights[:0]
+    quiet = np.quantile(tiles[:, :, 3].ravel()[:: 1 + down * across // 200], 0.1)
+    least = max(min(9 * quiet, 36 * step**2 * TILE**2), 4 * step**2 * TILE**2)
+    for y in range(down):
+        for x in range(across):
+            xx = xy = yy = 0.0
+            sharp = 0
+            for row, column in ((y, x), (y, x + 1), (y + 1, x), (y + 1, x + 1)):
+                xx, xy = xx + tiles[row, column, 0], xy + tiles[row, column, 1]
+                yy, sharp = yy + tiles[row, column, 2], sharp + (tiles[row, column, 3] > least)
+            weight = math.sqrt(max((xx + yy) / 2 - math.sqrt((xx - yy) ** 2 / 4 + xy * xy), 0.0))
+            cell = y * _CELLS[1] // down * _CELLS[0] + x * _CELLS[0] // across
+            is_corner = weight**2 > _LEAST_CORNER * (xx + yy)
+            if sharp < 2 or weight <= weights[cell] or not (is_corner and usable[y, x]):
+                continue
+            # Scenery goes on beyond the window. An animal, a hot pixel or dust does not.
+            around = 0
+            for row in range(max(y - 1, 0), min(y + 3, down + 1)):
+                for column in range(max(x - 1, 0), min(x + 3, across + 1)):
+                    around += tiles[row, column, 3] > least
+            if around - sharp >= 3:
+                corners[cell], weights[cell] = complex(x * TILE + 1, y * TILE + 1), weight
+    for one in range(len(corners)):
+        for other in range(len(corners)):
+            if weights[other] > weights[one] and abs(corners[one] - corners[other]) < _SIDE:
+                weights[one] = 0
+    kept = weights > _WEAKEST * np.sort(weights)[-LEAST_WINDOWS]
+    return corners[kept], weights[kept]
+
+
+@kernel
+def cut_windows(image: Image, corners: Points) -> Singles:
+    """Each window's grey levels, and two filters that give its shift. All have a mean of 0."""
+    windows = np.empty((len(corners), 3, _SIDE * _SIDE), np.float32)
+    for index in range(len(corners)):
+        grey, gx, gy = windows[index, 0], windows[index, 1], windows[index, 2]
+        left, top = int(corners[index].real), int(corners[index].imag)
+        for at in range(_SIDE * _SIDE):
+            x, y = left + at % _SIDE, top + at // _SIDE
+            grey[at] = image[y, x]
+            gx[at] = (np.float32(image[y, x + 1]) - np.float32(image[y, x - 1])) / 2
+            gy[at] = (np.float32(image[y + 1, x]) - np.float32(image[y - 1, x])) / 2
+        grey -= grey.mean()
+        power = _dot(grey, grey)
+        for slope in (gx, gy):  # so that neither offset nor gain looks like a shift
+            mean, share = slope.mean(), _dot(slope, grey) / power
+            for at in range(len(slope)):
+                slope[at] -= mean + share * grey[at]
+        xx, xy, yy = _dot(gx, gx), _dot(gx, gy), _dot(gy, gy)
+        size = math.sqrt(power) / (xx * yy - xy * xy)
+        for at in range(len(grey)):
+            gx[at], gy[at] = size * (yy * gx[at] - xy * gy[at]), size * (xx * gy[at] - xy * gx[at])
+            grey[at] /= math.sqrt(power)
+    return windows
+
+
+@summing
+def _dot(one: Singles, other: Singles) -> float:
+    total = np.float32(0)
+    for at in range(len(one)):
+        total += one[at] * other[at]
+    return float(total)
+
+
+@summing
+def _find_window(image: Image, window: Singles, corner: complex, work: Singles) -> complex:
+    """Where the window's corner lies now, starting from a guess; NaN if it is not found."""
+    single, wide, pixels = np.float32, _SIDE + 1, image.ravel()
+    raw, sample = work[: wide * wide], work[wide * wide :]
+    grey, gx, gy, held = window[0], window[1], window[2], (-1, -1)
+    for _ in range(8):
+        if not (0 <= corner.real < image.shape[1] - wide and 0 <= corner.imag < len(image) - wide):
+            break
+        left, top = int(corner.real), int(corner.imag)
+        u, v = single(corner.real - left), single(corner.imag - top)
+        if (left, top) != held:
+            held, base = (left, top), single(image[top, left])
+            for y in range(wide):
+                start = np.uint64((top + y) * image.shape[1] + left)
+                for x in range(wide):
+                    raw[y * wide + x] = single(pixels[start + np.uint64(x)]) - base
+        for y in range(_SIDE):
+            for x in range(_SIDE):
+                at = y * wide + x
+                upper = raw[at] + u * (raw[at + 1] - raw[at])
+                lower = raw[at + wide] + u * (raw[at + wide + 1] - raw[at + wide])
+                sample[y * _SIDE + x] = upper + v * (lower - upper)
+        total = squares = like = dx = dy = single(0)
+        for at in range(_SIDE * _SIDE):
+            total, squares = total + sample[at], squares + sample[at] * sample[at]
+            like += sample[at] * grey[at]
+            dx, dy = dx + sample[at] * gx[at], dy + sample[at] * gy[at]
+        if not like > 0:
+            break
+        step = complex(dx / like, dy / like)
+        corner -= step
+        if step.real**2 + step.imag**2 < 0.05**2:
+            is_like = like * like > _LIKENESS**2 * (squares - total * total / _SIDE**2)
+            return corner if is_like else complex(np.nan, 0)
+    return complex(np.nan, 0)
+
+
+@inlined
+def _agrees(miss: complex, reach: float) -> bool:
+    return miss.real**2 + miss.imag**2 < reach**2
+
+
+@kernel
+def _fit_motion(
+    was: Points, now: Points, weights: Floats, turn: complex, shift: complex, reach: float
+) -> tuple[complex, complex, float, float]:
+    """The motion that best fits the windows which agree with this one, their weight, and how far
+    they lie from their centre if they are enough to tell."""
+    total, count, before, after = 0.0, 0, 0j, 0j
+    for i in range(len(was)):
+        if _agrees(now[i] - turn * was[i] - shift, reach):
+            total, count = total + weights[i], count + 1
+            before, after = before + weights[i] * was[i], after + weights[i] * now[i]
+    if not count:
+        return turn, shift, 0.0, 0.0
+    before, after = before / total, after / total
+    spread = total * (_SIDE / 2) ** 2  # windows that lie close together say little of roll
+    product = spread * turn
+    for i in range(len(was)):
+        if _agrees(now[i] - turn * was[i] - shift, reach):
+            arm = was[i] - before
+            spread += weights[i] * (arm.real**2 + arm.imag**2)
+            product += weights[i] * (now[i] - after) * arm.conjugate()
+    turn, extent = product / spread, math.sqrt(spread / total) * (count > LEAST_WINDOWS)
+    return turn, after - turn * before, total, extent
+
+
+@kernel
+def register(
+    image: Image,
+    corners: Points,
+    weights: Floats,
+    windows: Singles,
+    guess: tuple[complex, complex],
+    last: tuple[complex, complex],
+    agreeing: Mask,
+) -> tuple[complex, complex, float]:
+    """The turn and shift since the windows were cut, and the share of them that is `agreeing`."""
+    middle, work = complex(_SIDE - 1, _SIDE - 1) / 2, np.empty(3 * _SIDE**2, np.float32)
+    was, now = corners + middle, np.empty_like(corners)
+    for i in range(len(was)):
+        start = guess[0] * was[i] + guess[1] - middle
+        now[i] = _find_window(image, windows[i], start, work) + middle
+    turn, shift, most, _ = _fit_motion(was, now, weights, last[0], last[1], _AGREEMENT_PX / 2)
+    best, everything = _STILL_BONUS * most, weights.sum()
+    least_spread = _LEAST_SPREAD * max(image.shape)
+    for i in range(len(was)):
+        if best > 0.8 * everything:
+            break
+        own = guess[0], now[i] - guess[0] * was[i], 0.0, 0.0
+        for reach in (4.0, 2.0, 1.0):
+            own = _fit_motion(was, now, weights, own[0], own[1], reach * _AGREEMENT_PX)
+        if own[2] > best and own[3] > least_spread and abs(own[0] - guess[0]) < _MOST_TURN:
+            turn, shift, best = own[0], own[1], own[2]
+    better = _fit_motion(was, now, weights, turn, shift, _AGREEMENT_PX)
+    turn, shift = better[:2] if better[3] > least_spread else last
+    for i in range(len(was)):
+        agreeing[i] = _agrees(now[i] - turn * was[i] - shift, _AGREEMENT_PX)
+    return turn, shift, better[2] / everything

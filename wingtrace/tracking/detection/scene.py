@@ -1,0 +1,155 @@
+"""One camera's frames, each with its aim and its difference from the background."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice, pairwise, takewhile
+
+import numpy as np
+
+from wingtrace.core.arrays import Image, spread_evenly
+from wingtrace.tracking.detection.background import Background, Change, probes_for
+from wingtrace.tracking.detection.pyramid import shrink
+from wingtrace.tracking.detection.search import Search
+from wingtrace.tracking.detection.sight import Sight
+from wingtrace.tracking.detection.stabilising import Aim, Exposure, follow_scenery
+from wingtrace.tracking.detection.travel import Travel
+
+_LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
+_SAMPLES, _LEAST_SAMPLES = 15, 5
+_ASTRAY = 0.05  # of the frame; a camera that has turned further gets a new background
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """What the rest of a video can tell of the frames that are searched."""
+
+    spread: Callable[[int], Sequence[Image]]  # so many frames from all over it
+    cheap_frames: int = 0  # how many of those cost little
+    opening: Iterable[Image] = ()  # its first frames, if those searched come later
+
+
+def _steady_stretch(frames: Sequence[Image]) -> range:
+    """The longest run of frames in which the background does not jump."""
+    probes = probes_for(frames[0].size)
+    changes = np.diff(np.array([frame.ravel()[probes] for frame in frames], np.float32), axis=0)
+    if not len(changes):
+        return range(1)
+    sizes = np.abs(changes - np.sort(changes, axis=1)[:, len(probes) // 2, None])
+    sizes = np.sort(sizes, axis=1)[:, : len(probes) * 4 // 5].mean(axis=1)
+    jumps = 1 + np.flatnonzero(sizes > 1.4 * np.sort(sizes)[len(sizes) * 5 // 6] + 0.15)
+    return max((range(a, b) for a, b in pairwise([0, *jumps, len(frames)])), key=len)
+
+
+def _has_strayed(now: Exposure, aim: Aim, share: float) -> bool:
+    shape = now.pyramid.frame.shape
+    return now.aim.since(aim).reach_px(shape) > share * max(shape)
+
+
+class Scene:
+    """Keeps a background that fits, and a record of what the camera did and could see."""
+
+    def __init__(self, search: Search | None = None, elsewhere: Elsewhere | None = None) -> None:
+        self.search, self._elsewhere = search or Search(), elsewhere
+        self.travel, self.sight = Travel(), Sight(self.search.sensitivity)
+        self.jumps: list[int] = []  # frames at which the background changed abruptly
+        self.noise = np.nan
+        self.unfit_from: int | None = None  # the frame from which the user's background is no use
+
+    def _learn(self, ahead: Sequence[Exposure], spare: Change) -> tuple[Background | None, int]:
+        """A background for the coming frames, and for how many of them there is no better one."""
+        first = ahead[0]
+        near = list(
+            takewhile(
+                lambda own: (
+                    own.shot == first.shot and not _has_strayed(own, first.aim, 2 * _ASTRAY)
+                ),
+                ahead,
+            )
+        )
+        steady = _steady_stretch([own.pyramid.frame for own in near])
+        if len(steady) < min(_LEAST_SAMPLES, len(ahead)):
+            return None, len(near)
+        count = min(max(len(steady) // 3, _LEAST_SAMPLES), _SAMPLES)
+        chosen = [near[i] for i in spread_evenly(np.array(steady), count)]
+        frames, aims = [own.pyramid.frame for own in chosen], [own.aim for own in chosen]
+        background = Background(frames, aims, spare)
+        self.noise = float(
+            np.sort(background.sigma.ravel()[background.probes])[len(background.probes) // 2]
+        )
+        return background, steady.stop
+
+    def _lay_bare(self, background: Background, now: Exposure, index: int) -> None:
+        """Animals that hardly move at first show only against frames from other times."""
+        if self.search.background is not None:
+            aim = background.aim
+            if self.travel.has_moved:  # the empty view has an aim of its own
+                pair = [shrink(self.search.background)] * 12
+                seen = list(follow_scenery([*pair, now.pyramid], self.search.watched))[-1]
+                aim = Aim().since(seen.aim).after(now.aim)
+            if not background.adopt(shrink(self.search.background).frame, aim):
+                self.unfit_from = index if self.unfit_from is None else self.unfit_from
+        elif self._elsewhere and index == 0 and not self.travel.has_moved:
+            is_needed = self.search.top_view
+            count = _SAMPLES if is_needed else min(self._elsewhere.cheap_frames, _SAMPLES)
+            others = self._elsewhere.spread(count) if count >= _LEAST_SAMPLES else []
+            others = [shrink(frame).frame for frame in others]
+            # Other light, or another fixed pattern, must not be trusted.
+            others = [frame for frame in others if is_needed or background.fits(frame)]
+            if len(others) >= max(0 if is_needed else 0.8 * count, _LEAST_SAMPLES):
+                background.uncover(others)
+
+    def _expose(self, frames: Iterable[Image]) -> Iterator[Exposure]:
+        opening = 0
+
+        def count_opening() -> Iterator[Image]:
+            nonlocal opening
+            for frame in self._elsewhere.opening if self._elsewhere else ():
+                opening += 1
+                yield frame
+
+        pyramids = map(shrink, chain(count_opening(), frames))
+        for index, now in enumerate(follow_scenery(pyramids, self.search.watched)):
+            self.travel.add(now, index - opening)
+            if index >= opening:
+                yield now
+
+    def compare(self, frames: Iterable[Image]) -> Iterator[tuple[Exposure, Change]]:
+        """It reads a little ahead. Mark each change's animals before asking for the next."""
+        source = self._expose(frames)
+        ahead = deque(islice(source, 1))
+        if not ahead:
+            return
+        frame = ahead[0].pyramid.frame
+        reach = max(min(_LOOK_AHEAD, _AHEAD_BYTES // frame.nbytes), _LEAST_AHEAD)
+        spare, unknown = Change.unknown(frame), Change.unknown(frame)
+        background, index, learnt_until, shot = None, 0, 0, 0
+        while ahead:
+            now, frame = ahead[0], ahead[0].pyramid.frame
+            if now.shot != shot:
+                background, learnt_until, shot = None, index, now.shot
+            if background:
+                background.expose(frame, now.aim)
+            if index >= learnt_until and (
+                not background
+                or background.has_jumped
+                or _has_strayed(now, background.aim, _ASTRAY)
+            ):
+                ahead.extend(islice(source, reach - len(ahead)))
+                if background and background.has_jumped and background.is_abrupt:
+                    self.jumps.append(index)
+                learnt, count = self._learn(ahead, spare)
+                background, learnt_until = learnt or background, index + count
+                if learnt:
+                    self._lay_bare(learnt, now, index)
+                    learnt.expose(frame, now.aim)
+            change = unknown
+            if background and background.is_usable:
+                change = background.subtract(frame, self.search.sensitivity)
+            self.sight.add(frame, change, index)
+            yield now, change
+            if background and not background.has_jumped:
+                background.update(self.search.keeps_resting)
+            ahead.popleft()
+            ahead.extend(islice(source, 0 if ahead else 1))
+            index += 1

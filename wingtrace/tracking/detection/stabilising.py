@@ -1,0 +1,210 @@
+"""Where a camera points in each frame, measured against the scenery."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from wingtrace.core.arrays import Image, Mask, Singles
+from wingtrace.tracking.detection import registration
+from wingtrace.tracking.detection.pyramid import Pyramid
+
+_STILL_PX = 0.06  # of the level that is searched; a smaller change is an error of measurement
+_WORN, _LOST = 0.6, 0.2  # shares of a key's windows that still agree
+_TRIAL_FRAMES = 10  # no flock stays rigid for so long, and no blade keeps its angle
+_CUT_CORRELATION = 0.8
+_LEAPS = 3
+
+
+class Aim(NamedTuple):
+    """What lay at the pixel z now lies at `turn * z + shift`."""
+
+    turn: complex = 1 + 0j
+    shift: complex = 0j
+
+    def after(self, other: "Aim") -> "Aim":
+        return Aim(self.turn * other.turn, self.turn * other.shift + self.shift)
+
+    def since(self, other: "Aim") -> "Aim":
+        """The motion from a frame with the `other` aim to one with this."""
+        turn = self.turn / other.turn
+        return Aim(turn, self.shift - turn * other.shift)
+
+    def reach_px(self, shape: tuple[int, ...]) -> float:
+        """About how far it moves the pixels of a frame."""
+        middle = complex(shape[1], shape[0]) / 2
+        return abs((self.turn - 1) * middle + self.shift) + abs((self.turn - 1) * middle) / 2
+
+
+STILL = Aim()
+
+
+@dataclass(eq=False)
+class Exposure:
+    """A frame, and what is known of the camera at that moment."""
+
+    pyramid: Pyramid
+    aim: Aim = STILL
+    shot: int = 0  # counts the cuts
+    is_measured: bool = False  # otherwise the aim is the last one that was
+
+
+class _Key:
+    """The windows of one frame, whose own aim is known. They are on trial until they have held."""
+
+    def __init__(self, image: Image, stride: int, aim: Aim, usable: Mask) -> None:
+        step = 1.0 if image.dtype == np.uint8 else max(float(np.ptp(image)) / 255, 1.0)
+        self._corners, self._weights = registration.choose_windows(image, usable, step)
+        self._windows = registration.cut_windows(image, self._corners)
+        self._agreeing = np.zeros(len(self._corners), np.bool_)
+        self._misses = np.zeros(len(self._corners), np.int64)
+        self._stride, self._aim, self.age = stride, aim, 0
+
+    def __bool__(self) -> bool:
+        return len(self._corners) >= registration.LEAST_WINDOWS
+
+    def register(self, image: Image, guess: Aim, last: Aim) -> tuple[Aim, float]:
+        """A frame's aim, and the share of the scenery that says so."""
+        near, held = guess.since(self._aim), last.since(self._aim)
+        turn, shift, share = registration.register(
+            image,
+            self._corners,
+            self._weights,
+            self._windows,
+            (near.turn, near.shift / self._stride),
+            (held.turn, held.shift / self._stride),
+            self._agreeing,
+        )
+        if self.age < _TRIAL_FRAMES:  # most of its windows may yet be animals
+            share = max(share, _WORN * (self._agreeing.sum() > registration.LEAST_WINDOWS))
+        return Aim(turn, shift * self._stride).after(self._aim), share
+
+    def weed(self) -> None:
+        """Drop the windows that have gone their own way, the last registration included."""
+        self.age, self._misses = self.age + 1, self._misses + ~self._agreeing
+        if not (kept := self._misses <= _TRIAL_FRAMES // 4).all():
+            self._corners, self._weights = self._corners[kept], self._weights[kept]
+            self._windows, self._agreeing = self._windows[kept], self._agreeing[kept]
+            self._misses = self._misses[kept]
+
+
+def _find_leaps(before: Singles, after: Singles) -> list[complex]:
+    """The likeliest shifts, roughly but however large, by phase correlation.
+
+    The sensor's own pattern, or a flock that the camera follows, may give the highest peak.
+    """
+    height, width = map(cv2.getOptimalDFTSize, before.shape)
+    spectra = [fft.rfft2(cv2.Laplacian(own, -1), (height, width)) for own in (before, after)]
+    product = spectra[1] * spectra[0].conj()
+    surface = fft.fftshift(fft.irfft2(product / np.sqrt(np.abs(product) + 1e-6), (height, width)))
+    leaps = []
+    for _ in range(_LEAPS):
+        x, y = cv2.minMaxLoc(surface)[3]
+        surface[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = 0
+        leaps.append(complex(x - width // 2, y - height // 2))
+    return leaps
+
+
+class _Stabiliser:
+    def __init__(self, first: Pyramid, watched: Mask | None) -> None:
+        self._shape = first.frame.shape
+        self._level = min(1 + (max(self._shape) > 1400), len(first.layout) - 1)
+        self._coarse = min(2 * self._level, len(first.layout) - 1)
+        tiles = np.maximum((first.layout[self._level, :0:-1] - 2) // registration.TILE, 1).tolist()
+        mask = np.ones((1, 1), np.float32) if watched is None else watched.astype(np.float32)
+        self._usable = cv2.resize(mask, tiles, interpolation=cv2.INTER_AREA) > 0.99
+        self._last, self._step = Exposure(first), STILL
+        self._leaps: list[complex] = []
+        self._home: _Key | None = None
+        self._key: _Key | None = None
+        self._trial: _Key | None = None
+        self._unproven: list[Exposure] = []  # their aims rest on the key that is on trial
+        self._proven, self._count, self._next_trial = STILL, 0, 0
+
+    def _coarse_pair(self, now: Exposure) -> list[Image]:
+        return [own.pyramid.level(self._coarse).astype(np.float32) for own in (self._last, now)]
+
+    def _measure(self, key: _Key, now: Exposure) -> tuple[Aim, float]:
+        image, last = now.pyramid.level(self._level), self._last.aim
+        guess = self._step.after(last)
+        found = key.register(image, guess, last)
+        if found[1] > _LOST or not self._last.is_measured:
+            return found
+        self._leaps = self._leaps or _find_leaps(*self._coarse_pair(now))
+        for leap in self._leaps:
+            other = Aim(1 + 0j, leap * (1 << self._coarse)).after(last)
+            if (leapt := key.register(image, other, last))[1] > found[1]:
+                guess, found = other, leapt
+        return key.register(image, guess, last)
+
+    def end_trial(self, has_held: bool) -> None:
+        for exposure in [] if has_held else self._unproven:
+            exposure.aim, exposure.is_measured = self._proven, False
+        if has_held:
+            self._key, self._home = self._trial, self._home or self._trial
+        elif self._trial is not None:
+            self._next_trial = self._count + _TRIAL_FRAMES // 2
+        self._trial, self._unproven = None, []
+
+    def _try(self, trial: _Key, now: Exposure) -> None:
+        aim, share = self._measure(trial, now)
+        trial.weed()
+        if not now.is_measured:
+            self._unproven.append(now)
+            now.aim, now.is_measured = (aim, True) if share > _LOST else (now.aim, False)
+        if not trial or trial.age == _TRIAL_FRAMES:
+            self.end_trial(bool(trial))
+
+    def _is_cut(self, now: Exposure) -> bool:
+        likeness = cv2.matchTemplate(*self._coarse_pair(now), cv2.TM_CCOEFF_NORMED).item()
+        return bool(0 != likeness < _CUT_CORRELATION)
+
+    def follow(self, pyramid: Pyramid) -> Exposure:
+        """The next frame's aim, which may be taken back during the next _TRIAL_FRAMES."""
+        last, image, self._leaps = self._last, pyramid.level(self._level), []
+        now, share = Exposure(pyramid, last.aim, last.shot), 0.0
+        if self._key:
+            aim, share = self._measure(self._key, now)
+            # The opening view is returned to whenever it can be, so that no errors add up.
+            if self._home and self._key is not self._home and self._count % _TRIAL_FRAMES == 0:
+                at_home = self._home.register(image, aim if share else last.aim, last.aim)
+                if at_home[1] >= _WORN:
+                    (aim, share), self._key = at_home, self._home
+            if share > _LOST:
+                now.aim, now.is_measured, self._proven = aim, True, aim
+        if self._trial:
+            self._try(self._trial, now)
+        if not now.is_measured:
+            now.aim = last.aim
+            if last.is_measured and self._key and self._is_cut(now):
+                self.end_trial(False)
+                now.shot, self._key, self._next_trial = last.shot + 1, None, 0
+        step = now.aim.since(last.aim)
+        if step.reach_px(self._shape) < _STILL_PX * (1 << self._level):
+            now.aim, step = last.aim if self._step == STILL else now.aim, STILL
+        self._step = Aim(1 + 0j, step.shift) if now.is_measured else STILL
+        if share < _WORN and not self._trial and self._count >= self._next_trial:
+            self._trial = _Key(image, 1 << self._level, now.aim, self._usable)
+            self._next_trial = self._count + _TRIAL_FRAMES
+            if self._trial and not now.is_measured and not self._key:
+                now.is_measured, self._unproven = True, [now]
+        self._last, self._count = now, self._count + 1
+        return now
+
+
+def follow_scenery(pyramids: Iterable[Pyramid], watched: Mask | None = None) -> Iterator[Exposure]:
+    """Each frame with its aim since the first. Only `watched` scenery counts."""
+    held: deque[Exposure] = deque()
+    stabiliser = None
+    for pyramid in pyramids:
+        stabiliser = stabiliser or _Stabiliser(pyramid, watched)
+        held.append(stabiliser.follow(pyramid))
+        if len(held) > _TRIAL_FRAMES:
+            yield held.popleft()
+    if stabiliser:
+        stabiliser.end_trial(False)
+    yield from held
