@@ -20,8 +20,9 @@ from wingtrace.formats.points import read_tracks
 from wingtrace.formats.recognition import holds_points
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.project.footage import Cameras
+from wingtrace.project.track.doubts import empty_results
 from wingtrace.project.track.job import Job
-from wingtrace.project.track.run import empty_results, track_files
+from wingtrace.project.track.run import track_files
 from wingtrace.project.track.tally import Tally
 from wingtrace.render.track_report import track_report
 from wingtrace.tracking.detections import Detections

@@ -1,0 +1,155 @@
+"""Opening the videos or tables of `track`, ready to be tracked."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+
+from wingtrace.calib.rig import Rig
+from wingtrace.calib.timing.clock import Timing, timings_for
+from wingtrace.core.choices import Shade
+from wingtrace.core.errors import InputError, listing, require_positive, warn
+from wingtrace.core.regions import Region
+from wingtrace.formats import results
+from wingtrace.formats.recognition import holds_points
+from wingtrace.project.footage import Cameras, require_distinct, require_stereo
+from wingtrace.project.track.inputs import read_tables
+from wingtrace.project.track.job import Job
+from wingtrace.project.track.steering import read_areas, searches_for
+from wingtrace.project.track.watching import Watcher
+from wingtrace.tracking.detection import top_view
+from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
+from wingtrace.tracking.tables import detections_of
+from wingtrace.tracking.tracker import margin_for
+
+
+@dataclass(frozen=True)
+class Opened:
+    sources: list[results.Source]
+    feeds: list[Feed]
+    keypoints: Sequence[str]
+    rig: Rig | None
+    fps: float | None
+    lengths: list[int]
+    frames: range | None  # the common ones to track, if not all
+    volumes: list[Region]
+    watchers: list[Watcher] = field(default_factory=list)
+    ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
+
+
+def own_frames(frames: range | None, max_gap: int, timing: Timing) -> range | None:
+    """Those of a camera that bear on these common ones."""
+    if not frames:
+        return None
+    margin = margin_for(max_gap) + 2
+    ends = frames.start - margin, frames.stop + margin
+    return range(*(round(timing.own(float(frame))) for frame in ends))
+
+
+def open_videos(job: Job, stack: ExitStack) -> Opened:
+    cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
+    opened = cameras.open(stack, threaded=(os.cpu_count() or 1) > len(job.inputs))
+    if job.rates:
+        timings = timings_for(len(job.inputs), (), job.rates, opened.timings)
+        opened = replace(opened, timings=timings, rig=opened.rig and opened.rig.timed(timings))
+    videos, offsets = opened.videos, opened.offsets
+    fps = opened.fps if opened.rig else opened.shared_fps()
+    if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
+        rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
+        warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
+    frames = job.frames(max(opened.lengths))
+    areas, volumes = read_areas(job, opened.names, [video.size for video in videos])
+    watchers = [
+        Watcher(
+            video,
+            at,
+            search,
+            own_frames(frames, job.max_gap, timing),
+            job.detector,
+            bool(opened.rig),
+        )
+        for video, at, search, timing in zip(
+            videos, offsets, searches_for(job, opened, areas), opened.timings, strict=True
+        )
+    ]
+    return Opened(
+        [
+            results.Source(
+                name, results.as_seen_from(job.folder, v.path), True, v.size, turn
+            ).timed(timing)
+            for name, v, turn, timing in zip(
+                opened.names, videos, opened.turns, opened.timings, strict=True
+            )
+        ],
+        [VideoFeed(stack.enter_context(watcher.watch()), not job.detector) for watcher in watchers],
+        top_view.KEYPOINTS if job.top_view else ["center"],
+        opened.rig,
+        fps,
+        opened.lengths,
+        frames,
+        volumes,
+        watchers,
+    )
+
+
+def open_tables(job: Job) -> Opened:
+    for_videos = {
+        "--animals": job.animals not in (None, Shade.BOTH),
+        "--top-view": job.top_view,
+        "--rotate": any(job.rotate),
+        "--sensitivity": job.sensitivity != 1,
+        "--background": job.background,
+    }
+    if given := [flag for flag, is_given in for_videos.items() if is_given]:
+        raise InputError(f"these are tables, and {given[0]} is for videos.", "Leave it out.")
+    tables = read_tables(job.inputs, job.rig, job.cameras)
+    found, keypoints = detections_of(tables.views, tables.is_linked)
+    known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
+    timings = timings_for(len(found), job.offsets, job.rates, known)
+    offsets = [round(timing.offset) for timing in timings]
+    lengths = [round(t.common(1.0 * v.length)) for v, t in zip(tables.views, timings, strict=True)]
+    frames, ignored = job.frames(max(lengths), is_filmed=False), []
+    sizes = [camera.lens.size for camera in tables.rig.cameras] if tables.rig else None
+    areas, volumes = read_areas(job, tables.names, sizes or [None] * len(found))
+    for camera, (view, area, timing) in enumerate(zip(found, areas, timings, strict=True)):
+        is_kept = area.contains(view.centers)
+        lost = timing.nearest_common(view.frames[~is_kept])
+        ignored.append(len(lost[(frames.start <= lost) & (lost < frames.stop)] if frames else lost))
+        found[camera] = view.rows(is_kept)
+    return Opened(
+        [
+            results.Source(name, results.as_seen_from(job.folder, path), False).timed(timing)
+            for name, path, timing in zip(tables.names, tables.paths, timings, strict=True)
+        ],
+        [TableFeed(replace(v, frames=v.frames - at)) for v, at in zip(found, offsets, strict=True)],
+        keypoints,
+        tables.rig and tables.rig.timed(timings),
+        job.fps,
+        lengths,
+        frames,
+        volumes,
+        ignored=ignored,
+    )
+
+
+def open_inputs(job: Job, stack: ExitStack) -> Opened:
+    require_positive(job.fps, "the frame rate")
+    require_positive(job.sensitivity, "the sensitivity")
+    if job.max_gap < 0:
+        raise InputError(f"the longest gap is {job.max_gap}.", "Give 0 frames or more.")
+    if job.folder.is_file():
+        raise InputError("this is a file.", "Name a folder for the results.", job.folder)
+    require_distinct(job.cameras, job.inputs)
+    kinds = {holds_points(path) for path in job.inputs}
+    if len(kinds) != 1:
+        raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
+    opened = open_tables(job) if kinds.pop() else open_videos(job, stack)
+    require_stereo(opened.rig)
+    if job.rates and not opened.rig:
+        raise InputError("--rates is for 3D.", "Give --rig, or track each camera on its own.")
+    return replace(opened, fps=job.fps or job.rates[0]) if job.rates else opened
+
+
+def frame_counts(job: Job, opened: Opened) -> list[int]:
+    """Of each video: as many as could be read, unless the user stopped it early."""
+    return [len(w.video) if job.stop else w.frames_read for w in opened.watchers]
