@@ -1,6 +1,7 @@
 """The folder that `track` fills: what was tracked, the tracks, and each camera's view of them."""
 
 import hashlib
+import io
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -16,14 +17,18 @@ import pyarrow.parquet
 from numpy.typing import NDArray
 
 from wingtrace.calib.timing.clock import Timing
+from wingtrace.core.animals import AnimalTally
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
 from wingtrace.core.version import __version__
+from wingtrace.formats.points import read_tracks
 from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.formulas import guarded_table, unguarded
 
 FORMAT_VERSION = 1
 RECORDING, TRACKS, REPORT = "recording.json", "tracks.csv", "report.html"
+ANIMALS, REJECTED = "animals.csv", "rejected.csv"
 RIG = "views/rig.toml"  # as it was used; out of the way of the user's own
 POSE, KEYPOINTS, BODY = "pose.csv", "keypoints.csv", "views/body.toml"
 _POSED = "views/pose.json"
@@ -71,6 +76,11 @@ class Recording:
     in_space: bool
     start: int = 0  # only the common frames [start, stop) were tracked
     stop: int | None = None
+
+    @property
+    def numbering_cameras(self) -> list[str]:
+        """The names of those that each number their own tracks."""
+        return [] if self.in_space else [source.name for source in self.sources]
 
 
 def as_seen_from(folder: Path, path: Path) -> str:
@@ -220,3 +230,29 @@ def read_view(path: Path, animals: range | None = None) -> tuple[pd.DataFrame, P
     pixels = np.frombuffer(stored.buffers()[2] or b"", np.uint8)
     contrasts, touching = rows["contrast"].to_numpy(np.float64), rows["touching"].to_numpy()
     return rows, Patches(boxes, offsets, pixels, contrasts, touching)
+
+
+def animals_text(animals: pd.DataFrame) -> str:
+    return str(guarded_table(animals).to_csv(index=False, lineterminator="\n"))
+
+
+def read_animals(folder: str | Path) -> pd.DataFrame:
+    """A row for each track in a folder that `track` wrote, with NaN for what is unknown.
+
+    If the folder has no animals.csv, the rows hold what its tracks alone can tell.
+
+        read_animals("tracked").query("score > 0.9")
+    """
+    path = Path(folder) / ANIMALS
+    if not path.is_file():
+        recording = read_recording(path.parent)
+        tally = AnimalTally(recording.numbering_cameras)
+        tally.add_tracks(read_tracks(path.parent / TRACKS))
+        return tally.table(recording.fps)
+    kinds = dict.fromkeys(("track", "start", "stop", "frames"), "int64") | {"shade": "str"}
+    kinds |= dict.fromkeys(("travel", "speed", "size_px", "contrast", "score"), "float64")
+    try:
+        text = io.StringIO(read_text(path)[0])
+        return pd.read_csv(text, converters={"camera": unguarded}).astype(kinds)
+    except (ValueError, KeyError) as error:
+        raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
