@@ -48,6 +48,14 @@ def data():
 
 
 @pytest.fixture(scope="session")
+def cases(data):
+    """Inputs on which wingtrace once failed. They lie beside the real data."""
+    if not (folder := data.parent / "cases").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no cases in {folder}")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def opengl():
     try:
         Shader().close()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from wingtrace.core.arrays import length_of
+from wingtrace.core.arrays import Ints, length_of
 from wingtrace.core.tracks import Tracks
 
 VIEW_COLUMNS = ("animal", "x", "y", "shift_x", "shift_y", "size_px", "contrast", "sign", "score")
@@ -58,14 +58,19 @@ class AnimalTally:
         self._paths, self._looks = _Pieces(_merge_paths), _Pieces(_merge_looks)
         self.add_view(0, pd.DataFrame({"animal": np.empty(0, np.int64)}))
 
+    def camera_numbers(self, tracks: Tracks) -> Ints:
+        """Each row's place among the `cameras`, of which the tracks may have only some."""
+        if not self._cameras or not len(tracks):
+            return np.zeros(len(tracks), np.int64)
+        numbers: Ints = pd.Index(self._cameras).get_indexer(tracks.cameras)
+        return numbers[tracks.codes("camera")]
+
     def add_tracks(self, tracks: Tracks) -> None:
-        table, cameras = tracks.table, np.zeros(len(tracks), np.int64)
-        if self._cameras and len(tracks):
-            cameras = pd.Index(self._cameras).get_indexer(tracks.cameras)[tracks.codes("camera")]
+        table = tracks.table
         places = table.reindex(columns=list("xyz"), fill_value=0.0).to_numpy(np.float64).T
         rows = pd.DataFrame(
             {
-                "camera": cameras,
+                "camera": self.camera_numbers(tracks),
                 "track": table["track"].to_numpy(),
                 "keypoint": table["keypoint"].astype("str").to_numpy(),
                 "start": tracks.frames,

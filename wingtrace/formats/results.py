@@ -158,15 +158,14 @@ def _patch_columns(patches: Patches) -> dict[str, Any]:
     }
 
 
+def view_table(columns: Mapping[str, NDArray[Any]], patches: Patches | None) -> pa.Table:
+    return pa.table({**columns, **({} if patches is None else _patch_columns(patches))})
+
+
 class ViewWriter:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._writer: Any = None
-
-    def add(self, columns: Mapping[str, NDArray[Any]], patches: Patches | None) -> None:
-        self.add_table(
-            pa.table({**columns, **({} if patches is None else _patch_columns(patches))})
-        )
 
     def add_table(self, table: pa.Table) -> None:
         if not self._writer:

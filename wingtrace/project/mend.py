@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet
 
+from wingtrace.core.animals import VIEW_COLUMNS, AnimalTally
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import replacing, write_together
 from wingtrace.core.mends import DELETED, Mends, identity_of
@@ -30,15 +32,13 @@ def _mended(table: pd.DataFrame, mends: Mends) -> pd.DataFrame:
     return table.assign(track=numbers)[numbers != DELETED]
 
 
-def _write_view(
-    source: results.Source, path: Path, writer: results.ViewWriter, mends: Mends
-) -> None:
+def _mended_view(source: results.Source, path: Path, mends: Mends) -> Iterator[pa.Table]:
     with pyarrow.parquet.ParquetFile(path) as file:
-        writer.add_table(file.schema_arrow.empty_table())
+        yield file.schema_arrow.empty_table()
         for group in map(file.read_row_group, range(file.num_row_groups)):
             frames = source.timing.nearest_common(group["frame"].to_numpy())
             animals = np.maximum(mends.numbers(group["animal"].to_numpy(), frames), -1)
-            writer.add_table(results.with_columns(group, animal=animals))
+            yield results.with_columns(group, animal=animals)
 
 
 def _bouts(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
@@ -123,12 +123,21 @@ def mend_files(
     write_together(
         {output / _NOTE: "`wingtrace mend` wrote this folder, and replaces it when run.\n"}
     )
+    animals = AnimalTally(recording.numbering_cameras)
+    animals.add_tracks(mended)
     with ExitStack() as stack:
-        for own in recording.sources:
+        for camera, own in enumerate(recording.sources):
             writer = stack.enter_context(results.writing_view(results.view_path(output, own.name)))
-            _write_view(own, results.view_path(folder, own.name), writer, mends)
-        for name in (own for own in (results.RIG, results.BODY) if (folder / own).exists()):
-            shutil.copyfile(folder / name, stack.enter_context(replacing(output / name)))
+            for view in _mended_view(own, results.view_path(folder, own.name), mends):
+                writer.add_table(view)
+                known = [name for name in VIEW_COLUMNS if name in view.column_names]
+                animals.add_view(camera, view.select(known).to_pandas())
+        files[output / results.ANIMALS] = results.animals_text(animals.table(recording.fps))
+        for name in (results.RIG, results.BODY, results.REJECTED):
+            if (folder / name).exists():
+                shutil.copyfile(folder / name, stack.enter_context(replacing(output / name)))
+            else:
+                (output / name).unlink(missing_ok=True)
         write_together(files)
     if is_posed:
         facts = results.pose_facts(folder)

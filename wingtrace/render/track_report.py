@@ -1,18 +1,24 @@
 """The report of `track`. It does without matplotlib, whose import would outlast a short video."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from html import escape
 from typing import Any
 
-import cv2
 import numpy as np
 
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Image, Ints
-from wingtrace.render import drawing, page
-from wingtrace.render.colours import KEPT, track_bgr, track_hex
+from wingtrace.core.arrays import Floats, Ints
+from wingtrace.core.errors import listing
+from wingtrace.render import page
+from wingtrace.render.camera_pictures import CameraPicture
+from wingtrace.render.colours import KEPT, track_hex
 
-_PICTURE_PX, _CHART_BINS = 800, 500
+_CHART_BINS = 500
+_STILL_PX = 0.2  # less motion than this is an error of measurement
+_REASONS = {
+    "faint": "Too faint for so short a path",
+    "still": "Stays with the scenery or the lens",
+    "attached": "Part of something larger",
+}
 
 
 def _headlines(summary: dict[str, Any]) -> Iterator[tuple[str, object, str]]:
@@ -53,7 +59,7 @@ def _cameras(summary: dict[str, Any]) -> str:
             (
                 *(camera[key] for key in ("name", "frames", "offset", "detections")),
                 f"{camera['matched'] / max(camera['detections'], 1):.0%}",
-                camera.get("animals", ""),
+                camera.get("animals") or "",
                 f"{camera['noise']:.2f}" if "noise" in camera else "",
                 len(camera["background_jumps"]) if "background_jumps" in camera else "",
             )
@@ -62,13 +68,54 @@ def _cameras(summary: dict[str, Any]) -> str:
     )
 
 
-def _picture(name: str, frame: Image, paths: Mapping[int, Floats]) -> str:
-    factor = min(_PICTURE_PX / max(frame.shape), 1.0)
-    canvas = drawing.Levels.of(frame).shown(drawing.resized(frame, factor))
-    for track, pixels in paths.items():
-        drawing.line(canvas, drawing.scaled(pixels, factor), track_bgr(track))
-    jpeg = cv2.imencode(".jpg", canvas, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
-    return f"{page.image(jpeg, f'Tracks in {name}', 'jpeg')}<br>{escape(name)}"
+def _left_out(cameras: Sequence[dict[str, Any]]) -> str:
+    reasons = sorted({reason for camera in cameras for reason in camera["rejected_as"]})
+    counts = {
+        "Rejected tracks": "rejected",
+        "Their points": "rejected_points",
+        "Detections in no track": "unlinked",
+        "Detections in ignored regions": "ignored",
+    }
+    rows = [[title, *(camera[key] for camera in cameras)] for title, key in counts.items()]
+    rows[1:1] = (
+        [f"\N{BULLET} {_REASONS.get(why, why)}", *(c["rejected_as"].get(why, 0) for c in cameras)]
+        for why in reasons
+    )
+    note = "rejected.csv has every rejected track. A higher --sensitivity keeps more of them."
+    return page.section("Left out", note, page.table(["", *(c["name"] for c in cameras)], rows))
+
+
+def _motion(camera: dict[str, Any], in_space: bool) -> str:
+    """What a camera did, and what was done about it."""
+    if not camera["measured"]:
+        return "There is no scenery to measure against; taken to be still."
+    shake, drift, cuts = camera["shake_px"], camera["drift_px"], camera["cuts"]
+    words = f"Measured against the scenery in {camera['measured']:.0%} of the frames. "
+    if max(shake, drift) < _STILL_PX:
+        words += "It stood still."
+    else:
+        words += f"It shook by {shake:.1f} px and moved by up to {drift:.1f} px. " + (
+            "That was taken out before the views were matched."
+            if in_space
+            else "The search allowed for that; positions are pixels of the frames, and include it."
+        )
+    if cuts:
+        noun = "a cut at frame" if len(cuts) == 1 else "cuts at frames"
+        words += f" Tracks begin anew after {noun} {listing(cuts, 5)}."
+        words += " From there on, 3D cannot be trusted." * in_space
+    return words
+
+
+def _footage(summary: dict[str, Any], pictures: Sequence[CameraPicture]) -> Iterator[str]:
+    rows = ((c["name"], _motion(c, summary["dimensions"] == 3)) for c in summary["cameras"])
+    yield page.section("Camera motion", "", page.table(("Camera", "What was done"), rows))
+    note = (
+        "Left: the earliest tracks on the first frame, kept ones in colour and rejected ones in "
+        "grey, with a ring where each begins. Right: the least contrast, in grey levels, at which "
+        "an animal could be seen, with blind areas outlined in red. Ignored regions are hatched."
+    )
+    figures = (page.row([own.tracks_figure(), own.sight_figure()]) for own in pictures)
+    yield page.section("What each camera saw", note, *figures)
 
 
 def _crowd_chart(crowds: Ints, frames: int) -> str:
@@ -93,28 +140,24 @@ def _crowd_chart(crowds: Ints, frames: int) -> str:
 def track_report(
     summary: dict[str, Any],
     doubts: Sequence[str],
-    crowds: Ints,
-    pictures: Sequence[tuple[Image | None, Mapping[int, Floats]]],
+    crowds: Sequence[Ints],
+    pictures: Sequence[CameraPicture],
     rig: Rig | None,
     paths: Mapping[int, Floats],
 ) -> str:
-    """`pictures` are each video's first frame and some of its tracks; `paths` are some in space."""
+    """`pictures` are the videos'; `paths` are some tracks in space."""
     parts = [page.table(("Figure", "Value", "Meaning"), _headlines(summary))]
-    if len(crowds):
-        parts.append(page.section("Animals in view", "", _crowd_chart(crowds, summary["frames"])))
+    if summary["tracks"]:
+        chart = _crowd_chart(np.concatenate(crowds), summary["frames"])
+        parts.append(page.section("Animals in view", "", chart))
     if rig and paths:
         lines = [(points, track_hex(track)) for track, points in paths.items()]
         note = f"The first {len(lines)} tracks. Drag to turn, scroll to zoom."
         parts.append(page.section("Tracks in 3D", note, page.scene(rig, lines)))
-    drawn = (
-        _picture(camera["name"], frame, own)
-        for camera, (frame, own) in zip(summary["cameras"], pictures, strict=False)
-        if frame is not None
-    )
-    note = (
-        "Noise is in grey levels. Pictures show each camera's earliest tracks on its first frame."
-    )
-    parts.append(page.section("Cameras", note, _cameras(summary), page.row(drawn)))
+    parts.append(page.section("Cameras", "Noise is in grey levels.", _cameras(summary)))
+    parts.append(_left_out(summary["cameras"]))
+    if pictures:
+        parts.extend(_footage(summary, pictures))
     rate = f" at {summary['fps']:g} a second" if summary["fps"] else ""
     return page.page(
         f"Tracks in {summary['dimensions']}D", f"{summary['frames']} frames{rate}", doubts, *parts

@@ -1,9 +1,11 @@
 """Opening the videos or tables of `track`, ready to be tracked."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import Timing, timings_for
@@ -37,11 +39,10 @@ class Opened:
     ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
 
 
-def own_frames(frames: range | None, max_gap: int, timing: Timing) -> range | None:
-    """Those of a camera that bear on these common ones."""
+def own_frames(frames: range | None, timing: Timing, margin: int = 0) -> range | None:
+    """Those of a camera that show these common ones, and `margin` more on either side."""
     if not frames:
         return None
-    margin = margin_for(max_gap) + 2
     ends = frames.start - margin, frames.stop + margin
     return range(*(round(timing.own(float(frame))) for frame in ends))
 
@@ -64,9 +65,10 @@ def open_videos(job: Job, stack: ExitStack) -> Opened:
             video,
             at,
             search,
-            own_frames(frames, job.max_gap, timing),
+            own_frames(frames, timing, margin_for(job.max_gap) + 2),
             job.detector,
             bool(opened.rig),
+            own_frames(job.stretch or frames, timing),
         )
         for video, at, search, timing in zip(
             videos, offsets, searches_for(job, opened, areas), opened.timings, strict=True
@@ -153,3 +155,23 @@ def open_inputs(job: Job, stack: ExitStack) -> Opened:
 def frame_counts(job: Job, opened: Opened) -> list[int]:
     """Of each video: as many as could be read, unless the user stopped it early."""
     return [len(w.video) if job.stop else w.frames_read for w in opened.watchers]
+
+
+def unequal_lengths(job: Job, opened: Opened) -> Iterator[str]:
+    """A warning, if the videos end at different times."""
+    counts, stop = frame_counts(job, opened), job.stop or max(opened.lengths)
+    spans = [count / source.rate for count, source in zip(counts, opened.sources, strict=False)]
+    is_at_end = not job.stretch or job.stretch.stop >= stop
+    if (
+        is_at_end
+        and stop >= min(opened.lengths)
+        and spans
+        and np.ptp(spans) >= 1
+        and not any(own.fraction for own in opened.sources)
+    ):
+        each = (f"{s.name} has {count}" for s, count in zip(opened.sources, counts, strict=True))
+        reach = "two of them reach" if opened.rig else "each reaches"
+        yield (
+            f"the videos differ in length: {listing(each, 30)} frames. They are taken to start "
+            f"together, and tracked as far as {reach}."
+        )

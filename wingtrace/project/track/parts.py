@@ -9,25 +9,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.files import replacing, write_together
+from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.recognition import holds_points
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.formulas import unguarded
 from wingtrace.project.footage import Cameras
-from wingtrace.project.track.doubts import empty_results
+from wingtrace.project.track.conditions import Conditions, parse_conditions
+from wingtrace.project.track.doubts import recording_doubts
+from wingtrace.project.track.findings import Findings
 from wingtrace.project.track.job import Job
-from wingtrace.project.track.run import track_files
+from wingtrace.project.track.output import Batch, BatchWriter, streamed_paths
+from wingtrace.project.track.run import CONDITIONS, track_files
+from wingtrace.project.track.steering import read_areas
 from wingtrace.project.track.tally import Tally
-from wingtrace.render.track_report import track_report
-from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.seams import Numbering, shared_detections
-from wingtrace.tracking.tracker import Sightings, Window, margin_for
+from wingtrace.tracking.tracker import margin_for
 from wingtrace.video.reader import open_video
 
 _MOST_DOUBTS, _ENOUGH_MATCHED = 20, 200
@@ -62,12 +64,20 @@ class Part:
         return sum(camera["matched"] for camera in self.summary["cameras"])
 
 
+def _shared(earlier: pd.DataFrame, later: pd.DataFrame, cut: int) -> pd.DataFrame:
+    """The detections before the cut that both parts have."""
+    rows = shared_detections(earlier, later[later["frame"] < cut])
+    return rows.assign(age=cut - rows["frame"])
+
+
 class _Joiner:
     def __init__(self, recording: results.Recording, starts: Sequence[results.Source]) -> None:
         """`starts` have the timing by which the parts were cut, before any lag was found."""
         self._recording, self._sources = recording, starts
         self._own, self._animals = [Numbering() for _ in starts], Numbering()
+        self._rejects = [Numbering() for _ in starts]
         self._ends: list[pd.DataFrame] = []
+        self._rejected_ends: list[pd.DataFrame] = []
 
     def _renumbered(self, tracks: Tracks) -> Tracks:
         numbers = tracks.table["track"].to_numpy(copy=True)
@@ -79,25 +89,39 @@ class _Joiner:
                 numbers[rows] = own(numbers[rows])
         return Tracks(tracks.table.assign(track=numbers))
 
-    def take(self, part: Part) -> tuple[Window, list[pa.Table]]:
-        """Its own frames under their lasting numbers, and each camera's rows."""
+    def _take_rejected(self, part: Part) -> list[pd.DataFrame]:
+        kinds = dict.fromkeys(("frame", "track"), "int64") | dict.fromkeys(("x", "y"), "float64")
+        table = pd.read_csv(
+            part.folder / results.REJECTED,
+            dtype=kinds | {"score": "float64", "reason": "str"},
+            converters={"camera": unguarded},
+            float_precision="round_trip",
+        ).assign(animal=-1)
+        cut, ends, taken = part.stretch.start, [], []
+        for index, (source, numbering) in enumerate(zip(self._sources, self._rejects, strict=True)):
+            rows = table[table["camera"] == source.name]
+            shared = [_shared(end, rows, cut) for end in self._rejected_ends[index : index + 1]]
+            ends.append(rows := rows[rows["frame"] >= cut])
+            numbering.go_on(np.unique(rows["track"]), shared, "track")
+            numbers = numbering(rows["track"].to_numpy())
+            taken.append(rows.drop(columns="animal").assign(track=numbers))
+        self._rejected_ends = ends
+        return taken
+
+    def take(self, part: Part) -> Batch:
+        """Its own frames under their lasting numbers."""
         stored = [
             results.read_view_table(results.view_path(part.folder, s.name)) for s in self._sources
         ]
         views = [own.select(["frame", "track", "animal", "x", "y"]).to_pandas() for own in stored]
         cuts = [s.offset + round(s.fraction + s.rate * part.stretch.start) for s in self._sources]
-        shared = [
-            shared_detections(end, view[view["frame"] < cut]).assign(
-                age=lambda own, cut=cut: cut - own["frame"]
-            )
-            for end, view, cut in zip(self._ends, views, cuts, strict=False)
-        ]
+        shared = list(map(_shared, self._ends, views, cuts))
         tracks = read_tracks(part.folder / results.TRACKS)
         tracks = Tracks(tracks.table[tracks.frames >= part.stretch.start])
         kept = [view[view["frame"] >= cut] for view, cut in zip(views, cuts, strict=True)]
         present = [tracks.table["track"], *(view["animal"] for view in kept)]
         self._animals.go_on(np.setdiff1d(np.concatenate(present), [-1]), shared, "animal")
-        cameras, tables = [], []
+        tables = []
         for index, (own, view, table) in enumerate(zip(self._own, kept, stored, strict=True)):
             bridged = (
                 []
@@ -117,17 +141,13 @@ class _Joiner:
             animals = (
                 self._animals(view["animal"].to_numpy()) if self._recording.in_space else numbers
             )
-            found = Detections.of_points(
-                view["frame"].to_numpy(), view[["x", "y"]].to_numpy(np.float64), tracks=numbers
-            )
-            cameras.append(Sightings(found, animals, None, np.arange(len(view))))
             tables.append(
                 results.with_columns(
                     table.take(view.index.to_numpy()), track=numbers, animal=animals
                 )
             )
         self._ends = kept
-        return Window(part.stretch.stop, self._renumbered(tracks), cameras), tables
+        return Batch(self._renumbered(tracks), tables, self._take_rejected(part))
 
 
 def _doubts(parts: Sequence[Part], chosen: Part) -> Iterator[str]:
@@ -152,15 +172,27 @@ def _doubts(parts: Sequence[Part], chosen: Part) -> Iterator[str]:
         )
 
 
-def _cameras(parts: Sequence[Part], chosen: Part, tally: Tally) -> Iterator[dict[str, Any]]:
-    for index, camera in enumerate(chosen.summary["cameras"]):
+def _findings(
+    parts: Sequence[Part], chosen: Part, recording: results.Recording, tally: Tally
+) -> Findings:
+    stored = (parse_conditions(read_text(part.folder / CONDITIONS)[0]) for part in parts)
+    conditions = list(map(Conditions.joined, zip(*stored, strict=True)))
+    cameras = []
+    for index, (camera, counts) in enumerate(
+        zip(chosen.summary["cameras"], tally.cameras, strict=True)
+    ):
         each = [part.summary["cameras"][index] for part in parts]
-        yield camera | {
+        # The parts' own counts of the unlinked include their leads.
+        unlinked = conditions[index].detections - counts.linked - counts.rejected_points
+        joined = {
             "frames": max(own["frames"] for own in each),
-            "detections": tally.linked[index],
-            "matched": tally.matched[index],
+            "unlinked": max(unlinked, 0),
+            "ignored": sum(own["ignored"] for own in each),
             "background_jumps": sorted({jump for own in each for jump in own["background_jumps"]}),
         }
+        cameras.append(camera | joined)
+    outside = sum(part.summary.get("outside", 0) for part in parts)
+    return Findings(recording, tally, cameras, conditions, outside)
 
 
 def _first_frame(path: Path, source: results.Source) -> Any:
@@ -184,34 +216,26 @@ def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
         replace(s, offset=s.offset - c["lag"])
         for s, c in zip(sources, chosen.summary["cameras"], strict=True)
     ]
-    joiner, tally = _Joiner(recording, starts), Tally(len(sources))
-    paths = [folder / results.TRACKS, *(results.view_path(folder, own.name) for own in sources)]
+    names = [source.name for source in sources]
+    joiner, tally = _Joiner(recording, starts), Tally(names, recording.in_space)
     with ExitStack() as stack:
-        file = stack.enter_context(stack.enter_context(replacing(paths[0])).open("wb"))
-        writers = [stack.enter_context(results.writing_view(path)) for path in paths[1:]]
-        for part in parts:
-            window, tables = joiner.take(part)
-            file.write(tracks_bytes(window.tracks, paths[0], header=part is parts[0]))
-            for writer, table in zip(writers, tables, strict=True):
-                writer.add_table(table)
-            tally.add(window)
-        summary = {**chosen.summary, "frames": recording.frames} | tally.summary()
-        summary["cameras"] = list(_cameras(parts, chosen, tally))
-        summary["outside"] = sum(part.summary.get("outside", 0) for part in parts)
-        doubts = [*empty_results(summary, True), *_doubts(parts, chosen)]
+        writer = BatchWriter(stack, folder, names)
+        for batch in map(joiner.take, parts):
+            writer.add(batch)
+            tally.add(batch)
+        findings = _findings(parts, chosen, recording, tally)
+        doubts = [*recording_doubts(job, findings), *_doubts(parts, chosen)]
         rig = read_toml_rig(chosen.folder / results.RIG) if recording.in_space else None
-        pictures = [
-            (_first_frame(path, sources[c]), tally.paths(c)) for c, path in enumerate(job.inputs)
+        areas = read_areas(job, names, [source.size for source in sources])[0]
+        views = [
+            (_first_frame(path, source), area.pixels())
+            for path, source, area in zip(job.inputs, sources, areas, strict=True)
         ]
-        crowds = np.concatenate(tally.crowds)
-        files: dict[Path, str | bytes] = {
-            folder / results.RECORDING: results.recording_text(recording),
-            folder / results.REPORT: track_report(
-                summary, doubts, crowds, pictures, rig, tally.paths()
-            ),
-            **({folder / results.RIG: (chosen.folder / results.RIG).read_bytes()} if rig else {}),
-        }
+        files = findings.files(folder, doubts, rig, views)
+        if rig:
+            files[folder / results.RIG] = (chosen.folder / results.RIG).read_bytes()
         write_together(files)
     for doubt in doubts:
         warn(doubt)
-    return summary | {"written": [str(path) for path in (*paths, *files)]}
+    written = *streamed_paths(folder, names), *files
+    return findings.summary | {"written": list(map(str, written))}

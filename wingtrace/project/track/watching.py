@@ -6,8 +6,12 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, cast
 
+import cv2
+import numpy as np
+
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
+from wingtrace.project.track.conditions import Conditions
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detection.detector import Detector, outline_finds
 from wingtrace.tracking.detection.scene import Elsewhere, Scene
@@ -23,6 +27,7 @@ _AHEAD = 330  # frames' blobs, so that decoding goes on while a window is being 
 class Watcher:
     """Of the whole video, or only of the camera's `own` frames.
 
+    What it tells afterwards is of the `counted` frames among those: the others are margins.
     A camera that `is_calibrated` is taken to have been so as it stood when the video began.
     """
 
@@ -34,16 +39,20 @@ class Watcher:
         own: range | None = None,
         detector: Detector | None = None,
         is_calibrated: bool = False,
+        counted: range | None = None,
     ) -> None:
         self.video, self._offset, self.search, self._detector = video, offset, search, detector
         ends = (own.start, own.stop) if own else (0, video.ticks[-1] + 1)
         self.first, self._stop = video.ticks.searchsorted(ends).tolist()
+        ends = (counted.start, counted.stop) if counted else ends
+        self._counted = range(*video.ticks.searchsorted(ends).tolist())
         opening = video.frames(0, min(self.first, OPENING_FRAMES) * is_calibrated)
         self.scene = Scene(search, Elsewhere(self._elsewhere, video.cheap_frames, opening))
         self.spotter = Spotter(self.scene)
         self.first_frame: Image | None = None
         self.frames_read = self.first  # with those that were passed over
         self.ignored = 0  # spots outside the watched pixels
+        self._detections = self._swamped = 0
         self._failure: InputError | None = None
 
     def _elsewhere(self, count: int) -> list[Image]:
@@ -63,18 +72,29 @@ class Watcher:
                 raise
             self._failure = error
 
+    def _count(self, found: Iterator[Blobs]) -> Iterator[Blobs]:
+        """Passes on the blobs in the watched pixels."""
+        watched, swamped = self.search.watched, 0
+        for frame, blobs in enumerate(found, self.first):
+            kept = blobs if watched is None else blobs.within(watched)
+            if frame in self._counted:
+                self.ignored += len(blobs.spots) - len(kept.spots)
+                self._detections += len(kept.spots)
+                self._swamped += self.spotter.swamped - swamped
+            swamped = self.spotter.swamped
+            yield kept
+
     def _detect(self) -> Iterator[Blobs]:
-        frames, watched = self._frames(), self.search.watched
+        frames = self._frames()
         found = (
             outline_finds(self._detector, self.scene, frames)
             if self._detector
             else self.spotter.detect(frames)
         )
-        opening = list(islice(found, OPENING_FRAMES))  # only then is the camera's rest known
-        for blobs in chain(opening, found):
-            kept = blobs if watched is None else blobs.within(watched)
-            self.ignored += len(blobs.spots) - len(kept.spots)
-            yield replace(kept, aim=blobs.aim.since(self.scene.travel.rest))
+        watched_only = self._count(found)
+        opening = list(islice(watched_only, OPENING_FRAMES))  # only then is the camera's rest known
+        for blobs in chain(opening, watched_only):
+            yield replace(blobs, aim=blobs.aim.since(self.scene.travel.rest))
 
     def watch(self) -> "closing[Any]":
         """An iterator of each frame's common number and blobs, to be closed after use."""
@@ -95,6 +115,28 @@ class Watcher:
     def jumps(self) -> list[int]:
         return [self.first + frame for frame in self.scene.jumps]
 
+    def conditions(self, with_earlier_cuts: bool = True) -> Conditions:
+        """Once every frame has been read. A cut before the counted frames bears on them too."""
+        scene, travel, counted = self.scene, self.scene.travel, self._counted
+        least = scene.sight.least_contrast.astype(np.float64)
+        if self.search.watched is not None:
+            watched = self.search.watched.astype(np.float32)
+            shares = cv2.resize(watched, least.shape[::-1], interpolation=cv2.INTER_AREA)
+            least[shares < 0.5 * shares.max()] = np.nan
+        cuts = (self.first + cut for cut in travel.cuts)
+        return Conditions(
+            self.video.size,
+            len(range(counted.start, min(counted.stop, self.frames_read))),
+            self._detections,
+            self._swamped,
+            None if scene.unfit_from is None else max(self.first + scene.unfit_from, counted.start),
+            travel.shake_px,
+            float(travel.farthest_px),
+            travel.measured / max(travel.frames, 1),
+            [cut for cut in cuts if counted.start * (not with_earlier_cuts) <= cut < counted.stop],
+            least,
+        )
+
     def doubts(self) -> Iterator[str]:
         yield from self.video.warnings
         path, jumps = self.video.path, self.jumps
@@ -103,5 +145,6 @@ class Watcher:
         if len(jumps) > 2 + (self.frames_read - self.first) / 300:
             yield (
                 f"the background of {path} changes abruptly {len(jumps)} times (frames "
-                f"{listing(jumps, 5)}). Tracking needs a fixed camera and steady light."
+                f"{listing(jumps, 5)}), and animals may be missed just after each. Turn off the "
+                "camera's automatic exposure and gain, and keep the light steady."
             )

@@ -1,7 +1,7 @@
 """Matching a recording's views window by window, and judging how well that went."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +25,12 @@ _CHECKS = (
     "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
     "or is out of step."
 )
+
+
+def _advice(hindrances: Mapping[str, str], names: Iterable[str]) -> str | None:
+    """The known reasons why these cameras match badly, which come before doubts of the rig."""
+    causes = "; ".join(f"{name} is {hindrances[name]}" for name in names if name in hindrances)
+    return f"The likely cause is the footage: {causes}. Deal with that first." if causes else None
 
 
 def _without_wrong_cameras(views: list[View], noises_px: Floats) -> tuple[list[View], Matches]:
@@ -116,9 +122,16 @@ class Matcher:
             self._angle_deg = geometry.typical_ray_angle_deg(self.rig, tracks.positions, everyone)
 
     def doubts(
-        self, linked: Sequence[int], matched: Sequence[int], error_px: float
+        self,
+        linked: Sequence[int],
+        matched: Sequence[int],
+        error_px: float,
+        hindrances: Mapping[str, str] | None = None,
     ) -> Iterator[str]:
-        """Given each camera's rows in its own tracks and in the animals', and the paths' error."""
+        """Given each camera's rows in its own tracks and in the animals', and the paths' error.
+
+        `hindrances` say by a camera's name what is wrong with its footage, as "partly blind".
+        """
         if self.rig.mirrored:
             yield MIRRORED_WARNING
         if self._misreading:
@@ -134,22 +147,25 @@ class Matcher:
         shares = {n: m / k for n, m, k in zip(self.rig.names, matched, linked, strict=True) if k}
         if len(shares) < 2:
             return
+        hindrances = hindrances or {}
+        advice = _advice(hindrances, shares) or _CHECKS
         if (best := max(shares.values())) < 0.4:
             yield (
                 f"only {best:.0%} of the detections match another camera's, so the tracks may be "
-                f"coincidences. {_CHECKS}"
+                f"coincidences. {advice}"
             )
         elif left_out := [name for name, share in shares.items() if share < _LEFT_OUT * best]:
-            yield (
-                f"hardly any animal in {listing(left_out)} matches the other cameras. Unless it "
-                f"looks elsewhere, it is wrong. {_CHECKS}"
-            )
+            cause = _advice(hindrances, left_out)
+            cause = cause or f"Unless it looks elsewhere, it is wrong. {_CHECKS}"
+            yield f"hardly any animal in {listing(left_out)} matches the other cameras. {cause}"
         elif self._unseen > 0.5 * self._matches:
             yield (
                 f"{self._unseen / self._matches:.0%} of the points are not seen by a camera that "
-                f"has them in view. {_CHECKS}"
+                f"has them in view. {advice}"
             )
+        else:  # many match, so how closely they do is a matter of the rig
+            advice = _CHECKS
         if (worst_px := np.fmax(self.noise_px, error_px)) > _UNTRUSTED * self._image_px:
-            yield f"the views disagree by {worst_px:.1f} px in a typical point. {_CHECKS}"
+            yield f"the views disagree by {worst_px:.1f} px in a typical point. {advice}"
         if self._angle_deg < geometry.LEAST_ANGLE_DEG:
             yield geometry.narrow_angle_warning(self._angle_deg)
