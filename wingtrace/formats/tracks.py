@@ -189,7 +189,7 @@ def _as_arrow(tracks: Tracks) -> pa.Table:
         columns[name] = column.cast(pa.string()) if name in _NAMES else column
     if "views" in columns:
         columns["views"] = pc.cast(columns["views"], pa.int64(), safe=False)
-    return pa.table(columns)
+    return pa.table(columns).combine_chunks()  # an empty chunk makes Arrow's CSV writer emit zeros
 
 
 def tracks_bytes(tracks: Tracks, path: Path, header: bool = True) -> bytes:
