@@ -108,3 +108,13 @@ def test_a_wrong_origin_or_order_is_named(rng):
     flipped = [replace(view, centers=view.centers * [1, -1] + [0, 1023]) for view in found]
     assert "flipping y" in doubts(tracked(rig, flipped)[1], found)
     assert "--cameras cam3,cam1,cam2" in doubts(tracked(rig, [found[2], *found[:2]])[1], found)
+
+
+@pytest.mark.parametrize("matched", [[10, 10, 10], [90, 90, 5]])
+def test_bad_footage_is_named_in_place_of_the_rig(rng, matched):
+    matcher = tracked(*scene(rng, bats=4, frames=60)[::2])[1]
+    (blamed,) = matcher.doubts([100] * 3, matched, 0.5)
+    (excused,) = matcher.doubts([100] * 3, matched, 0.5, {"cam3": "partly blind"})
+    assert "the rig" in blamed
+    assert "cam3 is partly blind" in excused
+    assert "rig" not in excused

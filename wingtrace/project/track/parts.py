@@ -95,8 +95,8 @@ class _Joiner:
             part.folder / results.REJECTED,
             dtype=kinds | {"score": "float64", "reason": "str"},
             converters={"camera": unguarded},
-            float_precision="round_trip",
-        ).assign(animal=-1)
+        )
+        table = table.round(3).assign(animal=-1)
         cut, ends, taken = part.stretch.start, [], []
         for index, (source, numbering) in enumerate(zip(self._sources, self._rejects, strict=True)):
             rows = table[table["camera"] == source.name]
