@@ -17,6 +17,7 @@ from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting
 from wingtrace.core.names import bone_numbers
 from wingtrace.formats import results
+from wingtrace.formats.shifts import read_shifts
 from wingtrace.project.overlay_bouts import read_shown_bouts
 from wingtrace.project.overlay_inputs import Footage, confident
 from wingtrace.project.pose.stored import bodies_in
@@ -131,6 +132,7 @@ def overlay_files(
             else Bouts.of([], [], [])
         )
         bodies = _bodies(stack, footage.inputs[0], rig, look) if is_folder else None
+        shifts = read_shifts(footage.inputs[0] if is_folder and in_space else None, len(videos))
         panels = [
             CameraPanel(
                 name,
@@ -139,6 +141,7 @@ def overlay_files(
                 look.trail,
                 partial(bodies.paint, index) if bodies else None,
                 behaviors,
+                shifts[index],
             )
             for index, (name, own) in enumerate(
                 zip(opened.names, per_camera(figures, len(videos), "files of tracks"), strict=True)

@@ -195,13 +195,17 @@ class Answers:
     def body(self, asked: Asked) -> Any:
         """A pose as it looks, after moving it to a `pixel` of a `camera` if those are given."""
         poser, pose = self.contents.poser, self._pose_in(asked)
+        shifts, frame = self.contents.shifts, _perhaps(asked, "frame") or 0
         if (camera := _perhaps(asked, "camera", len(poser.rig))) is not None:
-            held = _perhaps(asked, "held", len(poser.rig))
-            pose = poser.moved(pose, camera, _numbers(asked.get("pixel"), 2), held)
+            held, pixel = _perhaps(asked, "held", len(poser.rig)), _numbers(asked.get("pixel"), 2)
+            pose = poser.moved(pose, camera, pixel - shifts[camera].at(frame, pixel), held)
         (outline,) = poser.outlines(pd.DataFrame([pose]))
         place = np.array([pose[axis] for axis in "xyz" if pose[axis] is not None])
         middles = poser.rig.project(place) if len(poser.rig) > 1 else place[None, :2]
         seen = {"cameras": poser.rig.project(outline), "middles": middles}
+        for pixels in seen.values():
+            for own, shift in zip(pixels, shifts, strict=False):
+                own += shift.at(frame, own)
         return {"pose": pose, "space": outline} | seen
 
     def differences(self, _: Asked) -> Any:

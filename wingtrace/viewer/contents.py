@@ -14,6 +14,7 @@ from wingtrace.calib.rig import Rig, Size, default_names
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import LONE_VIEW_DEG
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
+from wingtrace.core.shifts import Shifts
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels, results
 from wingtrace.formats.bodies.reading import read_body
@@ -22,6 +23,7 @@ from wingtrace.formats.frame_features import read_frame_features
 from wingtrace.formats.landmarks.suggestions import LIST
 from wingtrace.formats.pose import read_pose
 from wingtrace.formats.rigs import read_rig
+from wingtrace.formats.shifts import read_shifts
 from wingtrace.project.footage import open_folder
 from wingtrace.project.overlay_bouts import by_subject
 from wingtrace.project.overlay_inputs import Footage
@@ -65,6 +67,7 @@ class Contents:
     bouts: Sequence[Bouts]
     scores: pd.DataFrame | None  # indexed by track and frame
     suggested: Suggested
+    shifts: Sequence[Shifts]  # from each camera's pixels in the rig to those in its frames
 
     @property
     def ready_pose(self) -> pd.DataFrame | None:
@@ -204,4 +207,5 @@ def open_contents(stack: ExitStack, job: ViewJob) -> Contents:
         [_read_bouts(path, views, fps) for path in job.bouts],
         _read_scores(job.scores) if job.scores else None,
         read_suggested(job.suggested, cameras) if job.suggested else Suggested.spread_over(length),
+        read_shifts(folder, len(cameras)),
     )

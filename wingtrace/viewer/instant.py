@@ -1,5 +1,6 @@
 """What is drawn on one frame, in each camera's pixels and in space."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,10 +42,13 @@ def instant(contents: Contents, mends: Mends, frame: int, trail: int) -> Drawn:
     space, cameras = figures[0] if contents.in_space else empty, []
     for index, own in enumerate(contents.cameras):
         drawn = figures[index] if figures and not contents.in_space else empty
+        shift = partial(contents.shifts[index].add_to, frame)
         if contents.rig and contents.in_space:
             project = contents.rig.cameras[index].project
-            drawn = space | {name: project(space[name]) for name in ("trails", "keypoints")}
-        seen: Any = contents.poser.rig.cameras[index].project(outlines) if len(outlines) else []
+            drawn = space | {name: shift(project(space[name])) for name in ("trails", "keypoints")}
+        seen: Any = (
+            shift(contents.poser.rig.cameras[index].project(outlines)) if len(outlines) else []
+        )
         shown = own.own_frame(frame)
         cameras.append(
             drawn

@@ -49,6 +49,7 @@ class Flight:
     cameras: Ints
     centers: Floats  # (pictures, 2), where the body was detected
     patches: Patches
+    shifts: Floats | float = 0.0  # (pictures, 2), from the rig's pixels to those of a shaken frame
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -64,7 +65,8 @@ class Flight:
         shifted = points[:, None] + steps * np.vstack([np.zeros(3), np.eye(3)])
         pixels = self.rig.project(shifted)[self.cameras, index]
         axes = np.swapaxes((pixels[:, 1:] - pixels[:, :1]) / steps, 1, 2).copy()
-        return Sight(pixels[:, 0].copy(), axes, rays / np.sum(rays**2, axis=1, keepdims=True))
+        nearing = rays / np.sum(rays**2, axis=1, keepdims=True)
+        return Sight(pixels[:, 0] + self.shifts, axes, nearing)
 
     @cached_property
     def reaches_px(self) -> Floats:

@@ -18,6 +18,7 @@ from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.choices import VideoFeature
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.state import State
+from wingtrace.formats.shifts import read_shifts
 from wingtrace.project.footage import Cameras, OpenCameras, open_folder
 from wingtrace.project.track.inputs import RigFile
 from wingtrace.video.prefetch import prefetched
@@ -78,7 +79,7 @@ class _View:
             ]
 
 
-def _centres(opened: OpenCameras, animals: Animals) -> Floats:
+def _centres(filming: Filming, opened: OpenCameras, animals: Animals) -> Floats:
     """(cameras, rows, 2), steadied."""
     if not len(animals.points):
         raise InputError("there are no tracks to follow.", "Give tracks, with --video.")
@@ -91,19 +92,23 @@ def _centres(opened: OpenCameras, animals: Animals) -> Floats:
         raise InputError(
             "2D tracks can be followed in one video only.", "Give 3D tracks and --rig."
         )
-    for own, video in zip(centres, opened.videos, strict=True):
+    shifts = read_shifts(None if filming.videos else filming.path, len(centres))
+    for own, video, shift in zip(centres, opened.videos, shifts, strict=True):
         size, known = np.array(video.size), own[np.isfinite(own[:, 0])]
         if ((known < -0.1 * size) | (known > 1.1 * size)).any(axis=1).sum() > 0.5 * len(known):
             warn(f"the tracks are mostly outside {video.path}. Check that they belong to it.")
         for start, stop in zip(animals.rows.bounds, animals.rows.bounds[1:], strict=False):
             own[start:stop] = steadied(own[start:stop].clip(-size, 2 * size), size / 2)
+        own += shift.at(animals.rows.frames, own)
     return centres
 
 
 def _views(stack: ExitStack, filming: Filming, animals: Animals, follow_px: int) -> list[_View]:
     opened, rows, views = filming.open(stack), animals.rows, []
     with blaming(filming.path):
-        centres = list(_centres(opened, animals)) if follow_px else [None] * len(opened.videos)
+        centres = (
+            list(_centres(filming, opened, animals)) if follow_px else [None] * len(opened.videos)
+        )
     last = int(rows.frames.max())
     if not follow_px:
         first = int(rows.frames.min())

@@ -14,6 +14,7 @@ from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, blaming, listing
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import results
+from wingtrace.formats.shifts import calibrated_pixels
 from wingtrace.project import cameras
 from wingtrace.project.calibrate.output import require_room, write_rig_and_report
 from wingtrace.project.track.inputs import RigFile, read_tables
@@ -73,7 +74,7 @@ def _detections(folder: Path, sources: Sequence[results.Source], rig: Rig) -> li
             is_kept &= ~table["touching"].to_numpy()
         own = table[is_kept].sort_values("frame", kind="stable")
         tracks = np.unique(own["track"], return_inverse=True)[1]
-        centres = own[["x", "y"]].to_numpy(np.float64)
+        centres = calibrated_pixels(own)
         found.append(Detections.of_points(own["frame"].to_numpy(np.int64), centres, tracks=tracks))
     return found
 

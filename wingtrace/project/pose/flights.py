@@ -14,6 +14,7 @@ from wingtrace.core.patches import Patches
 from wingtrace.formats import results
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.rigs import read_rig
+from wingtrace.formats.shifts import calibrated_pixels, shifts_in
 from wingtrace.pose3d.templates.flight import Flight, up_of
 from wingtrace.project.pose.stored import lone_rig
 
@@ -62,7 +63,7 @@ def _is_clear(own: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
         pixels = rig.project(others[["x_other", "y_other", "z"]].to_numpy())[
             others["camera"], np.arange(len(others))
         ]
-        apart = np.hypot(*(pixels - others[["x", "y"]].to_numpy()).T)
+        apart = np.hypot(*(pixels - calibrated_pixels(others)).T)
         clear[others["index"][apart < 0.3 * others["length_px"]]] = False
     return np.flatnonzero(clear)
 
@@ -97,6 +98,7 @@ def _flight(
         cameras[in_front],
         centers,
         patches.only(own.index.to_numpy()),
+        shifts_in(own) if len(rig) > 1 else 0.0,  # a 2D path is in the frames' pixels
     )
 
 

@@ -14,6 +14,7 @@ from wingtrace.formats import origins, rigs
 from wingtrace.formats.detections import is_detections, read_detections
 from wingtrace.formats.points import in_our_pixels, read_stored_points
 from wingtrace.formats.recognition import Container, container_of
+from wingtrace.formats.shifts import SHIFT_COLUMNS, calibrated_pixels
 from wingtrace.formats.stored import Layout
 from wingtrace.formats.text.table import read_table
 from wingtrace.project import cameras
@@ -116,6 +117,8 @@ def read_tables(paths: Sequence[Path], file: RigFile | None, names: Sequence[str
         tracks, linked = _read_table(path, file.origin if file else None, sizes)
         if "z" in tracks.axes:
             raise InputError("these points are already 3D.", "Give each camera's pixels.", path)
+        if rig and set(SHIFT_COLUMNS) <= set(tracks.table):  # a view that `track` wrote
+            tracks = tracks.moved_to(calibrated_pixels(tracks.table))
         if len(paths) > 1 and len(tracks.cameras) > 1:
             remedy = "Give one file that holds all cameras, or one file for each."
             raise InputError("this file holds several cameras.", remedy, path)

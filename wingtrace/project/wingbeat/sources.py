@@ -1,6 +1,7 @@
 """Each track's signal, from a folder's patches or from a file of keypoints."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from wingtrace.core.errors import InputError, warn
 from wingtrace.core.patches import Patches
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
+from wingtrace.formats.shifts import shifts_in
 from wingtrace.video.reader import open_video
 
 Key = tuple[int, str]  # a track, and its camera if each has its own tracks
@@ -55,6 +57,10 @@ def _in_view(
     width, height = source.size or (0, 0)
     left, top, across, down = patches.boxes.T
     is_whole = (left > 0) & (top > 0) & (left + across < width) & (top + down < height)
+    # Shake is no part of a path. Whole pixels keep each centre at its place in its patch.
+    shifts = np.rint(shifts_in(table)).astype(np.int64)
+    patches = replace(patches, boxes=patches.boxes - np.pad(shifts, ((0, 0), (0, 2))))
+    table[["x", "y"]] -= shifts
     table = source.at_common_frames(table[is_whole & ~patches.touching])
     return {
         int(animal): method(

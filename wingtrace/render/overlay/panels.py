@@ -8,6 +8,7 @@ import numpy as np
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
+from wingtrace.core.shifts import Shifts
 from wingtrace.render import drawing
 from wingtrace.render.colours import track_bgr
 from wingtrace.render.overlay.behaviors import Behaviors, tag
@@ -79,13 +80,15 @@ class CameraPanel:
         trail: int,
         paint: Paint | None,
         behaviors: Behaviors,
+        shifts: Shifts,
     ) -> None:
         self.name, self._figures, self._trail, self._paint = name, figures, trail, paint
-        self._project, self._behaviors = _seen_by(camera), behaviors
+        self._project, self._behaviors, self._shifts = _seen_by(camera), behaviors, shifts
 
-    def _drawn_on(
-        self, canvas: Image, frame: int, onto_canvas: Projection, ring_px: float
-    ) -> Image:
+    def _drawn_on(self, canvas: Image, frame: int, from_frame: Projection, ring_px: float) -> Image:
+        def onto_canvas(pixels: Floats) -> Floats:
+            return from_frame(self._shifts.add_to(frame, pixels))
+
         if self._paint:
             self._paint(canvas, frame, onto_canvas)
         shown = list(
@@ -107,6 +110,7 @@ class CameraPanel:
         span_px = max(
             2.6 * np.quantile(np.append(reaches[np.isfinite(reaches)], 0), 0.99), _LEAST_SPAN_PX
         )
+        pixels = self._shifts.add_to(frames, pixels)
         return Follower(self, frames[is_seen(pixels)], pixels[is_seen(pixels)], float(span_px))
 
     def zoomed(

@@ -38,7 +38,7 @@ const look = coalesced(async () => {
   const [asked, own, dragged] = [starts, pose, move];
   move = null;
   if (!own) return;
-  const found = await send("body", { pose: own, ...dragged });
+  const found = await send("body", { pose: own, frame: asked?.frame, ...dragged });
   if (asked !== starts) return;
   if (dragged) pose = { ...pose, x: found.pose.x, y: found.pose.y, z: found.pose.z };
   looks = found;
