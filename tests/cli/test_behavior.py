@@ -242,3 +242,20 @@ def test_deeplabcuts_unique_body_parts_are_no_animal(cli, trained):
     for name in ("1", "with_feeder"):
         cli("behavior", "predict", "model", f"{name}.csv", "-o", f"found_{name}.csv")
     assert Path("found_with_feeder.csv").read_text() == Path("found_1.csv").read_text()
+
+
+def test_frames_that_were_not_tracked_are_unscored_and_not_empty(cli):
+    frames = np.arange(3000)
+    is_fast = frames // 100 % 2 == 1
+    path = {"frame": frames, "track": 0, "x": np.cumsum(1.0 + 3 * is_fast), "y": 5.0}
+    pd.DataFrame(path).to_csv("path.csv", index=False)
+    save(Bouts.of(["fast"] * 15, frames[100::200], frames[100::200] + 100), "fast.csv")
+    cli("track", "path.csv", "--fps", 30, "--start", 1000, "--stop", 2050, "-o", "part")
+    labelled = ("part", "--labels", "fast.csv")
+    (doubt,) = cli("behavior", "train", *labelled, *QUICK, "-o", "model")["warnings"]
+    assert "few bouts of fast (5)" in doubt
+    scored = cli("behavior", "evaluate", "model", *labelled)
+    assert scored["frames"] == 1050
+    assert cli("behavior", "predict", "model", "part", "-o", "found.csv")["frames"] == 1050
+    unscored = read_bouts(Path("found.csv")).only(["unscored"]).table
+    assert unscored[["start", "stop"]].to_numpy().tolist() == [[0, 1000], [2050, 3000]]

@@ -140,7 +140,7 @@ class LabelFiles:
             with blaming(path):
                 labels.append(_by_subject(self.read_one(path, recording.shape.fps), recording))
                 _check_end(labels[-1], recording, path)
-                labels[-1] = _cut_at(labels[-1], recording.length)
+                labels[-1] = recording.within_tracked(_cut_at(labels[-1], recording.length))
                 _check_tracks(labels[-1], recording, path)
         return labels
 

@@ -53,15 +53,15 @@ def predict_files(
     fps = recording.shape.fps
     rows, found = model.find(recording)
     bouts = replace(model.bouts(rows, found), frame_count=recording.length, fps=fps)
-    files = {job.output: bouts_bytes(bouts, job.output)}
+    files = {job.output: bouts_bytes(recording.within_tracked(bouts), job.output)}
     if job.boris:
-        files[job.boris] = boris_bytes(bouts, job.boris, fps)
+        files[job.boris] = boris_bytes(recording.within_tracked(bouts), job.boris, fps)
     if job.scores:
         table = scores_table(rows, found.chances, model.behaviors)
         files[job.scores] = table_bytes(table, job.scores)
     write_together(files)
     return {
-        "frames": recording.length,
+        "frames": len(recording.tracked or range(recording.length)),
         "fps": fps,
         "bouts": len(bouts),
         "behaviors": [

@@ -7,10 +7,12 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from wingtrace.behavior.bouts.features.animals import Animals, animals_of
 from wingtrace.behavior.bouts.senses import Extras
 from wingtrace.behavior.kinematics.clock import rate_of
+from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
 from wingtrace.core.state import State
 from wingtrace.core.tracks import Tracks
@@ -62,6 +64,20 @@ class Recording:
     length: int
     individuals: dict[int, str] = field(default_factory=dict)
     extras: Sequence[Extras] = ()
+    tracked: range | None = None  # the only frames that `track` looked at, if not all
+
+    def within_tracked(self, bouts: Bouts) -> Bouts:
+        """Cut to the frames that were looked at. The others are unscored, and not empty."""
+        if not (tracked := self.tracked):
+            return bouts
+        ends = bouts.table[["start", "stop"]].clip(tracked.start, tracked.stop)
+        table = bouts.table.assign(**ends)[ends["start"] < ends["stop"]]
+        gaps = [own for own in ((0, tracked.start), (tracked.stop, self.length)) if own[0] < own[1]]
+        unscored = Bouts.of([UNSCORED] * len(gaps), *np.transpose(gaps)).table
+        table = pd.concat([table, unscored]).sort_values("start", kind="stable", ignore_index=True)
+        return replace(
+            bouts, table=table, behaviors=tuple(dict.fromkeys([*bouts.behaviors, UNSCORED]))
+        )
 
     @property
     def fingerprint(self) -> str:
@@ -130,12 +146,14 @@ def _of_tracks(
     filmed_at: float | None,
 ) -> Recording:
     """From a file of tracks or a folder of `track`. Without `like`, `keypoints` picks some."""
-    stated, length, file = None, 0, path
+    stated, length, file, tracked = None, 0, path, None
     if path.is_dir():
         folder = results.read_recording(path)
         wanted = list(like.keypoints if like else keypoints)
         is_posed = wanted != ["center"] and results.has_pose(path)
         stated, length = folder.fps, folder.frames
+        if folder.start or (folder.stop or length) < length:
+            tracked = range(folder.start, min(folder.stop or length, length))
         file = path / (results.KEYPOINTS if is_posed else results.TRACKS)
     tracks = _without_scenery(read_tracks(file))
     with blaming(path):
@@ -165,7 +183,9 @@ def _of_tracks(
                 "there is no point here that was seen with confidence.", "Check the tracking."
             )
     shape = Shape(used, len(tracks.axes), rate, [])
-    return Recording(path, shape, animals, max(length, tracks.length), tracks.individuals)
+    return Recording(
+        path, shape, animals, max(length, tracks.length), tracks.individuals, tracked=tracked
+    )
 
 
 def _is_folder(path: Path) -> bool:

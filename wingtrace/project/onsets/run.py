@@ -95,7 +95,7 @@ def predict_files(
     write_together(files)
     counts = np.bincount(kinds, minlength=len(scores)).tolist()
     return {
-        "frames": recording.length,
+        "frames": len(recording.tracked or range(recording.length)),
         "onsets": len(at),
         "behaviors": [
             {"name": n, "onsets": c} for n, c in zip(model.behaviors, counts, strict=True)
