@@ -29,9 +29,21 @@ def describe(summary: Summary) -> Iterator[str]:
         yield f"{summary['outside']} points were left out by the volumes"
     keys = ["name", "frames", "detections", *["matched"] * in_space]
     keys += ["ignored"] * any(camera.get("ignored") for camera in summary["cameras"])
-    keys += [key for key in ("animals", "noise") if key in summary["cameras"][0]]
+    measures = "rejected", "animals", "noise", "shake_px", "drift_px"
+    keys += [key for key in measures if key in summary["cameras"][0]]
     rows = ([camera[key] for key in keys] for camera in summary["cameras"])
     yield from running.table(["camera", *keys[1:]], rows)
+    yield from running.written(summary)
+
+
+def describe_preview(summary: Summary) -> Iterator[str]:
+    rows = (
+        [own["name"], len(own["samples"]), own["kept"], own["rejected"], ", ".join(reasons)]
+        for own in summary["cameras"]
+        for reasons in [(f"{count} {reason}" for reason, count in own["reasons"].items())]
+    )
+    yield from running.table(["camera", "samples", "kept", "rejected", "because"], rows)
+    yield summary["note"]
     yield from running.written(summary)
 
 
@@ -64,6 +76,10 @@ def track(
     sensitivity: Annotated[
         float, Option(metavar="X", help="Twice as much asks for half the evidence of an animal.")
     ] = 1.0,
+    preview: Annotated[
+        bool,
+        Option("--preview", help="Only show what is found in short samples, in DIR/preview.html."),
+    ] = False,
     top_view: Annotated[
         bool, Option("--top-view", help="Animals are seen from above: find heading and wing tips.")
     ] = False,
@@ -88,6 +104,7 @@ def track(
     def work(progress: Progress) -> Summary:
         from wingtrace.project.track.inputs import RigFile
         from wingtrace.project.track.job import Job
+        from wingtrace.project.track.preview import preview_files
         from wingtrace.project.track.run import track_files
 
         job = Job(
@@ -108,6 +125,6 @@ def track(
             background=background or [],
             sensitivity=sensitivity,
         )
-        return track_files(job, progress)
+        return (preview_files if preview else track_files)(job, progress)
 
-    running.run(work, describe, as_json)
+    running.run(work, describe_preview if preview else describe, as_json)
