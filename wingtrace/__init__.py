@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from wingtrace.formats.points import read_tracks
     from wingtrace.formats.rigs import read_rig, write_rig
     from wingtrace.formats.tracks import write_tracks
-    from wingtrace.project.track.api import Tracking, track
+    from wingtrace.project.track.api import Tracking, preview_tracking, track
+    from wingtrace.tracking.detection.detector import Detector
 
 __all__ = [
     "Camera",
     "DataWarning",
+    "Detector",
     "InputError",
     "Lens",
     "Reference",
@@ -34,6 +36,7 @@ __all__ = [
     "calibrate_dlt",
     "calibrate_wand",
     "plausible_rigs",
+    "preview_tracking",
     "read_rig",
     "read_tracks",
     "run_command",
@@ -47,6 +50,7 @@ __all__ = [
 _MODULES = {
     "Camera": "calib.camera",
     "DataWarning": "core.errors",
+    "Detector": "tracking.detection.detector",
     "InputError": "core.errors",
     "Lens": "calib.lens",
     "Reference": "calib.alignment",
@@ -56,6 +60,7 @@ _MODULES = {
     "calibrate_dlt": "calib.known_points",
     "calibrate_wand": "calib.wand.calibrate",
     "plausible_rigs": "calib.uncertainty.covariance",
+    "preview_tracking": "project.track.api",
     "read_rig": "formats.rigs",
     "read_tracks": "formats.points",
     "run_command": "cli.calling",

@@ -1,6 +1,6 @@
-"""`wingtrace.track`."""
+"""`wingtrace.track` and `wingtrace.preview_tracking`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import index
@@ -8,17 +8,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wingtrace.calib.rig import Size, sizes_per_camera
 from wingtrace.core.choices import LONGEST_GAP, Origin, Shade, chosen
-from wingtrace.core.errors import collecting_doubts, warn
+from wingtrace.core.errors import InputError, collecting_doubts, warn
 from wingtrace.core.summaries import for_json
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.points import read_tracks
+from wingtrace.formats.recognition import holds_points
 from wingtrace.project.track.inputs import RigFile
 from wingtrace.project.track.job import Job
+from wingtrace.project.track.preview import preview_files
 from wingtrace.project.track.run import track_files
+from wingtrace.tracking.detection.detector import Detector, DetectorError
 
 Files = str | Path | Sequence[str | Path]
 
@@ -39,9 +43,40 @@ class Tracking:
         """Read from the folder on first use."""
         return read_tracks(self.folder / results.TRACKS)
 
+    @cached_property
+    def animals(self) -> pd.DataFrame:
+        """A row for each track, as in animals.csv."""
+        return results.read_animals(self.folder)
+
+    @cached_property
+    def rejected(self) -> Tracks:
+        """The tracks that were judged to be no animal's, in each camera's pixels."""
+        return read_tracks(self.folder / results.REJECTED)
+
 
 def _paths(files: Files) -> list[Path]:
     return [Path(files)] if isinstance(files, str | Path) else list(map(Path, files))
+
+
+def _check_detector(job: Job) -> None:
+    if isinstance(job.detector, type) or not callable(getattr(job.detector, "detect", None)):
+        raise InputError("this is no detector.", "Give an object with a method `detect(frames)`.")
+    conflicts = {
+        "tables": any(map(holds_points, job.inputs)),
+        "top_view": job.top_view,
+        "a sensitivity": job.sensitivity != 1,
+    }
+    if given := [name for name, is_given in conflicts.items() if is_given]:
+        raise InputError(f"a detector cannot be used with {given[0]}.", "Leave out one of them.")
+
+
+def _run(work: Callable[[Job], dict[str, Any]], job: Job) -> dict[str, Any]:
+    """The summary, with the warnings that are also given."""
+    with collecting_doubts() as doubts:
+        summary = work(job)
+    for doubt in doubts:
+        warn(doubt)
+    return dict(for_json(summary | {"warnings": doubts}))
 
 
 def track(
@@ -56,6 +91,7 @@ def track(
     background: Files = (),
     animals: str = "both",
     sensitivity: float = 1.0,
+    detector: Detector | None = None,
     top_view: bool = False,
     max_gap: int = LONGEST_GAP,
     offsets: Sequence[float] = (),
@@ -81,6 +117,7 @@ def track(
         background: An image or short video of each camera's view without animals.
         animals: "bright", "dark" or "both", against their background.
         sensitivity: Twice as much asks for half the evidence of an animal.
+        detector: Your own, in place of the built-in one; see `Detector`. All its tracks are kept.
         top_view: Animals are seen from above: find their heading and wing tips.
         max_gap: For how many frames an animal may be unseen and keep its track.
         offsets: The frame of each camera that shows the common frame 0.
@@ -108,9 +145,55 @@ def track(
         regions=_paths(regions),
         background=_paths(background),
         sensitivity=sensitivity,
+        detector=detector,
     )
-    with collecting_doubts() as doubts:
-        summary = track_files(job)
-    for doubt in doubts:
-        warn(doubt)
-    return Tracking(job.folder.absolute(), for_json(summary | {"warnings": doubts}))
+    if detector is not None:
+        _check_detector(job)
+    try:
+        return Tracking(job.folder.absolute(), _run(track_files, job))
+    except DetectorError as error:
+        failure = error.__cause__ or error
+    raise failure
+
+
+def preview_tracking(
+    videos: Files,
+    output: str | Path,
+    *,
+    fps: float | None = None,
+    start: int = 0,
+    stop: int | None = None,
+    regions: Files = (),
+    background: Files = (),
+    animals: str = "both",
+    sensitivity: float = 1.0,
+    top_view: bool = False,
+    max_gap: int = LONGEST_GAP,
+    rotate: int | Sequence[int] = 0,
+    cameras: Sequence[str] = (),
+    rig: str | Path | None = None,
+) -> dict[str, Any]:
+    """Track short samples from all over each video, as `wingtrace track --preview` does.
+
+        wingtrace.preview_tracking("night.mp4", "dusk", sensitivity=2)["cameras"][0]["kept"]
+
+    The arguments are those of `track`. Only preview.html is written into `output`. Returns what
+    `--json` prints: how many tracks were kept and rejected, in each camera and sample.
+    """
+    job = Job(
+        _paths(videos),
+        Path(output),
+        RigFile(Path(rig)) if rig else None,
+        None if fps is None else float(fps),
+        [cameras] if isinstance(cameras, str) else list(cameras),
+        rotate=np.ravel(rotate).tolist(),
+        animals=chosen(Shade, animals),
+        top_view=top_view,
+        max_gap=max_gap,
+        start=index(start),
+        stop=None if stop is None else index(stop),
+        regions=_paths(regions),
+        background=_paths(background),
+        sensitivity=sensitivity,
+    )
+    return _run(preview_files, job)

@@ -2,36 +2,67 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import tee
-from typing import Protocol
+from threading import Lock
+from typing import Any, NamedTuple, Protocol
 
 import cv2
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wingtrace.core.arrays import Floats, Image, Singles
+from wingtrace.core.choices import Shade
 from wingtrace.core.errors import InputError
-from wingtrace.core.patches import OUTLINE
-from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, PEAK, ROLE, SIGN, SIZE, Blobs
+from wingtrace.tracking.detection.background import ANIMAL, BRIGHT, DARK, Change
+from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, PEAK, ROLE, SIGN, SIZE, Blobs, X, Y
 from wingtrace.tracking.detection.scene import Scene
+from wingtrace.tracking.detection.stabilising import Exposure
 from wingtrace.tracking.detections import CLEAR
 
 _RADII_PX = 8, 16, 32, 64, 128, 256  # tried in turn around a point, until the animal fits
-_REMEDY = "For each frame, yield rows of x and y, or of x, y, width and height."
+_NEAR_PX = 2  # a point lies this close to its animal, and a box this close to its outline
+_FAINTEST = 0.06  # of an animal's contrast; the wings of a warm bat have little more
+_SIGNS: dict[Shade | None, int] = {Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
+_REMEDY = "For each frame, yield rows of x and y, or of x, y, width and height; [] for no animal."
 
 
 class Detector(Protocol):
     """Finds animals in one camera's frames. Give one to `track` in place of the built-in one."""
 
-    def detect(self, frames: Iterator[Image]) -> Iterable[ArrayLike | Blobs]:
-        """For each grey frame in turn, a row for each animal: x and y, or x, y, width and height.
+    def detect(self, frames: Iterator[NDArray[Any]], /) -> Iterable[ArrayLike]:
+        """For each frame in turn, a row for each animal: x and y, or x, y, width and height.
 
-        x and y are the centre, in pixels. This is called once for each camera, each in a thread
-        of its own, and may read ahead.
+        Frames are grey, (height, width), and uint8 or uint16. x and y are the centre, in pixels.
+        This is called once for each camera, each in a thread of its own, and may read ahead.
         """
 
 
+class DetectorError(Exception):
+    """Takes its cause, which a detector raised, past code that would blame a file for it."""
+
+
+class _Patch(NamedTuple):
+    left: int
+    top: int
+    contrast: Singles  # 0 outside the animal
+    sign: int
+
+    def covers(self, x: float, y: float) -> bool:
+        row, column = round(y) - self.top, round(x) - self.left
+        height, width = self.contrast.shape
+        return 0 <= row < height and 0 <= column < width and self.contrast[row, column] > 0
+
+    @property
+    def body(self) -> Floats:
+        """The middle of its thickest part, which does not move with the wings as a box's does."""
+        blur_px = 0.15 * np.count_nonzero(self.contrast) ** 0.5
+        smooth = cv2.GaussianBlur(self.contrast, (0, 0), blur_px, borderType=cv2.BORDER_CONSTANT)
+        sums = cv2.moments(np.pad(np.maximum(smooth / smooth.max() - 0.6, 0), ((0, 0), (0, 2))))
+        x, y = sums["m10"] / sums["m00"], sums["m01"] / sums["m00"]
+        return np.array([self.left + x, self.top + y])
+
+
 def _checked(found: ArrayLike, index: int, shape: tuple[int, ...]) -> Floats:
-    place = f"the detector's frame {index}"
+    place = f"the detector's result {index}"
     try:
         rows = np.asarray(found, np.float64)
     except (TypeError, ValueError) as error:
@@ -46,59 +77,119 @@ def _checked(found: ArrayLike, index: int, shape: tuple[int, ...]) -> Floats:
     return rows
 
 
+def _measure_rim(window: Singles) -> tuple[float, float]:
+    """The level and scatter along a window's edge, where a wing tip or a hot pixel may lie."""
+    rim = np.sort(np.concatenate([window[0], window[-1], window[:, 0], window[:, -1]]))
+    return float(rim[len(rim) // 2]), max(float(rim[-len(rim) // 6] - rim[len(rim) // 6]) / 2, 0.5)
+
+
 def _contrast_in(
-    frame: Image, changed: Singles, middle: tuple[slice, slice]
-) -> tuple[Singles, int]:
-    """Against the background if that lacks the animal, else against the box's rim; and its sign."""
-    shown = frame - np.float32(np.median(np.r_[frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
-    is_plain = np.std(frame - changed) < 0.5 * np.std(shown)
-    is_changed = is_plain or np.abs(changed[middle]).max() > 0.5 * np.abs(shown[middle]).max()
-    contrast = changed if is_changed else shown
-    sign = 1 if contrast[middle].max() > -contrast[middle].min() else -1
-    return np.maximum(sign * contrast, 0), sign
-
-
-def _cut_out(frame: Image, changed: Singles, row: Floats) -> tuple[int, int, Singles, int]:
-    """The left and top of one animal's patch, its contrast, and the sign of that."""
-    is_box, corner = len(row) == 4, np.array(frame.shape[::-1])
-    centre = np.clip(row[:2].round().astype(np.int64), 0, corner - 1)
-    for radius in [np.ceil(row[2:] / 2 + 1).astype(np.int64)] if is_box else _RADII_PX:
-        (left, top), (right, bottom) = np.maximum(centre - radius, 0), centre + radius + 1
-        x, y, reach = *(centre - (left, top)), int(np.max(radius)) if is_box else 2
-        middle = np.s_[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
-        place = np.s_[top:bottom, left:right]
-        contrast, sign = _contrast_in(frame[place], changed[place], middle)
-        labels = cv2.connectedComponents(np.uint8(contrast > OUTLINE * contrast[middle].max()))[1]
-        is_own = (labels > 0) & np.isin(labels, labels[middle])
-        if not (is_own[[0, -1]].any() or is_own[:, [0, -1]].any()):
-            break
-    inset, down, width, height = (
-        cv2.boundingRect(np.uint8(is_own)) if is_own.any() else (x, y, 1, 1)
+    window: Singles, changed: Singles, middle: tuple[slice, slice]
+) -> tuple[Singles, float]:
+    """Against the background if that lacks the animal, else against the rim; and its noise."""
+    (level, texture), noise = _measure_rim(window), _measure_rim(changed)[1]
+    shown = window - np.float32(level)
+    in_frame, in_change, in_background = (
+        np.abs(cv2.blur(own, (3, 3))[middle]).max() for own in (shown, changed, shown - changed)
     )
-    patch = (contrast * is_own)[down : down + height, inset : inset + width]
-    return left + inset, top + down, patch, sign
+    is_changed = in_change > 3 * noise and in_background < 0.3 * in_frame + 4 * texture
+    return (changed, noise) if is_changed else (shown, texture)
+
+
+def _cut_out(frame: Image, changed: Singles, row: Floats, wanted: int) -> _Patch:
+    """What hangs together with a point, or lies in a box. `wanted` is its sign, or 0 for any."""
+    is_box, size = len(row) == 4, np.array(frame.shape[::-1])
+    center = np.clip(row[:2].round().astype(np.int64), 0, size - 1)
+    reach = np.minimum(row[2:] / 2, size).astype(np.int64) if is_box else _NEAR_PX
+    patches = []
+    for radius in [reach + 1 + _NEAR_PX] if is_box else _RADII_PX:
+        start, stop = np.maximum(center - radius, 0), np.minimum(center + radius + 1, size)
+        low, high = np.maximum(center - reach - start, 0), center + reach + 1 - start
+        place = np.s_[start[1] : stop[1], start[0] : stop[0]]
+        middle = np.s_[low[1] : high[1], low[0] : high[0]]
+        contrast, noise = _contrast_in(frame[place].astype(np.float32), changed[place], middle)
+        smooth = cv2.blur(contrast, (3, 3))[middle]
+        sign = wanted or (BRIGHT if smooth.max() > -smooth.min() else DARK)
+        contrast, peak = contrast * np.float32(sign), float(np.max(sign * smooth))
+        is_plain = contrast > max(_FAINTEST * peak, min(2.5 * noise, 0.5 * peak), noise)
+        labels = cv2.connectedComponents(is_plain.astype(np.uint8))[1]
+        seeds = labels[middle][sign * smooth > max(0.3 * peak, noise)]
+        is_own = is_plain & np.isin(labels, seeds)
+        if not is_own.any():
+            continue
+        x, y, width, height = cv2.boundingRect(is_own.astype(np.uint8))
+        own = (np.minimum(contrast, 2 * peak) * is_own)[y : y + height, x : x + width]
+        patches.append(_Patch(start[0] + x, start[1] + y, own, sign))
+        first, last = start + np.array([x, y]), start + np.array([x + width, y + height])
+        if not np.any(((first == start) & (start > 0)) | ((last == stop) & (stop < size))):
+            return patches[-1]
+    # It runs on into the scenery, or nothing shows there.
+    return (
+        patches[0] if patches else _Patch(center[0], center[1], np.ones((1, 1), np.float32), BRIGHT)
+    )
+
+
+def _outline(rows: Floats, now: Exposure, change: Change, wanted: int) -> Blobs:
+    """Animals that touch share a blob. All are marked, which keeps them out of the background."""
+    spots, patches = np.full((len(rows), BLOB + 1), np.nan), list[_Patch]()
+    for row, spot in zip(rows, spots, strict=True):
+        blob = next((i for i, own in enumerate(patches) if own.covers(*row[:2])), len(patches))
+        if blob == len(patches):
+            patches.append(_cut_out(now.pyramid.frame, change.contrast, row, wanted))
+        left, top, contrast, sign = patches[blob]
+        spot[[X, Y, ROLE, SIGN, BLOB]] = *row[:2], CLEAR, sign, blob
+        if len(row) == 4 and contrast.size > 1:
+            is_alone = (np.abs(rows[:, :2] - row[:2]) < (rows[:, 2:] + row[2:]) / 2).all(
+                1
+            ).sum() == 1
+            spot[[X, Y]] = patches[blob].body if is_alone else row[:2]
+        spot[[SIZE, CONTRAST]] = np.count_nonzero(contrast) ** 0.5, contrast.max()
+        change.marks[top:, left:][: len(contrast), : contrast.shape[1]][contrast > 0] = ANIMAL
+    boxes = [(own.left, own.top, *own.contrast.shape[::-1], own.contrast.max()) for own in patches]
+    pixels = [np.rint(own.contrast.ravel() * (255 / own.contrast.max())) for own in patches]
+    return Blobs(
+        spots[np.argsort(spots[:, BLOB], kind="stable")],
+        np.array(boxes, np.float64).reshape(-1, PEAK + 1),
+        np.concatenate([[], *pixels]).astype(np.uint8),
+        now.aim,
+        now.shot,
+    )
+
+
+class _Branch(Iterator[Image]):
+    """One side of a `tee`, which a detector may read in a thread of its own."""
+
+    def __init__(self, frames: Iterator[Image], lock: Lock) -> None:
+        self._frames, self._lock, self.count = frames, lock, 0
+
+    def __next__(self) -> Image:
+        with self._lock:
+            frame = next(self._frames).copy()  # the detector may draw on it
+            self.count += 1
+            return frame
+
+
+def _results(detector: Detector, frames: Iterator[Image]) -> Iterator[ArrayLike]:
+    try:
+        if not isinstance(results := detector.detect(frames), Iterable):
+            raise InputError(f"the detector's `detect` returned {type(results).__name__}.", _REMEDY)
+        yield from results
+    except Exception as error:
+        raise DetectorError from error
 
 
 def outline_finds(detector: Detector, scene: Scene, frames: Iterable[Image]) -> Iterator[Blobs]:
     """Each frame's blobs, at the places that `detector` gives."""
-    ours, theirs = tee(frames)
-    finds = iter(detector.detect(theirs))
+    lock, wanted = Lock(), _SIGNS.get(scene.search.animals, 0)
+    ours, theirs = (_Branch(own, lock) for own in tee(frames))
+    finds, last = enumerate(_results(detector, theirs)), list[Blobs]()
     for index, (now, change) in enumerate(scene.compare(ours)):
-        if (found := next(finds, None)) is None:
-            raise InputError(f"the detector gave nothing for frame {index}.", _REMEDY)
-        if isinstance(found, Blobs):
-            yield found
-            continue
-        rows = _checked(found, index, now.pyramid.frame.shape)
-        spots, boxes = np.full((len(rows), BLOB + 1), np.nan), np.empty((len(rows), PEAK + 1))
-        patches = [np.empty(0, np.uint8)]
-        for number, (row, spot, box) in enumerate(zip(rows, spots, boxes, strict=True)):
-            left, top, patch, sign = _cut_out(now.pyramid.frame, change.contrast, row)
-            peak, size = max(float(patch.max()), 1e-3), max(np.count_nonzero(patch), 1) ** 0.5
-            box[:] = left, top, *patch.shape[::-1], peak
-            spot[:2], spot[[SIZE, CONTRAST, ROLE, SIGN, BLOB]] = (
-                row[:2],
-                (size, peak, CLEAR, sign, number),
-            )
-            patches.append(np.rint(patch * (255 / peak)).astype(np.uint8).ravel())
-        yield Blobs(spots, boxes, np.concatenate(patches), now.aim, now.shot)
+        yield from last  # a frame late, since nobody asks for more after the last one
+        if not (found := next(finds, None)):
+            raise InputError(f"the detector gave {index} results, for more frames.", _REMEDY)
+        if theirs.count <= index:  # frames that it does not look at must not pile up
+            next(theirs)
+        last = [_outline(_checked(found[1], index, now.pyramid.frame.shape), now, change, wanted)]
+    if next(finds, None):
+        raise InputError(f"the detector gave more results than the {ours.count} frames.", _REMEDY)
+    yield from last
