@@ -26,10 +26,12 @@ from wingtrace.simulate.rigs import field_rig, observe
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.sessions import wand_session
 from wingtrace.simulate.thermal import film
+from wingtrace.simulate.weather import Weather
 from wingtrace.video.writer import write_video
 
 _FPS, _WAND_M, _SIZE = 131.5, 1.0, (640, 512)
 _BATS, _FRAMES, _RANGE_M = 8, 160, 5.0
+_WEATHER = Weather(ground=0.3, shake_px=0.5)
 _PROJECT = f"""\
 # Copy this file beside your own recordings, adapt it, and run `wingtrace run project.toml`.
 fps = {_FPS:g}
@@ -78,7 +80,7 @@ def _simulate(wand: Path, throw: Path, videos: list[Path]) -> tuple[Rig, Flock]:
     write_together(_xypts(wand, session.wand) | _xypts(throw, thrown))
     flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=0.9)
     for path, camera in zip(videos, rig.cameras, strict=True):
-        write_video(path, film(rng, flock, camera), _FPS, crf=16)
+        write_video(path, film(rng, flock, camera, weather=_WEATHER), _FPS, crf=16)
     return rig, flock
 
 
