@@ -266,7 +266,7 @@ def test_the_library_does_what_the_command_does(cli, tables):
     assert tracking.summary() == summary
     assert (tracking.folder / "tracks.csv").read_bytes() == expected
     assert len(tracking.tracks) == summary["points"]
-    flags = set(inspect.signature(command).parameters) - {"as_json"}
+    flags = set(inspect.signature(command).parameters) - {"as_json", "preview"} | {"detector"}
     assert set(inspect.signature(wingtrace.track).parameters) == flags
     with pytest.raises(wingtrace.InputError, match="bright, dark and both"):
         wingtrace.track("cam1.csv", "out", animals="grey")
