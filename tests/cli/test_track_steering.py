@@ -12,7 +12,7 @@ import tomli_w
 import wingtrace
 from tests.footage import seen_truth, small_film, small_scene
 from wingtrace.cli.track import track as command
-from wingtrace.project.track import run
+from wingtrace.project.track import opening
 from wingtrace.project.track.watching import Watcher
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
@@ -53,7 +53,9 @@ def searches(cli, recording, monkeypatch):
 
     def told(*arguments):
         made = []
-        monkeypatch.setattr(run, "Watcher", lambda *given: made.append(Watcher(*given)) or made[-1])
+        monkeypatch.setattr(
+            opening, "Watcher", lambda *given: made.append(Watcher(*given)) or made[-1]
+        )
         cli("track", *arguments, "--stop", 2)
         return [watcher.search for watcher in made]
 
