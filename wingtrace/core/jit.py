@@ -1,6 +1,7 @@
 """Compiled kernels, and running them on every core."""
 
 import inspect
+import re
 import sys
 import zlib
 from collections.abc import Callable
@@ -22,15 +23,17 @@ _OPTIONS |= {"no_cfunc_wrapper": True}  # no kernel is passed as a value, and th
 
 @cache
 def _sources_used_by(module: str) -> int:
-    """A checksum of the files whose kernels a module imports, directly or not."""
-    imported = {
+    """A checksum of the files from which a module imports kernels or constants, directly or not."""
+    source = Path(inspect.getfile(sys.modules[module])).read_text("utf-8")
+    imported = set(re.findall(r"^from (wingtrace\S+) import", source, re.MULTILINE))
+    imported |= {
         value.__module__
         for value in vars(sys.modules[module]).values()
         if hasattr(value, "py_func") and value.__module__ != module
     }
     return sum(
         zlib.crc32(Path(inspect.getfile(sys.modules[name])).read_bytes()) + _sources_used_by(name)
-        for name in imported
+        for name in imported & set(sys.modules)
     )
 
 
@@ -50,9 +53,12 @@ def inlined(function: Function) -> Function:
     return _compiled(function, forceinline=True)
 
 
-def summing(function: Function) -> Function:
-    """A kernel that may add in any order, so that its sums can use SIMD."""
-    return _compiled(function, fastmath={"contract", "reassoc"})
+def lean(function: Function) -> Function:
+    """A kernel that makes no arrays, and so counts no references; its sums may use SIMD.
+
+    Counting costs more than the work where rows are short, or blobs small.
+    """
+    return _compiled(function, _nrt=False, fastmath={"contract", "reassoc"})
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int = 16384) -> None:

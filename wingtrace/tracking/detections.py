@@ -12,9 +12,10 @@ from wingtrace.core.arrays import Floats, Ints, Mask
 # brighter animal and may be its wing, so it only carries a track past that animal.
 CLEAR, FAINT, ATTACHED = range(3)
 # The columns of `looks`. SIGN is 1 for bright and -1 for dark. CHANGE is the contrast with the
-# background and PROMINENCE that with the surround, each over its local noise. LEAK is the share of
-# the contrast that goes on beyond the blob.
-SIGN, CHANGE, PROMINENCE, LEAK = range(4)
+# background and PROMINENCE that with the surround, each over its local noise. SOLITUDE is
+# PROMINENCE over a wide surround, and 0 at the frame's border. LEAK is the share of the contrast
+# that goes on beyond the blob.
+SIGN, CHANGE, PROMINENCE, SOLITUDE, LEAK = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Detections:
     tracks: Ints | None = None
     keypoints: Floats | None = None  # (rows, keypoints, 2)
     confidence: Floats | None = None  # (rows, keypoints)
-    looks: Floats | None = None  # (rows, 4); None if another detector vouches for the rows
+    looks: Floats | None = None  # (rows, 5); None if another detector vouches for the rows
     shifts: Floats | None = None  # (rows, 2)
     shots: Ints | None = None  # how many cuts came before
     rejects: Ints | None = None  # like `tracks`, for those that were judged to be no animal's

@@ -1,7 +1,6 @@
-"""What each pixel of the scene looks like without an animal: a Gaussian that follows slow change."""
+"""What each pixel of the scene looks like without an animal: a Gaussian that changes slowly."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import cv2
@@ -9,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Image, Ints, Mask, Singles
-from wingtrace.core.jit import inlined, kernel, summing
+from wingtrace.core.jit import lean
+from wingtrace.tracking.detection.exposure import OUTLIER, measure_exposure, probes_for
 from wingtrace.tracking.detection.learning import learn_pixels, sample_row
-from wingtrace.tracking.detection.runs import empty_marks
+from wingtrace.tracking.detection.runs import EDGE_GRADE, TOP_GRADE, empty_marks, settle_marks
 from wingtrace.tracking.detection.stabilising import STILL, Aim
 
 BRIGHT, DARK = 1, -1
@@ -19,11 +19,10 @@ ANIMAL, GHOST = 2, 3  # further marks; a ghost is where an animal sat while the 
 EDGE = 3.0  # standard deviations beyond which a pixel may belong to an animal
 _TURNS = 16  # a frame updates one row in this many, which is all that slow change needs
 _MEAN_RATE, _VARIANCE_RATE = 1 / 6, 1 / 32
-_OUTLIER = 4.0
 _GHOST_TURNS, _RESTING_TURNS = 3, 40  # after which a pixel that stays an outlier is background
-_PROBES = 256
 _ALIEN = 4.0  # a frame that misses by this many times the noise shows another scene
-_HAZE_PX, _HAZE_RATE = 16, 0.5
+_TILE, _HAZE_RATE, _UNREST_RATE, _FADING = 16, 0.5, 0.15, 0.01
+_RAMP = np.arange(_TILE, dtype=np.float32) / _TILE
 _SLIP_PX, _SHAKEN_SLIP_PX = 0.05, 0.2  # how far a sharp edge seems to stray
 
 
@@ -42,7 +41,7 @@ class Change(NamedTuple):
         return cls(np.zeros(frame.shape, np.float32), marks, sigma, *STILL)
 
 
-@inlined
+@lean
 def sigma_at(change: Change, x: float, y: float) -> float:
     """The background's noise at a pixel of the frame; infinite where it is not known."""
     there = change.turn * complex(x, y) + change.shift + (0.5 + 0.5j)
@@ -51,61 +50,88 @@ def sigma_at(change: Change, x: float, y: float) -> float:
     return np.inf
 
 
-@inlined
+@lean
 def _stretch(tiles: Singles, row: Singles) -> None:
     for tile in range(len(tiles) - 1):
-        level, slope = tiles[tile], (tiles[tile + 1] - tiles[tile]) / np.float32(_HAZE_PX)
-        for x in range(_HAZE_PX):
-            row[np.uint64(tile * _HAZE_PX + x)] = level + slope * np.float32(x)
+        level, rise, part = tiles[tile], tiles[tile + 1] - tiles[tile], row[tile * _TILE :]
+        for x in range(_TILE):
+            part[x] = level + rise * _RAMP[x]
 
 
-@summing
-def _follow_haze(contrast: Singles, noise: Singles, tiles: Singles, work: Singles) -> None:
-    """Move a row of tiles toward one row's contrasts, passing over what is plainly an animal."""
-    single, shifted = np.float32, work[_HAZE_PX // 2 :]
+@lean
+def _follow(
+    contrast: Singles, noise: Singles, haze: Singles, unrest: Singles, work: Singles
+) -> None:
+    """Move a row of tiles toward one row's contrasts, unless they plainly show an animal."""
+    single, pulls, sizes = np.float32, work[0, _TILE // 2 :], work[1, _TILE // 2 :]
     for x in range(len(contrast)):
         off, reach = contrast[x], single(2) * noise[x]
-        shifted[x] = max(min(off, reach), -reach) if abs(off) < single(3) * reach else single(0)
-    for tile in range(len(tiles)):
-        total = single(0)
-        for x in range(_HAZE_PX):
-            total += work[np.uint64(tile * _HAZE_PX + x)]
-        tiles[tile] += single(_HAZE_RATE / _HAZE_PX) * total
+        pulls[x] = max(min(off, reach), -reach)
+        sizes[x] = abs(pulls[x]) if abs(off) <= single(4) * reach else single(np.inf)
+    for tile in range(len(haze)):
+        pull = size = single(0)
+        for x in range(_TILE):
+            pull += work[0, np.uint64(tile * _TILE + x)]
+            size += work[1, np.uint64(tile * _TILE + x)]
+        haze[tile] *= single(1 - _FADING)  # what lasts belongs in the means
+        if size < np.inf:
+            haze[tile] += single(_HAZE_RATE / _TILE) * pull
+            unrest[tile] += single(_UNREST_RATE) * (single(1.25 / _TILE) * size - unrest[tile])
 
 
-@kernel
-def _subtract(
-    frame: Image, mean: Singles, offset: float, edge: float, haze: Singles, change: Change
+@lean
+def _compare_row(
+    values: Image,
+    means: Singles,
+    sigmas: Singles,
+    work: Singles,
+    light: tuple[float, float],
+    edge: float,
+    contrast: Singles,
+    marks: NDArray[np.int8],
 ) -> None:
-    """Fill `change`. `haze` is the light that cloud and exposure add, on a coarse grid."""
-    single, (height, width) = np.float32, frame.shape
-    work = np.zeros((5, (haze.shape[1] + 1) * _HAZE_PX), single)
-    upper, lower, expected, noise = work[0], work[1], work[2], work[3]
-    is_still = change.turn == 1 and change.shift == 0
-    _stretch(haze[0], lower)
+    single, upper, lower, unrest = np.float32, work[0], work[1], work[2]
+    offset, down, times = single(light[0]), single(light[1]), single(EDGE_GRADE / edge)
+    for x in range(len(values)):
+        off = single(values[x]) - means[x] - offset - upper[x] - down * (lower[x] - upper[x])
+        contrast[x] = off
+        grade = times * off / (sigmas[x] if sigmas[x] > unrest[x] else unrest[x])
+        grade = grade if grade < single(TOP_GRADE) else single(TOP_GRADE)
+        marks[x] = np.int32(grade if grade > single(-TOP_GRADE) else single(-TOP_GRADE))
+
+
+@lean
+def _subtract(
+    frame: Image,
+    mean: Singles,
+    offset: float,
+    edge: float,
+    tiles: Singles,
+    work: Singles,
+    change: Change,
+) -> None:
+    """Fill `change`. `tiles` hold the light that cloud adds, and how restless each place is now."""
+    (height, width), haze, unrest = frame.shape, tiles[0], tiles[1]
     for y in range(height):
-        if y % _HAZE_PX == 0:
-            upper, lower = lower, upper
-            _stretch(haze[y // _HAZE_PX + 1], lower)
-        values, contrast, marks = frame[y], change.contrast[y], change.marks[y]
-        means, sigmas = mean[y], change.sigma[y]
-        if not is_still:
-            means, sigmas = expected, noise
-            for x in range(width):
-                means[x], sigmas[x] = np.nan, 0
-            sample_row(mean, y, change.turn, change.shift, means)
-            sample_row(change.sigma, y, change.turn, change.shift, sigmas)
-        down = single(y % _HAZE_PX / _HAZE_PX)
-        for x in range(width):
-            light = single(offset) + upper[x] + down * (lower[x] - upper[x])
-            off, reach = single(values[x]) - means[x] - light, single(edge) * sigmas[x]
-            contrast[x] = off if off == off else single(0)
-            marks[x] = np.int8(off > reach) - np.int8(off < -reach)
-        if y % _HAZE_PX == 0 or y == height - 1:
-            _follow_haze(contrast, sigmas, haze[-(-y // _HAZE_PX)], work[4])
+        tile, line = divmod(y, _TILE)
+        if line == 0:
+            _stretch(haze[tile], work[0])
+            _stretch(haze[tile + 1], work[1])
+        if line == _TILE // 2 or y == 0:
+            _stretch(unrest[(y + _TILE // 2) // _TILE], work[2])
+        means, sigmas, first, stop = mean[y], change.sigma[y], 0, width
+        if change.turn != 1 or change.shift != 0:
+            means, sigmas = work[3], work[4]
+            first, stop = sample_row(mean, y, change.turn, change.shift, means)
+            sample_row(change.sigma, y, change.turn, change.shift, sigmas, True)
+        contrast, marks = change.contrast[y], change.marks[y]
+        _compare_row(frame[y], means, sigmas, work, (offset, line / _TILE), edge, contrast, marks)
+        contrast[:first], contrast[stop:], marks[:first], marks[stop:width] = 0, 0, 0, 0
+        if line == 0 or y == height - 1:
+            _follow(contrast, sigmas, haze[tile + (line > 0)], unrest[tile + (line > 0)], work[5:])
 
 
-@kernel
+@lean
 def _update(
     change: Change,
     mean: Singles,
@@ -129,9 +155,10 @@ def _update(
             floors, counts = least[y, begin:], turns[y, begin:]
             for x in range(stop - begin):
                 off, spread = offs[x], sigmas[x]
-                reach = single(_OUTLIER) * spread
+                reach = single(OUTLIER) * spread
                 count = (np.int32(counts[x]) + 1) * (abs(off) > reach) & 255
-                stays = (count >= resting_turns) | ((marks[x] == GHOST) & (count >= _GHOST_TURNS))
+                stays = (count >= resting_turns) & (marks[x] != ANIMAL)
+                stays |= (marks[x] == GHOST) & (count >= _GHOST_TURNS)
                 rate = single(1) if stays else single(0) if count else single(_MEAN_RATE)
                 square = spread * spread if marks[x] == ANIMAL else min(off * off, reach * reach)
                 variance = spread * spread + single(_VARIANCE_RATE) * (square - spread * spread)
@@ -140,50 +167,12 @@ def _update(
                 counts[x] = 0 if stays else count
 
 
-@kernel
-def _measure_exposure(
-    frame: Image, mean: Singles, change: Change, haze: Singles, probes: Ints
-) -> tuple[float, float, float, float]:
-    """Gain and offset, the remaining noise over that expected, and the share of outliers."""
-    work, count, (height, width) = np.empty((4, len(probes))), 0, frame.shape
-    for probe in probes:
-        x, y = probe % width, probe // width
-        there = change.turn * complex(x, y) + change.shift
-        left, top = int(np.floor(there.real)), int(np.floor(there.imag))
-        if 0 <= left < width - 1 and 0 <= top < height - 1:
-            u, v = there.real - left, there.imag - top
-            level = (1 - v) * ((1 - u) * mean[top, left] + u * mean[top, left + 1])
-            level += v * ((1 - u) * mean[top + 1, left] + u * mean[top + 1, left + 1])
-            light = haze[(y + _HAZE_PX // 2) // _HAZE_PX, (x + _HAZE_PX // 2) // _HAZE_PX]
-            work[0, count], work[1, count] = level, frame[y, x] - level - light
-            work[2, count], count = change.sigma[top, left], count + 1
-    if not count:
-        return 1.0, 0.0, np.inf, 1.0
-    levels, offs, noise, misses = work[0, :count], work[1, :count], work[2, :count], work[3, :count]
-    slope, offset, typical = 0.0, float(np.median(offs)), 0.0
-    for fitting in (True, True, False):
-        for i in range(count):
-            misses[i] = abs(offs[i] - offset - slope * levels[i]) / noise[i]
-        typical = 1.4826 * np.median(misses)
-        if not fitting:
-            break
-        w = x = y = xx = xy = 0.0
-        for i in range(count):
-            weight = (misses[i] <= 3 * max(typical, 1.0)) / noise[i] ** 2
-            w, x, y = w + weight, x + weight * levels[i], y + weight * offs[i]
-            xx, xy = xx + weight * levels[i] ** 2, xy + weight * levels[i] * offs[i]
-        evidence, spread = xy - x * y / w, max(xx - x * x / w, 1e-9)
-        is_real = evidence**2 > 25 * max(typical, 1.0) ** 2 * spread
-        slope = evidence / spread if is_real and abs(evidence) < 0.5 * spread else 0.0
-        offset = (y - slope * x) / w
-        if slope == 0.0 and typical < 1.2:
-            break
-    return 1 + slope, offset, typical, float(np.mean(misses > _OUTLIER))
-
-
-@cache
-def probes_for(size: int) -> Ints:
-    return np.sort(np.random.default_rng(0).integers(0, size, _PROBES))
+def _is_white(one: Image, other: Image, probes: Ints, noise: float) -> bool:
+    """Whether neighbouring pixels change independently between two frames."""
+    pairs = probes[0], np.array([probes[1], probes[1] - 1])
+    changes = one[pairs].astype(np.float64) - other[pairs]
+    own, beside = np.clip(changes - np.median(changes), -4 * noise, 4 * noise)
+    return bool(own @ beside < 0.3 * (own @ own) and np.mean(own != 0) > 0.5)
 
 
 class Background:
@@ -194,7 +183,7 @@ class Background:
 
     def __init__(self, frames: Sequence[Image], aims: Sequence[Aim], spare: Change) -> None:
         self.aim, shape = aims[len(aims) // 2], frames[0].shape
-        self.probes, moves = probes_for(frames[0].size), [aim.since(self.aim) for aim in aims]
+        self.probes, moves = probes_for(shape), [aim.since(self.aim) for aim in aims]
         is_shaken = max(move.reach_px(shape) for move in moves) > 0.3
         self.mean, self.sigma, self._least = learn_pixels(
             frames,
@@ -203,7 +192,13 @@ class Background:
             self.probes,
             _SHAKEN_SLIP_PX if is_shaken else _SLIP_PX,
         )
-        self._haze = np.zeros([side // _HAZE_PX + 2 for side in shape], np.float32)
+        self._tiles = np.zeros((2, shape[0] // _TILE + 2, shape[1] // _TILE + 2), np.float32)
+        self._sums = np.empty((4, spare.marks.shape[1] + 2), np.int8)
+        self.noise = float(np.sort(self.sigma[*self.probes])[self.probes.shape[1] // 2])
+        # Compression leaves little noise, and what it leaves comes in patches.
+        self._is_grainy = _is_white(frames[0], frames[-1], self.probes, self.noise)
+        self._probed = np.empty((4, self.probes.shape[1]), np.float32)
+        self._work = np.zeros((7, shape[1] + 3 * _TILE), np.float32)
         self._turns, self._updates = np.zeros(shape, np.uint8), 0
         self._change = spare._replace(sigma=self.sigma)
         self._gain, self._offset, self.misfit, self._outliers = 1.0, 0.0, 1.0, 0.0
@@ -211,9 +206,10 @@ class Background:
 
     def expose(self, frame: Image, aim: Aim) -> None:
         """Measure a change of the whole frame's brightness or gain, and what is left after it."""
-        before, self._change = self.misfit, Change(*self._change[:3], *self.aim.since(aim))
-        self._gain, self._offset, self.misfit, self._outliers = _measure_exposure(
-            frame, self.mean, self._change, self._haze, self.probes
+        before, move = self.misfit, self.aim.since(aim)
+        self._change = Change(*self._change[:3], *move)
+        self._gain, self._offset, self.misfit, self._outliers = measure_exposure(
+            frame, self.mean, self.sigma, *move, self._tiles[0], _TILE, self.probes, self._probed
         )
         self.is_abrupt = self.misfit > 1.3 * before
 
@@ -238,14 +234,14 @@ class Background:
         for y, row in enumerate(bare):
             sample_row(empty, y, *move, row)
         bare = (bare - np.float32(self._offset)) / np.float32(self._gain)
-        hidden = np.abs(bare - self.mean) > _OUTLIER * self._least
+        hidden = np.abs(bare - self.mean) > OUTLIER * self._least
         is_same = self.misfit < _ALIEN and hidden.mean() < 0.4
         if is_same:
-            self._lay_bare(hidden | (self.sigma > _OUTLIER * self._least), bare)
+            self._lay_bare(hidden | (self.sigma > OUTLIER * self._least), bare)
         return bool(is_same)
 
     def _lay_bare(self, hidden: Mask, bare: Singles) -> None:
-        covered = cv2.dilate(hidden.astype(np.uint8), np.ones((5, 5), np.uint8)) > 0
+        covered = cv2.dilate(hidden.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
         self.mean[covered], self.sigma[covered] = bare[covered], 1.2 * self._least[covered]
 
     def subtract(self, frame: Image, sensitivity: float) -> Change:
@@ -255,7 +251,8 @@ class Background:
             self.mean += self._offset
             self._gain, self._offset = 1.0, 0.0
         edge = EDGE / min(sensitivity, 2) ** 0.5 * (self.misfit if self.has_jumped else 1)
-        _subtract(frame, self.mean, self._offset, edge, self._haze, self._change)
+        _subtract(frame, self.mean, self._offset, edge, self._tiles, self._work, self._change)
+        settle_marks(self._change.marks, self._is_grainy, self._sums)
         return self._change
 
     def update(self, keep_resting: bool) -> None:

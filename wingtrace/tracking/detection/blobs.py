@@ -9,18 +9,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles
-from wingtrace.core.jit import inlined, kernel, summing
+from wingtrace.core.jit import lean
+from wingtrace.core.patches import OUTLINE
 from wingtrace.tracking.detection.bodies import MOST_BODIES, blurring, find_bodies
 from wingtrace.tracking.detection.stabilising import STILL, Aim
+from wingtrace.tracking.detection.surround import SAMPLES
 from wingtrace.tracking.detections import ATTACHED, CLEAR, FAINT
 
 # A spot's columns. From SIGN to LEAK they are a detection's `looks`.
-X, Y, SIZE, CONTRAST, ROLE, SIGN, CHANGE, PROMINENCE, LEAK, BLOB = range(10)
+X, Y, SIZE, CONTRAST, ROLE, SIGN, CHANGE, PROMINENCE, SOLITUDE, LEAK, BLOB = range(11)
 LEFT, TOP, WIDTH, HEIGHT, PEAK = range(5)  # a blob's
-LEAST_STRENGTH, CLEAR_STRENGTH = 2.0, 3.0
-_WIDE, _FLAT, _FLAT_BLUR = 400, 0.6, 6
+LEAST_STRENGTH, CLEAR_STRENGTH = 2.0, 2.7
+_WIDE, _FLAT, _FLAT_BLUR = 50, 0.4, 6
+_WINGED = 80.0  # a bird's area over the square of its area over its outline
 _DETAIL = 600  # pixels of a blob that are enough to find its bodies
 _EQUAL = 0.7  # a spot this bright beside the brightest is no wing
+MOST_REACH = 64  # pixels from its start that an outline is traced
+_BORDER_PX, _BORDER = 24, 0.05  # where cameras burn in their clocks
 _MOST_SPOTS = 5_000
 
 
@@ -68,6 +73,9 @@ class Tray(NamedTuple):
     counts: Ints
     work: Singles
     queue: Ints
+    bodies: Floats
+    rings: Singles
+    seen: NDArray[np.uint8]
 
     @classmethod
     def for_frames(cls, frame: Image) -> "Tray":
@@ -79,6 +87,9 @@ class Tray(NamedTuple):
             np.zeros(3, np.int64),
             np.empty(4 * size, np.float32),
             np.empty(2 * size, np.int64),
+            np.empty((MOST_BODIES, 5)),
+            np.empty((4, SAMPLES), np.float32),
+            np.empty((2 * MOST_REACH + 1, 2 * MOST_REACH + 1), np.uint8),
         )
 
     def take(self, aim: Aim = STILL, shot: int = 0) -> Blobs:
@@ -92,12 +103,12 @@ class Tray(NamedTuple):
 Box = tuple[int, int, int, int]  # left, top, width and height
 
 
-@inlined
+@lean
 def _thinning(area: int) -> int:
     return max(int(math.sqrt(area / _DETAIL)), 1)
 
 
-@inlined
+@lean
 def open_patch(tray: Tray, box: Box, area: int) -> int:
     """Clear the start of `tray.work` for a box with a margin. Returns that, or 0 if it is full."""
     thinning = _thinning(area)
@@ -111,7 +122,7 @@ def open_patch(tray: Tray, box: Box, area: int) -> int:
     return margin
 
 
-@summing
+@lean
 def _hold_down(patch: Singles, width: int, held: Singles) -> tuple[float, float]:
     """A blinking pixel in or beside an animal must not pass for its body. Gives peak and sum."""
     own, before, after, below = (
@@ -130,16 +141,37 @@ def _hold_down(patch: Singles, width: int, held: Singles) -> tuple[float, float]
     return float(held[0]), float(total)
 
 
-@inlined
+@lean
 def _thin(patch: Singles, width: int, thinning: int, scale: float, thinned: Singles) -> None:
     across = width // thinning
+    if thinning == 1:
+        for at in range(len(thinned)):
+            thinned[at] = np.float32(scale) * patch[at]
+        return
     for y in range(len(thinned) // across):
         for x in range(across):
-            at = np.uint64((y * thinning + thinning // 2) * width + x * thinning + thinning // 2)
+            at = (y * thinning + thinning // 2) * width + x * thinning + thinning // 2
             thinned[y * across + x] = np.float32(scale) * patch[at]
 
 
-@inlined
+@lean
+def _flatten(patch: Singles, width: int) -> int:
+    """Take out a silhouette's markings, and give the area by which to blur it.
+
+    That follows its thickness, so that animals that touch are not blurred into one.
+    """
+    area = edges = 0
+    for at in range(width, len(patch)):
+        patch[at] = min(patch[at], np.float32(_FLAT))
+        inside = patch[at] > 0
+        area, edges = (
+            area + inside,
+            edges + (inside != (patch[at - 1] > 0)) + (inside != (patch[at - width] > 0)),
+        )
+    return int(_FLAT_BLUR * min(area, _WINGED * (area / max(edges, 1)) ** 2))
+
+
+@lean
 def _level(patch: Singles, width: int, at: int) -> float:
     """The mean contrast around a pixel, to which that pixel alone cannot add much."""
     sides = patch[at - 1] + patch[at + 1] + patch[at - width] + patch[at + width]
@@ -148,34 +180,47 @@ def _level(patch: Singles, width: int, at: int) -> float:
     return float(4 * min(patch[at], sides) + 2 * sides + corners) / 16
 
 
-@kernel
+@lean
 def add_blob(
     tray: Tray,
     box: Box,
     margin: int,
     area: int,
-    looks: tuple[float, float, float, float],
+    looks: tuple[float, float, float, float, float],
     noise: float,
     shape: tuple[int, int],
 ) -> float:
     """Keep the open patch, if it has a body whose contrast stands out from the `noise`.
 
-    `looks` are the blob's SIGN and LEAK, and between them its CHANGE and PROMINENCE for each grey
-    level of contrast. Returns the greatest strength of its spots.
+    `looks` are the blob's SIGN and LEAK, and between them its CHANGE, PROMINENCE and SOLITUDE for
+    each grey level of contrast. Returns the greatest strength of its spots.
     """
     left, top, across, down = box
-    width, thinning, bodies = across + 2 * margin, _thinning(area), np.empty((MOST_BODIES, 5))
+    width, thinning, bodies = across + 2 * margin, _thinning(area), tray.bodies
     size = width * (down + 2 * margin)
     patch, work = tray.work[:size], tray.work[size:]
     peak, total = _hold_down(patch, width, work)
     if not peak > 0.7 * LEAST_STRENGTH * noise:
         return 0.0
     # A plain silhouette has no warm body, and only a wider blur finds its thickest part.
-    is_flat = area > _WIDE and total > _FLAT * peak * area
-    passes = blurring((_FLAT_BLUR if is_flat else 1) * area // thinning**2)[0]
+    is_flat = (
+        looks[4] < 0.5
+        and area > _WIDE
+        and total > _FLAT * peak * area
+        and peak > 20 * noise / math.log10(area)
+    )
+    # What the frame's edge cuts off may go on beyond it.
+    is_cut = min(left, top, shape[1] - left - across, shape[0] - top - down) <= 0
+    leak = max(looks[4], 0.5 * is_cut)
+    size_px, border = 0, max(_BORDER_PX, _BORDER * min(shape))
+    for at in range(size):
+        size_px += patch[at] > np.float32(OUTLINE * peak)
     narrow, strongest = width // thinning, 0.0
     thinned = work[: narrow * ((down + 2 * margin) // thinning)]
     _thin(patch, width, thinning, 1 / peak, thinned)
+    bulk = _flatten(thinned, narrow) if is_flat else area // thinning**2
+    # A blade is no animal, but one that touches it must not be blurred away.
+    passes = blurring(bulk if looks[4] < 0.5 else min(bulk, _WIDE))[0]
     for body in range(
         find_bodies(thinned, narrow, passes, work[len(thinned) :], tray.queue, bodies)
     ):
@@ -186,15 +231,20 @@ def add_blob(
         summit, inset = int(bodies[body, 4]), margin // thinning
         column = min(max(summit % narrow, inset), narrow - 1 - inset)
         line = min(max(summit // narrow, inset), len(thinned) // narrow - 1 - inset)
-        level = peak * _level(thinned, narrow, line * narrow + column)
+        at = (line * thinning + thinning // 2) * width + column * thinning + thinning // 2
+        level = max(_level(patch, width, at), is_flat * (peak + total / area) / 2)
         # A summit at the very edge is the root of a wing whose body is out of sight.
         room = min(x, y, shape[1] - 1 - x, shape[0] - 1 - y)
         if level < LEAST_STRENGTH * noise or room < min(0.2 * math.sqrt(area), 6.0):
             continue
         spot, strongest = tray.spots[tray.counts[0]], max(strongest, level / noise)
-        spot[X], spot[Y], spot[SIZE], spot[CONTRAST] = x, y, math.sqrt(area), level
+        spot[X], spot[Y], spot[SIZE], spot[CONTRAST] = x, y, math.sqrt(size_px), level
         spot[SIGN], spot[CHANGE], spot[PROMINENCE] = looks[0], level * looks[1], level * looks[2]
-        spot[LEAK], spot[BLOB] = looks[3], tray.counts[1]
+        spot[SOLITUDE], spot[LEAK], spot[BLOB] = (
+            level * looks[3] * (room > border),
+            leak,
+            tray.counts[1],
+        )
         spot[ROLE] = CLEAR if level >= CLEAR_STRENGTH * noise else FAINT
         if not bodies[body, 3] or bodies[body, 2] < _EQUAL:
             spot[ROLE] = ATTACHED
@@ -212,22 +262,18 @@ def add_blob(
     return strongest
 
 
-@kernel
+@lean
 def demote_satellites(spots: Floats) -> None:
     """A dim speck beside an animal is probably its wing, or an echo of the compression.
 
     A second summit very close by is the rest of a body that a wing divides.
     """
-    x, y, contrast = spots[:, X].copy(), spots[:, Y].copy(), spots[:, CONTRAST].copy()
-    reach = (1.3 * spots[:, SIZE] + 2) ** 2
-    for i in range(len(spots)):
-        hosts = 0
-        for j in range(len(spots)):
-            apart = (x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2
-            hosts += (apart < reach[j]) & (contrast[i] < 0.5 * contrast[j])
-            hosts += (
-                (apart < 1.5 * reach[j]) & (contrast[i] < contrast[j]) & (16 * reach[i] < reach[j])
-            )
-            hosts += (apart < 0.2 * reach[j]) & (contrast[i] < contrast[j])
-        if hosts:
-            spots[i, ROLE] = ATTACHED
+    for host in spots:
+        # What is itself part of the scenery, like a blade, has no satellites far off.
+        reach = 1.3 * (host[SIZE] if host[LEAK] < 0.5 else math.sqrt(host[SIZE])) + 2
+        for spot in spots:
+            apart = ((spot[X] - host[X]) ** 2 + (spot[Y] - host[Y]) ** 2) / reach**2
+            if apart < 1.5 and spot[CONTRAST] < host[CONTRAST]:
+                is_dim = apart < 1 and spot[CONTRAST] < 0.5 * host[CONTRAST]
+                if is_dim or apart < 0.2 or 4 * (1.3 * spot[SIZE] + 2) < reach:
+                    spot[ROLE] = ATTACHED

@@ -7,7 +7,7 @@ blob's size lets both count, so the summits of that surface stay put while the w
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints, Singles
-from wingtrace.core.jit import inlined, kernel
+from wingtrace.core.jit import lean
 
 MOST_BODIES = 64
 _BLUR = 0.09  # times the root of the area
@@ -16,12 +16,12 @@ _DIP = 0.8  # a summit counts if every way to a higher one falls below this shar
 _LOWEST = 0.002
 
 
-@inlined
+@lean
 def _stride(done: int) -> int:
     return 1 << (done // 2)
 
 
-@inlined
+@lean
 def blurring(area: int) -> tuple[int, int]:
     """How many passes of blur a blob gets, and the empty margin that they need."""
     passes, variance = 1, 0.5
@@ -31,7 +31,7 @@ def blurring(area: int) -> tuple[int, int]:
     return passes, _stride(passes - 1) + 1
 
 
-@inlined
+@lean
 def _blur_along(source: Singles, target: Singles, step: int) -> None:
     count = len(source) - 2 * step
     before, own, after, blurred = source[:count], source[step:], source[2 * step :], target[step:]
@@ -41,7 +41,7 @@ def _blur_along(source: Singles, target: Singles, step: int) -> None:
     target[step + count :] = 0
 
 
-@kernel
+@lean
 def _crown(
     surface: Singles, width: int, summit: int, share: float, marks: Singles, queue: Ints
 ) -> tuple[float, float]:
@@ -64,7 +64,7 @@ def _crown(
     return x / total, y / total
 
 
-@kernel
+@lean
 def find_bodies(
     contrast: Singles, width: int, passes: int, work: Singles, queue: Ints, bodies: Floats
 ) -> int:

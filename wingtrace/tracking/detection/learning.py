@@ -4,42 +4,59 @@ from collections.abc import Sequence
 
 import cv2
 import numpy as np
-from numba.typed import List
 
 from wingtrace.core.arrays import Floats, Image, Ints, Points, Singles
-from wingtrace.core.jit import inlined, kernel
+from wingtrace.core.jit import lean
 
-_TILE = 32
+_TILE, _STRETCH = 32, 64
 _SLIP_PX = 0.1  # the error allowed where a roll is taken as shifts of stretches of a row
 
 
-@inlined
-def sample_row(image: Image, y: int, turn: complex, shift: complex, row: Singles) -> None:
-    """Set `row[x]` to the image at `turn * (x + iy) + shift`, where that lies inside it."""
-    single, (height, width) = np.float32, image.shape
-    if turn == 1 and shift == 0:
-        for x in range(width):
-            row[x] = image[y, x]
-        return
-    length = int(min(max(2 * _SLIP_PX / (abs(turn - 1) + 1e-9), 32), width))
+@lean
+def sample_row(
+    image: Image, y: int, turn: complex, shift: complex, row: Singles, is_rough: bool = False
+) -> tuple[int, int]:
+    """Set `row[x]` to the image at `turn * (x + iy) + shift`. Returns from where to where that
+    lies inside it. A rough sample takes the nearest pixels."""
+    single, (height, width), begin, end = np.float32, image.shape, 0, 0
+    is_rough |= turn == 1 and shift == 0
+    slip_px = 0.5 if is_rough else _SLIP_PX
+    length = int(min(2 * slip_px / (abs(turn - 1) + 1e-9), width)) // _STRETCH * _STRETCH + _STRETCH
     for start in range(0, width, length):
         middle = (start + min(start + length, width) - 1) / 2
-        there = turn * complex(middle, y) + shift - middle
+        there = turn * complex(middle, y) + shift - middle + (0.5 + 0.5j) * is_rough
         left, top = int(np.floor(there.real)), int(np.floor(there.imag))
-        first, stop = max(start, -left), min(start + length, width, width - 1 - left)
-        if not 0 <= top < height - 1:
+        first, stop = max(start, -left), min(start + length, width, width - left - (not is_rough))
+        if first >= stop or not 0 <= top < height - (not is_rough):
             continue
-        u, v = single(there.real - left), single(there.imag - top)
-        up, one = np.uint64(top), np.uint64(1)
-        for i in range(stop - first):
-            at = np.uint64(first + left + i)
-            a, b = single(image[up, at]), single(image[up, at + one])
-            c, d = single(image[up + one, at]), single(image[up + one, at + one])
-            upper, lower = a + u * (b - a), c + u * (d - c)
-            row[np.uint64(first + i)] = upper + v * (lower - upper)
+        begin, end = first if not end else begin, stop
+        upper, target = image[top, first + left :], row[first:stop]
+        if is_rough:
+            for x in range(len(target)):
+                target[x] = upper[x]
+            continue
+        u, v, lower = (
+            single(there.real - left),
+            single(there.imag - top),
+            image[top + 1, first + left :],
+        )
+        a, b, c, d = (
+            (single(1) - u) * (single(1) - v),
+            u * (single(1) - v),
+            (single(1) - u) * v,
+            u * v,
+        )
+        for x in range(len(target)):
+            target[x] = (
+                a * single(upper[x])
+                + b * single(upper[x + 1])
+                + c * single(lower[x])
+                + d * single(lower[x + 1])
+            )
+    return begin, end
 
 
-@inlined
+@lean
 def _sort_rows(rows: Singles) -> None:
     """Exchanging whole rows sorts all columns at once (Batcher's merge exchange)."""
     count, top = len(rows), 1
@@ -59,14 +76,19 @@ def _sort_rows(rows: Singles) -> None:
         p //= 2
 
 
-@kernel
+@lean
 def _measure_pixels(
-    frames: Sequence[Image], turns: Points, shifts: Points, offsets: Floats, step: float
-) -> tuple[Singles, Singles]:
-    """The mean and variance without the frames in which an animal covers a pixel."""
-    single, count, (height, width) = np.float32, len(frames), frames[0].shape
-    mean, variance = np.empty((height, width), single), np.empty((height, width), single)
-    rows, work = np.empty((count, width), single), np.empty((4, width), single)
+    frames: Image,
+    turns: Points,
+    shifts: Points,
+    offsets: Floats,
+    step: float,
+    mean: Singles,
+    variance: Singles,
+    work: Singles,
+) -> None:
+    """Set the mean and variance, without the frames in which an animal covers a pixel."""
+    single, (count, height, width), rows = np.float32, frames.shape, work[4:]
     reach, weights, sums, squares = work[0], work[1], work[2], work[3]
     low, middle, high = rows[count // 6], rows[count // 2], rows[count - 1 - count // 6]
     for y in range(height):
@@ -96,14 +118,14 @@ def _measure_pixels(
             off = sums[x] / weights[x]
             means[x] = middle[x] + off
             variances[x] = (squares[x] - off * sums[x]) / max(weights[x] - single(1), single(1))
-    return mean, variance
 
 
-@kernel
-def _widen(mean: Singles, variance: Singles, pooled: Singles, step: float, slip_px: float) -> None:
-    """Turn `pooled` into the least noise, and `variance` into the noise. Edges are never at rest."""
+@lean
+def _widen(
+    mean: Singles, variance: Singles, pooled: Singles, step: float, slip_px: float, slopes: Singles
+) -> None:
+    """Turn `pooled` into the least noise, and `variance` into the noise. Edges never rest."""
     single, (height, width) = np.float32, mean.shape
-    slopes = np.zeros(width, single)
     for y in range(height):
         above, below = mean[max(y - 1, 0), 1:], mean[min(y + 1, height - 1), 1:]
         left, own, right, inner = mean[y], mean[y, 1:], mean[y, 2:], slopes[1:]
@@ -145,16 +167,20 @@ def learn_pixels(
     The pixel z of these lies at `turns[i] * z + shifts[i]` in frame i, give or take `slip_px`.
     """
     height, width = frames[0].shape
-    there = turns[:, None] * (probes % width + 1j * (probes // width)) + shifts[:, None]
+    there = turns[:, None] * (probes[1] + 1j * probes[0]) + shifts[:, None]
     rows = np.clip(there.imag.round(), 0, height - 1).astype(np.int64)
     columns = np.clip(there.real.round(), 0, width - 1).astype(np.int64)
     seen = np.array([own[y, x] for own, y, x in zip(frames, rows, columns, strict=True)], float)
     middle, count = len(frames) // 2, len(frames)
-    offsets = np.sort(seen - seen[middle], axis=1)[:, len(probes) // 2]
+    offsets = np.sort(seen - seen[middle], axis=1)[:, seen.shape[1] // 2]
     ordered, step = np.sort(seen - offsets[:, None], axis=0), grey_step(frames[0])
     # A sensor with many bits has many grey levels of noise.
-    usual = np.sort(ordered[count - 1 - count // 6] - ordered[count // 6])[len(probes) // 2] / 2
-    mean, sigma = _measure_pixels(List(frames), turns, shifts, offsets, max(step, 0.6 * usual))
+    usual = np.sort(ordered[count - 1 - count // 6] - ordered[count // 6])[seen.shape[1] // 2] / 2
+    mean, sigma = np.empty((2, height, width), np.float32)
+    work = np.zeros((count + 4, width), np.float32)
+    _measure_pixels(
+        np.array(frames), turns, shifts, offsets, max(step, 0.6 * usual), mean, sigma, work
+    )
     least = _pool(sigma, 1 + 2 / count)  # the mean is unsure too
-    _widen(mean, sigma, least, step, slip_px)
+    _widen(mean, sigma, least, step, slip_px, np.zeros(width, np.float32))
     return mean, sigma, least

@@ -3,13 +3,12 @@
 from functools import cache
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Image, Ints
-from wingtrace.core.jit import inlined
+from wingtrace.core.jit import lean
 
-_SMALLEST_PX = 8
+_SMALLEST_PX = 4
 
 
 class Pyramid(NamedTuple):
@@ -29,28 +28,50 @@ class Pyramid(NamedTuple):
 
 
 @cache
-def _lay_out(height: int, width: int) -> tuple[Ints, list[tuple[slice, tuple[int, int]]]]:
+def _lay_out(height: int, width: int) -> tuple[Ints, int]:
     rows, start = [(0, height, width)], 0
     while len(rows) < 2 or min(height, width) >= 2 * _SMALLEST_PX:
         height, width = (height + 1) // 2, (width + 1) // 2
         rows.append((start, height, width))
         start += height * width
-    return np.array(rows), [(slice(at, at + h * w), (h, w)) for at, h, w in rows[1:]]
+    return np.array(rows), start
+
+
+@lean
+def _halve(image: Image, half: Image, work: Image) -> None:
+    """Blur by the weights 1 4 6 4 1, and keep every second pixel: OpenCV's pyrDown, but quicker."""
+    wide, last, width = work.dtype.type, len(image) - 1, image.shape[1]
+    sums, even, odd = work[0], work[1], work[2]
+    for y in range(len(half)):
+        a, b, c = image[max(2 * y - 2, 0)], image[max(2 * y - 1, 0)], image[2 * y]
+        d, e, row = image[min(2 * y + 1, last)], image[min(2 * y + 2, last)], half[y]
+        for x in range(width):
+            sums[x] = wide(a[x]) + wide(e[x]) + wide(4) * wide(b[x] + d[x]) + wide(6) * wide(c[x])
+        sums[width] = sums[width - 1]
+        for x in range(len(row)):
+            even[x + 1], odd[x + 1] = sums[2 * x], sums[2 * x + 1]
+        even[0], odd[0], even[len(row) + 1] = sums[0], sums[0], sums[width]
+        for x in range(len(row)):
+            total = even[x] + even[x + 2] + wide(4) * (odd[x] + odd[x + 1]) + wide(6) * even[x + 1]
+            row[x] = wide(total + wide(128)) >> wide(8)
+
+
+@lean
+def _fill_levels(frame: Image, pixels: Image, written: Image, layout: Ints, work: Image) -> None:
+    """`pixels` is a read-only view of `written`."""
+    image = frame
+    for start, height, width in layout[1:]:
+        _halve(image, written[start : start + height * width].reshape(height, width), work)
+        image = pixels[start : start + height * width].reshape(height, width)
 
 
 def shrink(frame: Image) -> Pyramid:
     """Halve a frame again and again."""
-    layout, places = _lay_out(*frame.shape)
-    pixels, level = np.empty(places[-1][0].stop, frame.dtype), frame
-    for place, shape in places:
-        level = cv2.pyrDown(level, pixels[place].reshape(shape))
+    layout, size = _lay_out(*frame.shape)
     # One kind of array, whatever the reader, so that the kernels compile once.
-    frame = np.ascontiguousarray(frame).view()
+    frame, written = np.ascontiguousarray(frame).view(), np.empty(size, frame.dtype)
+    pixels = written.view()
     frame.flags.writeable = pixels.flags.writeable = False
+    work = np.empty((3, frame.shape[1] + 4), np.uint16 if frame.itemsize == 1 else np.uint32)
+    _fill_levels(frame, pixels, written, layout, work)
     return Pyramid(frame, pixels, layout)
-
-
-@inlined
-def level_of(pixels: Image, layout: Ints, k: int) -> Image:
-    start, height, width = layout[k, 0], layout[k, 1], layout[k, 2]
-    return pixels[start : start + height * width].reshape(height, width)

@@ -10,25 +10,27 @@ import math
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Mask, Points, Singles
-from wingtrace.core.jit import inlined, kernel, summing
+from wingtrace.core.jit import kernel, lean
+from wingtrace.tracking.detection.surround import ranked
 
 TILE, _SIDE = 8, 16  # a window is 2 x 2 tiles
 LEAST_WINDOWS = 3
 _CELLS = 10, 8  # across and down; each has one window at most
-_WEAKEST = 0.2  # of the strong windows' sharpness; softer things are cloud, or the sensor's pattern
+_WEAKEST = (
+    0.12  # of the strong windows' sharpness; softer things are cloud, or the sensor's pattern
+)
 _LEAST_CORNER = 0.04  # of a window's gradient, across its main edge; along an edge it would slide
 _LIKENESS = 0.85  # the least correlation of a window with itself
-_AGREEMENT_PX = 0.25
+_AGREEMENT_PX, _FIRM_PX = 0.25, 0.08
 _STILL_BONUS = 2.0  # scenery that stands still outweighs as much that drifts, which may be cloud
 _LEAST_SPREAD = 0.07  # of the image; what moves in a smaller part of it is one thing
 _MOST_TURN = 0.01  # radians a frame; what turns faster is a rotor
 
 
-@summing
-def _measure_tiles(image: Image) -> Singles:
-    """For each tile the sums of gx gx, gx gy, gy gy and of the squared Laplacian."""
-    down, across = (image.shape[0] - 2) // TILE, (image.shape[1] - 2) // TILE
-    tiles, sums = np.zeros((down, across, 4), np.float32), np.empty((4, across * TILE), np.float32)
+@lean
+def _measure_tiles(image: Image, tiles: Singles, sums: Singles) -> None:
+    """Add to each tile its gx gx, gx gy, gy gy and squared Laplacian."""
+    down, across = tiles.shape[:2]
     single, xx, xy, yy, fine = np.float32, sums[0], sums[1], sums[2], sums[3]
     for row in range(down):
         sums[:] = 0
@@ -45,19 +47,20 @@ def _measure_tiles(image: Image) -> Singles:
             for column in range(across):
                 for x in range(TILE):
                     tiles[row, column, kind] += sums[kind, column * TILE + x]
-    return tiles
 
 
 @kernel
 def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Floats]:
     """The top left corner of each cell's best window, and its sharpness."""
-    tiles = _measure_tiles(image)
+    tiles = np.zeros(((len(image) - 2) // TILE, (image.shape[1] - 2) // TILE, 4), np.float32)
+    _measure_tiles(image, tiles, np.empty((4, image.shape[1]), np.float32))
     down, across = tiles.shape[0] - 1, tiles.shape[1] - 1
     corners = np.zeros(_CELLS[0] * _CELLS[1], np.complex128)
     weights = np.zeros(len(corners))
     if min(down, across) < 1:
         return corners[:0], weights[:0]
-    quiet = np.quantile(tiles[:, :, 3].ravel()[:: 1 + down * across // 200], 0.1)
+    fine = tiles[:, :, 3].flatten()
+    quiet = ranked(fine, len(fine) // 10)
     least = max(min(9 * quiet, 36 * step**2 * TILE**2), 4 * step**2 * TILE**2)
     for y in range(down):
         for x in range(across):
@@ -82,8 +85,10 @@ def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Flo
         for other in range(len(corners)):
             if weights[other] > weights[one] and abs(corners[one] - corners[other]) < _SIDE:
                 weights[one] = 0
-    kept = weights > _WEAKEST * np.sort(weights)[-LEAST_WINDOWS]
-    return corners[kept], weights[kept]
+    kept = weights > 1e-9 + _WEAKEST * ranked(
+        weights.astype(np.float32), len(weights) - LEAST_WINDOWS
+    )
+    return corners[kept], np.sqrt(weights[kept])
 
 
 @kernel
@@ -112,7 +117,7 @@ def cut_windows(image: Image, corners: Points) -> Singles:
     return windows
 
 
-@summing
+@lean
 def _dot(one: Singles, other: Singles) -> float:
     total = np.float32(0)
     for at in range(len(one)):
@@ -120,10 +125,10 @@ def _dot(one: Singles, other: Singles) -> float:
     return float(total)
 
 
-@summing
+@lean
 def _find_window(image: Image, window: Singles, corner: complex, work: Singles) -> complex:
     """Where the window's corner lies now, starting from a guess; NaN if it is not found."""
-    single, wide, pixels = np.float32, _SIDE + 1, image.ravel()
+    single, wide = np.float32, _SIDE + 1
     raw, sample = work[: wide * wide], work[wide * wide :]
     grey, gx, gy, held = window[0], window[1], window[2], (-1, -1)
     for _ in range(8):
@@ -134,9 +139,9 @@ def _find_window(image: Image, window: Singles, corner: complex, work: Singles) 
         if (left, top) != held:
             held, base = (left, top), single(image[top, left])
             for y in range(wide):
-                start = np.uint64((top + y) * image.shape[1] + left)
+                pixels = image[top + y, left:]
                 for x in range(wide):
-                    raw[y * wide + x] = single(pixels[start + np.uint64(x)]) - base
+                    raw[y * wide + x] = single(pixels[x]) - base
         for y in range(_SIDE):
             for x in range(_SIDE):
                 at = y * wide + x
@@ -158,12 +163,12 @@ def _find_window(image: Image, window: Singles, corner: complex, work: Singles) 
     return complex(np.nan, 0)
 
 
-@inlined
+@lean
 def _agrees(miss: complex, reach: float) -> bool:
     return miss.real**2 + miss.imag**2 < reach**2
 
 
-@kernel
+@lean
 def _fit_motion(
     was: Points, now: Points, weights: Floats, turn: complex, shift: complex, reach: float
 ) -> tuple[complex, complex, float, float]:
@@ -216,6 +221,17 @@ def register(
         if own[2] > best and own[3] > least_spread and abs(own[0] - guess[0]) < _MOST_TURN:
             turn, shift, best = own[0], own[1], own[2]
     better = _fit_motion(was, now, weights, turn, shift, _AGREEMENT_PX)
+    for _ in range(3):  # so that the firmest scenery has the last word, and not what sways
+        misses = (now - better[0] * was - better[1]) / _FIRM_PX
+        firm = _fit_motion(
+            was,
+            now,
+            weights / (1 + misses.real**2 + misses.imag**2) ** 2,
+            better[0],
+            better[1],
+            _AGREEMENT_PX,
+        )
+        better = firm[0], firm[1], better[2], better[3]
     turn, shift = better[:2] if better[3] > least_spread else last
     for i in range(len(was)):
         agreeing[i] = _agrees(now[i] - turn * was[i] - shift, _AGREEMENT_PX)

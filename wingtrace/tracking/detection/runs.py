@@ -4,13 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Ints
-from wingtrace.core.jit import inlined, kernel
+from wingtrace.core.jit import lean
 
 ROW, FIRST, STOP, MARK, ROOT, NEXT = range(6)  # a run's columns
-BLOCK = 32  # rows of marks end in zeros, and are a multiple of this long
+EDGE_GRADE, TOP_GRADE = 6, 12  # the contrast at which an outline is drawn, and the most that counts
+BLOCK = 64  # rows of marks end in zeros, and are a multiple of this long
 
 
-@inlined
+@lean
 def _root(runs: Ints, run: int) -> int:
     while runs[run, ROOT] != run:
         runs[run, ROOT] = runs[runs[run, ROOT], ROOT]
@@ -22,7 +23,39 @@ def empty_marks(height: int, width: int) -> NDArray[np.int8]:
     return np.zeros((height, width // BLOCK * BLOCK + BLOCK), np.int8)
 
 
-@kernel
+@lean
+def settle_marks(marks: NDArray[np.int8], is_grainy: bool, sums: NDArray[np.int8]) -> None:
+    """Turn graded contrasts into 1, -1 or 0: a pixel counts only if its neighbours bear it out.
+
+    Where the noise `is_grainy`, so that it averages out, they may also lift a weaker one.
+    `sums` is room for four rows, each longer by two.
+    """
+    small, width = np.int8, marks.shape[1]
+    backing = small((2 if is_grainy else 3) * EDGE_GRADE)
+    sums[:], lifting = 0, small(4 * EDGE_GRADE if is_grainy else 127)
+    for y in range(-1, len(marks)):
+        above, own, below = sums[(y + 2) % 3], sums[(y + 3) % 3], sums[(y + 4) % 3]
+        below[:] = 0
+        if y + 1 < len(marks):
+            coming = marks[y + 1]
+            for x in range(width):
+                below[x + 1] = coming[x]
+        if y < 0:
+            continue
+        row, total = marks[y], sums[3]
+        for x in range(width):
+            total[x + 1] = small(small(above[x + 1] + own[x + 1]) + below[x + 1])
+        for x in range(width):
+            around = small(small(total[x] + total[x + 1]) + total[x + 2])
+            sign = small(1) if row[x] > 0 else small(-1)
+            grade, support = small(abs(row[x])), around if row[x] > 0 else small(-around)
+            is_plain = (grade >= EDGE_GRADE) & (small(support - grade) >= backing)
+            row[x] = (
+                sign if is_plain | ((grade >= EDGE_GRADE // 2) & (support >= lifting)) else small(0)
+            )
+
+
+@lean
 def find_runs(marks: NDArray[np.int8], runs: Ints) -> int:
     """Fill `runs` where `marks` are not 0. Returns their count, or -1 if they are too many.
 
@@ -34,8 +67,10 @@ def find_runs(marks: NDArray[np.int8], runs: Ints) -> int:
             return -1
         row_start, x = count, 0
         for block in range(marks.shape[1] // BLOCK):
-            at = 4 * block
-            if not words[y, at] | words[y, at + 1] | words[y, at + 2] | words[y, at + 3]:
+            any_marks = np.uint64(0)
+            for at in range(BLOCK // 8):
+                any_marks |= words[np.uint64(y), np.uint64(BLOCK // 8 * block + at)]
+            if not any_marks:
                 continue
             x = max(x, BLOCK * block)
             while x < BLOCK * block + BLOCK:
@@ -67,7 +102,7 @@ def find_runs(marks: NDArray[np.int8], runs: Ints) -> int:
     return count
 
 
-@inlined
+@lean
 def extent(runs: Ints, root: int) -> tuple[int, int, int, int, int]:
     """A region's left, top, width, height and area."""
     left, right, bottom, area, run = runs[root, FIRST], 0, 0, 0, root

@@ -8,7 +8,8 @@ from itertools import chain, islice, pairwise, takewhile
 import numpy as np
 
 from wingtrace.core.arrays import Image, spread_evenly
-from wingtrace.tracking.detection.background import Background, Change, probes_for
+from wingtrace.tracking.detection.background import Background, Change
+from wingtrace.tracking.detection.exposure import probes_for
 from wingtrace.tracking.detection.pyramid import shrink
 from wingtrace.tracking.detection.search import Search
 from wingtrace.tracking.detection.sight import Sight
@@ -16,7 +17,7 @@ from wingtrace.tracking.detection.stabilising import Aim, Exposure, follow_scene
 from wingtrace.tracking.detection.travel import Travel
 
 _LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
-_SAMPLES, _LEAST_SAMPLES = 15, 5
+_SAMPLES, _LATER_SAMPLES, _LEAST_SAMPLES = 15, 9, 5
 _ASTRAY = 0.05  # of the frame; a camera that has turned further gets a new background
 
 
@@ -31,19 +32,19 @@ class Elsewhere:
 
 def _steady_stretch(frames: Sequence[Image]) -> range:
     """The longest run of frames in which the background does not jump."""
-    probes = probes_for(frames[0].size)
-    changes = np.diff(np.array([frame.ravel()[probes] for frame in frames], np.float32), axis=0)
+    probes = tuple(probes_for(frames[0].shape))
+    changes = np.diff(np.array([frame[probes] for frame in frames], np.float32), axis=0)
     if not len(changes):
         return range(1)
-    sizes = np.abs(changes - np.sort(changes, axis=1)[:, len(probes) // 2, None])
-    sizes = np.sort(sizes, axis=1)[:, : len(probes) * 4 // 5].mean(axis=1)
+    sizes = np.abs(changes - np.sort(changes, axis=1)[:, len(probes[0]) // 2, None])
+    sizes = np.sort(sizes, axis=1)[:, : len(probes[0]) * 4 // 5].mean(axis=1)
     jumps = 1 + np.flatnonzero(sizes > 1.4 * np.sort(sizes)[len(sizes) * 5 // 6] + 0.15)
     return max((range(a, b) for a, b in pairwise([0, *jumps, len(frames)])), key=len)
 
 
 def _has_strayed(now: Exposure, aim: Aim, share: float) -> bool:
     shape = now.pyramid.frame.shape
-    return now.aim.since(aim).reach_px(shape) > share * max(shape)
+    return bool(now.aim.since(aim).reach_px(shape) > share * max(shape))
 
 
 class Scene:
@@ -70,13 +71,14 @@ class Scene:
         steady = _steady_stretch([own.pyramid.frame for own in near])
         if len(steady) < min(_LEAST_SAMPLES, len(ahead)):
             return None, len(near)
-        count = min(max(len(steady) // 3, _LEAST_SAMPLES), _SAMPLES)
+        count = min(
+            max(len(steady) // 3, _LEAST_SAMPLES),
+            _SAMPLES if np.isnan(self.noise) else _LATER_SAMPLES,
+        )
         chosen = [near[i] for i in spread_evenly(np.array(steady), count)]
         frames, aims = [own.pyramid.frame for own in chosen], [own.aim for own in chosen]
         background = Background(frames, aims, spare)
-        self.noise = float(
-            np.sort(background.sigma.ravel()[background.probes])[len(background.probes) // 2]
-        )
+        self.noise = background.noise
         return background, steady.stop
 
     def _lay_bare(self, background: Background, now: Exposure, index: int) -> None:

@@ -21,9 +21,9 @@ class Sight:
             return
         tiles = [max(round(_ACROSS * side / max(frame.shape)), 1) for side in frame.shape[::-1]]
 
-        def sample(image: Image) -> Singles:
+        def sample(image: Image) -> Image:
             size = [_SAMPLES * count for count in tiles]
-            return cv2.resize(image, size, interpolation=cv2.INTER_NEAREST).astype(np.float32)
+            return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_NEAREST), np.float32)
 
         if change.sigma.size:
             # An animal covers too little of a tile, too seldom, to count.

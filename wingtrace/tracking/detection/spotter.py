@@ -9,10 +9,12 @@ from wingtrace.core.choices import Shade
 from wingtrace.tracking.detection.background import BRIGHT, DARK
 from wingtrace.tracking.detection.blobs import Blobs, Tray, demote_satellites
 from wingtrace.tracking.detection.changes import find_changes
+from wingtrace.tracking.detection.completing import complete_parts, empty_parts
 from wingtrace.tracking.detection.learning import grey_step
 from wingtrace.tracking.detection.prominences import find_prominences
 from wingtrace.tracking.detection.runs import NEXT
 from wingtrace.tracking.detection.scene import Scene
+from wingtrace.tracking.detection.summits import find_summits
 from wingtrace.tracking.detection.top_view import Segmenter
 
 _SIGNS: dict[Shade | None, int] = {Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
@@ -27,17 +29,21 @@ class Spotter:
 
     def detect(self, frames: Iterable[Image]) -> Iterator[Blobs]:
         """Each frame's blobs, in order."""
-        search, tray = self.scene.search, None
+        search, tray, parts = self.scene.search, None, empty_parts()
+        wanted, gain = _SIGNS.get(search.animals, 0), float(search.sensitivity)
         segmenter = Segmenter() if search.top_view else None
         for now, change in self.scene.compare(frames):
             frame = now.pyramid.frame
             if tray is None:
-                tray = Tray.for_frames(frame)
-                runs = np.empty((frame.size // 16 + 2 * frame.shape[1] + 64, NEXT + 1), np.int64)
-                rules = _SIGNS.get(search.animals, 0), grey_step(frame), float(search.sensitivity)
-            find_prominences(now.pyramid, change, *rules, tray)
+                tray, step = Tray.for_frames(frame), grey_step(frame)
+                runs = np.empty((frame.size // 16 + 2 * change.marks.shape[1], NEXT + 1), np.int64)
+            summits = find_summits(now.pyramid, wanted, max(2 / gain, 1) * step)
+            find_prominences(now.pyramid, change, summits, step, gain, tray)
             if change.sigma.size:
-                self.swamped += not find_changes(frame, change, *rules, runs, tray)
+                count = find_changes(frame, change, wanted, step, gain, runs, parts, tray)
+                self.swamped += count < 0
+                if count > 0 and search.background is None:
+                    complete_parts(now.pyramid, change, parts[:count], step, tray)
             blobs = tray.take(now.aim, now.shot)
             demote_satellites(blobs.spots)
             yield segmenter.segment(blobs, frame) if segmenter else blobs

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wingtrace.core.arrays import Image, Singles
-from wingtrace.core.jit import inlined, summing
+from wingtrace.core.jit import lean
 
 SAMPLES = 32  # on two rings
 _ANGLES = np.arange(SAMPLES) * 2 * np.pi / SAMPLES
@@ -13,88 +13,104 @@ _ACROSS, _DOWN = (
     ((1 + 0.7 * (np.arange(SAMPLES) % 2)) * wave(_ANGLES)).astype(np.float32)
     for wave in (np.cos, np.sin)
 )
-_ARM2 = float(np.sum(_ACROSS**2))
 # Other animals may cover the rest of the ring. For Gaussian noise this rank lies at 1.25 sigma.
-_SLENDER = 10.0  # the square of a diagonal over the area; a disc has 2.5
 _RANK, _IN_SIGMAS = 25, 1.25
+_ROUNDS = 8
+_WIDE_PX = 24.0
 
 
-@inlined
-def sample_ring(image: Image, x: float, y: float, rx: float, ry: float, ring: Singles) -> None:
-    """Means of 2 x 2 pixels on the ellipse of these radii, and on a wider one."""
-    right, bottom, single = image.shape[1] - 2, image.shape[0] - 2, np.float32
+@lean
+def sample_ring(image: Image, x: float, y: float, rx: float, ry: float, rings: Singles) -> None:
+    """Means of 2 x 2 pixels on the ellipse of these radii and on a wider one, within the image.
+
+    They go to the first of `rings`, and their places from the centre to the third and fourth.
+    """
+    single, ring, across, down = np.float32, rings[0], rings[2], rings[3]
+    right, bottom, one = single(image.shape[1] - 2), single(len(image) - 2), np.uint32(1)
     for i in range(SAMPLES):
-        u = np.uint64(max(min(int(x + rx * _ACROSS[i]), right), 0))
-        v = np.uint64(max(min(int(y + ry * _DOWN[i]), bottom), 0))
-        s, t = u + np.uint64(1), v + np.uint64(1)
-        total = (
-            single(image[v, u]) + single(image[v, s]) + single(image[t, u]) + single(image[t, s])
+        across[i] = np.floor(max(min(single(x) + single(rx) * _ACROSS[i], right), single(0)))
+        down[i] = np.floor(max(min(single(y) + single(ry) * _DOWN[i], bottom), single(0)))
+    for i in range(SAMPLES):
+        u, v = np.uint32(across[i]), np.uint32(down[i])
+        upper = single(image[v, u]) + single(image[v, u + one])
+        ring[i] = single(0.25) * (
+            upper + single(image[v + one, u]) + single(image[v + one, u + one])
         )
-        ring[i] = single(0.25) * total
-
-
-@inlined
-def _ranked(ring: Singles, rank: int) -> float:
-    """Counting is quicker than sorting so few."""
-    found = np.float32(-np.inf)
     for i in range(SAMPLES):
-        below = np.int32(0)
-        for j in range(SAMPLES):
-            below = np.int32(below + (ring[j] < ring[i]))
-        found = max(found, ring[i] if below <= rank else found)
-    return found
+        across[i], down[i] = across[i] + single(0.5 - x), down[i] + single(0.5 - y)
 
 
-@summing
+@lean
+def ranked(values: Singles, rank: int, digits: int = 4) -> float:
+    """The value of that rank among some from 0 up, to so many binary digits.
+
+    Such floats are ordered as their bits, and counting those is quicker than sorting.
+    """
+    bits, found = values.view(np.int32), np.int32(0)
+    for place in range(30, 22 - digits, -1):
+        trial, below = np.int32(found | (1 << place)), np.int32(0)
+        for i in range(len(bits)):
+            below = np.int32(below + (bits[i] < trial))
+        found = trial if below <= rank else found
+    return np.float64(np.int32(found | (1 << (22 - digits))).view(np.float32))
+
+
+@lean
 def measure_scatter(ring: Singles) -> float:
     """The samples' standard deviation about 0, robustly. It overwrites them."""
     for i in range(SAMPLES):
         ring[i] = abs(ring[i])
-    return _ranked(ring, _RANK) / _IN_SIGMAS
-
-
-@summing
-def fit_plane(ring: Singles, work: Singles) -> tuple[float, float, float, float]:
-    """The level at the centre, its rise over each radius, and the samples' scatter about that."""
-    level = _ranked(ring, SAMPLES // 2)
-    for i in range(SAMPLES):
-        work[i] = abs(ring[i] - level)
-    reach = np.float32(2 * _ranked(work, SAMPLES // 2))
-    total = across = down = np.float32(0)
-    for i in range(SAMPLES):
-        off = max(min(ring[i] - np.float32(level), reach), -reach)
-        total, across, down = total + off, across + off * _ACROSS[i], down + off * _DOWN[i]
-    level, across, down = level + total / SAMPLES, across / _ARM2, down / _ARM2
-    for i in range(SAMPLES):
-        work[i] = ring[i] - level - across * _ACROSS[i] - down * _DOWN[i]
-    return level, across, down, measure_scatter(work)
-
-
-@inlined
-def radius_for(extent: float) -> float:
-    """Of the ring around a box of this width or height."""
-    return 0.6 * extent + 3 + math.sqrt(extent) / 2
+    return ranked(ring, _RANK) / _IN_SIGMAS
 
 
 Plane = tuple[float, float, float]  # its level at the pixel (0, 0), and its rise across and down
 
 
-@inlined
+@lean
 def fit_surround(
     frame: Image, x: float, y: float, rx: float, ry: float, rings: Singles
 ) -> tuple[Plane, float]:
-    """The plane through what a frame shows around a place, and a pixel's noise about it."""
-    sample_ring(frame, x, y, rx, ry, rings[0])
-    level, across, down, scatter = fit_plane(rings[0], rings[1])
-    return (level - across * x / rx - down * y / ry, across / rx, down / ry), 2 * scatter
+    """The plane through what a frame shows around a place, and a pixel's noise about it.
+
+    Each round gives less say to the samples that lie far from the last round's plane. How far they
+    lie from this one is left in the second of `rings`.
+    """
+    sample_ring(frame, x, y, rx, ry, rings)
+    single, ring, misses, us, vs = np.float32, rings[0], rings[1], rings[2], rings[3]
+    level, across, down, reach = ring[0], single(0), single(0), single(np.inf)
+    mean_u = mean_v = wide = high = single(1e-6)
+    for i in range(SAMPLES):
+        mean_u, mean_v = mean_u + us[i] * single(1 / SAMPLES), mean_v + vs[i] * single(1 / SAMPLES)
+    for i in range(SAMPLES):
+        us[i], vs[i] = us[i] - mean_u, vs[i] - mean_v
+        wide, high = wide + us[i] * us[i], high + vs[i] * vs[i]
+    wide, high = single(1) / wide, single(1) / high
+    for _ in range(_ROUNDS):
+        total = size = dx = dy = single(0)
+        for i in range(SAMPLES):
+            misses[i] = ring[i] - level - across * us[i] - down * vs[i]
+            off = misses[i] if misses[i] < reach else reach
+            off = off if off > -reach else -reach
+            total, size, dx, dy = total + off, size + abs(off), dx + off * us[i], dy + off * vs[i]
+        level, reach = level + total * single(1 / SAMPLES), size * single(1.3 / SAMPLES)
+        across, down = across + dx * wide, down + dy * high
+    origin = level - across * (x + mean_u) - down * (y + mean_v)
+    return (float(origin), np.float64(across), np.float64(down)), 2 * measure_scatter(misses)
 
 
-@inlined
+@lean
+def measure_wide(frame: Image, x: float, y: float, radius: float, rings: Singles) -> float:
+    """A pixel's noise about the plane through a far wider surround."""
+    wide = max(2 * radius, _WIDE_PX)
+    return fit_surround(frame, x, y, wide, wide, rings)[1]
+
+
+@lean
 def above(plane: Plane, grey: float, x: float, y: float) -> float:
     return grey - plane[0] - plane[1] * x - plane[2] * y
 
 
-@inlined
+@lean
 def mean_at(image: Image, x: int, y: int) -> float:
     """The weighted mean of 3 x 3 pixels."""
     total = 0.0
@@ -106,27 +122,7 @@ def mean_at(image: Image, x: int, y: int) -> float:
     return total / 16
 
 
-@inlined
-def measure_leak(
-    frame: Image,
-    plane: Plane,
-    sign: float,
-    box: tuple[int, int, int, int],
-    area: int,
-    texture: float,
-) -> float:
-    """The greatest contrast just outside a box: a twig or a blade goes on there, a bird does not.
-
-    What the surround's `texture` explains does not count, unless the blob is as slender as a blade.
-    """
-    gap, (height, width) = 2 + (box[2] + box[3]) // 16, frame.shape
-    left, right = max(box[0] - gap, 0), min(box[0] + box[2] + gap, width) - 1
-    top, bottom = max(box[1] - gap, 0), min(box[1] + box[3] + gap, height) - 1
-    most = 0.0
-    for x in range(left, right):
-        for y in (top, bottom):
-            most = max(most, sign * above(plane, 0.5 * frame[y, x] + 0.5 * frame[y, x + 1], x, y))
-    for y in range(top, bottom):
-        for x in (left, right):
-            most = max(most, sign * above(plane, 0.5 * frame[y, x] + 0.5 * frame[y + 1, x], x, y))
-    return most if box[2] ** 2 + box[3] ** 2 > _SLENDER * area else max(most - 1.5 * texture, 0.0)
+@lean
+def radius_for(extent: float) -> float:
+    """Of the ring around a box of this width or height."""
+    return 0.6 * extent + 3 + math.sqrt(extent) / 2

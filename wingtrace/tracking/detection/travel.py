@@ -4,11 +4,33 @@ import math
 
 import numpy as np
 
+from wingtrace.core.arrays import Points
 from wingtrace.tracking.detection.stabilising import STILL, Aim, Exposure
 
-OPENING_FRAMES = 128  # they tell where the camera stood when it was calibrated
+OPENING_FRAMES = 256  # they tell where the camera stood when it was calibrated
+_CALM_FRAMES, _CALM_PX = 24, 0.25
 _SETTLING = 1 / 32  # of the way to each frame's aim; what is quicker is shake
 _MOVED_PX = 0.5
+
+
+def _fit_rest(aims: list[Aim], middle: complex) -> Aim:
+    """Shake goes to both sides of the rest, whereas drift or a knock leads away from it."""
+    turns, shifts = np.array(aims).T
+    places = (turns - 1) * middle + shifts
+    if len(aims) < 3 or np.abs(places[:_CALM_FRAMES]).max() < _CALM_PX:
+        return STILL
+    times = np.linspace(-0.5, 0.5, len(aims))
+
+    def slope_of(values: Points) -> complex:
+        return complex(values @ times / (times @ times))
+
+    scatter = places - places.mean() - slope_of(places) * times
+    power = np.vdot(scatter, scatter).real + 1e-12
+    likeness = min(max(np.vdot(scatter[1:], scatter[:-1]).real / power, 0), 0.9)
+    # The squared slope that shake alone would give, as its frames are not independent.
+    by_chance = power / len(aims) / (times @ times) * (1 + likeness) / (1 - likeness)
+    belief = max(1 - 2.5 * by_chance / (abs(slope_of(places)) ** 2 + 1e-12), 0)
+    return Aim(*(complex(own.mean() - belief * slope_of(own) / 2) for own in (turns, shifts)))
 
 
 class Travel:
@@ -17,11 +39,11 @@ class Travel:
     def __init__(self) -> None:
         self.cuts: list[int] = []
         self.frames = self.measured = 0
-        self.drift_px = 0.0  # the farthest from the rest, shake aside
         self.has_moved = False
         self._opening: list[Aim] = []
-        self._shot, self._squares, self._settled = 0, 0.0, complex(np.nan)
-        self._middle, self._rest = 0j, STILL
+        self._rest: Aim | None = None
+        self._shot, self._squares, self._farthest_px = 0, 0.0, 0.0
+        self._middle = self._settled = self._pace = 0j
 
     def add(self, now: Exposure, index: int) -> None:
         """Frames of a negative `index` only show the opening."""
@@ -29,42 +51,35 @@ class Travel:
         self._middle = complex(width, height) / 2
         if now.shot != self._shot:
             self._shot, self.cuts = now.shot, [*self.cuts, max(index, 0)]
-        if (
-            len(self._opening) < OPENING_FRAMES
-            and not now.shot
-            and (index < 0 or index == len(self._opening))
-        ):
+        is_opening = index < 0 or index == len(self._opening)
+        if is_opening and len(self._opening) < OPENING_FRAMES and not now.shot:
             self._opening.append(now.aim)
-            self._rest = STILL
+            self._rest = None
         if index < 0:
             return
         place = (now.aim.turn - 1) * self._middle + now.aim.shift
-        self._settled = place if not self.frames else self._settled
-        self._settled += max(_SETTLING, 1 / (self.frames + 1)) * (place - self._settled)
         self.frames, self.measured = self.frames + 1, self.measured + now.is_measured
-        self._squares += abs(place - self._settled) ** 2
+        self._settled += max(_SETTLING, 1 / self.frames) * (place - self._settled)
+        # A pan lags steadily behind where it would settle, and that is no shake.
+        self._pace += max(4 * _SETTLING, 1 / self.frames) * (place - self._settled - self._pace)
+        shake = abs(place - self._settled)
+        self._squares += shake**2 if abs(self._pace) < 0.01 * width else 0.0
         self.has_moved |= abs(place) > _MOVED_PX
-        if self.frames % OPENING_FRAMES == 0:
-            self.drift_px = self.farthest_px
+        if self.frames % 32 == 0:
+            self._farthest_px = self.farthest_px
 
     @property
     def rest(self) -> Aim:
         """The aim about which the camera shook at first."""
-        if self._rest is STILL and any(aim != STILL for aim in self._opening):
-            turns, shifts = np.array(self._opening).T
-            places, times = (turns - 1) * self._middle + shifts, np.linspace(0, 1, len(turns))
-            line = np.polynomial.polynomial.polyfit(
-                times, np.column_stack([turns, shifts, places]), 1
-            )
-            scatter = np.abs(places - line[0, 2] - line[1, 2] * times).mean()
-            when = 0.0 if abs(line[1, 2]) > 3 * scatter else 0.5
-            self._rest = Aim(*map(complex, line[0, :2] + when * line[1, :2]))
+        if self._rest is None:
+            self._rest = _fit_rest(self._opening, self._middle) if self._opening else STILL
         return self._rest
 
     @property
     def farthest_px(self) -> float:
+        """From the rest, shake aside."""
         rested = (self.rest.turn - 1) * self._middle + self.rest.shift
-        return max(self.drift_px, abs(self._settled - rested)) if self.frames else 0.0
+        return max(self._farthest_px, abs(self._settled - rested)) if self.frames else 0.0
 
     @property
     def shake_px(self) -> float:

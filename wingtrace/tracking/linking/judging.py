@@ -9,17 +9,23 @@ from enum import StrEnum
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
-from wingtrace.core.arrays import Floats, Ints, length_of
-from wingtrace.tracking.detections import ATTACHED, CHANGE, LEAK, PROMINENCE, Detections
+from wingtrace.core.arrays import Floats, Ints, Mask, length_of
+from wingtrace.tracking.detections import ATTACHED, CHANGE, LEAK, PROMINENCE, SOLITUDE, Detections
 
 ENOUGH = 5.0  # evidence; a track that has just so much scores 0.5
 _NOISE, _PLAIN = 1.6, 30.0  # strengths that tell nothing, and that leave no doubt
+_NOTHING, _NOISY = 0.25, 6.0  # less evidence and strength than this is the sensor's or the codec's
+_CLEAR = 1.8
 _STRIKING = 14.0  # a strength that is enough alone
 _STRETCH = 8  # frames over which progress is measured, so that jitter is none
 _FLICKER = 0.04  # the change of size or contrast that wings cause at the least
 _LAGS = 2, 7  # no wingbeat is in step with both
 _LEAST_BODY_PX = 4.0  # a smaller thing that never changes is a fault of the sensor
+_LEAF_PX, _LEAF_CHANGE = 50.0, 40.0  # a size and a change that no leaf has
+_NEAR_PX, _ALIKE, _LOOKALIKES = 32.0, 1.7, 25  # so many rows, as near and alike, halve evidence
+_PART = 0.7  # of its frames
 _LIFELESS = 0.5  # the share of its evidence that a larger one keeps
 
 
@@ -53,7 +59,10 @@ def _extents(points: Floats, tracks: Ints) -> Floats:
     return length_of(np.column_stack(sides))
 
 
-def _flight(found: Detections, tracks: Ints, strengths: Floats, travel: Floats) -> Floats:
+def _flight(
+    found: Detections, tracks: Ints, strengths: Floats, travel: Floats, lengths: Floats
+) -> Floats:
+    """`lengths` are how far each track must move to be at a new place."""
     gaps = np.diff(found.frames, prepend=0)
     steps = np.diff(found.centers, axis=0, prepend=found.centers[:1])
     follows = (np.diff(tracks, prepend=-1) == 0) & (gaps <= 2)
@@ -69,13 +78,13 @@ def _flight(found: Detections, tracks: Ints, strengths: Floats, travel: Floats) 
         np.diff(np.flatnonzero(is_first), append=len(tracks)),
     )
     progress = np.hypot(*(np.bincount(stretches, own * is_smooth) for own in steps.T))
-    lengths = np.bincount(stretches, found.sizes_px + 2) / counts
-    places = np.minimum(progress / lengths, np.bincount(stretches, is_smooth))
+    places = np.minimum(progress / lengths[tracks[is_first]], np.bincount(stretches, is_smooth))
     worth = np.bincount(stretches, strengths) / counts
     passed, evidence = (np.bincount(tracks[is_first], own) for own in (places, places * worth))
     # What swings to and fro passes the same places again.
-    flight: Floats = evidence * np.minimum(travel / np.maximum(passed, 1e-9), 1)
-    return flight
+    return np.asarray(
+        evidence * np.minimum(travel / lengths / np.maximum(passed, 1e-9), 1), np.float64
+    )
 
 
 def _flicker(found: Detections, tracks: Ints, strength: Floats, size: Floats) -> Floats:
@@ -89,8 +98,84 @@ def _flicker(found: Detections, tracks: Ints, strength: Floats, size: Floats) ->
     return most / _FLICKER
 
 
+def _is_part(found: Detections, tracks: Ints, evidence: Floats) -> Mask:
+    """Tracks that hardly ever leave an animal with a longer one: its wing, or its head."""
+    counts = np.bincount(tracks)
+    rows = np.flatnonzero((evidence[tracks] >= ENOUGH / 2) & (found.frames % 2 == 0))
+    if len(rows) < 2:
+        return np.zeros(len(counts), np.bool_)
+    reach = found.sizes_px[rows].max() + 2
+    places = np.column_stack([found.centers[rows], 2 * reach * found.frames[rows]])
+    apart, near = KDTree(places, balanced_tree=False).query(
+        places, [2, 3], distance_upper_bound=reach
+    )
+    hosts, own = rows[np.minimum(near, len(rows) - 1)], tracks[rows]
+    weights = counts * np.sqrt(np.bincount(tracks, found.sizes_px * found.contrasts) / counts)
+    is_on = (apart < found.sizes_px[hosts] - 4) & (weights[tracks[hosts]] > weights[own, None])
+    shared, sampled = (np.bincount(own, w, len(counts)) for w in (is_on.any(axis=1), None))
+    return shared > _PART * sampled
+
+
+def _count_lookalikes(found: Detections, tracks: Ints, others: Mask, is_asked: Mask) -> Floats:
+    """For each track that `is_asked`, how many `others` lie near it and have its contrast."""
+    places = np.column_stack([found.centers / _NEAR_PX, np.log(found.contrasts) / np.log(_ALIKE)])
+    counts, rows = np.full(len(found), np.nan), is_asked[tracks] & (found.frames % 2 == 0)
+    tree = KDTree(places[others], balanced_tree=False)
+    counts[rows] = tree.query_ball_point(places[rows], 1.0, return_length=True)
+    return _medians(counts, tracks)
+
+
+def _weigh(found: Detections, tracks: Ints, looks: Floats, keep_resting: bool) -> pd.DataFrame:
+    """`found` is sorted by track, and then by frame."""
+
+    def median(values: Floats) -> Floats:
+        return _medians(values, tracks)
+
+    closed = np.clip(1 - looks[:, LEAK], 0, 1) * np.where(found.roles == ATTACHED, 0.3, 1)
+    counts, size, change = np.bincount(tracks), median(found.sizes_px), median(looks[:, CHANGE])
+    strength = np.maximum(np.maximum(change, median(looks[:, PROMINENCE])), _NOISE)
+    solitude, travel = median(looks[:, SOLITUDE] * closed), _extents(found.centers, tracks)
+    roamed = travel if found.shifts is None else _extents(found.centers + found.shifts, tracks)
+
+    # Any texture has specks, and they pass by when the camera turns unmeasured.
+    alone = np.clip(np.maximum(looks[:, CHANGE], looks[:, SOLITUDE]), _NOISE, _PLAIN)
+    # A speck that is new on a plain sky is placed so surely that less of a move will do.
+    is_clear = np.minimum(change, median(looks[:, PROMINENCE] * closed)) > _CLEAR
+    textures = found.contrasts / np.maximum(looks[:, PROMINENCE], 0.1)
+    is_clear &= median(textures) < 4 * np.quantile(textures, 0.05)
+    lengths = np.where(is_clear & (size < _LEAST_BODY_PX + 1), 0.35, 1) * (size + 2)
+    flight = _flight(found, tracks, np.log(alone / _NOISE) * closed**2, travel, lengths)
+
+    # Before texture only change shows a shape, and it must last: clutter flashes up too.
+    changed = median(np.minimum(looks[:, CHANGE], 10 * looks[:, PROMINENCE]) * closed)
+    prominent = median(looks[:, PROMINENCE] * closed)
+    shape = np.maximum(prominent * np.minimum(counts / 6, 1), changed * np.minimum(counts / 30, 1))
+
+    # Dust keeps its place in the frame, and scenery its place in the world.
+    is_on_lens = (roamed < 1) & (travel > 2 * size)
+    flicker = _flicker(found, tracks, strength, size) - is_on_lens
+    stir = np.maximum(travel * (roamed >= 1) / (0.15 * size + 1.5) - 1, flicker)
+    # Beside other scenery, a speck that stirs a little is a leaf; at the border it is a clock.
+    unlike_leaves = solitude / _STRIKING, size / _LEAF_PX - 0.25, change / _LEAF_CHANGE - 0.25
+    life = stir * np.clip(np.max(unlike_leaves, axis=0), 0.15, 1)
+    life = np.clip(life, 0, 1) + np.clip(life / 3 - 1, 0, 1)
+    stays = travel < 2 * size + 2
+    life[stays & (_medians(looks[:, SOLITUDE], tracks, 0.9) == 0)] = 0
+
+    resting = _LIFELESS * (solitude / _STRIKING) ** 2 + keep_resting * (change / _NOISY) ** 2
+    resting *= (size >= _LEAST_BODY_PX) & (roamed > 0.5 * travel - 0.25)
+    evidence = np.clip(stir, 0, 1) * flight + ENOUGH * life * (shape / _STRIKING) ** 2
+    evidence = np.maximum(evidence, ENOUGH * np.minimum(resting, 1.5))
+    reasons = np.select(
+        [(evidence < _NOTHING) & (strength < _NOISY), median(closed) < 0.5, stays | (life < 1)],
+        ["", Reason.ATTACHED, Reason.STILL],
+        Reason.FAINT,
+    )
+    return pd.DataFrame({"evidence": evidence, "reason": reasons})
+
+
 def weigh_tracks(found: Detections, keep_resting: bool = False) -> pd.DataFrame:
-    """Each track's `evidence`, and the `reason` that speaks most against it.
+    """Each track's `evidence`, and the `reason` that speaks most against it; none for mere noise.
 
     With `keep_resting`, the background is known to be empty, so life needs no proof.
     """
@@ -102,30 +187,17 @@ def weigh_tracks(found: Detections, keep_resting: bool = False) -> pd.DataFrame:
     assert looks is not None
     if not len(found):
         return pd.DataFrame({"evidence": np.empty(0), "reason": np.empty(0, object)})
-    closed = np.clip(1 - looks[:, LEAK], 0, 1) * np.where(found.roles == ATTACHED, 0.3, 1)
-    strengths = np.maximum(np.maximum(looks[:, CHANGE], looks[:, PROMINENCE]), _NOISE)
-    size, strength = _medians(found.sizes_px, tracks), _medians(strengths, tracks)
-    travel = _extents(found.centers, tracks)
-    worth = np.log(np.minimum(strengths, _PLAIN) / _NOISE) * closed**2
-    flight = _flight(found, tracks, worth, travel / (size + 2))
-    prominent = _medians(looks[:, PROMINENCE] * closed, tracks)
-    # Before texture only change shows a shape, and it must last: clutter flashes up too.
-    changed = _medians(np.minimum(looks[:, CHANGE], 10 * looks[:, PROMINENCE]) * closed, tracks)
-    counts = np.bincount(tracks)
-    shape = np.maximum(prominent * np.minimum(counts / 6, 1), changed * np.minimum(counts / 30, 1))
-    shape = ENOUGH * (shape / _STRIKING) ** 2
-    # Dust keeps its place in the frame while the camera turns.
-    roamed = travel if found.shifts is None else _extents(found.centers + found.shifts, tracks)
-    life = np.minimum(travel, roamed) / (0.25 * size + 1.5) - 1
-    life = np.clip(np.maximum(life, _flicker(found, tracks, strength, size)), 0, 1)
-    is_body = (size >= _LEAST_BODY_PX) & (roamed > 0.5 * travel - 0.25)
-    resting = is_body * _LIFELESS * ENOUGH * (prominent / _STRIKING) ** 2
-    if keep_resting:
-        resting += is_body * ENOUGH * (_medians(looks[:, CHANGE], tracks) / 5) ** 2
-    evidence = np.maximum(life * (flight + shape), np.minimum(resting, 1.5 * ENOUGH))
-    reasons = np.select(
-        [_medians(closed, tracks) < 0.5, (travel < 2 * size + 2) | (life < 1)],
-        [Reason.ATTACHED, Reason.STILL],
-        Reason.FAINT,
-    )
+    verdicts = _weigh(found, tracks, looks, keep_resting)
+    evidence, reasons = (verdicts[name].to_numpy(copy=True) for name in verdicts)
+    is_part, is_kept = _is_part(found, tracks, evidence), evidence >= ENOUGH
+    # Where clutter keeps coming up, as under a rotor, one more of its kind proves little. Within a
+    # swarm, one more of its kind needs less proof.
+    is_clutter = (~is_kept & ~is_part & (reasons != ""))[tracks] & (looks[:, CHANGE] > _NOISY / 2)
+    is_clutter &= looks[:, SOLITUDE] * (1 - looks[:, LEAK]) < _NOISE
+    is_doubtful, is_sure = is_kept & (evidence < 8 * ENOUGH), (evidence >= 2 * ENOUGH)[tracks]
+    is_sure &= (looks[:, PROMINENCE] > _CLEAR) & (looks[:, LEAK] < 0.5)
+    clutter = _count_lookalikes(found, tracks, is_clutter, is_doubtful)
+    swarm = _count_lookalikes(found, tracks, is_sure, ~is_kept & (evidence > ENOUGH / 4))
+    evidence *= np.minimum(1 + swarm / (3 * _LOOKALIKES), 4) / (1 + clutter / _LOOKALIKES)
+    evidence[is_part], reasons[is_part] = np.minimum(evidence[is_part], ENOUGH) / 3, Reason.ATTACHED
     return pd.DataFrame({"evidence": evidence, "reason": reasons})

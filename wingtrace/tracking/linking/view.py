@@ -153,7 +153,7 @@ class Linker:
         return replace(
             found,
             tracks=_renumbered(tracks, is_animal),
-            rejects=_renumbered(tracks, (tracks >= 0) & ~is_animal),
+            rejects=_renumbered(tracks, (reasons != "") & ~is_animal),
             scores=score_of(evidence),
             reasons=reasons,
         )
