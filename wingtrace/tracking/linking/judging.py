@@ -6,9 +6,11 @@ above its surround counts even where it stays, if it shows some life.
 """
 
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of
@@ -17,7 +19,8 @@ from wingtrace.tracking.detections import ATTACHED, CHANGE, LEAK, PROMINENCE, SO
 ENOUGH = 5.0  # evidence; a track that has just so much scores 0.5
 _NOISE, _PLAIN = 1.6, 30.0  # strengths that tell nothing, and that leave no doubt
 _NOTHING, _NOISY = 0.25, 6.0  # less evidence and strength than this is the sensor's or the codec's
-_CLEAR = 1.8
+_CLEAR = 1.8  # a strength that texture alone seldom keeps up
+_PLAIN_SKY = 5.0  # times the scatter of the plainest surrounds
 _STRIKING = 14.0  # a strength that is enough alone
 _STRETCH = 8  # frames over which progress is measured, so that jitter is none
 _FLICKER = 0.04  # the change of size or contrast that wings cause at the least
@@ -125,8 +128,8 @@ def _count_lookalikes(found: Detections, tracks: Ints, others: Mask, is_asked: M
     return _medians(counts, tracks)
 
 
-def _weigh(found: Detections, tracks: Ints, looks: Floats, keep_resting: bool) -> pd.DataFrame:
-    """`found` is sorted by track, and then by frame."""
+def _weigh(found: Detections, tracks: Ints, looks: Floats, keep_resting: bool) -> tuple[Floats, NDArray[Any], Mask]:
+    """Evidence, reasons, and whether a track is on a plain sky; for rows by track and by frame."""
 
     def median(values: Floats) -> Floats:
         return _medians(values, tracks)
@@ -142,8 +145,8 @@ def _weigh(found: Detections, tracks: Ints, looks: Floats, keep_resting: bool) -
     # A speck that is new on a plain sky is placed so surely that less of a move will do.
     is_clear = np.minimum(change, median(looks[:, PROMINENCE] * closed)) > _CLEAR
     textures = found.contrasts / np.maximum(looks[:, PROMINENCE], 0.1)
-    is_clear &= median(textures) < 4 * np.quantile(textures, 0.05)
-    lengths = np.where(is_clear & (size < _LEAST_BODY_PX + 1), 0.35, 1) * (size + 2)
+    is_plain = median(textures) < _PLAIN_SKY * np.quantile(textures, 0.05)
+    lengths = np.where(is_clear & is_plain & (size < _LEAST_BODY_PX + 1), 0.35, 1) * (size + 2)
     flight = _flight(found, tracks, np.log(alone / _NOISE) * closed**2, travel, lengths)
 
     # Before texture only change shows a shape, and it must last: clutter flashes up too.
@@ -171,7 +174,7 @@ def _weigh(found: Detections, tracks: Ints, looks: Floats, keep_resting: bool) -
         ["", Reason.ATTACHED, Reason.STILL],
         Reason.FAINT,
     )
-    return pd.DataFrame({"evidence": evidence, "reason": reasons})
+    return evidence, reasons, is_plain
 
 
 def weigh_tracks(found: Detections, keep_resting: bool = False) -> pd.DataFrame:
@@ -187,8 +190,7 @@ def weigh_tracks(found: Detections, keep_resting: bool = False) -> pd.DataFrame:
     assert looks is not None
     if not len(found):
         return pd.DataFrame({"evidence": np.empty(0), "reason": np.empty(0, object)})
-    verdicts = _weigh(found, tracks, looks, keep_resting)
-    evidence, reasons = (verdicts[name].to_numpy(copy=True) for name in verdicts)
+    evidence, reasons, is_plain = _weigh(found, tracks, looks, keep_resting)
     is_part, is_kept = _is_part(found, tracks, evidence), evidence >= ENOUGH
     # Where clutter keeps coming up, as under a rotor, one more of its kind proves little. Within a
     # swarm, one more of its kind needs less proof.
@@ -197,7 +199,7 @@ def weigh_tracks(found: Detections, keep_resting: bool = False) -> pd.DataFrame:
     is_doubtful, is_sure = is_kept & (evidence < 8 * ENOUGH), (evidence >= 2 * ENOUGH)[tracks]
     is_sure &= (looks[:, PROMINENCE] > _CLEAR) & (looks[:, LEAK] < 0.5)
     clutter = _count_lookalikes(found, tracks, is_clutter, is_doubtful)
-    swarm = _count_lookalikes(found, tracks, is_sure, ~is_kept & (evidence > ENOUGH / 4))
+    swarm = _count_lookalikes(found, tracks, is_sure, is_plain & ~is_kept & (evidence > ENOUGH / 4))
     evidence *= np.minimum(1 + swarm / (3 * _LOOKALIKES), 4) / (1 + clutter / _LOOKALIKES)
     evidence[is_part], reasons[is_part] = np.minimum(evidence[is_part], ENOUGH) / 3, Reason.ATTACHED
     return pd.DataFrame({"evidence": evidence, "reason": reasons})
