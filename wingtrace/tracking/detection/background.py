@@ -60,10 +60,11 @@ def _stretch(tiles: Singles, row: Singles) -> None:
 
 @lean
 def _follow(
-    contrast: Singles, noise: Singles, haze: Singles, unrest: Singles, work: Singles
+    contrast: Singles, noise: Singles, first: int, haze: Singles, unrest: Singles, work: Singles
 ) -> None:
     """Move a row of tiles toward one row's contrasts, unless they plainly show an animal."""
-    single, pulls, sizes = np.float32, work[0, _TILE // 2 :], work[1, _TILE // 2 :]
+    single, pulls, sizes = np.float32, work[0, first + _TILE // 2 :], work[1, first + _TILE // 2 :]
+    work[:] = 0
     for x in range(len(contrast)):
         off, reach = contrast[x], single(2) * noise[x]
         pulls[x] = max(min(off, reach), -reach)
@@ -80,55 +81,80 @@ def _follow(
 
 
 @lean
-def _compare_row(
+def _compare(
     values: Image,
     means: Singles,
     sigmas: Singles,
-    work: Singles,
-    light: tuple[float, float],
-    edge: float,
+    light: Singles,
+    unrest: Singles,
+    times: float,
     contrast: Singles,
     marks: NDArray[np.int8],
 ) -> None:
-    single, upper, lower, unrest = np.float32, work[0], work[1], work[2]
-    offset, down, times = single(light[0]), single(light[1]), single(EDGE_GRADE / edge)
+    single, top = np.float32, np.float32(TOP_GRADE)
     for x in range(len(values)):
-        off = single(values[x]) - means[x] - offset - upper[x] - down * (lower[x] - upper[x])
-        contrast[x] = off
-        grade = times * off / (sigmas[x] if sigmas[x] > unrest[x] else unrest[x])
-        grade = grade if grade < single(TOP_GRADE) else single(TOP_GRADE)
-        marks[x] = np.int32(grade if grade > single(-TOP_GRADE) else single(-TOP_GRADE))
+        contrast[x] = off = single(values[x]) - means[x] - light[x]
+        grade = single(times) * off / (sigmas[x] if sigmas[x] > unrest[x] else unrest[x])
+        grade = grade if grade < top else top
+        marks[x] = np.int32(grade if grade > -top else -top)
 
 
 @lean
 def _subtract(
     frame: Image,
     mean: Singles,
+    is_plain: Mask,
     offset: float,
     edge: float,
     tiles: Singles,
     work: Singles,
     change: Change,
 ) -> None:
-    """Fill `change`. `tiles` hold the light that cloud adds, and how restless each place is now."""
-    (height, width), haze, unrest = frame.shape, tiles[0], tiles[1]
+    """Fill `change`. `tiles` hold the light that cloud adds, and how restless each place is now.
+
+    In a row of the background that `is_plain`, a fraction of a pixel makes no difference.
+    """
+    (height, width), haze, unrest, single = frame.shape, tiles[0], tiles[1], np.float32
+    upper, lower, light, restless = work[0], work[1], work[2], work[3]
+    is_still, roll_px = change.turn == 1 and change.shift == 0, abs(change.turn - 1) * width / 2
+    _stretch(haze[0], lower)
     for y in range(height):
         tile, line = divmod(y, _TILE)
         if line == 0:
-            _stretch(haze[tile], work[0])
-            _stretch(haze[tile + 1], work[1])
+            upper, lower = lower, upper
+            _stretch(haze[tile + 1], lower)
+        if line % 4 == 0:
+            for x in range(width):
+                light[x] = (
+                    single(offset) + upper[x] + single((line + 1) / _TILE) * (lower[x] - upper[x])
+                )
         if line == _TILE // 2 or y == 0:
-            _stretch(unrest[(y + _TILE // 2) // _TILE], work[2])
-        means, sigmas, first, stop = mean[y], change.sigma[y], 0, width
-        if change.turn != 1 or change.shift != 0:
-            means, sigmas = work[3], work[4]
-            first, stop = sample_row(mean, y, change.turn, change.shift, means)
-            sample_row(change.sigma, y, change.turn, change.shift, sigmas, True)
+            _stretch(unrest[(y + _TILE // 2) // _TILE], restless)
+        there = change.turn * complex(width / 2, y) + change.shift - width / 2
+        left, top = round(there.real), round(there.imag)
+        if 0 <= top < height and (is_still or (is_plain[top] and roll_px < 2)):
+            first, stop = min(max(-left, 0), width), min(max(width - left, 0), width)
+            means, sigmas = mean[top, first + left :], change.sigma[top, first + left :]
+        else:
+            first, stop = sample_row(mean, y, change.turn, change.shift, work[4], False)
+            sample_row(change.sigma, y, change.turn, change.shift, work[5], True)
+            means, sigmas = work[4, first:], work[5, first:]
         contrast, marks = change.contrast[y], change.marks[y]
-        _compare_row(frame[y], means, sigmas, work, (offset, line / _TILE), edge, contrast, marks)
-        contrast[:first], contrast[stop:], marks[:first], marks[stop:width] = 0, 0, 0, 0
+        _compare(
+            frame[y, first:stop],
+            means,
+            sigmas,
+            light[first:],
+            restless[first:],
+            EDGE_GRADE / edge,
+            contrast[first:],
+            marks[first:],
+        )
+        if stop - first < width:
+            contrast[:first], contrast[stop:], marks[:first], marks[stop:width] = 0, 0, 0, 0
         if line == 0 or y == height - 1:
-            _follow(contrast, sigmas, haze[tile + (line > 0)], unrest[tile + (line > 0)], work[5:])
+            row = tile + (line > 0)
+            _follow(contrast[first:stop], sigmas, first, haze[row], unrest[row], work[6:])
 
 
 @lean
@@ -185,20 +211,21 @@ class Background:
         self.aim, shape = aims[len(aims) // 2], frames[0].shape
         self.probes, moves = probes_for(shape), [aim.since(self.aim) for aim in aims]
         is_shaken = max(move.reach_px(shape) for move in moves) > 0.3
-        self.mean, self.sigma, self._least = learn_pixels(
+        self.mean, self.sigma, self._least, edges = learn_pixels(
             frames,
             np.array([move.turn for move in moves]),
             np.array([move.shift for move in moves]),
             self.probes,
             _SHAKEN_SLIP_PX if is_shaken else _SLIP_PX,
         )
+        self._is_plain = np.convolve(edges > 0, np.ones(7))[3:-3] == 0
         self._tiles = np.zeros((2, shape[0] // _TILE + 2, shape[1] // _TILE + 2), np.float32)
         self._sums = np.empty((4, spare.marks.shape[1] + 2), np.int8)
         self.noise = float(np.sort(self.sigma[*self.probes])[self.probes.shape[1] // 2])
         # Compression leaves little noise, and what it leaves comes in patches.
         self._is_grainy = _is_white(frames[0], frames[-1], self.probes, self.noise)
         self._probed = np.empty((4, self.probes.shape[1]), np.float32)
-        self._work = np.zeros((7, shape[1] + 3 * _TILE), np.float32)
+        self._work = np.zeros((8, shape[1] + 3 * _TILE), np.float32)
         self._turns, self._updates = np.zeros(shape, np.uint8), 0
         self._change = spare._replace(sigma=self.sigma)
         self._gain, self._offset, self.misfit, self._outliers = 1.0, 0.0, 1.0, 0.0
@@ -209,7 +236,7 @@ class Background:
         before, move = self.misfit, self.aim.since(aim)
         self._change = Change(*self._change[:3], *move)
         self._gain, self._offset, self.misfit, self._outliers = measure_exposure(
-            frame, self.mean, self.sigma, *move, self._tiles[0], _TILE, self.probes, self._probed
+            frame, self.mean, self.sigma, *move, self._tiles, _TILE, self.probes, self._probed
         )
         self.is_abrupt = self.misfit > 1.3 * before
 
@@ -232,7 +259,7 @@ class Background:
         move = aim.since(self.aim)
         bare = self.mean * np.float32(self._gain) + np.float32(self._offset)
         for y, row in enumerate(bare):
-            sample_row(empty, y, *move, row)
+            sample_row(empty, y, *move, row, False)
         bare = (bare - np.float32(self._offset)) / np.float32(self._gain)
         hidden = np.abs(bare - self.mean) > OUTLIER * self._least
         is_same = self.misfit < _ALIEN and hidden.mean() < 0.4
@@ -251,7 +278,16 @@ class Background:
             self.mean += self._offset
             self._gain, self._offset = 1.0, 0.0
         edge = EDGE / min(sensitivity, 2) ** 0.5 * (self.misfit if self.has_jumped else 1)
-        _subtract(frame, self.mean, self._offset, edge, self._tiles, self._work, self._change)
+        _subtract(
+            frame,
+            self.mean,
+            self._is_plain,
+            self._offset,
+            edge,
+            self._tiles,
+            self._work,
+            self._change,
+        )
         settle_marks(self._change.marks, self._is_grainy, self._sums)
         return self._change
 

@@ -59,14 +59,15 @@ def measure_exposure(
     sigma: Singles,
     turn: complex,
     shift: complex,
-    haze: Singles,
+    tiles: Singles,
     tile: int,
     probes: Ints,
     work: Singles,
 ) -> tuple[float, float, float, float]:
     """Gain and offset, the remaining noise over that expected, and the share of outliers.
 
-    The frame's pixel z lies at `turn * z + shift` in `mean`. `haze` is added light, every `tile`.
+    The frame's pixel z lies at `turn * z + shift` in `mean`. `tiles` hold the added light and
+    the least noise, every `tile` pixels.
     """
     count, (height, width) = 0, frame.shape
     for i in range(probes.shape[1]):
@@ -77,9 +78,9 @@ def measure_exposure(
             u, v = there.real - left, there.imag - top
             level = (1 - v) * ((1 - u) * mean[top, left] + u * mean[top, left + 1])
             level += v * ((1 - u) * mean[top + 1, left] + u * mean[top + 1, left + 1])
-            light = haze[int(y / tile + 0.5), int(x / tile + 0.5)]
-            work[0, count], work[1, count] = level, frame[y, x] - level - light
-            work[2, count], count = sigma[top, left], count + 1
+            row, column = int(y / tile + 0.5), int(x / tile + 0.5)
+            work[0, count], work[1, count] = level, frame[y, x] - level - tiles[0, row, column]
+            work[2, count], count = max(sigma[top, left], tiles[1, row, column]), count + 1
     if not count:
         return 1.0, 0.0, np.inf, 1.0
     return _fit_exposure(work[0, :count], work[1, :count], work[2, :count], work[3, :count])

@@ -9,12 +9,13 @@ from wingtrace.core.arrays import Floats, Image, Ints, Points, Singles
 from wingtrace.core.jit import lean
 
 _TILE, _STRETCH = 32, 64
+_EDGE = 6.0  # standard deviations from one pixel to the next
 _SLIP_PX = 0.1  # the error allowed where a roll is taken as shifts of stretches of a row
 
 
 @lean
 def sample_row(
-    image: Image, y: int, turn: complex, shift: complex, row: Singles, is_rough: bool = False
+    image: Image, y: int, turn: complex, shift: complex, row: Singles, is_rough: bool
 ) -> tuple[int, int]:
     """Set `row[x]` to the image at `turn * (x + iy) + shift`. Returns from where to where that
     lies inside it. A rough sample takes the nearest pixels."""
@@ -95,8 +96,8 @@ def _measure_pixels(
         for i in range(count):
             row, offset = rows[i], single(offsets[i])
             if turns[i] != 1 or shifts[i] != 0:  # what this frame does not show is as in the middle
-                sample_row(frames[count // 2], y, 1 + 0j, 0j, row)
-            sample_row(frames[i], y, turns[i], shifts[i], row)
+                sample_row(frames[count // 2], y, 1 + 0j, 0j, row, True)
+            sample_row(frames[i], y, turns[i], shifts[i], row, False)
             for x in range(width):
                 row[x] -= offset
         _sort_rows(rows)
@@ -122,9 +123,18 @@ def _measure_pixels(
 
 @lean
 def _widen(
-    mean: Singles, variance: Singles, pooled: Singles, step: float, slip_px: float, slopes: Singles
+    mean: Singles,
+    variance: Singles,
+    pooled: Singles,
+    step: float,
+    slip_px: float,
+    slopes: Singles,
+    edges: Ints,
 ) -> None:
-    """Turn `pooled` into the least noise, and `variance` into the noise. Edges never rest."""
+    """Turn `pooled` into the least noise, and `variance` into the noise; and count each row's edges.
+
+    An edge never quite rests.
+    """
     single, (height, width) = np.float32, mean.shape
     for y in range(height):
         above, below = mean[max(y - 1, 0), 1:], mean[min(y + 1, height - 1), 1:]
@@ -132,11 +142,14 @@ def _widen(
         for x in range(width - 2):
             across = max(abs(left[x] - own[x]), abs(right[x] - own[x]))
             down = max(abs(above[x] - own[x]), abs(below[x] - own[x]))
-            inner[x] = single(slip_px**2) * (across * across + down * down)
-        least, sigma = pooled[y], variance[y]
+            inner[x] = across * across + down * down
+        least, sigma, count = pooled[y], variance[y], np.int32(0)
         for x in range(width):
-            least[x] = np.sqrt(max(max(least[x], single(step * step / 4)), slopes[x]))
+            usual = max(least[x], single(step * step / 4))
+            count = np.int32(count + (slopes[x] > single(_EDGE**2) * usual))
+            least[x] = np.sqrt(max(usual, single(slip_px**2) * slopes[x]))
             sigma[x] = max(np.sqrt(single(0.6) * max(sigma[x], single(0))), least[x])
+        edges[y] = count
 
 
 def _pool(variance: Singles, factor: float) -> Singles:
@@ -161,8 +174,8 @@ def grey_step(frame: Image) -> float:
 
 def learn_pixels(
     frames: Sequence[Image], turns: Points, shifts: Points, probes: Ints, slip_px: float
-) -> tuple[Singles, Singles, Singles]:
-    """The mean, the noise and the least that the noise may become.
+) -> tuple[Singles, Singles, Singles, Ints]:
+    """The mean, the noise, the least that the noise may become, and the edges in each row.
 
     The pixel z of these lies at `turns[i] * z + shifts[i]` in frame i, give or take `slip_px`.
     """
@@ -182,5 +195,6 @@ def learn_pixels(
         np.array(frames), turns, shifts, offsets, max(step, 0.6 * usual), mean, sigma, work
     )
     least = _pool(sigma, 1 + 2 / count)  # the mean is unsure too
-    _widen(mean, sigma, least, step, slip_px, np.zeros(width, np.float32))
-    return mean, sigma, least
+    edges = np.empty(height, np.int64)
+    _widen(mean, sigma, least, step, slip_px, np.zeros(width, np.float32), edges)
+    return mean, sigma, least, edges

@@ -8,7 +8,7 @@ from wingtrace.tracking.detection.background import Change
 from wingtrace.tracking.detection.blobs import CLEAR_STRENGTH
 
 _ACROSS, _SAMPLES = 40, 5  # tiles along the longer side, and pixels along a tile's
-_EVERY = 32  # frames
+_EVERY = 64  # frames
 
 
 class Sight:

@@ -128,7 +128,9 @@ def _count_lookalikes(found: Detections, tracks: Ints, others: Mask, is_asked: M
     return _medians(counts, tracks)
 
 
-def _weigh(found: Detections, tracks: Ints, looks: Floats, keep_resting: bool) -> tuple[Floats, NDArray[Any], Mask]:
+def _weigh(
+    found: Detections, tracks: Ints, looks: Floats, keep_resting: bool
+) -> tuple[Floats, NDArray[Any], Mask]:
     """Evidence, reasons, and whether a track is on a plain sky; for rows by track and by frame."""
 
     def median(values: Floats) -> Floats:
