@@ -18,6 +18,15 @@ from wingtrace.tracking.detection.spotter import Spotter
 from wingtrace.video.reader import open_video
 
 FRAMES, LONGER = 400, 10
+CLIPS = {
+    "turbine-bats": "turbine-bats/bat/cam*.mkv",
+    "halmstad-birds, thermal": "halmstad-birds/IR*.mp4",
+    "halmstad-birds, daylight": "halmstad-birds/V*.mp4",
+    "sky-4k": "outdoor-clips/sky-4k.mp4",
+    "cranes-panning": "outdoor-clips/cranes-panning.mp4",
+    "bats-at-dusk": "outdoor-clips/bats-at-dusk.mp4",
+    "bu-bats-thermal": "bu-bats-thermal/frames",
+}
 DECODE = """import sys, av
 for path in sys.argv[1:]:
     with av.open(path) as file:
@@ -43,15 +52,28 @@ def mog2(frames):
         cv2.connectedComponentsWithStats(subtractor.apply(frame))
 
 
-def detection_row(name, path):
+def time_detection(path):
+    """The frames' count and pixels, and the seconds that each method takes."""
     with open_video(path) as video:
         frames = [frame.copy() for frame in video.frames()]
-    ours, theirs = best_time(lambda: detect(frames), 5)[0], best_time(lambda: mog2(frames), 1)[0]
-    return (
-        name,
-        f"{len(frames) / ours:.0f}",
-        f"{len(frames) / theirs:.0f}",
-        f"{theirs / ours:.1f} x",
+    ours, theirs = (best_time(lambda run=run: run(frames), 2)[0] for run in (detect, mog2))
+    return len(frames), len(frames) * frames[0].size, ours, theirs
+
+
+def detection_row(name, timings):
+    frames, pixels, ours, theirs = np.sum(timings, axis=0)
+    rates = (f"{frames / seconds:.0f}" for seconds in (ours, theirs))
+    return name, f"{pixels / frames / 1e6:.2f}", *rates, f"{theirs / ours:.1f} x"
+
+
+def detection_rows(simulated):
+    real = {
+        name: [time_detection(p) for p in sorted(DATA.glob(own))] for name, own in CLIPS.items()
+    }
+    yield from (detection_row(*own) for own in real.items())
+    yield detection_row("All of these", [own for timings in real.values() for own in timings])
+    yield from (
+        detection_row(name, [time_detection(paths[0])]) for name, paths in simulated.items()
     )
 
 
@@ -111,10 +133,14 @@ if __name__ == "__main__":
             f"{bats} bats": record(Path(scratch) / str(bats), 0, bats, FRAMES)[2]
             for bats in (30, 150)
         }
-        clips = {"bu-bats-thermal": DATA / "bu-bats-thermal" / "frames"}
-        clips |= {name: paths[0] for name, paths in videos.items()}
-        header = ("Video", "wingtrace, frames a second", "MOG2 and components", "Ratio")
-        print_table(header, (detection_row(*clip) for clip in clips.items()))
+        header = (
+            "Video",
+            "Megapixels",
+            "wingtrace, frames a second",
+            "MOG2 and components",
+            "Ratio",
+        )
+        print_table(header, detection_rows(videos))
         print()
         print_table(
             ("Videos", "Frames each", "`track`", "Decoding alone", "Ratio", "Peak memory"),

@@ -1,5 +1,7 @@
 """Frames to tracks in one camera, for each thing that outdoor footage does."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pandas as pd
@@ -203,3 +205,31 @@ def test_waves_hide_no_animal_above_them_and_give_no_track(rng):
         rng, [with_speck(image, *at, 12) for image, at in zip(images, path, strict=True)]
     )
     assert_one_track_along(follow(frames)[0], path, 1)
+
+
+def test_a_clock_and_a_rotor_alone_give_no_track(rng):
+    rig, flock = small_scene()
+    flock = replace(flock, positions=flock.positions + 1000)
+    table, reasons = follow(
+        film(rng, flock, rig.cameras[0], None, Weather(rotor=True, rotor_hz=1, clock=True))
+    )
+    assert table.empty
+    assert "attached" in reasons
+
+
+@pytest.mark.parametrize("span", [16, 60])
+def test_a_tethered_animal_is_found_by_wings_that_never_leave_their_place(rng, span):
+    ground = texture(rng, contrast=10)
+    images = [with_bird(ground, 160, 120, span * (0.8 + 0.2 * np.sin(0.9 * f))) for f in range(80)]
+    assert_one_track_along(follow(filmed(rng, images))[0], [(160, 120)] * 80, 0.2 * span)
+
+
+def test_a_bird_is_followed_through_a_pan_of_a_tenth_of_the_frame_each_frame(rng):
+    world, path = texture(rng, (240, 2400)), [(40 + 4 * f, 120) for f in range(60)]
+    images = [with_bird(world[:, 32 * f : 32 * f + 320], *path[f], 16, f) for f in range(60)]
+    assert_one_track_along(follow(filmed(rng, images))[0], path, 4, 0.9)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (3, 40), (17, 33), (64, 5)])
+def test_tiny_frames_give_no_track(rng, shape):
+    assert follow(filmed(rng, [sky(shape)] * 30))[0].empty

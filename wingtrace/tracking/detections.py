@@ -13,8 +13,8 @@ from wingtrace.core.arrays import Floats, Ints, Mask
 CLEAR, FAINT, ATTACHED = range(3)
 # The columns of `looks`. SIGN is 1 for bright and -1 for dark. CHANGE is the contrast with the
 # background and PROMINENCE that with the surround, each over its local noise. SOLITUDE is
-# PROMINENCE over a wide surround, and 0 at the frame's border. LEAK is the share of the contrast
-# that goes on beyond the blob.
+# PROMINENCE over a wide surround, and negated at the frame's border. LEAK is the share of the
+# contrast that goes on beyond the blob.
 SIGN, CHANGE, PROMINENCE, SOLITUDE, LEAK = range(5)
 
 

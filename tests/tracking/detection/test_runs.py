@@ -20,7 +20,7 @@ from wingtrace.tracking.detection.runs import (
 def test_regions_are_scipys_connected_components(seed, height, width, share):
     rng, marks = np.random.default_rng(seed), empty_marks(height, width)
     marks[:, :width] = rng.choice([-1, 1], (height, width)) * (rng.random((height, width)) < share)
-    runs = np.empty((marks.size + marks.shape[1], NEXT + 1), np.int64)
+    runs = np.empty((marks.size + 2 * marks.shape[1], NEXT + 1), np.int64)
     runs = runs[: find_runs(marks, runs)]
     for mark in (-1, 1):
         expected, count = ndimage.label(marks == mark, np.ones((3, 3)))

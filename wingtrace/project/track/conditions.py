@@ -28,6 +28,8 @@ class Conditions:
     measured: float  # the share of the frames in which the motion was
     cuts: list[int]
     least_contrast: Floats  # grey levels, on a grid of tiles; NaN where nothing is watched
+    turned_at: int | None = None  # the frame from which it had turned far
+    unsteady: int = 0  # frames that no background fitted
 
     @classmethod
     def joined(cls, parts: Sequence["Conditions"]) -> "Conditions":
@@ -48,6 +50,8 @@ class Conditions:
             float(mean([part.measured for part in filmed])),
             sorted({cut for part in parts for cut in part.cuts}),
             mean([part.least_contrast for part in filmed]),
+            next((part.turned_at for part in parts if part.turned_at is not None), None),
+            sum(part.unsteady for part in parts),
         )
 
     @property

@@ -19,6 +19,7 @@ _CLUTTER_TRACKS, _CLUTTER_RATIO, _CLUTTER_PER_FRAME = 30, 5, 1.0
 _SWAMPED_SHARE = 0.01  # of the frames; a flash or a shutter spoils fewer
 _TURNED_SHARE = 0.02  # of the frame's longer side; beyond it a turn is no plain shift of the image
 _DRIFT_PX, _SHAKE_PX, _MEASURED_SHARE = 2.0, 0.3, 0.8
+_UNSTEADY_SHARE, _FEW_FRAMES = 0.05, 10
 _STILL_PX, _STILL_SIZES, _STILL_FRAMES = 0.3, 0.02, 30  # a scatter within the noise of a centre
 _FEW_UNLINKED = 5
 
@@ -80,12 +81,21 @@ def _motion_doubts(
 ) -> Iterator[Doubt]:
     name, drift_px = source.name, conditions.drift_px
     has_turned = drift_px > _TURNED_SHARE * max(conditions.size)
+    if conditions.unsteady > max(_UNSTEADY_SHARE * conditions.frames, _FEW_FRAMES):
+        text = (
+            f"in {conditions.unsteady} frames the whole view of {name} changes too fast to be "
+            "followed, as in a very fast pan. Only animals against a plain sky are found there"
+            f"{', and 3D cannot be trusted' * in_space}. Leave such frames out with --start and "
+            "--stop."
+        )
+        yield "moving", text
     if not in_space:
         if has_turned:
             text = (
-                f"{name} panned by {drift_px:.0f} px against its scenery. Positions are pixels of "
-                "the frames, so they and the speeds include the camera's motion. To take it out, "
-                "subtract shift_x and shift_y of the camera's file in views/."
+                f"{name} panned or zoomed by {drift_px:.0f} px against its scenery. Positions are "
+                "pixels of the frames, so they and the speeds include the camera's motion. To take "
+                "it out, subtract shift_x and shift_y of the camera's file in views/; but not if "
+                "it was only the cloud that moved."
             )
             yield "", text
         return
@@ -97,10 +107,11 @@ def _motion_doubts(
         )
         yield "moving", text
     if has_turned:
+        frame = max(round(source.timing.common(1.0 * (conditions.turned_at or 0))), 0)
         text = (
             f"{name} turned by {drift_px:.0f} px against its scenery, which is too far to be taken "
-            "out exactly, so 3D cannot be trusted. Track only the frames before it turned, with "
-            "--stop. If that scenery is only drifting cloud, leave it out with --regions."
+            f"out exactly, so 3D cannot be trusted from frame {frame} on. Track what comes before "
+            "with --stop. If that scenery is only drifting cloud, leave it out with --regions."
         )
         yield "moving", text
     elif drift_px > _DRIFT_PX:

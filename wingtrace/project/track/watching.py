@@ -47,7 +47,11 @@ class Watcher:
         ends = (counted.start, counted.stop) if counted else ends
         self._counted = range(*video.ticks.searchsorted(ends).tolist())
         opening = video.frames(0, min(self.first, OPENING_FRAMES) * is_calibrated)
-        self.scene = Scene(search, Elsewhere(self._elsewhere, video.cheap_frames, opening))
+        self.scene = Scene(
+            search,
+            Elsewhere(self._elsewhere, video.cheap_frames, opening),
+            self._counted.stop - self.first,
+        )
         self.spotter = Spotter(self.scene)
         self.first_frame: Image | None = None
         self.frames_read = self.first  # with those that were passed over
@@ -135,6 +139,8 @@ class Watcher:
             travel.measured / max(travel.frames, 1),
             [cut for cut in cuts if counted.start * (not with_earlier_cuts) <= cut < counted.stop],
             least,
+            None if travel.turned_at is None else self.first + travel.turned_at,
+            scene.unsteady,
         )
 
     def doubts(self) -> Iterator[str]:
@@ -142,7 +148,7 @@ class Watcher:
         path, jumps = self.video.path, self.jumps
         if self._failure:
             yield f"{self._failure}\nOnly the {self.frames_read} frames before it are tracked."
-        if len(jumps) > 2 + (self.frames_read - self.first) / 300:
+        if self.scene.jolts > 2 + (self.frames_read - self.first) / 300:
             yield (
                 f"the background of {path} changes abruptly {len(jumps)} times (frames "
                 f"{listing(jumps, 5)}), and animals may be missed just after each. Turn off the "

@@ -137,8 +137,11 @@ def _subtract(
             means, sigmas = mean[top, first + left :], change.sigma[top, first + left :]
         else:
             first, stop = sample_row(mean, y, change.turn, change.shift, work[4], False)
-            sample_row(change.sigma, y, change.turn, change.shift, work[5], True)
             means, sigmas = work[4, first:], work[5, first:]
+            if roll_px < 0.4 and 0 <= top < height and -first <= left <= width - stop:
+                sigmas = change.sigma[top, first + left :]
+            else:
+                sample_row(change.sigma, y, change.turn, change.shift, work[5], True)
         contrast, marks = change.contrast[y], change.marks[y]
         _compare(
             frame[y, first:stop],
@@ -211,7 +214,7 @@ class Background:
         self.aim, shape = aims[len(aims) // 2], frames[0].shape
         self.probes, moves = probes_for(shape), [aim.since(self.aim) for aim in aims]
         is_shaken = max(move.reach_px(shape) for move in moves) > 0.3
-        self.mean, self.sigma, self._least, edges = learn_pixels(
+        self.mean, self.sigma, self.least, edges = learn_pixels(
             frames,
             np.array([move.turn for move in moves]),
             np.array([move.shift for move in moves]),
@@ -261,15 +264,15 @@ class Background:
         for y, row in enumerate(bare):
             sample_row(empty, y, *move, row, False)
         bare = (bare - np.float32(self._offset)) / np.float32(self._gain)
-        hidden = np.abs(bare - self.mean) > OUTLIER * self._least
+        hidden = np.abs(bare - self.mean) > OUTLIER * self.least
         is_same = self.misfit < _ALIEN and hidden.mean() < 0.4
         if is_same:
-            self._lay_bare(hidden | (self.sigma > OUTLIER * self._least), bare)
+            self._lay_bare(hidden | (self.sigma > OUTLIER * self.least), bare)
         return bool(is_same)
 
     def _lay_bare(self, hidden: Mask, bare: Singles) -> None:
         covered = cv2.dilate(hidden.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
-        self.mean[covered], self.sigma[covered] = bare[covered], 1.2 * self._least[covered]
+        self.mean[covered], self.sigma[covered] = bare[covered], 1.2 * self.least[covered]
 
     def subtract(self, frame: Image, sensitivity: float) -> Change:
         """Of the frame that was last exposed. The result holds until the next call."""
@@ -295,7 +298,7 @@ class Background:
         """Learn from the last change, once its animals and ghosts are marked."""
         first, self._updates = self._updates % _TURNS, self._updates + 1
         resting_turns = 256 if keep_resting else _RESTING_TURNS
-        _update(self._change, self.mean, self._least, self._turns, resting_turns, first)
+        _update(self._change, self.mean, self.least, self._turns, resting_turns, first)
 
     def uncover(self, frames: Sequence[Image]) -> None:
         """Remove animals that sat or crept during learning, given frames from other times."""
@@ -310,8 +313,8 @@ class Background:
         # Of the two things that a pixel shows in turn, the ground is the more like its surround.
         around = cv2.resize(cv2.medianBlur(small, 5), self.mean.shape[::-1])
         is_low = np.abs(low - around) < np.abs(high - around)
-        bare = np.where(is_low, low + self._least, high - self._least)
-        hidden = np.where(is_low, self.mean - bare, bare - self.mean) > 8 * self._least
-        hidden |= (self.sigma > 2 * self._least) & (np.abs(middle - bare) < 3 * self._least)
+        bare = np.where(is_low, low + self.least, high - self.least)
+        hidden = np.where(is_low, self.mean - bare, bare - self.mean) > 8 * self.least
+        hidden |= (self.sigma > 2 * self.least) & (np.abs(middle - bare) < 3 * self.least)
         if hidden.mean() < 0.25:  # more is a change of the light or the clouds
             self._lay_bare(hidden, bare)

@@ -25,7 +25,7 @@ _WINGED = 80.0  # a bird's area over the square of its area over its outline
 _DETAIL = 600  # pixels of a blob that are enough to find its bodies
 _EQUAL = 0.7  # a spot this bright beside the brightest is no wing
 MOST_REACH = 64  # pixels from its start that an outline is traced
-_BORDER_PX, _BORDER = 24, 0.05  # where cameras burn in their clocks
+_BORDER_PX, _BORDER = 32, 0.08  # where cameras burn in their clocks
 _MOST_SPOTS = 5_000
 
 
@@ -211,7 +211,7 @@ def add_blob(
     )
     # What the frame's edge cuts off may go on beyond it.
     is_cut = min(left, top, shape[1] - left - across, shape[0] - top - down) <= 0
-    leak = max(looks[4], 0.5 * is_cut)
+    leak = max(looks[4], 0.7 * is_cut)
     size_px, border = 0, max(_BORDER_PX, _BORDER * min(shape))
     for at in range(size):
         size_px += patch[at] > np.float32(OUTLINE * peak)
@@ -240,11 +240,8 @@ def add_blob(
         spot, strongest = tray.spots[tray.counts[0]], max(strongest, level / noise)
         spot[X], spot[Y], spot[SIZE], spot[CONTRAST] = x, y, math.sqrt(size_px), level
         spot[SIGN], spot[CHANGE], spot[PROMINENCE] = looks[0], level * looks[1], level * looks[2]
-        spot[SOLITUDE], spot[LEAK], spot[BLOB] = (
-            level * looks[3] * (room > border),
-            leak,
-            tray.counts[1],
-        )
+        side = 1 if room > border or 4 * size_px > border**2 else -1
+        spot[SOLITUDE], spot[LEAK], spot[BLOB] = side * level * looks[3], leak, tray.counts[1]
         spot[ROLE] = CLEAR if level >= CLEAR_STRENGTH * noise else FAINT
         if not bodies[body, 3] or bodies[body, 2] < _EQUAL:
             spot[ROLE] = ATTACHED
@@ -269,8 +266,9 @@ def demote_satellites(spots: Floats) -> None:
     A second summit very close by is the rest of a body that a wing divides.
     """
     for host in spots:
+        is_animal = host[LEAK] < 0.5 and host[PROMINENCE] > 1
         # What is itself part of the scenery, like a blade, has no satellites far off.
-        reach = 1.3 * (host[SIZE] if host[LEAK] < 0.5 else math.sqrt(host[SIZE])) + 2
+        reach = 1.3 * (host[SIZE] if is_animal else math.sqrt(host[SIZE])) + 2
         for spot in spots:
             apart = ((spot[X] - host[X]) ** 2 + (spot[Y] - host[Y]) ** 2) / reach**2
             if apart < 1.5 and spot[CONTRAST] < host[CONTRAST]:

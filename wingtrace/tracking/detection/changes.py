@@ -36,18 +36,17 @@ _SURE = 9.0  # a strength that noise and clutter seldom reach
 
 
 @lean
-def _find_peak(change: Change, runs: Ints, run: int) -> tuple[int, int, float]:
-    """Where a region differs most, and the sum of its contrast."""
-    peak, total, at, sign = 0.0, 0.0, (0, 0), runs[run, MARK]
+def _find_peak(change: Change, runs: Ints, run: int) -> tuple[int, int]:
+    """Where a region differs most."""
+    peak, at, sign = -1.0, (0, 0), runs[run, MARK]
     while run >= 0:
         y, step = runs[run, ROW], 1 + (runs[run, STOP] - runs[run, FIRST]) // 16
         for x in range(runs[run, FIRST], runs[run, STOP], step):
             contrast = sign * change.contrast[y, x]
-            total += contrast * step
             if contrast > peak:
                 peak, at = contrast, (x, y)
         run = runs[run, NEXT]
-    return at[0], at[1], total
+    return at
 
 
 @lean
@@ -118,25 +117,29 @@ def find_changes(
         if runs[root, ROOT] != root or sign == ANIMAL or is_speck:
             continue
         left, top, across, down, area = extent(runs, root)
-        px, py, total = _find_peak(change, runs, root)
+        px, py = _find_peak(change, runs, root)
         sigma, box = sigma_at(change, px, py), (left, top, across, down)
-        if area < _LEAST_AREA or (area < _SPECK and gain * total < 4 * LEAST_STRENGTH * sigma):
+        level = sign * mean_at(change.contrast, px, py)
+        most = gain * level / (0.8 * LEAST_STRENGTH)  # the noise in which it could still count
+        if area < _LEAST_AREA or sigma > most:
             continue
-        if sign == -wanted or _is_ghost(frame, change, runs, root):
+        if sign == -wanted or (area >= _SPECK and _is_ghost(frame, change, runs, root)):
             _mark(change, runs, root, GHOST)
             continue
-        x, y, level = left + across / 2, top + down / 2, sign * mean_at(change.contrast, px, py)
-        rx, ry = radius_for(across), radius_for(down)
+        x, y, rx, ry = left + across / 2, top + down / 2, radius_for(across), radius_for(down)
         sample_ring(change.contrast, x, y, rx, ry, rings)
-        noise = max(sigma, 2 * measure_scatter(rings[0]))
-        if gain * level < 0.8 * LEAST_STRENGTH * noise:
+        noise = 2 * measure_scatter(rings[0], sigma / 2, most / 2)
+        if noise >= most:
+            continue
+        if area < _SPECK and _is_ghost(frame, change, runs, root):
+            _mark(change, runs, root, GHOST)
             continue
         plane, texture = fit_surround(frame, x, y, rx, ry, rings)
         shown = sign * above(plane, mean_at(frame, px, py), px, py)
-        quiet = 1.5 * ranked(rings[1], SAMPLES // 2)
         # Texture explains some of it, unless the blob is as slender as a blade.
         leak = _measure_leak(frame, change, plane, runs, root, 2 + (across + down) // 64)
-        is_part = leak > 0.8 * shown > 0.4 * level and level > max(2.5 * quiet, _SURE * sigma)
+        is_part = leak > 0.8 * shown > 0.4 * level and level > _SURE * sigma
+        is_part = is_part and level > 4 * ranked(rings[1], SAMPLES // 2, 4)
         if is_part and part_count < len(parts):
             part, part_count = parts[part_count], part_count + 1
             part[X], part[Y], part[LEVEL], part[NOISE] = px, py, sign * level, sigma

@@ -10,7 +10,7 @@ from wingtrace.core.jit import lean
 
 _TILE, _STRETCH = 32, 64
 _EDGE = 6.0  # standard deviations from one pixel to the next
-_SLIP_PX = 0.1  # the error allowed where a roll is taken as shifts of stretches of a row
+_SLIP_PX = 0.15  # the error allowed where a roll is taken as shifts of stretches of a row
 
 
 @lean
@@ -22,7 +22,12 @@ def sample_row(
     single, (height, width), begin, end = np.float32, image.shape, 0, 0
     is_rough |= turn == 1 and shift == 0
     slip_px = 0.5 if is_rough else _SLIP_PX
-    length = int(min(2 * slip_px / (abs(turn - 1) + 1e-9), width)) // _STRETCH * _STRETCH + _STRETCH
+    length = (
+        int(min(2 * slip_px / (abs(turn.real - 1) + abs(turn.imag) + 1e-9), width))
+        // _STRETCH
+        * _STRETCH
+        + _STRETCH
+    )
     for start in range(0, width, length):
         middle = (start + min(start + length, width) - 1) / 2
         there = turn * complex(middle, y) + shift - middle + (0.5 + 0.5j) * is_rough
@@ -131,9 +136,9 @@ def _widen(
     slopes: Singles,
     edges: Ints,
 ) -> None:
-    """Turn `pooled` into the least noise, and `variance` into the noise; and count each row's edges.
+    """Turn `pooled` into the least noise, and `variance` into the noise.
 
-    An edge never quite rests.
+    An edge never quite rests. Each row's are counted in `edges`.
     """
     single, (height, width) = np.float32, mean.shape
     for y in range(height):

@@ -72,8 +72,8 @@ def paint(
 
 
 @lean
-def is_taken(tray: Tray, first: int, x: int, y: int) -> bool:
-    """Whether a pixel belongs to a blob that has been found, from the `first` on."""
+def is_taken(tray: Tray, first: int, stop: int, x: int, y: int) -> bool:
+    """Whether a pixel belongs to a blob that has been found, those from `first` to `stop` aside."""
     start = 0
     for index in range(tray.counts[1]):
         box = tray.boxes[index]
@@ -84,7 +84,7 @@ def is_taken(tray: Tray, first: int, x: int, y: int) -> bool:
             int(box[HEIGHT]),
         )
         if (
-            index >= first
+            not first <= index < stop
             and 0 <= u < across
             and 0 <= v < down
             and tray.patches[start + v * across + u]

@@ -113,7 +113,7 @@ def _add_prominence(
     x, y, reach = int(summit[X]) // scale, int(summit[Y]) // scale, stride // scale
     x, y = _climb(image, x, y, reach // 2, sign)
     px, py, radius = x * scale, y * scale, (RING + 0.5) * stride
-    if _is_known(frame, change, summit, px, py, step) or is_taken(tray, 0, px, py):
+    if _is_known(frame, change, summit, px, py, step) or is_taken(tray, 0, 0, px, py):
         return
     plane, texture = fit_surround(frame, float(px), float(py), radius, radius, rings)
     level = sign * above(plane, mean_at(frame, px, py), px, py)
@@ -166,8 +166,12 @@ def find_prominences(
     frame, pixels, layout = pyramid
     for index in range(len(summits) - 1, -1, -1):  # a whole before its parts
         summit, image = summits[index], frame
+        x, y, height = int(summit[X]), int(summit[Y]), abs(summit[HEIGHT])
+        is_dull = height < _LEAST_RESTING * summit[ROUGHNESS]
+        if is_dull and 4 * abs(change.contrast[y, x]) + sigma_at(change, x, y) < height:
+            continue  # most are plainly texture
         if summit[STRIDE] > 4:
-            start, height, width = layout[round(math.log2(summit[STRIDE])) - 2]
-            image = pixels[start : start + height * width].reshape(height, width)
+            start, down, across = layout[round(math.log2(summit[STRIDE])) - 2]
+            image = pixels[start : start + down * across].reshape(down, across)
         if not is_echo(summits, index):
             _add_prominence(frame, image, change, summit, step, gain, tray)

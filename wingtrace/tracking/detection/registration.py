@@ -52,7 +52,9 @@ def _measure_tiles(image: Image, tiles: Singles, sums: Singles) -> None:
 @kernel
 def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Floats]:
     """The top left corner of each cell's best window, and its sharpness."""
-    tiles = np.zeros(((len(image) - 2) // TILE, (image.shape[1] - 2) // TILE, 4), np.float32)
+    tiles = np.zeros(
+        (max(len(image) - 2, 0) // TILE, max(image.shape[1] - 2, 0) // TILE, 4), np.float32
+    )
     _measure_tiles(image, tiles, np.empty((4, image.shape[1]), np.float32))
     down, across = tiles.shape[0] - 1, tiles.shape[1] - 1
     corners = np.zeros(_CELLS[0] * _CELLS[1], np.complex128)
@@ -60,7 +62,7 @@ def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Flo
     if min(down, across) < 1:
         return corners[:0], weights[:0]
     fine = tiles[:, :, 3].flatten()
-    quiet = ranked(fine, len(fine) // 10)
+    quiet = ranked(fine, len(fine) // 10, 4)
     least = max(min(9 * quiet, 36 * step**2 * TILE**2), 4 * step**2 * TILE**2)
     for y in range(down):
         for x in range(across):
@@ -82,11 +84,11 @@ def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Flo
             if around - sharp >= 3:
                 corners[cell], weights[cell] = complex(x * TILE + 1, y * TILE + 1), weight
     for one in range(len(corners)):
-        for other in range(len(corners)):
-            if weights[other] > weights[one] and abs(corners[one] - corners[other]) < _SIDE:
+        for other in range(len(corners) if weights[one] else 0):
+            if weights[other] > weights[one] and _agrees(corners[one] - corners[other], _SIDE):
                 weights[one] = 0
     kept = weights > 1e-9 + _WEAKEST * ranked(
-        weights.astype(np.float32), len(weights) - LEAST_WINDOWS
+        weights.astype(np.float32), len(weights) - LEAST_WINDOWS, 4
     )
     return corners[kept], np.sqrt(weights[kept])
 
@@ -218,7 +220,7 @@ def register(
         own = guess[0], now[i] - guess[0] * was[i], 0.0, 0.0
         for reach in (4.0, 2.0, 1.0):
             own = _fit_motion(was, now, weights, own[0], own[1], reach * _AGREEMENT_PX)
-        if own[2] > best and own[3] > least_spread and abs(own[0] - guess[0]) < _MOST_TURN:
+        if own[2] > best and own[3] > least_spread and abs((own[0] / guess[0]).imag) < _MOST_TURN:
             turn, shift, best = own[0], own[1], own[2]
     better = _fit_motion(was, now, weights, turn, shift, _AGREEMENT_PX)
     for _ in range(3):  # so that the firmest scenery has the last word, and not what sways

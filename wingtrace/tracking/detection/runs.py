@@ -61,30 +61,31 @@ def find_runs(marks: NDArray[np.int8], runs: Ints) -> int:
 
     A region's first run is its own ROOT, and NEXT leads through the rest, ending with -1.
     """
-    words, count, above = marks.view(np.uint64), 0, 0
+    words, count, above, width = marks.view(np.uint64), 0, 0, marks.shape[1]
+    # The last rows of `runs` are room for a row's marked words, and the places where marks change.
+    spare = runs[len(runs) - width :].reshape(-1)
+    marked, steps = spare[:width], spare[width:]
     for y in range(len(marks)):
-        if count + marks.shape[1] > len(runs):
+        if count + 2 * width > len(runs):
             return -1
-        row_start, x = count, 0
-        for block in range(marks.shape[1] // BLOCK):
+        row, own, row_start, word_count, step_count = marks[y], words[y], count, 0, 0
+        for block in range(0, len(own), BLOCK // 8):
             any_marks = np.uint64(0)
             for at in range(BLOCK // 8):
-                any_marks |= words[np.uint64(y), np.uint64(BLOCK // 8 * block + at)]
-            if not any_marks:
-                continue
-            x = max(x, BLOCK * block)
-            while x < BLOCK * block + BLOCK:
-                if not words[y, x >> 3]:
-                    x = (x | 7) + 1
-                elif marks[y, x]:
-                    mark = marks[y, x]
-                    runs[count, ROW], runs[count, FIRST], runs[count, ROOT] = y, x, count
-                    while marks[y, x] == mark:
-                        x += 1
-                    runs[count, STOP], runs[count, MARK], runs[count, NEXT] = x, mark, -1
-                    count += 1
-                else:
-                    x += 1
+                any_marks |= own[np.uint64(block + at)]
+            for at in range(BLOCK // 8 if any_marks else 0):
+                marked[np.uint64(word_count)] = block + at
+                word_count += own[np.uint64(block + at)] != 0
+        for word in marked[:word_count]:  # without branches, as none could be foreseen
+            steps[np.uint64(step_count)] = 8 * word
+            step_count += (row[8 * word] != 0) & ((word == 0) | (own[word - 1] == 0))
+            for x in range(8 * word + 1, min(8 * word + 9, width)):
+                steps[np.uint64(step_count)] = x
+                step_count += row[np.uint64(x)] != row[np.uint64(x - 1)]
+        for step in range(step_count - 1):
+            new, first = runs[count], steps[step]
+            new[ROW], new[FIRST], new[STOP], new[MARK] = y, first, steps[step + 1], row[first]
+            new[ROOT], new[NEXT], count = count, -1, count + (row[first] != 0)
         for run in range(row_start, count):
             while above < row_start and runs[above, STOP] < runs[run, FIRST]:
                 above += 1

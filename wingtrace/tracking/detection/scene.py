@@ -3,12 +3,13 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice, pairwise, takewhile
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from wingtrace.core.arrays import Image, spread_evenly
 from wingtrace.tracking.detection.background import Background, Change
+from wingtrace.tracking.detection.completing import AREA, find_flutters
 from wingtrace.tracking.detection.exposure import probes_for
 from wingtrace.tracking.detection.pyramid import shrink
 from wingtrace.tracking.detection.search import Search
@@ -18,6 +19,7 @@ from wingtrace.tracking.detection.travel import Travel
 
 _LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
 _SAMPLES, _LATER_SAMPLES, _LEAST_SAMPLES = 15, 9, 5
+_JUMP = 1.7  # times the noise; a key frame of compressed video changes less
 _ASTRAY = 0.05  # of the frame; a camera that has turned further gets a new background
 
 
@@ -50,25 +52,34 @@ def _has_strayed(now: Exposure, aim: Aim, share: float) -> bool:
 class Scene:
     """Keeps a background that fits, and a record of what the camera did and could see."""
 
-    def __init__(self, search: Search | None = None, elsewhere: Elsewhere | None = None) -> None:
+    def __init__(
+        self,
+        search: Search | None = None,
+        elsewhere: Elsewhere | None = None,
+        counted: int | None = None,
+    ) -> None:
+        """The camera's travel is recorded for the first `counted` frames."""
         self.search, self._elsewhere = search or Search(), elsewhere
-        self.travel, self.sight = Travel(), Sight(self.search.sensitivity)
+        self.travel, self.sight = Travel(counted), Sight(self.search.sensitivity)
         self.jumps: list[int] = []  # frames at which the background changed abruptly
+        self.jolts = 0  # how many of those changes were large
         self.noise = np.nan
+        self.flutters = np.empty((0, AREA + 1))  # parts, in the pixels of the background
+        self.unsteady = 0  # frames that no background fitted
         self.unfit_from: int | None = None  # the frame from which the user's background is no use
 
     def _learn(self, ahead: Sequence[Exposure], spare: Change) -> tuple[Background | None, int]:
         """A background for the coming frames, and for how many of them there is no better one."""
         first = ahead[0]
-        near = list(
-            takewhile(
-                lambda own: (
-                    own.shot == first.shot and not _has_strayed(own, first.aim, 2 * _ASTRAY)
-                ),
-                ahead,
-            )
-        )
-        steady = _steady_stretch([own.pyramid.frame for own in near])
+        near: list[Exposure] = []
+        for own in ahead:  # in a fast pan the few frames that are needed overlap less
+            share = 2 * _ASTRAY if len(near) >= _LEAST_SAMPLES else 0.5
+            if own.shot != first.shot or _has_strayed(own, first.aim, share):
+                break
+            near.append(own)
+        steady = range(len(near))
+        if len(near) > 2 * _LEAST_SAMPLES:
+            steady = _steady_stretch([own.pyramid.frame for own in near])
         if len(steady) < min(_LEAST_SAMPLES, len(ahead)):
             return None, len(near)
         count = min(
@@ -138,16 +149,21 @@ class Scene:
                 or _has_strayed(now, background.aim, _ASTRAY)
             ):
                 ahead.extend(islice(source, reach - len(ahead)))
-                if background and background.has_jumped and background.is_abrupt:
+                if background and background.misfit > _JUMP and background.is_abrupt:
                     self.jumps.append(index)
+                    self.jolts += background.misfit > 2 * _JUMP
                 learnt, count = self._learn(ahead, spare)
                 background, learnt_until = learnt or background, index + count
                 if learnt:
                     self._lay_bare(learnt, now, index)
+                    self.flutters = find_flutters(
+                        learnt.mean, learnt.sigma, learnt.least, learnt.noise
+                    )
                     learnt.expose(frame, now.aim)
             change = unknown
             if background and background.is_usable:
                 change = background.subtract(frame, self.search.sensitivity)
+            self.unsteady += change is unknown
             self.sight.add(frame, change, index)
             yield now, change
             if background and not background.has_jumped:

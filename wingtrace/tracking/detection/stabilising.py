@@ -18,6 +18,7 @@ _WORN, _LOST = 0.6, 0.2  # shares of a key's windows that still agree
 _TRIAL_FRAMES = 10  # no flock stays rigid for so long, and no blade keeps its angle
 _CUT_CORRELATION = 0.8
 _LEAPS = 3
+_MANY_WINDOWS = 14
 
 
 class Aim(NamedTuple):
@@ -63,6 +64,7 @@ class _Key:
         self._agreeing = np.zeros(len(self._corners), np.bool_)
         self._misses = np.zeros(len(self._corners), np.int64)
         self._stride, self._aim, self.age = stride, aim, 0
+        self.is_on_trial = True
 
     def __bool__(self) -> bool:
         return len(self._corners) >= registration.LEAST_WINDOWS
@@ -79,9 +81,13 @@ class _Key:
             (held.turn, held.shift / self._stride),
             self._agreeing,
         )
-        if self.age < _TRIAL_FRAMES:  # most of its windows may yet be animals
+        if self.is_on_trial:  # most of its windows may yet be animals
             share = max(share, _WORN * (self._agreeing.sum() > registration.LEAST_WINDOWS))
         return Aim(turn, shift * self._stride).after(self._aim), share
+
+    @property
+    def is_broad(self) -> bool:
+        return bool(np.count_nonzero(self._misses == 0) >= _MANY_WINDOWS)
 
     def weed(self) -> None:
         """Drop the windows that have gone their own way, the last registration included."""
@@ -144,8 +150,10 @@ class _Stabiliser:
     def end_trial(self, has_held: bool) -> None:
         for exposure in [] if has_held else self._unproven:
             exposure.aim, exposure.is_measured = self._proven, False
-        if has_held:
+        if has_held and self._trial:
+            self._trial.is_on_trial = False
             self._key, self._home = self._trial, self._home or self._trial
+            self._next_trial = self._count + 1
         elif self._trial is not None:
             self._next_trial = self._count + _TRIAL_FRAMES // 2
         self._trial, self._unproven = None, []
@@ -156,12 +164,22 @@ class _Stabiliser:
         if not now.is_measured:
             self._unproven.append(now)
             now.aim, now.is_measured = (aim, True) if share > _LOST else (now.aim, False)
-        if not trial or trial.age == _TRIAL_FRAMES:
+        # In a fast pan no window stays in view for long, but no flock fills a frame so.
+        if not trial or trial.age == _TRIAL_FRAMES or (trial.age >= 2 and trial.is_broad):
             self.end_trial(bool(trial))
 
     def _is_cut(self, now: Exposure) -> bool:
-        likeness = cv2.matchTemplate(*self._coarse_pair(now), cv2.TM_CCOEFF_NORMED).item()
-        return bool(0 != likeness < _CUT_CORRELATION)
+        """Whether the frame is unlike the last, wherever the camera may have leapt."""
+        before, after = self._coarse_pair(now)
+        for leap in (0j, *self._leaps):
+            x, y = int(leap.real), int(leap.imag)
+            one = before[max(-y, 0) : len(before) - y, max(-x, 0) : before.shape[1] - x]
+            other = after[max(y, 0) :, max(x, 0) :][: len(one), : one.shape[1]]
+            if 2 * one.size >= before.size:
+                likeness = cv2.matchTemplate(one, other, cv2.TM_CCOEFF_NORMED).item()
+                if likeness == 0 or likeness >= _CUT_CORRELATION:  # a blank frame is like any
+                    return False
+        return True
 
     def follow(self, pyramid: Pyramid) -> Exposure:
         """The next frame's aim, which may be taken back during the next _TRIAL_FRAMES."""
@@ -186,7 +204,10 @@ class _Stabiliser:
         step = now.aim.since(last.aim)
         if step.reach_px(self._shape) < _STILL_PX * (1 << self._level):
             now.aim, step = last.aim if self._step == STILL else now.aim, STILL
-        self._step = Aim(1 + 0j, step.shift) if now.is_measured else STILL
+        middle = complex(*self._shape[::-1]) / 2  # a turn seldom goes on as a shift does
+        self._step = (
+            Aim(1 + 0j, (step.turn - 1) * middle + step.shift) if now.is_measured else STILL
+        )
         if share < _WORN and not self._trial and self._count >= self._next_trial:
             self._trial = _Key(image, 1 << self._level, now.aim, self._usable)
             self._next_trial = self._count + _TRIAL_FRAMES

@@ -41,7 +41,7 @@ def sample_ring(image: Image, x: float, y: float, rx: float, ry: float, rings: S
 
 
 @lean
-def ranked(values: Singles, rank: int, digits: int = 4) -> float:
+def ranked(values: Singles, rank: int, digits: int) -> float:
     """The value of that rank among some from 0 up, to so many binary digits.
 
     Such floats are ordered as their bits, and counting those is quicker than sorting.
@@ -56,11 +56,15 @@ def ranked(values: Singles, rank: int, digits: int = 4) -> float:
 
 
 @lean
-def measure_scatter(ring: Singles) -> float:
-    """The samples' standard deviation about 0, robustly. It overwrites them."""
+def measure_scatter(ring: Singles, least: float, most: float) -> float:
+    """The samples' standard deviation about 0, robustly and within bounds. It overwrites them."""
+    low, high, below, within = np.float32(least * _IN_SIGMAS), np.float32(most * _IN_SIGMAS), 0, 0
     for i in range(SAMPLES):
         ring[i] = abs(ring[i])
-    return ranked(ring, _RANK) / _IN_SIGMAS
+        below, within = below + (ring[i] < low), within + (ring[i] < high)
+    return (
+        least if below > _RANK else most if within <= _RANK else ranked(ring, _RANK, 4) / _IN_SIGMAS
+    )
 
 
 Plane = tuple[float, float, float]  # its level at the pixel (0, 0), and its rise across and down
@@ -95,7 +99,9 @@ def fit_surround(
         level, reach = level + total * single(1 / SAMPLES), size * single(1.3 / SAMPLES)
         across, down = across + dx * wide, down + dy * high
     origin = level - across * (x + mean_u) - down * (y + mean_v)
-    return (float(origin), np.float64(across), np.float64(down)), 2 * measure_scatter(misses)
+    return (float(origin), np.float64(across), np.float64(down)), 2 * measure_scatter(
+        misses, 0.0, np.inf
+    )
 
 
 @lean
@@ -113,13 +119,15 @@ def above(plane: Plane, grey: float, x: float, y: float) -> float:
 @lean
 def mean_at(image: Image, x: int, y: int) -> float:
     """The weighted mean of 3 x 3 pixels."""
-    total = 0.0
-    for down in range(-1, 2):
-        for across in range(-1, 2):
-            u = max(min(x + across, image.shape[1] - 1), 0)
-            v = max(min(y + down, image.shape[0] - 1), 0)
-            total += (2 - abs(down)) * (2 - abs(across)) * image[np.uint64(v), np.uint64(u)]
-    return total / 16
+    index, single, total = np.uint64, np.float32, np.float32(0)
+    left, right = index(max(x - 1, 0)), index(min(x + 1, image.shape[1] - 1))
+    for row in (index(max(y - 1, 0)), index(y), index(y), index(min(y + 1, len(image) - 1))):
+        total += (
+            single(image[row, left])
+            + single(image[row, right])
+            + single(2) * single(image[row, index(x)])
+        )
+    return np.float64(total) / 16
 
 
 @lean

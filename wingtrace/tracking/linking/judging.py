@@ -28,6 +28,7 @@ _LAGS = 2, 7  # no wingbeat is in step with both
 _LEAST_BODY_PX = 4.0  # a smaller thing that never changes is a fault of the sensor
 _LEAF_PX, _LEAF_CHANGE = 50.0, 40.0  # a size and a change that no leaf has
 _NEAR_PX, _ALIKE, _LOOKALIKES = 32.0, 1.7, 25  # so many rows, as near and alike, halve evidence
+_LEAST_STAY = 10  # frames; what goes nowhere in fewer is a scrap of something else
 _PART = 0.7  # of its frames
 _LIFELESS = 0.5  # the share of its evidence that a larger one keeps
 
@@ -120,8 +121,14 @@ def _is_part(found: Detections, tracks: Ints, evidence: Floats) -> Mask:
 
 
 def _count_lookalikes(found: Detections, tracks: Ints, others: Mask, is_asked: Mask) -> Floats:
-    """For each track that `is_asked`, how many `others` lie near it and have its contrast."""
-    places = np.column_stack([found.centers / _NEAR_PX, np.log(found.contrasts) / np.log(_ALIKE)])
+    """For each track that `is_asked`, how many `others` lie near it and look like it."""
+    places = np.column_stack(
+        [
+            found.centers / _NEAR_PX,
+            np.log(found.contrasts) / np.log(_ALIKE),
+            np.log(found.sizes_px) / np.log(2 * _ALIKE),
+        ]
+    )
     counts, rows = np.full(len(found), np.nan), is_asked[tracks] & (found.frames % 2 == 0)
     tree = KDTree(places[others], balanced_tree=False)
     counts[rows] = tree.query_ball_point(places[rows], 1.0, return_length=True)
@@ -139,11 +146,12 @@ def _weigh(
     closed = np.clip(1 - looks[:, LEAK], 0, 1) * np.where(found.roles == ATTACHED, 0.3, 1)
     counts, size, change = np.bincount(tracks), median(found.sizes_px), median(looks[:, CHANGE])
     strength = np.maximum(np.maximum(change, median(looks[:, PROMINENCE])), _NOISE)
-    solitude, travel = median(looks[:, SOLITUDE] * closed), _extents(found.centers, tracks)
+    solitudes = np.abs(looks[:, SOLITUDE])
+    solitude, travel = median(solitudes * closed), _extents(found.centers, tracks)
     roamed = travel if found.shifts is None else _extents(found.centers + found.shifts, tracks)
 
     # Any texture has specks, and they pass by when the camera turns unmeasured.
-    alone = np.clip(np.maximum(looks[:, CHANGE], looks[:, SOLITUDE]), _NOISE, _PLAIN)
+    alone = np.clip(np.maximum(looks[:, CHANGE], solitudes), _NOISE, _PLAIN)
     # A speck that is new on a plain sky is placed so surely that less of a move will do.
     is_clear = np.minimum(change, median(looks[:, PROMINENCE] * closed)) > _CLEAR
     textures = found.contrasts / np.maximum(looks[:, PROMINENCE], 0.1)
@@ -154,23 +162,29 @@ def _weigh(
     # Before texture only change shows a shape, and it must last: clutter flashes up too.
     changed = median(np.minimum(looks[:, CHANGE], 10 * looks[:, PROMINENCE]) * closed)
     prominent = median(looks[:, PROMINENCE] * closed)
-    shape = np.maximum(prominent * np.minimum(counts / 6, 1), changed * np.minimum(counts / 30, 1))
+    stays = travel < 2 * size + 2
+    lasting = np.minimum(counts / np.where(stays, 20, 6), 1)
+    shape = np.maximum(prominent * lasting, changed * np.minimum(counts / 30, 1))
 
     # Dust keeps its place in the frame, and scenery its place in the world.
     is_on_lens = (roamed < 1) & (travel > 2 * size)
     flicker = _flicker(found, tracks, strength, size) - is_on_lens
     stir = np.maximum(travel * (roamed >= 1) / (0.15 * size + 1.5) - 1, flicker)
     # Beside other scenery, a speck that stirs a little is a leaf; at the border it is a clock.
-    unlike_leaves = solitude / _STRIKING, size / _LEAF_PX - 0.25, change / _LEAF_CHANGE - 0.25
-    life = stir * np.clip(np.max(unlike_leaves, axis=0), 0.15, 1)
+    life = stir * np.clip(np.maximum(solitude / _STRIKING, size / _LEAF_PX - 0.25), 0.15, 1)
+    life = np.maximum(life, flicker * np.clip(change / _LEAF_CHANGE - 0.25, 0, 1))
     life = np.clip(life, 0, 1) + np.clip(life / 3 - 1, 0, 1)
-    stays = travel < 2 * size + 2
-    life[stays & (_medians(looks[:, SOLITUDE], tracks, 0.9) == 0)] = 0
+    is_at_border = _medians(looks[:, SOLITUDE], tracks, 0.9) < 0
+    life[stays & is_at_border] = 0
 
-    resting = _LIFELESS * (solitude / _STRIKING) ** 2 + keep_resting * (change / _NOISY) ** 2
+    resting = (
+        _LIFELESS * (solitude * ~is_at_border / _STRIKING) ** 2
+        + keep_resting * (change / _NOISY) ** 2
+    )
     resting *= (size >= _LEAST_BODY_PX) & (roamed > 0.5 * travel - 0.25)
     evidence = np.clip(stir, 0, 1) * flight + ENOUGH * life * (shape / _STRIKING) ** 2
     evidence = np.maximum(evidence, ENOUGH * np.minimum(resting, 1.5))
+    evidence[stays & (counts < _LEAST_STAY)] /= 5
     reasons = np.select(
         [(evidence < _NOTHING) & (strength < _NOISY), median(closed) < 0.5, stays | (life < 1)],
         ["", Reason.ATTACHED, Reason.STILL],
@@ -197,9 +211,10 @@ def weigh_tracks(found: Detections, keep_resting: bool = False) -> pd.DataFrame:
     # Where clutter keeps coming up, as under a rotor, one more of its kind proves little. Within a
     # swarm, one more of its kind needs less proof.
     is_clutter = (~is_kept & ~is_part & (reasons != ""))[tracks] & (looks[:, CHANGE] > _NOISY / 2)
-    is_clutter &= looks[:, SOLITUDE] * (1 - looks[:, LEAK]) < _NOISE
+    is_clutter &= np.abs(looks[:, SOLITUDE]) * (1 - looks[:, LEAK]) < _NOISE
     is_doubtful, is_sure = is_kept & (evidence < 8 * ENOUGH), (evidence >= 2 * ENOUGH)[tracks]
     is_sure &= (looks[:, PROMINENCE] > _CLEAR) & (looks[:, LEAK] < 0.5)
+    is_doubtful &= _medians(np.abs(looks[:, SOLITUDE]) * (1 - looks[:, LEAK]), tracks) < 2 * _NOISE
     clutter = _count_lookalikes(found, tracks, is_clutter, is_doubtful)
     swarm = _count_lookalikes(found, tracks, is_sure, is_plain & ~is_kept & (evidence > ENOUGH / 4))
     evidence *= np.minimum(1 + swarm / (3 * _LOOKALIKES), 4) / (1 + clutter / _LOOKALIKES)

@@ -135,7 +135,10 @@ def stitch(paths: Paths, motion: Motion, longest: int, kin: Ints | None = None) 
     first, second, gains = first[near], second[near], gains[near]
     gains[_leaves_the_scene(paths, ends[first], starts[second], gaps[near])] = 0
     taken = best_pairs(first, second, gains)
-    return chains_of(count, first[taken], second[taken])
+    first, second = first[taken], second[taken]
+    # A row or two have no velocity, and so would join any animal that ends to any that begins.
+    is_bridge = (np.diff(paths.bounds)[first] < 3) & np.isin(first, second)
+    return chains_of(count, first[~is_bridge], second[~is_bridge])
 
 
 def is_repeated(chains: Ints, frames: Ints) -> Mask:

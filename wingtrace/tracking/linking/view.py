@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
 from wingtrace.tracking.detections import ATTACHED, CHANGE, SIGN, Detections
@@ -63,13 +64,19 @@ def _is_frozen(found: Detections, longest: int) -> Mask:
         movers.centers.take(probes.ravel()[probe], 0) - movers.centers.take(before, 0)
     )
     nearest = np.minimum.reduceat(apart, np.flatnonzero(np.diff(probe, prepend=-1)))
-    moved = np.r_[np.inf, np.sort(nearest.reshape(-1, 4), axis=1)[:, 2], np.inf]
+    moved = np.r_[np.inf, np.sort(nearest.reshape(-1, 4), axis=1)[:, 2], 1.0]
     is_still, places = moved < 0.2, np.arange(len(moved))
     last = np.maximum.accumulate(np.where(is_still, 0, places))
     following = np.minimum.accumulate(np.where(is_still, len(frames), places)[::-1])[::-1]
     is_abrupt = (np.minimum(moved[last], moved[following]) > 1.5) & (last > 0)
-    frozen = frames[(is_still & is_abrupt & (following - last <= longest))[:-1]]
-    return is_mover & np.isin(found.frames, frozen)
+    is_frozen = (is_still & is_abrupt & (following - last <= longest))[:-1]
+    rows = np.flatnonzero(is_mover & np.isin(found.frames, frames[is_frozen]))
+    frozen = np.zeros(len(found), np.bool_)
+    if len(rows):  # what was at its place before the others stopped is merely resting
+        earlier = frames[last[np.searchsorted(frames, found.frames[rows])] - 1]
+        tree = KDTree(np.column_stack([found.centers, 9.0 * found.frames]), balanced_tree=False)
+        frozen[rows] = tree.query(np.column_stack([found.centers[rows], 9.0 * earlier]))[0] > 1
+    return frozen
 
 
 def _pieces(found: Detections, motion: Motion) -> Ints:
