@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from tests.footage import seen_truth, small_film, small_scene
-from wingtrace.tracking.detection.background import BRIGHT, DARK
 from wingtrace.tracking.detection.blobs import ROLE, SIGN, X, Y
+from wingtrace.tracking.detection.difference import BRIGHT, DARK
 from wingtrace.tracking.detection.scene import Elsewhere, Scene
 from wingtrace.tracking.detection.shapes import shapes_of
 from wingtrace.tracking.detection.spotter import Spotter

@@ -4,7 +4,6 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Ints
 from wingtrace.core.jit import lean
-from wingtrace.tracking.detection.background import ANIMAL, GHOST, Change, sigma_at
 from wingtrace.tracking.detection.blobs import (
     CLEAR_STRENGTH,
     LEAST_STRENGTH,
@@ -15,6 +14,7 @@ from wingtrace.tracking.detection.blobs import (
     open_patch,
 )
 from wingtrace.tracking.detection.completing import AREA, LEVEL, NOISE, SIDE
+from wingtrace.tracking.detection.difference import ANIMAL, GHOST, Change, sigma_at
 from wingtrace.tracking.detection.runs import FIRST, MARK, NEXT, ROOT, ROW, STOP, extent, find_runs
 from wingtrace.tracking.detection.surround import (
     SAMPLES,

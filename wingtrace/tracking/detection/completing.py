@@ -12,7 +12,6 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Singles
 from wingtrace.core.jit import lean
-from wingtrace.tracking.detection.background import Change
 from wingtrace.tracking.detection.blobs import (
     BLOB,
     CHANGE,
@@ -25,6 +24,7 @@ from wingtrace.tracking.detection.blobs import (
     add_blob,
     open_patch,
 )
+from wingtrace.tracking.detection.difference import Change
 from wingtrace.tracking.detection.outlines import bound, claim, fill, is_taken, paint
 from wingtrace.tracking.detection.pyramid import Pyramid
 from wingtrace.tracking.detection.surround import (

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from wingtrace.core.arrays import Floats, Image, Singles
 from wingtrace.core.choices import Shade
 from wingtrace.core.errors import InputError
-from wingtrace.tracking.detection.background import ANIMAL, BRIGHT, DARK, Change
 from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, PEAK, ROLE, SIGN, SIZE, Blobs, X, Y
+from wingtrace.tracking.detection.difference import ANIMAL, BRIGHT, DARK, Change
 from wingtrace.tracking.detection.scene import Scene
 from wingtrace.tracking.detection.stabilising import Exposure
 from wingtrace.tracking.detections import CLEAR

@@ -4,8 +4,8 @@ import numpy as np
 
 from wingtrace.core.arrays import Image, Ints
 from wingtrace.core.jit import lean
-from wingtrace.tracking.detection.background import ANIMAL, Change
 from wingtrace.tracking.detection.blobs import HEIGHT, LEFT, MOST_REACH, TOP, WIDTH, Box, Tray
+from wingtrace.tracking.detection.difference import ANIMAL, Change
 from wingtrace.tracking.detection.surround import Plane, above
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from wingtrace.core.arrays import Image, Singles
 from wingtrace.core.jit import lean
-from wingtrace.tracking.detection.background import Change, sigma_at
 from wingtrace.tracking.detection.blobs import (
     CLEAR_STRENGTH,
     Tray,
     add_blob,
     open_patch,
 )
+from wingtrace.tracking.detection.difference import Change, sigma_at
 from wingtrace.tracking.detection.outlines import bound, claim, fill, is_taken, paint
 from wingtrace.tracking.detection.pyramid import Pyramid
 from wingtrace.tracking.detection.summits import (

@@ -8,8 +8,9 @@ from itertools import chain, islice, pairwise
 import numpy as np
 
 from wingtrace.core.arrays import Image, spread_evenly
-from wingtrace.tracking.detection.background import Background, Change
+from wingtrace.tracking.detection.background import Background
 from wingtrace.tracking.detection.completing import AREA, find_flutters
+from wingtrace.tracking.detection.difference import Change
 from wingtrace.tracking.detection.exposure import probes_for
 from wingtrace.tracking.detection.pyramid import shrink
 from wingtrace.tracking.detection.search import Search

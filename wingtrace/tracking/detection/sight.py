@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Image, Singles
-from wingtrace.tracking.detection.background import Change
 from wingtrace.tracking.detection.blobs import CLEAR_STRENGTH
+from wingtrace.tracking.detection.difference import Change
 
 _ACROSS, _SAMPLES = 40, 5  # tiles along the longer side, and pixels along a tile's
 _EVERY = 64  # frames

@@ -6,10 +6,10 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Image
 from wingtrace.core.choices import Shade
-from wingtrace.tracking.detection.background import BRIGHT, DARK, Change
 from wingtrace.tracking.detection.blobs import Blobs, Tray, demote_satellites
 from wingtrace.tracking.detection.changes import find_changes
 from wingtrace.tracking.detection.completing import LEVEL, complete_parts, empty_parts
+from wingtrace.tracking.detection.difference import BRIGHT, DARK, Change
 from wingtrace.tracking.detection.learning import grey_step
 from wingtrace.tracking.detection.prominences import find_prominences
 from wingtrace.tracking.detection.runs import NEXT

@@ -17,7 +17,7 @@ from wingtrace.core.arrays import Floats, Ints, Mask, length_of
 from wingtrace.tracking.detections import ATTACHED, CHANGE, LEAK, PROMINENCE, SOLITUDE, Detections
 
 ENOUGH = 5.0  # evidence; a track that has just so much scores 0.5
-_NOISE, _PLAIN = 1.6, 30.0  # strengths that tell nothing, and that leave no doubt
+_NOISE, _CERTAIN = 1.6, 30.0  # strengths that tell nothing, and that leave no doubt
 _NOTHING, _NOISY = 0.25, 6.0  # less evidence and strength than this is the sensor's or the codec's
 _CLEAR = 1.8  # a strength that texture alone seldom keeps up
 _PLAIN_SKY = 5.0  # times the scatter of the plainest surrounds
@@ -29,8 +29,9 @@ _LEAST_BODY_PX = 4.0  # a smaller thing that never changes is a fault of the sen
 _LEAF_PX, _LEAF_CHANGE = 50.0, 40.0  # a size and a change that no leaf has
 _NEAR_PX, _ALIKE, _LOOKALIKES = 32.0, 1.7, 25  # so many rows, as near and alike, halve evidence
 _LEAST_STAY = 10  # frames; what goes nowhere in fewer is a scrap of something else
+_VAST = 2.0**24  # beyond any place or strength
 _PART = 0.7  # of its frames
-_LIFELESS = 0.5  # the share of its evidence that a larger one keeps
+_LIFELESS = 0.5  # the share of its evidence that a thing without any sign of life keeps
 
 
 class Reason(StrEnum):
@@ -51,10 +52,10 @@ def _medians(values: Floats, tracks: Ints, share: float = 0.5) -> Floats:
     """Of each track's values that are numbers. `tracks` rise from 0, leaving none out."""
     starts = np.flatnonzero(np.diff(tracks, prepend=-1))
     counts = np.bincount(tracks, np.isfinite(values))
-    ordered = values[np.lexsort((values, tracks))]
-    return np.nan_to_num(
-        ordered[starts + np.rint(share * np.maximum(counts - 1, 0)).astype(np.int64)]
-    )
+    # One sort of keys is many times quicker than sorting by two columns.
+    keys = np.sort(4 * _VAST * tracks + np.clip(np.nan_to_num(values, nan=_VAST), -_VAST, _VAST))
+    rows = starts + np.rint(share * np.maximum(counts - 1, 0)).astype(np.int64)
+    return np.where(counts > 0, keys[rows] - 4 * _VAST * tracks[starts], 0.0)
 
 
 def _extents(points: Floats, tracks: Ints) -> Floats:
@@ -64,9 +65,12 @@ def _extents(points: Floats, tracks: Ints) -> Floats:
 
 
 def _flight(
-    found: Detections, tracks: Ints, strengths: Floats, travel: Floats, lengths: Floats
+    found: Detections, tracks: Ints, worths: Floats, travel: Floats, lengths: Floats
 ) -> Floats:
-    """`lengths` are how far each track must move to be at a new place."""
+    """The places that each track passes smoothly, by its rows' `worths`.
+
+    `lengths` are how far each track must move to be at a new place.
+    """
     gaps = np.diff(found.frames, prepend=0)
     steps = np.diff(found.centers, axis=0, prepend=found.centers[:1])
     follows = (np.diff(tracks, prepend=-1) == 0) & (gaps <= 2)
@@ -83,7 +87,7 @@ def _flight(
     )
     progress = np.hypot(*(np.bincount(stretches, own * is_smooth) for own in steps.T))
     places = np.minimum(progress / lengths[tracks[is_first]], np.bincount(stretches, is_smooth))
-    worth = np.bincount(stretches, strengths) / counts
+    worth = np.bincount(stretches, worths) / counts
     passed, evidence = (np.bincount(tracks[is_first], own) for own in (places, places * worth))
     # What swings to and fro passes the same places again.
     return np.asarray(
@@ -151,7 +155,7 @@ def _weigh(
     roamed = travel if found.shifts is None else _extents(found.centers + found.shifts, tracks)
 
     # Any texture has specks, and they pass by when the camera turns unmeasured.
-    alone = np.clip(np.maximum(looks[:, CHANGE], solitudes), _NOISE, _PLAIN)
+    alone = np.clip(np.maximum(looks[:, CHANGE], solitudes), _NOISE, _CERTAIN)
     # A speck that is new on a plain sky is placed so surely that less of a move will do.
     is_clear = np.minimum(change, median(looks[:, PROMINENCE] * closed)) > _CLEAR
     textures = found.contrasts / np.maximum(looks[:, PROMINENCE], 0.1)
