@@ -59,6 +59,12 @@ def test_bats_and_cloud_do_not_move_a_still_camera(rng, weather):
     assert {own.aim for own in follow_scenery(map(shrink, frames))} == {STILL}
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_clock_and_a_blade_do_not_turn_a_still_camera(rng, seed):
+    frames, _ = weathered(rng, Weather(rotor=True, clock=True, seed=seed))
+    assert {own.aim for own in follow_scenery(map(shrink, frames))} == {STILL}
+
+
 def test_a_knock_is_measured_and_another_view_is_a_cut(rng):
     frames, _ = weathered(rng, Weather(ground=0.6))
     frames[30:60] = [np.roll(frame, (-9, 31), (0, 1)) for frame in frames[30:60]]

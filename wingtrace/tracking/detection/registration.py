@@ -23,7 +23,7 @@ _LEAST_CORNER = 0.04  # of a window's gradient, across its main edge; along an e
 _LIKENESS = 0.85  # the least correlation of a window with itself
 _AGREEMENT_PX, _FIRM_PX = 0.25, 0.08
 _STILL_BONUS = 2.0  # scenery that stands still outweighs as much that drifts, which may be cloud
-_LEAST_SPREAD = 0.07  # of the image; what moves in a smaller part of it is one thing
+_FAR = 0.12  # of the image; what moves in a smaller part of it is one thing
 _MOST_TURN = 0.01  # radians a frame; what turns faster is a rotor
 
 
@@ -173,16 +173,15 @@ def _agrees(miss: complex, reach: float) -> bool:
 @lean
 def _fit_motion(
     was: Points, now: Points, weights: Floats, turn: complex, shift: complex, reach: float
-) -> tuple[complex, complex, float, float]:
-    """The motion that best fits the windows which agree with this one, their weight, and how far
-    they lie from their centre if they are enough to tell."""
-    total, count, before, after = 0.0, 0, 0j, 0j
+) -> tuple[complex, complex, float]:
+    """The motion that best fits the windows which agree with this one, and their weight."""
+    total, before, after = 0.0, 0j, 0j
     for i in range(len(was)):
         if _agrees(now[i] - turn * was[i] - shift, reach):
-            total, count = total + weights[i], count + 1
+            total += weights[i]
             before, after = before + weights[i] * was[i], after + weights[i] * now[i]
-    if not count:
-        return turn, shift, 0.0, 0.0
+    if not total:
+        return turn, shift, 0.0
     before, after = before / total, after / total
     spread = total * (_SIDE / 2) ** 2  # windows that lie close together say little of roll
     product = spread * turn
@@ -191,8 +190,36 @@ def _fit_motion(
             arm = was[i] - before
             spread += weights[i] * (arm.real**2 + arm.imag**2)
             product += weights[i] * (now[i] - after) * arm.conjugate()
-    turn, extent = product / spread, math.sqrt(spread / total) * (count > LEAST_WINDOWS)
-    return turn, after - turn * before, total, extent
+    return product / spread, after - product / spread * before, total
+
+
+@lean
+def _is_borne_out(
+    was: Points,
+    now: Points,
+    new: tuple[complex, complex],
+    last: tuple[complex, complex],
+    apart: float,
+    agreeing: Mask,
+) -> bool:
+    """Whether each window that a new motion fits better than the last has several such far off.
+
+    One thing in a corner, like a clock, and one that moves would fit a turn exactly.
+    """
+    is_any = False
+    for i in range(len(was)):
+        miss, before = now[i] - new[0] * was[i] - new[1], now[i] - last[0] * was[i] - last[1]
+        is_nearer = miss.real**2 + miss.imag**2 < before.real**2 + before.imag**2
+        agreeing[i] = is_nearer and _agrees(miss, _AGREEMENT_PX)
+    for i in range(len(was)):
+        far, is_any = 0, is_any or agreeing[i]
+        for j in range(len(was) if agreeing[i] else 0):
+            far += agreeing[j] and not _agrees(was[i] - was[j], apart)
+            if far == LEAST_WINDOWS:
+                break
+        if agreeing[i] and far < LEAST_WINDOWS:
+            return False
+    return is_any
 
 
 @kernel
@@ -207,34 +234,31 @@ def register(
 ) -> tuple[complex, complex, float]:
     """The turn and shift since the windows were cut, and the share of them that is `agreeing`."""
     middle, work = complex(_SIDE - 1, _SIDE - 1) / 2, np.empty(3 * _SIDE**2, np.float32)
-    was, now = corners + middle, np.empty_like(corners)
+    was, now, firm = corners + middle, np.empty_like(corners), np.empty_like(weights)
     for i in range(len(was)):
         start = guess[0] * was[i] + guess[1] - middle
         now[i] = _find_window(image, windows[i], start, work) + middle
-    turn, shift, most, _ = _fit_motion(was, now, weights, last[0], last[1], _AGREEMENT_PX / 2)
-    best, everything = _STILL_BONUS * most, weights.sum()
-    least_spread = _LEAST_SPREAD * max(image.shape)
+    turn, shift, most = _fit_motion(was, now, weights, last[0], last[1], _AGREEMENT_PX / 2)
+    best, everything, apart = _STILL_BONUS * most, weights.sum(), _FAR * max(image.shape)
     for i in range(len(was)):
         if best > 0.8 * everything:
             break
-        own = guess[0], now[i] - guess[0] * was[i], 0.0, 0.0
+        own = guess[0], now[i] - guess[0] * was[i], 0.0
         for reach in (4.0, 2.0, 1.0):
             own = _fit_motion(was, now, weights, own[0], own[1], reach * _AGREEMENT_PX)
-        if own[2] > best and own[3] > least_spread and abs((own[0] / guess[0]).imag) < _MOST_TURN:
-            turn, shift, best = own[0], own[1], own[2]
-    better = _fit_motion(was, now, weights, turn, shift, _AGREEMENT_PX)
-    for _ in range(3):  # so that the firmest scenery has the last word, and not what sways
-        misses = (now - better[0] * was - better[1]) / _FIRM_PX
-        firm = _fit_motion(
-            was,
-            now,
-            weights / (1 + misses.real**2 + misses.imag**2) ** 2,
-            better[0],
-            better[1],
-            _AGREEMENT_PX,
-        )
-        better = firm[0], firm[1], better[2], better[3]
-    turn, shift = better[:2] if better[3] > least_spread else last
+        is_better = own[2] > best and abs((own[0] / guess[0]).imag) < _MOST_TURN
+        if is_better and _is_borne_out(was, now, (own[0], own[1]), last, apart, agreeing):
+            turn, shift, best = own
+    turn, shift, most = _fit_motion(was, now, weights, turn, shift, _AGREEMENT_PX)
+    for _round in range(3):  # so that the firmest scenery has the last word, and not what sways
+        for i in range(len(was)):
+            miss = (now[i] - turn * was[i] - shift) / _FIRM_PX
+            firm[i] = weights[i] / (1 + miss.real**2 + miss.imag**2) ** 2
+        turn, shift, _ = _fit_motion(was, now, firm, turn, shift, _AGREEMENT_PX)
+    if not _is_borne_out(was, now, (turn, shift), last, apart, agreeing):
+        turn, shift = last
+    most = 0.0
     for i in range(len(was)):
         agreeing[i] = _agrees(now[i] - turn * was[i] - shift, _AGREEMENT_PX)
-    return turn, shift, better[2] / everything
+        most += agreeing[i] * weights[i]
+    return turn, shift, most / everything

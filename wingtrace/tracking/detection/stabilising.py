@@ -147,7 +147,7 @@ class _Stabiliser:
                 guess, found = other, leapt
         return key.register(image, guess, last)
 
-    def end_trial(self, has_held: bool) -> None:
+    def _end_trial(self, has_held: bool) -> None:
         for exposure in [] if has_held else self._unproven:
             exposure.aim, exposure.is_measured = self._proven, False
         if has_held and self._trial:
@@ -158,6 +158,10 @@ class _Stabiliser:
             self._next_trial = self._count + _TRIAL_FRAMES // 2
         self._trial, self._unproven = None, []
 
+    def finish(self) -> None:
+        """A trial that the last frame cuts short stands if other scenery came before it."""
+        self._end_trial(bool(self._key and self._trial))
+
     def _try(self, trial: _Key, now: Exposure) -> None:
         aim, share = self._measure(trial, now)
         trial.weed()
@@ -166,7 +170,7 @@ class _Stabiliser:
             now.aim, now.is_measured = (aim, True) if share > _LOST else (now.aim, False)
         # In a fast pan no window stays in view for long, but no flock fills a frame so.
         if not trial or trial.age == _TRIAL_FRAMES or (trial.age >= 2 and trial.is_broad):
-            self.end_trial(bool(trial))
+            self._end_trial(bool(trial))
 
     def _is_cut(self, now: Exposure) -> bool:
         """Whether the frame is unlike the last, wherever the camera may have leapt."""
@@ -199,7 +203,7 @@ class _Stabiliser:
         if not now.is_measured:
             now.aim = last.aim
             if last.is_measured and self._key and self._is_cut(now):
-                self.end_trial(False)
+                self._end_trial(False)
                 now.shot, self._key, self._next_trial = last.shot + 1, None, 0
         step = now.aim.since(last.aim)
         if step.reach_px(self._shape) < _STILL_PX * (1 << self._level):
@@ -227,5 +231,5 @@ def follow_scenery(pyramids: Iterable[Pyramid], watched: Mask | None = None) -> 
         if len(held) > _TRIAL_FRAMES:
             yield held.popleft()
     if stabiliser:
-        stabiliser.end_trial(False)
+        stabiliser.finish()
     yield from held
