@@ -5,12 +5,11 @@ adjoins those in the frame and has their shade is the rest of it, provided that 
 """
 
 import math
-from collections.abc import Sequence
 
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Singles
+from wingtrace.core.arrays import Floats, Image, Mask, Singles
 from wingtrace.core.jit import lean
 from wingtrace.tracking.detection.blobs import (
     BLOB,
@@ -66,9 +65,12 @@ def find_flutters(mean: Singles, sigma: Singles, least: Singles, noise: float) -
         count = np.count_nonzero(is_restless[around] & is_own)
         if count < 2 or np.count_nonzero(is_restless[around]) > 2.5 * count or is_own.all():
             continue
+        stirring = np.sort(pairs[around][labels[around] == 0], axis=None)
+        if not len(stirring) or stirring[len(stirring) * 9 // 10] > _RESTLESS * noise / 3:
+            continue  # a twig among others
         contrast = cv2.blur(mean[around], (2, 2)) - np.median(mean[around][~is_own])
         v, u = np.unravel_index(np.argmax(np.abs(contrast) * is_own), is_own.shape)
-        calm = max(np.median(pairs[around][~is_own]), noise)
+        calm = max(stirring[len(stirring) // 2], noise)
         parts.append((2 * (x + u), 2 * (y + v), contrast[v, u], calm, 2 * max(across, down), 1))
     return np.array(parts, np.float64).reshape(-1, AREA + 1)
 
@@ -84,17 +86,17 @@ def _complete(
     first: int,
     changes: int,
     tray: Tray,
-) -> None:
+) -> bool:
     x, y, sign = int(part[X]), int(part[Y]), 1 if part[LEVEL] > 0 else -1
     if not (0 <= x < frame.shape[1] and 0 <= y < len(frame)):
-        return
+        return False
     for spot in tray.spots[: tray.counts[0]]:
         if spot[BLOB] < first and max(abs(spot[X] - x), abs(spot[Y] - y)) < 1.2 * spot[SIZE]:
             # Its shape alone has shown it, but it lives too.
             spot[CHANGE] = max(spot[CHANGE], spot[CONTRAST] / part[NOISE])
-            return
+            return True
     if is_taken(tray, first, changes, x, y):
-        return
+        return True
     shade, reach = mean_at(frame, x, y), int(_REACH * part[SIDE] / scale) + 4
     flat = shade - _SHADE * part[LEVEL], 0.0, 0.0
     count = fill(image, flat, sign, x // scale, y // scale, reach, 0.0, tray)
@@ -104,19 +106,19 @@ def _complete(
         area < _LEAST_GAIN * part[AREA]
         or min(left, top, frame.shape[1] - left - across, len(frame) - top - down) <= scale
     ):
-        return
+        return False
     u, v, rx, ry = left + across / 2, top + down / 2, radius_for(across), radius_for(down)
     plane, texture = fit_surround(frame, u, v, rx, ry, tray.rings)
     near, earlier = max(texture, step / 2), tray.counts[0]
     needed = _LEAST_PROMINENCE * (1 if area < _LARGE else 0.7)
     margin = open_patch(tray, box, area)
     if not margin or sign * above(plane, shade, x, y) < needed * near:
-        return
+        return False
     paint(frame, plane, sign, _SHADE * abs(part[LEVEL]) / 2, count, scale, box, margin, tray)
     far = max(measure_wide(frame, u, v, max(rx, ry), tray.rings), near)
     looks = float(sign), 1 / part[NOISE], 1 / near, 1 / far, 0.0
     if not add_blob(tray, box, margin, area, looks, part[NOISE], frame.shape):
-        return
+        return False
     claim(change, box)
     kept = 0
     for index in range(tray.counts[0]):  # the whole takes the place of its parts
@@ -128,17 +130,22 @@ def _complete(
                 tray.spots[kept, column] = spot[column]
             kept += 1
     tray.counts[0] = kept
+    return True
 
 
 def complete_parts(
-    pyramid: Pyramid, change: Change, parts: Sequence[Floats], step: float, first: int, tray: Tray
-) -> None:
-    """Put whole animals in the place of the spots of these parts, the largest first.
+    pyramid: Pyramid, change: Change, parts: Floats, step: float, first: int, tray: Tray
+) -> Mask:
+    """Put whole animals in the place of the spots of these parts. Returns which had a whole.
 
     The tray's blobs up to `first` are whole already, and those after it changes.
     """
-    changes = tray.counts[1]
-    for part in sorted(parts, key=lambda part: -part[AREA]):
+    changes, has_whole = tray.counts[1], np.empty(len(parts), np.bool_)
+    for index in np.argsort(-parts[:, AREA], kind="stable"):
+        part = parts[index]
         k = min(math.ceil(math.log2(_REACH * part[SIDE] / MOST_REACH)), len(pyramid.layout) - 1)
-        image = pyramid.level(k) if k > 0 else pyramid.frame
-        _complete(pyramid.frame, image, 1 << max(k, 0), change, part, step, first, changes, tray)
+        image, scale = (pyramid.level(k), 1 << k) if k > 0 else (pyramid.frame, 1)
+        has_whole[index] = _complete(
+            pyramid.frame, image, scale, change, part, step, first, changes, tray
+        )
+    return has_whole

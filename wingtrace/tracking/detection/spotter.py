@@ -12,20 +12,20 @@ from wingtrace.tracking.detection.completing import LEVEL, complete_parts, empty
 from wingtrace.tracking.detection.difference import BRIGHT, DARK, Change
 from wingtrace.tracking.detection.learning import grey_step
 from wingtrace.tracking.detection.prominences import find_prominences
+from wingtrace.tracking.detection.pyramid import Pyramid
 from wingtrace.tracking.detection.runs import NEXT
 from wingtrace.tracking.detection.scene import Scene
 from wingtrace.tracking.detection.summits import find_summits
 from wingtrace.tracking.detection.top_view import Segmenter
 
 _SIGNS: dict[Shade | None, int] = {Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}
+_PATIENCE = 8  # frames
 
 
-def _in_frame(parts: Floats, change: Change, wanted: int) -> Floats:
-    parts = parts[parts[:, LEVEL] * wanted >= 0]
-    if change.shift:
-        places = (parts[:, 0] + 1j * parts[:, 1] - change.shift) / change.turn
-        parts[:, 0], parts[:, 1] = places.real, places.imag
-    return parts
+def _in_frame(parts: Floats, change: Change) -> Floats:
+    places, moved = (parts[:, 0] + 1j * parts[:, 1] - change.shift) / change.turn, parts.copy()
+    moved[:, 0], moved[:, 1] = places.real, places.imag
+    return moved
 
 
 class Spotter:
@@ -34,6 +34,21 @@ class Spotter:
     def __init__(self, scene: Scene | None = None) -> None:
         self.scene = scene or Scene()
         self.swamped = 0  # frames in which too much changed for all of it to be looked at
+        self._flutters, self._patience = empty_parts(), np.empty(0, np.int64)
+
+    def _complete(
+        self, pyramid: Pyramid, change: Change, parts: Floats, step: float, wholes: int, tray: Tray
+    ) -> None:
+        """Of this frame's `parts`, and of the scene's flutters until those keep failing."""
+        if self._flutters is not self.scene.flutters:
+            self._flutters, wanted = self.scene.flutters, _SIGNS.get(self.scene.search.animals, 0)
+            self._patience = _PATIENCE * (self._flutters[:, LEVEL] * wanted >= 0)
+        tried = self._patience.nonzero()[0]
+        if len(tried):
+            parts = np.concatenate([_in_frame(self._flutters[tried], change), parts])
+        if len(parts):
+            has_whole = complete_parts(pyramid, change, parts, step, wholes, tray)[: len(tried)]
+            self._patience[tried] = np.where(has_whole, _PATIENCE, self._patience[tried] - 1)
 
     def detect(self, frames: Iterable[Image]) -> Iterator[Blobs]:
         """Each frame's blobs, in order."""
@@ -51,10 +66,8 @@ class Spotter:
                 wholes = int(tray.counts[1])
                 count = find_changes(frame, change, wanted, step, gain, runs, parts, tray)
                 self.swamped += count < 0
-                if (count > 0 or len(self.scene.flutters)) and search.background is None:
-                    flutters = _in_frame(self.scene.flutters, change, wanted)
-                    seeds = [*parts[: max(count, 0)], *flutters]
-                    complete_parts(now.pyramid, change, seeds, step, wholes, tray)
+                if search.background is None:
+                    self._complete(now.pyramid, change, parts[: max(count, 0)], step, wholes, tray)
             blobs = tray.take(now.aim, now.shot)
             demote_satellites(blobs.spots)
             yield segmenter.segment(blobs, frame) if segmenter else blobs

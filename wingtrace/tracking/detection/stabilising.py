@@ -83,6 +83,8 @@ class _Key:
         )
         if self.is_on_trial:  # most of its windows may yet be animals
             share = max(share, _WORN * (self._agreeing.sum() > registration.LEAST_WINDOWS))
+        elif abs(shift) > 4 * registration.TILE and self._agreeing.sum() < _MANY_WINDOWS * 2 // 3:
+            share = min(share, 0.9 * _WORN)  # in a pan, so few may all be gone in a moment
         return Aim(turn, shift * self._stride).after(self._aim), share
 
     @property
