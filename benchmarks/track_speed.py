@@ -12,12 +12,15 @@ import numpy as np
 from common import DATA, best_time, print_table
 from flocks import record
 
+from wingtrace.core.choices import LONGEST_GAP
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detection.shapes import shapes_of
 from wingtrace.tracking.detection.spotter import Spotter
+from wingtrace.tracking.feeds import VideoFeed
+from wingtrace.tracking.linking.view import Linker
 from wingtrace.video.reader import open_video
 
-FRAMES, LONGER = 400, 10
+FRAMES, REPEATS = 400, (1, 4, 10)
 CLIPS = {
     "turbine-bats": "turbine-bats/bat/cam*.mkv",
     "halmstad-birds, thermal": "halmstad-birds/IR*.mp4",
@@ -40,10 +43,9 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def detect(frames):
-    """With the learning of the background, and every spot's silhouette and ellipse."""
-    blobs = Blobs.joined(list(Spotter().detect(frames)))
-    shapes_of(blobs, np.arange(len(blobs.spots)))
+def detect(frames, kept):
+    """With the camera's motion, the background, and the silhouettes of the `kept` spots."""
+    shapes_of(Blobs.joined(list(Spotter().detect(frames))), kept)
 
 
 def mog2(frames):
@@ -56,7 +58,10 @@ def time_detection(path):
     """The frames' count and pixels, and the seconds that each method takes."""
     with open_video(path) as video:
         frames = [frame.copy() for frame in video.frames()]
-    ours, theirs = (best_time(lambda run=run: run(frames), 2)[0] for run in (detect, mog2))
+    found, _ = VideoFeed(enumerate(Spotter().detect(frames))).window(0, len(frames))
+    kept = np.flatnonzero(Linker(LONGEST_GAP).link(found).tracks >= 0)
+    ours, _ = best_time(lambda: detect(frames, kept), 1)
+    theirs, _ = best_time(lambda: mog2(frames), 1)
     return len(frames), len(frames) * frames[0].size, ours, theirs
 
 
@@ -140,13 +145,10 @@ if __name__ == "__main__":
             "MOG2 and components",
             "Ratio",
         )
+        time_detection(videos["30 bats"][0])  # compiles
         print_table(header, detection_rows(videos))
         print()
         print_table(
             ("Videos", "Frames each", "`track`", "Decoding alone", "Ratio", "Peak memory"),
-            (
-                command_row(*recording, times)
-                for recording in videos.items()
-                for times in (1, LONGER)
-            ),
+            (command_row(*recording, times) for recording in videos.items() for times in REPEATS),
         )
