@@ -12,12 +12,12 @@ from wingtrace.project.track.conditions import Conditions
 from wingtrace.project.track.findings import Findings
 from wingtrace.project.track.job import Job
 from wingtrace.project.track.tally import CameraTally
+from wingtrace.tracking.detection.travel import TURNED_SHARE
 
 _BLIND_SHARE = 0.02  # of the watched view; a dense stream of bats hides half as much
 # Clutter is many rejected tracks, several for each kept one, and one in view most of the time.
 _CLUTTER_TRACKS, _CLUTTER_RATIO, _CLUTTER_PER_FRAME = 30, 5, 1.0
 _SWAMPED_SHARE = 0.01  # of the frames; a flash or a shutter spoils fewer
-_TURNED_SHARE = 0.02  # of the frame's longer side; beyond it a turn is no plain shift of the image
 _DRIFT_PX, _SHAKE_PX, _MEASURED_SHARE = 2.0, 0.3, 0.8
 _UNSTEADY_SHARE, _FEW_FRAMES = 0.05, 10
 _STILL_PX, _STILL_SIZES, _STILL_FRAMES = 0.3, 0.02, 30  # a scatter within the noise of a centre
@@ -80,7 +80,7 @@ def _motion_doubts(
     source: results.Source, conditions: Conditions, in_space: bool
 ) -> Iterator[Doubt]:
     name, drift_px = source.name, conditions.drift_px
-    has_turned = drift_px > _TURNED_SHARE * max(conditions.size)
+    has_turned = drift_px > TURNED_SHARE * max(conditions.size)
     if conditions.unsteady > max(_UNSTEADY_SHARE * conditions.frames, _FEW_FRAMES):
         text = (
             f"in {conditions.unsteady} frames the whole view of {name} changes too fast to be "

@@ -12,7 +12,7 @@ _CALM_FRAMES, _CALM_PX = 24, 0.25
 _SETTLING = 1 / 32  # of the way to each frame's aim; what is quicker is shake
 _MOVED_PX = 0.5
 _KNOCK = 4.0  # times a large step of the shake
-_TURNED = 0.02  # of the frame's longer side
+TURNED_SHARE = 0.02  # of the frame's longer side; beyond it a turn is no plain shift of the image
 
 
 def _fit_rest(aims: list[Aim], middle: complex) -> Aim:
@@ -20,7 +20,7 @@ def _fit_rest(aims: list[Aim], middle: complex) -> Aim:
     turns, shifts = np.array(aims).T
     places = (turns - 1) * middle + shifts
     steps = np.abs(np.diff(places, append=places[-1]))
-    is_far = np.abs(places) > 4 * _TURNED * middle.real
+    is_far = np.abs(places) > 4 * TURNED_SHARE * middle.real
     knocks = np.flatnonzero((steps > _KNOCK * np.quantile(steps, 0.8) + _MOVED_PX) | is_far)
     count = knocks[0] + 1 if len(knocks) else len(places)
     turns, shifts, places = turns[:count], shifts[:count], places[:count]
@@ -73,7 +73,9 @@ class Travel:
         self._squares += 0.0 if self._lag() else shake**2
         self.has_moved |= abs(place) > _MOVED_PX
         self._zoom_px = abs((now.aim.turn - 1) * self._middle) / 2
-        if self.turned_at is None and abs(place) + self._zoom_px > _TURNED * max(width, height):
+        if self.turned_at is None and abs(place) + self._zoom_px > TURNED_SHARE * max(
+            width, height
+        ):
             self.turned_at = index
         if self.frames % 32 == 0:
             self._farthest_px = self.farthest_px
