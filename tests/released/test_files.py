@@ -83,6 +83,7 @@ def assert_within(stored, again, place=""):
 def test_the_rig_opens_whole_and_survives_being_written():
     stored, rig = tomllib.loads(Path("day/rig.toml").read_text()), read_rig("day/rig.toml")
     write_rig("again.toml", rig)
+    del stored["metadata"]["written_by"]
     assert_within(stored, tomllib.loads(Path("again.toml").read_text()))
     for own in (rig, read_rig("again.toml")):
         assert list(own.names) == list(stored["metadata"]["covariance"])
@@ -96,6 +97,27 @@ def test_the_rig_opens_whole_and_survives_being_written():
             covariance = stored["metadata"]["covariance"][camera.name]
             assert_allclose(camera.doubt, list(covariance.values()))
         assert np.ptp([other.positions for other in plausible_rigs(own, 5)], axis=0).min() > 0
+
+
+def test_a_rig_keeps_its_timing_and_its_lenses_of_dltdv():
+    """The released rig has neither, so they are added as 9bc776c wrote them."""
+    added = """
+        [metadata.timing.cam2]
+        offset = 1.5
+        rate = 1.001
+        readout = [0.0, 0.25]
+
+        [metadata.dltdv_lenses.cam2]
+        focal_px = [750.0, 751.0]
+        center_px = [319.5, 255.5]
+        distortion = [-0.08, 0.01, 0.0, 0.0, 0.0]
+    """
+    Path("timed.toml").write_text(Path("day/rig.toml").read_text() + added)
+    rig = read_rig("timed.toml")
+    assert rig.is_timed
+    assert tuple(rig.cameras[1].dltdv_lens.focal_px) == (750, 751)
+    write_rig("again.toml", rig)
+    assert_within(tomllib.loads(added), tomllib.loads(Path("again.toml").read_text()))
 
 
 def test_pose_is_fitted_to_the_stored_silhouettes(release):
