@@ -8,9 +8,9 @@ import numpy as np
 from common import DATA, print_table
 
 import wingtrace
+from wingtrace.api.triangulate import Sources, load, triangulate_files
 from wingtrace.calib.triangulate import Settings
 from wingtrace.core.choices import Method
-from wingtrace.project.triangulate import Sources, load, triangulate_files
 
 FOLDER = DATA / "pose-arena-bats-dlc"
 RIG = FOLDER / "calibration09_1maxRes_easyWandData.mat"

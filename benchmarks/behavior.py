@@ -17,14 +17,13 @@ from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
 from wingtrace.behavior.bouts.agreement import Comparison, agreement
-from wingtrace.behavior.bouts.deciding import tuned_decider
+from wingtrace.behavior.bouts.context import fitted_stages, scores_through
 from wingtrace.behavior.bouts.detector import Detector, Group, Settings, task_for
+from wingtrace.behavior.bouts.inputs import Senses
 from wingtrace.behavior.bouts.methods.interface import Lesson
 from wingtrace.behavior.bouts.methods.table import METHODS
-from wingtrace.behavior.bouts.rows import Rows
-from wingtrace.behavior.bouts.senses import Senses
-from wingtrace.behavior.bouts.stages import fitted_stages, scores_through
-from wingtrace.behavior.bouts.targets import classes_of, marks_of
+from wingtrace.behavior.bouts.postprocess import tuned_decider
+from wingtrace.behavior.bouts.timeline import Rows, classes_of, marks_of
 from wingtrace.core.choices import Aim, BoutMethod, Post
 
 CONTEXTS = {BoutMethod.TREES: 1, BoutMethod.WINDOW_SVM: 1, BoutMethod.ADABOOST: 2}

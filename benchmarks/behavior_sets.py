@@ -7,10 +7,10 @@ from common import DATA
 from scipy.ndimage import uniform_filter1d
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.api.behavior.labels import LabelFiles
+from wingtrace.api.behavior.recordings import RecordingFiles
+from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.bouts import EVERY_TRACK
-from wingtrace.project.behavior.labels import LabelFiles
-from wingtrace.project.behavior.recordings import RecordingFiles
 
 SUBTLE_TEST = ("adult_6116", "adult_6127", "young_8296", "young_8301")
 SMOOTHING = {"subtle": 9, "rat": 15}  # frames, as in each SOURCE.md

@@ -21,11 +21,11 @@ import pandas as pd
 from common import DATA, best_time, print_table
 
 import wingtrace
+from wingtrace.api.calibrate.board import calibrate_board_files, find_corners
+from wingtrace.api.calibrate.clicks import Optics
+from wingtrace.api.calibrate.filmed import Filmed
 from wingtrace.calib.board.calibrate import calibrate_board
-from wingtrace.calib.board.pattern import Pattern
-from wingtrace.project.calibrate.board import calibrate_board_files, find_corners
-from wingtrace.project.calibrate.filmed import Filmed
-from wingtrace.project.clicks import Optics
+from wingtrace.calib.board.detection import Pattern
 
 FOLDER, FRAMES = DATA / "board-caliscope", 57
 FOLDS = [list(range(0, FRAMES, 2)), list(range(1, FRAMES, 2))]

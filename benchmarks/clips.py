@@ -13,10 +13,10 @@ import tifffile
 from common import DATA, print_table
 from scipy.io import loadmat
 
+from wingtrace.api.clips.collection import Collection
+from wingtrace.api.clips.evaluate import EvaluateJob, evaluate_files
+from wingtrace.api.clips.reading import Reading
 from wingtrace.core.choices import ClipMethod
-from wingtrace.project.clips.collection import Collection
-from wingtrace.project.clips.evaluate import EvaluateJob, evaluate_files
-from wingtrace.project.clips.reading import Reading
 from wingtrace.simulate.clips import CLIP_BEHAVIORS, FPS, flight_clip
 from wingtrace.video.writer import write_video
 

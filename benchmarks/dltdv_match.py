@@ -8,11 +8,11 @@ import numpy as np
 from common import DATA, print_table
 
 import wingtrace
+from wingtrace.api.triangulate import Sources, triangulate_files
 from wingtrace.calib.triangulate import Settings
 from wingtrace.core.choices import Method
+from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_stored_points
-from wingtrace.formats.stored import Layout
-from wingtrace.project.triangulate import Sources, triangulate_files
 
 
 def row(name, clicks, rig, saved):

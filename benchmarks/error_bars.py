@@ -13,11 +13,10 @@ from scipy.spatial.transform import Rotation
 from wand_real import FOLDS, recordings
 
 import wingtrace
-from wingtrace.calib.uncertainty.points import length_sigmas
+from wingtrace.calib.uncertainty import length_sigmas
 from wingtrace.core.arrays import is_seen, length_of
-from wingtrace.simulate.motion import scatter, wand_at
 from wingtrace.simulate.rigs import arc_rig, observe
-from wingtrace.simulate.sessions import wand_session
+from wingtrace.simulate.wands import scatter, wand_at, wand_session
 
 POINTS, FIRST_SEED = 200, 1000
 

@@ -16,26 +16,27 @@ from common import DATA, print_table
 from scipy.spatial.transform import Rotation
 
 import wingtrace
+from wingtrace.api.calibrate.clicked import WandFiles, calibrate_wand_files
+from wingtrace.api.calibrate.clicks import Optics
+from wingtrace.api.calibrate.refine import refine_files
+from wingtrace.api.sync import sync_files
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
+from wingtrace.api.triangulate import Sources
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import is_seen, length_of, unit
-from wingtrace.project.calibrate.clicked import WandFiles, calibrate_wand_files
-from wingtrace.project.calibrate.refine import refine_files
-from wingtrace.project.clicks import Optics
-from wingtrace.project.sync import sync_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
-from wingtrace.project.triangulate import Sources
 from wingtrace.simulate import sounds
 from wingtrace.simulate.flocks import emergence
-from wingtrace.simulate.rigs import arc_rig, field_rig
-from wingtrace.simulate.unsynchronised import (
+from wingtrace.simulate.rigs import (
+    arc_rig,
     circling,
     exposures,
+    field_rig,
     observe_moving,
     running_free,
     waved_wand,
 )
-from wingtrace.simulate.wand_videos import WandScene
+from wingtrace.simulate.wands import WandScene
 from wingtrace.video.writer import write_video
 
 FPS, READOUT_S, FRAMES, ANIMALS = 60.0, 0.015, 600, 5

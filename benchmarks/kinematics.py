@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from typer.testing import CliRunner
 
 from wingtrace import DataWarning, Tracks, write_tracks
+from wingtrace.api.kinematics import Job, kinematics_files
 from wingtrace.cli.app import app
-from wingtrace.project.kinematics import Job, kinematics_files
 from wingtrace.simulate import anatomy
 from wingtrace.simulate.flocks import emergence
 

@@ -20,17 +20,17 @@ import numpy as np
 from common import DATA, print_table
 
 from wingtrace import Tracks, read_tracks, write_rig, write_tracks
+from wingtrace.api.footage import Cameras
+from wingtrace.api.landmarks.labels import LabelFiles, without_every
+from wingtrace.api.landmarks.model import read_model
+from wingtrace.api.landmarks.predict import PredictJob, predict_files
+from wingtrace.api.landmarks.train import TrainJob, train_files
+from wingtrace.api.track.inputs import RigFile
 from wingtrace.core.arrays import length_of, spread_evenly
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.landmarks import Labelled, Peaks, near_px
 from wingtrace.core.tracks import Label
 from wingtrace.pose3d.landmarks.scores import reliability
-from wingtrace.project.footage import Cameras
-from wingtrace.project.landmarks.labels import LabelFiles, without_every
-from wingtrace.project.landmarks.model import read_model
-from wingtrace.project.landmarks.predict import PredictJob, predict_files
-from wingtrace.project.landmarks.train import TrainJob, train_files
-from wingtrace.project.track.inputs import RigFile
 from wingtrace.simulate.moth.scene import LANDMARKS, MothScene, hovering_moth
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video

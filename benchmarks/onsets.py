@@ -14,11 +14,11 @@ import numpy as np
 from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
-from wingtrace.behavior.bouts.senses import Senses
-from wingtrace.behavior.bouts.targets import classes_of, marks_of
-from wingtrace.behavior.onsets.agreement import Comparison, agreement
+from wingtrace.behavior.bouts.inputs import Senses
+from wingtrace.behavior.bouts.timeline import classes_of, marks_of
 from wingtrace.behavior.onsets.detector import blended, scorers_of, thresholds_for
 from wingtrace.behavior.onsets.examples import Labelling
+from wingtrace.behavior.onsets.matching import Comparison, agreement
 from wingtrace.behavior.onsets.settings import Settings
 from wingtrace.core.choices import Loss, OnsetMethod
 

@@ -10,10 +10,10 @@ import pandas as pd
 from common import DATA, print_table
 
 import wingtrace
+from wingtrace.api.pose import PoseJob, pose_files
+from wingtrace.api.track.run import Job, track_files
 from wingtrace.core.choices import PoseMethod
 from wingtrace.formats.results import read_view, view_path
-from wingtrace.project.pose.run import PoseJob, pose_files
-from wingtrace.project.track.run import Job, track_files
 
 LEAST_PX = 25
 

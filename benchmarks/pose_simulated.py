@@ -11,12 +11,12 @@ from flocks import record
 from scipy.spatial.transform import Rotation
 
 import wingtrace
+from wingtrace.api.pose import PoseJob, pose_files
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
 from wingtrace.core.choices import PoseMethod
 from wingtrace.pose3d.templates.flight import level_along
-from wingtrace.project.pose.run import PoseJob, pose_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
-from wingtrace.simulate.pose_scoring import pose_errors
+from wingtrace.simulate.scoring import pose_errors
 
 SEEDS, BATS, FRAMES, SPANS_PX = (0, 1), 12, 200, (30, 45)
 ROWS = {

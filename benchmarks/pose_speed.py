@@ -10,19 +10,17 @@ from common import best_time, print_table
 from scipy.spatial.transform import Rotation
 
 import wingtrace
-from wingtrace.formats.bodies.reading import read_body
+from wingtrace.api.flights import Flights
+from wingtrace.api.pose import PoseJob, database_of, pose_files
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
+from wingtrace.body.mesh import Mesh
+from wingtrace.body.raster import silhouette
+from wingtrace.formats.bodies import read_body
 from wingtrace.formats.results import read_recording
 from wingtrace.pose3d.templates.candidates import find_candidates
 from wingtrace.pose3d.templates.flight import velocities
-from wingtrace.pose3d.templates.mrf import field_of
-from wingtrace.pose3d.templates.propagation import cheapest_states, energy
-from wingtrace.project.pose.cache import database_of
-from wingtrace.project.pose.flights import Flights
-from wingtrace.project.pose.run import PoseJob, pose_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
-from wingtrace.render.mesh import Mesh
-from wingtrace.render.raster import silhouette
+from wingtrace.pose3d.templates.mrf import cheapest_states, energy, field_of
 from wingtrace.render.shading import Shader
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.rigs import field_rig

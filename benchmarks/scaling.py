@@ -9,13 +9,12 @@ import numpy as np
 from common import best_time, print_table
 
 import wingtrace
+from wingtrace.api.triangulate import Sources, triangulate_files
 from wingtrace.calib.triangulate import Settings
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.dltdv.columns import labels_in_order, numbered_points
-from wingtrace.project.triangulate import Sources, triangulate_files
-from wingtrace.simulate.motion import flapping_bat, scatter, wand_at
+from wingtrace.formats.dltdv.tables import labels_in_order, numbered_points
 from wingtrace.simulate.rigs import arc_rig, observe
-from wingtrace.simulate.sessions import wand_session
+from wingtrace.simulate.wands import flapping_bat, scatter, wand_at, wand_session
 
 RIG = arc_rig(np.random.default_rng(0), 4, arc_deg=120)
 

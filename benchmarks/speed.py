@@ -9,8 +9,8 @@ import numpy as np
 from common import best_time, print_table
 
 import wingtrace
-from wingtrace.simulate.motion import flapping_bat
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import flapping_bat
 
 # Ours, theirs, our frames, their frames, wrong clicks. They get the start of our recording.
 CASES = (

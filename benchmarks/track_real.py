@@ -10,10 +10,10 @@ from common import DATA, print_table
 from scipy.spatial import KDTree
 
 import wingtrace
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
 from wingtrace.core.choices import Origin
 from wingtrace.formats.results import read_view, view_path
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
 from wingtrace.video.reader import open_video
 
 THERMAL, CAVE = DATA / "bu-bats-thermal", DATA / "swarm-cave-bats-2d"

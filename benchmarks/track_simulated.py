@@ -8,8 +8,8 @@ from common import print_table
 from flocks import record
 
 import wingtrace
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
 from wingtrace.simulate.scoring import score
 
 SEEDS, FRAMES, REACH_M = (0, 1, 2), 400, 0.1

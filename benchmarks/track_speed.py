@@ -17,7 +17,7 @@ from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detection.shapes import shapes_of
 from wingtrace.tracking.detection.spotter import Spotter
 from wingtrace.tracking.feeds import VideoFeed
-from wingtrace.tracking.linking.view import Linker
+from wingtrace.tracking.linking.linker import Linker
 from wingtrace.video.reader import open_video
 
 FRAMES, REPEATS = 400, (1, 4, 10)

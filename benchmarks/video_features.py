@@ -17,20 +17,20 @@ from clips import TEST_PEOPLE, weizmann_clips
 from common import DATA, print_table
 
 from wingtrace import Tracks, write_tracks
+from wingtrace.api.behavior.evaluate import EvaluateJob, evaluate_files
+from wingtrace.api.behavior.labels import LabelFiles
+from wingtrace.api.behavior.recordings import RecordingFiles
+from wingtrace.api.behavior.train import TrainJob, train_files
+from wingtrace.api.behavior.video_features import Filming, Looking, Sight
+from wingtrace.api.clips.reading import Reading
 from wingtrace.behavior.bouts.detector import Settings
-from wingtrace.behavior.bouts.features.animals import Animals
+from wingtrace.behavior.bouts.features.keypoints import Animals
 from wingtrace.behavior.clips.classifier import METHODS
 from wingtrace.behavior.clips.clip import surveyed
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import BoutMethod, VideoFeature
 from wingtrace.core.tracks import Label
 from wingtrace.formats.bouts.writing import bouts_bytes
-from wingtrace.project.behavior.evaluate import EvaluateJob, evaluate_files
-from wingtrace.project.behavior.labels import LabelFiles
-from wingtrace.project.behavior.recordings import RecordingFiles
-from wingtrace.project.behavior.sight import Filming, Looking, Sight
-from wingtrace.project.behavior.train import TrainJob, train_files
-from wingtrace.project.clips.reading import Reading
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 

@@ -21,10 +21,10 @@ from common import print_table
 from playwright.sync_api import sync_playwright
 
 import wingtrace
+from wingtrace.api.pose import PoseJob, pose_files
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
 from wingtrace.formats import results
-from wingtrace.project.pose.run import PoseJob, pose_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.thermal import film

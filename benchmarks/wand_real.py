@@ -7,11 +7,11 @@ import numpy as np
 from common import DATA, best_time, print_table
 
 import wingtrace
+from wingtrace.api.calibrate.clicks import Cameras, Optics, listed_points
 from wingtrace.core.choices import Origin
 from wingtrace.formats.dltdv.easywand import open_easywand
+from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_stored_points
-from wingtrace.formats.stored import Layout
-from wingtrace.project.clicks import Cameras, Optics, listed_points
 
 FOLDS = 5
 

@@ -6,7 +6,7 @@ import numpy as np
 from common import print_table
 
 import wingtrace
-from wingtrace.simulate.sessions import random_session
+from wingtrace.simulate.wands import random_session
 
 CONVERGED = 0.01  # error in distances across the volume, against the truth
 

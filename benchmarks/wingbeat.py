@@ -11,13 +11,13 @@ from flocks import record
 from scipy.io import loadmat
 
 import wingtrace
+from wingtrace.api.pose import PoseJob, pose_files
+from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.run import Job, track_files
+from wingtrace.api.wingbeat import BeatJob, wingbeat_files
 from wingtrace.core.choices import BeatMethod
 from wingtrace.core.tracks import Label
 from wingtrace.formats.results import read_view, view_path
-from wingtrace.project.pose.run import PoseJob, pose_files
-from wingtrace.project.track.inputs import RigFile
-from wingtrace.project.track.run import Job, track_files
-from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
 from wingtrace.simulate.scoring import score
 
 SEEDS, LEAST_FRAMES, MOTH_PERIOD = (7101, 7102), 40, 14.47

@@ -14,8 +14,8 @@ import numpy as np
 import wingtrace
 from wingtrace.formats.bouts.writing import bouts_bytes
 from wingtrace.simulate.manoeuvres import manoeuvring
-from wingtrace.simulate.relabelling import carried_over
 from wingtrace.simulate.rigs import field_rig
+from wingtrace.simulate.scoring import carried_over
 from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
 

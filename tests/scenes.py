@@ -7,9 +7,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from wingtrace import Lens, Rig
-from wingtrace.simulate.motion import scatter, wand_at
 from wingtrace.simulate.rigs import arc_rig
-from wingtrace.simulate.sessions import wand_session
+from wingtrace.simulate.wands import scatter, wand_at, wand_session
 
 seeds = st.integers(0, 2**32 - 1)
 

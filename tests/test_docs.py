@@ -3,8 +3,8 @@ import re
 import pytest
 
 from tests.walkthroughs import DOCS
-from wingtrace.project.season import keys
-from wingtrace.project.season.project import read_project
+from wingtrace.pipeline import keys
+from wingtrace.pipeline.project import read_project
 
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 

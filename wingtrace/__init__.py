@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 from wingtrace.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from wingtrace.api.track.api import Tracking, preview_tracking, track
     from wingtrace.calib.alignment import Reference
     from wingtrace.calib.camera import Camera
     from wingtrace.calib.known_points import calibrate_dlt
     from wingtrace.calib.lens import Lens
     from wingtrace.calib.rig import Rig
     from wingtrace.calib.triangulate import triangulate
-    from wingtrace.calib.uncertainty.covariance import plausible_rigs
+    from wingtrace.calib.uncertainty import plausible_rigs
     from wingtrace.calib.wand.calibrate import calibrate_wand
     from wingtrace.cli.calling import run_command
     from wingtrace.core.errors import DataWarning, InputError
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from wingtrace.formats.points import read_tracks
     from wingtrace.formats.rigs import read_rig, write_rig
     from wingtrace.formats.tracks import write_tracks
-    from wingtrace.project.track.api import Tracking, preview_tracking, track
     from wingtrace.tracking.detection.detector import Detector
 
 __all__ = [
@@ -55,16 +55,16 @@ _MODULES = {
     "Lens": "calib.lens",
     "Reference": "calib.alignment",
     "Rig": "calib.rig",
-    "Tracking": "project.track.api",
+    "Tracking": "api.track.api",
     "Tracks": "core.tracks",
     "calibrate_dlt": "calib.known_points",
     "calibrate_wand": "calib.wand.calibrate",
-    "plausible_rigs": "calib.uncertainty.covariance",
-    "preview_tracking": "project.track.api",
+    "plausible_rigs": "calib.uncertainty",
+    "preview_tracking": "api.track.api",
     "read_rig": "formats.rigs",
     "read_tracks": "formats.points",
     "run_command": "cli.calling",
-    "track": "project.track.api",
+    "track": "api.track.api",
     "triangulate": "calib.triangulate",
     "write_rig": "formats.rigs",
     "write_tracks": "formats.tracks",

@@ -5,8 +5,8 @@ from scipy.spatial.transform import Rotation
 from tests.scenes import said
 from wingtrace import InputError, Reference
 from wingtrace.calib.alignment import find_frame
-from wingtrace.simulate.motion import scatter, thrown_object
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import scatter, thrown_object
 
 AXES = np.array([[0, 0, 0], [1.0, 0, 0], [0, 0.8, 0], [0, 0, 0.6]])
 TURN = Rotation.from_rotvec([0.9, -1.2, 0.4]).as_matrix()

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from tests.scenes import distance, random_rig, seeds, without_distortion
 from wingtrace import InputError, Rig
 from wingtrace.calib import dlt
-from wingtrace.simulate.motion import scatter
 from wingtrace.simulate.rigs import arc_rig
+from wingtrace.simulate.wands import scatter
 
 
 def rebuilt(matrices):

@@ -3,8 +3,8 @@ import pytest
 
 from tests.scenes import distance, rms_distance, said
 from wingtrace import InputError, calibrate_dlt
-from wingtrace.simulate.motion import scatter
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import scatter
 
 
 @pytest.mark.parametrize("count", [6, 8, 30])

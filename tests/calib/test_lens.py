@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from tests.scenes import random_lens, random_rig, seeds
 from wingtrace import InputError, Lens
-from wingtrace.simulate.motion import scatter
+from wingtrace.simulate.wands import scatter
 
 
 @given(seeds, st.booleans())

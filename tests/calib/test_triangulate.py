@@ -3,8 +3,8 @@ import pytest
 
 from tests.scenes import distance, said
 from wingtrace import InputError, Rig, triangulate
-from wingtrace.simulate.motion import scatter
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import scatter
 
 
 @pytest.fixture

@@ -7,10 +7,16 @@ from scipy.spatial.transform import Rotation
 import wingtrace
 from tests.scenes import arc_session, distance, random_rig
 from wingtrace.calib.bundle import parameters
-from wingtrace.calib.uncertainty.covariance import repeats_in, tied_to_points, with_doubt
-from wingtrace.calib.uncertainty.points import length_sigmas, modes_at, sensitivity
-from wingtrace.simulate.motion import flapping_bat, scatter
+from wingtrace.calib.uncertainty import (
+    length_sigmas,
+    modes_at,
+    repeats_in,
+    sensitivity,
+    tied_to_points,
+    with_doubt,
+)
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import flapping_bat, scatter
 
 
 def unsure_rig(rng):

@@ -5,8 +5,8 @@ import pytest
 
 from tests.scenes import arc_session, distance, rms_distance, said, save_xypts
 from wingtrace import read_rig
-from wingtrace.simulate.motion import scatter
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import scatter
 
 WAND = ("calibrate", "wand", "wand.csv", "--length", 0.6)
 SIZE = ("--size", "1280x1024")

@@ -11,12 +11,11 @@ from tests.boards import pictures, waved
 from tests.footage import small_film, small_scene
 from tests.scenes import as_grid, distance, said, save_deeplabcut
 from wingtrace import read_rig, read_tracks, triangulate, write_rig
-from wingtrace.calib.board.pattern import Pattern
+from wingtrace.calib.board.detection import Pattern
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.simulate.rigs import arc_rig
+from wingtrace.simulate.rigs import arc_rig, circling, exposures, observe_moving, running_free
 from wingtrace.simulate.scoring import score
-from wingtrace.simulate.unsynchronised import circling, exposures, observe_moving, running_free
-from wingtrace.simulate.wand_videos import WandScene
+from wingtrace.simulate.wands import WandScene
 from wingtrace.video.writer import write_video
 
 TABLES = ("cam1.csv", "cam2.csv", "cam3.csv")

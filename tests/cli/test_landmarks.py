@@ -14,7 +14,7 @@ from tests.conftest import Command
 from tests.darts import LANDMARKS, SHAPE, dart_image, darts
 from wingtrace import Lens, Rig, read_tracks, write_rig
 from wingtrace.formats.landmarks.deeplabcut import collected_data
-from wingtrace.pose3d.networks.crops import Crops
+from wingtrace.pose3d.landmarks.networks.crops import Crops
 from wingtrace.simulate.rigs import camera_looking_at
 from wingtrace.video.writer import write_video
 
@@ -224,7 +224,7 @@ def test_newer_and_damaged_models_are_refused_by_name(cli, trained):
 
 def test_without_torch_networks_name_the_extra_and_the_mixture_works(cli, trained, monkeypatch):
     for name in [
-        name for name in sys.modules if ".pose3d.networks" in name or ".pose3d.parts" in name
+        name for name in sys.modules if ".landmarks.networks" in name or ".landmarks.parts" in name
     ]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "torch", None)

@@ -15,8 +15,8 @@ from tests.conftest import Command
 from tests.footage import small_scene
 from tests.scenes import distance
 from tests.viewer.conftest import answering  # noqa: F401
-from wingtrace.core.shifts import Shifts
-from wingtrace.formats.shifts import SHIFT_COLUMNS, calibrated_pixels, read_shifts
+from wingtrace.calib.shifts import Shifts
+from wingtrace.formats.results import SHIFT_COLUMNS, calibrated_pixels, read_shifts
 from wingtrace.render import drawing
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather, image_motion, move_pixels

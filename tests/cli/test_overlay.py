@@ -7,11 +7,11 @@ import pytest
 
 import wingtrace
 from tests.footage import seen_truth, small_scene
+from wingtrace.api.overlay_inputs import read_shown_bouts
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.tracks import Label
-from wingtrace.project.overlay_bouts import read_shown_bouts
 from wingtrace.render.colours import track_bgr
-from wingtrace.render.overlay.behaviors import Behaviors
+from wingtrace.render.overlay.animals import Behaviors
 from wingtrace.video.reader import open_video
 
 VIDEOS = ["cam1.mp4", "cam2.mp4", "cam3.mp4"]

@@ -8,7 +8,7 @@ import pytest
 
 import wingtrace
 from tests.footage import small_scene
-from wingtrace.simulate.pose_scoring import pose_errors
+from wingtrace.simulate.scoring import pose_errors
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 

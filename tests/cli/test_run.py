@@ -17,7 +17,7 @@ from tests.footage import small_scene
 from tests.scenes import said
 from wingtrace import read_tracks, write_rig
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.project.season import stages
+from wingtrace.pipeline import stages
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.sounds import calls, heard, write_with_sound

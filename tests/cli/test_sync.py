@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from wingtrace.calib.timing import sound
+from wingtrace.calib.timing import sync
 from wingtrace.simulate.sounds import calls, heard, write_with_sound
 from wingtrace.video.writer import write_video
 
@@ -26,10 +26,10 @@ def test_sound_at_two_sample_rates_is_matched_within_a_millisecond(cli, rng):
 def test_a_long_recording_gives_the_drift(rng):
     scene = calls(rng, 75, 60)
     one, other = (
-        sound.whitened(heard(rng, scene, *own, sound.RATE, 0.5, drift).astype(np.float32))
+        sync.whitened(heard(rng, scene, *own, sync.RATE, 0.5, drift).astype(np.float32))
         for *own, drift in ((3, 70, 0), (1, 70, 1e-4))
     )
-    match = sound.match_sounds(one, other)
+    match = sync.match_sounds(one, other)
     assert match.offset_s == pytest.approx(2.0002, abs=3e-4)
     assert match.drift == pytest.approx(1e-4, abs=1e-5)
 

@@ -12,21 +12,21 @@ import tifffile
 
 import wingtrace
 from tests.footage import small_film, small_scene
+from wingtrace.api import mend
+from wingtrace.api.track import parts
+from wingtrace.api.track.checks import hindrances, recording_doubts
+from wingtrace.api.track.conditions import Conditions
+from wingtrace.api.track.findings import Findings
+from wingtrace.api.track.job import Job
+from wingtrace.api.track.output import Batch
+from wingtrace.api.track.run import track_files
+from wingtrace.api.track.tally import Tally
 from wingtrace.core.errors import collecting_doubts
-from wingtrace.core.mends import DELETED, Mends, Piece
 from wingtrace.formats import results
-from wingtrace.project import mend
-from wingtrace.project.track import parts
-from wingtrace.project.track.conditions import Conditions
-from wingtrace.project.track.doubts import hindrances, recording_doubts
-from wingtrace.project.track.findings import Findings
-from wingtrace.project.track.job import Job
-from wingtrace.project.track.output import Batch
-from wingtrace.project.track.run import track_files
-from wingtrace.project.track.tally import Tally
+from wingtrace.formats.mends import DELETED, Mends, Piece
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather
-from wingtrace.tracking.linking import view as linking
+from wingtrace.tracking.linking import linker
 
 
 def write_spots(name, *spots, frames=60):
@@ -69,7 +69,7 @@ def doubting(monkeypatch):
         is_far = groups.last() - groups.first() >= 60
         return pd.DataFrame({"evidence": np.where(is_far, 50.0, 2.5), "reason": "faint"})
 
-    monkeypatch.setattr(linking, "weigh_tracks", weigh_tracks)
+    monkeypatch.setattr(linker, "weigh_tracks", weigh_tracks)
 
 
 def test_each_camera_in_2d_has_rows_of_its_own(cli):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import wingtrace
-from wingtrace.project.track.preview import choose_samples
+from wingtrace.api.track.preview import choose_samples
 from wingtrace.render.track_preview import project_extremes
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video

@@ -11,9 +11,9 @@ import tomli_w
 
 import wingtrace
 from tests.footage import seen_truth, small_film, small_scene
+from wingtrace.api.track import opening
+from wingtrace.api.track.watching import Watcher
 from wingtrace.cli.track import track as command
-from wingtrace.project.track import opening
-from wingtrace.project.track.watching import Watcher
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 

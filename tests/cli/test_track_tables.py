@@ -7,8 +7,8 @@ import pytest
 import wingtrace
 from tests.footage import seen_truth, small_scene
 from wingtrace.core.tracks import Label
-from wingtrace.simulate.motion import BAT_KEYPOINTS
 from wingtrace.simulate.scoring import score
+from wingtrace.simulate.wands import BAT_KEYPOINTS
 
 FILES = ["cam1.csv", "cam2.csv", "cam3.csv"]
 

@@ -7,8 +7,8 @@ import pytest
 
 from tests.scenes import as_grid, distance, said, save_deeplabcut, save_xypts, without_distortion
 from wingtrace import read_tracks, write_rig
-from wingtrace.simulate.motion import BAT_KEYPOINTS, flapping_bat
 from wingtrace.simulate.rigs import arc_rig
+from wingtrace.simulate.wands import BAT_KEYPOINTS, flapping_bat
 
 TRUTH = flapping_bat(60, 400)
 XYPTS = ("triangulate", "xypts.csv", "--rig", "rig.toml")

@@ -9,8 +9,8 @@ import wingtrace
 from tests.footage import small_scene
 from wingtrace.core.tracks import Label
 from wingtrace.formats.results import read_view
-from wingtrace.simulate.motion import BAT_KEYPOINTS, flapping_bat
 from wingtrace.simulate.scoring import score
+from wingtrace.simulate.wands import BAT_KEYPOINTS, flapping_bat
 
 
 def with_truth():

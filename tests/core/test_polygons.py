@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wingtrace.core.regions import Region, Use, crosses_itself, in_polygon, is_watched
+from wingtrace.formats.regions import Region, Use, crosses_itself, in_polygon, is_watched
 
 SQUARE = np.array([[0.0, 0], [4, 0], [4, 4], [0, 4]])
 

@@ -19,7 +19,7 @@ from wingtrace.formats import labels
 from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.landmarks.reading import read_labels
-from wingtrace.project.season.project import read_project
+from wingtrace.pipeline.project import read_project
 from wingtrace.simulate.rigs import arc_rig
 
 RIG = arc_rig(np.random.default_rng(0), 2)

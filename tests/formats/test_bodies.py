@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wingtrace import InputError
-from wingtrace.formats.bodies.reading import body_path, read_body
+from wingtrace.formats.bodies import body_path, read_body
 
 BIRD = body_path("bird").read_text()
 

@@ -7,8 +7,7 @@ import pytest
 from tests.footage import small_film
 from tests.walkthroughs import DOCS
 from wingtrace import InputError
-from wingtrace.formats.masks import read_mask
-from wingtrace.formats.regions import read_regions
+from wingtrace.formats.regions import read_mask, read_regions
 
 SHOWN = re.search(r"(?s)## Regions.*?```toml\n(.*?)```", (DOCS / "formats.md").read_text("utf-8"))[
     1

@@ -12,7 +12,7 @@ from wingtrace import DataWarning, InputError, read_rig, write_rig
 from wingtrace.core.choices import Origin
 from wingtrace.core.files import write_together
 from wingtrace.formats.rigs import coefficient_files, read_stored_lenses
-from wingtrace.simulate.motion import scatter
+from wingtrace.simulate.wands import scatter
 
 # A rig as version 1 stores it. Every later wingtrace must read this text unchanged.
 VERSION_1 = """

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from wingtrace.simulate.moth.scene import hovering_moth
-from wingtrace.simulate.moth.variety import variety
+from wingtrace.simulate.moth.scene import hovering_moth, variety
 
 
 def test_the_simulated_moth_is_as_varied_as_the_real_one(data):

@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from wingtrace.body.model import KEYPOINTS
 from wingtrace.calib.alignment import GRAVITY
-from wingtrace.core.body import KEYPOINTS
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.simulate.manoeuvres import BEHAVIORS, manoeuvring
-from wingtrace.simulate.relabelling import carried_over
 from wingtrace.simulate.rigs import field_rig
+from wingtrace.simulate.scoring import carried_over
 from wingtrace.simulate.thermal import film
 
 BATS, FRAMES, FPS = 3, 1000, 80.0

@@ -6,9 +6,8 @@ from scipy.ndimage import map_coordinates
 import wingtrace
 from wingtrace.core.arrays import length_of, unit
 from wingtrace.simulate.moth import anatomy, filming
-from wingtrace.simulate.moth.painting import covered, lighting, paint
-from wingtrace.simulate.moth.scene import hovering_moth
-from wingtrace.simulate.moth.variety import variety
+from wingtrace.simulate.moth.filming import covered, lighting, paint
+from wingtrace.simulate.moth.scene import hovering_moth, variety
 
 CAMERAS = pytest.mark.parametrize("camera", [0, 1])
 

@@ -13,11 +13,10 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.thermal import Sensor, film
 from wingtrace.simulate.weather import Weather, image_motion, move_pixels
-from wingtrace.tracking.detection.scene import Scene
-from wingtrace.tracking.detection.search import Search
+from wingtrace.tracking.detection.scene import Scene, Search
 from wingtrace.tracking.detection.spotter import Spotter
 from wingtrace.tracking.feeds import VideoFeed
-from wingtrace.tracking.linking.view import Linker
+from wingtrace.tracking.linking.linker import Linker
 from wingtrace.tracking.tracker import Tracker
 
 SHAPE = 240, 320

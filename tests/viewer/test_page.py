@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from tests.footage import small_scene
 from tests.scenes import distance
 from wingtrace import read_rig, read_tracks
-from wingtrace.simulate import motion
+from wingtrace.simulate import wands
 from wingtrace.video.writer import write_video
 
 VIDEOS = ("cam1.mp4", "cam2.mp4", "cam3.mp4")
@@ -132,7 +132,7 @@ def test_results_are_listed_plotted_and_drawn_and_names_stay_text(tracked, servi
 
 def test_wand_clicks_calibrate_a_rig(cli, rng, recording, serving, visit):
     rig = small_scene()[0]
-    pixels = rig.project(motion.wand_at(rng, motion.scatter(rng, 14, 0.9), 0.6))
+    pixels = rig.project(wands.wand_at(rng, wands.scatter(rng, 14, 0.9), 0.6))
     page = visit(serving(*VIDEOS[:2], offsets=[0, 4]))
     page.press("p")
     page.button("Wand")

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 from tests.scenes import distance
 from wingtrace import DataWarning, InputError
-from wingtrace.core.mends import DELETED, Mender, Mends
 from wingtrace.formats import labels
 from wingtrace.formats.bouts.reading import read_bouts
+from wingtrace.formats.mends import DELETED, Mender, Mends
 from wingtrace.simulate.rigs import arc_rig
-from wingtrace.viewer.guides import epipolar_curve
+from wingtrace.viewer.instant import epipolar_curve
 from wingtrace.viewer.plots import Line
 from wingtrace.viewer.store import ConflictError
 

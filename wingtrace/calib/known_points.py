@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from wingtrace.calib import dlt, geometry
-from wingtrace.calib.bundle import selection
+from wingtrace.calib.bundle import adjust as selection
 from wingtrace.calib.bundle.adjust import Adjustment, adjust
 from wingtrace.calib.bundle.parameters import free_parameters
 from wingtrace.calib.bundle.targets import Observations
@@ -17,7 +17,7 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig, default_names, per_camera, sizes_per_camera
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.uncertainty.covariance import covariance_of, root_of, with_doubt
+from wingtrace.calib.uncertainty import covariance_of, root_of, with_doubt
 from wingtrace.core.arrays import Floats, Mask, finite_rms, is_seen, length_of, principal_spreads
 from wingtrace.core.errors import InputError, listing
 

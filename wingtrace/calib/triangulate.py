@@ -16,7 +16,7 @@ from wingtrace.calib.triangulation.dltdv import triangulate_dltdv
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import Triangulation
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.calib.uncertainty.points import with_sigma
+from wingtrace.calib.uncertainty import with_sigma
 from wingtrace.core.arrays import Floats, Ints, is_seen, spread_evenly
 from wingtrace.core.choices import LONGEST_GAP, Method, chosen
 from wingtrace.core.errors import InputError, require_positive

@@ -123,7 +123,7 @@ def train(
     """Learn to detect behaviours from tracks and their labelled bouts."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.behavior.train import TrainJob, train_files
+        from wingtrace.api.behavior.train import TrainJob, train_files
 
         looking = recordings.looking(video_features, follow, picture_size, video_only)
         job = TrainJob(
@@ -167,7 +167,7 @@ def predict(
     """Detect bouts in a recording."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.behavior.predict import PredictJob, predict_files
+        from wingtrace.api.behavior.predict import PredictJob, predict_files
 
         recording = recordings.files([tracks], fps, features, videos, rig)
         return predict_files(PredictJob(model, recording, output, boris, scores), progress)
@@ -217,7 +217,7 @@ def evaluate(
     """Score a model, a method by cross-validation, or one rater against another."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.behavior.evaluate import EvaluateJob, evaluate_files
+        from wingtrace.api.behavior.evaluate import EvaluateJob, evaluate_files
 
         seeing = video_features, follow, picture_size, video_only
         learning = method, post, windows, aim, keypoints, folds, against and features

@@ -13,8 +13,8 @@ from wingtrace.core.choices import Ends, Origin
 from wingtrace.core.errors import InputError, listing
 
 if TYPE_CHECKING:
+    from wingtrace.api.calibrate.clicks import Optics
     from wingtrace.calib.alignment import ReferenceKind
-    from wingtrace.project.clicks import Optics
 
 app = Typer(no_args_is_help=True, help="Find the cameras' lenses and positions.")
 
@@ -41,7 +41,7 @@ def _optics(
     cameras: str | None,
     lens_terms: str | None,
 ) -> "Optics":
-    from wingtrace.project.clicks import Optics
+    from wingtrace.api.calibrate.clicks import Optics
 
     terms = [term for term in options.words((lens_terms or "").casefold()) if term != "none"]
     names = options.camera_names(cameras)
@@ -143,11 +143,7 @@ def wand(
     """Calibrate from a wand of known length. Writes the rig, and an HTML report beside it."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.calibrate.clicked import (
-            WandFiles,
-            calibrate_wand_files,
-            videos_among,
-        )
+        from wingtrace.api.calibrate.clicked import WandFiles, calibrate_wand_files, videos_among
 
         given: dict[ReferenceKind, Path | None] = {
             "axes": axes,
@@ -186,7 +182,7 @@ def dlt(
     """Calibrate from an object whose points have known 3D positions."""
 
     def work(_: Progress) -> Summary:
-        from wingtrace.project.calibrate.clicked import calibrate_dlt_files
+        from wingtrace.api.calibrate.clicked import calibrate_dlt_files
 
         return calibrate_dlt_files(
             points, world, _optics(profile, size, origin, cameras, lens_terms), output
@@ -244,9 +240,9 @@ def board(
     """Calibrate lenses, or lenses and rig, from a checkerboard or a ChArUco board."""
 
     def work(progress: Progress) -> Summary:
+        from wingtrace.api.calibrate.board import calibrate_board_files
+        from wingtrace.api.calibrate.filmed import Filmed
         from wingtrace.calib.board.detection import pattern_of
-        from wingtrace.project.calibrate.board import calibrate_board_files
-        from wingtrace.project.calibrate.filmed import Filmed
 
         optics = _optics(profile, None, None, cameras, lens_terms)
         return calibrate_board_files(
@@ -292,8 +288,8 @@ def refine(
     """Improve a rig from tracked animals: mend a camera that has moved, and solve the timing."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.calibrate.refine import refine_files
-        from wingtrace.project.triangulate import Sources
+        from wingtrace.api.calibrate.refine import refine_files
+        from wingtrace.api.triangulate import Sources
 
         sources = Sources(
             inputs,

@@ -71,9 +71,9 @@ def train(
     """Learn the classes of clips from folders of examples."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.clips.collection import Collection
-        from wingtrace.project.clips.reading import Reading
-        from wingtrace.project.clips.run import train_files
+        from wingtrace.api.clips.collection import Collection
+        from wingtrace.api.clips.reading import Reading
+        from wingtrace.api.clips.run import train_files
 
         reading = Reading(method or ClipMethod.COMBINED, follow, picture_size, still, seed)
         return train_files(Collection(folder, subject, subjects), reading, output, progress)
@@ -101,7 +101,7 @@ def predict(
     """Name the behaviour in each clip."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.clips.run import predict_files
+        from wingtrace.api.clips.run import predict_files
 
         return predict_files(model, videos, output, progress)
 
@@ -134,9 +134,9 @@ def evaluate(
     """Score a method by cross-validation, or a model."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.clips.collection import Collection
-        from wingtrace.project.clips.evaluate import EvaluateJob, evaluate_files
-        from wingtrace.project.clips.reading import Reading
+        from wingtrace.api.clips.collection import Collection
+        from wingtrace.api.clips.evaluate import EvaluateJob, evaluate_files
+        from wingtrace.api.clips.reading import Reading
 
         *models, folder = inputs
         of_training = (folds, method, still, follow, picture_size)

@@ -55,8 +55,8 @@ def convert(
     """Write a rig, lenses, points or behaviour labels in another format, or export results."""
 
     def work(_: Progress) -> Summary:
-        from wingtrace.project.convert import Conversion, convert_files
-        from wingtrace.project.export.run import Selection
+        from wingtrace.api.convert import Conversion, convert_files
+        from wingtrace.api.export import Selection
 
         sizes, names = options.sizes(size), options.camera_names(cameras)
         of_pixels = origin, to_origin, sizes, profile or [], names

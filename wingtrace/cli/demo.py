@@ -80,12 +80,12 @@ def demo(
     def bats(progress: Progress) -> Summary:
         if method or minutes is not None:
             raise InputError("--method and --minutes are for the moth.", "Add --scene moth.")
-        from wingtrace.project.demo.bats import run_bat_demo
+        from wingtrace.demo.bats import run_bat_demo
 
         return run_bat_demo(folder, progress)
 
     def moth(progress: Progress) -> Summary:
-        from wingtrace.project.demo.moth import run_moth_demo
+        from wingtrace.demo.moth import run_moth_demo
 
         usual = LandmarkMethod.HEATMAP if find_spec("torch") else LandmarkMethod.PARTS
         budget = _MINUTES if minutes is None else minutes

@@ -84,7 +84,7 @@ def kinematics(
     """Measure speed, turning and attitude in each frame, and the stroke of each wingbeat."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.kinematics import Job, kinematics_files
+        from wingtrace.api.kinematics import Job, kinematics_files
 
         named = {"center": center, "head": head, "tail": tail}
         named |= {"left_tip": left_tip, "right_tip": right_tip}

@@ -12,7 +12,7 @@ from wingtrace.cli.running import Progress, Summary
 from wingtrace.core.choices import Initialisation, LandmarkMethod, Origin
 
 if TYPE_CHECKING:
-    from wingtrace.project.footage import Cameras
+    from wingtrace.api.footage import Cameras
 
 app = typer.Typer(no_args_is_help=True, help="Learn landmarks from labelled frames, and find them.")
 
@@ -50,8 +50,8 @@ def _cameras(
     origin: Origin | None,
     profile: list[Path] | None,
 ) -> "Cameras":
-    from wingtrace.project.footage import Cameras
-    from wingtrace.project.track.inputs import RigFile
+    from wingtrace.api.footage import Cameras
+    from wingtrace.api.track.inputs import RigFile
 
     return Cameras(
         videos,
@@ -93,7 +93,7 @@ def suggest(
     """Pick the frames that are most worth labelling."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.landmarks.suggest import SuggestJob, suggest_files
+        from wingtrace.api.landmarks.suggest import SuggestJob, suggest_files
 
         footage = _cameras(videos, rig, None, cameras, offsets, rotate, origin, profile)
         return suggest_files(SuggestJob(footage, count, output, model, seed), progress)
@@ -182,8 +182,8 @@ def train(
     """Learn landmarks from labelled frames. Ctrl-C stops; the same command then goes on."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.landmarks.labels import LabelFiles
-        from wingtrace.project.landmarks.train import TrainJob, train_files
+        from wingtrace.api.landmarks.labels import LabelFiles
+        from wingtrace.api.landmarks.train import TrainJob, train_files
 
         given = {
             "steps": steps,
@@ -252,7 +252,7 @@ def predict(
     """Find the landmarks in every frame: in 3D with a rig, else in each video's pixels."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.landmarks.predict import PredictJob, predict_files
+        from wingtrace.api.landmarks.predict import PredictJob, predict_files
 
         footage = _cameras(videos, rig, fps, cameras, offsets, rotate, origin, profile)
         return predict_files(
@@ -301,8 +301,8 @@ def evaluate(
     """Measure a model's errors against labels, and show its worst images."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.landmarks.evaluate import EvaluateJob, evaluate_files
-        from wingtrace.project.landmarks.labels import LabelFiles
+        from wingtrace.api.landmarks.evaluate import EvaluateJob, evaluate_files
+        from wingtrace.api.landmarks.labels import LabelFiles
 
         files = LabelFiles(labels, video or [], images, origin, individual)
         return evaluate_files(EvaluateJob(model, files, output, within, every_image), progress)

@@ -78,8 +78,8 @@ def train(
     """Learn to find starts from labelled frames, or from the starts of labelled bouts."""
 
     def work(progress: Progress) -> Summary:
+        from wingtrace.api.onsets.run import train_files
         from wingtrace.behavior.onsets.settings import Settings
-        from wingtrace.project.onsets.run import train_files
 
         looking = recordings.looking(video_features, follow, picture_size, video_only)
         return train_files(
@@ -120,7 +120,7 @@ def predict(
     """Find the starts in a recording."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.onsets.run import PredictJob, predict_files
+        from wingtrace.api.onsets.run import PredictJob, predict_files
 
         recording = recordings.files([tracks], fps, features, videos, rig)
         return predict_files(PredictJob(model, recording, output, scores, threshold), progress)
@@ -167,8 +167,8 @@ def evaluate(
     """Score a model, a method by cross-validation, or one list of starts against another."""
 
     def work(progress: Progress) -> Summary:
+        from wingtrace.api.onsets.evaluate import EvaluateJob, evaluate_files
         from wingtrace.behavior.onsets.settings import Settings
-        from wingtrace.project.onsets.evaluate import EvaluateJob, evaluate_files
 
         seeing = video_features, follow, picture_size, video_only
         learning = method, loss, hidden, steps, threshold, keypoints, folds

@@ -10,7 +10,7 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
 
 if TYPE_CHECKING:
-    from wingtrace.project.overlay_inputs import Footage
+    from wingtrace.api.overlay_inputs import Footage
 
 AsJson = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 OriginOption = Annotated[
@@ -145,8 +145,8 @@ def footage(
     origin: Origin | None,
     profile: list[Path] | None,
 ) -> "Footage":
-    from wingtrace.project.overlay_inputs import Footage
-    from wingtrace.project.track.inputs import RigFile
+    from wingtrace.api.overlay_inputs import Footage
+    from wingtrace.api.track.inputs import RigFile
 
     return Footage(
         inputs,

@@ -62,7 +62,7 @@ def overlay(
     """Draw tracks on their footage, as a video that plays in a browser."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.overlay import Look, overlay_files
+        from wingtrace.api.overlay import Look, overlay_files
 
         footage = options.footage(
             inputs, tracks, rig, fps, cameras, offsets, rotate, origin, profile

@@ -45,7 +45,7 @@ def pose(
     """Fit a flapping body to every tracked animal: its orientation and wings in each frame."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.pose.run import PoseJob, pose_files
+        from wingtrace.api.pose import PoseJob, pose_files
 
         wanted = options.whole_numbers(tracks, "--tracks")
         return pose_files(

@@ -11,9 +11,9 @@ from wingtrace.core.choices import VideoFeature, chosen
 from wingtrace.core.errors import InputError
 
 if TYPE_CHECKING:
-    from wingtrace.project.behavior.labels import LabelFiles
-    from wingtrace.project.behavior.recordings import RecordingFiles
-    from wingtrace.project.behavior.sight import Looking
+    from wingtrace.api.behavior.labels import LabelFiles
+    from wingtrace.api.behavior.recordings import RecordingFiles
+    from wingtrace.api.behavior.video_features import Looking
 
 Tracks = Annotated[
     list[Path],
@@ -75,7 +75,7 @@ VideoOnly = Annotated[
 
 
 def looking(kinds: str | None, follow: int, size: int | None, alone: bool) -> "Looking":
-    from wingtrace.project.behavior.sight import Looking
+    from wingtrace.api.behavior.video_features import Looking
 
     names = options.words((kinds or "").casefold())
     return Looking([chosen(VideoFeature, name) for name in names], follow, size, alone)
@@ -90,8 +90,8 @@ def files(
     keypoints: str | None = None,
     how: "Looking | None" = None,
 ) -> "RecordingFiles":
-    from wingtrace.project.behavior.recordings import RecordingFiles
-    from wingtrace.project.behavior.sight import Looking
+    from wingtrace.api.behavior.recordings import RecordingFiles
+    from wingtrace.api.behavior.video_features import Looking
 
     names = options.words(keypoints)
     return RecordingFiles(tracks, fps, features or [], names, videos or [], how or Looking(), rig)
@@ -105,7 +105,7 @@ def label_files(
     channel: str | None,
     instants: bool = False,
 ) -> "LabelFiles":
-    from wingtrace.project.behavior.labels import LabelFiles
+    from wingtrace.api.behavior.labels import LabelFiles
 
     names = options.words(behaviors), options.words(unscored)
     return LabelFiles(paths, *names, observation, channel, instants)

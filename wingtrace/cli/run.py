@@ -42,7 +42,7 @@ def run(
     """Run every recording of a project through its stages, redoing only what has changed."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.season.run import run_files
+        from wingtrace.pipeline.run import run_files
 
         return run_files(project, workers, scheduler, progress)
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import typer
 
+from wingtrace.api.result import for_json
 from wingtrace.core.errors import InputError, as_input_error, collecting_doubts, warn
-from wingtrace.core.summaries import for_json
 
 Summary = dict[str, Any]
 Progress = Callable[[str], None]

@@ -45,7 +45,7 @@ def sync(
     """Find by how much videos are out of step, from their sound or a flash."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.sync import sync_files
+        from wingtrace.api.sync import sync_files
 
         return sync_files(videos, by, fps, minutes, progress)
 

@@ -102,10 +102,10 @@ def track(
     """Follow every animal through synchronised videos: in 3D with a rig, else in 2D."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.track.inputs import RigFile
-        from wingtrace.project.track.job import Job
-        from wingtrace.project.track.preview import preview_files
-        from wingtrace.project.track.run import track_files
+        from wingtrace.api.track.inputs import RigFile
+        from wingtrace.api.track.job import Job
+        from wingtrace.api.track.preview import preview_files
+        from wingtrace.api.track.run import track_files
 
         job = Job(
             videos,

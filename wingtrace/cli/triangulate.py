@@ -88,8 +88,8 @@ def triangulate(
     """Reconstruct 3D tracks from 2D points and a rig."""
 
     def work(progress: Progress) -> Summary:
+        from wingtrace.api.triangulate import Sources, triangulate_files
         from wingtrace.calib.triangulate import Settings
-        from wingtrace.project.triangulate import Sources, triangulate_files
 
         names = options.camera_names(cameras)
         return triangulate_files(

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from wingtrace.cli import options, running
 from wingtrace.cli.running import Progress, Summary
-from wingtrace.core.extras import needing_extra
+from wingtrace.core.errors import needing_extra
 
 _Labels = Annotated[
     Path | None,
@@ -104,7 +104,7 @@ def mend(
     """Write a folder of results with the joins, splits and deletions made in view."""
 
     def work(_: Progress) -> Summary:
-        from wingtrace.project.mend import mend_files
+        from wingtrace.api.mend import mend_files
 
         return mend_files(folder, output, labels)
 

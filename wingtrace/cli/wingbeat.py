@@ -55,7 +55,7 @@ def wingbeat(
     """Measure each animal's wingbeat frequency, and its phase over time."""
 
     def work(progress: Progress) -> Summary:
-        from wingtrace.project.wingbeat.run import BeatJob, wingbeat_files
+        from wingtrace.api.wingbeat import BeatJob, wingbeat_files
 
         wanted = options.whole_numbers(plot_tracks, "--plot-tracks")
         return wingbeat_files(

@@ -1,4 +1,7 @@
-"""Compiled kernels, and running them on every core."""
+"""Compiled kernels, and running them on every core.
+
+numba's cache on the disk, made safe for several processes and for a full disk.
+"""
 
 import inspect
 import re
@@ -6,19 +9,40 @@ import sys
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
-
-from wingtrace.core.jit_cache import enable_cache
+from numba.core import caching
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Only fused multiply-add is allowed: the other fast-math licences would break NaN for "missing".
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS |= {"no_cfunc_wrapper": True}  # no kernel is passed as a value, and this compiles faster
+
+
+class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """numba numbers a function's versions, so two processes could give two of them one file."""
+
+    _data_name_pattern: str
+
+    def save(self, key: Any, data: Any) -> None:
+        own = zlib.crc32(repr((self._source_stamp, self._version, key)).encode())
+        stem = self._index_name.removesuffix(".nbi")
+        self._data_name_pattern = f"{stem}.{own:x}.{{number:d}}.nbc"
+        with suppress(OSError):
+            super().save(key, data)
+
+
+def enable_cache(dispatcher: Any) -> None:
+    """Where nothing can be written, it compiles anew in every run."""
+    with suppress(RuntimeError):
+        dispatcher.enable_caching()
+        with suppress(AttributeError):  # another numba keeps its own ways
+            dispatcher._cache._cache_file.__class__ = _Files
 
 
 @cache

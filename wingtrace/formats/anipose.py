@@ -18,7 +18,7 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.names import natural_key
 from wingtrace.core.version import __version__
-from wingtrace.formats.text.toml import read_toml
+from wingtrace.formats.text.decoding import read_toml
 
 FORMAT_VERSION = 1
 _RESTORE = "Calibrate the rig, or restore that line."

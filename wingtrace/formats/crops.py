@@ -7,8 +7,7 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.matlab import read_matlab
-from wingtrace.formats.recognition import Container, container_of
+from wingtrace.formats.containers import Container, container_of, read_matlab
 from wingtrace.formats.text.table import read_table
 
 _LAYOUT = "Give x and y of the crop's top left corner: one row, or a row for each frame."

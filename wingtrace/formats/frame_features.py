@@ -8,7 +8,7 @@ from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import require_file
-from wingtrace.formats.text.numbers import is_numeric
+from wingtrace.formats.text.cells import is_numeric
 from wingtrace.formats.text.table import Table, read_table
 
 _NOT_FEATURES = ("", "frame", "track", "time")

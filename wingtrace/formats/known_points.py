@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from wingtrace.core.arrays import Floats
-from wingtrace.formats.dltdv.flat import require_whole_positions
+from wingtrace.formats.dltdv.tables import require_whole_positions
 from wingtrace.formats.text.table import read_table
 
 

@@ -8,10 +8,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from wingtrace.body.model import POSTURE_COLUMNS
 from wingtrace.core.errors import InputError, listing
-from wingtrace.core.mends import DELETED, Mends, Piece
-from wingtrace.core.poses import POSTURE_COLUMNS
 from wingtrace.formats.bouts.columns import TOTAL, plain
+from wingtrace.formats.mends import DELETED, Mends, Piece
 from wingtrace.formats.text.decoding import read_text
 from wingtrace.formats.text.worded import read_table_with
 from wingtrace.formats.text.writing import header_text

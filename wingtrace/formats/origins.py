@@ -1,7 +1,11 @@
-"""Where other tools put the first pixel. Inside wingtrace it is at (0, 0), top left."""
+"""Where other tools put the first pixel. Inside wingtrace it is at (0, 0), top left.
+
+What a file holds, still in the pixels of the tool that wrote it.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -75,3 +79,38 @@ def sizes_holding(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
             )
         corrected[stated] = size
     return [corrected[lens.size] for lens in lenses]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the caller knows of a table whose columns have no names. One of the two is enough."""
+
+    cameras: int | None = None
+    points: int | None = None
+    rows_are_frames: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPoints:
+    """`origin` is the format's usual one, or None if the format fixes its pixels to be ours.
+
+    `offsets` is DLTdv's table of (frames, cameras) frame offsets, and `rate_ratios` each camera's
+    frame rate over the first one's.
+    """
+
+    path: Path
+    tracks: Tracks
+    origin: Origin | None = None
+    sizes: list[Size] | None = None
+    offsets: Floats | None = None
+    rate_ratios: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCoefficients:
+    """(cameras, 11) DLT coefficients, and the lens models that undistort their pixels."""
+
+    path: Path
+    coefficients: Floats
+    lenses: list[Lens | None]
+    sizes: list[Size] | None = None

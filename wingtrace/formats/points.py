@@ -7,14 +7,12 @@ from wingtrace.calib.rig import Size, per_camera, sizes_per_camera
 from wingtrace.core.choices import Origin, chosen
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats import deeplabcut, deeplabcut_h5, origins, sleap, tracks
+from wingtrace.formats import deeplabcut, origins, sleap, tracks
+from wingtrace.formats.containers import Container, container_of, opened_hdf5, read_matlab
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.points import read_dltdv_points
 from wingtrace.formats.dltdv.project import project_points
-from wingtrace.formats.hdf5 import opened_hdf5
-from wingtrace.formats.matlab import read_matlab
-from wingtrace.formats.recognition import Container, container_of
-from wingtrace.formats.stored import Layout, StoredPoints
+from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.table import read_table
 
 _NO_POINTS = (
@@ -28,8 +26,8 @@ def _from_hdf5(path: Path) -> Tracks:
     with opened_hdf5(path) as file:
         if sleap.is_sleap_analysis(file):
             return sleap.read_sleap(file)
-        if (group := deeplabcut_h5.table_group(file)) is not None:
-            return deeplabcut_h5.read_deeplabcut_h5(group)
+        if (group := deeplabcut.table_group(file)) is not None:
+            return deeplabcut.read_deeplabcut_h5(group)
     raise InputError(*_NO_POINTS)
 
 

@@ -6,9 +6,8 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 
-from wingtrace.core.body import KEYPOINTS
+from wingtrace.body.model import KEYPOINTS, POSTURE_COLUMNS
 from wingtrace.core.errors import InputError, listing
-from wingtrace.core.poses import POSTURE_COLUMNS
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.text import large
 from wingtrace.formats.text.table import read_table

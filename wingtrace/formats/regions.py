@@ -1,16 +1,27 @@
-"""The regions file: named polygons, lines and volumes, each to ignore, keep or count."""
+"""The regions file: named polygons, lines and volumes, each to ignore, keep or count.
+
+Named parts of an image or of the world, and which points lie in them.
+
+A black and white image that says which pixels to watch.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats
+from wingtrace.core.arrays import Floats, Image, Mask
 from wingtrace.core.errors import InputError, blaming, listing
+from wingtrace.core.files import require_file
 from wingtrace.core.names import known_as
-from wingtrace.core.regions import Region, Use, crosses_itself
-from wingtrace.formats.text.toml import read_toml
+from wingtrace.formats.text.decoding import read_toml
+from wingtrace.video.backend import DamagedFrameError
+from wingtrace.video.images import IMAGE_SUFFIXES, decode_image
+from wingtrace.video.pixels import grey
 
 FORMAT_VERSION = 1
 _MOST_CORNERS = 2000  # every pair of edges is compared
@@ -20,6 +31,81 @@ _SHAPES = {
     "line": "its two ends, as in [[0, 100], [200, 150]]",
 }
 _KEYS = ("name", "use", "camera", "z", *_SHAPES)
+
+_FRINGE_PX = 8  # JPEG's ringing stays within a block of this size
+_PURE, _NEARLY_PURE = 0.04, 0.1  # distances from black or white, as shares of white
+_MOST_IMPURE = 0.005  # the share of pixels that may be grey away from any edge
+_REMEDY = "Paint what is to be watched pure white and the rest pure black, and save it as PNG."
+
+
+class Use(StrEnum):
+    IGNORE = "ignore"
+    KEEP = "keep"
+    COUNT = "count"
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A polygon, or a line if `corners` (n, 2) has only two.
+
+    It is in pixels, unless it has a `z_range`: then it stands upright in the world, from the
+    lower z to the higher, so that a polygon is a volume and a line is a gate.
+    """
+
+    name: str
+    use: Use
+    corners: Floats
+    camera: str | None = None  # None is every camera that the file is given for
+    z_range: tuple[float, float] | None = None
+
+    def contains(self, x: Floats, y: Floats, z: Floats | None = None) -> Mask:
+        """Whether each point is inside or on the edge. The coordinates broadcast together."""
+        inside = in_polygon(self.corners, x, y)
+        if self.z_range and z is not None:
+            inside &= (self.z_range[0] <= z) & (z <= self.z_range[1])
+        return inside
+
+
+def in_polygon(corners: Floats, x: Floats, y: Floats) -> Mask:
+    """By the even-odd rule, with the edges. A row of x and a column of y give an image."""
+    inside, on_edge = np.zeros((2, *np.broadcast_shapes(x.shape, y.shape)), np.bool_)
+    for edge in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+        (x0, y0), (x1, y1) = sorted(edge, key=lambda corner: (corner[1], corner[0]))
+        if y0 == y1:
+            on_edge |= (y == y0) & ((x0 <= x) & (x <= x1))
+            continue
+        crossing = np.where((y0 <= y) & (y <= y1), x0 + (y - y0) * (x1 - x0) / (y1 - y0), np.nan)
+        on_edge |= x == crossing
+        inside ^= x < np.where(y < y1, crossing, np.nan)
+    covered: Mask = inside | on_edge
+    return covered
+
+
+def crosses_itself(corners: Floats) -> bool:
+    """Whether two edges of a polygon pass through each other; touching does not count."""
+    ends = np.roll(corners, -1, axis=0)
+    along = (ends - corners)[:, None]
+
+    def sides(points: Floats) -> Floats:
+        """(edges, points): positive on one side of the edge's line, negative on the other."""
+        away = points - corners[:, None]
+        return along[..., 0] * away[..., 1] - along[..., 1] * away[..., 0]
+
+    straddles = sides(corners) * sides(ends) < 0
+    return bool((straddles & straddles.T).any())
+
+
+def is_watched(regions: Sequence[Region], *coordinates: Floats) -> Mask:
+    """Whether each point is in a region to keep, if there are any, and in none to ignore."""
+    shape = np.broadcast_shapes(*(axis.shape for axis in coordinates))
+    kept = [region for region in regions if region.use is Use.KEEP]
+    watched = np.full(shape, not kept)
+    for region in kept:
+        watched |= region.contains(*coordinates)
+    for region in regions:
+        if region.use is Use.IGNORE:
+            watched &= ~region.contains(*coordinates)
+    return watched
 
 
 def _with_known_keys(table: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
@@ -119,3 +205,41 @@ def read_regions(path: Path) -> list[Region]:
                 raise
             regions.append(region)
     return regions
+
+
+def is_mask(path: Path) -> bool:
+    return path.suffix.casefold() in {*IMAGE_SUFFIXES, ".gif"}
+
+
+def _white_of(image: Image) -> int:
+    """Programs that save labels write 1 for white, and some write 255 into 16 bits."""
+    return next((white for white in (1, 255) if image.max() <= white), 65535)
+
+
+def _is_black_and_white(shares: Image, mask: Mask) -> bool:
+    """Grey is allowed only along the edges, where smoothing and JPEG put it."""
+    impurity, block = np.abs(shares - mask), np.ones((2 * _FRINGE_PX + 1,) * 2, np.uint8)
+    is_flat = cv2.morphologyEx(mask.astype(np.uint8), cv2.MORPH_GRADIENT, block) == 0
+    return bool(np.mean(is_flat & (impurity > _PURE)) <= _MOST_IMPURE) and all(
+        np.median(impurity[part]) < _NEARLY_PURE for part in (mask, ~mask) if part.any()
+    )
+
+
+def read_mask(path: Path) -> Mask:
+    """(height, width), true where the image is white."""
+    require_file(path)
+    data = path.read_bytes()
+    try:
+        image = decode_image(data)
+    except DamagedFrameError:
+        raise InputError("this image cannot be read.", "Save it again, as PNG.", path) from None
+    stored = np.atleast_3d(cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED))
+    alpha = stored[..., 3:]
+    if alpha.size and (alpha < _white_of(alpha) / 2).any():
+        cause = "the mask has transparent parts, which are neither black nor white."
+        raise InputError(cause, _REMEDY, path)
+    shares = grey(image.astype(np.float32)) / _white_of(image)
+    mask: Mask = shares > 0.5
+    if not _is_black_and_white(shares, mask):
+        raise InputError("this is no mask: it has greys or colours, as a photo has.", _REMEDY, path)
+    return mask

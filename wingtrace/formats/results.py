@@ -1,4 +1,7 @@
-"""The folder that `track` fills: what was tracked, the tracks, and each camera's view of them."""
+"""The folder that `track` fills: what was tracked, the tracks, and each camera's view of them.
+
+The columns of a view that tell how its camera moved. Tables and older folders lack them.
+"""
 
 import hashlib
 import io
@@ -16,15 +19,17 @@ import pyarrow as pa
 import pyarrow.parquet
 from numpy.typing import NDArray
 
+from wingtrace.calib.shifts import Shifts
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.animals import AnimalTally
+from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
 from wingtrace.core.version import __version__
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.formulas import guarded_table, unguarded
+from wingtrace.formats.text.writing import guarded_table, unguarded
 
 FORMAT_VERSION = 1
 RECORDING, TRACKS, REPORT = "recording.json", "tracks.csv", "report.html"
@@ -35,6 +40,8 @@ _POSED = "views/pose.json"
 _BOX = ("left", "top", "width", "height")
 _GROUP_ROWS = 50_000  # a reader of some animals skips the other groups
 _TRACK_AGAIN = "Run `wingtrace track` again."
+
+SHIFT_COLUMNS = ["shift_x", "shift_y"]
 
 
 @dataclass(frozen=True)
@@ -255,3 +262,36 @@ def read_animals(folder: str | Path) -> pd.DataFrame:
         return pd.read_csv(text, converters={"camera": unguarded}).astype(kinds)
     except (ValueError, KeyError) as error:
         raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
+
+
+def shifts_in(view: pd.DataFrame) -> Floats:
+    """(rows, 2) from where the calibrated camera would have seen each row to its x and y."""
+    shifts: Floats = view.reindex(columns=SHIFT_COLUMNS).to_numpy(np.float64)
+    return np.nan_to_num(shifts)
+
+
+def calibrated_pixels(view: pd.DataFrame) -> Floats:
+    """(rows, 2) where the camera would have seen each row, had it stood still."""
+    pixels: Floats = view[["x", "y"]].to_numpy(np.float64) - shifts_in(view)
+    return pixels
+
+
+def _read_camera(folder: Path, source: Source) -> Shifts:
+    # Tracks can be drawn without the views, and from views without these columns.
+    with suppress(OSError, pa.ArrowException):
+        path = view_path(folder, source.name)
+        view = pd.read_parquet(path, columns=["frame", "x", "y", *SHIFT_COLUMNS])
+        frames = source.timing.nearest_common(view["frame"].to_numpy())
+        return Shifts.fit(frames, calibrated_pixels(view), shifts_in(view))
+    return Shifts()
+
+
+def read_shifts(folder: Path | None, cameras: int) -> list[Shifts]:
+    """Each camera's, by common frame, for showing the 3D tracks of a folder of `track`.
+
+    Without a folder there are none, nor for 2D tracks, which are in the frames' pixels already.
+    """
+    recording = read_recording(folder) if folder else None
+    if not (folder and recording and recording.in_space):
+        return [Shifts()] * cameras
+    return [_read_camera(folder, source) for source in recording.sources]

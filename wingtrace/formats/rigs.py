@@ -13,13 +13,11 @@ from wingtrace.core.choices import Origin, chosen
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.formats import anipose
-from wingtrace.formats.dltdv import coefficients, lenses
+from wingtrace.formats.containers import Container, container_of, read_matlab
+from wingtrace.formats.dltdv import calibration
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.project import project_coefficients
-from wingtrace.formats.matlab import read_matlab
-from wingtrace.formats.origins import from_opencv, mapped_lens, opencv_from
-from wingtrace.formats.recognition import Container, container_of
-from wingtrace.formats.stored import StoredCoefficients
+from wingtrace.formats.origins import StoredCoefficients, from_opencv, mapped_lens, opencv_from
 from wingtrace.formats.text.table import read_table
 from wingtrace.formats.text.writing import numbers_text
 
@@ -37,11 +35,11 @@ def read_stored_lenses(path: Path) -> tuple[list[Lens], bool]:
         if container is Container.TOML:
             return [camera.lens for camera in anipose.read_toml_rig(path).cameras], False
         if container is Container.TABLE:
-            return lenses.read_profile(read_table(path)), True
+            return calibration.read_profile(read_table(path)), True
         contents = read_matlab(path) if container is Container.MATLAB else {}
         if isinstance(fields := contents.get("easyWandData"), dict):
             return EasyWand(path, fields).lenses(), True
-        found = [lenses.lens_from_tform(contents.get("camud"), path)]
+        found = [calibration.lens_from_tform(contents.get("camud"), path)]
         if isinstance(project := contents.get("udExport"), dict):
             found = project_coefficients(path, project).lenses
         if not all(found):
@@ -71,7 +69,7 @@ def read_stored_rig(
             return rig
         contents = read_matlab(path) if container is Container.MATLAB else {}
         if container is Container.TABLE:
-            stored = coefficients.read_coefficients(read_table(path), find_lenses=not profiles)
+            stored = calibration.read_coefficients(read_table(path), find_lenses=not profiles)
         elif isinstance(fields := contents.get("easyWandData"), dict):
             stored = EasyWand(path, fields).coefficients(check_sizes=not sizes)
         elif isinstance(project := contents.get("udExport"), dict):
@@ -159,7 +157,7 @@ def profile_text(models: Sequence[Lens], origin: Origin) -> str:
             "DLT coefficients and camera profiles cannot describe a fisheye lens.",
             "Keep this rig as rig.toml.",
         )
-    return lenses.profile_text(
+    return calibration.profile_text(
         [mapped_lens(lens.unmirrored(), from_opencv(origin, lens.size)) for lens in models]
     )
 
@@ -167,7 +165,7 @@ def profile_text(models: Sequence[Lens], origin: Origin) -> str:
 def coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
     """The coefficients, and beside them the distortion if there is any."""
     models = [camera.dltdv_lens or camera.lens for camera in rig.cameras]
-    profile, beside = profile_text(models, origin), coefficients.lenses_path(path)
+    profile, beside = profile_text(models, origin), calibration.lenses_path(path)
     columns = [
         dlt.coefficients_from_matrix(
             camera.name,

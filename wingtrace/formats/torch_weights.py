@@ -6,8 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from wingtrace.core.errors import InputError
-from wingtrace.core.extras import needing_extra
+from wingtrace.core.errors import InputError, needing_extra
 from wingtrace.core.files import require_file
 
 

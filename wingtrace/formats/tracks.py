@@ -19,9 +19,8 @@ from wingtrace.core.limits import require_rows
 from wingtrace.core.names import are_numbered, natural_key
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.text import large
-from wingtrace.formats.text.formulas import guarded_table, unguarded
 from wingtrace.formats.text.table import Table
-from wingtrace.formats.text.writing import header_text
+from wingtrace.formats.text.writing import guarded_table, header_text, unguarded
 
 _NAMES = ("keypoint", "camera", "individual")
 _MEASURES = (

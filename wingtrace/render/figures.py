@@ -1,10 +1,17 @@
-"""Saving matplotlib figures without a display, and with the same bytes every time."""
+"""Saving matplotlib figures without a display, and with the same bytes every time.
+
+A confusion matrix as a picture.
+"""
 
 import io
+from collections.abc import Sequence
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError
 
 _UNDATED: dict[str, dict[str, None]] = {
@@ -29,3 +36,14 @@ def figure_bytes(figure: Figure, suffix: str = ".png") -> bytes:
 def literal(text: str) -> str:
     """A name that matplotlib will not take for mathematics."""
     return text.replace("$", r"\$")
+
+
+def draw_confusion(axes: Axes, shares: Floats, classes: Sequence[str]) -> None:
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    for (row, column), share in np.ndenumerate(shares):
+        if share >= 0.005:
+            colour = "w" if share > 0.5 else "k"
+            axes.text(column, row, f"{share:.0%}", ha="center", va="center", size=8, color=colour)
+    names = list(map(literal, classes))
+    axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
+    axes.set_yticks(range(len(names)), names)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wingtrace.calib.board.calibrate import BoardCalibration
-from wingtrace.calib.refine.refine import Refinement
+from wingtrace.calib.refine import Refinement
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, is_seen, spread_evenly
 from wingtrace.render import page

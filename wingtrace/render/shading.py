@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints
-from wingtrace.core.errors import InputError
-from wingtrace.core.extras import needing_extra
+from wingtrace.core.errors import InputError, needing_extra
 
 
 class Shader:

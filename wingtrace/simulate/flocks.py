@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from wingtrace.body.model import KEYPOINTS
 from wingtrace.calib.alignment import GRAVITY
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, Mask
-from wingtrace.core.body import KEYPOINTS
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.simulate import anatomy
 

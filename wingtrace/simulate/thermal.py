@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from wingtrace.body.raster import draw_triangles
 from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import Floats, Image, Ints
 from wingtrace.core.jit import kernel
-from wingtrace.render.raster import draw_triangles
 from wingtrace.simulate import anatomy
 from wingtrace.simulate.flocks import Flock
 from wingtrace.simulate.scenery import Plane, Scenery

@@ -9,7 +9,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline, interpolated
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.calib.uncertainty.points import with_sigma
+from wingtrace.calib.uncertainty import with_sigma
 from wingtrace.core.arrays import is_seen
 from wingtrace.core.tracks import Label, Tracks, categorical
 from wingtrace.core.views import Views

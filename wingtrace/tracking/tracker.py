@@ -10,14 +10,13 @@ from wingtrace.core.arrays import Ints
 from wingtrace.core.limits import require_few_animals
 from wingtrace.core.tracks import Tracks
 from wingtrace.tracking.detection.blobs import Blobs
-from wingtrace.tracking.detections import Detections
+from wingtrace.tracking.detections import Detections, at_common_frames
 from wingtrace.tracking.feeds import Feed
 from wingtrace.tracking.identities import Identities
 from wingtrace.tracking.linking.headings import headed
-from wingtrace.tracking.linking.view import Linker
+from wingtrace.tracking.linking.linker import Linker
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.reconstruction import in_image, in_space
-from wingtrace.tracking.retiming import at_common_frames
 
 _WINDOW, _LEAST_MARGIN = 288, 40
 

@@ -1,4 +1,7 @@
-"""What each format provides, so that `Video` can treat them all alike."""
+"""What each format provides, so that `Video` can treat them all alike.
+
+The clock of a camera file that states a rate and also stamps each frame.
+"""
 
 import struct
 from abc import ABC, abstractmethod
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
 from wingtrace.video.pixels import grey, levels_for, quantised
-from wingtrace.video.timing import Clock
+from wingtrace.video.timing import Clock, Seconds, clock_from_times
 
 COPY_AGAIN = "Copy it again from the camera or the original disk."
 LEVEL_SAMPLES = 16
@@ -180,3 +183,14 @@ def _runs(numbers: set[int]) -> str:
     starts = sorted(number for number in numbers if number - 1 not in numbers)
     ends = sorted(number for number in numbers if number + 1 not in numbers)
     return listing(a if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))
+
+
+def stamped_clock(video: Backend, times: Seconds, resolution: float, stated_fps: float) -> Clock:
+    """The stamps win: the stated rate may be for playback, or from before frames were skipped."""
+    clock = clock_from_times(times[: video.count], resolution, stated_fps)
+    if stated_fps > 0 and clock.fps and abs(clock.fps / stated_fps - 1) > 0.01:
+        video.warn(
+            f"states {stated_fps:g} frames a second, but its timestamps give {clock.fps:.5g}, "
+            "which is taken as the file's rate."
+        )
+    return clock

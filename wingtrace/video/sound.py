@@ -17,7 +17,7 @@ def read_sound(path: Path, rate: int, longest_s: float) -> tuple[Singles, float]
     """
     import av
 
-    from wingtrace.video.ffmpeg.opening import open_container
+    from wingtrace.video.ffmpeg.packets import open_container
 
     if path.is_dir():
         return None

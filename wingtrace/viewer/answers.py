@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wingtrace.api.mend import mend_files
 from wingtrace.core.errors import InputError
-from wingtrace.core.mends import Mender
 from wingtrace.formats import labels
 from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Row
-from wingtrace.project.mend import mend_files
+from wingtrace.formats.mends import Mender
 from wingtrace.render.drawing import usual_range
 from wingtrace.viewer import overview
 from wingtrace.viewer.bodies import differences
 from wingtrace.viewer.contents import Contents
-from wingtrace.viewer.guides import guides
-from wingtrace.viewer.instant import Drawn, instant
-from wingtrace.viewer.listing import Listing
+from wingtrace.viewer.instant import Drawn, guides, instant
+from wingtrace.viewer.overview import Listing
 from wingtrace.viewer.pictures import Pictures, encoded
 from wingtrace.viewer.plots import plots
 from wingtrace.viewer.store import Store

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from wingtrace.api.stored_pose import in_space
+from wingtrace.body.model import POSTURE, Body, posture_columns, postures_in
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, length_of, unit
-from wingtrace.core.body import POSTURE, Body
-from wingtrace.core.poses import posture_columns, postures_in
 from wingtrace.formats.labels import POSE_COLUMNS, Row
 from wingtrace.pose3d.templates.flight import up_of
-from wingtrace.project.pose.stored import in_space
 
 _TURN = ["qx", "qy", "qz", "qw"]
 _COMPARED = ("shoulder_deg", "wrist_deg")

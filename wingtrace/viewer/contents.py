@@ -10,24 +10,23 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from wingtrace.api.footage import open_folder
+from wingtrace.api.overlay_inputs import Footage, by_subject
+from wingtrace.api.stored_pose import lone_rig
 from wingtrace.calib.rig import Rig, Size, default_names
+from wingtrace.calib.shifts import Shifts
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import LONE_VIEW_DEG
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
-from wingtrace.core.shifts import Shifts
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels, results
-from wingtrace.formats.bodies.reading import read_body
+from wingtrace.formats.bodies import read_body
 from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.frame_features import read_frame_features
 from wingtrace.formats.landmarks.suggestions import LIST
 from wingtrace.formats.pose import read_pose
+from wingtrace.formats.results import read_shifts
 from wingtrace.formats.rigs import read_rig
-from wingtrace.formats.shifts import read_shifts
-from wingtrace.project.footage import open_folder
-from wingtrace.project.overlay_bouts import by_subject
-from wingtrace.project.overlay_inputs import Footage
-from wingtrace.project.pose.stored import lone_rig
 from wingtrace.viewer.bodies import Poser
 from wingtrace.viewer.paths import Paths
 from wingtrace.viewer.pictures import Pictures

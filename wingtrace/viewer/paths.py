@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints, length_of
-from wingtrace.core.mends import DELETED, Mends
 from wingtrace.core.tracks import Tracks
-from wingtrace.render.overlay.figures import Figures
+from wingtrace.formats.mends import DELETED, Mends
+from wingtrace.render.overlay.animals import Figures
 
 _TRAIL_POINTS = 12
 

@@ -10,7 +10,7 @@ from wingtrace.calib.rig import Size
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Image
 from wingtrace.render.drawing import usual_range
-from wingtrace.video.source import Video
+from wingtrace.video.reader import Video
 
 _NEAR = 8  # frames
 

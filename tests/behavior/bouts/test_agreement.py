@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from wingtrace.behavior.bouts.agreement import Comparison, agreement, precision_recall
-from wingtrace.behavior.bouts.rows import Rows
-from wingtrace.behavior.bouts.targets import (
+from wingtrace.behavior.bouts.timeline import (
     MASKED,
+    Rows,
     classes_of,
     exclude_each_other,
     label_every_frame,

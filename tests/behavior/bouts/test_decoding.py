@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wingtrace.behavior.bouts.deciding import likeliest_path, tuned_decider
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.methods.interface import Lesson, Task, normalised
-from wingtrace.behavior.bouts.methods.segmenting import best_bouts, best_totals
+from wingtrace.behavior.bouts.methods.segments import best_bouts, best_totals
 from wingtrace.behavior.bouts.methods.structured import bout_losses, duration_costs
-from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.behavior.bouts.postprocess import likeliest_path, tuned_decider
+from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.choices import Aim, Post
 
 SEEDS = st.integers(0, 10**6)

@@ -5,15 +5,15 @@ import pytest
 
 from tests.routines import BEHAVIORS, FPS, KEYPOINTS, as_tracks, routine
 from wingtrace.behavior.bouts.agreement import Comparison, agreement
+from wingtrace.behavior.bouts.context import folds_of
 from wingtrace.behavior.bouts.detector import Detector, Settings
-from wingtrace.behavior.bouts.features.animals import animals_of
+from wingtrace.behavior.bouts.features.keypoints import animals_of
 from wingtrace.behavior.bouts.features.signals import Signals
+from wingtrace.behavior.bouts.inputs import Senses
 from wingtrace.behavior.bouts.methods import adaboost
 from wingtrace.behavior.bouts.methods.interface import Lesson
 from wingtrace.behavior.bouts.methods.svm import mined_weights
-from wingtrace.behavior.bouts.senses import Senses
-from wingtrace.behavior.bouts.stages import folds_of
-from wingtrace.behavior.bouts.targets import MASKED, marks_of
+from wingtrace.behavior.bouts.timeline import MASKED, marks_of
 from wingtrace.core.choices import BoutMethod, Post
 from wingtrace.core.state import State
 

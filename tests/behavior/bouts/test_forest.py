@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from wingtrace.behavior.bouts.methods.forest import MOST_LEAVES, Forest
 from wingtrace.behavior.bouts.methods.interface import Task
 from wingtrace.behavior.bouts.methods.screening import boosted
+from wingtrace.behavior.bouts.methods.trees import MOST_LEAVES, Forest
 
 
 @pytest.mark.parametrize(("classes", "least_rows"), [(2, 2), (3, 2), (3, 900)])

@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wingtrace.behavior.bouts.features.intervals import Stretches, Summary
-from wingtrace.behavior.bouts.features.kinds import BOUT_KINDS, KINDS, WEAK_KINDS
-from wingtrace.behavior.bouts.features.recipes import Feature, Recipe
+from wingtrace.behavior.bouts.features.recipes import BOUT_KINDS, KINDS, WEAK_KINDS, Feature, Recipe
 from wingtrace.behavior.bouts.features.signals import Signals, change
-from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.behavior.bouts.timeline import Rows
 
 PLAINLY = {
     "mean": np.nanmean,

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.routines import FPS, KEYPOINTS, as_tracks, routine
-from wingtrace.behavior.bouts.features.animals import animals_of
-from wingtrace.behavior.bouts.senses import Extras, Senses
+from wingtrace.behavior.bouts.features.keypoints import animals_of
+from wingtrace.behavior.bouts.inputs import Extras, Senses
 from wingtrace.core.bouts import EVERY_TRACK
 
 WINGED = ("head", "tail", "left_tip", "right_tip")

@@ -8,12 +8,11 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from tests.movers import SIZE, acted, blob
-from wingtrace.behavior.clips import classifier, hmm
-from wingtrace.behavior.clips.classifier import AUTOMATIC, Classifier, Trust
+from wingtrace.behavior.clips import classifier, wavelet
+from wingtrace.behavior.clips.classifier import AUTOMATIC, Classifier, Trust, plainly_still
 from wingtrace.behavior.clips.clip import Clip, follow_px_for, surveyed
 from wingtrace.behavior.clips.gradients import gradient_histograms
 from wingtrace.behavior.clips.poses import longest_common_subsequence
-from wingtrace.behavior.clips.stillness import plainly_still
 from wingtrace.behavior.clips.wavelet import summary_image
 from wingtrace.core.choices import ClipMethod
 
@@ -70,7 +69,7 @@ def test_the_longest_common_subsequence_is_that_of_brute_force(one, other):
 def test_an_hmm_recovers_its_states_and_sums_over_every_path(rng):
     states = np.arange(60) // 10 % 2
     sequence = np.array([[0.0, 1.0], [1.0, 0.0]])[states] + rng.normal(0, 0.05, (60, 2))
-    model = hmm.fitted_hmm(sequence, 2)
+    model = wavelet.fitted_hmm(sequence, 2)
     assert np.sort(model.means[:, 0]) == pytest.approx([0, 1], abs=0.03)
     assert np.diag(model.steps) == pytest.approx([0.91, 0.91], abs=0.03)
     short = sequence[8:12] * 0.2 + 0.4
@@ -81,7 +80,7 @@ def test_an_hmm_recovers_its_states_and_sums_over_every_path(rng):
         * np.prod([densities[state][time] for time, state in enumerate(path)])
         for path in product(range(2), repeat=4)
     )
-    assert hmm.log_likelihood(model, short) == pytest.approx(np.log(total))
+    assert wavelet.log_likelihood(model, short) == pytest.approx(np.log(total))
 
 
 def test_the_summary_image_shows_what_flickers_without_the_specks():

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from tests.behavior.kinematics.flights import animal, helix
 from wingtrace.behavior.kinematics.measure import measure
-from wingtrace.behavior.kinematics.neighbours import nearest_neighbours
+from wingtrace.behavior.kinematics.paths import nearest_neighbours
 from wingtrace.behavior.kinematics.smoothing import smooth
 
 

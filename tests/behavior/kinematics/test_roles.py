@@ -1,7 +1,7 @@
 import pytest
 
 from wingtrace import InputError
-from wingtrace.behavior.kinematics.roles import find_roles
+from wingtrace.behavior.kinematics.animals import find_roles
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,12 @@ import pytest
 import torch
 
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.rows import Rows
-from wingtrace.behavior.onsets.agreement import Comparison, agreement
-from wingtrace.behavior.onsets.cells import Cells
-from wingtrace.behavior.onsets.detector import Detector
+from wingtrace.behavior.bouts.timeline import Rows
+from wingtrace.behavior.onsets.detector import Detector, rises
+from wingtrace.behavior.onsets.ensemble import Cells
 from wingtrace.behavior.onsets.examples import Labelling
+from wingtrace.behavior.onsets.matching import Comparison, agreement
 from wingtrace.behavior.onsets.networks import network_for
-from wingtrace.behavior.onsets.rises import rises
 from wingtrace.behavior.onsets.settings import Settings
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import Loss, OnsetMethod

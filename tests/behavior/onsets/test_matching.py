@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from wingtrace.behavior.bouts.rows import Rows
-from wingtrace.behavior.onsets.agreement import Comparison, agreement
+from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.onsets.matching import (
+    Comparison,
+    agreement,
     average_precision,
     best_threshold,
     matching_error,

@@ -5,10 +5,10 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.behavior.wingbeat.from_patches import patch_signal
 from wingtrace.behavior.wingbeat.rhythm import Status, rhythm_of
+from wingtrace.body.mesh import Mesh
+from wingtrace.body.raster import silhouette
 from wingtrace.core.patches import Patches
-from wingtrace.formats.bodies.reading import read_body
-from wingtrace.render.mesh import Mesh
-from wingtrace.render.raster import silhouette
+from wingtrace.formats.bodies import read_body
 
 
 def from_below(rng, species, cycles):

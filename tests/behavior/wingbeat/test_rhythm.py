@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from wingtrace.behavior.wingbeat.from_keypoints import keypoint_signal
 from wingtrace.behavior.wingbeat.rhythm import Status, rhythm_of
 from wingtrace.behavior.wingbeat.signals import Signal
-from wingtrace.simulate.motion import flapping_bat
+from wingtrace.simulate.wands import flapping_bat
 
 
 def beating(rng, cycles, strengths=(1.0, 0.3), noise=0.1, amplitude=1.0):

@@ -7,8 +7,7 @@ from tests.boards import pictures, waved
 from tests.scenes import distance
 from wingtrace import InputError
 from wingtrace.calib.board.calibrate import calibrate_board
-from wingtrace.calib.board.detection import Finder, advice, as_printed
-from wingtrace.calib.board.pattern import Pattern
+from wingtrace.calib.board.detection import Finder, Pattern, advice, as_printed
 from wingtrace.calib.bundle.targets import Boards
 from wingtrace.simulate.rigs import arc_rig, observe
 

@@ -7,9 +7,9 @@ from tests.scenes import arc_session, random_rig, seeds
 from wingtrace.calib.bundle import kernels, parameters
 from wingtrace.calib.bundle.adjust import adjust
 from wingtrace.calib.bundle.targets import Observations
-from wingtrace.calib.wand.settling import anchored
-from wingtrace.simulate.motion import scatter
+from wingtrace.calib.wand.screening import anchored
 from wingtrace.simulate.rigs import observe
+from wingtrace.simulate.wands import scatter
 
 
 @given(seeds, st.booleans())

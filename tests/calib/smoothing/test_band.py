@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from tests.scenes import random_rig, seeds
 from wingtrace.calib.smoothing.band import Band, bending_force
-from wingtrace.calib.smoothing.weighing import weigh_views
+from wingtrace.calib.smoothing.fit import weigh_views
 from wingtrace.calib.triangulation.normal import normal_equations
-from wingtrace.simulate.motion import scatter
+from wingtrace.simulate.wands import scatter
 
 
 @given(seeds, st.integers(1, 40), st.floats(-3, 6))

@@ -3,8 +3,8 @@ import pytest
 
 from tests.scenes import distance, rms_distance
 from wingtrace import triangulate
-from wingtrace.simulate.motion import flapping_bat
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import flapping_bat
 
 HEAD, WRIST, TIP = 0, 2, 3
 

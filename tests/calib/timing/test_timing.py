@@ -8,8 +8,8 @@ from tests.scenes import arc_session, distance, said
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.calib.timing.lags import lag_between
 from wingtrace.calib.timing.resampling import Paths
-from wingtrace.simulate.rigs import arc_rig
-from wingtrace.simulate.unsynchronised import (
+from wingtrace.simulate.rigs import (
+    arc_rig,
     circling,
     exposures,
     observe_moving,

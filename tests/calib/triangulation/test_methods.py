@@ -8,8 +8,8 @@ from scipy.optimize import least_squares
 
 from tests.scenes import distance, random_rig, rms_distance, seeds, without_distortion
 from wingtrace import triangulate
-from wingtrace.simulate.motion import scatter
 from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.wands import scatter
 
 
 @given(seeds, st.integers(2, 7), st.booleans(), st.sampled_from(["linear", "robust"]))

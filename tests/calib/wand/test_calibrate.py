@@ -4,9 +4,8 @@ import pytest
 from tests.scenes import arc_session, said
 from wingtrace import InputError, Lens, Rig, calibrate_wand
 from wingtrace.core.arrays import unit
-from wingtrace.simulate.motion import scatter, wand_at
 from wingtrace.simulate.rigs import arc_rig, camera_looking_at, corridor_rig
-from wingtrace.simulate.sessions import random_session, wand_session
+from wingtrace.simulate.wands import random_session, scatter, wand_at, wand_session
 
 
 def calibrated(session, **options):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from wingtrace import DataWarning, InputError, read_tracks
-from wingtrace.formats.dltdv.offsets import at_common_instants
+from wingtrace.formats.dltdv.tables import at_common_instants
+from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_stored_points
-from wingtrace.formats.stored import Layout
 
 
 @pytest.fixture

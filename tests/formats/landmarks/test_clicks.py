@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.formats.landmarks.footage import HEIGHT, WIDTH, levels, write_stack
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import DataWarning, InputError
-from wingtrace.formats.landmarks import assembling
+from wingtrace.formats.landmarks import images
 from wingtrace.formats.landmarks.reading import read_labels
 
 CLICKS = np.full((6, 2, 2, 2), np.nan)  # frame, point, camera, axis
@@ -98,7 +98,7 @@ def test_the_videos_must_fit_the_cameras(tmp_path, videos):
 
 
 def test_many_clicks_are_thinned_in_every_camera(tmp_path, videos, monkeypatch):
-    monkeypatch.setattr(assembling, "MOST_IMAGES", 4)
+    monkeypatch.setattr(images, "MOST_IMAGES", 4)
     path = xypts(tmp_path, np.full((10, 8), 5.0))
     with pytest.warns(DataWarning, match="labels 20 images; 4 of them"):
         assert levels(read_labels(path, videos=videos, origin=Origin.OPENCV)) == [0, 103, 6, 109]

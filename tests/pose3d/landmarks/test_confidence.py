@@ -5,9 +5,8 @@ import pytest
 from scipy.special import expit
 
 from tests.darts import dart_points, darts
-from wingtrace.pose3d.landmarks.confidence import Odds, held_out_rows
+from wingtrace.pose3d.landmarks.confidence import Odds, Shapes, held_out_rows
 from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
-from wingtrace.pose3d.landmarks.shapes import Shapes
 
 
 def test_overconfident_scores_become_probabilities(rng):

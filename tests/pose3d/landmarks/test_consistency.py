@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wingtrace.core.landmarks import CANDIDATES, Peaks
-from wingtrace.pose3d.landmarks.consistency import consistent_choice
-from wingtrace.pose3d.landmarks.paths import cheapest_path
+from wingtrace.pose3d.landmarks.consistency import cheapest_path, consistent_choice
 from wingtrace.simulate.moth.scene import hovering_moth
 from wingtrace.simulate.rigs import camera_looking_at
 

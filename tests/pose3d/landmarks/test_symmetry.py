@@ -3,7 +3,7 @@ import pytest
 
 from tests.darts import LANDMARKS, dart_points
 from wingtrace.core.names import mirror_partners
-from wingtrace.pose3d.landmarks.symmetry import can_mirror, turn_range_deg
+from wingtrace.pose3d.landmarks.networks.crops import can_mirror, turn_range_deg
 
 
 @pytest.mark.parametrize(

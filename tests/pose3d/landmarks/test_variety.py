@@ -1,7 +1,7 @@
 import numpy as np
 
 from tests.darts import SHAPE, dart_image
-from wingtrace.pose3d.landmarks.variety import doubtful_frames, looks_of, thumbnail, varied_frames
+from wingtrace.pose3d.landmarks.selection import doubtful_frames, looks_of, thumbnail, varied_frames
 
 SIZE = (240, 200)
 

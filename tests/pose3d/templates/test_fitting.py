@@ -8,15 +8,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from wingtrace.core.patches import Patches
-from wingtrace.formats.bodies.reading import read_body
-from wingtrace.pose3d.templates.candidates import CANDIDATES, find_candidates
-from wingtrace.pose3d.templates.database import build_database
-from wingtrace.pose3d.templates.flight import Flight, level_along, velocities
+from wingtrace.formats.bodies import read_body
+from wingtrace.pose3d.templates.candidates import CANDIDATES, build_database, find_candidates
+from wingtrace.pose3d.templates.flight import Flight, level_along, pictures_of, velocities
 from wingtrace.pose3d.templates.methods import METHODS, Subject
-from wingtrace.pose3d.templates.pictures import pictures_of
-from wingtrace.pose3d.templates.quality import renderings
 from wingtrace.pose3d.templates.refine import Problem
-from wingtrace.pose3d.templates.result import posed
+from wingtrace.pose3d.templates.result import posed, renderings
 from wingtrace.pose3d.templates.state import AMPLITUDE, PER_ANIMAL, PER_FRAME, UNEVEN, State
 from wingtrace.pose3d.templates.tips import find_tips
 from wingtrace.simulate.rigs import field_rig

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.fields import exact_states, lattice, random_field
-from wingtrace.pose3d.templates.propagation import cheapest_states, energy
+from wingtrace.pose3d.templates.mrf import cheapest_states, energy
 
 
 @given(st.integers(0, 10**6), st.integers(2, 8), st.integers(2, 4), st.booleans())

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from wingtrace.tracking.detection.runs import (
+from wingtrace.tracking.detection.difference import (
     FIRST,
     MARK,
     NEXT,

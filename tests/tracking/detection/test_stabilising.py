@@ -8,8 +8,7 @@ from tests.footage import small_film, small_scene
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather, image_motion
 from wingtrace.tracking.detection.pyramid import shrink
-from wingtrace.tracking.detection.stabilising import STILL, Aim, Exposure, follow_scenery
-from wingtrace.tracking.detection.travel import Travel
+from wingtrace.tracking.detection.stabilising import STILL, Aim, Exposure, Travel, follow_scenery
 
 CORNERS = np.array([0, 399, 319j, 399 + 319j])
 

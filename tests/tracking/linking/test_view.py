@@ -6,7 +6,7 @@ from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.scoring import score
 from wingtrace.tracking.detections import Detections
-from wingtrace.tracking.linking.view import Linker
+from wingtrace.tracking.linking.linker import Linker
 
 
 def linked(rng, *paths):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.behavior.bouts.rows import Rows, runs_of
+from wingtrace.behavior.bouts.timeline import Rows, runs_of
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, ranges
 
 OVERLAP = 0.5  # of two bouts' union, above which they match

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.behavior.bouts.deciding import Decider, tuned_decider
+from wingtrace.behavior.bouts.context import fitted_stages, scores_through
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.methods.interface import Lesson, Scorer, Task
 from wingtrace.behavior.bouts.methods.table import METHODS
-from wingtrace.behavior.bouts.stages import fitted_stages, scores_through
-from wingtrace.behavior.bouts.targets import Marks, classes_of, exclude_each_other
+from wingtrace.behavior.bouts.postprocess import Decider, tuned_decider
+from wingtrace.behavior.bouts.timeline import Marks, classes_of, exclude_each_other
 from wingtrace.core.arrays import Floats, Mask, Singles
 from wingtrace.core.choices import Aim, BoutMethod, Post
 from wingtrace.core.errors import InputError, require_seed

@@ -7,10 +7,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from wingtrace.behavior.clips import svm
-from wingtrace.behavior.clips.clip import Clip
-from wingtrace.behavior.clips.interface import Arrays, best_of_each_class, chi_square, shares_of
-from wingtrace.behavior.visual.encoders import vocabulary_of
-from wingtrace.behavior.visual.points import harris_points
+from wingtrace.behavior.clips.clip import Arrays, Clip, best_of_each_class, chi_square, shares_of
+from wingtrace.behavior.video_features.encoders import vocabulary_of
+from wingtrace.behavior.video_features.points import harris_points
 from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.vectors import nearest_of
 

@@ -1,4 +1,7 @@
-"""Both stages together, and their cross-validation."""
+"""Both stages together, and their cross-validation.
+
+The first stage: telling still clips by the area that moves (Sandikci, chapter 2).
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -8,16 +11,16 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from wingtrace.behavior.clips.bags import BagSvm, NearestBag
-from wingtrace.behavior.clips.clip import Clip
+from wingtrace.behavior.clips.clip import Arrays, Clip, Method
 from wingtrace.behavior.clips.combined import Combined
 from wingtrace.behavior.clips.gradients import Gradients
-from wingtrace.behavior.clips.interface import Arrays, Method
 from wingtrace.behavior.clips.poses import Poses
-from wingtrace.behavior.clips.stillness import Stillness, plainly_still
 from wingtrace.behavior.clips.wavelet import Wavelet
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_median
 from wingtrace.core.choices import ClipMethod
 from wingtrace.core.state import State
+
+_CLEAR = 2.0  # times the area of any still clip that all others have, if none is named
 
 METHODS: dict[ClipMethod, type[Method]] = {
     ClipMethod.COMBINED: Combined,
@@ -28,6 +31,38 @@ METHODS: dict[ClipMethod, type[Method]] = {
     ClipMethod.POINTS_SVM: BagSvm,
 }
 AUTOMATIC, NO_CLASS = -1, -2
+
+
+@dataclass(frozen=True)
+class Stillness:
+    """One Gaussian for the area of the class `kind`, and one for all the others."""
+
+    kind: int
+    means: Sequence[float]
+    deviations: Sequence[float]
+
+    @classmethod
+    def fitted(cls, areas: Floats, classes: Ints, kind: int) -> "Stillness":
+        groups = areas[classes == kind], areas[classes != kind]
+        means = [float(own.mean()) for own in groups]
+        # Clips in which nothing at all moves would leave no room for one with a twitch.
+        least = max(0.1 * (float(groups[1].min()) - means[0]), 1e-6)
+        return cls(kind, means, [max(float(own.std()), least) for own in groups])
+
+    def is_still(self, areas: Floats) -> Mask:
+        still, other = (
+            -0.5 * ((np.maximum(areas, self.means[0]) - mean) / deviation) ** 2 - np.log(deviation)
+            for mean, deviation in zip(self.means, self.deviations, strict=True)
+        )
+        is_still: Mask = (still > other) & (areas < self.means[1])
+        return is_still
+
+
+def plainly_still(areas: Floats, classes: Ints) -> int | None:
+    """The class whose clips all move far less than any other, if there is one."""
+    kind = int(classes[areas.argmin()])
+    is_clear = _CLEAR * areas[classes == kind].max() < areas[classes != kind].min()
+    return kind if is_clear else None
 
 
 def described(clip: Clip, method: ClipMethod) -> Arrays:

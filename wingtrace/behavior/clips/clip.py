@@ -1,18 +1,29 @@
-"""A clip as the methods take it, and how it is made from a video's frames."""
+"""A clip as the methods take it, and how it is made from a video's frames.
 
-from collections.abc import Iterable
+What every method of classifying clips takes and gives.
+
+Where a clip changes in time.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
-from wingtrace.behavior.visual import volumes
-from wingtrace.behavior.visual.framing import Framing, Levels, steadied
-from wingtrace.core.arrays import Floats, Image, Singles, finite_median, spread_evenly
+from wingtrace.behavior.video_features import points
+from wingtrace.behavior.video_features.framing import Framing, Levels, steadied
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, finite_median, spread_evenly
 
 SURVEY_PX = 320
 _LEAST_CHANGE = 5.0  # of 255 grey levels
+
+Arrays = Mapping[str, NDArray[Any]]
+
+_DIFFERENCE = np.array([-1.0, 0.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +63,7 @@ def surveyed(frames: Iterable[Image], frame: tuple[int, int]) -> Survey:
     small = [framing.cut(own) for own in frames]
     chosen = spread_evenly(np.arange(len(small)), 15).tolist()
     levels = Levels.of(small[index] for index in chosen)
-    volume = volumes.stacked(map(levels.applied, small))
+    volume = points.stacked(map(levels.applied, small))
     background = np.sort(volume[chosen], axis=0)[len(chosen) // 2]
     regions = np.array([_largest_region(cv2.absdiff(own, background)) for own in volume])
     scale = np.array(frame) / framing.size
@@ -69,7 +80,7 @@ class Clip:
 
     @cached_property
     def flow(self) -> Singles:
-        return volumes.flow_in(self.volume)
+        return points.flow_in(self.volume)
 
     @classmethod
     def of(
@@ -80,7 +91,7 @@ class Clip:
             survey.levels.applied(framing.cut(frame, centre if follow_px else None))
             for frame, centre in zip(frames, survey.path, strict=True)
         )
-        return cls(volumes.stacked(pictures), survey, bool(follow_px))
+        return cls(points.stacked(pictures), survey, bool(follow_px))
 
 
 def follow_px_for(surveys: Iterable[Survey]) -> int:
@@ -90,3 +101,57 @@ def follow_px_for(surveys: Iterable[Survey]) -> int:
     if not len(sizes) or np.quantile(sizes[:, 1], 0.75) > 0.2:
         return 0
     return max(round(2 * float(np.quantile(sizes[:, 0], 0.75))), 32)
+
+
+class Method(Protocol):
+    """A dataclass whose fields are all arrays, which is how it is stored."""
+
+    least_frames: ClassVar[int]
+
+    @staticmethod
+    def described(clip: Clip) -> Arrays:
+        """All that can be said of one clip alone, so that folds can share it."""
+
+    @classmethod
+    def fitted(cls, clips: Sequence[Arrays], classes: Ints, seed: int) -> Self:
+        """`classes` count from 0, and leave none out."""
+
+    def scores(self, clips: Sequence[Arrays]) -> Floats:
+        """(clips, classes); the highest wins."""
+
+
+def best_of_each_class(likeness: Floats, classes: Ints) -> Floats:
+    """From (clips, examples) to (clips, classes): the rule of the nearest neighbour."""
+    kinds = range(classes.max() + 1)
+    return np.column_stack([likeness[:, classes == kind].max(axis=1) for kind in kinds])
+
+
+def chi_square(these: Floats, those: Floats) -> Floats:
+    """(these, those) distances between histograms."""
+    return np.array([((own - those) ** 2 / (own + those + 1e-12)).sum(axis=1) for own in these])
+
+
+def shares_of(words: Ints, count: int) -> Floats:
+    return np.bincount(words, minlength=count) / max(len(words), 1)
+
+
+def change_in_time(volume: Singles) -> Singles:
+    return points.filtered_in_time(volume, _DIFFERENCE)
+
+
+def is_active(change: Singles) -> Mask:
+    """Over one deviation above the mean, in size."""
+    sizes = np.abs(change)
+    active: Mask = sizes > sizes.mean() + sizes.std()
+    return active
+
+
+def gradients_at(volume: Singles, t: Ints, y: Ints, x: Ints) -> Singles:
+    """(2, points): along x and y."""
+    _, height, width = volume.shape
+    return np.array(
+        [
+            volume[t, y, np.minimum(x + 1, width - 1)] - volume[t, y, np.maximum(x - 1, 0)],
+            volume[t, np.minimum(y + 1, height - 1), x] - volume[t, np.maximum(y - 1, 0), x],
+        ]
+    )

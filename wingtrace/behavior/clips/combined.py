@@ -8,13 +8,13 @@ import numpy as np
 
 from wingtrace.behavior.clips import svm
 from wingtrace.behavior.clips.bags import BagSvm, bags_of
-from wingtrace.behavior.clips.clip import Clip, Survey
+from wingtrace.behavior.clips.clip import Arrays, Clip, Survey
 from wingtrace.behavior.clips.gradients import Gradients, gradient_histograms
-from wingtrace.behavior.clips.interface import Arrays
 from wingtrace.behavior.clips.poses import pose_words, radial_hog
-from wingtrace.behavior.visual import dense, volumes
-from wingtrace.behavior.visual.encoders import vocabulary_of
-from wingtrace.behavior.visual.framing import Framing
+from wingtrace.behavior.video_features import encoders
+from wingtrace.behavior.video_features import points as volumes
+from wingtrace.behavior.video_features.encoders import vocabulary_of
+from wingtrace.behavior.video_features.framing import Framing
 from wingtrace.core.arrays import Floats, Ints, Singles, length_of
 
 _CELLS, _AROUND_PX = 6, 48
@@ -41,8 +41,8 @@ def _around_the_animal(clip: Clip) -> tuple[Floats, Floats]:
         framing = Framing.of(survey.frame, round(side), _AROUND_PX)
         volume = volumes.stacked(map(framing.cut, volume, scale * survey.path))
     flow = clip.flow if clip.follows else volumes.flow_in(volume)
-    hog = volumes.stacked(dense.hog_of(picture, _CELLS) for picture in volume)
-    hof = volumes.stacked(dense.hof_of(own, _CELLS) for own in flow)
+    hog = volumes.stacked(encoders.hog_of(picture, _CELLS) for picture in volume)
+    hof = volumes.stacked(encoders.hof_of(own, _CELLS) for own in flow)
     shape, motion = (np.append(own.mean(axis=0), own.std(axis=0)) for own in (hog, hof))
     return shape, motion
 

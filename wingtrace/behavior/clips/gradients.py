@@ -6,10 +6,17 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from wingtrace.behavior.clips.changes import change_in_time, gradients_at, is_active
-from wingtrace.behavior.clips.clip import Clip
-from wingtrace.behavior.clips.interface import Arrays, best_of_each_class, chi_square, shares_of
-from wingtrace.behavior.visual import volumes
+from wingtrace.behavior.clips.clip import (
+    Arrays,
+    Clip,
+    best_of_each_class,
+    change_in_time,
+    chi_square,
+    gradients_at,
+    is_active,
+    shares_of,
+)
+from wingtrace.behavior.video_features import points
 from wingtrace.core.arrays import Floats, Image, Ints
 
 _LEVELS, _BINS = 3, 128
@@ -17,14 +24,14 @@ _LEVELS, _BINS = 3, 128
 
 def gradient_histograms(volume: Image, bins: int = _BINS) -> Floats:
     """Of each component of the unit gradient, without its sign, at each level of the pyramid."""
-    level, histograms = volumes.blurred_in_space(volumes.brightness(volume), 1), []
+    level, histograms = points.blurred_in_space(points.brightness(volume), 1), []
     for _ in range(_LEVELS):
         change = change_in_time(level)
         active = np.nonzero(is_active(change))
         sizes = np.abs(np.vstack([gradients_at(level, *active), change[active]]))
         places = (sizes / np.linalg.norm(sizes, axis=0) * bins).astype(np.int64)
         histograms += [shares_of(own, bins) for own in np.minimum(places, bins - 1)]
-        level = np.ascontiguousarray(volumes.filtered_in_time(level, volumes.bell(1))[::2])
+        level = np.ascontiguousarray(points.filtered_in_time(level, points.bell(1))[::2])
     return np.concatenate(histograms) / len(histograms)
 
 

@@ -6,10 +6,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from wingtrace.behavior.clips.changes import change_in_time, gradients_at, is_active
-from wingtrace.behavior.clips.clip import Clip
-from wingtrace.behavior.clips.interface import Arrays, best_of_each_class
-from wingtrace.behavior.visual import volumes
+from wingtrace.behavior.clips.clip import (
+    Arrays,
+    Clip,
+    best_of_each_class,
+    change_in_time,
+    gradients_at,
+    is_active,
+)
+from wingtrace.behavior.video_features import points
 from wingtrace.core.arrays import Floats, Image, Ints, Singles, spread_evenly
 from wingtrace.core.jit import kernel
 from wingtrace.core.vectors import nearest_of, typical_vectors
@@ -24,9 +29,9 @@ def _bin(y: Floats | Singles, x: Floats | Singles, count: int) -> Ints:
 
 def radial_hog(volume: Image) -> Singles:
     """(frames, 144): the gradients of the pixels that change, in sectors around their middle."""
-    grey = volumes.brightness(volume)
-    t, y, x = np.nonzero(is_active(change_in_time(volumes.filtered_in_time(grey, volumes.bell(1)))))
-    across, down = gradients_at(volumes.blurred_in_space(grey, 1), t, y, x)
+    grey = points.brightness(volume)
+    t, y, x = np.nonzero(is_active(change_in_time(points.filtered_in_time(grey, points.bell(1)))))
+    across, down = gradients_at(points.blurred_in_space(grey, 1), t, y, x)
     counts = np.maximum(np.bincount(t, minlength=len(grey)), 1)
     below, right = (own - (np.bincount(t, own, len(grey)) / counts)[t] for own in (y, x))
     bins = (t * _SECTORS + _bin(below, right, _SECTORS)) * _DIRECTIONS

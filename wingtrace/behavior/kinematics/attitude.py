@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.behavior.kinematics import outliers
+from wingtrace.behavior.kinematics import smoothing
 from wingtrace.behavior.kinematics.animals import Animals
-from wingtrace.behavior.kinematics.runs import track_quantile
-from wingtrace.behavior.kinematics.smoothing import LEAST_REACH, smooth
+from wingtrace.behavior.kinematics.smoothing import LEAST_REACH, smooth, track_quantile
 from wingtrace.core.arrays import Floats, is_seen, length_of
 
 _WING_AXIS_BEATS = 3
@@ -57,10 +56,10 @@ def _between(animals: Animals, start: str, end: str, is_rigid: bool) -> Floats:
     vectors = animals.part(end) - animals.part(start)
     if not is_seen(vectors).any():
         return vectors
-    wrong = outliers.flips(tracks, frames, vectors) | outliers.out_of_reach(tracks, vectors)
+    wrong = smoothing.flips(tracks, frames, vectors) | smoothing.out_of_reach(tracks, vectors)
     if is_rigid and animals.in_space:
-        wrong |= outliers.stretched(tracks, vectors)
-    return outliers.blanked(vectors, wrong)
+        wrong |= smoothing.stretched(tracks, vectors)
+    return smoothing.blanked(vectors, wrong)
 
 
 def lateral_pair(animals: Animals) -> str | None:
@@ -103,8 +102,8 @@ def wing_tips(animals: Animals, attitude: Attitude) -> Floats:
         tip = attitude.local(animals.part(f"{side}_tip")) * mirror
         reach = track_quantile(length_of(tip), tracks, 0.8)
         # Far across the midline it is the other wing's.
-        tip = outliers.blanked(tip, outliers.out_of_reach(tracks, tip) | (tip[:, 1] < -reach / 4))
-        tip = outliers.blanked(tip, outliers.spikes(tracks, frames, tip))
+        tip = smoothing.blanked(tip, smoothing.out_of_reach(tracks, tip) | (tip[:, 1] < -reach / 4))
+        tip = smoothing.blanked(tip, smoothing.spikes(tracks, frames, tip))
         if lateral_pair(animals) == "shoulder":
             shoulder = attitude.local(animals.part(f"{side}_shoulder")) * mirror
             tip = tip - np.column_stack([track_quantile(c, tracks, 0.5) for c in shoulder.T])

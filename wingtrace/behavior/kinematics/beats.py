@@ -1,15 +1,204 @@
-"""The table with a row for each wingbeat."""
+"""Finding each wingbeat in the motion of the tips, to a fraction of a frame.
 
-from collections.abc import Sequence
+The table with a row for each wingbeat.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import fft, ndimage, signal
+from scipy.interpolate import CubicSpline
 
-from wingtrace.behavior.kinematics.strokes import SAMPLES, Strokes, mean_of_known, stroke_direction
-from wingtrace.core.arrays import Floats, ranges
+from wingtrace.behavior.kinematics.smoothing import (
+    LEAST_REACH,
+    run_bounds,
+    running_median,
+    smooth,
+    usual_step,
+)
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of, ranges
+
+LEAST_PERIOD = 4.0  # samples
+SAMPLES = 65  # of each beat, from its top to the next
+_LEAST_STROKE = 0.2  # of the wing's length: about 11 degrees
+_LEAST_STROKE_SIGMAS = 6.0
+_LONGEST_GAP = 0.25  # of a beat
+_SHARP_WINDOW, _NOISY_WINDOW = 0.5, 0.65  # of a beat: both pass its first two harmonics
+_NOISY = 0.01  # of the wing's length
+_APART = 100  # samples without a wing, after which the search starts anew
 
 _LEAST_SHAPE_SAMPLES = 6  # fewer a beat show its rate and size, but not how its halves differ
 _HOVERING_STROUHAL = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Strokes:
+    """Beats of one animal. Times are in frames, with fractions."""
+
+    track: int
+    starts: Floats
+    bottoms: Floats
+    stops: Floats
+    tips: Floats  # (beats, SAMPLES, 2, 3); NaN for a wing that was not seen throughout
+    step: int  # frames between the samples that they were found in
+
+
+def mean_of_known(values: Floats, axis: int) -> Floats:
+    counts = np.isfinite(values).sum(axis=axis)
+    mean: Floats = np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
+    return mean
+
+
+def stroke_direction(tips: Floats) -> Floats:
+    """(..., 3) the way up along the line that (..., n, 3) tips follow, seen from the side."""
+    x, _, z = np.moveaxis(tips - tips.mean(axis=-2, keepdims=True), -1, 0)
+    tilt = np.arctan2(2 * (x * z).sum(axis=-1), (z * z - x * x).sum(axis=-1)) / 2
+    # A stroke nearly along the body has its top at the rear.
+    tilt = np.where(tilt > np.radians(70), tilt - np.pi, tilt)
+    return np.stack([np.sin(tilt), np.zeros_like(tilt), np.cos(tilt)], axis=-1)
+
+
+def _taper(times: Floats, count: int) -> Floats:
+    """Fades out toward the ends and toward long gaps, whose corners would pass for noise."""
+    taper: Floats = signal.windows.tukey(count, 0.25)
+    grid, longs = np.arange(count), np.diff(times, append=times[-1]) > 4
+    in_gap = longs[np.searchsorted(times, grid, "right") - 1]
+    if not in_gap.any():
+        return taper
+    fade = np.sin(np.pi / 2 * np.minimum(ndimage.distance_transform_edt(~in_gap) / 8, 1)) ** 2
+    return taper * fade if (taper * fade).any() else taper
+
+
+def _period_and_noise(heights: Floats, taper: Floats) -> tuple[float, float, float]:
+    """The period; the noise; and the noise of the higher rates alone, which gaps hardly raise."""
+    size = fft.next_fast_len(4 * len(heights))
+    power = np.abs(fft.rfft((heights - heights.mean()) * taper, size)) ** 2 / np.sum(taper**2)
+    rates = fft.rfftfreq(size)
+    # Weighting by the rate keeps slow changes of posture, as between flapping and gliding, from
+    # winning. It also favours harmonics, so a stronger peak at a half or a third overrules it.
+    rate = rates[np.argmax(power * rates)]
+    near = [np.abs(rates * divisor - rate) <= 0.08 * rate for divisor in (1, 2, 3)]
+    rate /= 1 + np.argmax([power[band].max(initial=0) for band in near])
+    noise, jitter = (np.sqrt(np.median(p) / np.log(2)) for p in (power, power[rates > 0.25]))
+    return 1 / max(rate, 1 / len(heights)), noise, jitter
+
+
+def _curve(times: Floats, tip: Floats, window: float) -> tuple[CubicSpline, Floats] | None:
+    """One wing's smooth path, and the times at which it was seen."""
+    seen = is_seen(tip)
+    if seen.sum() <= LEAST_PERIOD:
+        return None
+    times, tip, ticks = times[seen], tip[seen], times[seen].round().astype(np.int64)
+    if window >= 2 * LEAST_REACH and np.all(np.diff(ticks) > 0):
+        tip = smooth(np.zeros_like(ticks), ticks, tip, window).values
+    return CubicSpline(times, tip), times
+
+
+def _covers(seen: Floats, starts: Floats, stops: Floats, period: float) -> Mask:
+    """Whether each interval lies among the `seen` times, clear of their long gaps."""
+    gaps = np.append(0, np.cumsum(np.diff(seen) > max(_LONGEST_GAP * period, 1.0)))
+    first, last = np.searchsorted(seen, starts, "right") - 1, np.searchsorted(seen, stops)
+    inside = (first >= 0) & (last < len(seen))
+    covered: Mask = inside & (gaps[first] == gaps[np.minimum(last, len(seen) - 1)])
+    return covered
+
+
+def _highest(curve: CubicSpline, starts: Floats, stops: Floats, sign: int = 1) -> Floats:
+    """When the curve peaks in each interval: the best of a fine grid, then a Newton step."""
+    grid = np.linspace(starts, stops, 41, axis=1)
+    best = grid[np.arange(len(grid)), np.argmax(sign * curve(grid), axis=1)]
+    bend, limit = curve(best, 2), (stops - starts) / 40
+    step = curve(best, 1) / np.where(sign * bend < 0, bend, np.inf)
+    peaks: Floats = best - np.clip(step, -limit, limit)
+    return peaks
+
+
+def _tops(heights: Floats, known: Mask, period: float, least: float) -> Ints:
+    blurred = ndimage.gaussian_filter1d(heights, period / 16, mode="nearest")
+    # A notch in a stroke is no beat: a top must rise far, compared with the strokes around it.
+    size = round(1.5 * period)
+    swing = ndimage.maximum_filter1d(blurred, size) - ndimage.minimum_filter1d(blurred, size)
+    # Padded, so that a top beside a gap or the track's end needs no whole stroke on that side.
+    tops: Ints = signal.find_peaks(
+        np.pad(np.where(known, blurred, blurred.min()), 1, constant_values=blurred.min()),
+        distance=max(period / 2, 1),
+        prominence=np.pad(np.maximum(0.35 * swing, least / 2), 1),
+        wlen=round(4 * period),
+    )[0]
+    return tops - 1
+
+
+def _beats_of(
+    times: Floats, tips: Floats, period: float, window: float, least: float, upward: Floats
+) -> tuple[Floats, Floats, Floats, Floats] | None:
+    """Starts, bottoms, stops and tips. `times` count samples from 0."""
+    grid = np.arange(np.floor(times[-1]) + 1)
+    curves = {side: c for side in (0, 1) if (c := _curve(times, tips[:, side], window))}
+    each = np.full((2, len(grid)), np.nan)
+    for side, (curve, seen) in curves.items():
+        covered = _covers(seen, grid, grid, period)
+        each[side, covered] = curve(grid[covered]) @ upward
+    heights = mean_of_known(each, 0)
+    if (known := np.isfinite(heights)).sum() <= LEAST_PERIOD:
+        return None
+    heights = np.interp(grid, grid[known], heights[known])
+    near, height = _tops(heights, known, period, least), CubicSpline(grid, heights)
+    if len(near) < 2:
+        return None
+    tops = _highest(
+        height, np.maximum(near - period / 5, 0), np.minimum(near + period / 5, grid[-1])
+    )
+    starts, stops, lengths = tops[:-1], tops[1:], np.diff(tops)
+    bottoms = _highest(height, starts, stops, -1)
+    sampled = np.full((len(starts), SAMPLES, 2, 3), np.nan)
+    margin = max(0.5, period / 12)  # a top is only known as one if the wing is seen to turn
+    for side, (curve, seen) in curves.items():
+        whole = _covers(seen, starts - margin, stops + margin, period)
+        sampled[whole, :, side] = curve(np.linspace(starts[whole], stops[whole], SAMPLES, axis=1))
+    falls, rises = height(starts) - height(bottoms), height(stops) - height(bottoms)
+    good = (
+        np.isfinite(sampled).any(axis=(1, 2, 3)) & (lengths > period / 2) & (lengths < 2 * period)
+    )
+    good &= np.minimum(falls, rises) > np.maximum(least, np.maximum(falls, rises) / 3)
+    if not good.any():
+        return None
+    # A beat much longer than those around it holds a pause.
+    usual = running_median(lengths[good], np.array([0, good.sum()]), 3)
+    good[good] = np.abs(np.log(lengths[good] / usual)) < np.log(1.45)
+    return starts[good], bottoms[good], stops[good], sampled[good]
+
+
+def _stretches(tracks: Ints, frames: Ints, tips: Floats) -> Iterator[tuple[Ints, int]]:
+    rows = np.flatnonzero(is_seen(tips).any(axis=1))
+    step = usual_step(tracks[rows], frames[rows])
+    bounds = run_bounds(tracks[rows], frames[rows], _APART * step)
+    for run in np.flatnonzero(np.diff(bounds) > LEAST_PERIOD + 1):
+        yield rows[bounds[run] : bounds[run + 1]], step
+
+
+def find_strokes(tracks: Ints, frames: Ints, tips: Floats) -> tuple[list[Strokes], list[int]]:
+    """The beats in (rows, 2, 3) `wing_tips`, and the tracks that beat too fast to be followed."""
+    found, too_fast = [], set()
+    for rows, step in _stretches(tracks, frames, tips):
+        track, first = int(tracks[rows[0]]), frames[rows[0]]
+        times, middle = (frames[rows] - first) / step, mean_of_known(tips[rows], 1)
+        upward = stroke_direction(middle)
+        heights = np.interp(np.arange(np.floor(times[-1]) + 1), times, middle @ upward)
+        if len(heights) <= LEAST_PERIOD + 1:
+            continue
+        period, noise, jitter = _period_and_noise(heights, _taper(times, len(heights)))
+        wing = float(np.quantile(length_of(middle), 0.8))
+        least = max(_LEAST_STROKE * wing, _LEAST_STROKE_SIGMAS * noise)
+        window = period * (_NOISY_WINDOW if jitter > _NOISY * wing else _SHARP_WINDOW)
+        if period < LEAST_PERIOD:
+            if 2 * np.sqrt(2) * heights.std() > least:
+                too_fast.add(track)
+        elif beats := _beats_of(times, tips[rows], period, window, least, upward):
+            starts, bottoms, stops = (first + step * moments for moments in beats[:3])
+            found.append(Strokes(track, starts, bottoms, stops, beats[3], step))
+    return [strokes for strokes in found if len(strokes.starts)], sorted(too_fast)
 
 
 def _at_midstroke(values: Floats, heights: Floats) -> Floats:

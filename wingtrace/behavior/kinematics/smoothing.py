@@ -1,18 +1,53 @@
 """Derivatives from a polynomial that is fitted around each frame.
 
 This is a tapered Savitzky-Golay filter. scipy's takes neither weights nor missing frames.
+
+Stretches of rows that belong together. Rows are always sorted by track, then frame.
+
+Points that a detector was sure of, but that cannot be right.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from wingtrace.behavior.kinematics.runs import run_bounds, usual_step
-from wingtrace.core.arrays import Floats, Ints, Mask, is_seen
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
 from wingtrace.core.jit import kernel
 
 LEAST_REACH = 3  # samples either side: a quintic needs seven to leave a residual
 _TERMS = 6
+
+_SPIKE = 6.0  # times the usual distance from the line between a point's neighbours
+
+
+def run_bounds(tracks: Ints, frames: Ints, longest_step: float = np.inf) -> Ints:
+    """Run i is rows `[bounds[i], bounds[i + 1])`: one track, with no longer step in frames."""
+    breaks = np.flatnonzero((np.diff(tracks) != 0) | (np.diff(frames) > longest_step)) + 1
+    return np.unique(np.concatenate([[0], breaks, [len(frames)]]))
+
+
+def usual_step(tracks: Ints, frames: Ints) -> int:
+    """1, unless only every so many frames were digitised."""
+    steps = np.diff(frames)[np.diff(tracks) == 0]
+    return int(np.quantile(steps, 0.25, method="lower")) if len(steps) else 1
+
+
+def running_median(values: Floats, bounds: Ints, reach: int) -> Floats:
+    """Among each row's nearest rows of the same run; at its ends the window slides inward."""
+    counts = np.diff(bounds)
+    first, last = np.repeat(bounds[:-1], counts), np.repeat(bounds[1:] - 1, counts)
+    starts = np.maximum(np.minimum(np.arange(len(values)) - reach, last - 2 * reach), first)
+    sizes = np.minimum(last - first + 1, 2 * reach + 1)
+    windows = np.stack([values[starts + k % sizes] for k in range(2 * reach + 1)], axis=-1)
+    windows.partition(reach, axis=-1)
+    return windows[..., reach]
+
+
+def track_quantile(values: Floats, tracks: Ints, share: float) -> Floats:
+    """For each row, the quantile of its track's known values."""
+    quantiles: Floats = pd.Series(values).groupby(tracks).quantile(share).loc[tracks].to_numpy()
+    return quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,3 +192,58 @@ def smooth(tracks: Ints, frames: Ints, values: Floats, window: float) -> Smoothe
     all_out[:, seen], all_notes[:, seen] = out, notes
     error, near_end, near_gap = all_notes
     return Smoothed(all_out[0], all_out[1], all_out[2], error, near_end == 1, near_gap != 0)
+
+
+def blanked(values: Floats, wrong: Mask) -> Floats:
+    return np.where(wrong[:, None], np.nan, values)
+
+
+def spikes(tracks: Ints, frames: Ints, points: Floats) -> Mask:
+    """Points at a sudden jump: a spike with its neighbours, or both sides of a step."""
+    wrong, rows = np.zeros(len(points), bool), np.flatnonzero(is_seen(points))
+    inner = np.flatnonzero(tracks[rows[:-2]] == tracks[rows[2:]])
+    before, here, after = rows[inner], rows[inner + 1], rows[inner + 2]
+    if not len(here):
+        return wrong
+    lead, lag = frames[here] - frames[before], frames[after] - frames[here]
+    arriving = (points[here] - points[before]) / lead[:, None]
+    leaving = (points[after] - points[here]) / lag[:, None]
+    # As an acceleration, so that a bend which is hidden in a gap does not count as a jump.
+    kink = length_of(leaving - arriving) / (lead + lag)
+    bounds = run_bounds(tracks[here], frames[here])
+    counts = np.diff(bounds)
+    # The mean keeps the threshold above zero for an animal that mostly sits still.
+    usual = np.maximum(
+        running_median(kink, bounds, 5),
+        np.repeat(np.add.reduceat(kink, bounds[:-1]) / counts, counts) / 2,
+    )
+    pace = running_median(length_of(arriving), bounds, 3)
+    # Anything may have happened in a long gap.
+    is_close = lead + lag <= 6 * usual_step(tracks[rows], frames[rows])
+    wrong[here] = is_close & (kink > _SPIKE * usual + pace / 2 / (lead + lag))
+    # A track's first and last points have no kink of their own, and share their neighbour's.
+    wrong[before[bounds[:-1]]] = wrong[here[bounds[:-1]]]
+    wrong[after[bounds[1:] - 1]] = wrong[here[bounds[1:] - 1]]
+    return wrong
+
+
+def flips(tracks: Ints, frames: Ints, vectors: Floats) -> Mask:
+    """Vectors over 60 degrees from those around them, as when left and right are mistaken."""
+    wrong, seen = np.zeros(len(vectors), bool), length_of(vectors) > 0
+    known = vectors[seen]
+    usual = running_median(known, run_bounds(tracks[seen], frames[seen], 10), 5)
+    wrong[seen] = np.sum(known * usual, axis=1) < 0.5 * length_of(known) * length_of(usual)
+    return wrong
+
+
+def stretched(tracks: Ints, vectors: Floats) -> Mask:
+    """Where a rigid part is under half or over twice its usual length."""
+    lengths = length_of(vectors)
+    usual = track_quantile(lengths, tracks, 0.5)
+    return (lengths <= usual / 2) | (lengths > 2 * usual)
+
+
+def out_of_reach(tracks: Ints, vectors: Floats) -> Mask:
+    """Where a wing is much longer than when it is spread."""
+    lengths = length_of(vectors)
+    return lengths > 1.5 * track_quantile(lengths, tracks, 0.8)

@@ -1,4 +1,7 @@
-"""Learning to find starts from labelled signals, and finding them in others."""
+"""Learning to find starts from labelled signals, and finding them in others.
+
+Starts as the frames at which the boosted trees of `behavior` begin to see a behaviour.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
@@ -6,17 +9,71 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from wingtrace.behavior.bouts import detector as bouts
 from wingtrace.behavior.bouts.features.signals import Signals
+from wingtrace.behavior.bouts.timeline import Marks, Rows
 from wingtrace.behavior.onsets.examples import Examples, end_to_end
 from wingtrace.behavior.onsets.matching import FAINT, best_threshold, peaks
-from wingtrace.behavior.onsets.rises import Rises
 from wingtrace.behavior.onsets.settings import Settings
 from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Loss, OnsetMethod
-from wingtrace.core.extras import needing_extra
+from wingtrace.core.errors import needing_extra
 from wingtrace.core.state import State
 
 _USUAL_THRESHOLD = 0.3
+
+
+def rises(chances: Floats, rows: Rows, span: int) -> Floats:
+    """The mean chance over the next `span` frames, times that of absence over the last."""
+    now = np.arange(len(rows))
+    first, after = rows.limits(now)
+    back, ahead = np.maximum(now - span, first), np.minimum(now + span, after)
+    totals = np.pad(np.cumsum(chances, axis=1), [(0, 0), (1, 0)])
+    coming = (totals[:, ahead] - totals[:, now]) / (ahead - now)
+    absent = (now - back - totals[:, now] + totals[:, back]) / np.maximum(now - back, 1)
+    scores: Floats = (coming * absent).clip(0, 1)
+    return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Rises:
+    trees: bouts.Detector
+    behaviors: int
+    span: int
+
+    @classmethod
+    def fitted(
+        cls,
+        recordings: Sequence[Signals],
+        examples: Sequence[Examples],
+        settings: Settings,
+        progress: Callable[[str], None],
+    ) -> tuple["Rises", list[Floats]]:
+        behaviors, span = len(examples[0].starts), max(settings.tolerance, 3)
+        is_kept = np.any([own.states[:, own.scored].any(axis=1) for own in examples], axis=0)
+        is_kept[:behaviors] = True
+        marks = [Marks(own.states[is_kept], own.scored) for own in examples]
+        # The rate only caps the time scale: here at 25 tolerances.
+        trees, unseen = bouts.Detector.fitted(
+            recordings, marks, 5.0 * span, bouts.Settings(post=[], seed=settings.seed), progress
+        )
+        return cls(trees, behaviors, span), [
+            rises(found.chances[:behaviors], signals.rows, span)
+            for found, signals in zip(unseen, recordings, strict=True)
+        ]
+
+    def scores(self, signals: Signals) -> Floats:
+        return rises(self.trees.find(signals).chances[: self.behaviors], signals.rows, self.span)
+
+    def state(self) -> State:
+        trees = self.trees.state()
+        facts = {"behaviors": self.behaviors, "span": self.span, "trees": trees.settings}
+        return State(facts, trees.arrays)
+
+    @classmethod
+    def restored(cls, state: State, _: Settings) -> "Rises":
+        trees = bouts.Detector.restored(State(state.settings["trees"], state.arrays))
+        return cls(trees, state.settings["behaviors"], state.settings["span"])
 
 
 class Scorer(Protocol):

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from wingtrace.behavior.bouts.rows import Rows
-from wingtrace.behavior.bouts.targets import label_every_frame, marks_of
+from wingtrace.behavior.bouts.timeline import Rows, label_every_frame, marks_of
 from wingtrace.core.arrays import Ints, Mask
 from wingtrace.core.bouts import UNSCORED, Bouts
 

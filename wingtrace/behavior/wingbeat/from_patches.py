@@ -4,8 +4,14 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.behavior.wingbeat.signals import Signal, local_mean, wander
-from wingtrace.behavior.wingbeat.spectrum import evened, likely_rates, spectrum_of
+from wingtrace.behavior.wingbeat.signals import (
+    Signal,
+    evened,
+    likely_rates,
+    local_mean,
+    spectrum_of,
+    wander,
+)
 from wingtrace.core.arrays import Floats, Ints, length_of
 from wingtrace.core.patches import Patches
 

@@ -9,12 +9,12 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import linear_sum_assignment
 
 from wingtrace.behavior.wingbeat.signals import Signal
+from wingtrace.body.mesh import Mesh
+from wingtrace.body.model import Body
+from wingtrace.body.raster import silhouette
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of
-from wingtrace.core.body import Body
 from wingtrace.core.jit import kernel
 from wingtrace.core.patches import Patches
-from wingtrace.render.mesh import Mesh
-from wingtrace.render.raster import silhouette
 
 UP, DOWN, NEUTRAL, NEITHER = range(4)
 _MOST_POINTS, _ANGLES, _RADII = 40, 12, np.geomspace(0.125, 2, 5)

@@ -6,11 +6,12 @@ from enum import StrEnum
 import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter1d
 
-from wingtrace.behavior.wingbeat.signals import Signal, local_mean
-from wingtrace.behavior.wingbeat.spectrum import (
+from wingtrace.behavior.wingbeat.signals import (
+    Signal,
     Spectrum,
     is_folded_harmonic,
     likely_rates,
+    local_mean,
     spectrum_of,
 )
 from wingtrace.core.arrays import Floats, Ints, Mask

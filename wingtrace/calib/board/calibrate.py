@@ -8,22 +8,23 @@ import numpy as np
 
 from wingtrace.calib import geometry
 from wingtrace.calib.alignment import find_frame
-from wingtrace.calib.board.lenses import (
+from wingtrace.calib.board.detection import Pattern
+from wingtrace.calib.board.initialization import (
+    LEAST_FRAMES,
     Fitted,
     alone,
     first_lens,
     fitted_boards,
+    placed_cameras,
     poses_seen,
     rough_lens,
 )
-from wingtrace.calib.board.pattern import Pattern
-from wingtrace.calib.board.placing import LEAST_FRAMES, placed_cameras
-from wingtrace.calib.bundle import selection
+from wingtrace.calib.bundle import adjust
 from wingtrace.calib.bundle.parameters import FOCAL, require_known_terms
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size
-from wingtrace.calib.uncertainty.covariance import covariance_of, repeats_in, tied_to_points
-from wingtrace.calib.wand.settling import anchored
+from wingtrace.calib.uncertainty import covariance_of, repeats_in, tied_to_points
+from wingtrace.calib.wand.screening import anchored
 from wingtrace.core.arrays import Floats, finite_median, finite_rms, is_seen
 from wingtrace.core.errors import InputError, listing
 
@@ -59,7 +60,7 @@ def _solved(
     expected: Sequence[Lens],
     terms: Sequence[str] | None,
 ) -> _Solved:
-    every = selection.terms_of_lenses(expected) if terms is None else terms
+    every = adjust.terms_of_lenses(expected) if terms is None else terms
     fitted = widest = fitted_boards(
         rig, poses, pixels, corners, anchored(expected, every), expected, 3
     )
@@ -69,8 +70,8 @@ def _solved(
     misses = (fit.rig.project(points) - fitted.boards.pixels).reshape(len(rig), -1, 2)
     fit = replace(fit, information=fit.information / repeats_in(misses))
     if terms is None:
-        terms = selection.supported_terms(fit, expected, ["focal"])
-        rig, free = selection.with_only(fit.rig, expected, terms), anchored(expected, terms)
+        terms = adjust.supported_terms(fit, expected, ["focal"])
+        rig, free = adjust.with_only(fit.rig, expected, terms), anchored(expected, terms)
         fitted = fitted_boards(rig, fit.points, fitted.boards.pixels, corners, free, expected, 2)
     return _Solved(fitted, terms, covariance_of(fit, fitted.adjustment.free))
 

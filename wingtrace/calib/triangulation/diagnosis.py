@@ -9,8 +9,7 @@ import numpy as np
 from wingtrace.calib import geometry
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.noise import noise_of
-from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.triangulation.result import Triangulation, noise_of
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of, spread_evenly
 from wingtrace.core.errors import listing

@@ -1,4 +1,7 @@
-"""What every triangulation method returns."""
+"""What every triangulation method returns.
+
+Pixel noise, measured from how much the views disagree.
+"""
 
 from dataclasses import dataclass
 
@@ -39,3 +42,18 @@ class Triangulation:
         self.used[:, unwanted] = False
         if self.sigma is not None:
             self.sigma[unwanted] = np.nan
+
+
+def noise_per_point(error_px: Floats, views: Ints) -> Floats:
+    """Each point's estimate of the noise in one pixel coordinate, scaled to be right in the median.
+
+    n views leave 2n - 3 degrees of freedom; Wilson and Hilferty's formula gives the median of
+    that chi-square distribution.
+    """
+    freedom = np.maximum(2 * views - 3, 1)
+    noise: Floats = error_px * np.sqrt(views / (freedom * (1 - 2 / (9 * freedom)) ** 3))
+    return noise
+
+
+def noise_of(result: Triangulation) -> Floats:
+    return noise_per_point(result.error_px, result.views)

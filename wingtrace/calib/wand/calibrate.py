@@ -1,4 +1,7 @@
-"""Wand clicks in, a rig out."""
+"""Wand clicks in, a rig out.
+
+Measures of a wand calibration that its own residual cannot flatter.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wingtrace.calib.alignment import Reference, find_frame
-from wingtrace.calib.bundle import selection
-from wingtrace.calib.bundle.adjust import adjust
+from wingtrace.calib.bundle import adjust as selection
+from wingtrace.calib.bundle import parameters
+from wingtrace.calib.bundle.adjust import Adjustment, adjust
 from wingtrace.calib.bundle.parameters import require_known_terms
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
@@ -17,20 +21,74 @@ from wingtrace.calib.rig import Rig, default_names, per_camera, sizes_per_camera
 from wingtrace.calib.timing.clock import timings_for
 from wingtrace.calib.timing.resampling import at_common_frames
 from wingtrace.calib.timing.solving import is_continuous
-from wingtrace.calib.uncertainty.covariance import covariance_of, repeats_in, tied_to_points
-from wingtrace.calib.wand import checks, trust
+from wingtrace.calib.triangulation.linear import triangulate_linear
+from wingtrace.calib.uncertainty import covariance_of, in_view, repeats_in, tied_to_points
+from wingtrace.calib.wand import result as trust
 from wingtrace.calib.wand.clicks import Clicks
+from wingtrace.calib.wand.initialization import Search, first_rig
 from wingtrace.calib.wand.result import WandCalibration
-from wingtrace.calib.wand.settling import Settled, anchored, settle
-from wingtrace.calib.wand.start import Search, first_rig
-from wingtrace.calib.wand.waving import at_common_rows, steady_ends, timed_by_wand
-from wingtrace.core.arrays import Floats, Mask, is_seen
+from wingtrace.calib.wand.screening import Settled, anchored, measure, settle
+from wingtrace.calib.wand.timing import at_common_rows, steady_ends, timed_by_wand
+from wingtrace.core.arrays import (
+    Floats,
+    Mask,
+    finite_median,
+    is_seen,
+    length_of,
+    principal_spreads,
+    unit,
+)
 from wingtrace.core.errors import InputError, require_positive
 from wingtrace.core.views import Views
+
+FOLDS = 5
+_PROBES, _DRAWS = 300, 40
+_SMALL = 1e-3  # draws are shrunk by this, and their effect grown back, to stay linear
 
 _ROUGH_TERMS = ("focal", "k1", "k2")
 _ROWS_PER_PAIR = 100  # enough for a first rig; the adjustment then uses every row
 _LEAST_TIMED = 30
+
+
+def held_out_lengths(settled: Settled, expected: Sequence[Lens]) -> Floats:
+    """Each kept wand's length, measured by a rig that was refitted without it."""
+    screening, fit = settled.screening, settled.adjustment
+    wands, observed = np.flatnonzero(screening.kept_wands), screening.observations
+    cleaned, lengths = screening.cleaned, np.full(len(screening.kept_wands), np.nan)
+    for fold in range(min(FOLDS, len(wands))):
+        training = np.ones(len(lengths), dtype=bool)
+        training[wands[fold::FOLDS]] = False
+        refit = adjust(fit.rig, fit.points[training], observed.rows(training), fit.free, expected)
+        lengths[~training] = measure(refit.rig, cleaned.rows(~training), None).lengths_m
+    return lengths
+
+
+def length_uncertainty(
+    rng: np.random.Generator, fit: Adjustment, ends: Floats, length_m: float
+) -> float:
+    """The typical relative error that the rig's own uncertainty puts on a length near the wands.
+
+    The test lengths point every way and leave the wands' cloud on every side, so a direction
+    that the wand never explored shows up here even though every residual is small.
+    """
+    middles = ends.mean(axis=1)
+    reach = max(principal_spreads(middles)[1], length_m) / 2
+    centres = rng.choice(middles, _PROBES) + rng.normal(0, reach, (_PROBES, 3))
+    half = unit(rng.normal(size=(_PROBES, 3))) * length_m / 2
+    probes = np.concatenate([centres - half, centres + half])
+    pixels = np.where(in_view(fit.rig, probes)[..., None], fit.rig.project(probes), np.nan)
+    covariance = fit.covariance()
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    changes = []
+    for _ in range(_DRAWS):
+        step = np.zeros(fit.free.shape)
+        step[fit.free] = _SMALL * root @ rng.normal(size=len(root))
+        cameras = parameters.stepped(fit.rig.packed, step, fit.pivot_depth)
+        first, second = triangulate_linear(cameras, pixels).points.reshape(2, -1, 3)
+        changes.append((length_of(second - first) / length_m - 1) / _SMALL)
+    return finite_median(np.sqrt(np.mean(np.square(changes), axis=0)))
 
 
 def calibrate_wand(
@@ -113,10 +171,10 @@ def calibrate_wand(
         residuals_px=_in_all_rows(measured.residuals_px, useful, axis=1),
         ends=_in_all_rows((measured.ends - frame.origin) @ frame.rotation.T, useful),
         lengths_m=_in_all_rows(measured.lengths_m, useful),
-        held_out_lengths_m=_in_all_rows(checks.held_out_lengths(settled, expected), useful),
+        held_out_lengths_m=_in_all_rows(held_out_lengths(settled, expected), useful),
         wrong_length=_in_all_rows(screening.wrong_length, useful),
         # From the widest fit, so that terms which were held still count as unknown.
-        length_uncertainty=checks.length_uncertainty(rng, widest.adjustment, wands, length_m),
+        length_uncertainty=length_uncertainty(rng, widest.adjustment, wands, length_m),
         alignment=frame.description,
         alignment_figures=frame.figures,
         noise_px=screening.noise.wand_px,

@@ -1,13 +1,20 @@
-"""Given a rig, which clicks are wrong, and which wands have their ends exchanged."""
+"""Given a rig, which clicks are wrong, and which wands have their ends exchanged.
 
+Screening and adjusting in turn, until the clicks that are kept stop changing.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from wingtrace.calib.bundle.adjust import Adjustment, adjust
+from wingtrace.calib.bundle.parameters import POSE, free_parameters
 from wingtrace.calib.bundle.targets import Observations
+from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.triangulation.noise import noise_per_point
 from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
+from wingtrace.calib.triangulation.result import noise_per_point
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.wand.clicks import Clicks
 from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, length_of
@@ -205,3 +212,55 @@ def screen(rig: Rig, clicks: Clicks, noise: Noise, swapped: Mask | None = None) 
     wrong_length = both_ends & ~(np.abs(measured.length_misses_px) <= noise.length_limit_px)
     kept[:, wrong_length] = False
     return Screening(clicks, swapped, kept, wrong_length, measured, noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    adjustment: Adjustment
+    screening: Screening
+
+    @property
+    def rig(self) -> Rig:
+        return self.adjustment.rig
+
+
+def anchored(lenses: Sequence[Lens], terms: Sequence[str]) -> Mask:
+    """Every pose but the first, which fixes the world, and the named lens terms."""
+    free = free_parameters(lenses, terms)
+    free[0, :POSE] = False
+    return free
+
+
+def loose_noise(rig: Rig) -> Noise:
+    """What to assume of a rig that has not been adjusted yet."""
+    return Noise.uniform(len(rig), 0.004 * max(max(camera.lens.size) for camera in rig.cameras))
+
+
+def settle(
+    rig: Rig,
+    clicks: Clicks,
+    free: Mask,
+    expected: Sequence[Lens],
+    noise: Noise,
+    *,
+    rough: bool = False,
+) -> Settled:
+    screening = screen(rig, clicks, noise)
+    rounds, most_steps, tolerance = (6, 15, 0.3) if rough else (10, 100, 1e-3)
+    for _ in range(rounds):
+        adjustment = adjust(
+            rig,
+            screening.measured.ends,
+            screening.observations,
+            free,
+            expected,
+            most_steps=most_steps,
+            tolerance=tolerance,
+        )
+        rig, before = adjustment.rig, screening
+        screening = screen(rig, clicks, before.noise, before.swapped)
+        changed = np.count_nonzero(screening.kept != before.kept) / max(before.kept.sum(), 1)
+        drift = abs(np.log(screening.noise.length_px / before.noise.length_px))
+        if changed <= (0.02 if rough else 0.001) and drift < 0.1:
+            break
+    return Settled(adjustment, screening)

@@ -12,9 +12,9 @@ import numpy as np
 
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.bouts.request import Request
 from wingtrace.formats.bouts.spans import (
     MOST_FRAMES,
+    Request,
     Span,
     from_inclusive_frames,
     from_seconds,

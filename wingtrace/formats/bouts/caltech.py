@@ -4,8 +4,7 @@ import re
 
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError
-from wingtrace.formats.bouts.request import Request
-from wingtrace.formats.bouts.spans import Span, from_inclusive_frames
+from wingtrace.formats.bouts.spans import Request, Span, from_inclusive_frames
 
 _FILLER = "other"
 _STREAM = re.compile(r"(?i)(S[0-9]+):\s*start\s+end\s+type")

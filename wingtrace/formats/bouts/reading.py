@@ -7,22 +7,13 @@ from pathlib import Path
 
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
-from wingtrace.formats.bouts import (
-    bento,
-    boris_export,
-    boris_project,
-    caltech,
-    instants,
-    own,
-    parquet,
-)
+from wingtrace.formats.bouts import bento, boris, caltech, onsets, tables
 from wingtrace.formats.bouts.columns import BEHAVIOR, plain
-from wingtrace.formats.bouts.label_columns import read_marks, with_header
-from wingtrace.formats.bouts.per_frame import read_per_frame
-from wingtrace.formats.bouts.request import Request
-from wingtrace.formats.recognition import Container, container_of
+from wingtrace.formats.bouts.per_frame import read_marks, read_per_frame, with_header
+from wingtrace.formats.bouts.spans import Request
+from wingtrace.formats.containers import Container, container_of
+from wingtrace.formats.text.cells import is_numeric
 from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.numbers import is_numeric
 from wingtrace.formats.text.table import Table
 from wingtrace.formats.text.worded import parse_worded_table
 
@@ -31,26 +22,26 @@ _COORDINATE = re.compile(r"(?i)(?<![a-z])[xyz](?![a-z])")
 
 
 def _is_header(cells: Sequence[str]) -> bool:
-    return boris_export.is_header(cells) or own.is_header(cells)
+    return boris.is_header(cells) or tables.is_header(cells)
 
 
 def _from_table(table: Table, request: Request) -> Bouts:
-    if boris_export.is_header(table.header):
-        return boris_export.read_boris_export(table, request)
-    if request.instants and instants.holds_instants(table):
-        return instants.read_instants(table, request)
-    if own.is_header(table.header):
-        return own.read_own(table, request)
-    if boris_export.lacks_header(table):
+    if boris.is_header(table.header):
+        return boris.read_boris_export(table, request)
+    if request.instants and onsets.holds_instants(table):
+        return onsets.read_instants(table, request)
+    if tables.is_header(table.header):
+        return tables.read_own(table, request)
+    if boris.lacks_header(table):
         cause = "these seem to be BORIS's aggregated events, without their header."
         raise table.error(cause, "Export them again, and keep the first row.")
     return read_per_frame(table, request)
 
 
 def _from_parquet(path: Path, request: Request) -> Bouts:
-    table, facts = parquet.read_parquet(path)
+    table, facts = tables.read_parquet(path)
     try:
-        return parquet.with_facts(_from_table(table, request), facts, request)
+        return tables.with_facts(_from_table(table, request), facts, request)
     except InputError as error:
         error.place = error.place.replace("line", "row")
         raise
@@ -59,8 +50,8 @@ def _from_parquet(path: Path, request: Request) -> Bouts:
 def _from_text(path: Path, request: Request) -> Bouts:
     text, guessed = read_text(path)
     text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")  # so that like names are equal
-    if boris_project.is_json(text[:_HEAD]):
-        bouts = boris_project.read_boris_project(text, request, path)
+    if boris.is_json(text[:_HEAD]):
+        bouts = boris.read_boris_project(text, request, path)
     elif caltech.is_caltech(text[:_HEAD]):
         bouts = caltech.read_caltech(text, request)
     elif bento.is_bento(text[:_HEAD]):
@@ -68,7 +59,7 @@ def _from_text(path: Path, request: Request) -> Bouts:
     else:
 
         def is_header(cells: Sequence[str]) -> bool:
-            return _is_header(cells) or (request.instants and instants.is_header(cells))
+            return _is_header(cells) or (request.instants and onsets.is_header(cells))
 
         bouts = _from_table(parse_worded_table(path, text, is_header), request)
     subjects = bouts.table["individual"].dropna() if "individual" in bouts.table else []
@@ -116,7 +107,7 @@ def read_bouts(
 
 
 def _has_labels(table: Table) -> bool:
-    if _is_header(table.header) or boris_export.lacks_header(table):
+    if _is_header(table.header) or boris.lacks_header(table):
         return True
     table = with_header(table)
     marks, _ = read_marks(table, Request())
@@ -131,13 +122,13 @@ def holds_bouts(path: Path) -> bool:
     try:
         container = container_of(path)
         if container is Container.PARQUET:
-            has_points = _COORDINATE.search(",".join(parquet.column_names(path)))
-            return not has_points and _has_labels(parquet.read_parquet(path)[0])
+            has_points = _COORDINATE.search(",".join(tables.column_names(path)))
+            return not has_points and _has_labels(tables.read_parquet(path)[0])
         if container is not Container.TABLE:
             return False
         text = read_text(path)[0]
         head = text[:_HEAD]
-        if boris_project.is_json(head):
+        if boris.is_json(head):
             return '"behaviors_conf"' in text
         if caltech.is_caltech(head) or bento.is_bento(head):
             return True

@@ -10,10 +10,9 @@ import pandas as pd
 
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import require_positive
-from wingtrace.formats.bouts.boris_events import NO_SUBJECT
-from wingtrace.formats.bouts.parquet import parquet_bytes
-from wingtrace.formats.tables import table_bytes
-from wingtrace.formats.text.formulas import guarded
+from wingtrace.formats.bouts.boris import NO_SUBJECT
+from wingtrace.formats.bouts.tables import parquet_bytes
+from wingtrace.formats.text.writing import guarded, table_bytes
 
 _BORIS_COLUMNS = (
     "Observation id,Observation date,Description,Observation type,Source,Time offset (s),"

@@ -11,11 +11,9 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.dltdv import columns
-from wingtrace.formats.matlab import numbers_in, read_matlab
-from wingtrace.formats.origins import sizes_holding
-from wingtrace.formats.recognition import Container, container_of
-from wingtrace.formats.stored import StoredCoefficients, StoredPoints
+from wingtrace.formats.containers import Container, container_of, numbers_in, read_matlab
+from wingtrace.formats.dltdv import tables
+from wingtrace.formats.origins import StoredCoefficients, StoredPoints, sizes_holding
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +48,8 @@ class EasyWand:
 
     def points(self, key: str) -> StoredPoints:
         """`key` is wandPts, backgroundPts or axisPts."""
-        names = columns.numbered_points(2 if key == "wandPts" else 1)
-        labels = columns.labels_in_order(names, self.cameras)
+        names = tables.numbered_points(2 if key == "wandPts" else 1)
+        labels = tables.labels_in_order(names, self.cameras)
         tracks = Tracks.from_grid(labels, self._pixels(key, len(names)))
         return StoredPoints(self.path, tracks, Origin.TOP_LEFT)
 

@@ -12,8 +12,8 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.limits import require_table
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.dltdv import columns, flat, sparse
-from wingtrace.formats.stored import Layout, StoredPoints
+from wingtrace.formats.dltdv import tables
+from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.decoding import read_text
 from wingtrace.formats.text.table import Table, read_table
 
@@ -30,19 +30,19 @@ def sibling(path: Path, kind: str) -> Path | None:
     return next(found, None) if wanted != path.name.casefold() else None
 
 
-def _read_values(path: Path, is_dense: bool = False) -> sparse.Sparse:
+def _read_values(path: Path, is_dense: bool = False) -> tables.Sparse:
     with blaming(path):
         table = read_table(path)
-        if path.suffix.casefold() == ".tsv" and sparse.is_sparse(table):
-            matrix = sparse.read_sparse(table)
+        if path.suffix.casefold() == ".tsv" and tables.is_sparse(table):
+            matrix = tables.read_sparse(table)
             require_table(*matrix.shape if is_dense else (matrix.shape[0], 1))
             return matrix.tocsr()
-        return scipy.sparse.csr_array(np.nan_to_num(flat.read_values(table)))
+        return scipy.sparse.csr_array(np.nan_to_num(tables.read_values(table)))
 
 
 def _point_names(path: Path, count: int) -> list[str]:
     if not (listed := sibling(path, "pointNames")):
-        return columns.numbered_points(count)
+        return tables.numbered_points(count)
     rows = [line.strip().split("\t") for line in read_text(listed)[0].splitlines() if line.strip()]
     for names in (
         rows[-1] if rows else [],
@@ -52,27 +52,27 @@ def _point_names(path: Path, count: int) -> list[str]:
         if len(set(names)) == len(names) == count:
             return [name.strip() for name in names]
     warn(f"{listed} does not hold {count} different names, so the points are called pt1, pt2...")
-    return columns.numbered_points(count)
+    return tables.numbered_points(count)
 
 
 def _read_sparse(table: Table, layout: Layout) -> StoredPoints:
-    matrix, path = sparse.read_sparse(table), table.path
+    matrix, path = tables.read_sparse(table), table.path
     title = [cell.casefold() for row in table.heading for cell in " ".join(row).split()]
-    origin = Origin.ARGUS if tuple(title) == sparse.ARGUS_TITLE else Origin.TOP_LEFT
+    origin = Origin.ARGUS if tuple(title) == tables.ARGUS_TITLE else Origin.TOP_LEFT
     if "xyz" in (match[1] if (match := _SUFFIX.search(path.name)) else " ".join(title)).casefold():
-        labels = columns.labels_in_order(_point_names(path, -(-matrix.shape[1] // 3)), None)
-        return StoredPoints(path, sparse.tracks_from_sparse(matrix, labels, 3), origin)
+        labels = tables.labels_in_order(_point_names(path, -(-matrix.shape[1] // 3)), None)
+        return StoredPoints(path, tables.tracks_from_sparse(matrix, labels, 3), origin)
     if (offsets := sibling(path, "offsets")) and not (layout.cameras or layout.points):
         layout = Layout(cameras=_read_values(offsets).shape[1])
     width = matrix.shape[1]
     if layout.cameras and matrix.nnz == len(table.without_blank_rows()):
         width += -width % (2 * layout.cameras)  # no line of sizes, and the last columns are empty
-    cameras = columns.count_cameras(width, layout)
-    labels = columns.labels_in_order(_point_names(path, width // (2 * cameras)), cameras)
-    return StoredPoints(path, sparse.tracks_from_sparse(matrix, labels, 2), origin)
+    cameras = tables.count_cameras(width, layout)
+    labels = tables.labels_in_order(_point_names(path, width // (2 * cameras)), cameras)
+    return StoredPoints(path, tables.tracks_from_sparse(matrix, labels, 2), origin)
 
 
-def with_residuals(tracks: Tracks, residuals: sparse.Sparse) -> Tracks:
+def with_residuals(tracks: Tracks, residuals: tables.Sparse) -> Tracks:
     """`residuals` has a row for each frame and a column for each keypoint; zero is missing."""
     rows, keypoints = tracks.frames, tracks.codes("keypoint")
     inside = (rows < residuals.shape[0]) & (keypoints < residuals.shape[1])
@@ -84,7 +84,7 @@ def with_residuals(tracks: Tracks, residuals: sparse.Sparse) -> Tracks:
     )
 
 
-def _in_keypoint_order(path: Path, tracks: Tracks) -> sparse.Sparse:
+def _in_keypoint_order(path: Path, tracks: Tracks) -> tables.Sparse:
     residuals = _read_values(path)
     names = [re.sub("(?i)_dltres$", "", name).casefold() for name in read_table(path).header]
     keypoints = [name.casefold() for name in tracks.keypoints]
@@ -104,7 +104,7 @@ def read_dltdv_points(table: Table, layout: Layout) -> StoredPoints:
             )
         return read_dltdv_points(read_table(points), layout)
     stored = (
-        _read_sparse(table, layout) if sparse.is_sparse(table) else flat.read_flat(table, layout)
+        _read_sparse(table, layout) if tables.is_sparse(table) else tables.read_flat(table, layout)
     )
     if "z" in stored.tracks.axes and (residuals := sibling(path, "xyzres")):
         tracks = with_residuals(stored.tracks, _in_keypoint_order(residuals, stored.tracks))
@@ -117,11 +117,11 @@ def read_dltdv_points(table: Table, layout: Layout) -> StoredPoints:
 def _entries(kind: str, tracks: Tracks) -> tuple[list[str], Ints, Floats]:
     """The points' names, and each row's series of columns and its values."""
     labels, series = tracks.series()
-    names = columns.point_names(labels)
+    names = tables.point_names(labels)
     if names and all(re.fullmatch("pt[1-9][0-9]{0,3}", name) for name in names):
         # DLTdv reads by position, so a point that was never seen must keep its columns.
         numbers = np.array([int(name[2:]) for name in names])
-        names, series = columns.numbered_points(int(numbers.max())), numbers[series] - 1
+        names, series = tables.numbered_points(int(numbers.max())), numbers[series] - 1
     if kind == "xypts":
         camera = tracks.codes("camera") if tracks.cameras else 0
         return names, series * max(len(tracks.cameras), 1) + camera, tracks.positions
@@ -138,10 +138,10 @@ def dltdv_files(kind: str, path: Path, tracks: Tracks, argus: bool) -> dict[Path
     cameras = max(len(tracks.cameras), 1)
     count = len(names) * cameras
     if path.suffix.casefold() != ".tsv":
-        header = flat.header_of(kind, names, cameras, argus)
-        return {path: flat.flat_text(header, tracks.spread(series, count, values))}
+        header = tables.header_of(kind, names, cameras, argus)
+        return {path: tables.flat_text(header, tracks.spread(series, count, values))}
     title = "Row\tColumn\tEntry" if argus else f"DLTdv sparse {kind}"
-    files = {path: sparse.sparse_text(title, (tracks.length, count), tracks.frames, series, values)}
-    if names != columns.numbered_points(len(names)) and _SUFFIX.search(path.name):
+    files = {path: tables.sparse_text(title, (tracks.length, count), tracks.frames, series, values)}
+    if names != tables.numbered_points(len(names)) and _SUFFIX.search(path.name):
         files[_named_beside(path, "pointNames")] = "".join(f"{name}\n" for name in names)
     return files

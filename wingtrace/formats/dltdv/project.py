@@ -9,11 +9,11 @@ import scipy.sparse
 from wingtrace.calib.rig import Size
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
-from wingtrace.formats.dltdv import columns, sparse
-from wingtrace.formats.dltdv.lenses import lens_from_tform
+from wingtrace.formats.containers import numbers_in
+from wingtrace.formats.dltdv import tables
+from wingtrace.formats.dltdv.calibration import lens_from_tform
 from wingtrace.formats.dltdv.points import with_residuals
-from wingtrace.formats.matlab import numbers_in
-from wingtrace.formats.stored import Layout, StoredCoefficients, StoredPoints
+from wingtrace.formats.origins import Layout, StoredCoefficients, StoredPoints
 
 
 def _data(project: dict[str, Any]) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def _data(project: dict[str, Any]) -> dict[str, Any]:
     return data
 
 
-def _matrix(data: dict[str, Any], key: str) -> sparse.Sparse:
+def _matrix(data: dict[str, Any], key: str) -> tables.Sparse:
     if scipy.sparse.issparse(data.get(key)):
         return data[key]
     return scipy.sparse.coo_array(np.nan_to_num(np.atleast_2d(numbers_in(data, key))))
@@ -41,13 +41,13 @@ def project_points(path: Path, project: dict[str, Any], in_space: bool) -> Store
     data = _data(project)
     if in_space:
         matrix = _matrix(data, "dltpts")
-        labels = columns.labels_in_order(columns.numbered_points(matrix.shape[1] // 3), None)
-        tracks = sparse.tracks_from_sparse(matrix, labels, 3)
+        labels = tables.labels_in_order(tables.numbered_points(matrix.shape[1] // 3), None)
+        tracks = tables.tracks_from_sparse(matrix, labels, 3)
         return StoredPoints(path, with_residuals(tracks, _matrix(data, "dltres")))
     matrix = _matrix(data, "xypts")
-    cameras = columns.count_cameras(matrix.shape[1], Layout(cameras=int(data["nvid"])))
-    points = columns.numbered_points(matrix.shape[1] // (2 * cameras))
-    tracks = sparse.tracks_from_sparse(matrix, columns.labels_in_order(points, cameras), 2)
+    cameras = tables.count_cameras(matrix.shape[1], Layout(cameras=int(data["nvid"])))
+    points = tables.numbered_points(matrix.shape[1] // (2 * cameras))
+    tracks = tables.tracks_from_sparse(matrix, tables.labels_in_order(points, cameras), 2)
     offsets, ratios = _matrix(data, "offset").toarray(), numbers_in(data, "movFrameRateRatios")
     known_ratios = ratios.ravel() if ratios.size == cameras and (ratios > 0).all() else None
     return StoredPoints(path, tracks, Origin.TOP_LEFT, _sizes(data), offsets, known_ratios)

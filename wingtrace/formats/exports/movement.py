@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wingtrace.core.extras import needing_extra
+from wingtrace.core.errors import needing_extra
 from wingtrace.core.limits import require_table
 from wingtrace.formats.exports.markers import FEWER, Markers, animal_name, distinct
 

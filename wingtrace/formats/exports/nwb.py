@@ -7,8 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from wingtrace.core.errors import InputError
-from wingtrace.core.extras import needing_extra
+from wingtrace.core.errors import InputError, needing_extra
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.version import __version__
 from wingtrace.formats.exports.markers import FEWER, animal_name, distinct

@@ -13,8 +13,8 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.landmarks.rows import Picture, Row
+from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.points import in_our_pixels, read_stored_points
-from wingtrace.formats.stored import Layout, StoredPoints
 from wingtrace.video.reader import open_video
 
 LEAST_CONFIDENCE = 0.6

@@ -10,8 +10,7 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.formats.landmarks.locating import locate, written_path
-from wingtrace.formats.landmarks.rows import Picture, Row, with_visibility
+from wingtrace.formats.landmarks.rows import Picture, Row, locate, with_visibility, written_path
 from wingtrace.formats.text.decoding import read_text
 
 _EXPORT_AGAIN = "Export the labels again as 'COCO Keypoints'."

@@ -7,13 +7,12 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.files import require_file
 from wingtrace.core.landmarks import Labelled
-from wingtrace.formats.hdf5 import opened_hdf5
+from wingtrace.formats.containers import Container, container_of, opened_hdf5
 from wingtrace.formats.landmarks import coco, deeplabcut, sleap
-from wingtrace.formats.landmarks.assembling import assemble
 from wingtrace.formats.landmarks.clicks import click_rows
-from wingtrace.formats.landmarks.projects import project_rows
+from wingtrace.formats.landmarks.deeplabcut import project_rows
+from wingtrace.formats.landmarks.images import assemble
 from wingtrace.formats.landmarks.rows import Row
-from wingtrace.formats.recognition import Container, container_of
 
 _VIDEO_SUFFIXES = (".mp4", ".avi", ".mov", ".mkv", ".cine")
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from wingtrace.formats.landmarks.locating import written_path
+from wingtrace.formats.landmarks.rows import written_path
 from wingtrace.formats.text.worded import read_table_with
 
 LIST, GUESSES = "suggestions.csv", "machinelabels.csv"

@@ -1,11 +1,16 @@
-"""Bytes to text, however the file was saved."""
+"""Bytes to text, however the file was saved.
+
+A TOML file, however it was saved.
+"""
 
 import codecs
 import gzip
+import tomllib
 import zlib
 from pathlib import Path
+from typing import Any
 
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import require_file
 
 _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
@@ -56,3 +61,13 @@ def read_text(path: Path) -> tuple[str, bool]:
             path,
         )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text, guessed = read_text(path)
+    if guessed:
+        warn(f"{path} is not UTF-8, and was read as Windows-1252.")
+    try:
+        return tomllib.loads(text.replace("\u00a0", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"this is not valid TOML: {error}.", "Correct that place.", path) from None

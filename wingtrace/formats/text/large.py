@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from wingtrace.core.limits import require_rows
-from wingtrace.formats.text.formulas import unguarded
+from wingtrace.formats.text.writing import unguarded
 
 LARGE_BYTES = 20_000_000
 _BLOCK_BYTES = 4_000_000

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.text import splitting
+from wingtrace.formats.text import cells as splitting
+from wingtrace.formats.text.cells import MISSING, CellError, parse_numbers
 from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.formulas import unguarded, unguarded_cells
-from wingtrace.formats.text.numbers import MISSING, CellError, parse_numbers
+from wingtrace.formats.text.writing import unguarded, unguarded_cells
 
 _LOOK_AHEAD = 60  # lines in which titles and headers are sought
 _INDEX_NAMES = ("", "unnamed: 0")

@@ -13,11 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wingtrace.core.errors import InputError, warn
+from wingtrace.formats.text.cells import SPACES, is_numeric, is_units
 from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.formulas import unguarded, unguarded_cells
-from wingtrace.formats.text.numbers import is_numeric
-from wingtrace.formats.text.splitting import SPACES, is_units
 from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.writing import unguarded, unguarded_cells
 
 Row = tuple[int, list[str]]  # its line in the file, and its cells
 IsHeader = Callable[[Sequence[str]], bool]

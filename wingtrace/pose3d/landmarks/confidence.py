@@ -1,15 +1,21 @@
-"""Turning a method's raw scores into probabilities, on images that it was not fitted to."""
+"""Turning a method's raw scores into probabilities, on images that it was not fitted to.
+
+What the other landmarks say about where one should be, from how the labels vary together.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, logsumexp
 
-from wingtrace.core.arrays import Floats, Ints, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, is_seen, length_of, spread_evenly
 from wingtrace.core.landmarks import Labelled
 
 _ONE_IN, _MOST_HELD = 8, 40
+
+_FREEDOM = 3.0  # heavy tails: a pose unlike any label must not overrule a clear peak
+_ROUNDS, _MOST_ROWS = 10, 400
 
 
 def held_out_rows(labelled: Labelled) -> tuple[Ints, Ints]:
@@ -51,3 +57,60 @@ class Odds:
         stretch, shift = minimize(cost, np.zeros(2), bounds=[(-4, 4), (-20, 20)]).x
         factor = float(np.exp(stretch))
         return Odds(factor * self.slope, factor * self.shift + float(shift))
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A Gaussian over all landmarks' coordinates, in pixels, wherever the animal is."""
+
+    mean: Floats  # (2 * landmarks,)
+    covariance: Floats
+    near_px: float
+
+    @classmethod
+    def of(cls, points: Floats, near_px: float, turns_freely: bool) -> "Shapes":
+        """By expectation maximisation, since (rows, landmarks, 2) points may be missing."""
+        some = spread_evenly(np.arange(len(points)), _MOST_ROWS)
+        points = points[np.union1d(some, is_seen(points).argmax(axis=0))]
+        rows, seen = points.reshape(len(points), -1), np.repeat(is_seen(points), 2, axis=1)
+        mean, ridge = np.nanmean(rows, axis=0), (near_px / 4) ** 2 * np.eye(rows.shape[1])
+        covariance = np.diag(np.nanvar(rows, axis=0))
+        for _ in range(_ROUNDS):
+            filled, doubt = np.empty_like(rows), np.zeros_like(covariance)
+            for row, known in enumerate(seen):
+                gain = np.linalg.solve(
+                    (covariance + ridge)[np.ix_(known, known)], covariance[known]
+                ).T
+                filled[row] = np.where(known, rows[row], mean + gain @ (rows[row] - mean)[known])
+                doubt += (covariance - gain @ covariance[known]) * np.outer(~known, ~known)
+            mean = filled.mean(axis=0)
+            covariance = ((filled - mean).T @ (filled - mean) + doubt) / len(rows)
+        if turns_freely:  # the average over all headings
+            quarter = np.kron(np.eye(points.shape[1]), [[0, -1], [1, 0]])
+            moments = covariance + np.outer(mean, mean)
+            mean, covariance = 0 * mean, (moments + quarter @ moments @ quarter.T) / 2
+        anywhere = np.tile(np.eye(2), (points.shape[1],) * 2) * (100 * near_px) ** 2
+        return cls(mean, covariance + ridge + anywhere, near_px)
+
+    def _log_likelihoods(self, positions: Floats, chances: Floats) -> Floats:
+        """Of (images, landmarks, candidates, 2) positions, given the other landmarks' best."""
+        images, landmarks = chances.shape[:2]
+        unsure = np.repeat((1 - chances[..., 0]) ** 2 * (10 * self.near_px) ** 2, 2, axis=1)
+        precision = np.linalg.inv(self.covariance + unsure[:, None] * np.eye(2 * landmarks))
+        pull = precision @ (positions[:, :, 0].reshape(images, -1) - self.mean)[..., None]
+        blocks = np.einsum("nlalb->nlab", precision.reshape(images, landmarks, 2, landmarks, 2))
+        spread = np.linalg.inv(blocks)
+        expected = positions[:, :, 0] - (spread @ pull.reshape(images, landmarks, 2, 1))[..., 0]
+        spread -= unsure[:, ::2, None, None] * np.eye(2)
+        gaps = positions - expected[:, :, None]
+        squares = np.einsum("nlca,nlab,nlcb->nlc", gaps, np.linalg.inv(spread), gaps)
+        likelihoods: Floats = -(_FREEDOM + 2) / 2 * np.log1p(squares / _FREEDOM)
+        return likelihoods
+
+    def reranked(self, positions: Floats, chances: Floats) -> tuple[Floats, Floats]:
+        """Each landmark's probability, shared out anew among its candidates; the best first."""
+        weights = np.log(np.maximum(chances, 1e-30)) + self._log_likelihoods(positions, chances)
+        shares = np.exp(weights - logsumexp(weights, axis=2, keepdims=True))
+        order = np.argsort(-weights, axis=2, kind="stable")
+        chances = np.take_along_axis(shares, order, 2) * chances.sum(axis=2, keepdims=True)
+        return np.take_along_axis(positions, order[..., None], 2), chances

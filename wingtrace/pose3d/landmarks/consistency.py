@@ -1,21 +1,132 @@
-"""Choosing among each camera's peaks those that agree in space and move smoothly in time."""
+"""Choosing among each camera's peaks those that agree in space and move smoothly in time.
 
+The points in space that the cameras' candidate peaks for one landmark could be.
+
+The cheapest path through each frame's possible points, by the Viterbi algorithm.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.noise import noise_of
+from wingtrace.calib.triangulation.result import noise_of
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, length_of
+from wingtrace.core.jit import inlined, kernel
 from wingtrace.core.landmarks import CANDIDATES, Peaks
-from wingtrace.pose3d.landmarks.hypotheses import UNSEEN_COST, hypotheses
-from wingtrace.pose3d.landmarks.paths import cheapest_path
+
+KEPT = 5
+_LEAST_CONFIDENCE = 0.01  # a view that offers less is as good as blind
+UNSEEN_COST = -float(np.log(_LEAST_CONFIDENCE))
+
+_UNKNOWN_BEND = 2.0  # the cost of three frames of which one has no point
 
 _TWIN_SHARE = 0.2  # of a twin's confidence that counts for the landmark itself
 _SAME, _SURE, _ATTEMPTS = 8.0, 0.5, 3  # peaks within so many deviations are one
 _LEAST_NOISE_PX, _CHUNK = 0.5, 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Hypotheses:
+    """Each frame's cheapest few. Costs are negative log likelihoods; infinite for none."""
+
+    points: Floats  # (frames, KEPT, 3)
+    costs: Floats  # (frames, KEPT)
+    picks: Ints  # (frames, KEPT, cameras): a candidate, or -1
+
+
+def _pair_points(rig: Rig, pixels: Floats, usable: np.ndarray) -> tuple[Ints, Floats]:
+    """Every usable candidate with every one of another camera: the frame, and the point."""
+    frames, points = [], []
+    for one, other in combinations(range(len(rig)), 2):
+        frame, mine, theirs = np.nonzero(usable[one, :, :, None] & usable[other, :, None, :])
+        pair = np.stack([pixels[one, frame, mine], pixels[other, frame, theirs]])
+        frames.append(frame)
+        points.append(triangulate_linear(rig.packed[[one, other]], pair).points)
+    return np.concatenate(frames), np.concatenate(points)
+
+
+def hypotheses(rig: Rig, pixels: Floats, confidence: Floats, noise_px: float) -> Hypotheses:
+    """From (cameras, frames, candidates, 2) pixels and their confidence."""
+    count = pixels.shape[1]
+    frames, points = _pair_points(rig, pixels, confidence > _LEAST_CONFIDENCE)
+    misses = length_of(rig.project(points)[:, :, None] - pixels[:, frames]) / noise_px
+    # Heavy tails: a blurred wing tip is often several deviations off, and still the right peak.
+    costs = 2.5 * np.log1p(misses**2 / 12) - np.log(np.maximum(confidence[:, frames], 1e-9))
+    costs = np.nan_to_num(costs, nan=np.inf)
+    least = costs.min(axis=2)
+    picks = np.where(least < UNSEEN_COST, costs.argmin(axis=2), -1).T
+    total = np.minimum(least, UNSEEN_COST).sum(axis=0)
+
+    rows = np.flatnonzero((picks >= 0).sum(axis=1) >= 2)
+    rows = rows[np.lexsort((total[rows], frames[rows]))]
+    # With three cameras or more, several pairs lead to the same choice of peaks.
+    distinct = np.unique(np.column_stack([frames[rows], picks[rows]]), axis=0, return_index=True)[1]
+    rows = rows[np.sort(distinct)]
+    ranks = np.arange(len(rows)) - np.searchsorted(frames[rows], frames[rows])
+    rows, ranks = rows[ranks < KEPT], ranks[ranks < KEPT]
+    found = Hypotheses(
+        np.full((count, KEPT, 3), np.nan),
+        np.full((count, KEPT), np.inf),
+        np.full((count, KEPT, len(rig)), -1),
+    )
+    slots = (frames[rows], ranks)
+    found.points[slots], found.costs[slots], found.picks[slots] = (
+        points[rows],
+        total[rows],
+        picks[rows],
+    )
+    return found
+
+
+@inlined
+def bend_cost(before: Floats, now: Floats, after: Floats, usual: float) -> float:
+    """Of an acceleration, given the `usual` one. A wing tip is fast, but its path is smooth."""
+    squared = 0.0
+    for axis in range(3):
+        squared += (before[axis] - 2 * now[axis] + after[axis]) ** 2
+    return 3 * math.log1p(squared / (4 * usual**2)) if squared == squared else _UNKNOWN_BEND
+
+
+@kernel
+def _viterbi(points: Floats, costs: Floats, usual: float, came_from: Ints, path: Ints) -> None:
+    frames, states = costs.shape
+    best, following = np.empty((states, states)), np.empty((states, states))
+    for now in range(states):
+        for after in range(states):
+            best[now, after] = costs[0, now] + costs[1, after]
+    for frame in range(2, frames):
+        for now in range(states):
+            for after in range(states):
+                least = np.inf
+                for before in range(states if costs[frame, after] < np.inf else 0):
+                    if best[before, now] < least:
+                        total = best[before, now] + bend_cost(
+                            points[frame - 2, before],
+                            points[frame - 1, now],
+                            points[frame, after],
+                            usual,
+                        )
+                        if total < least:
+                            least, came_from[frame, now, after] = total, before
+                following[now, after] = least + costs[frame, after]
+        best, following = following, best
+    path[-2], path[-1] = divmod(np.argmin(best), states)
+    for frame in range(frames - 1, 1, -1):
+        path[frame - 2] = came_from[frame, path[frame - 1], path[frame]]
+
+
+def cheapest_path(points: Floats, costs: Floats, usual_bend: float) -> Ints:
+    """A state for each frame, from (frames, states, 3) points, NaN allowed, and their costs."""
+    path: Ints = costs.argmin(axis=1)
+    if len(costs) >= 3:
+        came_from = np.zeros((*costs.shape, costs.shape[1]), np.int8)
+        _viterbi(points, costs, usual_bend, came_from, path)
+    return path
 
 
 @dataclass(frozen=True, eq=False)

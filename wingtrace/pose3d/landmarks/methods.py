@@ -1,21 +1,64 @@
-"""The landmark methods by name. Each is imported when it is asked for: torch may be absent."""
+"""What every landmark method takes and gives.
 
+The landmark methods by name. Each is imported when it is asked for: torch may be absent.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from importlib import import_module
+from typing import Any, Protocol, Self
 
+from wingtrace.core.arrays import Image
 from wingtrace.core.choices import LandmarkMethod
-from wingtrace.core.extras import needing_extra
-from wingtrace.pose3d.landmarks.interface import Finder
+from wingtrace.core.errors import needing_extra
+from wingtrace.core.landmarks import Labelled, Peaks
+from wingtrace.core.state import State
 
 _FINDERS = {
-    LandmarkMethod.HEATMAP: ("networks.heatmap.finder", "HeatmapFinder"),
+    LandmarkMethod.HEATMAP: ("networks.heatmap", "HeatmapFinder"),
     LandmarkMethod.VGG: ("networks.vgg", "VggFinder"),
-    LandmarkMethod.PARTS: ("parts.finders", "PartsFinder"),
-    LandmarkMethod.MIXTURE: ("parts.finders", "MixtureFinder"),
+    LandmarkMethod.PARTS: ("parts.training", "PartsFinder"),
+    LandmarkMethod.MIXTURE: ("parts.training", "MixtureFinder"),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The terms of one training run.
+
+    A method ends within `minutes`, and soon after `should_stop()`, with the best that it has.
+    `steps` replaces the clock for networks, which makes their result repeatable. Networks also
+    hand their state to `checkpoint` now and then, and go on from the one in `resume`.
+    """
+
+    minutes: float
+    steps: int | None = None
+    seed: int = 0
+    options: Mapping[str, Any] = field(default_factory=dict)
+    resume: State | None = None
+    progress: Callable[[str], None] = lambda _: None
+    should_stop: Callable[[], bool] = lambda: False
+    checkpoint: Callable[[State], None] = lambda _: None
+
+
+class Finder(Protocol):
+    """Images are 8-bit, grey or BGR."""
+
+    @classmethod
+    def trained(cls, labelled: Labelled, training: Training) -> Self: ...
+
+    @classmethod
+    def restored(cls, state: State) -> Self: ...
+
+    def state(self) -> State:
+        """Its settings hold `held_out_px`, the mean error on images kept out of a fit, or None."""
+
+    def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
+        """The peaks of all images in order, a few images at a time."""
 
 
 def finder_class(method: LandmarkMethod) -> type[Finder]:
     module, name = _FINDERS[method]
     with needing_extra("nn", str(method), "--method parts"):
-        finder: type[Finder] = getattr(import_module(f"wingtrace.pose3d.{module}"), name)
+        finder: type[Finder] = getattr(import_module(f"wingtrace.pose3d.landmarks.{module}"), name)
     return finder

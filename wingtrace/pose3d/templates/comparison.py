@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
+from wingtrace.body.model import POSTURE, Body
 from wingtrace.core.arrays import Floats, Ints
-from wingtrace.core.body import POSTURE, Body
 from wingtrace.core.jit import inlined, kernel
-from wingtrace.pose3d.templates.flight import Flight
-from wingtrace.pose3d.templates.pictures import KNEE, Pictures
+from wingtrace.pose3d.templates.flight import KNEE, Flight, Pictures
 from wingtrace.pose3d.templates.splats import (
     HEIGHT,
     LUMP,

@@ -8,16 +8,20 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
+from wingtrace.body.model import Body
 from wingtrace.core.arrays import Floats, length_of, unit
-from wingtrace.core.body import Body
 from wingtrace.core.choices import PoseMethod
-from wingtrace.pose3d.templates.candidates import nearest_rotation
-from wingtrace.pose3d.templates.database import Database
-from wingtrace.pose3d.templates.flight import Flight, level_along, running_quantile, velocities
+from wingtrace.pose3d.templates.candidates import Database, nearest_rotation
+from wingtrace.pose3d.templates.flight import (
+    Flight,
+    Pictures,
+    level_along,
+    pictures_of,
+    running_quantile,
+    velocities,
+)
 from wingtrace.pose3d.templates.mrf import solve_mrf
-from wingtrace.pose3d.templates.phase import steady_cycles
-from wingtrace.pose3d.templates.pictures import Pictures, pictures_of
-from wingtrace.pose3d.templates.refine import Problem, refined
+from wingtrace.pose3d.templates.refine import Problem, refined, steady_cycles
 from wingtrace.pose3d.templates.state import PHASE, State
 
 _UNTIMED_PERIOD = 13.0  # frames; without a frame rate it only sets how much is smoothed at first

@@ -6,8 +6,8 @@ already blurred, and has exact derivatives.
 
 import math
 
+from wingtrace.body.model import ARM, GIRTH, HAND, LENGTH, SHADE, place_wing
 from wingtrace.core.arrays import Floats
-from wingtrace.core.body import ARM, GIRTH, HAND, LENGTH, SHADE, place_wing
 from wingtrace.core.jit import inlined, kernel
 
 # A lump in space: its centre, three axes whose outer products sum to its covariance, its shade, and

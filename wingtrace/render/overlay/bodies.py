@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from wingtrace.body.mesh import Mesh
+from wingtrace.body.model import postures_in
+from wingtrace.body.raster import draw_triangles
 from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
-from wingtrace.core.poses import postures_in
-from wingtrace.render.mesh import Mesh
-from wingtrace.render.overlay.figures import Projection
-from wingtrace.render.raster import draw_triangles
+from wingtrace.render.overlay.animals import Projection
 
 # BGR for the trunk, the left wing and the right wing; then for a poor fit.
 _COLOURS = np.array([[120, 220, 255], [255, 150, 60], [90, 230, 90], [70, 70, 255]], np.float64)

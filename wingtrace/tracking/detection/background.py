@@ -8,10 +8,16 @@ from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Image, Ints, Mask, Singles
 from wingtrace.core.jit import lean
-from wingtrace.tracking.detection.difference import ANIMAL, GHOST, TILE, Change, subtract_mean
+from wingtrace.tracking.detection.difference import (
+    ANIMAL,
+    GHOST,
+    TILE,
+    Change,
+    settle_marks,
+    subtract_mean,
+)
 from wingtrace.tracking.detection.exposure import OUTLIER, measure_exposure, probes_for
 from wingtrace.tracking.detection.learning import learn_pixels, sample_row
-from wingtrace.tracking.detection.runs import settle_marks
 from wingtrace.tracking.detection.stabilising import Aim
 
 EDGE = 3.0  # standard deviations beyond which a pixel may belong to an animal

@@ -13,9 +13,21 @@ from wingtrace.tracking.detection.blobs import (
     add_blob,
     open_patch,
 )
-from wingtrace.tracking.detection.completing import AREA, LEVEL, NOISE, SIDE
-from wingtrace.tracking.detection.difference import ANIMAL, GHOST, Change, sigma_at
-from wingtrace.tracking.detection.runs import FIRST, MARK, NEXT, ROOT, ROW, STOP, extent, find_runs
+from wingtrace.tracking.detection.difference import (
+    ANIMAL,
+    FIRST,
+    GHOST,
+    MARK,
+    NEXT,
+    ROOT,
+    ROW,
+    STOP,
+    Change,
+    extent,
+    find_runs,
+    sigma_at,
+)
+from wingtrace.tracking.detection.outlines import AREA, LEVEL, NOISE, SIDE
 from wingtrace.tracking.detection.surround import (
     SAMPLES,
     Plane,

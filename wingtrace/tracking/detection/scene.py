@@ -1,27 +1,81 @@
-"""One camera's frames, each with its aim and its difference from the background."""
+"""One camera's frames, each with its aim and its difference from the background.
+
+How much contrast an animal needs in each part of a camera's view.
+
+What the user may say of where and how to look in one camera's frames.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 
+import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Image, spread_evenly
+from wingtrace.core.arrays import Image, Mask, Singles, spread_evenly
+from wingtrace.core.choices import Shade
 from wingtrace.tracking.detection.background import Background
-from wingtrace.tracking.detection.completing import AREA, find_flutters
+from wingtrace.tracking.detection.blobs import CLEAR_STRENGTH
 from wingtrace.tracking.detection.difference import Change
 from wingtrace.tracking.detection.exposure import probes_for
+from wingtrace.tracking.detection.outlines import AREA, find_flutters
 from wingtrace.tracking.detection.pyramid import shrink
-from wingtrace.tracking.detection.search import Search
-from wingtrace.tracking.detection.sight import Sight
-from wingtrace.tracking.detection.stabilising import Aim, Exposure, follow_scenery
-from wingtrace.tracking.detection.travel import Travel
+from wingtrace.tracking.detection.stabilising import Aim, Exposure, Travel, follow_scenery
+
+_ACROSS, _SAMPLES = 40, 5  # tiles along the longer side, and pixels along a tile's
+_EVERY = 64  # frames
 
 _LOOK_AHEAD, _LEAST_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
-_SAMPLES, _LATER_SAMPLES, _LEAST_SAMPLES = 15, 9, 5
+_SCENE_SAMPLES, _LATER_SAMPLES, _LEAST_SAMPLES = 15, 9, 5
 _JUMP = 1.7  # times the noise; a key frame of compressed video changes less
 _ASTRAY = 0.05  # of the frame; a camera that has turned further gets a new background
+
+
+class Sight:
+    def __init__(self, sensitivity: float) -> None:
+        self._factor, self._count = CLEAR_STRENGTH / sensitivity, 0
+        self._total = np.zeros((1, 1), np.float32)
+
+    def add(self, frame: Image, change: Change, index: int) -> None:
+        if index % _EVERY != _EVERY // 2 and index:
+            return
+        tiles = [max(round(_ACROSS * side / max(frame.shape)), 1) for side in frame.shape[::-1]]
+
+        def sample(image: Image) -> Image:
+            size = [_SAMPLES * count for count in tiles]
+            return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_NEAREST), np.float32)
+
+        if change.sigma.size:
+            # An animal covers too little of a tile, too seldom, to count.
+            scatter = 1.5 * cv2.medianBlur(np.abs(sample(change.contrast)), _SAMPLES)
+            noise = np.maximum(sample(change.sigma), scatter)
+        else:  # without a background, the scenery itself is what hides an animal
+            grey = sample(frame)
+            noise = np.maximum(2 * np.abs(grey - cv2.blur(grey, (3, 3))), 0.5)
+        self._total = self._total + cv2.resize(noise, tiles, interpolation=cv2.INTER_AREA)
+        self._count += 1
+
+    @property
+    def least_contrast(self) -> Singles:
+        """In grey levels, on a grid of tiles; on average over the frames so far."""
+        return self._total * np.float32(self._factor / max(self._count, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """`watched` and `background` have the size of the frames, as they are delivered."""
+
+    animals: Shade | None = None  # None finds both
+    sensitivity: float = 1.0  # twice as much asks for half the evidence
+    watched: Mask | None = None  # where animals may be
+    background: Image | None = None  # the view without animals, in the frames' type
+    top_view: bool = False
+
+    @property
+    def keeps_resting(self) -> bool:
+        """Whether all that the background lacks is an animal, however still."""
+        return self.top_view or self.background is not None
 
 
 @dataclass(frozen=True)
@@ -85,7 +139,7 @@ class Scene:
             return None, len(near)
         count = min(
             max(len(steady) // 3, _LEAST_SAMPLES),
-            _SAMPLES if np.isnan(self.noise) else _LATER_SAMPLES,
+            _SCENE_SAMPLES if np.isnan(self.noise) else _LATER_SAMPLES,
         )
         chosen = [near[i] for i in spread_evenly(np.array(steady), count)]
         frames, aims = [own.pyramid.frame for own in chosen], [own.aim for own in chosen]
@@ -105,7 +159,9 @@ class Scene:
                 self.unfit_from = index if self.unfit_from is None else self.unfit_from
         elif self._elsewhere and index == 0 and not self.travel.has_moved:
             is_needed = self.search.top_view
-            count = _SAMPLES if is_needed else min(self._elsewhere.cheap_frames, _SAMPLES)
+            count = (
+                _SCENE_SAMPLES if is_needed else min(self._elsewhere.cheap_frames, _SCENE_SAMPLES)
+            )
             others = self._elsewhere.spread(count) if count >= _LEAST_SAMPLES else []
             others = [shrink(frame).frame for frame in others]
             # Other light, or another fixed pattern, must not be trusted.

@@ -8,14 +8,12 @@ from wingtrace.core.arrays import Floats, Image
 from wingtrace.core.choices import Shade
 from wingtrace.tracking.detection.blobs import Blobs, Tray, demote_satellites
 from wingtrace.tracking.detection.changes import find_changes
-from wingtrace.tracking.detection.completing import LEVEL, complete_parts, empty_parts
-from wingtrace.tracking.detection.difference import BRIGHT, DARK, Change
+from wingtrace.tracking.detection.difference import BRIGHT, DARK, NEXT, Change
 from wingtrace.tracking.detection.learning import grey_step
-from wingtrace.tracking.detection.prominences import find_prominences
+from wingtrace.tracking.detection.outlines import LEVEL, complete_parts, empty_parts
+from wingtrace.tracking.detection.prominences import find_prominences, find_summits
 from wingtrace.tracking.detection.pyramid import Pyramid
-from wingtrace.tracking.detection.runs import NEXT
 from wingtrace.tracking.detection.scene import Scene
-from wingtrace.tracking.detection.summits import find_summits
 from wingtrace.tracking.detection.top_view import Segmenter
 
 _SIGNS: dict[Shade | None, int] = {Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}

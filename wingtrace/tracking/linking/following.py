@@ -8,7 +8,7 @@ from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.jit import inlined, kernel
 from wingtrace.tracking.detections import ATTACHED, CLEAR
 from wingtrace.tracking.linking.assignment import assign
-from wingtrace.tracking.linking.motion import corrected, predicted, surprise
+from wingtrace.tracking.linking.kalman import corrected, predicted, surprise
 
 # A detection's columns. LOOKS and BULK are the logarithms of its contrast and size.
 X, Y, LOOKS, BULK, SIGN, VARIANCE, ROLE = range(7)

@@ -5,7 +5,7 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
 from wingtrace.core.jit import kernel
 from wingtrace.tracking.linking.assignment import best_pairs
-from wingtrace.tracking.linking.motion import (
+from wingtrace.tracking.linking.kalman import (
     POSITION,
     PP,
     PV,

@@ -10,7 +10,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, length_of
-from wingtrace.tracking.linking.motion import Motion, Paths
+from wingtrace.tracking.linking.kalman import Motion, Paths
 from wingtrace.tracking.linking.stitching import is_repeated, stitch
 from wingtrace.tracking.matching.epipolar import View
 from wingtrace.tracking.matching.stretches import Matches

@@ -9,8 +9,7 @@ import numpy as np
 from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import Floats, finite_median
 from wingtrace.tracking.detections import Detections
-from wingtrace.tracking.matching.epipolar import View
-from wingtrace.tracking.matching.noise import LEAST_PX, WIDEST, pair_noises_px
+from wingtrace.tracking.matching.epipolar import LEAST_PX, WIDEST, View, pair_noises_px
 from wingtrace.tracking.matching.stretches import match_stretches
 
 LONGEST_LAG = 8

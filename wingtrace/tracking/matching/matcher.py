@@ -14,8 +14,7 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.matching import diagnosis
 from wingtrace.tracking.matching.animals import Identifier
-from wingtrace.tracking.matching.epipolar import View
-from wingtrace.tracking.matching.noise import pair_noises_px
+from wingtrace.tracking.matching.epipolar import View, pair_noises_px
 from wingtrace.tracking.matching.stretches import Matches, match_stretches, with_stragglers
 
 _ENOUGH_ROWS = 40

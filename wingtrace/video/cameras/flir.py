@@ -8,8 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from wingtrace.core.arrays import Image
-from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes
-from wingtrace.video.cameras.stamps import stamped_clock
+from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes, stamped_clock
 from wingtrace.video.timing import steady_clock
 
 FLIR_SIGNATURE = b"FFF\0"

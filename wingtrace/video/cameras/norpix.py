@@ -8,8 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from wingtrace.core.arrays import Image
-from wingtrace.video.backend import SeparateFrames, read_bytes
-from wingtrace.video.cameras.stamps import stamped_clock
+from wingtrace.video.backend import SeparateFrames, read_bytes, stamped_clock
 from wingtrace.video.images import decode_image
 from wingtrace.video.pixels import unpacked
 

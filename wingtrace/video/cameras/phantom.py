@@ -5,8 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from wingtrace.core.arrays import Image
-from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes, read_fields
-from wingtrace.video.cameras.stamps import stamped_clock
+from wingtrace.video.backend import (
+    DamagedFrameError,
+    SeparateFrames,
+    read_bytes,
+    read_fields,
+    stamped_clock,
+)
 from wingtrace.video.pixels import demosaiced, unpacked
 from wingtrace.video.timing import Seconds, steady_clock
 

@@ -10,8 +10,7 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.video.ffmpeg.cuts import is_cut
-from wingtrace.video.ffmpeg.packets import UNKNOWN, Demuxer, PacketTable
+from wingtrace.video.ffmpeg.packets import UNKNOWN, Demuxer, PacketTable, is_cut
 
 Numbers = NDArray[np.int64]
 

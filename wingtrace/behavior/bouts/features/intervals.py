@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.jit import inlined, kernel
 

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.behavior.bouts.features.animals import Animals
 from wingtrace.behavior.bouts.features.intervals import running
+from wingtrace.behavior.bouts.features.keypoints import Animals, Skeleton
 from wingtrace.behavior.bouts.features.signals import Signals, change
-from wingtrace.behavior.bouts.features.skeleton import Skeleton
-from wingtrace.behavior.kinematics.neighbours import nearest_neighbours
+from wingtrace.behavior.kinematics.paths import nearest_neighbours
 from wingtrace.core.arrays import Singles, finite_median, spread_evenly
 
 Named = Iterator[tuple[str, Singles]]

@@ -1,17 +1,115 @@
-"""A list of features, and working it out for windows around frames or for whole bouts."""
+"""A list of features, and working it out for windows around frames or for whole bouts.
+
+The features of a stretch of one signal, each a weighted sum of statistics of its parts.
+
+Stored models name these kinds: one may be added, but none renamed or redefined.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wingtrace.behavior.bouts.features.intervals import EDGES, Stretches, Summary
-from wingtrace.behavior.bouts.features.kinds import KINDS, OVERALL, Term
 from wingtrace.behavior.bouts.features.signals import Column, Signals
 from wingtrace.core.arrays import Ints, Singles
+
+
+class Term(NamedTuple):
+    """`begin` and `end` are shares of the stretch. The `OVERALL` operations ignore them."""
+
+    weight: float
+    operation: str
+    begin: float = 0.0
+    end: float = 1.0
+
+
+OVERALL = ("overall min", "overall max", "overall mean")
+_LAST, _BOUNDARY = 1 - 1e-6, 0.25
+_STATISTICS = ("min", "max", "mean", "deviation")
+Kinds = dict[str, list[Term]]
+
+
+def _part(index: int, parts: int) -> tuple[float, float]:
+    return index / parts, (index + 1) / parts
+
+
+def _step_at(place: float) -> list[Term]:
+    return [Term(1, "mean", place, place + _BOUNDARY), Term(-1, "mean", place - _BOUNDARY, place)]
+
+
+def _bin(index: int) -> list[Term]:
+    """The top bin is its share less 1, which is the same to any learner."""
+    return [Term(1, f"below {index}")] * (index < EDGES) + [Term(-1, f"below {index - 1}")] * (
+        index > 0
+    )
+
+
+_CHANGE = [Term(1, "mean", _LAST, 1), Term(-1, "mean", 0, 0)]
+
+# Eyjolfsdottir 2014, section 5.1.
+BOUT_KINDS: Kinds = {
+    **{name: [Term(1, name)] for name in _STATISTICS},
+    **{
+        f"{name} of part {index + 1}/{parts}": [Term(1, name, *_part(index, parts))]
+        for parts in (2, 3)
+        for index in range(parts)
+        for name in _STATISTICS
+    },
+    **{
+        f"harmonic of {parts}": [
+            Term((-1) ** (i + 1), "mean", *_part(i, parts)) for i in range(parts)
+        ]
+        for parts in (2, 3, 4, 5)
+    },
+    "step at the start": _step_at(0),
+    "step at the end": _step_at(1),
+    "change": _CHANGE,
+    **{f"mean less {name}": [Term(1, "mean"), Term(-1, name)] for name in OVERALL},
+    **{f"share in bin {index + 1}": _bin(index) for index in range(EDGES + 1)},
+}
+
+
+def _weak(operation: str, sign: int, begin: float, end: float) -> list[Term]:
+    middle, half = (begin + end) / 2, (end - begin) / 2
+    if operation == "bell":  # three nested boxes stand in for the Gaussian
+        return [Term(sign / 3, "sum", middle - w * half, middle + w * half) for w in (0.3, 0.6, 1)]
+    if operation == "harmonic":  # a region that counts negatively is read backward
+        return [Term(sign, "sum", begin, middle), Term(-sign, "sum", middle, end)]
+    return [Term(sign, operation, begin, end)]
+
+
+# Burgos-Artizzu et al. 2012, section 4.1: 6 operations on 25 patterns of up to three regions.
+WEAK_KINDS: Kinds = {
+    f"{operation} [{''.join('0+-'[sign] for sign in signs)}]": [
+        term
+        for index, sign in enumerate(signs)
+        if sign
+        for term in _weak(operation, sign, *_part(index, parts))
+    ]
+    for parts in (1, 2, 3)
+    for signs in product((1, 0, -1), repeat=parts)
+    if 1 in signs
+    for operation in ("sum", "variance", "min", "max", "bell", "harmonic")
+}
+
+# The same paper's figure 4b, for scores: their means and changes around, before and after a frame.
+_CONTEXT_ONLY: Kinds = {
+    "change in the first half": [Term(1, "mean", 0.5, 0.5), Term(-1, "mean", 0, 0)],
+    "change in the second half": [Term(1, "mean", _LAST, 1), Term(-1, "mean", 0.5, 0.5)],
+}
+CONTEXT_KINDS = ("mean", "mean of part 1/2", "mean of part 2/2", "change", *_CONTEXT_ONLY)
+
+# What came just before or follows; this also makes up for labels that lag behind the movement.
+NEARBY_KINDS: Kinds = {
+    f"mean {shift:+} along": [Term(1, "mean", shift, shift + 1)] for shift in (-3, -2, -1, 1, 2, 3)
+}
+
+KINDS: Kinds = BOUT_KINDS | WEAK_KINDS | NEARBY_KINDS | _CONTEXT_ONLY
 
 
 class Feature(NamedTuple):

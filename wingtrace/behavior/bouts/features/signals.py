@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wingtrace.behavior.bouts.rows import Rows
+from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.arrays import Floats, Ints, Singles, ranges, spread_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 

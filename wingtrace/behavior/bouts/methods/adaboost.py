@@ -7,12 +7,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.behavior.bouts.features.kinds import WEAK_KINDS
-from wingtrace.behavior.bouts.features.recipes import Recipe
+from wingtrace.behavior.bouts.features.recipes import WEAK_KINDS, Recipe
 from wingtrace.behavior.bouts.methods import screening
 from wingtrace.behavior.bouts.methods.interface import Lesson, Task, detected_classes, from_margins
-from wingtrace.behavior.bouts.methods.samples import sampled
-from wingtrace.behavior.bouts.methods.windows import WindowScorer
+from wingtrace.behavior.bouts.methods.screening import WindowScorer, sampled
 from wingtrace.core.arrays import Floats, Ints, Mask, Singles, spread_evenly
 from wingtrace.core.jit import kernel
 from wingtrace.core.state import State

@@ -8,7 +8,7 @@ import numpy as np
 
 from wingtrace.behavior.bouts.features.recipes import Recipe
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.rows import runs_of
+from wingtrace.behavior.bouts.timeline import runs_of
 from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.state import State
 

@@ -1,18 +1,49 @@
-"""Picking, from the thousands of possible features, those that tell the classes apart."""
+"""Picking, from the thousands of possible features, those that tell the classes apart.
 
+The training frames that fit in memory, and their features.
+
+What the methods share that judge each frame by the features of windows around it.
+"""
+
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import lightgbm
 import numpy as np
 
 from wingtrace.behavior.bouts.features.recipes import Feature, Recipe
-from wingtrace.behavior.bouts.features.signals import ORDERS, Column
+from wingtrace.behavior.bouts.features.signals import ORDERS, Column, Signals
 from wingtrace.behavior.bouts.methods.interface import Lesson, Task
-from wingtrace.behavior.bouts.methods.samples import sampled
-from wingtrace.core.arrays import Ints, Singles
+from wingtrace.core.arrays import Ints, Singles, spread_evenly
+from wingtrace.core.jit import in_chunks
 
 _ROWS = 12_000
+
+_CELLS = 4_000_000  # of the features that one core has in memory at once
+
+
+def sampled(
+    lessons: Sequence[Lesson], task: Task, recipe: Recipe, most: int
+) -> tuple[Singles, Ints]:
+    """About `most` rows, and their classes.
+
+    A class gets rows by the square root of its share, so that a rare one is not swamped.
+    """
+    classes = np.concatenate([lesson.classes for lesson in lessons])
+    each = [np.flatnonzero(classes == kind) for kind in range(task.classes)]
+    roots = np.sqrt([len(rows) for rows in each])
+    # Neighbouring frames say much the same, but few labels are better used whole.
+    most = min(most, max(sum(map(len, each)) // task.stride, 5000))
+    quotas = np.ceil(most * roots / roots.sum()).astype(np.int64).tolist()
+    rows = np.sort(np.concatenate(list(map(spread_evenly, each, quotas))))
+    bounds = np.cumsum([0, *(len(lesson.classes) for lesson in lessons)])
+    matrix = np.empty((len(rows), len(recipe.features)), np.float32, order="F")
+    cuts = np.searchsorted(rows, bounds)
+    for lesson, first, start, stop in zip(lessons, bounds, cuts, cuts[1:], strict=False):
+        matrix[start:stop] = recipe.matrix(lesson.signals, rows[start:stop] - first)
+    return matrix, classes[rows]
 
 
 def boosted(
@@ -84,3 +115,32 @@ def some_of(
         every[index]
         for index in sorted(np.random.default_rng(seed).permutation(len(every))[:most].tolist())
     ]
+
+
+@dataclass(eq=False)
+class WindowScorer(ABC):
+    recipe: Recipe
+    stride: int
+    classes: int
+
+    @abstractmethod
+    def judged(self, matrix: Singles) -> Singles:
+        """(rows, classes) log probabilities."""
+
+    def scores(self, signals: Signals) -> Singles:
+        bounds, every = signals.rows.bounds, np.arange(len(signals))
+        is_judged = signals.rows.frames % self.stride == 0
+        is_judged[bounds[:-1]] = is_judged[bounds[1:] - 1] = True
+        rows = np.flatnonzero(is_judged)
+        judged = np.empty((len(rows), self.classes), np.float32)
+
+        def work(start: int, stop: int) -> None:
+            judged[start:stop] = self.judged(self.recipe.matrix(signals, rows[start:stop]))
+
+        in_chunks(work, len(rows), max(_CELLS // len(self.recipe.features), 1000))
+        if len(rows) == len(every):
+            return judged
+        return np.column_stack([np.interp(every, rows, own).astype(np.float32) for own in judged.T])
+
+    def layout(self) -> dict[str, object]:
+        return {"recipe": self.recipe.stored(), "stride": self.stride, "classes": self.classes}

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from wingtrace.behavior.bouts.methods.adaboost import AdaBoost
 from wingtrace.behavior.bouts.methods.interface import Scorer
-from wingtrace.behavior.bouts.methods.semistructured import SemiStructuredSvm
-from wingtrace.behavior.bouts.methods.structured import StructuredSvm
+from wingtrace.behavior.bouts.methods.structured import SemiStructuredSvm, StructuredSvm
 from wingtrace.behavior.bouts.methods.svm import FrameSvm, WindowSvm
 from wingtrace.behavior.bouts.methods.trees import Trees
 from wingtrace.core.choices import BoutMethod, Post

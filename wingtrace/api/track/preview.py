@@ -1,0 +1,139 @@
+"""The work of `wingtrace track --preview`: what would be found in short samples of each video."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache, partial
+from typing import Any, cast
+
+import numpy as np
+
+from wingtrace.api.track.job import Job
+from wingtrace.api.track.opening import open_inputs
+from wingtrace.api.track.watching import Watcher
+from wingtrace.core.arrays import Image, Ints
+from wingtrace.core.errors import InputError, warn
+from wingtrace.core.files import write_together
+from wingtrace.formats import results
+from wingtrace.render.track_preview import Sample, draw_sample, preview_page
+from wingtrace.tracking.feeds import VideoFeed
+from wingtrace.tracking.linking.linker import Linker
+from wingtrace.video.reader import Video
+
+PREVIEW = "preview.html"
+_SAMPLES, _FRAMES = 10, 48
+_LARGE_PIXELS, _LARGE_SAMPLES, _LARGE_FRAMES = 4_000_000, 8, 24  # for 4K, which decodes slowly
+_MOST_THREADS = 4  # each holds a sample's frames
+_CAVEAT = (
+    "A short sample gives a faint or slow animal less evidence than a whole run does, so one that "
+    "is rejected here may be kept there. Cameras are not matched, and volumes are not applied."
+)
+
+
+class _RecordedVideo:
+    """A video that keeps the frames that are read, and takes its `spread` from a shared cache."""
+
+    def __init__(self, video: Video, spread: Callable[[int], list[Image]]) -> None:
+        self._video, self.spread, self.read = video, spread, list[Image]()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._video, name)
+
+    def frames(self, start: int, stop: int) -> Iterator[Image]:
+        for frame in self._video.frames(start, stop):
+            self.read.append(frame)
+            yield frame
+
+
+def choose_samples(video: Video, first: int, stop: int) -> list[range]:
+    """Stretches spread over the video's frames [first, stop), from key frames if some are near."""
+    is_large = video.size[0] * video.size[1] > _LARGE_PIXELS
+    count, length = (_LARGE_SAMPLES, _LARGE_FRAMES) if is_large else (_SAMPLES, _FRAMES)
+    if stop - first < 2 * length:
+        return [range(first, stop)] if stop > first else []
+    count, samples = min(count, (stop - first) // length), list[range]()
+    for place in np.linspace(first, stop - length, count).astype(int).tolist():
+        key, free = video.key_frame_for(place), samples[-1].stop if samples else first
+        start = key if key >= max(free, place - (stop - first) / count / 2) else place
+        samples.append(range(start, start + length))
+    return samples
+
+
+def _track_sample(
+    job: Job,
+    source: results.Source,
+    whole: Watcher,
+    spread: Callable[[int], list[Image]],
+    frames: range,
+) -> Sample | str:
+    """The sample, or why it cannot be read."""
+    video, search, ticks = _RecordedVideo(whole.video, spread), whole.search, whole.video.ticks
+    own = range(ticks[frames.start], ticks[frames.stop - 1] + 1)
+    with Watcher(cast(Video, video), 0, search, own).watch() as blobs:
+        try:
+            found = VideoFeed(blobs).window(own.start, own.stop)[0]
+        except InputError as error:
+            return str(error)
+    if not video.read:
+        return f"{whole.video.path}: the sample from frame {own.start} cannot be read."
+    found = Linker(job.max_gap, search.keeps_resting, job.sensitivity).link(found).as_shown()
+
+    def rows_of(tracks: Ints | None) -> list[Ints]:
+        numbers = np.empty(0) if tracks is None else tracks
+        return [np.flatnonzero(numbers == track) for track in np.unique(numbers[numbers >= 0])]
+
+    kept, rejected, reasons = rows_of(found.tracks), rows_of(found.rejects), found.reasons
+    paths = [[found.centers[rows] for rows in tracks] for tracks in (kept, rejected)]
+    start, last = source.timing.nearest_common(np.array([own[0], own[-1]])).tolist()
+    return Sample(
+        range(start, last + 1),
+        len(kept),
+        Counter([] if reasons is None else (str(reasons[rows[0]]) for rows in rejected)),
+        draw_sample(video.read, paths[0], paths[1], search.watched),
+    )
+
+
+def _summarise(name: str, samples: list[Sample]) -> dict[str, Any]:
+    reasons = sum((sample.reasons for sample in samples), Counter[str]())
+    return {
+        "name": name,
+        "kept": sum(sample.kept for sample in samples),
+        "rejected": reasons.total(),
+        "reasons": dict(reasons.most_common()),
+        "samples": [
+            {
+                "start": sample.frames.start,
+                "stop": sample.frames.stop,
+                "kept": sample.kept,
+                "rejected": sample.reasons.total(),
+            }
+            for sample in samples
+        ],
+    }
+
+
+def preview_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
+    """Write preview.html into the job's folder, and nothing else. Returns a summary."""
+    cameras, doubts = dict[str, list[Sample]](), list[str]()
+    with ExitStack() as stack:
+        opened = open_inputs(job, stack)
+        if not opened.watchers:
+            raise InputError("these are tables, and --preview is for videos.", "Leave it out.")
+        pool = stack.enter_context(ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)))
+        common = opened.frames or range(max(opened.lengths))
+        for source, whole in zip(opened.sources, opened.watchers, strict=True):
+            progress(f"Sampling {source.name}")
+            ends = [round(source.timing.own(float(end))) for end in (common.start, common.stop)]
+            stretches = choose_samples(whole.video, *whole.video.ticks.searchsorted(ends).tolist())
+            work = partial(_track_sample, job, source, whole, cache(whole.video.spread))
+            outcomes = list(pool.map(work, stretches))
+            cameras[source.name] = [own for own in outcomes if isinstance(own, Sample)]
+            doubts += [*whole.video.warnings, *(own for own in outcomes if isinstance(own, str))]
+    for doubt in doubts:
+        warn(doubt)
+    path = job.folder / PREVIEW
+    write_together({path: preview_page(cameras, opened.fps, [_CAVEAT, *doubts])})
+    each = [_summarise(name, samples) for name, samples in cameras.items()]
+    return {"cameras": each, "note": _CAVEAT, "written": [str(path)]}

@@ -1,0 +1,155 @@
+"""One video, decoded and searched for animals in a thread of its own."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any, cast
+
+import cv2
+import numpy as np
+
+from wingtrace.api.track.conditions import Conditions
+from wingtrace.core.arrays import Image
+from wingtrace.core.errors import InputError, listing
+from wingtrace.tracking.detection.blobs import Blobs
+from wingtrace.tracking.detection.detector import Detector, outline_finds
+from wingtrace.tracking.detection.scene import Elsewhere, Scene, Search
+from wingtrace.tracking.detection.spotter import Spotter
+from wingtrace.tracking.detection.stabilising import OPENING_FRAMES
+from wingtrace.video.prefetch import prefetched
+from wingtrace.video.reader import Video
+
+_AHEAD = 330  # frames' blobs, so that decoding goes on while a window is being matched
+
+
+class Watcher:
+    """Of the whole video, or only of the camera's `own` frames.
+
+    What it tells afterwards is of the `counted` frames among those: the others are margins.
+    A camera that `is_calibrated` is taken to have been so as it stood when the video began.
+    """
+
+    def __init__(
+        self,
+        video: Video,
+        offset: int,
+        search: Search,
+        own: range | None = None,
+        detector: Detector | None = None,
+        is_calibrated: bool = False,
+        counted: range | None = None,
+    ) -> None:
+        self.video, self._offset, self.search, self._detector = video, offset, search, detector
+        ends = (own.start, own.stop) if own else (0, video.ticks[-1] + 1)
+        self.first, self._stop = video.ticks.searchsorted(ends).tolist()
+        ends = (counted.start, counted.stop) if counted else ends
+        self._counted = range(*video.ticks.searchsorted(ends).tolist())
+        opening = video.frames(0, min(self.first, OPENING_FRAMES) * is_calibrated)
+        self.scene = Scene(
+            search,
+            Elsewhere(self._elsewhere, video.cheap_frames, opening),
+            self._counted.stop - self.first,
+        )
+        self.spotter = Spotter(self.scene)
+        self.first_frame: Image | None = None
+        self.frames_read = self.first  # with those that were passed over
+        self.ignored = 0  # spots outside the watched pixels
+        self._detections = self._swamped = 0
+        self._failure: InputError | None = None
+
+    def _elsewhere(self, count: int) -> list[Image]:
+        try:
+            return self.video.spread(count)
+        except InputError:  # streaming will meet the same fault, and tell of it
+            return []
+
+    def _frames(self) -> Iterator[Image]:
+        try:
+            for frame in self.video.frames(self.first, self._stop):
+                self.first_frame = frame if self.first_frame is None else self.first_frame
+                self.frames_read += 1
+                yield frame
+        except InputError as error:
+            if not self.frames_read:
+                raise
+            self._failure = error
+
+    def _count(self, found: Iterator[Blobs]) -> Iterator[Blobs]:
+        """Passes on the blobs in the watched pixels."""
+        watched, swamped = self.search.watched, 0
+        for frame, blobs in enumerate(found, self.first):
+            kept = blobs if watched is None else blobs.within(watched)
+            if frame in self._counted:
+                self.ignored += len(blobs.spots) - len(kept.spots)
+                self._detections += len(kept.spots)
+                self._swamped += self.spotter.swamped - swamped
+            swamped = self.spotter.swamped
+            yield kept
+
+    def _detect(self) -> Iterator[Blobs]:
+        frames = self._frames()
+        found = (
+            outline_finds(self._detector, self.scene, frames)
+            if self._detector
+            else self.spotter.detect(frames)
+        )
+        watched_only = self._count(found)
+        opening = list(islice(watched_only, OPENING_FRAMES))  # only then is the camera's rest known
+        for blobs in chain(opening, watched_only):
+            yield replace(blobs, aim=blobs.aim.since(self.scene.travel.rest))
+
+    def watch(self) -> "closing[Any]":
+        """An iterator of each frame's common number and blobs, to be closed after use."""
+        frames = (int(tick) - self._offset for tick in self.video.ticks[self.first :])
+        found: Iterator[tuple[int, Blobs]] = zip(frames, self._detect(), strict=False)
+        return closing(cast(Any, prefetched(found, _AHEAD)))
+
+    @property
+    def length(self) -> int:
+        """In common frames, with those that were dropped."""
+        return (
+            int(self.video.ticks[self.frames_read - 1]) + 1 - self._offset
+            if self.frames_read
+            else 0
+        )
+
+    @property
+    def jumps(self) -> list[int]:
+        return [self.first + frame for frame in self.scene.jumps]
+
+    def conditions(self, with_earlier_cuts: bool = True) -> Conditions:
+        """Once every frame has been read. A cut before the counted frames bears on them too."""
+        scene, travel, counted = self.scene, self.scene.travel, self._counted
+        least = scene.sight.least_contrast.astype(np.float64)
+        if self.search.watched is not None:
+            watched = self.search.watched.astype(np.float32)
+            shares = cv2.resize(watched, least.shape[::-1], interpolation=cv2.INTER_AREA)
+            least[shares < 0.5 * shares.max()] = np.nan
+        cuts = (self.first + cut for cut in travel.cuts)
+        return Conditions(
+            self.video.size,
+            len(range(counted.start, min(counted.stop, self.frames_read))),
+            self._detections,
+            self._swamped,
+            None if scene.unfit_from is None else max(self.first + scene.unfit_from, counted.start),
+            travel.shake_px,
+            float(travel.farthest_px),
+            travel.measured / max(travel.frames, 1),
+            [cut for cut in cuts if counted.start * (not with_earlier_cuts) <= cut < counted.stop],
+            least,
+            None if travel.turned_at is None else self.first + travel.turned_at,
+            scene.unsteady,
+        )
+
+    def doubts(self) -> Iterator[str]:
+        yield from self.video.warnings
+        path, jumps = self.video.path, self.jumps
+        if self._failure:
+            yield f"{self._failure}\nOnly the {self.frames_read} frames before it are tracked."
+        if self.scene.jolts > 2 + (self.frames_read - self.first) / 300:
+            yield (
+                f"the background of {path} changes abruptly {len(jumps)} times (frames "
+                f"{listing(jumps, 5)}), and animals may be missed just after each. Turn off the "
+                "camera's automatic exposure and gain, and keep the light steady."
+            )

@@ -1,0 +1,294 @@
+"""From blocks of pictures to a few numbers a frame, by what was learnt from samples of them.
+
+Histograms of oriented gradients (HOG) and of optical flow (HOF) on a grid over each picture.
+
+Cutting endless streams of pictures into blocks, so that memory does not grow with them.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from wingtrace.behavior.video_features import points
+from wingtrace.behavior.video_features import points as volumes
+from wingtrace.core.arrays import Image, Ints, Singles, spread_evenly
+from wingtrace.core.choices import VideoFeature
+from wingtrace.core.errors import InputError
+from wingtrace.core.jit import kernel
+from wingtrace.core.vectors import Projection, nearest_of, typical_vectors
+
+DIRECTIONS = 8
+_FAINT_GRADIENT, _FASTEST_PX = 4.0, 4.0
+
+Arrays = Mapping[str, NDArray[Any]]
+WINDOW = 9  # frames in a bag of words, as Burgos-Artizzu et al. found best
+MARGIN = points.MARGIN + WINDOW // 2
+_CELLS, _COMPONENTS = 9, 24
+_WORDS, _POINTS_A_WORD, _MOST_POINTS, _CUBOID_COMPONENTS = 250, 20, 15_000, 100
+
+CORE = 192
+
+
+@kernel
+def _bin(strengths: Singles, places: Singles, cells: Singles) -> None:
+    """`places` count in bins. A pixel is shared between two of them, and among four cells."""
+    rows, columns, bins = cells.shape
+    height, width = strengths.shape
+    line = np.empty((columns + 1, bins), np.float32)
+    for y in range(height):
+        line[:] = 0
+        for x in range(width):
+            if strengths[y, x] > 0:
+                across = (x + 0.5) * (columns - 1) / width
+                column, whole = int(across), int(places[y, x])
+                right, later = across - column, (places[y, x] - whole) * strengths[y, x]
+                one, other = whole % bins, (whole + 1) % bins
+                line[column, one] += (1 - right) * (strengths[y, x] - later)
+                line[column, other] += (1 - right) * later
+                line[column + 1, one] += right * (strengths[y, x] - later)
+                line[column + 1, other] += right * later
+        down = (y + 0.5) * (rows - 1) / height
+        row = int(down)
+        for column in range(columns):
+            for which in range(bins):
+                cells[row, column, which] += (1 - down + row) * line[column, which]
+                cells[row + 1, column, which] += (down - row) * line[column, which]
+
+
+def histograms(across: Singles, down: Singles, cells: int, period: float, most: float) -> Singles:
+    """(rows, columns, DIRECTIONS) mean strengths of a field of vectors, in overlapping cells."""
+    strengths, angles = cv2.cartToPolar(across, down)
+    spacing = max(across.shape) / (cells - 1)
+    rows, columns = (max(round(side / spacing), 1) + 1 for side in across.shape)
+    binned = np.zeros((rows, columns, DIRECTIONS), np.float32)
+    _bin(np.minimum(strengths, most), angles * np.float32(DIRECTIONS / period), binned)
+    binned /= spacing**2
+    return binned
+
+
+def hog_of(picture: Image, cells: int) -> Singles:
+    """Without sign, so that an animal may be brighter or darker than its background."""
+    across, down = (cv2.Sobel(picture, cv2.CV_32F, *way, ksize=1) for way in ((1, 0), (0, 1)))
+    binned = histograms(across, down, cells, np.pi, np.inf)
+    shares: Singles = np.sqrt(binned / (binned.sum(axis=2, keepdims=True) + _FAINT_GRADIENT))
+    return shares
+
+
+def hof_of(flow: Singles, cells: int) -> Singles:
+    """Not normalised: how fast things move is what it is for."""
+    across, down = cv2.split(flow)
+    roots: Singles = np.sqrt(histograms(across, down, cells, 2 * np.pi, _FASTEST_PX))
+    return roots
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive 8-bit pictures. The `core` is to be described; the rest is its margin."""
+
+    volume: Image
+    core: range
+
+    @cached_property
+    def flow(self) -> Singles:
+        return volumes.flow_in(self.volume)
+
+
+class Encoder(Protocol):
+    @classmethod
+    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self: ...
+
+    @classmethod
+    def restored(cls, arrays: Arrays) -> Self: ...
+
+    @property
+    def arrays(self) -> Arrays: ...
+
+    @property
+    def names(self) -> list[str]: ...
+
+    def encoded(self, block: Block) -> Singles:
+        """(frames of the core, names)"""
+
+
+def _grids(block: Block) -> list[Singles]:
+    return [
+        volumes.stacked(hog_of(block.volume[at], _CELLS).ravel() for at in block.core),
+        volumes.stacked(hof_of(block.flow[at], _CELLS).ravel() for at in block.core),
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class DenseEncoder:
+    """The principal components of HOG and of HOF, and the whole flow in each direction."""
+
+    hog: Projection
+    hof: Projection
+
+    @classmethod
+    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
+        samples = map(np.concatenate, zip(*map(_grids, blocks), strict=True))
+        return cls(*(Projection.of(own, _COMPONENTS) for own in samples))
+
+    @classmethod
+    def restored(cls, arrays: Arrays) -> Self:
+        return cls(*(Projection(arrays[f"{k}.mean"], arrays[f"{k}.axes"]) for k in ("hog", "hof")))
+
+    @property
+    def arrays(self) -> Arrays:
+        return {f"{k}.{name}": a for k, own in vars(self).items() for name, a in vars(own).items()}
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *(
+                f"{k.upper()} {i + 1}"
+                for k, own in vars(self).items()
+                for i in range(len(own.axes))
+            ),
+            *(f"flow at {angle} degrees" for angle in range(0, 360, 360 // DIRECTIONS)),
+        ]
+
+    def encoded(self, block: Block) -> Singles:
+        hog, hof = _grids(block)
+        overall = np.sqrt((hof**2).reshape(len(hof), -1, DIRECTIONS).mean(axis=1))
+        return np.hstack([self.hog.applied(hog), self.hof.applied(hof), overall])
+
+
+def _sample_of(descriptors: Sequence[Singles], most: int) -> Singles:
+    every = np.concatenate(descriptors)
+    if not len(every):
+        raise InputError(
+            "there is no interest point in these videos: too little moves, or too faintly.",
+            "If the animal is small, give --follow.",
+        )
+    return every[spread_evenly(np.arange(len(every)), most)]
+
+
+def vocabulary_of(descriptors: Sequence[Singles], most: int, seed: int) -> Singles:
+    """As many words as the descriptors can support."""
+    sample = _sample_of(descriptors, _MOST_POINTS)
+    count = np.clip(len(sample) // _POINTS_A_WORD, min(len(sample), 8), most)
+    return typical_vectors(sample, int(count), seed)
+
+
+def _around(block: Block) -> range:
+    return range(block.core.start - WINDOW // 2, block.core.stop + WINDOW // 2)
+
+
+def _bags(frames: Ints, words: Ints, count: int, block: Block) -> Singles:
+    """How often each word occurs in the WINDOW around each frame of the core."""
+    around = _around(block)
+    counts = np.zeros((len(around) + 1, count), np.float32)
+    np.add.at(counts, (frames - around.start + 1, words), 1)
+    totals: Singles = counts.cumsum(axis=0)
+    return totals[WINDOW:] - totals[:-WINDOW]
+
+
+@dataclass(frozen=True, eq=False)
+class HarrisEncoder:
+    words: Singles
+
+    @classmethod
+    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
+        found = [points.harris_points(own.volume, own.flow, own.core).descriptors for own in blocks]
+        return cls(vocabulary_of(found, _WORDS, seed))
+
+    @classmethod
+    def restored(cls, arrays: Arrays) -> Self:
+        return cls(arrays["words"])
+
+    @property
+    def arrays(self) -> Arrays:
+        return {"words": self.words}
+
+    @property
+    def names(self) -> list[str]:
+        return [f"Harris word {number + 1}" for number in range(len(self.words))]
+
+    def encoded(self, block: Block) -> Singles:
+        found = points.harris_points(block.volume, block.flow, _around(block))
+        words = nearest_of(self.words, found.descriptors)
+        return _bags(found.places[:, 0], words, len(self.words), block)
+
+
+@dataclass(frozen=True, eq=False)
+class CuboidEncoder:
+    """Its descriptors are the gradients' principal components: PCA-SIFT."""
+
+    projection: Projection
+    words: Singles
+
+    @classmethod
+    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
+        found = [points.cuboid_points(own.volume, own.core).descriptors for own in blocks]
+        projection = Projection.of(_sample_of(found, 3000), _CUBOID_COMPONENTS)
+        return cls(projection, vocabulary_of(list(map(projection.applied, found)), _WORDS, seed))
+
+    @classmethod
+    def restored(cls, arrays: Arrays) -> Self:
+        return cls(Projection(arrays["mean"], arrays["axes"]), arrays["words"])
+
+    @property
+    def arrays(self) -> Arrays:
+        return {"words": self.words, **vars(self.projection)}
+
+    @property
+    def names(self) -> list[str]:
+        return [f"cuboid word {number + 1}" for number in range(len(self.words))]
+
+    def encoded(self, block: Block) -> Singles:
+        found = points.cuboid_points(block.volume, _around(block))
+        words = nearest_of(self.words, self.projection.applied(found.descriptors))
+        return _bags(found.places[:, 0], words, len(self.words), block)
+
+
+ENCODERS: dict[VideoFeature, type[Encoder]] = {
+    VideoFeature.HOG_HOF: DenseEncoder,
+    VideoFeature.HARRIS: HarrisEncoder,
+    VideoFeature.CUBOIDS: CuboidEncoder,
+}
+
+
+class _Stream:
+    def __init__(self, margin: int) -> None:
+        self.rows: list[int] = []
+        self.pictures: list[Image] = []
+        self._margin, self._done = margin, 0
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.rows) == self._done + CORE + self._margin
+
+    def taken(self, is_last: bool) -> tuple[Ints, Block]:
+        core = range(self._done, len(self.rows) if is_last else self._done + CORE)
+        taken = np.array(self.rows[core.start : core.stop]), Block(np.array(self.pictures), core)
+        del self.rows[: core.stop - self._margin], self.pictures[: core.stop - self._margin]
+        self._done = self._margin
+        return taken
+
+
+def blocks_of(
+    frames: Iterable[Iterable[tuple[int, int, Image]]], margin: int
+) -> Iterator[tuple[Ints, Block]]:
+    """Each block, and the rows of its core, from every frame's streams, rows and pictures.
+
+    A stream ends at the first frame that lacks it, and may begin anew later.
+    """
+    streams: dict[int, _Stream] = {}
+    for pictures in frames:
+        absent = dict(streams)
+        for key, row, picture in pictures:
+            stream = absent.pop(key, None) or streams.setdefault(key, _Stream(margin))
+            if stream.is_full:
+                yield stream.taken(is_last=False)
+            stream.rows.append(row)
+            stream.pictures.append(picture)
+        for key in absent:
+            yield streams.pop(key).taken(is_last=True)
+    for stream in streams.values():
+        yield stream.taken(is_last=True)

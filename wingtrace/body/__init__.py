@@ -1,0 +1,1 @@
+"""Body models, their mesh and its rasteriser."""

@@ -1,1 +1,0 @@
-"""Improving a rig from the animals that it has filmed."""

@@ -1,1 +1,0 @@
-"""Body files, and the built-in ones."""

@@ -1,1 +1,0 @@
-"""A folder of tracks in, each animal's pose out."""

@@ -1,1 +1,0 @@
-"""Pictures or keypoints in, each track's wingbeat out."""

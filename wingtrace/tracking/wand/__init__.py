@@ -1,1 +1,0 @@
-"""Finding a wand's two ends in video."""
