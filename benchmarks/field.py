@@ -16,12 +16,11 @@ from common import DATA, print_table
 from scipy.spatial.transform import Rotation
 
 import wingtrace
+import wingtrace as wt
 from wingtrace.api.calibrate.clicked import WandFiles, calibrate_wand_files
 from wingtrace.api.calibrate.clicks import Optics
 from wingtrace.api.calibrate.refine import refine_files
 from wingtrace.api.sync import sync_files
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
 from wingtrace.api.triangulate import Sources
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import is_seen, length_of, unit
@@ -49,7 +48,7 @@ def tracked(folder, rig, pixels):
         frames, animals = np.nonzero(is_seen(own))
         pd.DataFrame(own[frames, animals], frames, ["x", "y"]).to_csv(path, index_label="frame")
     wingtrace.write_rig(folder / "rig.toml", rig)
-    track_files(Job(tables, folder / "tracked", RigFile(folder / "rig.toml")))
+    wt.track(tables, folder / "tracked", rig=folder / "rig.toml")
     return folder / "tracked"
 
 

@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ from common import DATA, best_time, print_table
 from scipy.spatial.transform import Rotation
 from typer.testing import CliRunner
 
+import wingtrace as wt
 from wingtrace import DataWarning, Tracks, write_tracks
-from wingtrace.api.kinematics import Job, kinematics_files
 from wingtrace.cli.app import app
 from wingtrace.simulate import anatomy
 from wingtrace.simulate.flocks import emergence
@@ -30,7 +31,9 @@ def write(path, frames, tracks, points, names):
 
 
 def measured(path, **settings):
-    summary = kinematics_files(Job(path, path.with_name("out.parquet"), **settings))
+    summary = wt.measure_kinematics(
+        path, output=path.with_name("out.parquet"), **settings
+    ).summary()
     return (*map(pd.read_parquet, summary["written"]), summary)
 
 
@@ -147,7 +150,7 @@ def jackdaws(folder):
         frames, tracks = np.round(birds[:, 4] * 60).astype(int), birds[:, 0].astype(int)
         path = write(folder / "birds.parquet", frames, tracks, birds[:, 1:4], ["center"])
         for smooth_s in (None, 0.0):
-            table, _, summary = measured(path, fps=60, smooth_s=smooth_s)
+            table, _, summary = measured(path, fps=60, smooth=smooth_s)
             ours = table.set_index(["frame", "track"]).loc[list(zip(frames, tracks, strict=True))]
             apart = [
                 f"{rms(ours[names] - theirs):.3f} of {rms(theirs):.1f}"
@@ -184,8 +187,8 @@ def speed(folder):
         flock = emergence(np.random.default_rng(3), bats, 2400)
         points = flock.keypoints() if len(names) > 1 else flock.positions
         path = write(folder / "many.csv", flock.frames, flock.tracks, points, names)
-        job = Job(path, folder / "out.csv", fps=flock.fps)
-        seconds, summary = best_time(lambda job=job: kinematics_files(job), 1)
+        job = partial(wt.measure_kinematics, path, output=folder / "out.csv", fps=flock.fps)
+        seconds, summary = best_time(lambda job=job: job().summary(), 1)
         rows.append([points.size // 3, len(names), summary["tracks"], summary["beats"]])
         rows[-1].append(f"{seconds:.1f}")
     print("\nFrom CSV to CSV\n")

@@ -25,7 +25,7 @@ from wingtrace.api.landmarks.labels import LabelFiles, without_every
 from wingtrace.api.landmarks.model import read_model
 from wingtrace.api.landmarks.predict import PredictJob, predict_files
 from wingtrace.api.landmarks.train import TrainJob, train_files
-from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.track.opening import RigFile
 from wingtrace.core.arrays import length_of, spread_evenly
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.landmarks import Labelled, Peaks, near_px

@@ -10,21 +10,20 @@ import pandas as pd
 from common import DATA, print_table
 
 import wingtrace
-from wingtrace.api.pose import PoseJob, pose_files
-from wingtrace.api.track.run import Job, track_files
+import wingtrace as wt
 from wingtrace.core.choices import PoseMethod
-from wingtrace.formats.results import read_view, view_path
+from wingtrace.formats.results import read_view_table, split_view, view_path
 
 LEAST_PX = 25
 
 
 def row(folder, method):
     """Size is the measured silhouette's longer side, and owes nothing to the fit."""
-    seen = read_view(view_path(folder, "cam1"))[0].query("not touching")
+    seen = split_view(read_view_table(view_path(folder, "cam1")))[0].query("not touching")
     seen = seen[seen[["width", "height"]].max(axis=1) > LEAST_PX].assign(
         track=lambda rows: rows["animal"]
     )
-    pose_files(PoseJob(folder, method=method, tracks=seen["track"].unique().tolist()))
+    wt.fit_pose(folder, method=method, tracks=seen["track"].unique().tolist(), output=folder)
     pose = pd.read_csv(folder / "pose.csv")
     pose["step"] = (pose.groupby("track")["phase"].diff() + 0.5) % 1 - 0.5
     found = seen[["frame", "track"]].merge(pose, how="left")
@@ -43,7 +42,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", wingtrace.DataWarning)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(sys.argv[1] if len(sys.argv) > 1 else scratch)  # name one to keep pose.png
-        track_files(Job([DATA / "bu-bats-thermal" / "frames"], folder, fps=131.5))
+        wt.track([DATA / "bu-bats-thermal" / "frames"], folder, fps=131.5)
         header = (
             "Method",
             "Pictures posed",

@@ -11,9 +11,7 @@ from flocks import record
 from scipy.spatial.transform import Rotation
 
 import wingtrace
-from wingtrace.api.pose import PoseJob, pose_files
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
+import wingtrace as wt
 from wingtrace.core.choices import PoseMethod
 from wingtrace.pose3d.templates.flight import level_along
 from wingtrace.simulate.scoring import pose_errors
@@ -48,11 +46,11 @@ def trial(seed, folder):
     counts = np.flatnonzero(
         flock.in_view(rig).all(axis=0) & (spans_px >= SPANS_PX[0]) & (spans_px <= SPANS_PX[1])
     )
-    track_files(Job(videos, folder / "3", RigFile(folder / "rig.toml")))
-    track_files(Job(videos[1:2], folder / "1"))
+    wt.track(videos, folder / "3", rig=folder / "rig.toml")
+    wt.track(videos[1:2], folder / "1")
     found = {}
     for name, (method, cameras) in ROWS.items():
-        pose_files(PoseJob(out := folder / str(cameras), method=method))
+        wt.fit_pose(out := folder / str(cameras), method=method, output=out)
         pose, keypoints = (
             pd.read_csv(out / "pose.csv"),
             wingtrace.read_tracks(out / "keypoints.csv"),

@@ -10,14 +10,13 @@ from common import best_time, print_table
 from scipy.spatial.transform import Rotation
 
 import wingtrace
+import wingtrace as wt
 from wingtrace.api.flights import Flights
-from wingtrace.api.pose import PoseJob, database_of, pose_files
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
+from wingtrace.api.options.tracking import PoseOptions
+from wingtrace.api.pose import database_of
 from wingtrace.body.mesh import Mesh
 from wingtrace.body.raster import silhouette
 from wingtrace.formats.bodies import read_body
-from wingtrace.formats.results import read_recording
 from wingtrace.pose3d.templates.candidates import find_candidates
 from wingtrace.pose3d.templates.flight import velocities
 from wingtrace.pose3d.templates.mrf import cheapest_states, energy, field_of
@@ -55,10 +54,11 @@ def recorded(rng, folder):
         (folder / camera.name).mkdir()
         for index, frame in enumerate(film(rng, flock, camera)):
             cv2.imwrite(folder / camera.name / f"{index}.png", frame)
-    track_files(
-        Job([folder / name for name in rig.names], folder, RigFile(folder / "rig.toml"), flock.fps)
+    wt.track([folder / name for name in rig.names], folder, rig=folder / "rig.toml", fps=flock.fps)
+    return max(
+        Flights(wt.read_tracking(folder), PoseOptions(folder), (0, 1)),
+        key=lambda item: len(item[1] or []),
     )
-    return max(Flights(folder, read_recording(folder), [], 40), key=lambda item: len(item[1] or []))
 
 
 def solver(flight):
@@ -88,7 +88,7 @@ def whole_pose(folder, track, flight):
                 sum(1 for _ in video.frames(flight.first, flight.first + len(flight)))
 
     ours, theirs = (
-        best_time(lambda: pose_files(PoseJob(folder, tracks=[track])))[0],
+        best_time(lambda: wt.fit_pose(folder, tracks=[track], output=folder))[0],
         best_time(decode)[0],
     )
     return (

@@ -10,10 +10,8 @@ from common import DATA, print_table
 from scipy.spatial import KDTree
 
 import wingtrace
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
-from wingtrace.core.choices import Origin
-from wingtrace.formats.results import read_view, view_path
+import wingtrace as wt
+from wingtrace.formats.results import read_view_table, split_view, view_path
 from wingtrace.video.reader import open_video
 
 THERMAL, CAVE = DATA / "bu-bats-thermal", DATA / "swarm-cave-bats-2d"
@@ -28,7 +26,7 @@ def hot_pixels():
 
 
 def thermal(folder):
-    track_files(Job([THERMAL / "frames"], folder))
+    wt.track([THERMAL / "frames"], folder)
     table = wingtrace.read_tracks(folder / "tracks.csv").table
     supplied = [np.loadtxt(p, delimiter=",") for p in sorted((THERMAL / "localization").iterdir())]
     distances = np.concatenate(
@@ -60,11 +58,11 @@ def cave(folder):
     An identity is recovered if each of its views belongs mostly to the same animal of ours, and
     one seen by a single camera if no animal of ours ties it to another identity.
     """
-    rig = RigFile(next(CAVE.glob("*dltCoefs*")), Origin.BOTTOM_LEFT, [(640, 512)])
-    track_files(Job(sorted(CAVE.glob("K*7000_tracks.csv")), folder, rig))
+    rig = {"rig": next(CAVE.glob("*dltCoefs*")), "origin": "bottom-left", "size": (640, 512)}
+    wt.track(sorted(CAVE.glob("K*7000_tracks.csv")), folder, **rig)
     theirs = pd.read_csv(next(CAVE.glob("matched*"))).assign(y=lambda rows: 512 - rows["y"])
     for camera, rows in theirs.groupby("cid"):
-        ours = read_view(view_path(folder, f"cam{camera}"))[0]
+        ours = split_view(read_view_table(view_path(folder, f"cam{camera}")))[0]
         places = [part[["x", "y", "frame"]] * [1, 1, 100] for part in (ours, rows)]
         apart, nearest = KDTree(places[0]).query(places[1])
         theirs.loc[rows.index, "animal"] = np.where(apart < 5, ours["animal"][nearest], -1)

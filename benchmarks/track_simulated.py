@@ -8,8 +8,7 @@ from common import print_table
 from flocks import record
 
 import wingtrace
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
+import wingtrace as wt
 from wingtrace.simulate.scoring import score
 
 SEEDS, FRAMES, REACH_M = (0, 1, 2), 400, 0.1
@@ -21,7 +20,7 @@ def scores(seed, bats):
         folder = Path(scratch)
         rig, flock, videos = record(folder, seed, bats, FRAMES)
         for chosen in CAMERAS.values():
-            track_files(Job([videos[c] for c in chosen], folder, RigFile(folder / "rig.toml")))
+            wt.track([videos[c] for c in chosen], folder, rig=folder / "rig.toml")
             truth = flock.truth(rig.subset(chosen))
             verdict = score(wingtrace.read_tracks(folder / "tracks.csv"), truth, REACH_M)
             yield len(truth) / FRAMES, verdict.idf1, 1000 * verdict.median_error

@@ -21,9 +21,7 @@ from common import print_table
 from playwright.sync_api import sync_playwright
 
 import wingtrace
-from wingtrace.api.pose import PoseJob, pose_files
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
+import wingtrace as wt
 from wingtrace.formats import results
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.rigs import field_rig
@@ -54,8 +52,8 @@ def tracked(folder):
     for path, camera in zip(videos, rig.cameras, strict=True):
         write_video(path, film(rng, flock, camera), flock.fps)
     wingtrace.write_rig(folder / "rig.toml", rig)
-    track_files(Job(videos, folder / "short", RigFile(folder / "rig.toml")))
-    pose_files(PoseJob(folder / "short"))
+    wt.track(videos, folder / "short", rig=folder / "rig.toml")
+    wt.fit_pose(folder / "short", output=folder / "short")
     return folder / "short"
 
 

@@ -11,13 +11,10 @@ from flocks import record
 from scipy.io import loadmat
 
 import wingtrace
-from wingtrace.api.pose import PoseJob, pose_files
-from wingtrace.api.track.inputs import RigFile
-from wingtrace.api.track.run import Job, track_files
-from wingtrace.api.wingbeat import BeatJob, wingbeat_files
+import wingtrace as wt
 from wingtrace.core.choices import BeatMethod
 from wingtrace.core.tracks import Label
-from wingtrace.formats.results import read_view, view_path
+from wingtrace.formats.results import read_view_table, split_view, view_path
 from wingtrace.simulate.scoring import score
 
 SEEDS, LEAST_FRAMES, MOTH_PERIOD = (7101, 7102), 40, 14.47
@@ -26,7 +23,7 @@ OTHER_RATES = ((4, 60), (30, 250))  # hertz, and frames a second
 
 def beats(source, method=None):
     folder = source if source.is_dir() else source.parent
-    wingbeat_files(BeatJob(source, folder / "wingbeat.csv", method))
+    wt.measure_wingbeat(source, method=method, output=folder / "wingbeat.csv")
     return pd.read_csv(folder / "wingbeat.csv").set_index("track")
 
 
@@ -58,7 +55,7 @@ def other_rates(scratch):
         rig, flock, videos = record(
             folder, seed, 12, 130, fps=fps, wingbeat_hz=hertz, spread_deg=90
         )
-        track_files(Job(videos, folder, RigFile(folder / "rig.toml")))
+        wt.track(videos, folder, rig=folder / "rig.toml")
         truth = true_rates(folder, rig, flock)
         for method in (BeatMethod.PATCHES, BeatMethod.SHAPES):
             errors = (beats(folder, method)["frequency_hz"][truth.index] - truth).abs()
@@ -69,8 +66,8 @@ def simulated(scratch):
     errors = {method: [] for method in BeatMethod}
     for seed in SEEDS:
         rig, flock, videos = record(folder := scratch / str(seed), seed, 12, 200, spread_deg=90)
-        track_files(Job(videos, folder, RigFile(folder / "rig.toml")))
-        pose_files(PoseJob(folder))
+        wt.track(videos, folder, rig=folder / "rig.toml")
+        wt.fit_pose(folder, output=folder)
         truth = true_rates(folder, rig, flock)
         for method, own in errors.items():
             own += (beats(folder, method)["frequency_hz"][truth.index] - truth).abs().tolist()
@@ -79,8 +76,8 @@ def simulated(scratch):
 
 
 def real_bats(folder):
-    track_files(Job([DATA / "bu-bats-thermal" / "frames"], folder, fps=131.5))
-    seen = read_view(view_path(folder, "cam1"))[0]
+    wt.track([DATA / "bu-bats-thermal" / "frames"], folder, fps=131.5)
+    seen = split_view(read_view_table(view_path(folder, "cam1")))[0]
     sizes = seen[["width", "height"]].max(axis=1).groupby(seen["animal"])
     chosen = sizes.median().index[(sizes.size() > 50) & (sizes.median() > 20)]
     for method in (BeatMethod.PATCHES, BeatMethod.SHAPES):

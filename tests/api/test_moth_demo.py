@@ -2,9 +2,9 @@ import shutil
 import warnings
 
 import pytest
+from wingtrace.cli.demo import _describe_moth
 
 from tests.walkthroughs import follow, missing_files
-from wingtrace.cli.demo import _describe_moth
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.demo.moth import run_moth_demo
 

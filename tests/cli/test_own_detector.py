@@ -14,10 +14,10 @@ import wingtrace
 from tests.cli.test_pose import errors
 from tests.footage import small_scene
 from tests.walkthroughs import DOCS
-from wingtrace.formats.results import read_view
+from wingtrace.core.threads import prefetched
+from wingtrace.formats.results import read_view_table, split_view
 from wingtrace.simulate.thermal import Sensor, film
 from wingtrace.simulate.weather import Weather
-from wingtrace.video.prefetch import prefetched
 from wingtrace.video.writer import write_video
 
 
@@ -72,7 +72,7 @@ def test_an_animal_that_stays_has_its_whole_outline(cli, rng, row, contrast, tex
     frames = rng.normal(125 + texture * ground / ground.std() + float(contrast) * shapes, 1)
     write_video(Path("a.mp4"), frames.astype(np.uint8), 30, crf=5)
     wingtrace.track("a.mp4", "out", detector=Calling(lambda frames: ([row] for _ in frames)))
-    rows, patches = read_view(Path("out/views/cam1.parquet"))
+    rows, patches = split_view(read_view_table(Path("out/views/cam1.parquet")))
     assert rows["frame"].tolist() == list(range(30))
     for index, (left, top, width, height) in enumerate(patches.boxes):
         found = np.zeros((80, 120), bool)

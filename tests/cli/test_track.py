@@ -10,7 +10,7 @@ import tifffile
 
 import wingtrace
 from tests.footage import fly, seen_truth, small_film, small_scene
-from wingtrace.formats.results import read_recording, read_view
+from wingtrace.formats.results import read_recording, read_view_table, split_view
 from wingtrace.simulate.scoring import score
 from wingtrace.video.writer import write_video
 
@@ -42,7 +42,7 @@ def test_videos_become_tracks_and_patches_byte_for_byte(cli, recording):
     assert list(table)[:7] == ["frame", "track", "keypoint", "x", "y", "z", "time"]
     assert table["time"].to_numpy() == pytest.approx(table["frame"] / 131.5, abs=1e-6)
     assert summary["tracks"] == table["track"].nunique() == table["track"].max() + 1
-    rows, patches = read_view(Path("out/views/cam2.parquet"), range(1, 3))
+    rows, patches = split_view(read_view_table(Path("out/views/cam2.parquet"), range(1, 3)))
     both = rows.merge(table, left_on=["frame", "animal"], right_on=["frame", "track"])
     drawn = small_scene()[0].project(both[["x_y", "y_y", "z"]].to_numpy())[1]
     assert set(rows["animal"]) == {1, 2}

@@ -12,21 +12,21 @@ import tifffile
 
 import wingtrace
 from tests.footage import small_film, small_scene
+from wingtrace import read_tracking
 from wingtrace.api import mend
 from wingtrace.api.track import parts
 from wingtrace.api.track.checks import hindrances, recording_doubts
-from wingtrace.api.track.conditions import Conditions
-from wingtrace.api.track.findings import Findings
-from wingtrace.api.track.job import Job
+from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import Batch
-from wingtrace.api.track.run import track_files
-from wingtrace.api.track.tally import Tally
-from wingtrace.core.errors import collecting_doubts
+from wingtrace.api.track.run import track_job
+from wingtrace.api.track.tally import Findings, Tally
+from wingtrace.core.errors import collecting_warnings
 from wingtrace.formats import results
 from wingtrace.formats.mends import DELETED, Mends, Piece
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather
 from wingtrace.tracking.linking import linker
+from wingtrace.tracking.video_detections import Conditions
 
 
 def write_spots(name, *spots, frames=60):
@@ -49,7 +49,7 @@ def said(warnings, *words):
 
 
 def assert_matches_tracks(folder):
-    animals, tracks = results.read_animals(folder), pd.read_csv(Path(folder, "tracks.csv"))
+    animals, tracks = read_tracking(folder).animals, pd.read_csv(Path(folder, "tracks.csv"))
     paths = tracks.groupby("track")
     steps = np.sqrt((paths[["x", "y", "z"]].diff() ** 2).sum(axis=1))
     assert animals.track.tolist() == list(paths.groups)
@@ -76,7 +76,7 @@ def test_each_camera_in_2d_has_rows_of_its_own(cli):
     write_spots("a.tif", (60, crossing(30)), (-40, crossing(70)))
     write_spots("b.tif", (-40, crossing(50)))
     summary = cli("track", "a.tif", "b.tif", "--fps", 20, "-o", "out")
-    animals = results.read_animals("out").sort_values(["camera", "shade"])
+    animals = read_tracking("out").animals.sort_values(["camera", "shade"])
     assert [camera["animals"] for camera in summary["cameras"]] == ["both", "dark"]
     assert animals.camera.tolist() == ["cam1", "cam1", "cam2"]
     assert animals.shade.tolist() == ["bright", "dark", "dark"]
@@ -125,27 +125,29 @@ def test_a_rejected_track_is_counted_and_can_be_recovered(cli, doubting):
     shutil.copy("out/rejected.csv", "saved.csv")
     assert cli("track", "saved.csv", "-o", "out")["points"] >= len(rejected)
     assert len(wingtrace.read_tracks("out/rejected.csv")) == 0
-    assert results.read_animals("out")[["size_px", "shade", "score"]].isna().all(axis=None)
+    assert read_tracking("out").animals[["size_px", "shade", "score"]].isna().all(axis=None)
 
 
 def test_parts_count_what_a_whole_run_does(cli, doubting):
     spots = [(60, lambda frame, y=y: (120 - 0.4 * frame, y)) for y in (20, 80)]
     write_spots("a.tif", *spots, (-60, lambda frame: (4 + 0.5 * frame, 45)), frames=240)
     cv2.imwrite("mask.png", np.uint8(255 * (np.indices((96, 128))[0] < 65)))
-    job = Job([Path("a.tif")], Path("whole"), regions=[Path("mask.png")])
-    with collecting_doubts():
-        whole = track_files(job)["cameras"][0]
+    job = Job("a.tif", "whole", regions=[Path("mask.png")])
+    with collecting_warnings():
+        whole = track_job(job).summary()["cameras"][0]
         done = [
-            parts.Part(own, folder, parts.track_stretch(job, own, folder), [])
+            parts.Part(
+                own, folder, track_job(job.replace(stretch=own, output=folder)).summary(), []
+            )
             for own, folder in ((range(140), Path("0")), (range(140, 240), Path("1")))
         ]
-        joined = parts.join_stretches(replace(job, folder=Path("joined")), done)["cameras"][0]
+        joined = parts.join_stretches(job.replace(output="joined"), done)["cameras"][0]
     assert set(joined) == set(whole)
     assert whole["ignored"] > 200
     for key in ("ignored", "rejected_points", "detections"):
         assert joined[key] == pytest.approx(whole[key], rel=0.05), key
     assert pd.read_csv("joined/rejected.csv").track.value_counts().max() > 230
-    one, other = (results.read_animals(folder) for folder in ("whole", "joined"))
+    one, other = (read_tracking(folder).animals for folder in ("whole", "joined"))
     pd.testing.assert_frame_equal(one, other, rtol=0.05)
 
 
@@ -210,7 +212,7 @@ def findings_of(in_space=True, contrast=20.0, pace=1.0, rejects=0, **conditions)
 )
 def test_each_cause_has_one_warning(facts, words, hindrance):
     findings = findings_of(**facts)
-    warnings = list(recording_doubts(Job([], Path()), findings))
+    warnings = list(recording_doubts(Job([]), findings))
     assert [words in warning for warning in warnings] == [True] * bool(words)
     assert [hindrance in own for own in hindrances(findings).values()] == [True] * bool(hindrance)
 

@@ -1,4 +1,3 @@
-import inspect
 import json
 from pathlib import Path
 
@@ -12,8 +11,7 @@ import tomli_w
 import wingtrace
 from tests.footage import seen_truth, small_film, small_scene
 from wingtrace.api.track import opening
-from wingtrace.api.track.watching import Watcher
-from wingtrace.cli.track import track as command
+from wingtrace.tracking.video_detections import CameraDetector
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 
@@ -49,12 +47,14 @@ def tables(cli):
 
 @pytest.fixture
 def searches(cli, recording, monkeypatch):
-    """Runs `track` over two frames, and gives what each video's Watcher was told."""
+    """Runs `track` over two frames, and gives what each video's detector was told."""
 
     def told(*arguments):
         made = []
         monkeypatch.setattr(
-            opening, "Watcher", lambda *given: made.append(Watcher(*given)) or made[-1]
+            opening,
+            "CameraDetector",
+            lambda *given: made.append(CameraDetector(*given)) or made[-1],
         )
         cli("track", *arguments, "--stop", 2)
         return [watcher.search for watcher in made]
@@ -268,7 +268,5 @@ def test_the_library_does_what_the_command_does(cli, tables):
     assert tracking.summary() == summary
     assert (tracking.folder / "tracks.csv").read_bytes() == expected
     assert len(tracking.tracks) == summary["points"]
-    flags = set(inspect.signature(command).parameters) - {"as_json", "preview"} | {"detector"}
-    assert set(inspect.signature(wingtrace.track).parameters) == flags
     with pytest.raises(wingtrace.InputError, match="bright, dark and both"):
         wingtrace.track("cam1.csv", "out", animals="grey")

@@ -8,7 +8,7 @@ import pytest
 import wingtrace
 from tests.footage import small_scene
 from wingtrace.core.tracks import Label
-from wingtrace.formats.results import read_view
+from wingtrace.formats.results import read_view_table, split_view
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.wands import BAT_KEYPOINTS, flapping_bat
 
@@ -59,7 +59,7 @@ def test_the_papers_method_takes_prototypes_from_the_body_or_from_images(cli, tr
     cli("wingbeat", "out", "--method", "shapes")
     assert errors_hz().mean() < 0.4
     assert errors_hz().notna().mean() > 0.7
-    rows, patches = read_view(Path("out/views/cam2.parquet"))
+    rows, patches = split_view(read_view_table(Path("out/views/cam2.parquet")))
     true = (
         rows.reset_index()
         .merge(with_truth()[0], left_on=["frame", "animal"], right_on=["frame", "track"])

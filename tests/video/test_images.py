@@ -80,3 +80,19 @@ def test_folders_without_single_images_are_refused(tmp_path):
     tifffile.imwrite(tmp_path / "stack.tif", np.zeros((5, 8, 8), np.uint8))
     with pytest.raises(InputError, match=r"stack\.tif: this is a stack"):
         open_video(tmp_path)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", ">u2", "float32", "bool"])
+def test_an_array_is_a_video(dtype):
+    frames = np.zeros((5, 8, 12), dtype)
+    frames[np.arange(5), 2, np.arange(5)] = 1
+    video = open_video(open_video(frames, fps=50, rotate=90), rotate=90)
+    assert (len(video), video.size, video.fps) == (5, (12, 8), 50)
+    np.testing.assert_array_equal(video[::2] > video[0][0, 0], frames[::2, ::-1, ::-1] > 0)
+    np.testing.assert_array_equal(video[-1], list(video)[4])
+
+
+@pytest.mark.parametrize("shape", [(8, 12), (8, 12, 3), (0, 8, 12), (2, 3, 8, 12)])
+def test_an_array_of_another_shape_is_no_video(shape):
+    with pytest.raises(InputError, match="is no video"):
+        open_video(np.zeros(shape))

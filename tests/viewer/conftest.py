@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.viewer.pages import Page
+from wingtrace.api.footage import RigFile
 from wingtrace.api.overlay_inputs import Footage
-from wingtrace.api.track.inputs import RigFile
 from wingtrace.viewer.answers import Answers
 from wingtrace.viewer.contents import ViewJob, open_contents
 from wingtrace.viewer.server import Server

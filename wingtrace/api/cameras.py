@@ -52,7 +52,7 @@ def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
     if len(paths) != len(names):
         raise InputError(
             f"there are {len(paths)} files for the {len(names)} cameras {listing(names, 30)}.",
-            "Give a file for each camera, or say whose they are with --cameras.",
+            "Give a file for each camera, or say whose they are with `cameras`.",
         )
     is_numbered = tuple(names) == default_names(len(names))
     if (
@@ -62,7 +62,7 @@ def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
     ):
         warn(
             f"the files are taken to be {listing(names, 30)} in that order, though some of their "
-            "names suggest another. Say whose they are with --cameras."
+            "names suggest another. Say whose they are with `cameras`."
         )
     return list(range(len(names)))
 
@@ -80,5 +80,5 @@ def cameras_of_columns(own: Sequence[str], names: Sequence[str]) -> list[int]:
         return list(range(len(names)))
     raise InputError(
         f"the points are from {listing(own, 30)}, but the rig has {listing(names, 30)}.",
-        "Check that they belong together, and name the rig's camera for each view with --cameras.",
+        "Check that they belong together, and name the rig's camera for each view with `cameras`.",
     )

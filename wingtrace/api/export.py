@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from wingtrace.behavior.kinematics.clock import rate_of
 from wingtrace.body.mesh import Mesh
 from wingtrace.body.model import Body, postures_in
 from wingtrace.calib.rig import Rig
@@ -246,7 +245,7 @@ def exported(
     require_positive(fps, "the frame rate")
     stated = results.read_recording(source).fps if source.is_dir() else None
     is_timeless = target in (Target.PLY, Target.ANIPOSE_CSV)
-    fps = fps or stated or (None if is_timeless else rate_of(tracks))
+    fps = fps or stated or (None if is_timeless else tracks.fps)
     markers = Markers(tracks := _selected(tracks, selection, target), start := selection.start or 0)
     match target:
         case Target.ANIPOSE_CSV:

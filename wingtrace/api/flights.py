@@ -1,45 +1,39 @@
-"""The flights in a folder that `track` wrote, a few animals at a time."""
+"""A tracking's flights, a few animals at a time, as a pose is fitted to them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.stored_pose import lone_rig
+from wingtrace.api.options.tracking import PoseOptions
+from wingtrace.api.tracking import Tracking
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError
 from wingtrace.core.patches import Patches
 from wingtrace.formats import results
-from wingtrace.formats.points import read_tracks
 from wingtrace.formats.results import calibrated_pixels, shifts_in
-from wingtrace.formats.rigs import read_rig
 from wingtrace.pose3d.templates.flight import Flight, up_of
 
 _BATCH = 300  # animals whose patches are in memory together
-_LOOKING_UP = np.radians(25)  # how a lone camera is taken to stand
 
 
 @dataclass(frozen=True, eq=False)
-class _Seen:
+class _Detections:
     """The detections of some animals in all cameras, sorted by animal and frame."""
 
     table: pd.DataFrame
     patches: Patches
 
     @classmethod
-    def read(cls, folder: Path, sources: Sequence[results.Source], animals: range) -> "_Seen":
+    def read(cls, tracking: Tracking, animals: range) -> "_Detections":
         tables, parts = [], list[Patches]()
-        for camera, source in enumerate(sources):
-            table, patches = results.read_view(results.view_path(folder, source.name), animals)
+        for camera, source in enumerate(tracking._recording.sources):
+            table, patches = results.split_view(tracking._view(source.name, animals))
             if patches is None:
-                raise InputError(
-                    "this view has no pictures.",
-                    "Run `wingtrace track` again.",
-                    results.view_path(folder, source.name),
-                )
+                cause = f"the view of {source.name} has no pictures."
+                raise InputError(cause, "Run `wingtrace track` again.", tracking._named)
             table.index += sum(map(len, parts))
             tables.append(source.at_common_frames(table).assign(camera=camera))
             parts.append(patches)
@@ -50,12 +44,12 @@ class _Seen:
         return self.table.iloc[slice(*np.searchsorted(self.table["animal"], [animal, animal + 1]))]
 
 
-def _is_clear(own: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
+def _is_clear(sightings: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
     """Rows in which no other animal touches this one, or hides unnoticed in its blob."""
-    clear = ~own["touching"].to_numpy()
-    if len(rig) > 1 and len(own):
+    clear = ~sightings["touching"].to_numpy()
+    if len(rig) > 1 and len(sightings):
         others = (
-            own.reset_index(drop=True)
+            sightings.reset_index(drop=True)
             .reset_index()
             .merge(crowd, on="frame", suffixes=("", "_other"))
         )
@@ -69,26 +63,31 @@ def _is_clear(own: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
 
 
 def _flight(
-    rig: Rig, path: pd.DataFrame, own: pd.DataFrame, patches: Patches, crowd: pd.DataFrame
+    rig: Rig,
+    up: Floats,
+    path: pd.DataFrame,
+    sightings: pd.DataFrame,
+    patches: Patches,
+    crowd: pd.DataFrame,
 ) -> Flight | None:
     known = path["frame"].to_numpy()
-    own = own[own["frame"].between(known[0], known[-1])]
-    own = own.iloc[_is_clear(own, rig, crowd)]
-    if not len(own):
+    sightings = sightings[sightings["frame"].between(known[0], known[-1])]
+    sightings = sightings.iloc[_is_clear(sightings, rig, crowd)]
+    if not len(sightings):
         return None
     frames = np.arange(known[0], known[-1] + 1)
     points: Floats = np.column_stack(
         [np.interp(frames, known, path[axis]) for axis in "xyz" if axis in path]
     )
-    up = up_of(rig)
     if len(rig) == 1:
         points = np.column_stack(
             [rig.cameras[0].lens.rays_from_pixels(points), np.ones(len(frames))]
         )
-        up = np.array([0, -np.cos(_LOOKING_UP), np.sin(_LOOKING_UP)])
-    rows, cameras = own["frame"].to_numpy() - known[0], own["camera"].to_numpy()
-    own = own[in_front := is_seen(rig.project(points[rows])[cameras, np.arange(len(own))])]
-    centers = own[["x", "y"]].to_numpy(np.float64)
+    rows, cameras = sightings["frame"].to_numpy() - known[0], sightings["camera"].to_numpy()
+    sightings = sightings[
+        in_front := is_seen(rig.project(points[rows])[cameras, np.arange(len(sightings))])
+    ]
+    centers = sightings[["x", "y"]].to_numpy(np.float64)
     return Flight(
         rig,
         up,
@@ -97,41 +96,33 @@ def _flight(
         rows[in_front],
         cameras[in_front],
         centers,
-        patches.only(own.index.to_numpy()),
-        shifts_in(own) if len(rig) > 1 else 0.0,  # a 2D path is in the frames' pixels
+        patches.only(sightings.index.to_numpy()),
+        shifts_in(sightings) if len(rig) > 1 else 0.0,  # a 2D path is in the frames' pixels
     )
 
 
 class Flights:
     """Yields each track's number, and its flight unless it is never seen alone."""
 
-    def __init__(
-        self,
-        folder: Path,
-        recording: results.Recording,
-        wanted: Sequence[int],
-        view_deg: float,
-        share: tuple[int, int] = (0, 1),
-    ) -> None:
-        self._folder, self._sources = folder, recording.sources
-        if not all(source.is_video for source in self._sources):
+    def __init__(self, tracking: Tracking, options: PoseOptions, share: tuple[int, int]) -> None:
+        """`share` is which one of how many shares of the animals to take."""
+        self._tracking, recording, folder = tracking, tracking._recording, tracking._named
+        wanted, tilt = options.tracks, np.radians(options.tilt)
+        if not all(source.is_video for source in recording.sources):
             remedy = "Track the videos, or use `wingbeat` and `kinematics` on keypoints."
             raise InputError(
                 "these tracks were made from tables, so there are no pictures.", remedy, folder
             )
-        if not recording.in_space and len(self._sources) > 1:
-            remedy = "Track them with --rig, or each into a folder of its own."
+        if not recording.in_space and len(recording.sources) > 1:
+            remedy = "Track them with `rig`, or each into a folder of its sightings."
             raise InputError("these are several cameras' separate 2D tracks.", remedy, folder)
-        table = read_tracks(folder / results.TRACKS).table
+        table = tracking.tracks.table
         columns = [name for name in ("frame", "track", "x", "y", "z") if name in table]
         self._table = table.loc[table["keypoint"] == "center", columns].sort_values(
             ["frame", "track"]
         )
-        self.rig = (
-            read_rig(folder / results.RIG)
-            if recording.in_space
-            else lone_rig(self._sources[0], view_deg)
-        )
+        self._rig = tracking.rig or tracking._lone_rig(options.view_angle)
+        self._up = up_of(self._rig) if tracking.rig else np.array([0, -np.cos(tilt), np.sin(tilt)])
         present = set(self._table["track"].unique().tolist())
         if unknown := sorted(set(wanted) - present):
             raise InputError(
@@ -149,7 +140,7 @@ class Flights:
         for animal in self._animals:
             if seen is None or animal not in loaded:
                 loaded = range(animal, min(animal + _BATCH, self._animals[-1] + 1))
-                seen = _Seen.read(self._folder, self._sources, loaded)
+                seen = _Detections.read(self._tracking, loaded)
             path = paths.get_group(animal)
             life = np.searchsorted(
                 self._table["frame"], [path["frame"].min(), path["frame"].max() + 1]
@@ -157,6 +148,11 @@ class Flights:
             yield (
                 animal,
                 _flight(
-                    self.rig, path, seen.of(animal), seen.patches, self._table.iloc[slice(*life)]
+                    self._rig,
+                    self._up,
+                    path,
+                    seen.of(animal),
+                    seen.patches,
+                    self._table.iloc[slice(*life)],
                 ),
             )

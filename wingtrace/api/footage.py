@@ -1,22 +1,96 @@
-"""Opening a recording's videos: named by a user, or by a folder that `track` wrote."""
+"""Opening a recording's videos with their cameras: named by a user, or by a tracking."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from wingtrace.api.track.inputs import RigFile, rig_for_videos
-from wingtrace.calib.rig import Rig, default_names, per_camera
+from wingtrace.api.cameras import cameras_called, cameras_of_files
+from wingtrace.api.options.base import Filming
+from wingtrace.api.tracking import Tracking, read_tracking
+from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, timings_for
-from wingtrace.core.errors import InputError, listing
+from wingtrace.core.choices import Origin
+from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.limits import require_cameras
-from wingtrace.formats.results import RECORDING, RIG, Recording, read_recording
-from wingtrace.formats.rigs import read_rig
-from wingtrace.video.reader import Video, open_video
+from wingtrace.formats import rigs
+from wingtrace.formats.results import RECORDING
+from wingtrace.video.reader import IN_MEMORY, Video, open_video
 
 
-def require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
-    require_cameras(len(paths))
+def path_of(source: object) -> Path:
+    """The file of a video or a table, or `IN_MEMORY`."""
+    return (
+        source
+        if isinstance(source, Path)
+        else source.path
+        if isinstance(source, Video)
+        else IN_MEMORY
+    )
+
+
+def load_rig(filming: Filming, sizes: Sequence[Size] = ()) -> Rig:
+    """Its rig. DLT coefficients that do not say their image size get the videos' `sizes`."""
+    assert filming.rig
+    if isinstance(stored := filming.rig, Rig):
+        return stored
+    if isinstance(found := rigs.read_stored_rig(stored, filming.profile, filming.size), Rig):
+        return found
+    if not found.sizes and (len(set(sizes)) == 1 or len(sizes) == len(found.coefficients)):
+        known = sizes[:1] if len(set(sizes)) == 1 else sizes
+        found = replace(found, sizes=per_camera(known, len(found.coefficients), "videos"))
+    rig = rigs.rig_from_coefficients(found, filming.origin or Origin.TOP_LEFT)
+    if filming.origin and filming.origin.counts_upward:
+        rigs.warn_of_guessed_height(rig)
+    return rig
+
+
+def named_cameras(paths: Sequence[Path], names: Sequence[str], rig: Rig) -> Rig:
+    """The rig's camera for each file: by `names`, or else by the files' own."""
+    if names and len(names) != len(paths):
+        cause = f"`cameras` has {len(names)} names for {len(paths)} views."
+        raise InputError(cause, "Give one for each.")
+    return rig.subset(
+        cameras_called(names, rig.names) if names else cameras_of_files(paths, rig.names)
+    )
+
+
+def _rig_for_videos(filming: Filming, videos: Sequence[Video], rotate: Sequence[int]) -> Rig:
+    """The videos' cameras in their order, turned as the videos were since the calibration."""
+    sizes = zip((video.size for video in videos), rotate, strict=True)
+    unturned = [(h, w) if turn % 180 else (w, h) for (w, h), turn in sizes]
+    rig = named_cameras(
+        [video.path for video in videos], filming.cameras, load_rig(filming, unturned)
+    )
+    fitted = []
+    for camera, video, turn in zip(rig.cameras, videos, rotate, strict=True):
+        turned = camera.turned(turn // 90)
+        if (
+            turned.lens.size != video.size
+            and camera.turned(video.rotation // 90).lens.size == video.size
+        ):
+            turned = camera.turned(video.rotation // 90)
+            warn(
+                f"{video.path} has a rotation tag that {camera.name} was calibrated without, so "
+                "the camera has been turned with the picture."
+            )
+        if turned.lens.size != video.size:
+            raise InputError(
+                "its frames are {}x{}, but the rig's {} was calibrated for {}x{}.".format(
+                    *video.size, camera.name, *turned.lens.size
+                ),
+                "Give the videos as they were filmed, uncropped and unscaled, or this recording's "
+                "own rig. Without `rig` each video is tracked in 2D.",
+                video.path,
+            )
+        fitted.append(turned)
+    return replace(rig, cameras=tuple(fitted))
+
+
+def require_distinct(names: Sequence[str], sources: Sequence[object]) -> None:
+    require_cameras(len(sources))
+    paths = [path for path in map(path_of, sources) if path != IN_MEMORY]
     if len(set(names)) < len(names) or len({path.resolve() for path in paths}) < len(paths):
         raise InputError("a camera or a file is named twice.", "Give each view once.")
 
@@ -24,7 +98,7 @@ def require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
 def require_stereo(rig: Rig | None) -> None:
     if rig and len(rig) < 2:
         raise InputError(
-            "one view cannot be tracked in 3D.", "Give the others, or leave out --rig."
+            "one view cannot be tracked in 3D.", "Give the others, or leave out `rig`."
         )
 
 
@@ -35,7 +109,7 @@ class OpenCameras:
     names: Sequence[str]
     videos: Sequence[Video]
     timings: Sequence[Timing]
-    turns: Sequence[int]
+    turns: Sequence[int]  # clockwise degrees, on top of each file's tag
     rig: Rig | None
 
     @property
@@ -61,24 +135,100 @@ class OpenCameras:
         if rates and max(rates) > 1.002 * min(rates):
             raise InputError(
                 f"the videos have different frame rates: {listing(f'{rate:g}' for rate in rates)}.",
-                "If they were filmed at one rate, give it with --fps.",
+                "If they were filmed at one rate, give it as `fps`.",
             )
         return self.fps
 
 
-def timings_of(videos: Sequence[Video], offsets: Sequence[float], rig: Rig | None) -> list[Timing]:
+def _timings_of(videos: Sequence[Video], offsets: Sequence[float], rig: Rig | None) -> list[Timing]:
     """The rig's, with the offsets that are given and the frame rates that the files state."""
     known = [camera.timing for camera in rig.cameras] if rig else []
     rates = [video.fps for video in videos if video.fps]
-    # One rate for all may only be --fps, which says nothing against the rig's.
+    # One rate for all may only be `fps`, which says nothing against the rig's.
     differ = len(rates) == len(videos) and max(rates) > 1.0005 * min(rates)
     return timings_for(len(videos), offsets, rates if differ else (), known)
 
 
-@dataclass(frozen=True)
-class Cameras:
-    """Videos, and what they do not say of themselves."""
+def open_cameras(
+    stack: ExitStack, sources: Sequence[Any], filming: Filming, threaded: bool = True
+) -> OpenCameras:
+    """Open paths, `Video`s or arrays, which stay open until `stack` closes."""
+    require_distinct(filming.cameras, sources)
+    if not (count := len(sources)):
+        raise InputError("there is no video.", "Give one for each camera.")
+    turns = per_camera(filming.rotate or [0], count, "rotations")
+    timings_for(count, filming.offsets, ())  # before any work
+    videos = [
+        stack.enter_context(open_video(source, fps=filming.fps, rotate=turn, threaded=threaded))
+        for source, turn in zip(sources, turns, strict=True)
+    ]
+    rig = _rig_for_videos(filming, videos, turns) if filming.rig else None
+    names = (
+        rig.names if rig else per_camera(filming.cameras or default_names(count), count, "names")
+    )
+    timings = _timings_of(videos, filming.offsets, rig)
+    if filming.rates:
+        timings = timings_for(count, (), filming.rates, timings)
+    return OpenCameras(
+        names, videos, timings, [v._rotate for v in videos], rig and rig.timed(timings)
+    )
 
+
+def _video_of(tracking: Tracking, camera: int) -> Any:
+    source, folder = tracking._recording.sources[camera], tracking._named
+    if not source.is_video:
+        remedy = "Name the videos, and give `tracks` and `rig`."
+        raise InputError("these tracks were made from tables, not videos.", remedy, folder)
+    if not source.path:
+        if not tracking._videos:
+            remedy = "Give the arrays again, with `tracks` and `rig`."
+            raise InputError(
+                "these tracks were made from arrays, which were not saved.", remedy, folder
+            )
+        given = tracking._videos[camera]
+        return open_video(given, rotate=-given._rotate) if isinstance(given, Video) else given
+    if not (path := ((tracking.folder or Path()) / source.path).resolve()).exists():
+        raise InputError(
+            f"the video of {source.name} is no longer at {path}.",
+            "Move it back, or correct its path here.",
+            folder and folder / RECORDING,
+        )
+    return path
+
+
+def open_tracked(stack: ExitStack, tracking: Tracking, threaded: bool = True) -> OpenCameras:
+    """Open the videos that were tracked, as they were then."""
+    sources, videos = tracking._recording.sources, []
+    for camera, source in enumerate(sources):
+        fps, given = tracking.fps and tracking.fps * source.rate, _video_of(tracking, camera)
+        video = open_video(given, fps=fps, rotate=source.rotate, threaded=threaded)
+        videos.append(stack.enter_context(video))
+    timings, turns = [s.timing for s in sources], [s.rotate for s in sources]
+    return OpenCameras([source.name for source in sources], videos, timings, turns, tracking.rig)
+
+
+# LEGACY: everything below goes once nothing uses it.
+
+
+def open_folder(stack: ExitStack, folder: Path, threaded: bool = True) -> OpenCameras:
+    return open_tracked(stack, read_tracking(folder), threaded)
+
+
+class RigFile(NamedTuple):
+    path: Path
+    origin: Origin | None = None
+    sizes: Sequence[Size] = ()
+    profiles: Sequence[Path] = ()
+
+    @property
+    def filming(self) -> Filming:
+        return Filming(rig=self.path, origin=self.origin, size=self.sizes, profile=self.profiles)
+
+    def read(self, sizes: Sequence[Size] = ()) -> Rig:
+        return load_rig(self.filming, sizes)
+
+
+class Cameras(NamedTuple):
     paths: Sequence[Path]
     rig: RigFile | None = None
     fps: float | None = None
@@ -87,51 +237,7 @@ class Cameras:
     rotate: Sequence[int] = (0,)
 
     def open(self, stack: ExitStack, threaded: bool = True) -> OpenCameras:
-        require_distinct(self.names, self.paths)
-        count = len(self.paths)
-        turns = per_camera(self.rotate, count, "rotations")
-        timings_for(count, self.offsets, ())  # before any work
-        videos = [
-            stack.enter_context(open_video(path, fps=self.fps, rotate=turn, threaded=threaded))
-            for path, turn in zip(self.paths, turns, strict=True)
-        ]
-        rig = rig_for_videos(self.rig, videos, self.names, turns) if self.rig else None
-        names = rig.names if rig else per_camera(self.names or default_names(count), count, "names")
-        timings = timings_of(videos, self.offsets, rig)
-        return OpenCameras(names, videos, timings, turns, rig and rig.timed(timings))
-
-
-def open_footage(
-    stack: ExitStack, folder: Path, recording: Recording, threaded: bool = True
-) -> list[Video]:
-    videos = []
-    for source in recording.sources:
-        path = (folder / source.path).resolve()
-        if not source.is_video:
-            raise InputError(
-                "these tracks were made from tables, not videos.",
-                "Name the videos, and give --tracks and --rig.",
-                folder,
-            )
-        if not path.exists():
-            raise InputError(
-                f"the video of {source.name} is no longer at {path}.",
-                "Move it back, or correct its path here.",
-                folder / RECORDING,
-            )
-        fps = recording.fps and recording.fps * source.rate
-        videos.append(
-            stack.enter_context(open_video(path, fps=fps, rotate=source.rotate, threaded=threaded))
+        filming = (self.rig.filming if self.rig else Filming()).replace(
+            fps=self.fps, cameras=self.names, offsets=self.offsets, rotate=self.rotate
         )
-    return videos
-
-
-def open_folder(stack: ExitStack, folder: Path, threaded: bool = True) -> OpenCameras:
-    recording = read_recording(folder)
-    return OpenCameras(
-        [source.name for source in recording.sources],
-        open_footage(stack, folder, recording, threaded),
-        [source.timing for source in recording.sources],
-        [source.rotate for source in recording.sources],
-        read_rig(folder / RIG) if recording.in_space else None,
-    )
+        return open_cameras(stack, self.paths, filming, threaded)

@@ -1,11 +1,11 @@
-"""The work of `wingtrace kinematics`."""
+"""`measure_kinematics`: speed, turning and attitude in each frame, and each wingbeat's stroke."""
 
 import io
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from wingtrace.api.options.flight import KinematicsOptions
+from wingtrace.api.options.kinds import PathLike
+from wingtrace.api.result import Result, Summary, command, format_table
+from wingtrace.api.tracking import Pose, Tracking, read_tracking, tracking_behind
 from wingtrace.behavior.kinematics.animals import (
     QUATERNION,
     Animals,
@@ -22,33 +26,22 @@ from wingtrace.behavior.kinematics.animals import (
     with_pose,
 )
 from wingtrace.behavior.kinematics.attitude import lateral_pair
-from wingtrace.behavior.kinematics.clock import rate_of
 from wingtrace.behavior.kinematics.measure import doubts_about, measure
 from wingtrace.calib.rig import MIRRORED_WARNING
 from wingtrace.core.arrays import finite_median
-from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
-from wingtrace.core.files import refuse_overwriting, require_file, write_together
+from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
-from wingtrace.formats.anipose import read_toml_rig
-from wingtrace.formats.points import read_tracks
+from wingtrace.formats.points import as_tracks, read_tracks
 from wingtrace.formats.text.writing import guarded_table, header_text
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLOTTED = ("speed_m_s", "speed_px_s", "z_m", "turn_rate_deg_s", "pitch_deg", "bank_deg")
 _PARQUET = (".parquet", ".pq")
 _OWN = (results.TRACKS, results.POSE, results.KEYPOINTS)
 _EXACT = ("time", "x_m", "y_m", "z_m", "x_px", "y_px")
-
-
-@dataclass(frozen=True)
-class Job:
-    source: Path
-    output: Path | None = None
-    beats: Path | None = None
-    fps: float | None = None
-    smooth_s: float | None = None
-    min_confidence: float = 0.5
-    scale: float = 1.0  # metres in a unit of the input
-    roles: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -56,94 +49,97 @@ class _Inputs:
     points: Tracks
     pose: Tracks | None
     keypoints: Tracks | None  # the pose's
-    folder: Path | None  # of `track`, if they came from one
+    tracking: Tracking | None  # that they came from
 
 
-def _outputs(job: Job) -> tuple[Path, Path]:
-    frames = job.output or (job.source if job.source.is_dir() else Path()) / "kinematics.csv"
+def _outputs(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
     if frames.is_dir():
         raise InputError("this is a folder, not a file.", "Name a file to write.", frames)
-    beats = job.beats or frames.with_name(f"{frames.stem}_beats{frames.suffix}")
+    beats = Path(beats or frames.with_name(f"{frames.stem}_beats{frames.suffix}"))
     for path in (frames, beats):
         if path.suffix.casefold() not in (".csv", *_PARQUET):
             raise InputError("this format cannot be written.", "Use .csv or .parquet.", path)
     if frames.resolve() == beats.resolve():
-        raise InputError("both tables would go here.", "Give --beats another name.", beats)
-    folder = job.source if job.source.is_dir() else job.source.parent
-    refuse_overwriting([frames, beats], [job.source, *(folder / name for name in _OWN)])
+        raise InputError("both tables would go here.", "Give `beats` another name.", beats)
     return frames, beats
 
 
-def _read_points(path: Path, scale: float) -> Tracks:
-    require_file(path)
-    points = read_tracks(path)
-    if scale != 1 and "z" not in points.axes:
-        raise InputError("--scale is for 3D points, and these are pixels.", "Leave it out.", path)
-    return points.moved_to(points.positions * scale)
-
-
-def _read(job: Job) -> _Inputs:
-    source, pose, keypoints = job.source, None, None
-    if source.is_dir():
-        results.read_recording(folder := source)
-        points, is_own = _read_points(folder / results.TRACKS, job.scale), True
-        if results.has_pose(folder):
-            pose = _read_points(folder / results.POSE, job.scale)
-            if missing := [name for name in QUATERNION if name not in pose.table]:
-                cause = f"there is no column {listing(missing)}."
-                raise InputError(cause, "Run `wingtrace pose` again.", folder / results.POSE)
-    else:
-        folder, points = source.parent, _read_points(source, job.scale)
-        is_own = source.name in _OWN and (folder / results.RECORDING).is_file()
-        if set(QUATERNION) <= set(points.table) and len(points.keypoints) < 2:
-            pose = points
-    if pose is not None and (path := folder / results.KEYPOINTS).is_file():
-        keypoints = _read_points(path, job.scale)
-    for name, other in ((results.POSE, pose), (results.KEYPOINTS, keypoints)):
+def _read(source: Any, scale: float) -> _Inputs:
+    tracking, pose, keypoints = tracking_behind(source), None, None
+    points = tracking.tracks if tracking else as_tracks(source)
+    if tracking and (posed := source if isinstance(source, Pose) else tracking.pose):
+        pose, keypoints = as_tracks(posed.table), posed.keypoints
+        if isinstance(source, Pose):
+            points = points.select(
+                tracks=np.intersect1d(pose.table["track"], points.table["track"]).tolist()
+            )
+    elif set(QUATERNION) <= set(points.table) and len(points.keypoints) < 2:
+        pose = points
+    if isinstance(source, Path) and not tracking:
+        if pose is not None and (path := source.with_name(results.KEYPOINTS)).is_file():
+            keypoints = read_tracks(path)
+        if source.name in _OWN and source.with_name(results.RECORDING).is_file():
+            tracking = read_tracking(source.parent)
+    for name, other in (("pose is", pose), ("pose's keypoints are", keypoints)):
         if other and other.axes != points.axes:
-            cause = f"this is {len(other.axes)}D, but the paths are {len(points.axes)}D."
-            raise InputError(cause, "Run `wingtrace pose` again.", folder / name)
-    return _Inputs(points, pose or None, keypoints or None, folder if is_own else None)
+            cause = f"the {name} {len(other.axes)}D, but the paths are {len(points.axes)}D."
+            raise InputError(cause, "Run `wingtrace pose` again.")
+    if scale != 1 and "z" not in points.axes:
+        raise InputError("`scale` is for 3D points, and these are pixels.", "Leave it out.")
+    pose, keypoints = (t.moved_to(t.positions * scale) if t else None for t in (pose, keypoints))
+    return _Inputs(points.moved_to(points.positions * scale), pose, keypoints, tracking)
 
 
-def _frame_rate(job: Job, inputs: _Inputs) -> float:
-    stated = results.read_recording(inputs.folder).fps if inputs.folder else None
-    with suppress(*[InputError] * bool(job.fps)):
+def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:
+    stated = inputs.tracking.fps if inputs.tracking else None
+    with suppress(*[InputError] * bool(options.fps)):
         for points in (inputs.points, inputs.pose):
-            stated = stated or (rate_of(points) if points else None)
-    if job.fps and stated and abs(job.fps / stated - 1) > 0.002:
-        warn(f"--fps {job.fps:g} is used, though the input says {stated:g} frames a second.")
-    if not (fps := job.fps or stated):
-        raise InputError("the frame rate is not known.", "Give the camera's own with --fps.")
+            stated = stated or (points.fps if points else None)
+    if options.fps and stated and abs(options.fps / stated - 1) > 0.002:
+        warn(f"`fps={options.fps:g}` is used, though the input says {stated:g} frames a second.")
+    if not (fps := options.fps or stated):
+        raise InputError("the frame rate is not known.", "Give the camera's own as `fps`.")
     return fps
 
 
-def _rig_doubts(folder: Path | None) -> Iterator[str]:
-    if not folder or not (folder / results.RIG).is_file():
+def _rig_doubts(tracking: Tracking | None) -> Iterator[str]:
+    is_lost = tracking and tracking.folder and not tracking._file(results.RIG).is_file()
+    if not tracking or is_lost or not (rig := tracking.rig):
         return
-    rig = read_toml_rig(folder / results.RIG)
     if rig.mirrored:
         yield MIRRORED_WARNING
     if str(rig.metadata.get("fit", {}).get("alignment")).startswith(("none", "origin")):
         yield (
             "the rig is not aligned to gravity, so climb, heading, turn rate, yaw, pitch and bank "
-            "refer to a z that is only roughly up. Calibrate with --throw or --axes."
+            "refer to a z that is only roughly up. Calibrate with `throw` or `axes`."
         )
 
 
-def _animals(job: Job, inputs: _Inputs) -> tuple[list[Animals], dict[str, str]]:
+def _named_roles(options: KinematicsOptions) -> dict[str, str]:
+    if len(options.shoulders) not in (0, 2):
+        cause = f"`shoulders` is '{','.join(options.shoulders)}'."
+        raise InputError(cause, "Name the left, a comma, and the right.")
+    named = {
+        role: getattr(options, role) for role in ("center", "head", "tail", "left_tip", "right_tip")
+    }
+    named |= zip(("left_shoulder", "right_shoulder"), options.shoulders, strict=False)
+    return {role: name for role, name in named.items() if name}
+
+
+def _animals(options: KinematicsOptions, inputs: _Inputs) -> tuple[list[Animals], dict[str, str]]:
     """Each camera's animals, and the keypoints that were taken for each role."""
     points, pose, keypoints = inputs.points, inputs.pose, inputs.keypoints
-    center = {role: name for role, name in job.roles.items() if role == "center"}
-    parts = {role: name for role, name in job.roles.items() if role != "center"}
-    roles = find_roles(points.keypoints, center if keypoints else job.roles)
+    named = _named_roles(options)
+    center = {role: name for role, name in named.items() if role == "center"}
+    parts = {role: name for role, name in named.items() if role != "center"}
+    roles = find_roles(points.keypoints, center if keypoints else named)
     used = points.table["keypoint"].isin(list(roles.values())).to_numpy()
-    if (left_out := int(unsure(points, job.min_confidence)[used].sum())) > 0.1 * used.sum():
+    if (left_out := int(unsure(points, options.min_confidence)[used].sum())) > 0.1 * used.sum():
         warn(
-            f"{left_out} of {used.sum()} points have a confidence under {job.min_confidence:g}, "
-            "and are left out. --min-confidence sets that limit."
+            f"{left_out} of {used.sum()} points have a confidence under "
+            f"{options.min_confidence:g}, and are left out. `min_confidence` sets that limit."
         )
-    views = [gather(view, roles, job.min_confidence) for view in points.per_camera()]
+    views = [gather(view, roles, options.min_confidence) for view in points.per_camera()]
     if pose:
         posed = find_roles(keypoints.keypoints, parts) if keypoints else {}
         posed = {role: name for role, name in posed.items() if role.endswith("_tip")}
@@ -160,7 +156,7 @@ def _joined(tables: list[pd.DataFrame], points: Tracks) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     if names := points.individuals:
         table["individual"] = table["track"].map(names).astype("string")
-    return table.sort_values(["frame", "track"], kind="stable")
+    return table.sort_values(["frame", "track"], kind="stable", ignore_index=True)
 
 
 def _table_bytes(table: pd.DataFrame, path: Path) -> bytes:
@@ -183,34 +179,78 @@ def _medians(table: pd.DataFrame, *names: str) -> dict[str, float]:
     return {name: finite_median(table[name].to_numpy(np.float64)) for name in names}
 
 
-def kinematics_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Write the table of frames and the table of beats. Returns a summary."""
-    require_positive(job.fps, "the frame rate")
-    require_positive(job.scale, "the scale")
-    if job.smooth_s is not None and not 0 <= job.smooth_s <= 3600:
-        raise InputError(f"--smooth is {job.smooth_s:g}.", "Give seconds, from 0 to 3600.")
-    if not 0 <= job.min_confidence <= 1:
-        raise InputError(f"--min-confidence is {job.min_confidence:g}.", "Give 0 to 1.")
-    outputs = _outputs(job)
-    progress("Reading")
-    with blaming(job.source):
-        inputs = _read(job)
-        fps = _frame_rate(job, inputs)
-        views, roles = _animals(job, inputs)
-    progress("Measuring")
-    found = [measure(animals, fps, job.smooth_s) for animals in views]
-    for doubt in _rig_doubts(inputs.folder):
+class Kinematics(Result):
+    """How each animal moves, from `measure_kinematics`.
+
+    Attributes:
+        frames: A DataFrame with a row for each animal in each frame, as in kinematics.csv.
+        beats: A DataFrame with a row for each wingbeat.
+    """
+
+    def __init__(self, frames: pd.DataFrame, beats: pd.DataFrame, summary: Summary) -> None:
+        self.frames, self.beats, self._summary = frames, beats, summary
+
+    def _summarize(self) -> Summary:
+        return self._summary
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        tracks, medians, roles = summary["tracks"], summary["medians"], summary["keypoints"]
+        yield (
+            f"{summary['rows']} rows of {tracks} track{'s' * (tracks != 1)} in "
+            f"{summary['dimensions']}D at {summary['fps']:g} frames a second, "
+            f"smoothed over {summary['smooth_s']:.3g} s"
+        )
+        if roles:
+            yield "Keypoints: " + ", ".join(f"{role} = {name}" for role, name in roles.items())
+        if oriented := summary["oriented_rows"]:
+            yield f"{oriented} rows have an orientation, from the {summary['orientation_from']}"
+        if summary["rows"]:
+            yield f"{summary['beats']} wingbeats. Medians:"
+            yield from format_table(list(medians), [list(medians.values())])
+
+    def plot(self) -> "Figure":
+        """Draw speed, turning and attitude over time, for the longest tracks."""
+        from wingtrace.render.plots import plot_series  # matplotlib is slow to import
+
+        return plot_series(self.frames, [name for name in _PLOTTED if name in self.frames])
+
+    def save(self, path: PathLike, beats: PathLike | None = None) -> list[Path]:
+        """Write both tables, and return their files.
+
+        Args:
+            path: The file of `frames`, as .csv or .parquet.
+            beats: The file of the wingbeats. Default: the same name, with _beats.
+        """
+        tables = zip(_outputs(Path(path), beats), (self.frames, self.beats), strict=True)
+        return self._write({file: _table_bytes(table, file) for file, table in tables})
+
+
+@command(KinematicsOptions)
+def measure_kinematics(options: KinematicsOptions) -> Kinematics:
+    """Measure speed, turning and attitude in each frame, and the stroke of each wingbeat.
+
+    flight = wingtrace.measure_kinematics(pose)
+    flight.frames["speed_m_s"], flight.beats["amplitude_deg"]
+    """
+    if options.output:
+        _outputs(options.output, options.beats)
+    options.progress("Reading")
+    with blaming(options.source if isinstance(options.source, Path) else None):
+        inputs = _read(options.source, options.scale)
+        fps = _frame_rate(options, inputs)
+        views, roles = _animals(options, inputs)
+    options.progress("Measuring")
+    found = [measure(animals, fps, options.smooth) for animals in views]
+    for doubt in _rig_doubts(inputs.tracking):
         warn(doubt)
     for animals, kinematics in zip(views, found, strict=True):
         for doubt in doubts_about(animals, kinematics):
             warn(doubt)
-    progress("Writing")
     frames = _joined([kinematics.frames for kinematics in found], inputs.points)
     beats = _joined([kinematics.beats for kinematics in found], inputs.points)
-    tables = zip(outputs, (frames, beats), strict=True)
-    write_together({path: _table_bytes(table, path) for path, table in tables})
     in_space = views[0].in_space
-    return {
+    summary = {
         "dimensions": 2 + in_space,
         "fps": fps,
         "tracks": sum(len(np.unique(animals.tracks)) for animals in views),
@@ -224,5 +264,10 @@ def kinematics_files(job: Job, progress: Callable[[str], None] = lambda _: None)
         "beats": len(beats),
         "medians": _medians(frames, "speed_m_s" if in_space else "speed_px_s")
         | _medians(beats, "frequency_hz", "amplitude_deg", "strouhal"),
-        "written": list(map(str, outputs)),
     }
+    flight = Kinematics(frames, beats, summary)
+    if inputs.tracking:
+        flight._inputs = inputs.tracking._inputs
+    elif isinstance(options.source, Path):
+        flight._inputs = [options.source.with_name(name) for name in _OWN]
+    return flight

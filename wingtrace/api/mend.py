@@ -1,44 +1,34 @@
-"""The work of `wingtrace mend`: a folder of results with a person's mends applied."""
+"""`mend_tracks`: a tracking with a person's joins, splits and deletions applied."""
 
-import io
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from wingtrace.core.animals import VIEW_COLUMNS, AnimalTally
+from wingtrace.api.options.tracking import MendOptions
+from wingtrace.api.result import Summary, command
+from wingtrace.api.tracking import Pose, Tracking, as_tracking
 from wingtrace.core.errors import InputError
-from wingtrace.core.files import replacing, write_together
+from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels, results
+from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.mends import DELETED, Mends, identity_of
-from wingtrace.formats.points import read_tracks
-from wingtrace.formats.pose import PoseWriter, read_pose
 from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
 
-MENDED = "mended"
 _NOTE = "MENDED.txt"
 
 
 def _mended(table: pd.DataFrame, mends: Mends) -> pd.DataFrame:
     numbers = mends.numbers(table["track"].to_numpy(), table["frame"].to_numpy())
     return table.assign(track=numbers)[numbers != DELETED]
-
-
-def _mended_view(source: results.Source, path: Path, mends: Mends) -> Iterator[pa.Table]:
-    with pyarrow.parquet.ParquetFile(path) as file:
-        yield file.schema_arrow.empty_table()
-        for group in map(file.read_row_group, range(file.num_row_groups)):
-            frames = source.timing.nearest_common(group["frame"].to_numpy())
-            animals = np.maximum(mends.numbers(group["animal"].to_numpy(), frames), -1)
-            yield results.with_columns(group, animal=animals)
 
 
 def _bouts(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
@@ -77,10 +67,10 @@ def _labels(source: Path, output: Path, mends: Mends) -> Iterator[tuple[Path, st
             yield path, labels.rows_text(kind, list(moved(rows, mends)))
 
 
-def _read_mends(folder: Path, source: Path, tracks: Tracks) -> Mends:
+def _read_mends(folder: Path | None, source: Path, tracks: Tracks) -> Mends:
     if not (mends := labels.mends_in(labels.read_rows(labels.MENDS, source))).pieces:
         raise InputError(
-            "no track has been mended.", f"Do so in `wingtrace view {folder}`.", source
+            "no track has been mended.", f"Do so in `wingtrace view {folder or 'DIR'}`.", source
         )
     if labels.read_facts(source).get("tracks") != identity_of(
         tracks.table["track"].to_numpy(), tracks.frames
@@ -90,58 +80,96 @@ def _read_mends(folder: Path, source: Path, tracks: Tracks) -> Mends:
     return mends
 
 
-def mend_files(
-    folder: Path, output: Path | None = None, source: Path | None = None
-) -> dict[str, Any]:
-    """`source` is the folder of labels. Returns a summary."""
-    output, source = output or folder / MENDED, source or folder / labels.FOLDER
-    recording, tracks = results.read_recording(folder), read_tracks(folder / results.TRACKS)
-    is_ours = (output / _NOTE).exists() and output.resolve() != folder.resolve()
-    if output.exists() and not is_ours and (output.is_file() or any(output.iterdir())):
-        raise InputError("this holds other files.", "Name a folder of its own.", output)
-    mends, is_posed = _read_mends(folder, source, tracks), results.has_pose(folder)
-    mended = Tracks(_mended(tracks.table, mends), tracks.frame_count)
-    sources = tuple(
-        replace(own, path=results.as_seen_from(output, folder / own.path))
-        for own in recording.sources
-    )
-    files: dict[Path, str | bytes] = {
-        output / results.TRACKS: tracks_bytes(mended, output / results.TRACKS),
-        output / results.RECORDING: results.recording_text(replace(recording, sources=sources)),
-        **dict(_labels(source, output, mends)),
-    }
-    if is_posed:
-        pose, points = io.BytesIO(), io.BytesIO()
-        PoseWriter(pose, points, recording.fps, recording.in_space).add(
-            _mended(read_pose(folder / results.POSE), mends).sort_values(["track", "frame"]),
-            Tracks(_mended(read_tracks(folder / results.KEYPOINTS).table, mends)),
+class _Mended(Tracking):
+    """Another tracking as its mends show it. `source` is the folder of labels."""
+
+    def __init__(self, original: Tracking, source: Path) -> None:
+        sources = (
+            replace(s, path=s.path and str((original.folder or Path()) / s.path))
+            for s in original._recording.sources
         )
-        files |= {
-            output / results.POSE: pose.getvalue(),
-            output / results.KEYPOINTS: points.getvalue(),
+        recording = replace(original._recording, sources=tuple(sources))
+        super().__init__(recording, videos=original._videos)
+        self._original, self._source, tracks = original, source, original.tracks
+        self._mends = _read_mends(original._named, source, tracks)
+        self.tracks = Tracks(_mended(tracks.table, self._mends), tracks.frame_count)
+        self.rig, self.rejected = original.rig, original.rejected
+        counts = [int(each.table["track"].nunique()) for each in (tracks, self.tracks)]
+        self._summary = {"tracks_before": counts[0], "tracks": counts[1]}
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        yield f"{summary['tracks_before']} tracks have become {summary['tracks']}"
+
+    def _view_parts(self, camera: str) -> Iterator[pa.Table]:
+        timing = next(s.timing for s in self._recording.sources if s.name == camera)
+        for part in self._original._view_parts(camera):
+            frames = timing.nearest_common(part["frame"].to_numpy())
+            animals = np.maximum(self._mends.numbers(part["animal"].to_numpy(), frames), -1)
+            yield results.with_columns(part, animal=animals)
+
+    def _view(self, camera: str, animals: range | None = None) -> pa.Table:
+        return results.of_animals(self._view_parts(camera), animals)
+
+    @cached_property
+    def animals(self) -> pd.DataFrame:
+        tally = AnimalTally(self._recording.numbering_cameras)
+        tally.add_tracks(self.tracks)
+        for camera, source in enumerate(self._recording.sources):
+            for part in self._view_parts(source.name):
+                known = [name for name in VIEW_COLUMNS if name in part.column_names]
+                tally.add_view(camera, part.select(known).to_pandas())
+        return tally.table(self.fps)
+
+    @property
+    def pose(self) -> Pose | None:
+        if not (original := self._original.pose):
+            return None
+        pose = Pose(self, original._body_file, original._view_angle)
+        pose.table = _mended(original.table, self._mends).sort_values(["track", "frame"])
+        pose.keypoints = Tracks(_mended(original.keypoints.table, self._mends))
+        return pose
+
+    def _save_in(self, folder: Path) -> list[Path]:
+        _require_free(folder, self._original)
+        files: dict[Path, str | bytes] = {
+            folder / results.TRACKS: tracks_bytes(self.tracks, Path(results.TRACKS)),
+            folder / results.ANIMALS: results.animals_text(self.animals),
+            folder / results.RECORDING: results.recording_text(self._recording_in(folder)),
+            **dict(_labels(self._source, folder, self._mends)),
         }
-    write_together(
-        {output / _NOTE: "`wingtrace mend` wrote this folder, and replaces it when run.\n"}
-    )
-    animals = AnimalTally(recording.numbering_cameras)
-    animals.add_tracks(mended)
-    with ExitStack() as stack:
-        for camera, own in enumerate(recording.sources):
-            writer = stack.enter_context(results.writing_view(results.view_path(output, own.name)))
-            for view in _mended_view(own, results.view_path(folder, own.name), mends):
-                writer.add_table(view)
-                known = [name for name in VIEW_COLUMNS if name in view.column_names]
-                animals.add_view(camera, view.select(known).to_pandas())
-        files[output / results.ANIMALS] = results.animals_text(animals.table(recording.fps))
-        for name in (results.RIG, results.BODY, results.REJECTED):
-            if (folder / name).exists():
-                shutil.copyfile(folder / name, stack.enter_context(replacing(output / name)))
-            else:
-                (output / name).unlink(missing_ok=True)
-        write_together(files)
-    if is_posed:
-        facts = results.pose_facts(folder)
-        view = {"view_deg": facts["view_deg"]} if "view_deg" in facts else {}
-        write_together(results.pose_stamp(output, **view))
-    counts = [int(own.table["track"].nunique()) for own in (tracks, mended)]
-    return {"tracks_before": counts[0], "tracks": counts[1], "written": [str(output)]}
+        if not self._original.folder or self._original._file(results.REJECTED).is_file():
+            files[folder / results.REJECTED] = tracks_bytes(self.rejected, Path(results.REJECTED))
+        if self.rig:
+            files[folder / results.RIG] = toml_text(self.rig)
+        note = "`wingtrace mend` wrote this folder, and replaces it when run.\n"
+        write_together({folder / _NOTE: note})
+        with ExitStack() as stack:
+            for name in (source.name for source in self._recording.sources):
+                writer = stack.enter_context(results.writing_view(results.view_path(folder, name)))
+                for part in self._view_parts(name):
+                    writer.add_table(part)
+            write_together(files)
+        if pose := self.pose:
+            pose._save_in(folder)
+        return [folder]
+
+
+def _require_free(folder: Path, original: Tracking) -> None:
+    is_ours = (folder / _NOTE).exists() and not original._is_in(folder)
+    if folder.exists() and not is_ours and (folder.is_file() or any(folder.iterdir())):
+        raise InputError("this holds other files.", "Name a folder of its own.", folder)
+
+
+@command(MendOptions)
+def mend_tracks(options: MendOptions) -> Tracking:
+    """Apply the joins, splits and deletions that were made in `view`, to tracks and pose alike.
+
+    flight = wingtrace.measure_kinematics(wingtrace.mend_tracks("dusk"))
+    """
+    tracking = as_tracking(options.tracking)
+    if options.output:
+        _require_free(options.output, tracking)
+    if not options.labels and not tracking.folder:
+        raise InputError("these tracks lie in no folder.", "Give `labels`, the folder of view.")
+    return _Mended(tracking, options.labels or tracking._file(labels.FOLDER))

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from wingtrace.api.overlay_inputs import Footage, confident, read_shown_bouts
-from wingtrace.api.stored_pose import bodies_in
+from wingtrace.api.tracking import read_tracking
+from wingtrace.body.mesh import Mesh
 from wingtrace.calib.rig import Rig, per_camera
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Image
@@ -18,6 +19,7 @@ from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import refuse_overwriting
 from wingtrace.core.names import bone_numbers
+from wingtrace.core.threads import prefetched
 from wingtrace.formats import results
 from wingtrace.formats.results import read_shifts
 from wingtrace.render.drawing import Levels
@@ -25,7 +27,6 @@ from wingtrace.render.overlay.animals import Behaviors, Figures
 from wingtrace.render.overlay.bodies import Bodies, paint_flat
 from wingtrace.render.overlay.panels import CameraPanel, ScenePanel, Sheet
 from wingtrace.render.shading import Shader
-from wingtrace.video.prefetch import prefetched
 from wingtrace.video.reader import Video
 from wingtrace.video.writer import write_video
 
@@ -52,7 +53,10 @@ def _bodies(stack: ExitStack, folder: Path, rig: Rig | None, look: Look) -> Bodi
     if not (look.body and results.has_pose(folder)):
         return None
     painter = stack.enter_context(closing(Shader())).paint if look.shaded else paint_flat
-    return bodies_in(folder, rig, painter)
+    pose = read_tracking(folder).pose
+    assert pose
+    table, rig = pose._in_space()
+    return Bodies(Mesh(pose._body), table, rig.cameras, painter)
 
 
 def _pictures(video: Video, timing: Timing, frames: range) -> Iterator[tuple[Image, str]]:

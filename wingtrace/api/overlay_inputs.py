@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from wingtrace.api import cameras
-from wingtrace.api.footage import Cameras, OpenCameras, open_folder
-from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.footage import Cameras, OpenCameras, RigFile, open_folder
 from wingtrace.calib.rig import Size, per_camera
 from wingtrace.calib.timing.clock import timings_for
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts

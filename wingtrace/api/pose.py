@@ -1,7 +1,4 @@
-"""The work of `wingtrace pose`.
-
-The database of a body's views, kept on disk after its first use.
-"""
+"""`fit_pose`: a flapping body fitted to every tracked animal."""
 
 import hashlib
 import io
@@ -9,8 +6,8 @@ import os
 import shutil
 import zipfile
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -18,28 +15,34 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from wingtrace.api.flights import Flights
-from wingtrace.api.result import report_with
+from wingtrace.api.options.tracking import PoseOptions
+from wingtrace.api.result import Summary, command
+from wingtrace.api.tracking import SHEET, Pose, Tracking, as_tracking
 from wingtrace.body.model import Body
 from wingtrace.calib.rig import MIRRORED_WARNING
-from wingtrace.core.arrays import Floats, finite_median, spread_evenly
-from wingtrace.core.choices import LONE_VIEW_DEG, PoseMethod
-from wingtrace.core.errors import InputError, require_positive, warn
+from wingtrace.core.arrays import spread_evenly
+from wingtrace.core.choices import PoseMethod
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing, write_together
-from wingtrace.formats import pose, results
-from wingtrace.formats.anipose import read_toml_rig
-from wingtrace.formats.bodies import body_path, read_body
+from wingtrace.core.threads import thread_pool
+from wingtrace.core.tracks import Tracks
+from wingtrace.formats import results
+from wingtrace.formats.bodies import read_body
+from wingtrace.formats.pose import PoseWriter, empty_pose, read_pose, round_pose
 from wingtrace.pose3d.templates.candidates import Database, build_database
 from wingtrace.pose3d.templates.flight import Flight
 from wingtrace.pose3d.templates.methods import METHODS, Subject, apparent_span_px
 from wingtrace.pose3d.templates.result import LEAST_SPAN_PX, Posed, posed, renderings
-from wingtrace.render.pose_report import COLUMNS, contact_sheet, pose_part
+from wingtrace.render.pose_report import COLUMNS, contact_sheet
 
-_LEAST_FRAMES = 6
-_SHOWN, _REMEMBERED = 6, 60
-_SHEET, _TABLES = "pose.png", (results.POSE, results.KEYPOINTS)
+_LEAST_FRAMES = 6  # about half a wingbeat at the lowest useful frame rate
+_SHOWN, _REMEMBERED = 6, 60  # tracks on the contact sheet, and those that they are chosen from
+_TABLES = results.POSE, results.KEYPOINTS
+_SUMMED = ["track", "quality", "wingspan_m", "poor_fit"]
 
 
 def _folder() -> Path:
@@ -67,18 +70,6 @@ def database_of(body: Body, progress: Callable[[str], None]) -> Database:
     return database
 
 
-@dataclass(frozen=True)
-class PoseJob:
-    folder: Path
-    body: str | Path = "bat"
-    method: PoseMethod = PoseMethod.REFINE
-    wingspan_m: float | None = None
-    fps: float | None = None
-    tracks: Sequence[int] = ()
-    view_deg: float = LONE_VIEW_DEG
-    share: tuple[int, int] = (0, 1)  # only this one of so many shares of the animals
-
-
 def pose_of(track: int, flight: Flight | None, subject: Subject, method: PoseMethod) -> Posed | str:
     """The pose, or why there is none."""
     if flight is None or len(np.unique(flight.rows)) < _LEAST_FRAMES:
@@ -92,7 +83,7 @@ def _outcomes(flights: Flights, subject: Subject, method: PoseMethod) -> Iterato
     """In order, from a few threads that never run far ahead."""
     workers = min(os.cpu_count() or 1, 8)
     # The matrices are small, and BLAS's own threads would only get in the way.
-    with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+    with threadpool_limits(1), thread_pool(workers) as pool:
         waiting: deque[Future[Posed | str]] = deque()
         for track, flight in flights:
             waiting.append(pool.submit(pose_of, track, flight, subject, method))
@@ -103,19 +94,17 @@ def _outcomes(flights: Flights, subject: Subject, method: PoseMethod) -> Iterato
 
 @dataclass
 class _Tally:
-    qualities: list[Floats] = field(default_factory=list)
-    spans_m: list[float] = field(default_factory=list)
-    poor: int = 0
+    """What the summary and the contact sheet need of poses that are no longer in memory."""
+
+    tracks: int = 0
+    rows: list[pd.DataFrame] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
     longest: list[Posed] = field(default_factory=list)
 
     def add(self, found: Posed) -> None:
-        self.qualities.append(found.table["quality"].to_numpy())
-        self.spans_m.append(found.table["wingspan_m"].iloc[0])
-        self.poor += int(found.table["poor_fit"].sum())
-        self.longest = sorted([*self.longest, found], key=lambda one: -one.table["span_px"].sum())[
-            :_REMEMBERED
-        ]
+        self.rows.append(found.table[_SUMMED].copy())
+        clearest = sorted([*self.longest, found], key=lambda one: -one.table["span_px"].sum())
+        self.longest = clearest[:_REMEMBERED]
 
     def sheet(self) -> bytes | None:
         ranked, strips = sorted(self.longest, key=lambda one: -one.table["quality"].median()), []
@@ -135,21 +124,21 @@ class _Tally:
         return contact_sheet(strips) if strips else None
 
 
-def _doubts(summary: dict[str, Any], job: PoseJob) -> Iterator[str]:
-    rig, body = job.folder / results.RIG, read_body(job.body)
-    if results.read_recording(job.folder).in_space and read_toml_rig(rig).mirrored:
+def _doubts(pose: Pose, method: PoseMethod) -> Iterator[str]:
+    summary, body, rig = pose._summary, pose._body, pose.tracking.rig
+    if rig and rig.mirrored:
         yield MIRRORED_WARNING
     if not summary["posed"]:
         reasons = "; ".join(f"{count} are {why}" for why, count in summary["skipped"].items())
         yield f"no animal could be posed: {reasons or 'there are no tracks'}."
     elif summary["poor_frames"] > 0.3 * summary["frames"]:
         cause = (
-            "Are the animals small, crowded, or unlike the --body?"
-            if job.method is PoseMethod.REFINE
+            "Are the animals small, crowded, or unlike the `body`?"
+            if method is PoseMethod.REFINE
             else "The default method fits closer."
         )
         share = summary["poor_frames"] / summary["frames"]
-        yield f"the fit is poor in {share:.0%} of the frames. {cause} See {_SHEET}."
+        yield f"the fit is poor in {share:.0%} of the frames. {cause} See {SHEET}."
     ratio = summary["median_wingspan_m"] / body.wingspan_m
     if ratio < 0.6 or ratio > 1.6:
         yield (
@@ -164,90 +153,96 @@ def _tables_in(stack: ExitStack, folder: Path) -> list[BinaryIO]:
     return [stack.enter_context(scratch.open("wb")) for scratch in scratches]
 
 
-def _pose_into(
-    stack: ExitStack, job: PoseJob, output: Path, progress: Callable[[str], None]
-) -> tuple[_Tally, int]:
-    """And how many animals were tried. The tables take their places when `stack` closes."""
-    require_positive(job.fps, "the frame rate")
-    if job.wingspan_m is not None and not 0 < job.wingspan_m < 5:
-        raise InputError(f"the wingspan is {job.wingspan_m:g}.", "Give it in metres.")
-    if not 1 <= job.view_deg <= 150:
-        raise InputError(f"the angle of view is {job.view_deg:g}.", "Give 1 to 150 degrees.")
-    folder, body, recording = job.folder, read_body(job.body), results.read_recording(job.folder)
-    flights, tally = Flights(folder, recording, job.tracks, job.view_deg, job.share), _Tally()
-    subject = Subject(body, database_of(body, progress), job.fps or recording.fps, job.wingspan_m)
-    files = _tables_in(stack, output)
-    writer = pose.PoseWriter(files[0], files[1], subject.fps, recording.in_space)
-    for done, found in enumerate(_outcomes(flights, subject, job.method)):
-        if done % max(len(flights) // 20, 10) == 0:
-            progress(f"Posing: {done} of {len(flights)} tracks")
-        if isinstance(found, str):
-            tally.skipped[found] += 1
-        else:
-            tally.add(found)
-            writer.add(found.table, found.keypoints)
-    return tally, len(flights)
+def _fit_each(
+    tracking: Tracking, options: PoseOptions, tally: _Tally, share: tuple[int, int] = (0, 1)
+) -> Iterator[tuple[pd.DataFrame, Tracks]]:
+    """The rows and keypoints of each animal that can be posed. Bad input is refused at once."""
+    body, flights = read_body(options.body), Flights(tracking, options, share)
+    database, tally.tracks = database_of(body, options.progress), len(flights)
+    subject = Subject(body, database, options.fps or tracking.fps, options.wingspan)
+
+    def fit() -> Iterator[tuple[pd.DataFrame, Tracks]]:
+        for done, found in enumerate(_outcomes(flights, subject, options.method)):
+            if done % max(len(flights) // 20, 10) == 0:
+                options.progress(f"Posing: {done} of {len(flights)} tracks")
+            if isinstance(found, str):
+                tally.skipped[found] += 1
+            else:
+                tally.add(found)
+                yield found.table, found.keypoints
+
+    return fit()
 
 
-def _finished(job: PoseJob, tally: _Tally, tracks: int, sheet: bytes | None) -> dict[str, Any]:
-    """Write what goes with the tables. Returns a summary."""
-    folder, qualities = job.folder, np.concatenate([np.empty(0), *tally.qualities])
-    summary: dict[str, Any] = {
-        "body": read_body(job.body).name,
-        "method": str(job.method),
-        "tracks": tracks,
-        "posed": len(tally.spans_m),
-        "skipped": dict(tally.skipped),
-        "frames": len(qualities),
-        "poor_frames": tally.poor,
-        "median_quality": finite_median(qualities),
-        "median_wingspan_m": finite_median(np.array(tally.spans_m)),
-    }
-    extras: dict[Path, str | bytes] = {
-        **({folder / _SHEET: sheet} if sheet else {}),
-        **report_with(folder, "pose", pose_part(summary, sheet)),
-    }
-    facts: dict[Path, str | bytes] = {
-        folder / results.BODY: body_path(job.body).read_bytes(),
-        **results.pose_stamp(folder, view_deg=job.view_deg),
-    }
-    write_together({**extras, **facts})
-    for doubt in _doubts(summary, job):
+def _stream(
+    stack: ExitStack, folder: Path, tracking: Tracking, fps: float | None, fits: Iterator[Any]
+) -> None:
+    table, keypoints = _tables_in(stack, folder)
+    writer = PoseWriter(table, keypoints, fps or tracking.fps, tracking._recording.in_space)
+    for fit in fits:
+        writer.add(*fit)
+
+
+def _conclude(tracking: Tracking, options: PoseOptions, tally: _Tally, sheet: bytes | None) -> Pose:
+    """The result, whose tables are in the folder `output` or are yet to be given to it."""
+    pose = Pose(tracking, options.body, options.view_angle, options.output)
+    rows = pd.concat(tally.rows or [pd.DataFrame(columns=_SUMMED)])
+    figures = pose._figures(rows, tally.tracks, dict(tally.skipped))
+    pose._summary = {"body": pose._body.name, "method": str(options.method)} | figures
+    pose._sheet = sheet or b""
+    if options.output:
+        pose.written = pose._write_beside(options.output, {})
+    for doubt in _doubts(pose, options.method):
         warn(doubt)
-    return summary | {"written": [*(str(folder / name) for name in _TABLES), *map(str, extras)]}
+    return pose
 
 
-def pose_files(job: PoseJob, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Write pose.csv and keypoints.csv into the folder. Returns a summary."""
+@command(PoseOptions)
+def fit_pose(options: PoseOptions) -> Pose:
+    """Fit a flapping body to every tracked animal: its orientation and wings in each frame.
+
+    pose = wingtrace.fit_pose(tracking, body="bat")
+    pose.table, pose.keypoints
+    """
+    tracking, tally = as_tracking(options.tracking), _Tally()
+    fits = _fit_each(tracking, options, tally)
+    if options.output:
+        placed = tracking._place_in(options.output)
+        with ExitStack() as stack:
+            _stream(stack, options.output, tracking, options.fps, fits)
+            pose = _conclude(tracking, options, tally, tally.sheet())
+        pose.written = [*placed, *pose.written]
+        return pose
+    tables, keypoints = zip(*list(fits) or [empty_pose(tracking._recording.in_space)], strict=True)
+    joined = Tracks(pd.concat((part.table for part in keypoints), ignore_index=True))
+    pose, fps = _conclude(tracking, options, tally, tally.sheet()), options.fps or tracking.fps
+    pose.table, pose.keypoints = round_pose(pd.concat(tables, ignore_index=True), joined, fps)
+    return pose
+
+
+def fit_share(options: PoseOptions, share: tuple[int, int], folder: Path) -> Summary:
+    """Pose one of so many shares of the animals into a folder of its own, for `join_shares`."""
+    tracking, tally = as_tracking(options.tracking), _Tally()
     with ExitStack() as stack:
-        tally, tracks = _pose_into(stack, job, job.folder, progress)
-        return _finished(job, tally, tracks, tally.sheet())
+        _stream(stack, folder, tracking, options.fps, _fit_each(tracking, options, tally, share))
+        write_together({folder / SHEET: tally.sheet() or b""})
+    written = [str(folder / name) for name in (*_TABLES, SHEET)]
+    return {"tracks": tally.tracks, "skipped": dict(tally.skipped), "written": written}
 
 
-def pose_share(job: PoseJob, output: Path) -> dict[str, Any]:
-    """Pose the job's share of the animals into a folder of its own, for `join_shares`."""
+def join_shares(options: PoseOptions, shares: Mapping[Path, Summary]) -> Pose:
+    """Join them in `output`, from each one's folder and summary. The largest gives the sheet."""
+    assert options.output
+    tally = _Tally(sum(summary["tracks"] for summary in shares.values()))
     with ExitStack() as stack:
-        tally, tracks = _pose_into(stack, job, output, lambda _: None)
-        write_together({output / _SHEET: tally.sheet() or b""})
-    written = [str(output / name) for name in (*_TABLES, _SHEET)]
-    return {"tracks": tracks, "skipped": dict(tally.skipped), "written": written}
-
-
-def join_shares(job: PoseJob, shares: Mapping[Path, Mapping[str, Any]]) -> dict[str, Any]:
-    """From each one's folder and summary. The contact sheet is that of the largest."""
-    tally = _Tally()
-    with ExitStack() as stack:
-        files = _tables_in(stack, job.folder)
+        files = _tables_in(stack, options.output)
         for index, (folder, summary) in enumerate(shares.items()):
             for file, name in zip(files, _TABLES, strict=True):
                 with (folder / name).open("rb") as share:
                     file.write(share.readline() * (index == 0))
                     shutil.copyfileobj(share, file)
-            table = pose.read_pose(folder / results.POSE)
-            tally.qualities.append(table["quality"].to_numpy())
-            tally.spans_m += table.drop_duplicates("track")["wingspan_m"].tolist()
-            tally.poor += int(table["poor_fit"].sum())
+            tally.rows.append(read_pose(folder / results.POSE)[_SUMMED])
             tally.skipped.update(summary["skipped"])
-        largest = max(shares, key=lambda own: (own / results.POSE).stat().st_size)
-        tracks = sum(summary["tracks"] for summary in shares.values())
-        return _finished(job, tally, tracks, (largest / _SHEET).read_bytes() or None)
+        largest = max(shares, key=lambda folder: (folder / results.POSE).stat().st_size)
+        sheet = (largest / SHEET).read_bytes()
+        return _conclude(as_tracking(options.tracking), options, tally, sheet)

@@ -1,24 +1,156 @@
-"""Summaries as JSON takes them.
+"""What every command's result offers, and how a command becomes a public function."""
 
-Commands that a user can paste.
-
-The report in a folder of results, to which each later command adds its part.
-"""
-
+import inspect
 import math
 import os
 import shlex
 import subprocess
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
-from wingtrace.core.errors import InputError
-from wingtrace.formats.results import REPORT
-from wingtrace.render.page import with_part
+from wingtrace.api.options.base import Options
+from wingtrace.api.options.kinds import PathLike, type_hint
+from wingtrace.core.errors import InputError, collecting_warnings, warn
+from wingtrace.core.files import refuse_overwriting, write_together
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Summary = dict[str, Any]
+Contents = Mapping[Path, str | bytes]
+Arguments = ParamSpec("Arguments")
+Checked = TypeVar("Checked", bound=Options)
+Made = TypeVar("Made", bound="Result")
+
+
+class Result:
+    """What a function of wingtrace returns. `print` shows what its command would print.
+
+    Attributes:
+        warnings: Sentences that say why the result may not be trusted; empty if nothing does.
+        written: The files that it was last saved to.
+    """
+
+    warnings: Sequence[str] = ()
+    written: Sequence[Path] = ()
+    _inputs: Sequence[Path] = ()  # which saving must not replace
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterable[str]:
+        """The lines that its command prints. The first is also the repr."""
+        raise NotImplementedError
+
+    def _summarize(self) -> Summary:
+        raise NotImplementedError
+
+    def _contents(self, path: Path) -> Contents:
+        """What to write to each file. A result that streams overrides `save` instead."""
+        raise NotImplementedError
+
+    def _write(self, contents: Contents) -> list[Path]:
+        refuse_overwriting(contents, self._inputs)
+        write_together(contents)
+        self.written = list(contents)
+        return list(contents)
+
+    def summary(self) -> Summary:
+        """The main figures, as `--json` prints them."""
+        told = {"written": list(map(str, self.written)), "warnings": list(self.warnings)}
+        return dict(for_json(self._summarize() | told))
+
+    def plot(self) -> "Figure":
+        """Draw the result on a new matplotlib Figure, which is neither shown nor saved."""
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> list[Path]:
+        """Write the files that the command writes, and return their paths.
+
+        Args:
+            path: The file or folder that `output` would name.
+        """
+        return self._write(self._contents(Path(path)))
+
+    def __str__(self) -> str:
+        lines = self._describe(self._summarize())
+        return "\n".join([*lines, *describe_written(self.written)])
+
+    def __repr__(self) -> str:
+        count = len(self.warnings)
+        doubts = f"; {count} warning{'s' * (count > 1)}" * bool(count)
+        first = next(iter(self._describe(self._summarize())), "")
+        name = next(kind.__name__ for kind in type(self).__mro__ if kind.__name__[0] != "_")
+        return f"<{name}: {first}{doubts}>"
+
+
+def _document(function: Callable[..., Any], options: type[Options]) -> None:
+    """Give the function the signature of its options, and a docstring that lists them."""
+    fields = [field for field in options.fields.values() if field.only != "command"]
+    kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+    hints = {field.name: type_hint(field.annotation) for field in fields}
+    shown = {name: getattr(hint, "__forward_arg__", hint) for name, hint in hints.items()}
+    parameters = [
+        inspect.Parameter(f.name, kinds[f.kw_only], default=f.default, annotation=shown[f.name])
+        for f in fields
+    ]
+    returned = function.__annotations__["return"]
+    function.__signature__ = inspect.Signature(parameters, return_annotation=returned)  # type: ignore[attr-defined]
+    function.__annotations__ = hints | {"return": returned}
+    lines = (
+        textwrap.fill(f"{f.name}: {f.help} {f.python}", 92, subsequent_indent="    ")
+        for f in fields
+    )
+    arguments = textwrap.indent("\n".join(lines), "    ")
+    function.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\nArgs:\n{arguments}"
+
+
+def command(
+    declared: Callable[Arguments, Checked],
+) -> Callable[[Callable[[Checked], Made]], Callable[Arguments, Made]]:
+    """Turn `work(options)` into a public function whose arguments are the declared options.
+
+    The function checks them, gathers the warnings into the result, and saves that if `output`
+    is given and the work has not streamed it there already.
+    """
+    kind = cast(type[Checked], declared)
+
+    def decorate(work: Callable[[Checked], Made]) -> Callable[Arguments, Made]:
+        @wraps(work)
+        def function(*arguments: Any, **keywords: Any) -> Made:
+            options = kind(**inspect.signature(function).bind(*arguments, **keywords).arguments)
+            try:
+                with collecting_warnings() as warnings:
+                    result = _compute_and_save(work, options)
+            finally:
+                for warning in warnings:
+                    warn(warning, stacklevel=3)
+            result.warnings = list(dict.fromkeys([*warnings, *result.warnings]))
+            return result
+
+        _document(function, kind)
+        return function
+
+    return decorate
+
+
+def _compute_and_save(work: Callable[[Checked], Made], options: Checked) -> Made:
+    paths = {n: getattr(options, n) for n, field in options.fields.items() if field.writes}
+    output, others = paths.pop("output", None), {n: path for n, path in paths.items() if path}
+    if others and not output:
+        raise InputError(f"`{next(iter(others))}` needs `output`.", "Give both, or neither.")
+    inputs = [path.absolute() for path in options.files(written=False) if path.is_file()]
+    refuse_overwriting(options.files(written=True), inputs)  # before the work, which may be long
+    result = work(options)
+    result._inputs = [*result._inputs, *inputs]
+    if output and not result.written:
+        result.save(output, **others)
+    return result
 
 
 def for_json(value: Any) -> Any:
-    """With None for NaN, which JSON lacks."""
+    """The value with None for NaN, which JSON lacks."""
     if isinstance(value, dict):
         return {key: for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -26,23 +158,23 @@ def for_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    """The lines of a table with aligned columns."""
+
+    def shown(cell: object) -> str:
+        return f"{cell:.2f}".replace("nan", "-") if isinstance(cell, float) else str(cell)
+
+    cells = [list(header), *(list(map(shown, row)) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()
+
+
+def describe_written(paths: Sequence[object]) -> list[str]:
+    return [f"Wrote {', '.join(map(str, paths))}"] if paths else []
+
+
 def command_line(*words: object) -> str:
+    """A command that a user can paste."""
     texts = ["wingtrace", *map(str, words)]
     return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
-
-
-def report_with(folder: Path, key: str, part: str) -> dict[Path, str]:
-    """The file to write; none if the folder has no report."""
-    path = folder / REPORT
-    return (
-        {path: with_part(path.read_text("utf-8", "replace"), key, part)} if path.is_file() else {}
-    )
-
-
-def report_path(given: Path) -> Path:
-    """Where an evaluation goes: the .html file that is named, or into the folder."""
-    if given.suffix == ".html":
-        return given
-    if given.is_file():
-        raise InputError("this is a file.", "Name a folder for the report, or a .html file.", given)
-    return given / REPORT

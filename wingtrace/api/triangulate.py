@@ -200,9 +200,10 @@ def triangulate_files(
     )
     files = {output: tracks_bytes(tracks, output)}
     if plot:
-        from wingtrace.render.trajectories import trajectory_plot  # matplotlib is slow to import
+        from wingtrace.render.figures import figure_bytes
+        from wingtrace.render.plots import plot_trajectories  # matplotlib is slow to import
 
-        files[plot] = trajectory_plot(tracks, rig, plot.suffix)
+        files[plot] = figure_bytes(plot_trajectories(tracks, rig), plot.suffix)
     write_together(files)
     residuals_px = rig.residuals_px(result.points, views.pixels)
     for view, seen, used, misses in zip(

@@ -1,11 +1,8 @@
-"""The work of `wingtrace wingbeat`.
-
-Each track's signal, from a folder's patches or from a file of keypoints.
-"""
+"""`measure_wingbeat`: each track's wingbeat, from its pictures or its keypoints."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.result import report_with
-from wingtrace.behavior.kinematics.clock import rate_of
+from wingtrace.api.options.flight import WingbeatOptions
+from wingtrace.api.options.kinds import PathLike
+from wingtrace.api.result import Result, Summary, command
+from wingtrace.api.tracking import Pose, Tracking, report_with, tracking_behind
 from wingtrace.behavior.wingbeat.from_keypoints import keypoint_signal
 from wingtrace.behavior.wingbeat.from_patches import patch_signal
 from wingtrace.behavior.wingbeat.from_shapes import Prototypes, shape_signal
@@ -22,17 +21,17 @@ from wingtrace.behavior.wingbeat.rhythm import Rhythm, Status, rhythm_of
 from wingtrace.behavior.wingbeat.signals import Signal
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_median
 from wingtrace.core.choices import BeatMethod
-from wingtrace.core.errors import InputError, require_positive, warn
-from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.patches import Patches
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.bodies import read_body
-from wingtrace.formats.points import read_tracks
+from wingtrace.formats.points import as_tracks
 from wingtrace.formats.results import shifts_in
-from wingtrace.formats.text.writing import guarded_table
+from wingtrace.formats.text.writing import table_bytes
 from wingtrace.render import page
-from wingtrace.render.wingbeat_plot import Panel, wingbeat_plot
+from wingtrace.render.figures import Figure, figure_bytes
+from wingtrace.render.plots import Panel, plot_wingbeat
 from wingtrace.video.reader import open_video
 
 Key = tuple[int, str]  # a track, and its camera if each has its own tracks
@@ -74,14 +73,14 @@ def prototypes_in(paths: Sequence[Path]) -> Prototypes:
 
 
 def _in_view(
-    folder: Path, source: results.Source, animals: range, method: FromPatches
+    tracking: Tracking, source: results.Source, animals: range, method: FromPatches
 ) -> dict[int, Signal]:
-    table, patches = results.read_view(results.view_path(folder, source.name), animals)
+    table, patches = results.split_view(tracking._view(source.name, animals))
     if patches is None:
         raise InputError(
             "these tracks were made from tables, so there are no pictures.",
-            "Use --method keypoints.",
-            folder,
+            'Use `method="keypoints"`.',
+            tracking._named,
         )
     width, height = source.size or (0, 0)
     left, top, across, down = patches.boxes.T
@@ -101,17 +100,15 @@ def _in_view(
     }
 
 
-def signals_from_patches(
-    folder: Path, recording: results.Recording, keys: Sequence[Key], method: FromPatches
-) -> Signals:
+def signals_from_patches(tracking: Tracking, keys: Sequence[Key], method: FromPatches) -> Signals:
     """`keys` are sorted by camera and then by track."""
     batch, views = ("", range(0)), list[dict[int, Signal]]()
     for track, camera in keys:
         if camera != batch[0] or track not in batch[1]:
             batch = camera, range(track, min(track + _BATCH, max(key[0] for key in keys) + 1))
             views = [
-                _in_view(folder, s, batch[1], method)
-                for s in recording.sources
+                _in_view(tracking, s, batch[1], method)
+                for s in tracking._recording.sources
                 if camera in ("", s.name)
             ]
         parts = [view[track] for view in views if track in view]
@@ -153,25 +150,13 @@ def signals_from_keypoints(tracks: Tracks, keys: Sequence[Key]) -> Signals:
         yield key, keypoint_signal(own, points)
 
 
-@dataclass(frozen=True)
-class BeatJob:
-    source: Path
-    output: Path | None = None
-    method: BeatMethod | None = None
-    fps: float | None = None
-    plot: Path | None = None
-    plotted: Sequence[int] = ()
-    body: str | Path = "bat"
-    prototypes: Sequence[Path] = ()
-
-
 def _stated_fps(tracks: Tracks) -> float | None:
     if "time" not in tracks.table or not len(tracks) or not np.ptp(tracks.frames):
         return None
     try:
-        rate_of(tracks)
+        _ = tracks.fps
     except InputError as uneven:
-        warn(f"{uneven.cause} The rate is taken from its two ends; --fps overrules it.")
+        warn(f"{uneven.cause} The rate is taken from its two ends; `fps` overrules it.")
     seconds = tracks.table["time"].to_numpy()[[tracks.frames.argmin(), tracks.frames.argmax()]]
     return (
         round(float(np.ptp(tracks.frames) / np.ptp(seconds)), 3)
@@ -180,53 +165,43 @@ def _stated_fps(tracks: Tracks) -> float | None:
     )
 
 
-def _signals(job: BeatJob) -> tuple[BeatMethod, float | None, list[Key], Signals]:
-    folder = job.source
-    recording = results.read_recording(folder) if folder.is_dir() else None
-    has_pictures = bool(recording and all(source.is_video for source in recording.sources))
+def _signals(
+    options: WingbeatOptions, tracking: Tracking | None
+) -> tuple[BeatMethod, float | None, list[Key], Signals]:
+    source, path = options.source, options.source if isinstance(options.source, Path) else None
+    has_pictures = tracking and all(camera.is_video for camera in tracking._recording.sources)
     usual = (
-        BeatMethod.SHAPES
-        if job.prototypes
-        else BeatMethod.PATCHES
-        if has_pictures
+        BeatMethod.PATCHES
+        if has_pictures and not isinstance(source, Pose)
         else BeatMethod.KEYPOINTS
     )
-    method, tracks = (
-        job.method or usual,
-        read_tracks(folder / results.TRACKS if recording else job.source),
-    )
-    fps, keys = (
-        job.fps or (recording.fps if recording else _stated_fps(tracks)),
-        keys_of(tracks),
-    )
-    if unknown := sorted(set(job.plotted) - {track for track, _ in keys}):
-        raise InputError(f"there is no track {unknown[0]}.", "Check the numbers.", job.source)
-    if job.prototypes and method is not BeatMethod.SHAPES:
-        raise InputError("prototypes are for --method shapes.", "Leave out one or the other.")
+    method = options.method or (BeatMethod.SHAPES if options.prototype else usual)
+    tracks = tracking.tracks if tracking else as_tracks(source)
+    keys = keys_of(source.keypoints if isinstance(source, Pose) else tracks)
+    stated = source._fps if isinstance(source, Pose) else tracking and tracking.fps
+    fps = options.fps or (stated if tracking else _stated_fps(tracks)) or None
+    if unknown := sorted(set(options.plot_tracks) - {track for track, _ in keys}):
+        raise InputError(f"there is no track {unknown[0]}.", "Check the numbers.", path)
+    if options.prototype and method is not BeatMethod.SHAPES:
+        raise InputError('prototypes are for `method="shapes"`.', "Leave out one or the other.")
     if method is BeatMethod.KEYPOINTS:
-        if recording and results.has_pose(folder):
-            tracks = read_tracks(folder / results.KEYPOINTS)
+        if pose := source if isinstance(source, Pose) else tracking and tracking.pose:
+            tracks = pose.keypoints
         if len(tracks.keypoints) == 1:
             warn(
                 "with one point an animal, the beat is read from its bobbing, and is far less "
                 "sure: a path that weaves regularly can pass for a slow beat."
             )
         return method, fps, keys, signals_from_keypoints(tracks, keys)
-    if not recording:
-        raise InputError(
-            f"--method {method} needs pictures.",
-            "Give a folder that `track` made from videos.",
-            job.source,
-        )
+    if not tracking:
+        remedy = "Give what `track` made from videos."
+        raise InputError(f'`method="{method}"` needs pictures.', remedy, path)
     make: FromPatches = patch_signal
     if method is BeatMethod.SHAPES:
-        shapes = (
-            prototypes_in(job.prototypes)
-            if job.prototypes
-            else Prototypes.of_body(read_body(job.body))
-        )
+        images = options.prototype
+        shapes = prototypes_in(images) if images else Prototypes.of_body(read_body(options.body))
         make = partial(shape_signal, prototypes=shapes)
-    return method, fps, keys, signals_from_patches(folder, recording, keys, make)
+    return method, fps, keys, signals_from_patches(tracking, keys, make)
 
 
 def _over_time(signal: Signal, rhythm: Rhythm, fps: float) -> pd.DataFrame:
@@ -269,16 +244,6 @@ def _panel(key: Key, signal: Signal, rhythm: Rhythm, fps: float | None) -> Panel
     )
 
 
-def _text(table: pd.DataFrame, columns: list[str], by_camera: bool) -> str:
-    text: str = (
-        table.reindex(columns=columns + ["camera"] * by_camera)
-        .round(4)
-        .pipe(guarded_table)
-        .to_csv(index=False, lineterminator="\n")
-    )
-    return text
-
-
 def _report(summary: dict[str, Any], png: bytes) -> str:
     rows = [
         ("Tracks with a beat", f"{summary['measured']} of {summary['tracks']}"),
@@ -293,21 +258,73 @@ def _report(summary: dict[str, Any], png: bytes) -> str:
     )
 
 
-def wingbeat_files(
-    job: BeatJob, progress: Callable[[str], None] = lambda _: None
-) -> dict[str, Any]:
-    """Write a row for each track, and beside it one for each frame. Returns a summary."""
-    require_positive(job.fps, "the frame rate")
-    output = job.output or (job.source if job.source.is_dir() else Path()) / "wingbeat.csv"
-    if output.suffix.casefold() != ".csv":
-        raise InputError("wingbeats are written as CSV.", "End the name in .csv.", output)
-    over_time = output.with_stem(f"{output.stem}_frames")
-    inputs = [
-        job.source,
-        *(job.source / name for name in (results.TRACKS, results.POSE, results.KEYPOINTS)),
-    ]
-    refuse_overwriting([output, over_time, job.plot], [*inputs, *job.prototypes])
-    method, fps, keys, signals = _signals(job)
+class Wingbeat(Result):
+    """Each animal's wingbeat, from `measure_wingbeat`.
+
+    Attributes:
+        table: A DataFrame with a row for each track, as in wingbeat.csv.
+        frames: A DataFrame with the frequency and phase in each frame of the tracks that beat.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, frames: pd.DataFrame, summary: Summary, panels: list[Panel]
+    ) -> None:
+        self.table, self.frames, self._summary, self._panels = table, frames, summary, panels
+        self._folder: Path | None = None  # of tracks, whose report `output` adds a part to
+
+    def _summarize(self) -> Summary:
+        return self._summary
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        line = "A wingbeat in {measured} of {tracks} tracks, from {method}".format(**summary)
+        if summary["measured"]:
+            hertz = f"{summary['median_frequency_hz']:.2f} Hz, " if summary["fps"] else ""
+            line += f"; median {hertz}{summary['median_period_frames']:.2f} frames"
+        yield line
+        yield from (f"  {count}: {why}" for why, count in summary["unmeasured"].items())
+
+    def plot(self) -> Figure:
+        """Draw each signal beside its spectrum, for the tracks of `plot_tracks`."""
+        return plot_wingbeat(self._panels, self._summary["fps"])
+
+    def save(self, path: PathLike, plot: PathLike | None = None) -> list[Path]:
+        """Write `table`, and `frames` beside it as NAME_frames.csv; return the files.
+
+        Args:
+            path: The table's file, as .csv.
+            plot: A file for the figure, as .png, .svg or .pdf.
+        """
+        _require_csv(path := Path(path))
+        tables = {path: self.table, path.with_stem(f"{path.stem}_frames"): self.frames}
+        files: dict[Path, str | bytes] = {p: table_bytes(t.round(4), p) for p, t in tables.items()}
+        if plot:
+            files[Path(plot)] = figure_bytes(self.plot(), Path(plot).suffix)
+        if self._folder:
+            part = _report(self._summary, figure_bytes(self.plot()))
+            files |= report_with(self._folder, "wingbeat", part)
+        return self._write(files)
+
+
+def _require_csv(path: Path | None) -> None:
+    if path and path.suffix.casefold() != ".csv":
+        raise InputError("wingbeats are written as CSV.", "End the name in .csv.", path)
+
+
+@command(WingbeatOptions)
+def measure_wingbeat(options: WingbeatOptions) -> Wingbeat:
+    """Measure each animal's wingbeat frequency, and its phase over time.
+
+    beats = wingtrace.measure_wingbeat(tracking)
+    beats.table["frequency_hz"], beats.plot()
+    """
+    _require_csv(options.output)
+    tracking, plotted, progress = (
+        tracking_behind(options.source),
+        options.plot_tracks,
+        options.progress,
+    )
+    method, fps, keys, signals = _signals(options, tracking)
     rows, frames, panels = [], [], list[Panel]()
     for done, (key, signal) in enumerate(signals):
         if done % max(len(keys) // 20, 200) == 0:
@@ -329,7 +346,7 @@ def wingbeat_files(
         rows.append(names | dict(zip(_PER_TRACK[1:], figures, strict=True)))
         if signal and rhythm.status is Status.OK:
             frames.append(_over_time(signal, rhythm, fps or np.nan).assign(**names))
-        if signal and rhythm.spectrum and (not job.plotted or key[0] in job.plotted):
+        if signal and rhythm.spectrum and (not plotted or key[0] in plotted):
             panels = sorted(
                 [*panels, _panel(key, signal, rhythm, fps)],
                 key=lambda p: (np.isnan(p.rate), -np.isfinite(p.wave).sum()),
@@ -348,22 +365,22 @@ def wingbeat_files(
         "median_frequency_hz": (fps or np.nan) / period,
         "median_period_frames": period,
     }
-    files: dict[Path, str | bytes] = {
-        output: _text(table, _PER_TRACK, by_camera),
-        over_time: _text(pd.concat(frames or [pd.DataFrame()]), _PER_FRAME, by_camera),
-    }
-    if job.plotted and len(panels) < len(set(job.plotted)):
+    if plotted and len(panels) < len(set(plotted)):
         warn(f"a plot holds up to {_PLOTTED} tracks, and none that is too short for a spectrum.")
-    if job.plot:
-        files[job.plot] = wingbeat_plot(panels, fps, job.plot.suffix)
-    if job.source.is_dir():
-        files |= report_with(job.source, "wingbeat", _report(summary, wingbeat_plot(panels, fps)))
-    write_together(files)
     if not frames:
         reasons = "; ".join(f"{count}: {why}" for why, count in summary["unmeasured"].items())
         warn(f"no wingbeat was measured ({reasons or 'there are no tracks'}).")
     elif not fps:
         warn(
-            "the frame rate is unknown, so only periods in frames are given. Give --fps for hertz."
+            "the frame rate is unknown, so only periods in frames are given. Give `fps` for hertz."
         )
-    return summary | {"written": [str(path) for path in files]}
+    over_time, cameras = (
+        pd.concat(frames or [pd.DataFrame()], ignore_index=True),
+        ["camera"] * by_camera,
+    )
+    tables = table[_PER_TRACK + cameras], over_time.reindex(columns=_PER_FRAME + cameras)
+    wingbeat = Wingbeat(*tables, summary, panels)
+    if tracking:
+        wingbeat._inputs = tracking._inputs
+        wingbeat._folder = tracking._file("") if tracking.folder and options.output else None
+    return wingbeat

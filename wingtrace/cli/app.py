@@ -1,54 +1,123 @@
-"""The `wingtrace` command. Each subcommand imports the library only when it runs."""
+"""The `wingtrace` command, built from the table of commands and their options."""
 
 import gc
-from typing import Annotated
+import inspect
+import json
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Annotated, Any
 
 import typer
 
-from wingtrace.cli import (
-    behavior,
-    calibrate,
-    clips,
-    convert,
-    demo,
-    kinematics,
-    landmarks,
-    onsets,
-    overlay,
-    pose,
-    run,
-    sync,
-    track,
-    triangulate,
-    view,
-    wingbeat,
-)
+from wingtrace.api.commands import COMMANDS, call, spell_for
+from wingtrace.api.options.base import REQUIRED, Option, Options, respell
+from wingtrace.api.options.kinds import SWITCH
+from wingtrace.core.errors import InputError, as_input_error, collecting_warnings
 from wingtrace.core.version import __version__
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-app.command()(demo.demo)
-app.command(short_help="Run a whole season of recordings from a project file.")(run.run)
-app.add_typer(calibrate.app, name="calibrate")
-app.command(short_help="Find the videos' offsets from sound or a flash.")(sync.sync)
-app.command()(triangulate.triangulate)
-app.command(short_help="Follow every animal through videos, in 3D or 2D.")(track.track)
-app.command(short_help="Fit a flapping body to every tracked animal.")(pose.pose)
-app.add_typer(landmarks.app, name="landmarks")
-app.command(short_help="Measure each animal's wingbeat.")(wingbeat.wingbeat)
-app.command(short_help="Measure speed, turning, attitude and strokes.")(kinematics.kinematics)
-app.add_typer(behavior.app, name="behavior")
-app.add_typer(onsets.app, name="onsets")
-app.add_typer(clips.app, name="clips")
-app.command(short_help="Draw results on their videos.")(overlay.overlay)
-app.command(short_help="Inspect, label and mend in a browser.")(view.view)
-app.command(short_help="Apply the mends that were made in view.")(view.mend)
-app.command(short_help="Convert between formats, or export results.")(convert.convert)
+_GROUPS = {
+    "calibrate": "Find the cameras' lenses and positions.",
+    "landmarks": "Learn landmarks from labelled frames, and find them.",
+    "behavior": "Learn behaviours from labelled bouts, and detect them.",
+    "onsets": "Learn at which frame an action starts, and find it.",
+    "clips": "Learn to name the behaviour in short clips.",
+}
+_FAILED, _INTERRUPTED = 2, 130  # exit codes; the shell's own after Ctrl-C, so that scripts stop
+
+
+def _say(text: str, err: bool = False) -> None:
+    """Print even a name that the console's code page lacks."""
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+
+
+def _complain(kind: str, messages: list[str]) -> None:
+    for message in messages:
+        _say(f"{kind}: {textwrap.indent(message, ' ' * (len(kind) + 2)).lstrip()}", err=True)
+
+
+@contextmanager
+def _showing_progress() -> Iterator[Callable[[str], None]]:
+    if not sys.stderr.isatty():
+        yield lambda step: _say(f"{step}...", err=True)
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("Starting (the first run compiles, and takes longer)") as line:
+        yield line.update
+
+
+def _run(name: str, as_json: bool, values: dict[str, Any]) -> None:
+    """Call the command's function, and print its result, warnings and errors."""
+    result, spell, summary = None, partial(spell_for, name), dict[str, Any]()
+    with collecting_warnings() as warnings:
+        try:
+            with _showing_progress() as progress:
+                result = call(name, values | {"progress": progress})
+            warnings += result.warnings
+            summary = result.summary()
+        except (InputError, OSError, MemoryError) as error:
+            summary["errors"] = [str(as_input_error(error))]
+    summary["warnings"] = list(map(spell, dict.fromkeys(warnings)))
+    if result is not None:
+        _say(json.dumps(summary, indent=2) if as_json else spell(str(result)))
+    _complain("warning", summary["warnings"])
+    # A project's errors are in the words of its file.
+    errors = summary.get("errors", [])
+    _complain("error", errors if name == "run" else list(map(spell, errors)))
+    if errors or summary.get("stopped"):
+        raise typer.Exit(_FAILED if errors else _INTERRUPTED)
+    if wait := getattr(result, "wait", None):  # the viewer serves until it is stopped
+        wait()
+
+
+def _parameter(field: Option, fields: dict[str, Option]) -> inspect.Parameter:
+    """typer passes the texts on as they were typed, and the option checks them."""
+    default = field.default if field.command_default is None else field.command_default
+    text = respell(field.help, fields)
+    if default not in (REQUIRED, None, ()) and field.kind is not SWITCH and "Default" not in text:
+        text += f" Default: {default}."
+    form = (
+        bool | None
+        if field.kind is SWITCH
+        else list[str] | None
+        if field.kind.repeats
+        else str | None
+    )
+    if field.argument:
+        parser = typer.Argument(metavar=field.argument, help=text, show_default=False)
+    else:
+        names = ["/".join(field.flags), *["-o"] * (field.name == "output")]
+        metavar = field.metavar or field.kind.metavar or None
+        parser = typer.Option(*names, metavar=metavar, help=text, show_default=False)
+    return inspect.Parameter(
+        field.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=REQUIRED if default is REQUIRED else None,
+        annotation=Annotated[form, parser],
+    )
+
+
+def _add_command(group: typer.Typer, name: str) -> None:
+    def run(as_json: bool, **values: Any) -> None:
+        _run(name, as_json, values)
+
+    options = COMMANDS[name].options
+    fields = [field for field in options.fields.values() if field.only != "python"]
+    as_json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
+    parameters = [
+        *(_parameter(field, options.fields) for field in fields),
+        inspect.Parameter(
+            "as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=as_json
+        ),
+    ]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    text = inspect.getdoc(options) or ""
+    group.command(name.split()[-1], help=text, short_help=text.partition("\n")[0])(run)
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,13 +126,37 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _wingtrace(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
     """From multi-camera video of flying animals to 3D paths, pose and wingbeat."""
+
+
+def _build_app() -> typer.Typer:
+    top = typer.Typer(
+        callback=_wingtrace,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    groups = {name: typer.Typer(no_args_is_help=True, help=text) for name, text in _GROUPS.items()}
+    for name, group in groups.items():
+        top.add_typer(group, name=name)
+    for name in COMMANDS:
+        if COMMANDS[name].options is Options:
+            from wingtrace.cli.legacy import function_of
+
+            groups.get(name.split()[0], top).command(name.split()[-1])(function_of(name))
+            continue
+        _add_command(groups.get(name.split()[0], top), name)
+    return top
+
+
+app = _build_app()
 
 
 def main() -> None:

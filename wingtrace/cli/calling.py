@@ -7,11 +7,12 @@ from typing import Any
 from typer.main import get_command
 
 from wingtrace.cli import running
-from wingtrace.cli.app import app
 from wingtrace.core.errors import InputError, listing
 
 
 def _command_called(name: str) -> Any:
+    from wingtrace.cli.app import app
+
     command: Any = get_command(app)
     for word in [*name.split(), None]:
         known = getattr(command, "commands", {})

@@ -50,8 +50,7 @@ def _cameras(
     origin: Origin | None,
     profile: list[Path] | None,
 ) -> "Cameras":
-    from wingtrace.api.footage import Cameras
-    from wingtrace.api.track.inputs import RigFile
+    from wingtrace.api.footage import Cameras, RigFile
 
     return Cameras(
         videos,

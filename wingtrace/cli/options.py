@@ -145,8 +145,8 @@ def footage(
     origin: Origin | None,
     profile: list[Path] | None,
 ) -> "Footage":
+    from wingtrace.api.footage import RigFile
     from wingtrace.api.overlay_inputs import Footage
-    from wingtrace.api.track.inputs import RigFile
 
     return Footage(
         inputs,

@@ -10,8 +10,7 @@ from typing import Any
 
 import typer
 
-from wingtrace.api.result import for_json
-from wingtrace.core.errors import InputError, as_input_error, collecting_doubts, warn
+from wingtrace.core.errors import InputError, as_input_error, collecting_warnings, warn
 
 Summary = dict[str, Any]
 Progress = Callable[[str], None]
@@ -55,13 +54,22 @@ def quietly() -> Iterator[list[Summary]]:
 def run(
     work: Callable[[Progress], Summary], describe: Callable[[Summary], Iterable[str]], as_json: bool
 ) -> None:
+    from wingtrace.api.result import for_json
+
     failure, collected = None, _COLLECTED.get()
-    with collecting_doubts() as doubts:
+    with collecting_warnings() as doubts:
         try:
             with _progress() if collected is None else nullcontext(lambda _: None) as progress:
                 summary = work(progress)
         except (InputError, OSError, MemoryError) as error:
             failure = as_input_error(error)
+    from wingtrace.api.commands import spell_for
+
+    doubts = [spell_for("track", doubt) for doubt in doubts]
+    if failure:
+        failure.cause, failure.remedy = (
+            spell_for("track", t) for t in (failure.cause, failure.remedy)
+        )
     if collected is not None:
         for doubt in doubts:
             warn(doubt)

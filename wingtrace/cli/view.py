@@ -86,26 +86,3 @@ def view(
         running.run(work, _describe, as_json)
         with suppress(KeyboardInterrupt):
             showing[0]()
-
-
-def _describe_mending(summary: Summary) -> Iterator[str]:
-    yield f"{summary['tracks_before']} tracks have become {summary['tracks']}"
-    yield from running.written(summary)
-
-
-def mend(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A folder that track wrote.")],
-    labels: _Labels = None,
-    output: Annotated[
-        Path | None, Option("--output", "-o", metavar="DIR", help="Default: DIR/mended.")
-    ] = None,
-    as_json: options.AsJson = False,
-) -> None:
-    """Write a folder of results with the joins, splits and deletions made in view."""
-
-    def work(_: Progress) -> Summary:
-        from wingtrace.api.mend import mend_files
-
-        return mend_files(folder, output, labels)
-
-    running.run(work, _describe_mending, as_json)

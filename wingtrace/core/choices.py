@@ -7,6 +7,8 @@ from wingtrace.core.errors import InputError, listing
 
 LONGEST_GAP = 20  # frames that smoothing bridges, unless told otherwise
 
+BUILT_IN_BODIES = ("bat", "bird")
+
 LONE_VIEW_DEG = 40.0  # a camera's angle of view, where no rig tells it
 
 

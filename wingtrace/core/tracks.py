@@ -2,12 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from wingtrace.core.arrays import Floats, Ints, is_seen
+from wingtrace.core import track_arrays
+from wingtrace.core.arrays import Floats, Ints, is_seen, ranges
+from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.limits import require_table
+from wingtrace.core.track_table import check_dataframe
+
+if TYPE_CHECKING:
+    import xarray
 
 _SPARSE = "Write the tracks format, or a sparse .tsv, which hold only what was seen."
 
@@ -34,11 +43,61 @@ class Tracks:
 
     The columns are `frame`, `track`, `keypoint`, `x`, `y`, then `z` in space, and whatever else
     is known. Pixels of several cameras have a `camera` column, and named animals an `individual`.
-    `frame_count` is the length of the recording, empty frames included, if the source gives it.
+    Methods return changed copies.
+
+        wings = wingtrace.Tracks(table).select(keypoints=["tipL", "tipR"]).lowpass(30, fps=500)
+
+    Args:
+        table: A DataFrame with at least `frame`, `x` and `y`, in pixels or in the world's unit.
+            Rows without a position are left out.
+        frame_count: The length of the recording, empty frames included, if it is known.
     """
 
     table: pd.DataFrame
     frame_count: int | None = None
+
+    def __post_init__(self) -> None:
+        table = self.table
+        is_ours = isinstance(table, pd.DataFrame) and {"frame", "track", "x", "keypoint"} <= {
+            *table
+        }
+        names = ("keypoint", "camera")
+        if not is_ours or any(n in table and table[n].dtype != "category" for n in names):
+            table, length = check_dataframe(table)
+            object.__setattr__(self, "table", table)
+            object.__setattr__(self, "frame_count", max(self.frame_count or 0, length))
+
+    @classmethod
+    def from_array(
+        cls,
+        positions: ArrayLike,
+        keypoints: Sequence[str] | None = None,
+        *,
+        confidence: ArrayLike | None = None,
+        fps: float | None = None,
+    ) -> "Tracks":
+        """Make tracks from an array with a row for every frame.
+
+        Args:
+            positions: (frames, tracks, keypoints, 2 or 3), NaN where unseen. For one animal
+                (frames, keypoints, 2 or 3) will do, and for one point (frames, 2 or 3).
+            keypoints: Their names. Default: pt1, pt2..., or center if there is one.
+            confidence: From 0 to 1, in the shape of `positions` without its last axis.
+            fps: Frames per second, which gives a `time` column in seconds.
+        """
+        require_positive(fps, "`fps`")
+        table = track_arrays.table_from_array(positions, keypoints, confidence)
+        return cls(table, np.shape(positions)[0]).timed(fps)
+
+    @classmethod
+    def from_xarray(cls, dataset: "xarray.Dataset") -> "Tracks":
+        """Make tracks from the poses or bounding boxes that the package movement has loaded.
+
+        Args:
+            dataset: Has `position` over time, space, keypoint and individual.
+        """
+        table, length, fps = track_arrays.table_from_dataset(dataset)
+        return cls(check_dataframe(table)[0], length).timed(fps)
 
     @classmethod
     def from_entries(
@@ -50,7 +109,16 @@ class Tracks:
         frame_count: int | None = None,
         extras: Mapping[str, Floats] | None = None,
     ) -> "Tracks":
-        """Entry i is `labels[series[i]]` at `frames[i]`; those without a position are dropped."""
+        """Make tracks from a list of entries, as the readers of sparse files do.
+
+        Args:
+            labels: What each series belongs to, as `series()` gives them.
+            series: (entries,) indices into `labels`.
+            frames: (entries,) frame numbers.
+            positions: (entries, 2 or 3); those with NaN are left out.
+            frame_count: The length of the recording in frames.
+            extras: More columns by name, each (entries,).
+        """
         seen = is_seen(positions)
         series = series[seen]
         columns = {
@@ -73,7 +141,14 @@ class Tracks:
         frames: Ints | None = None,
         extras: Mapping[str, Floats] | None = None,
     ) -> "Tracks":
-        """From (frames, labels, 2 or 3) positions, NaN if unseen. `extras` lack the last axis."""
+        """Make tracks from a column for each series, as the readers of wide tables do.
+
+        Args:
+            labels: What each series belongs to, as `series()` gives them.
+            positions: (rows, labels, 2 or 3), NaN where unseen.
+            frames: (rows,) frame numbers. Default: the rows count the frames.
+            extras: More columns by name, each (rows, labels).
+        """
         frames = np.arange(len(positions)) if frames is None else frames
         rows, series = np.nonzero(is_seen(positions))
         picked = {name: values[rows, series] for name, values in (extras or {}).items()}
@@ -84,6 +159,11 @@ class Tracks:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} points", f"{self.table['track'].nunique():,} tracks"]
+        parts += [f"{self.length:,} frames", f"keypoints {listing(self.keypoints, 6)}"]
+        return f"<Tracks in {len(self.axes)}D: {', '.join(parts)}>"
 
     @property
     def axes(self) -> list[str]:
@@ -121,20 +201,209 @@ class Tracks:
         named = self.table[["track", "individual"]].dropna().drop_duplicates("track")
         return dict(sorted(zip(named["track"], named["individual"], strict=True)))
 
+    @property
+    def fps(self) -> float | None:
+        """The frame rate that the `time` column implies; None unless that spans two frames."""
+        if "time" not in self.table:
+            return None
+        times = self.table["time"].to_numpy(np.float64)
+        frames, times = self.frames[np.isfinite(times)], times[np.isfinite(times)]
+        if not len(frames) or np.ptp(frames) == 0:
+            return None
+        since, elapsed = frames - frames.mean(), times - times.mean()
+        interval = float(since @ elapsed / (since @ since))
+        # Times that were rounded may be off by half a frame or so; a dropped frame shows as more.
+        if interval <= 0 or np.ptp(elapsed - interval * since) > 0.9 * interval:
+            raise InputError(
+                "the time column does not advance evenly with the frame.",
+                "Number the frames by their time, the same for all animals; or, if the frame "
+                "numbers are right, give `fps`.",
+            )
+        return float(f"{1 / interval:.6g}")
+
+    def to_array(self, column: str | None = None) -> Floats:
+        """Give (frames, tracks, keypoints, 2 or 3) positions from frame 0, NaN where unseen.
+
+        The tracks are in the order of their numbers.
+
+        Args:
+            column: Give this column instead, such as "confidence", without the last axis.
+        """
+        if column and column not in self.table:
+            raise InputError(f"there is no column {column}.", f"There are {listing(self.table)}.")
+        columns = [column] if column else self.axes
+        grid = track_arrays.array_from_table(self.table, columns, range(self.length))
+        return grid[..., 0] if column else grid
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Give a Dataset as the package movement has it; needs the extra [export]."""
+        named = self.individuals
+        names = [named.get(track, f"track{track}") for track in np.unique(self.table["track"])]
+        frames = range(self.frames.min(initial=self.length), self.length)
+        return track_arrays.dataset_from_table(self.table, frames, names, self.fps)
+
+    def select(
+        self,
+        *,
+        tracks: int | Sequence[int] | None = None,
+        keypoints: str | Sequence[str] | None = None,
+        cameras: str | Sequence[str] | None = None,
+        start: int = 0,
+        stop: int | None = None,
+        min_confidence: float = 0.0,
+    ) -> "Tracks":
+        """Keep some of the rows. Frames and tracks keep their numbers.
+
+        Args:
+            tracks: Their numbers.
+            keypoints: Their names, in the order that they shall have.
+            cameras: Their names, likewise.
+            start: The first frame.
+            stop: The first frame to leave out.
+            min_confidence: From 0 to 1. Points without a confidence are kept.
+        """
+        table, stop = self.table, self.length if stop is None else min(stop, self.length)
+        is_kept = (start <= self.frames) & (self.frames < stop)
+        if "confidence" in table:
+            is_kept &= ~(table["confidence"] < min_confidence).to_numpy()
+        wanted = {
+            name: self._require_known(name, np.atleast_1d(values).tolist())
+            for name, values in (("track", tracks), ("keypoint", keypoints), ("camera", cameras))
+            if values is not None
+        }
+        for name, values in wanted.items():
+            is_kept &= table[name].isin(values).to_numpy()
+        table = table[is_kept].reset_index(drop=True)
+        ordered = {n: table[n].cat.set_categories(v) for n, v in wanted.items() if n != "track"}
+        return Tracks(table.assign(**ordered), stop)
+
+    def rename(
+        self,
+        keypoints: Mapping[str, str] | None = None,
+        *,
+        cameras: Mapping[str, str] | None = None,
+    ) -> "Tracks":
+        """Give keypoints or cameras new names.
+
+        Args:
+            keypoints: The new name for each old one that is to change, as {"pt1": "head"}.
+            cameras: The same for cameras.
+        """
+        table = self.table
+        for name, mapping in (("keypoint", keypoints), ("camera", cameras)):
+            if mapping:
+                self._require_known(name, list(mapping))
+                new = [mapping.get(old, old) for old in table[name].cat.categories]
+                if len(set(new)) < len(new):
+                    raise InputError(f"two {name}s would have one name.", "Give each its own.")
+                table = table.assign(**{name: table[name].cat.rename_categories(new)})
+        return replace(self, table=table)
+
+    def interpolate(self, max_gap: int = 5) -> "Tracks":
+        """Bridge each keypoint's short gaps with straight lines.
+
+        The new rows have a position and a time, and NaN for the other measures.
+
+        Args:
+            max_gap: The longest gap to bridge, in frames. Nothing is added at a track's ends.
+        """
+        table, is_new = self._by_series()
+        frames = table["frame"].to_numpy()
+        gaps = np.diff(frames) - 1
+        before = np.flatnonzero(~is_new[1:] & (gaps > 0) & (gaps <= max_gap))
+        owners, added = ranges(frames[before] + 1, frames[before + 1])
+        before = before[owners]
+        share = (added - frames[before]) / (gaps[before] + 1)
+        kept = [name for name in ("track", "keypoint", "camera", "individual") if name in table]
+        rows = table[kept].iloc[before].assign(frame=added)
+        for name in (*self.axes, *["time"] * ("time" in table)):
+            values = table[name].to_numpy()
+            rows[name] = values[before] + share * (values[before + 1] - values[before])
+        table = pd.concat([table, rows]).sort_values(["frame", *kept[:3]], ignore_index=True)
+        return replace(self, table=table)
+
+    def lowpass(self, cutoff_hz: float, *, fps: float | None = None, order: int = 4) -> "Tracks":
+        """Smooth the positions with a Butterworth filter, run both ways so that nothing is delayed.
+
+        Each unbroken stretch of a keypoint is filtered on its own, so `interpolate` first.
+
+        Args:
+            cutoff_hz: The frequency whose amplitude is halved, in hertz.
+            fps: Frames per second. Default: what the `time` column implies.
+            order: The filter's order in each direction.
+        """
+        from scipy import signal  # slow to import
+
+        require_positive(fps := self.fps if fps is None else fps, "`fps`")
+        require_positive(order, "`order`")
+        if not fps:
+            raise InputError("the frame rate is not known.", "Give `fps`.")
+        if not 0 < cutoff_hz < fps / 2:
+            cause = f"`cutoff_hz` is {cutoff_hz:g}."
+            raise InputError(cause, f"Give a frequency between 0 and {fps / 2:g}, half of `fps`.")
+        table, is_new = self._by_series()
+        is_new[1:] |= np.diff(table["frame"]) > 1
+        bounds, period = np.append(np.flatnonzero(is_new), len(table)), fps / cutoff_hz
+        sections = signal.butter(order, cutoff_hz, fs=fps, output="sos")
+        positions = self.positions.copy()
+        for start, stop in pairwise(bounds):
+            if len(rows := table.index[start:stop]) > 2:
+                # The filter starts at rest, so it would bend a steady flight at both ends.
+                line = np.linspace(positions[rows[0]], positions[rows[-1]], len(rows))
+                padding = min(len(rows) - 1, int(4 * period))
+                positions[rows] = line + signal.sosfiltfilt(
+                    sections, positions[rows] - line, axis=0, padlen=padding
+                )
+        lengths = np.diff(bounds)
+        if short := lengths[lengths < period].sum():
+            warn(
+                f"{short} of {len(self)} points lie in stretches shorter than the cutoff's period "
+                f"of {period:.3g} frames, and are hardly smoothed. `interpolate` bridges gaps."
+            )
+        return self.moved_to(positions)
+
+    def _by_series(self) -> tuple[pd.DataFrame, Any]:
+        """The rows by series and frame, indexed by their places; and where a series begins."""
+        keys = [name for name in ("camera", "track", "keypoint") if name in self.table]
+        table = self.table.reset_index(drop=True).sort_values([*keys, "frame"])
+        return table, ~table.duplicated(keys).to_numpy()
+
+    def _require_known(self, column: str, wanted: list[Any]) -> list[Any]:
+        numbers = np.unique(self.table["track"]).tolist() if column == "track" else []
+        known = {"keypoint": self.keypoints, "camera": self.cameras}.get(column, numbers)
+        if unknown := [name for name in wanted if name not in known]:
+            cause = f"there is no {column} {listing(unknown)}."
+            raise InputError(cause, f"There are {listing(known, 40) or 'none'}.")
+        return list(dict.fromkeys(wanted))
+
     def codes(self, column: str) -> Ints:
-        """Each row's index into `keypoints` or `cameras`."""
+        """Give each row's index into `keypoints` or `cameras`.
+
+        Args:
+            column: "keypoint" or "camera".
+        """
         codes: Ints = self.table[column].cat.codes.to_numpy().astype(np.int64)
         return codes
 
     def moved_to(self, positions: Floats) -> "Tracks":
+        """Replace the positions.
+
+        Args:
+            positions: (rows, 2) pixels or (rows, 3) points, in the order of the table.
+        """
         columns = dict(zip(self.axes, positions.T, strict=True))
         return replace(self, table=self.table.assign(**columns))
 
     def timed(self, fps: float | None) -> "Tracks":
-        """With a `time` column, if the frame rate is known."""
+        """Add or replace the `time` column, in seconds.
+
+        Args:
+            fps: Frames per second; None changes nothing.
+        """
         return replace(self, table=self.table.assign(time=self.frames / fps)) if fps else self
 
     def per_camera(self) -> list["Tracks"]:
+        """Give each camera's rows, without the `camera` column."""
         if not self.cameras:
             return [self]
         rest, camera = self.table.drop(columns="camera"), self.table["camera"]
@@ -159,7 +428,14 @@ class Tracks:
     def spread(
         self, column_of_row: Ints, columns: int, values: Floats, remedy: str = _SPARSE
     ) -> Floats:
-        """(frames, columns, ...) `values`, NaN where there is no row."""
+        """Lay values out as (frames, columns, ...), NaN where there is no row.
+
+        Args:
+            column_of_row: (rows,) the column that each row goes to.
+            columns: How many columns there are.
+            values: (rows, ...) what to put there.
+            remedy: What the error suggests if the array would be too large.
+        """
         require_table(self.length, columns * values[:1].size, remedy)
         grid = np.full((self.length, columns, *values.shape[1:]), np.nan)
         grid[self.frames, column_of_row] = values

@@ -13,7 +13,7 @@ from wingtrace.calib.triangulate import triangulate
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
-from wingtrace.demo.run import OWN_FILES, claim, run_as_project
+from wingtrace.demo.folder import OWN_FILES, claim, run_as_project
 from wingtrace.formats import results
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.dltdv.tables import labels_in_order, numbered_points

@@ -6,17 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.api.landmarks.labels import LabelFiles
-from wingtrace.api.landmarks.train import TrainJob, train_files
+from wingtrace.api.commands import run_command
 from wingtrace.api.result import command_line
 from wingtrace.core.arrays import finite_median, length_of, spread_evenly
 from wingtrace.core.choices import LandmarkMethod
-from wingtrace.core.errors import require_positive
 from wingtrace.core.tracks import Label, Tracks
-from wingtrace.demo.run import OWN_FILES, claim, run_as_project
-from wingtrace.formats.points import read_tracks
+from wingtrace.demo.folder import OWN_FILES, claim, run_as_project
+from wingtrace.formats.points import read_tracks, write_tracks
 from wingtrace.formats.rigs import write_rig
-from wingtrace.formats.tracks import write_tracks
 from wingtrace.pose3d.landmarks.methods import finder_class
 from wingtrace.simulate.moth.scene import LANDMARKS, MothScene, hovering_moth
 from wingtrace.video.writer import write_video
@@ -75,7 +72,6 @@ def run_moth_demo(
     frames: int = 400,
     progress: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
-    require_positive(minutes, "--minutes")
     finder_class(method)  # a missing extra is told before any work
     videos = [folder / f"moth_cam{number}.mp4" for number in (1, 2)]
     names = (
@@ -95,9 +91,8 @@ def run_moth_demo(
     write_tracks(labels, _labels(scene))
     for camera, path in enumerate(videos):
         write_video(path, scene.film(camera), scene.fps, crf=16)
-    training = train_files(TrainJob(LabelFiles(labels, videos), model, method, minutes), progress)
-    if training["stopped"]:
-        raise KeyboardInterrupt
+    trained = {"video": videos, "method": method, "minutes": minutes, "output": model}
+    training = run_command("landmarks train", labels, **trained)
     done = run_as_project(folder, _PROJECT, progress)
     beating, moving = done["wingbeat"], done["kinematics"]
     both = ("--video", videos[0], "--video", videos[1])

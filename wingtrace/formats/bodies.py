@@ -9,11 +9,11 @@ import numpy as np
 
 from wingtrace.body.model import Body
 from wingtrace.core.arrays import Floats
+from wingtrace.core.choices import BUILT_IN_BODIES
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.formats.text.decoding import read_toml
 
 FORMAT_VERSION = 1
-BUILT_IN = ("bat", "bird")
 _KEYS = {
     "": ("format_version", "name", "wingspan_m", "wingbeat_hz", "trunk", "wing", "stroke"),
     "trunk": ("head", "tail", "parts"),
@@ -24,7 +24,7 @@ _SEE = "docs/bodies.md describes the file."
 
 
 def body_path(name: str | Path) -> Path:
-    if str(name).casefold() in BUILT_IN:
+    if str(name).casefold() in BUILT_IN_BODIES:
         return Path(str(files("wingtrace.body") / f"{str(name).casefold()}.toml"))
     if not Path(name).exists():
         raise InputError(f"there is no body '{name}'.", "Give bat, bird or a body file.")

@@ -1,12 +1,19 @@
 """Reading points from any file that holds them."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from wingtrace.calib.rig import Size, per_camera, sizes_per_camera
 from wingtrace.core.choices import Origin, chosen
 from wingtrace.core.errors import InputError, blaming
+from wingtrace.core.files import write_together
+from wingtrace.core.track_table import check_dataframe
 from wingtrace.core.tracks import Tracks
+from wingtrace.core.views import join_views
 from wingtrace.formats import deeplabcut, origins, sleap, tracks
 from wingtrace.formats.containers import Container, container_of, opened_hdf5, read_matlab
 from wingtrace.formats.dltdv.easywand import EasyWand
@@ -14,6 +21,7 @@ from wingtrace.formats.dltdv.points import read_dltdv_points
 from wingtrace.formats.dltdv.project import project_points
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.table import read_table
+from wingtrace.formats.tracks import tracks_bytes
 
 _NO_POINTS = (
     "this file holds no points that wingtrace can read.",
@@ -86,7 +94,7 @@ def in_our_pixels(
 
 
 def read_tracks(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     *,
     origin: str | None = None,
     size: Size | Sequence[Size] | None = None,
@@ -94,9 +102,58 @@ def read_tracks(
 ) -> Tracks:
     """Read points of any known format. Pixels come back counted from 0 at the top left.
 
-    `origin` is where the file counts from, and "bottom-left" needs the image `size`. `cameras`
-    is their number, for a table that has no header.
+        views = wingtrace.read_tracks(["left.csv", "right.csv"])
+
+    Args:
+        path: A file; or a list with one for each camera, which gives a `camera` column with
+            the files' names.
+        origin: Where the file counts pixels from, if not from its format's usual corner:
+            "top-left", "bottom-left", "argus" or "opencv".
+        size: Image width and height in pixels, for all cameras or for each. "bottom-left" needs it.
+        cameras: How many cameras a table without a header has.
     """
+    if not isinstance(path, str | os.PathLike):
+        return _read_views(path, origin, size)
     stored = read_stored_points(Path(path), Layout(cameras))
     sizes = None if size is None else sizes_per_camera(size, max(len(stored.tracks.cameras), 1))
     return in_our_pixels(stored, chosen(Origin, origin) if origin else None, sizes)
+
+
+def _read_views(given: Any, origin: str | None, size: Size | Sequence[Size] | None) -> Tracks:
+    paths = list(given) if isinstance(given, Iterable) else []
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(
+            "`path` names no files.", "Give a file, or a list with one for each camera."
+        )
+    if len(paths := list(map(Path, paths))) == 1:
+        return read_tracks(paths[0], origin=origin, size=size)
+    sizes = [None] * len(paths) if size is None else sizes_per_camera(size, len(paths))
+    views = [read_tracks(p, origin=origin, size=s) for p, s in zip(paths, sizes, strict=True)]
+    for path, view in zip(paths, views, strict=True):
+        if "z" in view.axes or len(view.cameras) > 1:
+            raise InputError("these are not one camera's pixels.", "Read it on its own.", path)
+    for names in ([p.stem for p in paths], [f"{p.absolute().parent.name}/{p.stem}" for p in paths]):
+        if len(set(names)) == len(names):
+            return join_views(views).to_tracks(names)
+    raise InputError("a file is named twice.", "Give each camera's once.")
+
+
+def as_tracks(source: Any) -> Tracks:
+    """The tracks of a path, a DataFrame, `Tracks`, or a result that has some."""
+    if isinstance(source, str | os.PathLike):
+        return read_tracks(Path(source))
+    found = source if isinstance(source, pd.DataFrame) else getattr(source, "tracks", source)
+    # Tracks are checked too, since their table may have been edited.
+    table, length = check_dataframe(found.table if isinstance(found, Tracks) else found)
+    return Tracks(table, max(length, found.length) if isinstance(found, Tracks) else length)
+
+
+def write_tracks(path: str | Path, tracks: Tracks | pd.DataFrame | str | Path) -> None:
+    """Write tracks in wingtrace's own format.
+
+    Args:
+        path: The file: Parquet if its name ends in .parquet, else CSV.
+        tracks: `Tracks`, a DataFrame with their columns, or a file of any known format.
+    """
+    found = tracks if isinstance(tracks, Tracks) else as_tracks(tracks)
+    write_together({Path(path): tracks_bytes(found, Path(path))})

@@ -1,13 +1,10 @@
-"""The folder that `track` fills: what was tracked, the tracks, and each camera's view of them.
-
-The columns of a view that tell how its camera moved. Tables and older folders lack them.
-"""
+"""The folder that `track` fills: what was tracked, the tracks, and each camera's view of them."""
 
 import hashlib
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -16,18 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute
 import pyarrow.parquet
 from numpy.typing import NDArray
 
 from wingtrace.calib.shifts import Shifts
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.core.animals import AnimalTally
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
 from wingtrace.core.version import __version__
-from wingtrace.formats.points import read_tracks
 from wingtrace.formats.text.decoding import read_text
 from wingtrace.formats.text.writing import guarded_table, unguarded
 
@@ -49,7 +45,7 @@ class Source:
     """One camera's input. Its frame `offset + fraction + rate * f` shows the common frame f."""
 
     name: str
-    path: str  # relative to the folder, where it can be
+    path: str  # relative to the folder, where it can be; empty for what was given in memory
     is_video: bool
     size: tuple[int, int] | None = None
     rotate: int = 0
@@ -95,6 +91,11 @@ def as_seen_from(folder: Path, path: Path) -> str:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # another drive
         return path.resolve().as_posix()
+
+
+def require_folder(path: Path) -> None:
+    if path.is_file():
+        raise InputError("this is a file.", "Name a folder for the results.", path)
 
 
 def recording_text(recording: Recording) -> str:
@@ -225,9 +226,22 @@ def with_columns(table: pa.Table, **columns: NDArray[Any]) -> pa.Table:
     return table
 
 
-def read_view(path: Path, animals: range | None = None) -> tuple[pd.DataFrame, Patches | None]:
-    """A camera's rows, of all animals or some, and their patches if it was a video."""
-    table = read_view_table(path, animals)
+def read_view_parts(path: Path) -> Iterator[pa.Table]:
+    with pyarrow.parquet.ParquetFile(path) as file:
+        yield file.schema_arrow.empty_table()
+        yield from map(file.read_row_group, range(file.num_row_groups))
+
+
+def of_animals(parts: Iterable[pa.Table], animals: range | None) -> pa.Table:
+    """The parts of a view as one table, of all animals or of some."""
+    if animals:
+        number = pyarrow.compute.field("animal")
+        parts = (p.filter((number >= animals.start) & (number < animals.stop)) for p in parts)
+    return pa.concat_tables(parts, promote_options="default")
+
+
+def split_view(table: pa.Table) -> tuple[pd.DataFrame, Patches | None]:
+    """A camera's rows, and their patches if it was a video."""
     if "patch" not in table.column_names:
         return table.to_pandas(), None
     rows, stored = table.drop_columns("patch").to_pandas(), table["patch"].combine_chunks()
@@ -242,19 +256,8 @@ def animals_text(animals: pd.DataFrame) -> str:
     return str(guarded_table(animals).to_csv(index=False, lineterminator="\n"))
 
 
-def read_animals(folder: str | Path) -> pd.DataFrame:
-    """A row for each track in a folder that `track` wrote, with NaN for what is unknown.
-
-    If the folder has no animals.csv, the rows hold what its tracks alone can tell.
-
-        read_animals("tracked").query("score > 0.9")
-    """
-    path = Path(folder) / ANIMALS
-    if not path.is_file():
-        recording = read_recording(path.parent)
-        tally = AnimalTally(recording.numbering_cameras)
-        tally.add_tracks(read_tracks(path.parent / TRACKS))
-        return tally.table(recording.fps)
+def read_animals(path: Path) -> pd.DataFrame:
+    """A row for each track, with NaN for what is unknown."""
     kinds = dict.fromkeys(("track", "start", "stop", "frames"), "int64") | {"shade": "str"}
     kinds |= dict.fromkeys(("travel", "speed", "size_px", "contrast", "score"), "float64")
     try:

@@ -1,20 +1,27 @@
-"""The work of `wingtrace run`."""
+"""`run_project`: every recording of a project through its stages."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import pandas as pd
 from filelock import FileLock, Timeout
 
+from wingtrace.api.options.projects import RunOptions
+from wingtrace.api.result import Contents, Result, Summary, command, format_table
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
+from wingtrace.core.threads import thread_pool
+from wingtrace.formats.text.writing import table_bytes
 from wingtrace.pipeline import summary
 from wingtrace.pipeline.project import REPORT, SUMMARY, Project, read_project
 from wingtrace.pipeline.recording import Outcome, Pipeline
 from wingtrace.pipeline.workers import Cluster, Here, Processes, Workers, portable, usable_cores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_AT_ONCE = 256  # recordings that have tasks waiting
 _SCRATCH = re.compile(r"\..+\.[0-9]+\.part")
@@ -68,7 +75,7 @@ def _outcomes(project: Project, workers: Workers, progress: Callable[[str], None
         stages[index].remove("calibrate")
     if isinstance(workers, Here):
         return list(map(Pipeline.run, pipelines, stages))
-    pool = ThreadPoolExecutor(min(len(pipelines), _MOST_AT_ONCE))
+    pool = thread_pool(min(len(pipelines), _MOST_AT_ONCE))
     try:
         return list(pool.map(Pipeline.run, pipelines, stages))
     finally:
@@ -102,7 +109,7 @@ def _report(project: Project, outcomes: Sequence[Outcome]) -> list[Path]:
     return list(files)
 
 
-def run_project(
+def run_stages(
     path: Path,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -110,7 +117,7 @@ def run_project(
 ) -> tuple[list[Outcome], list[Path]]:
     """Each recording's outcome, and the season's files. With one worker, it is this process."""
     if workers and scheduler:
-        raise InputError("a cluster has its own workers.", "Give --workers or --scheduler.")
+        raise InputError("a cluster has its own workers.", "Give `workers` or `scheduler`.")
     project, count = read_project(path), workers or usable_cores()
     with ExitStack() as stack:
         stack.enter_context(_alone_in(project))
@@ -123,23 +130,65 @@ def run_project(
         return outcomes, _report(project, outcomes)
 
 
-def run_files(
-    path: Path,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: Callable[[str], None] = lambda _: None,
-) -> dict[str, Any]:
-    """Returns a summary, whose `errors` say which recordings failed."""
-    outcomes, written = run_project(path, workers, scheduler, progress)
+class Season(Result):
+    """What a project's recordings gave, from `run_project`. Their files are already written.
+
+    Attributes:
+        table: A DataFrame with a row for each recording, as in summary.csv.
+        errors: Why each recording that failed did so.
+    """
+
+    def __init__(self, outcomes: Sequence[Outcome]) -> None:
+        self._outcomes, self._rows = outcomes, list(map(summary.row_of, outcomes))
+        self.errors = [
+            f"{each.name}, {': '.join(each.failure)}" for each in outcomes if each.failure
+        ]
+        self.table = pd.DataFrame(self._rows)
+
+    def _summarize(self) -> Summary:
+        rows = [
+            row | {"done": each.done, "kept": [s for s in each.records if s not in each.done]}
+            for row, each in zip(self._rows, self._outcomes, strict=True)
+        ]
+        return {"recordings": rows, "errors": self.errors}
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        rows = summary["recordings"]
+        yield f"{sum(row['status'] == 'ok' for row in rows)} of {len(rows)} recordings are finished"
+        keys = ("recording", "status", "tracks", "warnings")
+        cells = (
+            [*(row.get(k, "") for k in keys), " ".join(row["done"]) or "nothing"] for row in rows
+        )
+        yield from format_table((*keys, "done now"), cells)
+
+    def plot(self) -> "Figure":
+        """Draw each recording's number of tracks, wingbeat and error as bars."""
+        from wingtrace.render.plots import plot_bars  # matplotlib is slow to import
+
+        titles = {name: title for name, title in summary.CHARTED.items() if name in self.table}
+        table = self.table.set_index("recording")[list(titles) or ["warnings"]]
+        return plot_bars(table.rename(columns=titles))
+
+    def _contents(self, path: Path) -> Contents:
+        return {path: table_bytes(self.table, path)}
+
+
+@command(RunOptions)
+def run_project(options: RunOptions) -> Season:
+    """Run every recording of a project through its stages, redoing only what has changed.
+
+    A recording that fails does not stop the others: see the result's `errors`. With more than
+    one worker, a script must call this under `if __name__ == "__main__":`.
+
+        wingtrace.run_project("project.toml", workers=1).table
+    """
+    outcomes, written = run_stages(
+        options.project, options.workers, options.scheduler, options.progress
+    )
     for outcome in outcomes:
         for doubt in summary.doubts_of(outcome):
             warn(f"{outcome.name}, {doubt}")
-    return {
-        "recordings": [
-            summary.row_of(own)
-            | {"done": own.done, "kept": [s for s in own.records if s not in own.done]}
-            for own in outcomes
-        ],
-        "errors": [f"{own.name}, {': '.join(own.failure)}" for own in outcomes if own.failure],
-        "written": [portable(str(own), Path.cwd()) for own in written],
-    }
+    season = Season(outcomes)
+    season.written = [Path(portable(str(path), Path.cwd())) for path in written]
+    return season

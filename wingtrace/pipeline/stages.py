@@ -5,17 +5,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wingtrace.core import choices
-from wingtrace.core.choices import LONE_VIEW_DEG, LONGEST_GAP, Origin
 from wingtrace.core.errors import InputError
-from wingtrace.pipeline.keys import CLEAREST
+from wingtrace.pipeline.keys import CLEAREST, FILES
 from wingtrace.pipeline.project import RIG
 from wingtrace.pipeline.records import Task
 
 if TYPE_CHECKING:
-    from wingtrace.api.behavior.recordings import RecordingFiles
-    from wingtrace.api.pose import PoseJob
-    from wingtrace.api.track.inputs import RigFile
-    from wingtrace.api.track.job import Job
+    from wingtrace.api.track.opening import Job
 
 Summary = dict[str, Any]
 TRACKS, BOUTS = "tracks.csv", "bouts.csv"
@@ -37,31 +33,6 @@ class Given:
         return options(self.task.settings[key]) if key in self.task.settings else None
 
     @property
-    def sizes(self) -> list[tuple[int, int]]:
-        return [(width, height) for width, height in self.get("size", [])]
-
-    @property
-    def rig(self) -> "RigFile | None":
-        from wingtrace.api.track.inputs import RigFile
-
-        if not self.get("rig"):
-            return None
-        return RigFile(
-            self.path("rig"), self.choice("origin", Origin), self.sizes, self.paths("profile")
-        )
-
-    @property
-    def filming(self) -> tuple[Any, ...]:
-        """The rig, rate, names, offsets and rotations, in the order that all jobs take them."""
-        return (
-            self.rig,
-            self.get("fps"),
-            self.get("cameras", []),
-            self.get("offsets", []),
-            self.get("rotate", [0]),
-        )
-
-    @property
     def body(self) -> str | Path:
         own = self.get("body", "bat")
         return self.path("body") if own in self.task.inputs else str(own)
@@ -70,102 +41,58 @@ class Given:
     def results(self) -> Path:
         return self.folder / TRACKS if self.get("from") == "landmarks" else self.folder
 
-    @property
-    def recording(self) -> "RecordingFiles":
-        from wingtrace.api.behavior.recordings import RecordingFiles
 
-        return RecordingFiles([self.results])
+def _command(name: str, given: Given, *arguments: Any, **more: Any) -> Summary:
+    from wingtrace.api.commands import run_command
+
+    values = {
+        k: v
+        for k, v in given.task.settings.items()
+        if k not in ("videos", "model", "wand", "board", "from", "split", "part")
+    }
+    for key in set(values) & set(FILES) - {"body"}:
+        values[key] = given.paths(key) if isinstance(values[key], list) else given.path(key)
+    for key in {"size", "charuco", "checker"} & set(values):
+        pairs = values[key] if key == "size" else [values[key]]
+        values[key] = ",".join(f"{w}x{h}" for w, h in pairs)
+    if "bones" in values:
+        values["bones"] = [":".join(bone) for bone in values["bones"]]
+    if "body" in values:
+        values["body"] = given.body
+    summary = run_command(name, *arguments, **values | more)
+    del summary["warnings"]
+    return summary
 
 
 def _calibrate(given: Given) -> Summary:
-    from wingtrace.api.calibrate.clicked import WandFiles, calibrate_wand_files, videos_among
-    from wingtrace.api.calibrate.clicks import Optics
-
-    terms = given.get("lens_terms") and [
-        own for own in given.get("lens_terms", []) if own != "none"
-    ]
-    optics = Optics(
-        given.paths("profile"),
-        given.sizes,
-        given.choice("origin", Origin),
-        given.get("cameras", []),
-        terms,
+    kind = "board" if given.get("board") else "wand"
+    unused = dict.fromkeys(("fps", "origin", "size") if kind == "board" else ())
+    return _command(
+        f"calibrate {kind}", given, *given.paths(kind), output=given.folder / RIG, **unused
     )
-    output, fisheye, offsets = (
-        given.folder / RIG,
-        given.get("fisheye", False),
-        given.get("offsets", []),
-    )
-    if given.get("board"):
-        from wingtrace.api.calibrate.board import calibrate_board_files
-        from wingtrace.api.calibrate.filmed import Filmed
-        from wingtrace.calib.board.detection import pattern_of
-
-        pattern = pattern_of(
-            *map(given.get, ("charuco", "checker", "square", "marker", "dictionary"))
-        )
-        return calibrate_board_files(
-            Filmed(given.paths("board"), optics, offsets), pattern, output, fisheye=fisheye
-        )
-    wand = given.paths("wand")
-    aligned: Any = {
-        own: given.path(own) for own in ("axes", "plumb", "plane", "throw") if given.get(own)
-    }
-    files = WandFiles(
-        wand[0],
-        given.get("length"),
-        given.paths("background"),
-        aligned,
-        given.get("fps"),
-        videos_among(wand),
-        given.choice("ends", choices.Ends),
-        offsets,
-    )
-    return calibrate_wand_files(files, optics, output, fisheye=fisheye)
 
 
 def _sync(given: Given) -> Summary:
-    from wingtrace.api.sync import sync_files
-
-    summary = sync_files(
-        given.paths("videos"),
-        given.choice("by", choices.Cue),
-        given.get("fps"),
-        given.get("minutes", 10.0),
-    )
+    summary = _command("sync", given, *given.paths("videos"))
     if summary["offsets"] is None:
         raise InputError("the videos do not tell their frame rate.", "Give fps.")
     return summary
 
 
 def _track_job(given: Given) -> "Job":
-    from wingtrace.api.track.job import Job
+    from wingtrace.api.track.opening import Job
 
-    rig, fps, cameras, offsets, rotate = given.filming
-    looks = given.choice("animals", choices.Shade), given.get("top_view", False)
-    return Job(
-        given.paths("videos"),
-        given.folder,
-        rig,
-        fps,
-        cameras,
-        offsets,
-        rotate,
-        *looks,
-        given.get("max_gap", LONGEST_GAP),
-        start=given.get("start", 0),
-        stop=given.get("stop"),
-        regions=given.paths("regions"),
-        background=given.paths("background"),
-        sensitivity=given.get("sensitivity", 1.0),
-    )
+    values = {k: v for k, v in given.task.settings.items() if k in Job.fields}
+    for key in set(values) & set(FILES):
+        values[key] = given.paths(key) if isinstance(values[key], list) else given.path(key)
+    return Job(output=given.folder, **values)
 
 
 def _track(given: Given) -> Summary:
-    from wingtrace.api.track import parts, run
+    from wingtrace.api.track import parts
 
     if not (done := given.task.extra.get("parts")):
-        return run.track_files(_track_job(given))
+        return _command("track", given, *given.paths("videos"), output=given.folder)
     joined = [
         parts.Part(range(*own["settings"]["part"]), folder, own["summary"], own["warnings"])
         for folder, own in done.items()
@@ -181,93 +108,59 @@ def _cut(given: Given) -> Summary:
 
 
 def _track_part(given: Given) -> Summary:
-    from wingtrace.api.track.parts import track_stretch
+    from wingtrace.api.track.run import track_job
 
-    return track_stretch(_track_job(given), range(*given.get("part", [])), given.folder)
+    return track_job(_track_job(given).replace(stretch=range(*given.get("part", [])))).summary()
 
 
-def _pose_job(given: Given, folder: Path) -> "PoseJob":
-    from wingtrace.api.pose import PoseJob
+def _pose_job(given: Given, folder: Path) -> Any:
+    from wingtrace.api.options.tracking import PoseOptions
 
-    method = given.choice("method", choices.PoseMethod) or choices.PoseMethod.REFINE
-    view_deg, share = given.get("view_angle", LONE_VIEW_DEG), tuple(given.get("part", (0, 1)))
-    return PoseJob(
-        folder, given.body, method, given.get("wingspan"), view_deg=view_deg, share=share
-    )
+    values = {k: v for k, v in given.task.settings.items() if k in PoseOptions.fields}
+    return PoseOptions(folder, **values).replace(body=given.body, output=folder)
 
 
 def _pose(given: Given) -> Summary:
-    from wingtrace.api.pose import join_shares, pose_files
+    from wingtrace.api.pose import join_shares
 
-    job = _pose_job(given, given.folder)
     if done := given.task.extra.get("parts"):
-        return join_shares(job, {folder: own["summary"] for folder, own in done.items()})
-    return pose_files(job)
+        shares = {folder: own["summary"] for folder, own in done.items()}
+        return join_shares(_pose_job(given, given.folder), shares).summary()
+    return _command("pose", given, given.folder)
 
 
 def _pose_part(given: Given) -> Summary:
-    from wingtrace.api.pose import pose_share
+    from wingtrace.api.pose import fit_share
 
-    return pose_share(_pose_job(given, given.task.extra["whole"]), given.folder)
+    share = tuple(given.get("part", (0, 1)))
+    return fit_share(_pose_job(given, given.task.extra["whole"]), share, given.folder)
 
 
 def _landmarks(given: Given) -> Summary:
-    from wingtrace.api.footage import Cameras
-    from wingtrace.api.landmarks.predict import PredictJob, predict_files
-
-    cameras, least = Cameras(given.paths("videos"), *given.filming), given.get("min_confidence")
-    return predict_files(
-        PredictJob(
-            given.path("model"), cameras, given.folder / TRACKS, least, given.get("smooth", False)
-        )
-    )
+    arguments = given.path("model"), *given.paths("videos")
+    return _command("landmarks predict", given, *arguments, output=given.folder / TRACKS, size=None)
 
 
 def _wingbeat(given: Given) -> Summary:
-    from wingtrace.api.wingbeat import BeatJob, wingbeat_files
-
-    method = given.choice("method", choices.BeatMethod)
-    return wingbeat_files(
-        BeatJob(given.results, given.folder / "wingbeat.csv", method, body=given.body)
-    )
+    return _command("wingbeat", given, given.results, output=given.folder / "wingbeat.csv")
 
 
 def _kinematics(given: Given) -> Summary:
-    from wingtrace.api.kinematics import Job, kinematics_files
-
-    roles = {
-        own: given.get(own, "")
-        for own in ("center", "head", "tail", "left_tip", "right_tip")
-        if given.get(own)
-    }
-    output, least = given.folder / "kinematics.csv", given.get("min_confidence", 0.5)
-    return kinematics_files(
-        Job(given.results, output, smooth_s=given.get("smooth"), min_confidence=least, roles=roles)
-    )
+    return _command("kinematics", given, given.results, output=given.folder / "kinematics.csv")
 
 
 def _behavior(given: Given) -> Summary:
-    from wingtrace.api.behavior.predict import PredictJob, predict_files
-
     scores = given.folder / "scores.csv" if given.get("scores") else None
-    return predict_files(
-        PredictJob(given.path("model"), given.recording, given.folder / BOUTS, None, scores)
+    arguments = given.path("model"), given.results
+    return _command(
+        "behavior predict", given, *arguments, output=given.folder / BOUTS, scores=scores
     )
 
 
 def _onsets(given: Given) -> Summary:
-    from wingtrace.api.onsets.run import PredictJob, predict_files
-
     scores = given.folder / "onset_scores.csv" if given.get("scores") else None
-    return predict_files(
-        PredictJob(
-            given.path("model"),
-            given.recording,
-            given.folder / "onsets.csv",
-            scores,
-            given.get("threshold"),
-        )
-    )
+    arguments, output = (given.path("model"), given.results), given.folder / "onsets.csv"
+    return _command("onsets predict", given, *arguments, output=output, scores=scores)
 
 
 def _clearest(folder: Path) -> int | None:
@@ -281,27 +174,15 @@ def _clearest(folder: Path) -> int | None:
 
 
 def _overlay(given: Given) -> Summary:
-    from wingtrace.api.overlay import Footage, Look, overlay_files
-
     bouts = given.folder / BOUTS if given.get("bouts") else None
-    footage = Footage([given.folder], bouts=bouts)
-    if given.get("from") == "landmarks":
-        rig, fps, cameras, offsets, rotate = given.filming
-        footage = Footage(
-            given.paths("videos"), [given.results], rig, fps, cameras, offsets, rotate, bouts=bouts
-        )
     follow = _clearest(given.folder) if given.get("follow") == CLEAREST else given.get("follow")
-    look = Look(
-        given.get("start"),
-        given.get("stop"),
-        follow,
-        trail=given.get("trail", Look.trail),
-        bones=[(one, other) for one, other in given.get("bones", [])],
-        height_px=given.get("height") and max(given.get("height", 0), 64),
-        play_fps=given.get("play_fps"),
-        shaded=given.get("shaded", False),
-    )
-    return overlay_files(footage, given.folder / "overlay.mp4", look) | {"followed": follow}
+    inputs, tracks = [given.folder], None
+    if given.get("from") == "landmarks":
+        inputs, tracks = given.paths("videos"), [given.results]
+    height = max(given.get("height", 0), 64) if given.get("height") else None
+    more = {"tracks": tracks, "bouts": bouts, "follow": follow, "height": height, "size": None}
+    output = given.folder / "overlay.mp4"
+    return _command("overlay", given, *inputs, output=output, **more) | {"followed": follow}
 
 
 WORK: dict[str, Callable[[Given], Summary]] = {

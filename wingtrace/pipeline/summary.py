@@ -26,7 +26,7 @@ _FIGURES = {
     "wingbeat": {"with_wingbeat": "measured", "wingbeat_hz": "median_frequency_hz"},
 }
 _LINKS = {"report.html": "report", "overlay.mp4": "overlay", "rig.html": "rig"}
-_CHARTED = {
+CHARTED = {
     "tracks": "Tracks",
     "wingbeat_hz": "Median wingbeat, Hz",
     "error_px": "Median error, px",
@@ -119,7 +119,7 @@ def report(project: Project, outcomes: Sequence[Outcome]) -> str:
     )
     charts = [
         page.section(title, "A bar for each recording.", _bars(rows, name))
-        for name, title in _CHARTED.items()
+        for name, title in CHARTED.items()
         if len(rows) > 1 and any(row.get(name) for row in rows)
     ]
     each = page.section("Recordings", "", *(_details(project, own) for own in outcomes))

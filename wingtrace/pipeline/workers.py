@@ -1,7 +1,4 @@
-"""Where tasks run: in this process, in processes on this machine, or on a Dask cluster.
-
-Doing one task, on whichever worker.
-"""
+"""Doing a task, and where: in this process, in processes on this machine, or on a Dask cluster."""
 
 import multiprocessing
 import os
@@ -17,12 +14,12 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 
 from wingtrace.api.result import for_json
-from wingtrace.core.errors import InputError, as_input_error, collecting_doubts, needing_extra
+from wingtrace.core.errors import InputError, as_input_error, collecting_warnings, needing_extra
 from wingtrace.core.version import __version__
 from wingtrace.pipeline.records import Record, Task, write_record
 from wingtrace.pipeline.stages import WORK, Given
 
-_ONE_AT_A_TIME = Lock()  # warnings are caught for a whole process
+_ONE_AT_A_TIME = Lock()  # the limit on BLAS's threads holds for a whole process
 # What a stage writes without saying so.
 _ALSO = {"pose": ("views/body.toml", "views/pose.json")}
 
@@ -54,8 +51,9 @@ def _done(task: Task) -> Record:
         remedy = "Workers must see the files under the same paths."
         raise InputError("there is no such file.", remedy, task.root / missing[0])
     # With one thread in numpy's sums, the last digit does not depend on the machine's cores.
-    with collecting_doubts() as doubts, threadpool_limits(1, "blas"):
+    with collecting_warnings() as doubts, threadpool_limits(1, "blas"):
         summary = WORK[task.stage](Given(task))
+    summary.pop("warnings", None)
     outputs = [
         *map(Path, summary.pop("written", [])),
         *(task.folder / own for own in _ALSO.get(task.stage, ())),
@@ -166,7 +164,7 @@ class Cluster:
     """Dask gives a task to another worker if its own dies."""
 
     def __init__(self, address: str) -> None:
-        with needing_extra("cluster", "--scheduler"):
+        with needing_extra("cluster", "`scheduler`"):
             import distributed
         where: Any = {"scheduler_file" if os.path.isfile(address) else "address": address}  # noqa: PTH113
         try:

@@ -11,12 +11,11 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT, REJECTED, track_hex
-from wingtrace.render.figures import draw_confusion, figure_bytes, literal
+from wingtrace.render.figures import Figure, draw_confusion, figure_bytes, literal
 
 Figures = Mapping[str, Any]
 _SIGNALS_SHOWN = 12

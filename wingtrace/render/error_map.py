@@ -2,14 +2,13 @@
 
 import numpy as np
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.uncertainty import calibration_variances, in_view, unit_covariances
 from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of, spread_evenly
 from wingtrace.render import page
-from wingtrace.render.figures import figure_bytes, literal
+from wingtrace.render.figures import Figure, figure_bytes, literal
 
 _STEPS = 70
 

@@ -1,15 +1,11 @@
-"""Saving matplotlib figures without a display, and with the same bytes every time.
-
-A confusion matrix as a picture.
-"""
+"""matplotlib figures that need no display, and that save as the same bytes every time."""
 
 import io
 from collections.abc import Sequence
 
-import matplotlib
+import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError
@@ -21,7 +17,14 @@ _UNDATED: dict[str, dict[str, None]] = {
 }
 
 
-def figure_bytes(figure: Figure, suffix: str = ".png") -> bytes:
+class Figure(matplotlib.figure.Figure):
+    """Shows itself in a notebook, although pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        return figure_bytes(self)
+
+
+def figure_bytes(figure: matplotlib.figure.Figure, suffix: str = ".png") -> bytes:
     kind = suffix.casefold().lstrip(".")
     if kind not in _UNDATED:
         raise InputError(

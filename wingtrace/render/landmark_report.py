@@ -5,13 +5,12 @@ from typing import Any
 
 import cv2
 import numpy as np
-from matplotlib.figure import Figure
 
 from wingtrace.core.arrays import Floats, Image
 from wingtrace.core.landmarks import Labelled, boxes_around
 from wingtrace.render import drawing, page
 from wingtrace.render.colours import KEPT, REJECTED, track_bgr
-from wingtrace.render.figures import figure_bytes, literal
+from wingtrace.render.figures import Figure, figure_bytes, literal
 
 _TILE_PX, _ACROSS = 340, 4
 _WHITE = (255, 255, 255)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from wingtrace.calib.board.calibrate import BoardCalibration
 from wingtrace.calib.refine import Refinement
@@ -13,7 +12,7 @@ from wingtrace.core.arrays import Floats, is_seen, spread_evenly
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT
 from wingtrace.render.error_map import error_section
-from wingtrace.render.figures import figure_bytes, literal
+from wingtrace.render.figures import Figure, figure_bytes, literal
 
 
 def timing_section(cameras: Sequence[Mapping[str, Any]]) -> str:

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from wingtrace.calib.wand.result import WandCalibration
@@ -15,7 +14,7 @@ from wingtrace.core.arrays import is_seen, spread_evenly
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT, REJECTED
 from wingtrace.render.error_map import error_section
-from wingtrace.render.figures import figure_bytes, literal
+from wingtrace.render.figures import Figure, figure_bytes, literal
 from wingtrace.render.rig_reports import timing_section
 
 _MOST_CLICKS = 3000

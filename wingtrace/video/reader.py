@@ -1,19 +1,19 @@
-"""Opening a video, whatever its format.
+"""Opening a video, whatever its format, and the one interface to its frames."""
 
-The one interface to every kind of video.
-"""
-
+import os
 import struct
 from collections.abc import Iterator
 from operator import index as as_index
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, blaming, require_positive
 from wingtrace.core.files import require_file
 from wingtrace.core.limits import require_size
-from wingtrace.video.backend import COPY_AGAIN, Backend, DamagedFrameError
+from wingtrace.video.backend import COPY_AGAIN, Backend, DamagedFrameError, SeparateFrames
 from wingtrace.video.cameras.flir import FLIR_SIGNATURE, FlirSequence
 from wingtrace.video.cameras.norpix import NORPIX_SIGNATURE, NorpixSequence
 from wingtrace.video.cameras.phantom import CINE_SIGNATURE, PhantomCine
@@ -21,10 +21,33 @@ from wingtrace.video.cameras.photron import PHOTRON_SUFFIXES, PhotronRaw
 from wingtrace.video.images import ImageFiles, images_in
 from wingtrace.video.pixels import oriented
 from wingtrace.video.tiff import TIFF_SIGNATURES, TiffStack
+from wingtrace.video.timing import steady_clock
+
+IN_MEMORY = Path("<array>")  # the path of a video that has no file
+
+
+class _ArrayFrames(SeparateFrames):
+    def __init__(self, frames: Image) -> None:
+        super().__init__(IN_MEMORY)
+        is_color = frames.ndim == 4 and frames.shape[3] in (1, 3, 4)
+        if not (frames.ndim == 3 or is_color) or min(frames.shape[1:3]) <= 4 or not len(frames):
+            cause = f"an array of the shape {frames.shape} is no video."
+            raise InputError(cause, "Give (frames, height, width), or (frames, height, width, 3).")
+        if frames.dtype.kind not in "buif":
+            raise InputError(f"an array of {frames.dtype} is no video.", "Give numbers.")
+        self._frames, self.count, self.clock = frames, len(frames), steady_clock(len(frames))
+        self.inspect()
+
+    def read(self, index: int) -> Image:
+        image = self._frames[index]
+        if image.ndim == 3:
+            image = image[..., :3] if image.shape[2] > 1 else image[..., 0]
+        image = np.uint8(255) * image if image.dtype == bool else image
+        return np.array(image, image.dtype.newbyteorder("="), order="C")  # the caller's stays apart
 
 
 class Video:
-    """Upright frames, counted from 0. Made by `open_video`.
+    """The exact frames of a video, upright and counted from 0. Made by `open_video`.
 
     Frames are (height, width), or (height, width, 3) BGR when `color` is asked of an 8-bit colour
     video. They are C-contiguous, stay valid, and may be read-only.
@@ -42,7 +65,7 @@ class Video:
     """
 
     def __init__(self, backend: Backend, fps: float | None = None, rotate: int = 0) -> None:
-        self._backend = backend
+        self._backend, self._rotate = backend, rotate
         self._turn = (backend.rotation + rotate) % 360
         height, width = backend.shape
         clock = backend.clock
@@ -65,7 +88,29 @@ class Video:
     def __len__(self) -> int:
         return self._backend.count
 
+    def __repr__(self) -> str:
+        rate = f" at {self.fps:g} fps" if self.fps else ""
+        return f"<Video {self.path}: {len(self)} frames of {self.size[0]}x{self.size[1]}{rate}>"
+
+    def __iter__(self) -> Iterator[Image]:
+        return self.frames()
+
+    def __getitem__(self, index: int | slice) -> Image:
+        """One grey frame, or (frames, height, width) for a slice."""
+        if isinstance(wanted := range(len(self))[index], int):
+            return self.frame(wanted)
+        frames = (
+            self.frames(wanted.start, wanted.stop) if wanted.step == 1 else map(self.frame, wanted)
+        )
+        return np.array(list(frames), self.dtype).reshape(-1, *self.size[::-1])
+
     def frame(self, index: int, color: bool = False) -> Image:
+        """Read one frame.
+
+        Args:
+            index: Its number, from 0.
+            color: Give (height, width, 3) BGR, if the video has colour.
+        """
         if not 0 <= index < len(self):
             raise IndexError(f"{self.path} has frames 0 to {len(self) - 1}, not {index}")
         return self._upright(self._backend.frame(as_index(index), color))
@@ -73,7 +118,13 @@ class Video:
     def frames(
         self, start: int = 0, stop: int | None = None, color: bool = False
     ) -> Iterator[Image]:
-        """Frames [start, stop), independent of other iterators; may run in another thread."""
+        """Read frames in turn, which is faster than one by one. It may run in another thread.
+
+        Args:
+            start: The first frame.
+            stop: The first frame to leave out. Default: the end.
+            color: Give (height, width, 3) BGR, if the video has colour.
+        """
         if start < 0:
             raise IndexError(f"frames count from 0, not {start}")
         stop = len(self) if stop is None else min(stop, len(self))
@@ -83,14 +134,23 @@ class Video:
         return (self._upright(image) for image in stored)
 
     def key_frame_for(self, index: int) -> int:
-        """Where decoding starts in order to reach a frame: at itself, if it stands alone."""
+        """Tell where decoding starts in order to reach a frame.
+
+        Args:
+            index: That frame's number.
+        """
         return self._backend.key_frame_for(index)
 
     def spread(self, count: int) -> list[Image]:
-        """Up to `count` grey frames from all over the video, in order, chosen to be cheap."""
+        """Read grey frames from all over the video, in order, chosen to be cheap to decode.
+
+        Args:
+            count: How many, at most.
+        """
         return list(map(self._upright, self._backend.spread(count))) if count > 0 else []
 
     def close(self) -> None:
+        """Release the file."""
         self._backend.close()
 
     def __enter__(self) -> Self:
@@ -104,17 +164,35 @@ class Video:
 
 
 def open_video(
-    path: str | Path, *, fps: float | None = None, rotate: int = 0, threaded: bool = True
+    path: str | Path | Video | Image,
+    *,
+    fps: float | None = None,
+    rotate: int = 0,
+    threaded: bool = True,
 ) -> Video:
-    """Open a video file or a folder of images.
+    """Open a video, whose frames are then exact: frame n is the same however it is reached.
 
-    `fps` replaces the file's frame rate. `rotate` is clockwise degrees on top of the file's tag.
-    Without `threaded` a stream is decoded on one core, which costs less when the others are busy.
+        with wingtrace.open_video("cam1.mp4") as video:
+            first, stretch = video[0], video[100:200]
+
+    Args:
+        path: A video file, a folder of images, or an array (frames, height, width) of grey values
+            or (frames, height, width, 3) of BGR. A `Video` is opened again with these settings.
+        fps: Frames per second, in place of the file's.
+        rotate: Clockwise degrees on top of the file's own tag: 0, 90, 180 or 270.
+        threaded: False decodes on one core, which costs less when the others are busy.
     """
-    path = Path(path)
     require_positive(fps, "the frame rate")
     if rotate % 90:
         raise InputError(f"the rotation is {rotate} degrees.", "Give 0, 90, 180 or 270.")
+    if isinstance(path, Video):
+        fps, rotate = fps or path.fps, (rotate + path._rotate) % 360
+        if path.path == IN_MEMORY:
+            return Video(path._backend, fps, rotate)
+        path = path.path
+    if not isinstance(path, str | os.PathLike):
+        return Video(_ArrayFrames(np.asarray(path)), fps, rotate)
+    path = Path(path)
     try:
         with blaming(path):
             video = Video(_backend_for(path, threaded), fps, rotate)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.mend import mend_files
+from wingtrace.api.mend import mend_tracks
 from wingtrace.core.errors import InputError
 from wingtrace.formats import labels
 from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Row
@@ -236,4 +236,5 @@ class Answers:
     def mend(self, _: Asked) -> Any:
         if not self.contents.folder:
             raise InputError("these tracks cannot be mended.", "Open a folder of `track`.")
-        return mend_files(self.contents.folder, source=self.store.folder)
+        folder = self.contents.folder
+        return mend_tracks(folder, labels=self.store.folder, output=folder / "mended").summary()

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from wingtrace.api.stored_pose import in_space
 from wingtrace.body.model import POSTURE, Body, posture_columns, postures_in
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, length_of, unit
 from wingtrace.formats.labels import POSE_COLUMNS, Row
+from wingtrace.pose3d.lone_camera import place_in_space
 from wingtrace.pose3d.templates.flight import up_of
 
 _TURN = ["qx", "qy", "qz", "qw"]
@@ -45,7 +45,7 @@ class Poser:
 
     def outlines(self, poses: pd.DataFrame) -> Floats:
         """(n, points, 3): the six keypoints, then around the left wing, then around the right."""
-        table = poses if len(self.rig) > 1 else in_space(poses, self.rig.cameras[0].lens)
+        table = poses if len(self.rig) > 1 else place_in_space(poses, self.rig.cameras[0].lens)
         poses = dict(zip(table, table.to_numpy(np.float64).T, strict=True))  # quicker to pick from
         wings = self.body.wings(postures := postures_in(poses))
         around = np.concatenate([wings[:, :, :, 0], wings[:, :, ::-1, 1]], axis=2)

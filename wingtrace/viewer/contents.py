@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,12 +12,12 @@ import pandas as pd
 
 from wingtrace.api.footage import open_folder
 from wingtrace.api.overlay_inputs import Footage, by_subject
-from wingtrace.api.stored_pose import lone_rig
 from wingtrace.calib.rig import Rig, Size, default_names
 from wingtrace.calib.shifts import Shifts
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import LONE_VIEW_DEG
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
+from wingtrace.core.threads import thread_pool
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels, results
 from wingtrace.formats.bodies import read_body
@@ -27,6 +27,7 @@ from wingtrace.formats.landmarks.suggestions import LIST
 from wingtrace.formats.pose import read_pose
 from wingtrace.formats.results import read_shifts
 from wingtrace.formats.rigs import read_rig
+from wingtrace.pose3d.lone_camera import lone_rig
 from wingtrace.viewer.bodies import Poser
 from wingtrace.viewer.paths import Paths
 from wingtrace.viewer.pictures import Pictures
@@ -165,7 +166,7 @@ def _poser(job: ViewJob, posed: Path | None, rig: Rig | None, first: Pictures) -
     if rig and len(rig) > 1:
         return Poser(body, rig)
     view_deg = (results.pose_facts(posed) if posed else {}).get("view_deg", LONE_VIEW_DEG)
-    return Poser(body, lone_rig(results.Source(first.name, "", True, first.size), view_deg))
+    return Poser(body, lone_rig(first.name, first.size, view_deg))
 
 
 def open_contents(stack: ExitStack, job: ViewJob) -> Contents:
@@ -174,7 +175,7 @@ def open_contents(stack: ExitStack, job: ViewJob) -> Contents:
     footage = job.footage
     folder = footage.inputs[0] if footage.is_folder else None
     threaded = (os.cpu_count() or 1) > 3
-    with ThreadPoolExecutor(1) as pool:
+    with thread_pool(1) as pool:
         # Comparing the tracks with those that were posed takes a while, as does reading them.
         posing = pool.submit(results.has_pose, folder) if folder and not footage.tracks else None
         opening = _open_folder if folder else _open_videos
@@ -188,7 +189,7 @@ def open_contents(stack: ExitStack, job: ViewJob) -> Contents:
     for message in (message for own in cameras if own.video for message in own.video.warnings):
         warn(message)
     paths = [Paths(own) for own in views]
-    reader = stack.enter_context(ThreadPoolExecutor(1))
+    reader = stack.enter_context(thread_pool(1))
     assert job.labels
     return Contents(
         job,

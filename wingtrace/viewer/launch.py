@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from threading import Thread
 from typing import Any
 
-from wingtrace.core.errors import InputError, collecting_doubts, warn
+from wingtrace.core.errors import InputError, collecting_warnings, warn
 from wingtrace.viewer.contents import ViewJob, open_contents
 
 # Opens the job. Gives what shows it until the user stops, and a summary.
@@ -16,7 +16,7 @@ Show = Callable[[ExitStack, ViewJob], tuple[Callable[[], None], dict[str, Any]]]
 @contextmanager
 def _noting(notes: list[str]) -> Iterator[None]:
     """For the page, since nobody looks at the terminal once that is open."""
-    with collecting_doubts() as doubts:
+    with collecting_warnings() as doubts:
         yield
     for doubt in doubts:
         warn(doubt)

@@ -17,7 +17,7 @@ from wingtrace.api.behavior.labels import (
 )
 from wingtrace.api.behavior.model import Model, read_model
 from wingtrace.api.behavior.recordings import Recording, RecordingFiles, one_for_each
-from wingtrace.api.result import report_path
+from wingtrace.api.models import report_path
 from wingtrace.behavior.bouts.agreement import OVERLAP, Comparison, agreement, precision_recall
 from wingtrace.behavior.bouts.detector import Settings
 from wingtrace.behavior.bouts.timeline import Rows, label_every_frame, marks_of, runs_of

@@ -13,7 +13,6 @@ from wingtrace.api.behavior.extras import read_extras, reduced, reduction_for
 from wingtrace.api.behavior.video_features import Filming, Looking, Sight
 from wingtrace.behavior.bouts.features.keypoints import Animals, animals_of
 from wingtrace.behavior.bouts.inputs import Extras
-from wingtrace.behavior.kinematics.clock import rate_of
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
 from wingtrace.core.state import State
@@ -162,7 +161,7 @@ def _of_tracks(
                 "these are several cameras' pixels.", "Give 3D tracks, or one camera's."
             )
         with suppress(*[InputError] * bool(fps)):
-            stated = stated or rate_of(tracks)
+            stated = stated or tracks.fps
         rate = _rate(path, fps, stated or filmed_at, like, whose)
         counts = np.bincount(tracks.table["keypoint"].cat.codes, minlength=len(tracks.keypoints))
         seen = [name for name, count in zip(tracks.keypoints, counts, strict=True) if count]

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wingtrace.api.footage import Cameras, OpenCameras, open_folder
-from wingtrace.api.track.inputs import RigFile
+from wingtrace.api.footage import Cameras, OpenCameras, RigFile, open_folder
 from wingtrace.behavior.bouts.features.keypoints import Animals
 from wingtrace.behavior.bouts.inputs import Extras
 from wingtrace.behavior.bouts.timeline import Rows
@@ -19,8 +18,8 @@ from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.choices import VideoFeature
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.state import State
+from wingtrace.core.threads import prefetched
 from wingtrace.formats.results import read_shifts
-from wingtrace.video.prefetch import prefetched
 from wingtrace.video.reader import Video
 
 _SAMPLED_FRAMES, _STRETCH = 3000, 60

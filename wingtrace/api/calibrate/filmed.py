@@ -1,7 +1,6 @@
 """The videos that a calibration starts from."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import per_camera
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, warn
+from wingtrace.core.threads import thread_pool
 from wingtrace.formats import origins
 from wingtrace.formats.rigs import read_stored_lenses
 from wingtrace.video.reader import Video
@@ -67,7 +67,7 @@ class Filmed:
 
 def in_each(videos: Sequence[Video], work: Callable[[int], Result]) -> list[Result]:
     """Side by side; `work` is given each video's number."""
-    with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS) as pool:
+    with thread_pool(numba.config.NUMBA_NUM_THREADS) as pool:
         results = list(pool.map(work, range(len(videos))))
     for doubt in (doubt for video in videos for doubt in video.warnings):
         warn(doubt)

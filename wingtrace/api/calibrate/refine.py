@@ -9,7 +9,8 @@ import numpy as np
 
 from wingtrace.api import cameras
 from wingtrace.api.calibrate.output import require_room, write_rig_and_report
-from wingtrace.api.track.inputs import RigFile, read_tables
+from wingtrace.api.footage import RigFile
+from wingtrace.api.track.opening import Job, read_tables
 from wingtrace.api.triangulate import Sources, load
 from wingtrace.calib.refine import Refinement, refine_rig
 from wingtrace.calib.rig import Rig
@@ -111,7 +112,7 @@ def _of_folder(
     rig = given.timed(timings_for(len(given), sources.offsets, sources.rates, tracked))
     paths = list(dict.fromkeys(folder / source.path for source in recording.sources))
     if not recording.sources[0].is_video and all(path.is_file() for path in paths):
-        tables = read_tables(paths, file, rig.names)
+        tables = read_tables(Job(paths, **vars(file.filming.replace(cameras=rig.names))))
         # One animal needs no matching, and its keypoints say far more than its centre.
         if all(tables.is_linked) and all(
             view.table["track"].nunique() == 1 for view in tables.views

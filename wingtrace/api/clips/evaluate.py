@@ -10,7 +10,7 @@ import numpy as np
 from wingtrace.api.clips.collection import Collection
 from wingtrace.api.clips.model import figures_of, held_out, read_model
 from wingtrace.api.clips.reading import Reading
-from wingtrace.api.result import report_path
+from wingtrace.api.models import report_path
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.render.behavior_reports import clips_report

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
@@ -15,6 +14,7 @@ from wingtrace.behavior.clips.clip import Arrays, Clip, Survey, follow_px_for, s
 from wingtrace.behavior.video_features.framing import require_sizes, steadied
 from wingtrace.core.choices import ClipMethod
 from wingtrace.core.errors import InputError, blaming, require_seed, warn
+from wingtrace.core.threads import thread_pool
 from wingtrace.formats.points import read_tracks
 from wingtrace.video.reader import open_video
 
@@ -36,7 +36,7 @@ def _along_tracks(survey: Survey, file: Path) -> Survey:
 def _each(work: Callable[..., Result], *items: Sequence[object]) -> list[Result]:
     """The first alone, so that the kernels are compiled once."""
     first = work(*(own[0] for own in items))
-    with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS) as pool:
+    with thread_pool(numba.config.NUMBA_NUM_THREADS) as pool:
         return [first, *pool.map(work, *(own[1:] for own in items))]
 
 

@@ -20,12 +20,12 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.core.landmarks import CANDIDATES, Peaks
 from wingtrace.core.names import mirror_partners
+from wingtrace.core.threads import prefetched
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.views import Views
 from wingtrace.formats import rigs
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.pose3d.landmarks.consistency import consistent_choice
-from wingtrace.video.prefetch import prefetched
 from wingtrace.video.reader import Video
 
 _LEAST_IN_SPACE = 0.1  # the confidence below which a 3D point is left out, unless told otherwise

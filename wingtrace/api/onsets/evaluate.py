@@ -11,8 +11,8 @@ from wingtrace.api.behavior.evaluate import comparable
 from wingtrace.api.behavior.folds import cross_validated, read_for_folds
 from wingtrace.api.behavior.labels import LabelFiles
 from wingtrace.api.behavior.recordings import Recording, RecordingFiles, one_for_each
+from wingtrace.api.models import report_path
 from wingtrace.api.onsets.model import Model, read_model
-from wingtrace.api.result import report_path
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.onsets.examples import Labelling
 from wingtrace.behavior.onsets.matching import Comparison, agreement, peak_scores

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.api.track.conditions import Conditions
-from wingtrace.api.track.findings import Findings
-from wingtrace.api.track.job import Job
-from wingtrace.api.track.tally import CameraTally
+from wingtrace.api.track.opening import Job
+from wingtrace.api.track.tally import CameraTally, Findings
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import listing
 from wingtrace.formats import results
 from wingtrace.tracking.detection.stabilising import TURNED_SHARE
+from wingtrace.tracking.video_detections import Conditions
 
 _BLIND_SHARE = 0.02  # of the watched view; a dense stream of bats hides half as much
 # Clutter is many rejected tracks, several for each kept one, and one in view most of the time.
@@ -45,7 +44,7 @@ def _sight_doubts(
             "or foliage is, so an animal needs a contrast of "
             f"{np.median(conditions.least_contrast[tiles]):.0f} grey levels; {found}. Animals may "
             "be missed there: see the report's map. Aim the camera past it, or leave it out with "
-            "--regions."
+            "`regions`."
         )
         yield "partly blind", text
     if (
@@ -56,20 +55,20 @@ def _sight_doubts(
         text = (
             f"{name} is full of clutter: {camera['rejected']} tracks were rejected, chiefly at "
             f"{_place(np.quantile(points, [0.1, 0.9], axis=0))}, and {tally.tracks} kept. Some of "
-            "those kept may be clutter too. Leave out what moves in the scenery with --regions; "
-            "--preview shows the effect."
+            "those kept may be clutter too. Leave out what moves in the scenery with `regions`; "
+            "a preview shows the effect."
         )
         yield "full of clutter", text
     if conditions.swamped > _SWAMPED_SHARE * conditions.frames:
         text = (
             f"in {conditions.swamped} frames of {name} too much changed for all of it to be "
             "searched, as in rain or flickering light, so animals may be missing. Lower "
-            "--sensitivity, or leave out such frames with --start and --stop."
+            "`sensitivity`, or leave out such frames with `start` and `stop`."
         )
         yield "swamped by change", text
     if conditions.unfit_from is not None:
         text = (
-            f"the --background of {name} does not show its scene at frame "
+            f"the `background` of {name} does not show its scene at frame "
             f"{conditions.unfit_from}, so one was learnt from the video, and resting animals may "
             "be missed. Give an empty view with the same aim and light, or leave it out."
         )
@@ -85,8 +84,8 @@ def _motion_doubts(
         text = (
             f"in {conditions.unsteady} frames the whole view of {name} changes too fast to be "
             "followed, as in a very fast pan. Only animals against a plain sky are found there"
-            f"{', and 3D cannot be trusted' * in_space}. Leave such frames out with --start and "
-            "--stop."
+            f"{', and 3D cannot be trusted' * in_space}. Leave such frames out with `start` and "
+            "`stop`."
         )
         yield "moving", text
     if not in_space:
@@ -103,7 +102,7 @@ def _motion_doubts(
         frame = max(round(source.timing.common(1.0 * conditions.cuts[0])), 0)
         text = (
             f"the view of {name} changes at a cut, so 3D cannot be trusted from frame {frame} on. "
-            "Track what comes before with --stop, and the rest with --start and a rig of its own."
+            "Track what comes before with `stop`, and the rest with `start` and a rig of its own."
         )
         yield "moving", text
     if has_turned:
@@ -111,7 +110,7 @@ def _motion_doubts(
         text = (
             f"{name} turned by {drift_px:.0f} px against its scenery, which is too far to be taken "
             f"out exactly, so 3D cannot be trusted from frame {frame} on. Track what comes before "
-            "with --stop. If that scenery is only drifting cloud, leave it out with --regions."
+            "with `stop`. If that scenery is only drifting cloud, leave it out with `regions`."
         )
         yield "moving", text
     elif drift_px > _DRIFT_PX:
@@ -125,7 +124,7 @@ def _motion_doubts(
         text = (
             f"{name} shook by {conditions.shake_px:.1f} px, but its motion could be measured in "
             f"only {conditions.measured:.0%} of the frames, so 3D cannot be trusted. Steady the "
-            "camera, or keep more fixed scenery in its view and its --regions."
+            "camera, or keep more fixed scenery in its view and its `regions`."
         )
         yield "moving", text
 
@@ -156,12 +155,12 @@ def _empty_results(summary: dict[str, Any], were_filmed: bool) -> Iterator[str]:
         if rejected := sum(camera["rejected"] for camera in empty):
             hints.append(
                 f"{rejected} track{' was' if rejected == 1 else 's were'} rejected: see the report "
-                f"and {results.REJECTED}. A higher --sensitivity keeps more."
+                f"and {results.REJECTED}. A higher `sensitivity` keeps more."
             )
         if ignored := sum(camera["ignored"] for camera in empty):
             hints.append(f"The regions leave out {ignored} detections.")
         if were_filmed and not hints:
-            hints.append("The report maps the contrast that one needs; --sensitivity lowers it.")
+            hints.append("The report maps the contrast that one needs; `sensitivity` lowers it.")
         yield " ".join([f"no animal was found in {listing(c['name'] for c in empty)}.", *hints])
     if summary["outside"] and not summary["points"]:
         yield (
@@ -184,7 +183,7 @@ def _still_tracks(findings: Findings) -> Iterator[str]:
         )
         yield (
             f"{listing(each, 3)} never move{'s' * (len(still) == 1)}. A resting animal looks like "
-            "that, but so does a lamp; leave lamps out with --regions."
+            "that, but so does a lamp; leave lamps out with `regions`."
         )
 
 

@@ -4,25 +4,162 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from wingtrace.api.footage import Cameras, require_distinct, require_stereo
-from wingtrace.api.track.inputs import read_tables
-from wingtrace.api.track.job import Job
+from wingtrace.api import cameras
+from wingtrace.api.footage import (
+    load_rig,
+    named_cameras,
+    open_cameras,
+    path_of,
+    require_distinct,
+    require_stereo,
+)
+from wingtrace.api.options.base import option
+from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.api.track.regions import read_areas, searches_for
-from wingtrace.api.track.watching import Watcher
-from wingtrace.calib.rig import Rig
+from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, timings_for
-from wingtrace.core.choices import Shade
-from wingtrace.core.errors import InputError, listing, require_positive, warn
-from wingtrace.formats import results
-from wingtrace.formats.containers import holds_points
+from wingtrace.core.choices import Origin, Shade
+from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.tracks import Tracks, categorical
+from wingtrace.formats import origins, results
+from wingtrace.formats.containers import Container, container_of, holds_points
+from wingtrace.formats.detections import is_detections, read_detections
+from wingtrace.formats.origins import Layout
+from wingtrace.formats.points import as_tracks, in_our_pixels, read_stored_points
 from wingtrace.formats.regions import Region
+from wingtrace.formats.results import SHIFT_COLUMNS, calibrated_pixels
+from wingtrace.formats.text.table import read_table
 from wingtrace.tracking.detection import top_view
 from wingtrace.tracking.detections import detections_of
 from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
 from wingtrace.tracking.tracker import margin_for
+from wingtrace.tracking.video_detections import CameraDetector
+from wingtrace.video.reader import IN_MEMORY
+
+
+class Job(TrackOptions):
+    """The options of `track`, for a whole recording or for one part of it."""
+
+    stretch: range | None = option("The part's common frames.", default=None, only="python")
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(map(path_of, self.videos))
+
+    @property
+    def has_tables(self) -> bool:
+        def is_table(source: object) -> bool:
+            is_file = isinstance(source, Path)
+            return (
+                holds_points(path_of(source))
+                if is_file
+                else isinstance(source, Tracks | pd.DataFrame)
+            )
+
+        if len(kinds := set(map(is_table, self.videos))) > 1:
+            raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
+        return any(kinds)
+
+    def stored_path(self, path: Path) -> str:
+        """An input's path as the recording keeps it."""
+        if path == IN_MEMORY:
+            return ""
+        return results.as_seen_from(self.output, path) if self.output else str(path.resolve())
+
+    def frames(self, length: int, is_filmed: bool = True) -> range | None:
+        """The common frames to track, of a recording that has `length`; None for all of them.
+
+        A part has a lead into the one before, by which its animals are known again. A table
+        ends with its last detection, so only a video can tell that `stop` is too late.
+        """
+        if self.stretch:
+            lead = margin_for(self.max_gap)
+            return range(max(self.stretch.start - lead, self.start), self.stretch.stop)
+        if not self.start and self.stop is None:
+            return None
+        stop = length if self.stop is None else self.stop
+        reach = f"the {'videos' if is_filmed else 'tables'} have frames 0 to {length - 1}."
+        if not 0 <= self.start < length:
+            raise InputError(f"`start` is {self.start}, but {reach}", "Give one of those frames.")
+        if stop <= self.start:
+            raise InputError(
+                f"there are no frames from `start={self.start}` to `stop={stop}`.",
+                "Give a later stop: it is the first frame that is left out.",
+            )
+        if is_filmed and stop > length:
+            raise InputError(f"`stop` is {stop}, but {reach}", "Leave it out to track to the end.")
+        return range(self.start, stop)
+
+
+def _read_table(path: Any, origin: Origin | None, sizes: Sequence[Size]) -> tuple[Tracks, bool]:
+    """The points, and whether they come in tracks; if not, each row is a track of its own."""
+    if isinstance(path, pd.DataFrame) and not {"track", "keypoint"} & set(path):
+        return as_tracks(path.assign(track=np.arange(len(path)))), False
+    if not isinstance(path, Path):
+        return as_tracks(path), True
+    if container_of(path) is Container.TABLE and is_detections(table := read_table(path)):
+        return read_detections(table)
+    stored = read_stored_points(path, Layout(len(sizes) or 1))
+    if not stored.origin:
+        return stored.tracks, True
+    # DLTdv has no animals, only points, and those are what is left to match.
+    tracks = in_our_pixels(stored, origin, sizes if len(stored.tracks.cameras) > 1 else sizes[:1])
+    center = categorical(["center"], np.zeros(len(tracks), np.int64))
+    table = tracks.table.assign(track=tracks.codes("keypoint"), keypoint=center)
+    return replace(tracks, table=table), True
+
+
+@dataclass(frozen=True)
+class Tables:
+    """One of each for every camera."""
+
+    names: Sequence[str]
+    paths: list[Path]
+    views: list[Tracks]
+    is_linked: list[bool]
+    rig: Rig | None
+
+
+def read_tables(job: Job) -> Tables:
+    rig, paths, names = load_rig(job) if job.rig else None, job.paths, job.cameras
+    sizes = [camera.lens.size for camera in rig.cameras] if rig else []
+    files, views, is_linked, own_names = list[Path](), list[Tracks](), list[bool](), list[str]()
+    for source, path in zip(job.videos, paths, strict=True):
+        tracks, linked = _read_table(source, job.origin if rig else None, sizes)
+        if "z" in tracks.axes:
+            raise InputError("these points are already 3D.", "Give each camera's pixels.", path)
+        if rig and set(SHIFT_COLUMNS) <= set(tracks.table):  # a view that `track` wrote
+            tracks = tracks.moved_to(calibrated_pixels(tracks.table))
+        if len(paths) > 1 and len(tracks.cameras) > 1:
+            remedy = "Give one file that holds all cameras, or one file for each."
+            raise InputError("this file holds several cameras.", remedy, path)
+        for view in tracks.per_camera():
+            files, views, is_linked = [*files, path], [*views, view], [*is_linked, linked]
+        own_names = tracks.cameras if len(tracks.cameras) > 1 else []
+    if not rig:
+        given = per_camera(names or own_names or default_names(len(views)), len(views), "names")
+        return Tables(given, files, views, is_linked, None)
+    if own_names and not names:
+        with blaming(paths[0]):
+            rig = rig.subset(cameras.cameras_of_columns(own_names, rig.names))
+    else:
+        rig = named_cameras(files, names, rig)
+    if outside := [
+        camera.name
+        for camera, view in zip(rig.cameras, views, strict=True)
+        if not origins.holds(camera.lens.size, view.positions)
+    ]:
+        warn(
+            f"the points of {listing(outside)} lie outside the rig's image size. Check that the "
+            "rig is this recording's; for DLT coefficients, give `size`."
+        )
+    return Tables(rig.names, files, views, is_linked, rig)
 
 
 @dataclass(frozen=True)
@@ -35,7 +172,7 @@ class Opened:
     lengths: list[int]
     frames: range | None  # the common ones to track, if not all
     volumes: list[Region]
-    watchers: list[Watcher] = field(default_factory=list)
+    watchers: list[CameraDetector] = field(default_factory=list)
     ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
 
 
@@ -48,11 +185,7 @@ def own_frames(frames: range | None, timing: Timing, margin: int = 0) -> range |
 
 
 def open_videos(job: Job, stack: ExitStack) -> Opened:
-    cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
-    opened = cameras.open(stack, threaded=(os.cpu_count() or 1) > len(job.inputs))
-    if job.rates:
-        timings = timings_for(len(job.inputs), (), job.rates, opened.timings)
-        opened = replace(opened, timings=timings, rig=opened.rig and opened.rig.timed(timings))
+    opened = open_cameras(stack, job.videos, job, threaded=(os.cpu_count() or 1) > len(job.videos))
     videos, offsets = opened.videos, opened.offsets
     fps = opened.fps if opened.rig else opened.shared_fps()
     if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
@@ -61,7 +194,7 @@ def open_videos(job: Job, stack: ExitStack) -> Opened:
     frames = job.frames(max(opened.lengths))
     areas, volumes = read_areas(job, opened.names, [video.size for video in videos])
     watchers = [
-        Watcher(
+        CameraDetector(
             video,
             at,
             search,
@@ -76,9 +209,7 @@ def open_videos(job: Job, stack: ExitStack) -> Opened:
     ]
     return Opened(
         [
-            results.Source(
-                name, results.as_seen_from(job.folder, v.path), True, v.size, turn
-            ).timed(timing)
+            results.Source(name, job.stored_path(v.path), True, v.size, turn).timed(timing)
             for name, v, turn, timing in zip(
                 opened.names, videos, opened.turns, opened.timings, strict=True
             )
@@ -96,15 +227,15 @@ def open_videos(job: Job, stack: ExitStack) -> Opened:
 
 def open_tables(job: Job) -> Opened:
     for_videos = {
-        "--animals": job.animals not in (None, Shade.BOTH),
-        "--top-view": job.top_view,
-        "--rotate": any(job.rotate),
-        "--sensitivity": job.sensitivity != 1,
-        "--background": job.background,
+        "`animals`": job.animals is not Shade.BOTH,
+        "`top_view`": job.top_view,
+        "`rotate`": any(job.rotate),
+        "`sensitivity`": job.sensitivity != 1,
+        "`background`": job.background,
     }
     if given := [flag for flag, is_given in for_videos.items() if is_given]:
         raise InputError(f"these are tables, and {given[0]} is for videos.", "Leave it out.")
-    tables = read_tables(job.inputs, job.rig, job.cameras)
+    tables = read_tables(job)
     found, keypoints = detections_of(tables.views, tables.is_linked)
     known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
     timings = timings_for(len(found), job.offsets, job.rates, known)
@@ -120,7 +251,7 @@ def open_tables(job: Job) -> Opened:
         found[camera] = view.rows(is_kept)
     return Opened(
         [
-            results.Source(name, results.as_seen_from(job.folder, path), False).timed(timing)
+            results.Source(name, job.stored_path(path), False).timed(timing)
             for name, path, timing in zip(tables.names, tables.paths, timings, strict=True)
         ],
         [TableFeed(replace(v, frames=v.frames - at)) for v, at in zip(found, offsets, strict=True)],
@@ -135,20 +266,13 @@ def open_tables(job: Job) -> Opened:
 
 
 def open_inputs(job: Job, stack: ExitStack) -> Opened:
-    require_positive(job.fps, "the frame rate")
-    require_positive(job.sensitivity, "the sensitivity")
-    if job.max_gap < 0:
-        raise InputError(f"the longest gap is {job.max_gap}.", "Give 0 frames or more.")
-    if job.folder.is_file():
-        raise InputError("this is a file.", "Name a folder for the results.", job.folder)
-    require_distinct(job.cameras, job.inputs)
-    kinds = {holds_points(path) for path in job.inputs}
-    if len(kinds) != 1:
-        raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
-    opened = open_tables(job) if kinds.pop() else open_videos(job, stack)
+    if job.output:
+        results.require_folder(job.output)
+    require_distinct(job.cameras, job.videos)
+    opened = open_tables(job) if job.has_tables else open_videos(job, stack)
     require_stereo(opened.rig)
     if job.rates and not opened.rig:
-        raise InputError("--rates is for 3D.", "Give --rig, or track each camera on its own.")
+        raise InputError("`rates` is for 3D.", "Give `rig`, or track each camera on its own.")
     return replace(opened, fps=job.fps or job.rates[0]) if job.rates else opened
 
 

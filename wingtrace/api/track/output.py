@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from wingtrace.core.files import replacing
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, categorical
 from wingtrace.formats import results
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.tracking.detection.shapes import shapes_of
@@ -25,6 +25,11 @@ class Batch:
     tracks: Tracks
     views: list[pa.Table]
     rejected: list[pd.DataFrame]  # frame, track, x, y, score, reason
+
+    def rejected_tracks(self, names: Sequence[str]) -> Tracks:
+        cameras = np.repeat(np.arange(len(names)), list(map(len, self.rejected)))
+        keypoint, camera = categorical(["center"], 0 * cameras), categorical(names, cameras)
+        return Tracks(pd.concat(self.rejected).assign(keypoint=keypoint, camera=camera))
 
 
 def _view(seen: Sightings, offset: int) -> pa.Table:
@@ -115,11 +120,7 @@ class BatchWriter:
         self._views = [stack.enter_context(results.writing_view(p)) for p in self._paths[2:]]
 
     def add(self, batch: Batch) -> None:
-        rejected = pd.concat(
-            rows.assign(keypoint="center", camera=name)
-            for name, rows in zip(self._names, batch.rejected, strict=True)
-        )
-        tables = batch.tracks, Tracks(rejected)
+        tables = batch.tracks, batch.rejected_tracks(self._names)
         for file, path, tracks in zip(self._files, self._paths, tables, strict=False):
             file.write(tracks_bytes(tracks, path, header=not file.tell()))
         for writer, view in zip(self._views, batch.views, strict=True):

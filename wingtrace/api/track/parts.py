@@ -10,26 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.footage import Cameras
+from wingtrace.api.footage import open_cameras
 from wingtrace.api.track.checks import recording_doubts
-from wingtrace.api.track.conditions import Conditions, parse_conditions
-from wingtrace.api.track.findings import Findings
-from wingtrace.api.track.job import Job
+from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import Batch, BatchWriter, streamed_paths
 from wingtrace.api.track.regions import read_areas
-from wingtrace.api.track.run import CONDITIONS, track_files
-from wingtrace.api.track.tally import Tally
+from wingtrace.api.track.run import CONDITIONS
+from wingtrace.api.track.tally import Findings, Tally
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
-from wingtrace.formats.containers import holds_points
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.text.decoding import read_text
 from wingtrace.formats.text.writing import unguarded
 from wingtrace.tracking.identities import Numbering, shared_detections
 from wingtrace.tracking.tracker import margin_for
+from wingtrace.tracking.video_detections import Conditions, parse_conditions
 from wingtrace.video.reader import open_video
 
 _MOST_DOUBTS, _ENOUGH_MATCHED = 20, 200
@@ -37,19 +35,14 @@ _MOST_DOUBTS, _ENOUGH_MATCHED = 20, 200
 
 def stretches_of(job: Job, frames: int) -> list[range]:
     """Of about so many frames each; none if the recording needs no cutting."""
-    if any(map(holds_points, job.inputs)):
+    if job.has_tables:
         return []
     with ExitStack() as stack:
-        cameras = Cameras(job.inputs, job.rig, job.fps, job.cameras, job.offsets, job.rotate)
-        length = max(cameras.open(stack).lengths)
+        length = max(open_cameras(stack, job.videos, job).lengths)
     wanted = job.frames(length) or range(length)
     count = round(len(wanted) / max(frames, 3 * margin_for(job.max_gap)))
     cuts = [wanted.start + len(wanted) * index // max(count, 1) for index in range(count + 1)]
     return [range(*ends) for ends in pairwise(cuts)] if count > 1 else []
-
-
-def track_stretch(job: Job, stretch: range, folder: Path) -> dict[str, Any]:
-    return track_files(replace(job, folder=folder, stretch=stretch))
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,11 +198,12 @@ def _first_frame(path: Path, source: results.Source) -> Any:
 
 def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
     """Fill the job's folder as one run over the whole recording would. Returns a summary."""
-    folder, chosen = job.folder, max(parts, key=lambda part: part.matched)
+    assert job.output
+    folder, chosen = job.output, max(parts, key=lambda part: part.matched)
     recording = results.read_recording(chosen.folder)
     sources = tuple(
         replace(own, path=results.as_seen_from(folder, path))
-        for own, path in zip(recording.sources, job.inputs, strict=True)
+        for own, path in zip(recording.sources, job.paths, strict=True)
     )
     recording = replace(recording, sources=sources, frames=max(p.summary["frames"] for p in parts))
     starts = [
@@ -229,9 +223,9 @@ def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
         areas = read_areas(job, names, [source.size for source in sources])[0]
         views = [
             (_first_frame(path, source), area.pixels())
-            for path, source, area in zip(job.inputs, sources, areas, strict=True)
+            for path, source, area in zip(job.paths, sources, areas, strict=True)
         ]
-        files = findings.files(folder, doubts, rig, views)
+        files = findings.files(folder, recording, doubts, rig, views)
         if rig:
             files[folder / results.RIG] = (chosen.folder / results.RIG).read_bytes()
         write_together(files)

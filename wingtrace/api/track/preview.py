@@ -1,26 +1,32 @@
-"""The work of `wingtrace track --preview`: what would be found in short samples of each video."""
+"""`preview_tracking`: what `track` would find in short samples of each video."""
 
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache, partial
-from typing import Any, cast
+from itertools import starmap
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
 
-from wingtrace.api.track.job import Job
-from wingtrace.api.track.opening import open_inputs
-from wingtrace.api.track.watching import Watcher
+from wingtrace.api.options.tracking import TrackOptions
+from wingtrace.api.result import Contents, Result, Summary, command, format_table
+from wingtrace.api.track.opening import Job, open_inputs
 from wingtrace.core.arrays import Image, Ints
 from wingtrace.core.errors import InputError, warn
-from wingtrace.core.files import write_together
+from wingtrace.core.threads import thread_pool
 from wingtrace.formats import results
 from wingtrace.render.track_preview import Sample, draw_sample, preview_page
 from wingtrace.tracking.feeds import VideoFeed
 from wingtrace.tracking.linking.linker import Linker
+from wingtrace.tracking.video_detections import CameraDetector
 from wingtrace.video.reader import Video
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PREVIEW = "preview.html"
 _SAMPLES, _FRAMES = 10, 48
@@ -64,14 +70,14 @@ def choose_samples(video: Video, first: int, stop: int) -> list[range]:
 def _track_sample(
     job: Job,
     source: results.Source,
-    whole: Watcher,
+    whole: CameraDetector,
     spread: Callable[[int], list[Image]],
     frames: range,
 ) -> Sample | str:
     """The sample, or why it cannot be read."""
     video, search, ticks = _RecordedVideo(whole.video, spread), whole.search, whole.video.ticks
     own = range(ticks[frames.start], ticks[frames.stop - 1] + 1)
-    with Watcher(cast(Video, video), 0, search, own).watch() as blobs:
+    with CameraDetector(cast(Video, video), 0, search, own).watch() as blobs:
         try:
             found = VideoFeed(blobs).window(own.start, own.stop)[0]
         except InputError as error:
@@ -114,17 +120,72 @@ def _summarise(name: str, samples: list[Sample]) -> dict[str, Any]:
     }
 
 
-def preview_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Write preview.html into the job's folder, and nothing else. Returns a summary."""
-    cameras, doubts = dict[str, list[Sample]](), list[str]()
+class TrackingPreview(Result):
+    """What was found in samples of the videos, from `preview_tracking`.
+
+    Attributes:
+        table: A DataFrame with a row for each sample: `camera`, its frames `start` and `stop`,
+            and how many tracks were `kept` and `rejected`.
+    """
+
+    def __init__(
+        self, cameras: dict[str, list[Sample]], fps: float | None, doubts: list[str]
+    ) -> None:
+        self._cameras, self._fps, self._doubts = cameras, fps, doubts
+        each = self._summarize()["cameras"]
+        self.table = pd.DataFrame({"camera": c["name"]} | row for c in each for row in c["samples"])
+
+    def _summarize(self) -> Summary:
+        return {"cameras": list(starmap(_summarise, self._cameras.items())), "note": _CAVEAT}
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        cameras = summary["cameras"]
+        kept, samples = sum(c["kept"] for c in cameras), sum(len(c["samples"]) for c in cameras)
+        yield f"{kept} tracks are kept in {samples} samples"
+        rows = (
+            [c["name"], len(c["samples"]), c["kept"], c["rejected"], ", ".join(reasons)]
+            for c in cameras
+            for reasons in [(f"{count} {reason}" for reason, count in c["reasons"].items())]
+        )
+        yield from format_table(["camera", "samples", "kept", "rejected", "because"], rows)
+        yield summary["note"]
+
+    def plot(self) -> "Figure":
+        """Draw each sample with its kept and rejected tracks."""
+        from wingtrace.render.plots import plot_images  # matplotlib is slow to import
+
+        return plot_images(
+            {
+                f"{name}, from frame {sample.frames.start}": sample.jpeg
+                for name, samples in self._cameras.items()
+                for sample in samples
+            }
+        )
+
+    def _contents(self, path: Path) -> Contents:
+        return {path / PREVIEW: preview_page(self._cameras, self._fps, [_CAVEAT, *self._doubts])}
+
+
+@command(TrackOptions)
+def preview_tracking(options: TrackOptions) -> TrackingPreview:
+    """Track short samples from all over each video, to try settings before a long run.
+
+    It takes the arguments of `track` but `detector`. Only preview.html goes into `output`.
+
+        wingtrace.preview_tracking("night.mp4", sensitivity=2).plot()
+    """
+    if options.detector is not None:
+        raise InputError("a preview shows the built-in detector.", "Leave out `detector`.")
+    job, cameras, doubts = Job(**vars(options)), dict[str, list[Sample]](), list[str]()
     with ExitStack() as stack:
         opened = open_inputs(job, stack)
         if not opened.watchers:
-            raise InputError("these are tables, and --preview is for videos.", "Leave it out.")
-        pool = stack.enter_context(ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)))
+            raise InputError("these are tables, and `preview` is for videos.", "Track them whole.")
+        pool = stack.enter_context(thread_pool(min(os.cpu_count() or 1, _MOST_THREADS)))
         common = opened.frames or range(max(opened.lengths))
         for source, whole in zip(opened.sources, opened.watchers, strict=True):
-            progress(f"Sampling {source.name}")
+            job.progress(f"Sampling {source.name}")
             ends = [round(source.timing.own(float(end))) for end in (common.start, common.stop)]
             stretches = choose_samples(whole.video, *whole.video.ticks.searchsorted(ends).tolist())
             work = partial(_track_sample, job, source, whole, cache(whole.video.spread))
@@ -133,7 +194,4 @@ def preview_files(job: Job, progress: Callable[[str], None] = lambda _: None) ->
             doubts += [*whole.video.warnings, *(own for own in outcomes if isinstance(own, str))]
     for doubt in doubts:
         warn(doubt)
-    path = job.folder / PREVIEW
-    write_together({path: preview_page(cameras, opened.fps, [_CAVEAT, *doubts])})
-    each = [_summarise(name, samples) for name, samples in cameras.items()]
-    return {"cameras": each, "note": _CAVEAT, "written": [str(path)]}
+    return TrackingPreview(cameras, opened.fps, doubts)

@@ -1,7 +1,4 @@
-"""The regions, masks and backgrounds that steer `track`, checked against its cameras.
-
-Leaving out the 3D points that lie outside the watched volumes.
-"""
+"""The regions, masks and backgrounds that steer `track`, and the volumes that filter its points."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.api.cameras import named_in
-from wingtrace.api.footage import OpenCameras
-from wingtrace.api.track.job import Job
+from wingtrace.api.footage import OpenCameras, load_rig, path_of
+from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.calib.rig import Size, default_names
 from wingtrace.core.arrays import Floats, Image, Ints, Mask
 from wingtrace.core.choices import Shade
@@ -93,23 +90,24 @@ class WatchedArea:
         return watched
 
 
-def _misnamed(job: Job) -> Path | None:
+def _misnamed(job: TrackOptions) -> Path | None:
     """An input such as cam2.mp4 that is called cam1, as it is the first and nothing names it."""
     if job.rig or job.cameras:
         return None
-    names = default_names(len(job.inputs) + 16)  # the inputs may be a few of a larger rig's
-    numbers = (named_in(path, names) for path in job.inputs)
-    return next((job.inputs[i] for i, n in enumerate(numbers) if n not in (None, i)), None)
+    paths = list(map(path_of, job.videos))
+    names = default_names(len(paths) + 16)  # the inputs may be a few of a larger rig's
+    numbers = (named_in(path, names) for path in paths)
+    return next((paths[i] for i, n in enumerate(numbers) if n not in (None, i)), None)
 
 
 def _for_each_camera(
-    job: Job, files: Sequence[Path], names: Sequence[str], flag: str
+    job: TrackOptions, files: Sequence[Path], names: Sequence[str], flag: str
 ) -> list[Path]:
     """By the cameras' names if every file has one, else in the order given."""
     if len(files) != len(names):
         raise InputError(
             f"{flag} has {len(files)} file{'s' * (len(files) != 1)} for {listing(names, 30)}.",
-            f"Give {flag} once for each camera.",
+            "Give one for each camera.",
         )
     found = [None if _misnamed(job) else named_in(file, names) for file in files]
     if set(found) == set(range(len(names))):
@@ -121,32 +119,32 @@ def _for_each_camera(
 
 
 def _areas_named(
-    job: Job, region: Region, file: Path, areas: Sequence[WatchedArea]
+    job: TrackOptions, region: Region, file: Path, areas: Sequence[WatchedArea]
 ) -> list[WatchedArea]:
     """The one of the region's camera; none if that is a camera of the rig that is left out."""
     place, wanted = f"region {region.name!r}", str(region.camera).casefold()
     if path := _misnamed(job):
         cause = f"it is for {region.camera}, but {path.name} is numbered by its place, not name."
-        raise InputError(cause, "Name each input's camera with --cameras.", file, place)
+        raise InputError(cause, "Name each input's camera with `cameras`.", file, place)
     if named := [area for area in areas if area.camera.casefold() == wanted]:
         return named
     names: Sequence[str] = [area.camera for area in areas]
     if job.rig:
-        names = job.rig.read([area.size for area in areas[:1] if area.size]).names
+        names = load_rig(job, [area.size for area in areas[:1] if area.size]).names
     if wanted not in map(str.casefold, names):
-        remedy = f"There are {listing(names, 30)}." + " --cameras names them." * (not job.rig)
+        remedy = f"There are {listing(names, 30)}." + " `cameras` names them." * (not job.rig)
         raise InputError(f"there is no camera '{region.camera}'.", remedy, file, place)
     return []
 
 
 def read_areas(
-    job: Job, names: Sequence[str], sizes: Sequence[Size | None]
+    job: TrackOptions, names: Sequence[str], sizes: Sequence[Size | None]
 ) -> tuple[list[WatchedArea], list[Region]]:
     """What to watch in each camera, and the volumes in the world to ignore or keep."""
     areas = [WatchedArea(name, size) for name, size in zip(names, sizes, strict=True)]
     volumes: list[Region] = []
     files = list(job.regions) * (len(names) if len(job.regions) == 1 else 1)
-    files = files and _for_each_camera(job, files, names, "--regions")
+    files = files and _for_each_camera(job, files, names, "`regions`")
     for area, file in zip(areas, files, strict=False):
         area.file = file
     for file in dict.fromkeys(files):
@@ -166,7 +164,7 @@ def read_areas(
                 volumes.append(region)
             else:
                 cause = "it is a volume, and without a rig the tracks are in pixels."
-                remedy = "Give --rig, or a polygon in pixels."
+                remedy = "Give `rig`, or a polygon in pixels."
                 raise InputError(cause, remedy, file, f"region {region.name!r}")
     return areas, volumes
 
@@ -182,7 +180,7 @@ def read_background(path: Path, video: Video, rotate: int) -> Image:
         if _kind_of(empty) != _kind_of(video):
             raise InputError(
                 f"the background is {_kind_of(empty)}, but {video.path} is {_kind_of(video)}"
-                f"{', both after --rotate' * bool(rotate)}.",
+                f"{', both after `rotate`' * bool(rotate)}.",
                 "Give an empty view as that camera saved it, not scaled, converted or turned.",
                 path,
             )
@@ -201,11 +199,13 @@ def read_background(path: Path, video: Video, rotate: int) -> Image:
     return background
 
 
-def searches_for(job: Job, opened: OpenCameras, areas: Sequence[WatchedArea]) -> list[Search]:
+def searches_for(
+    job: TrackOptions, opened: OpenCameras, areas: Sequence[WatchedArea]
+) -> list[Search]:
     """What each video's detector is told."""
     backgrounds: list[Image | None] = [None] * len(areas)
     if job.background:
-        files = _for_each_camera(job, job.background, opened.names, "--background")
+        files = _for_each_camera(job, job.background, opened.names, "`background`")
         backgrounds = list(map(read_background, files, opened.videos, opened.turns))
     animals = None if job.animals is Shade.BOTH else job.animals
     return [

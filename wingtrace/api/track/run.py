@@ -1,29 +1,38 @@
-"""The work of `wingtrace track`."""
+"""`track`: every animal followed through videos or tables of detections."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+import pyarrow as pa
+
+from wingtrace.api.options.tracking import TrackOptions
+from wingtrace.api.result import Contents, command
 from wingtrace.api.track.checks import hindrances, recording_doubts
-from wingtrace.api.track.conditions import conditions_text
-from wingtrace.api.track.findings import Findings
-from wingtrace.api.track.job import Job
-from wingtrace.api.track.opening import Opened, frame_counts, open_inputs, unequal_lengths
-from wingtrace.api.track.output import Batcher, BatchWriter, streamed_paths
+from wingtrace.api.track.opening import Job, Opened, frame_counts, open_inputs, unequal_lengths
+from wingtrace.api.track.output import Batch, Batcher, BatchWriter, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
-from wingtrace.api.track.tally import Tally
-from wingtrace.core.errors import warn
+from wingtrace.api.track.tally import Findings, Tally
+from wingtrace.api.tracking import Tracking
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.track_table import check_dataframe
+from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results, rigs
 from wingtrace.formats.anipose import toml_text
+from wingtrace.tracking.detection.detector import DetectorError
 from wingtrace.tracking.linking.linker import Linker
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tracker import Tracker
+from wingtrace.tracking.video_detections import conditions_text
 
 CONDITIONS = "views/conditions.json"  # only a part has it, for the joining
+_Files = Callable[[Path, results.Recording], Contents]
 
 
 def _lagged(opened: Opened, matcher: Matcher | None) -> tuple[results.Source, ...]:
@@ -81,14 +90,82 @@ def _doubts(
         yield from matcher.doubts(linked, matched, findings.tally.error_px, hindrances(findings))
 
 
-def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> dict[str, Any]:
-    """Fill the job's folder. Returns a summary."""
-    folder = job.folder
+class _Unsaved(Tracking):
+    """A tracking that keeps its batches in memory. `files` gives the rest of a folder."""
+
+    def __init__(
+        self, findings: Findings, batches: list[Batch], videos: Sequence[Any], files: _Files
+    ) -> None:
+        super().__init__(findings.recording, None, findings.summary, videos)
+        self._batches, self._files = batches, files
+        self._names = [source.name for source in findings.recording.sources]
+        self.tracks = _joined([batch.tracks for batch in batches])
+        self.rejected = _joined([batch.rejected_tracks(self._names) for batch in batches])
+        self.animals = findings.tally.animals.table(self.fps)
+
+    def _view_parts(self, camera: str) -> Iterator[pa.Table]:
+        return (batch.views[self._names.index(camera)] for batch in self._batches)
+
+    def _view(self, camera: str, animals: range | None = None) -> pa.Table:
+        return results.of_animals(self._view_parts(camera), animals)
+
+    def _save_in(self, folder: Path) -> list[Path]:
+        refuse_overwriting(
+            [*streamed_paths(folder, self._names), folder / results.ANIMALS], self._inputs
+        )
+        with ExitStack() as stack:
+            writer = BatchWriter(stack, folder, self._names)
+            for batch in self._batches:
+                writer.add(batch)
+            write_together(files := self._files(folder, self._recording_in(folder)))
+        return [*streamed_paths(folder, self._names), *files]
+
+
+def _joined(parts: list[Tracks]) -> Tracks:
+    """As they would be read from their file."""
+    table = pd.concat(part.table for part in parts)
+    return Tracks(
+        *check_dataframe(table.sort_values(["frame", "track", "keypoint"], kind="stable"))
+    )
+
+
+def _check_detector(job: Job) -> None:
+    if isinstance(job.detector, type) or not callable(getattr(job.detector, "detect", None)):
+        raise InputError("this is no detector.", "Give an object with a method `detect(frames)`.")
+    conflicts = {
+        "tables": job.has_tables,
+        "top_view": job.top_view,
+        "a sensitivity": job.sensitivity != 1,
+    }
+    if given := [name for name, is_given in conflicts.items() if is_given]:
+        raise InputError(f"a detector cannot be used with {given[0]}.", "Leave out one of them.")
+
+
+@command(TrackOptions)
+def track(options: TrackOptions) -> Tracking:
+    """Follow every animal through synchronised videos: in 3D with a rig, else in 2D.
+
+    tracking = wingtrace.track(["cam1.mp4", "cam2.mp4"], rig="rig.toml", stop=500)
+    tracking.tracks.table
+    """
+    job = Job(**vars(options))
+    if job.detector is not None:
+        _check_detector(job)
+    try:
+        return track_job(job)
+    except DetectorError as error:
+        failure = error.__cause__ or error
+    raise failure  # the user's own, with nothing of ours chained to it
+
+
+def track_job(job: Job) -> Tracking:
+    """Track a recording or a part of one, into the job's folder if it has one."""
+    folder, progress, batches = job.output, job.progress, list[Batch]()
     with ExitStack() as stack:
         opened = open_inputs(job, stack)
         names, rig = [source.name for source in opened.sources], opened.rig
-        paths = streamed_paths(folder, names)
-        refuse_overwriting([*paths, folder / results.ANIMALS], job.inputs)
+        paths = streamed_paths(folder, names) if folder else []
+        refuse_overwriting([*paths, folder and folder / results.ANIMALS], job.paths)
         unsure_facing = bool(rig and rig.metadata.get("source") == rigs.FROM_COEFFICIENTS)
         offsets = [source.offset for source in opened.sources]
         # The feeds have taken off the whole frames.
@@ -103,12 +180,12 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
         outside = VolumeFilter(opened.volumes, len(names), (job.stretch or job).start)
         tally, unlinked = Tally(names, bool(rig)), [0] * len(names)
         batcher = Batcher(opened.sources, opened.fps, job.top_view)
-        writer = BatchWriter(stack, folder, names)
+        keep = BatchWriter(stack, folder, names).add if folder else batches.append
         frames, said = opened.frames or range(max(opened.lengths)), 0
         progress("Tracking")
         for window in outside.filter(tracker.track(opened.feeds, opened.frames), matcher):
             batch = batcher.batch(window, _lagged(opened, matcher))
-            writer.add(batch)
+            keep(batch)
             tally.add(batch)
             unlinked = [n + seen.unlinked for n, seen in zip(unlinked, window.cameras, strict=True)]
             if said < (percent := 100 * (window.stop - frames.start) // max(len(frames), 1)) < 100:
@@ -125,11 +202,21 @@ def track_files(job: Job, progress: Callable[[str], None] = lambda _: None) -> d
             for camera, source in zip(rig.cameras, findings.recording.sources, strict=True)
         )
         views = [(watcher.first_frame, watcher.search.watched) for watcher in opened.watchers]
-        files = findings.files(folder, doubts, rig, views)
-        if rig:
-            files[folder / results.RIG] = toml_text(rig)
-        if job.stretch:
-            files[folder / CONDITIONS] = conditions_text(findings.conditions)
-        write_together(files)
+
+        def files(folder: Path, recording: results.Recording) -> Contents:
+            contents = findings.files(folder, recording, doubts, rig, views)
+            if rig:
+                contents[folder / results.RIG] = toml_text(rig)
+            if job.stretch:
+                contents[folder / CONDITIONS] = conditions_text(findings.conditions)
+            return contents
+
+        if not folder:
+            tracking: Tracking = _Unsaved(findings, batches, job.videos, files)
+            tracking.rig, tracking._inputs = rig, job.paths
+            return tracking
+        write_together(contents := files(folder, findings.recording))
     results.has_pose(folder)  # warns if these tracks outdate it
-    return findings.summary | {"written": [str(path) for path in (*paths, *files)]}
+    tracking = Tracking(findings.recording, folder, findings.summary, job.videos)
+    tracking.written = [*paths, *contents]
+    return tracking

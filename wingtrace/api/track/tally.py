@@ -1,15 +1,23 @@
 """What the summary and the report need to know of windows that are no longer in memory."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wingtrace.api.track.output import Batch
-from wingtrace.core.animals import VIEW_COLUMNS, AnimalTally
-from wingtrace.core.arrays import Floats, Ints, finite_median
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, finite_median
 from wingtrace.core.choices import Shade
+from wingtrace.formats import results
+from wingtrace.render.track_report import CameraPicture, track_report
+from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
+from wingtrace.tracking.video_detections import Conditions
 
 _MOST_DRAWN, _DRAWN_STEP, _MOST_POINTS = 300, 2, 400
 _RARE_SHADE = 0.05  # of the detections; fewer do not make the animals "both"
@@ -132,4 +140,62 @@ class Tally:
             "bridged": self.bridged,
             "from_one_view": self.from_one_view,
             "error_px": self.error_px,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """`cameras` is what the tally does not know of each; tables have no `conditions`."""
+
+    recording: results.Recording
+    tally: Tally
+    cameras: Sequence[dict[str, Any]]
+    conditions: Sequence[Conditions]
+    outside: int  # points that the volumes left out
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        recording, tallies = self.recording, self.tally.cameras
+        cameras = [
+            facts | tally.summary() for facts, tally in zip(self.cameras, tallies, strict=True)
+        ]
+        for camera, tally, conditions in zip(cameras, tallies, self.conditions, strict=False):
+            camera |= {"animals": tally.shade} | conditions.summary(tally.contrast)
+        facts = {"dimensions": 2 + recording.in_space, "frames": recording.frames}
+        span = {"fps": recording.fps, "start": recording.start, "stop": recording.stop}
+        return facts | span | self.tally.summary() | {"outside": self.outside, "cameras": cameras}
+
+    def files(
+        self,
+        folder: Path,
+        recording: results.Recording,
+        doubts: Sequence[str],
+        rig: Rig | None,
+        views: Sequence[tuple[Image | None, Mask | None]],
+    ) -> dict[Path, str | bytes]:
+        """`recording` has paths from `folder`; `views` are first frames and watched pixels."""
+        tally = self.tally
+        pictures = [
+            CameraPicture(
+                source.name,
+                frame,
+                watched,
+                camera.kept.by_track(),
+                camera.rejected.by_track(),
+                conditions.least_contrast,
+                conditions.blind_tiles(camera.contrast),
+                camera.contrast,
+            )
+            for source, (frame, watched), camera, conditions in zip(
+                recording.sources, views, tally.cameras, self.conditions, strict=False
+            )
+            if frame is not None
+        ]
+        paths = tally.in_space.by_track()
+        return {
+            folder / results.ANIMALS: results.animals_text(tally.animals.table(recording.fps)),
+            folder / results.RECORDING: results.recording_text(recording),
+            folder / results.REPORT: track_report(
+                self.summary, doubts, tally.crowds, pictures, rig, paths
+            ),
         }

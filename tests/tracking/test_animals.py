@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wingtrace.core.animals import AnimalTally
 from wingtrace.core.tracks import Tracks
+from wingtrace.tracking.animals import AnimalTally
 
 
 def tracks_of(**columns):

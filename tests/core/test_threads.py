@@ -5,7 +5,7 @@ from itertools import count
 
 import pytest
 
-from wingtrace.video.prefetch import prefetched
+from wingtrace.core.threads import prefetched
 
 
 def test_items_come_in_order_from_another_thread():
@@ -42,7 +42,7 @@ def test_stopping_early_ends_the_thread_and_closes_the_source(depth):
 def test_an_abandoned_iterator_lets_python_exit_and_imports_stay_light():
     script = (
         "import sys, wingtrace.video.reader, wingtrace.video.writer\n"
-        "from wingtrace.video.prefetch import prefetched\n"
+        "from wingtrace.core.threads import prefetched\n"
         "items = prefetched(range(99)); next(items)\n"
         "print({'av', 'cv2', 'tifffile', 'pandas', 'numba', 'scipy'} & set(sys.modules))"
     )

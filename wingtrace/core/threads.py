@@ -1,8 +1,10 @@
-"""Reading ahead in a thread, so that decoding overlaps with the work on the frames."""
+"""Work in other threads, whose warnings reach the caller's result."""
 
 import sys
 from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from queue import Empty, Queue
 from threading import Event, Thread
 from typing import TypeVar
@@ -10,11 +12,19 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
+def thread_pool(workers: int) -> ThreadPoolExecutor:
+    """A pool whose threads collect warnings wherever the caller does."""
+    context = copy_context()
+    return ThreadPoolExecutor(workers, initializer=lambda: [v.set(x) for v, x in context.items()])
+
+
 def prefetched(items: Iterable[T], depth: int = 8) -> Iterator[T]:
     """The same items, made up to `depth` ahead by a thread that stops when the consumer does."""
     ready: Queue[tuple[T] | BaseException | None] = Queue(max(depth, 1))
     stop = Event()
-    thread = Thread(target=_produce, args=(items, ready, stop), name="prefetch", daemon=True)
+    thread = Thread(
+        target=copy_context().run, args=(_produce, items, ready, stop), name="prefetch", daemon=True
+    )
     thread.start()
     try:
         while (message := ready.get()) is not None:

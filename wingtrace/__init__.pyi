@@ -1,0 +1,46 @@
+from .api.commands import run_command as run_command
+from .api.kinematics import Kinematics as Kinematics
+from .api.kinematics import measure_kinematics as measure_kinematics
+from .api.mend import mend_tracks as mend_tracks
+from .api.pose import fit_pose as fit_pose
+from .api.result import Result as Result
+from .api.track.preview import TrackingPreview as TrackingPreview
+from .api.track.preview import preview_tracking as preview_tracking
+from .api.track.run import track as track
+from .api.tracking import Pose as Pose
+from .api.tracking import Tracking as Tracking
+from .api.tracking import read_tracking as read_tracking
+from .api.wingbeat import Wingbeat as Wingbeat
+from .api.wingbeat import measure_wingbeat as measure_wingbeat
+from .calib.alignment import Reference as Reference
+from .calib.camera import Camera as Camera
+from .calib.lens import Lens as Lens
+from .calib.rig import Rig as Rig
+from .calib.uncertainty import plausible_rigs as plausible_rigs
+from .core.errors import DataWarning as DataWarning
+from .core.errors import InputError as InputError
+from .core.tracks import Tracks as Tracks
+from .core.version import __version__ as __version__
+from .demo.run import run_demo as run_demo
+from .formats.points import read_tracks as read_tracks
+from .formats.points import write_tracks as write_tracks
+from .formats.rigs import read_rig as read_rig
+from .formats.rigs import write_rig as write_rig
+from .pipeline.run import Season as Season
+from .pipeline.run import run_project as run_project
+from .tracking.detection.detector import Detector as Detector
+from .video.reader import Video as Video
+from .video.reader import open_video as open_video
+
+# isort: split
+# Calibration
+
+from .calib.known_points import calibrate_dlt as calibrate_dlt
+from .calib.triangulate import triangulate as triangulate
+from .calib.wand.calibrate import calibrate_wand as calibrate_wand
+
+# isort: split
+# Learning
+
+# isort: split
+# Viewing
