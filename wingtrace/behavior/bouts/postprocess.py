@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from wingtrace.behavior.bouts.methods.interface import Lesson, Task
 from wingtrace.behavior.bouts.timeline import MASKED, Rows
 from wingtrace.core.arrays import Floats, Ints, Singles
 from wingtrace.core.choices import Aim, Post
-from wingtrace.core.jit import kernel
+from wingtrace.core.viterbi import viterbi
 
 _SHIFT_STEPS = (0.5, 0.25, 0.125)
 _TRUSTS = (2.0, 1.0, 0.5, 0.25, 0.125, 0.06, 0.03)
@@ -19,33 +20,11 @@ _BOXES_IN_BOUTS = (0.1, 0.2, 0.4, 0.7, 1.0)
 _MOST_ROWS = 400_000
 
 
-@kernel
-def _viterbi(
-    scores: Singles, bounds: Ints, first: Floats, steps: Floats, came: Ints, path: Ints
-) -> None:
-    classes = len(first)
-    best, following = np.empty(classes), np.empty(classes)
-    for run in range(len(bounds) - 1):
-        start, stop = bounds[run], bounds[run + 1]
-        for kind in range(classes):
-            best[kind] = first[kind] + scores[start, kind]
-        for row in range(start + 1, stop):
-            for kind in range(classes):
-                most, source = -np.inf, 0
-                for before in range(classes):
-                    if best[before] + steps[before, kind] > most:
-                        most, source = best[before] + steps[before, kind], before
-                following[kind], came[row, kind] = most + scores[row, kind], source
-            best, following = following, best
-        path[stop - 1] = np.argmax(best)
-        for row in range(stop - 1, start, -1):
-            path[row - 1] = came[row, path[row]]
-
-
 def likeliest_path(scores: Singles, bounds: Ints, first: Floats, steps: Floats) -> Ints:
     """All are logs: (rows, classes) emissions, the first row's prior, and (from, to) steps."""
-    path, came = np.empty(len(scores), np.int64), np.empty(scores.shape, np.int16)
-    _viterbi(scores, bounds, first, steps, came, path)  # type: ignore[arg-type]
+    path, into = np.empty(len(scores), np.int64), np.ascontiguousarray(steps.T)[None]
+    for start, stop in pairwise(bounds):
+        path[start:stop] = viterbi(first + scores[start], [(scores[start + 1 : stop], into)])
     return path
 
 

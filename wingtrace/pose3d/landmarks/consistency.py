@@ -18,11 +18,13 @@ from wingtrace.calib.triangulation.result import noise_of
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, length_of
 from wingtrace.core.jit import inlined, kernel
 from wingtrace.core.landmarks import CANDIDATES, Peaks
+from wingtrace.core.viterbi import viterbi
 
 KEPT = 5
 _LEAST_CONFIDENCE = 0.01  # a view that offers less is as good as blind
 UNSEEN_COST = -float(np.log(_LEAST_CONFIDENCE))
 
+_BLOCK_FRAMES = 256  # whose bends are in memory together
 _UNKNOWN_BEND = 2.0  # the cost of three frames of which one has no point
 
 _TWIN_SHARE = 0.2  # of a twin's confidence that counts for the landmark itself
@@ -93,40 +95,33 @@ def bend_cost(before: Floats, now: Floats, after: Floats, usual: float) -> float
 
 
 @kernel
-def _viterbi(points: Floats, costs: Floats, usual: float, came_from: Ints, path: Ints) -> None:
-    frames, states = costs.shape
-    best, following = np.empty((states, states)), np.empty((states, states))
-    for now in range(states):
-        for after in range(states):
-            best[now, after] = costs[0, now] + costs[1, after]
-    for frame in range(2, frames):
-        for now in range(states):
-            for after in range(states):
-                least = np.inf
-                for before in range(states if costs[frame, after] < np.inf else 0):
-                    if best[before, now] < least:
-                        total = best[before, now] + bend_cost(
-                            points[frame - 2, before],
-                            points[frame - 1, now],
-                            points[frame, after],
-                            usual,
-                        )
-                        if total < least:
-                            least, came_from[frame, now, after] = total, before
-                following[now, after] = least + costs[frame, after]
-        best, following = following, best
-    path[-2], path[-1] = divmod(np.argmin(best), states)
-    for frame in range(frames - 1, 1, -1):
-        path[frame - 2] = came_from[frame, path[frame - 1], path[frame]]
+def _score_bends(points: Floats, costs: Floats, usual: float, steps: Floats) -> None:
+    """Fill in (frames - 2, now, after, before), where all three are possible."""
+    for row, now, after, before in np.ndindex(steps.shape):
+        if costs[row, before] + costs[row + 1, now] + costs[row + 2, after] < np.inf:
+            bend = bend_cost(
+                points[row, before], points[row + 1, now], points[row + 2, after], usual
+            )
+            steps[row, now, after, before] = -bend
 
 
 def cheapest_path(points: Floats, costs: Floats, usual_bend: float) -> Ints:
     """A state for each frame, from (frames, states, 3) points, NaN allowed, and their costs."""
-    path: Ints = costs.argmin(axis=1)
-    if len(costs) >= 3:
-        came_from = np.zeros((*costs.shape, costs.shape[1]), np.int8)
-        _viterbi(points, costs, usual_bend, came_from, path)
-    return path
+    frames, states = costs.shape
+    if frames < 3:
+        return np.asarray(costs.argmin(axis=1))
+
+    # A bend spans three frames, so the decoder's state is a pair: one frame's, and the next one's.
+    def block(start: int) -> tuple[Floats, Floats]:
+        rows = slice(start, start + _BLOCK_FRAMES + 2)
+        steps = np.zeros((len(costs[rows]) - 2, states, states, states))
+        _score_bends(points[rows], costs[rows], usual_bend, steps)
+        return np.tile(-costs[rows][2:], states), steps.reshape(len(steps), -1, states)
+
+    sources = np.arange(states) * states + np.arange(states**2)[:, None] // states
+    first = -(costs[0, :, None] + costs[1]).ravel()
+    pairs = viterbi(first, map(block, range(0, frames - 2, _BLOCK_FRAMES)), sources)
+    return np.append(pairs[0] // states, pairs % states)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Mask, length_of, unit
-from wingtrace.core.jit import kernel
+from wingtrace.core.viterbi import viterbi
 from wingtrace.tracking.detections import Detections
 
 _EXCHANGED = [0, 2, 1, 4, 3]  # head with tail, and left with right
@@ -13,18 +13,12 @@ _STEADINESS = 6.0  # frames of plain evidence that a sudden about-turn costs
 _BRISK = 0.05  # body lengths a frame
 
 
-@kernel
 def _flips(evidence: Floats, agreement: Floats) -> Mask:
-    """Viterbi over two states. `evidence` is for leaving a row as it is, and `agreement` for
-    treating it like the row before."""
-    leads, flips, lead = np.empty(len(evidence)), np.empty(len(evidence), np.bool_), 0.0
-    for row in range(len(evidence)):
-        bond = abs(agreement[row])
-        lead = leads[row] = evidence[row] + np.sign(agreement[row]) * min(max(lead, -bond), bond)
-    for row in range(len(evidence) - 1, -1, -1):
-        pull = agreement[row + 1] * (1 - 2 * flips[row + 1]) if row + 1 < len(evidence) else 0.0
-        flips[row] = leads[row] + pull < 0
-    return flips
+    """`evidence` is for leaving a row as it is, and `agreement` for treating it like the last."""
+    scores = np.nan_to_num(evidence)[:, None] * [0.5, -0.5]
+    steps = np.nan_to_num(agreement)[:, None, None] * [[0.5, -0.5], [-0.5, 0.5]]
+    path = viterbi(scores[0], [(scores[1:], steps[1:])]) if len(scores) else np.empty(0)
+    return path.astype(np.bool_)
 
 
 def headed(found: Detections) -> Detections:
