@@ -3,8 +3,8 @@ import re
 import pytest
 
 from tests.walkthroughs import DOCS
-from wingtrace.pipeline import keys
-from wingtrace.pipeline.project import read_project
+from wingtrace.pipeline.project import PROJECT_KEYS, RECORDING_KEYS, read_project
+from wingtrace.pipeline.stages import STAGES
 
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 
@@ -28,7 +28,8 @@ def test_every_link_leads_somewhere_and_every_page_is_in_the_readme():
 
 def test_every_key_of_a_project_is_documented():
     page = (DOCS / "projects.md").read_text("utf-8")
-    every = {*keys.OF_PROJECT, *keys.OF_RECORDING}.union(*keys.TABLES.values()) - {"recording"}
+    every = {*PROJECT_KEYS, *RECORDING_KEYS} - {"recording"}
+    every = every.union(*(stage.keys for stage in STAGES.values()))
     assert [key for key in sorted(every) if f"`{key}" not in page] == []
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from tests.footage import small_scene
 from tests.scenes import said
 from wingtrace import read_tracks, write_rig
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.pipeline import stages
+from wingtrace.pipeline.stages import STAGES, Stage
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.sounds import calls, heard, write_with_sound
@@ -128,7 +129,7 @@ def test_a_pattern_finds_recordings_and_a_broken_one_stops_no_other(cli, recordi
     text = 'rig = "rig.toml"\n[[recording]]\nvideos = "raw/{name}/cam*.mp4"\n'
     text += '[[recording]]\nname = "[odd]"\nstages = ["wingbeat"]\n'
     Path("project.toml").write_text(text)
-    monkeypatch.setitem(stages.WORK, "wingbeat", lambda _: 1 / 0)
+    monkeypatch.setitem(STAGES, "wingbeat", replace(STAGES["wingbeat"], work=lambda _: 1 / 0))
     result = cli.raw("run", "--workers", 1)
     assert (result.exit_code, "raw/=bad/cam2.mp4: this is not a video" in result.stderr) == (
         2,
@@ -167,6 +168,23 @@ def test_a_wrong_project_is_refused_before_any_work(cli, text, message):
     Path("project.toml").write_text(text)
     assert message in cli.error("run", "project.toml")
     assert not Path("results").exists()
+
+
+def test_every_option_of_a_command_is_a_key(cli, recording):
+    text = f'stages = ["kinematics"]\nrates = [131.5, 131.5, 131.5]\n{SMALLEST}'
+    metres = run(cli, text)["recordings"][0]["speed"]
+    assert run(cli, f"{text}[kinematics]\nscale = 2")["recordings"][0]["speed"] == pytest.approx(
+        2 * metres, rel=1e-3
+    )
+    Path("project.toml").write_text(text.replace("131.5, 131.5, ", ""))
+    assert "--" not in cli.raw("run", "--workers", 1).stderr
+
+
+def test_a_new_stage_is_one_entry(cli, recording, monkeypatch):
+    monkeypatch.setitem(STAGES, "overlay", Stage("wingbeat", "beats.csv", reads=("track",)))
+    run(cli, f'stages = ["overlay"]\n{SMALLEST}[overlay]\nmethod = "shapes"')
+    cli("wingbeat", "results/dusk", "--method", "shapes", "-o", "beats.csv")
+    assert Path("results/dusk/beats.csv").read_bytes() == Path("beats.csv").read_bytes()
 
 
 def test_a_second_run_at_the_same_time_is_refused(cli, recording):

@@ -72,6 +72,8 @@ def call(name: str, values: Mapping[str, Any]) -> "Result":
 
 def spell_for(name: str, message: str, as_keys: bool = False) -> str:
     """A message in the words of a command's flags; it may also name those of other commands."""
+    if name in ("run", "demo"):  # they pass on messages in the words of project.toml
+        return respell(message, COMMANDS[name].options.fields)
     others = (field for command in COMMANDS.values() for field in command.options.fields.values())
     fields = {field.name: field for field in others if not (field.argument or field.only)}
     return respell(message, fields | COMMANDS[name].options.fields, as_keys)

@@ -58,8 +58,8 @@ class Result:
 
     def summary(self) -> Summary:
         """The main figures, as `--json` prints them."""
-        told = {"written": list(map(str, self.written)), "warnings": list(self.warnings)}
-        return dict(for_json(self._summarize() | told))
+        common = {"written": list(map(str, self.written)), "warnings": list(self.warnings)}
+        return dict(for_json(self._summarize() | common))
 
     def plot(self) -> "Figure":
         """Draw the result on a new matplotlib Figure, which is neither shown nor saved."""
@@ -79,10 +79,10 @@ class Result:
 
     def __repr__(self) -> str:
         count = len(self.warnings)
-        doubts = f"; {count} warning{'s' * (count > 1)}" * bool(count)
+        warned = f"; {count} warning{'s' * (count > 1)}" * bool(count)
         first = next(iter(self._describe(self._summarize())), "")
         name = next(kind.__name__ for kind in type(self).__mro__ if kind.__name__[0] != "_")
-        return f"<{name}: {first}{doubts}>"
+        return f"<{name}: {first}{warned}>"
 
 
 def _document(function: Callable[..., Any], options: type[Options]) -> None:

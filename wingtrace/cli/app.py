@@ -65,9 +65,8 @@ def _run(name: str, as_json: bool, values: dict[str, Any]) -> None:
     if result is not None:
         _say(json.dumps(summary, indent=2) if as_json else spell(str(result)))
     _complain("warning", summary["warnings"])
-    # A project's errors are in the words of its file.
     errors = summary.get("errors", [])
-    _complain("error", errors if name == "run" else list(map(spell, errors)))
+    _complain("error", list(map(spell, errors)))
     if errors or summary.get("stopped"):
         raise typer.Exit(_FAILED if errors else _INTERRUPTED)
     if wait := getattr(result, "wait", None):  # the viewer serves until it is stopped

@@ -31,8 +31,8 @@ def natural_key(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def known_as(name: str, known: Iterable[str], what: str, place: str) -> str:
-    """The known name that a typed one stands for. The error suggests the closest."""
+def known_as(name: str, known: Iterable[str], what: str, place: str = "") -> str:
+    """Give the known name that a typed one stands for. The error suggests the closest."""
     known, plain = list(known), unicodedata.normalize("NFKC", name).strip().casefold()
     for spelling in (plain, plain.replace("-", "_"), _SPELLINGS.get(plain)):
         if spelling in known:

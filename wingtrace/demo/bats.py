@@ -13,7 +13,7 @@ from wingtrace.calib.triangulate import triangulate
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
-from wingtrace.demo.folder import OWN_FILES, claim, run_as_project
+from wingtrace.demo.folder import PROJECT_FILES, claim, run_as_project
 from wingtrace.formats import results
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.dltdv.tables import labels_in_order, numbered_points
@@ -63,7 +63,7 @@ folder = "."  # without this line, its results go to OUTPUT/dusk
 """
 
 
-def _xypts(path: Path, pixels: Floats) -> dict[Path, str]:
+def _format_xypts(path: Path, pixels: Floats) -> dict[Path, str]:
     """(cameras, frames, points, 2) pixels as DLTdv 8 would save them."""
     grid = pixels.transpose(1, 2, 0, 3).reshape(pixels.shape[1], -1, 2) + 1
     labels = labels_in_order(numbered_points(pixels.shape[2]), len(pixels))
@@ -76,15 +76,15 @@ def _simulate(wand: Path, throw: Path, videos: list[Path]) -> tuple[Rig, Flock]:
     ends = wands.wand_at(rng, wands.scatter(rng, 150, 1.8), _WAND_M)
     session = wand_session(rng, rig, ends, noise_px=0.3, missing=0.05, outliers=0.02, swaps=0.02)
     thrown = observe(rng, rig, wands.thrown_object(_FPS, 1.0)[:, None], noise_px=0.3)
-    write_together(_xypts(wand, session.wand) | _xypts(throw, thrown))
+    write_together(_format_xypts(wand, session.wand) | _format_xypts(throw, thrown))
     flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=0.9)
     for path, camera in zip(videos, rig.cameras, strict=True):
         write_video(path, film(rng, flock, camera, weather=_WEATHER), _FPS, crf=16)
     return rig, flock
 
 
-def _in_world_of(found: Rig, true: Rig, truth: Tracks) -> Tracks:
-    """After the rigid motion that the calibration's own choice of origin and heading adds."""
+def _align_truth(found: Rig, true: Rig, truth: Tracks) -> Tracks:
+    """Move the truth into the world of the calibration, which chose its own origin and heading."""
     theirs = triangulate(found, true.project(truth.positions), "linear").points
     ours, theirs = truth.positions[is_seen(theirs)], theirs[is_seen(theirs)]
     turn = Rotation.align_vectors(theirs - theirs.mean(axis=0), ours - ours.mean(axis=0))[0]
@@ -95,21 +95,18 @@ def run_bat_demo(folder: Path, progress: Callable[[str], None] = lambda _: None)
     """Simulate a wand and videos, calibrate, track and pose the bats, and draw them."""
     wand, throw = (folder / f"{name}_xypts.csv" for name in ("wand", "throw"))
     videos = [folder / f"cam{number}.mp4" for number in (1, 2, 3)]
-    rig_path, tracks_path, movie = (
-        folder / "rig.toml",
-        folder / results.TRACKS,
-        folder / "overlay.mp4",
-    )
-    others = (results.REPORT, results.POSE, results.KEYPOINTS, "wingbeat.csv", *OWN_FILES)
+    rig_path, tracks_path = folder / "rig.toml", folder / results.TRACKS
+    movie = folder / "overlay.mp4"
+    others = (results.REPORT, results.POSE, results.KEYPOINTS, "wingbeat.csv", *PROJECT_FILES)
     made = (wand, throw, *videos, rig_path, tracks_path, movie, *(folder / name for name in others))
     claim(folder, made)
     progress("Simulating")
     rig, flock = _simulate(wand, throw, videos)
     done = run_as_project(folder, _PROJECT, progress)
-    tracks, plainest = read_tracks(tracks_path), done["overlay"]["followed"]
-    verdict = score(tracks, _in_world_of(read_rig(rig_path), rig, flock.truth(rig)), 0.15)
+    tracks, followed = read_tracks(tracks_path), done["overlay"]["followed"]
+    verdict = score(tracks, _align_truth(read_rig(rig_path), rig, flock.truth(rig)), 0.15)
     optics = ("--length", f"{_WAND_M:g}", "--size", f"{_SIZE[0]}x{_SIZE[1]}")
-    look = ("--follow", plainest, "--start", 0, "--stop", _FRAMES, "--height", 384)
+    look = ("--follow", followed, "--start", 0, "--stop", _FRAMES, "--height", 384)
     commands = [
         ("calibrate", "wand", wand, *optics, "--throw", throw, "--fps", _FPS, "-o", rig_path),
         ("track", *videos, "--rig", rig_path, "-o", folder),

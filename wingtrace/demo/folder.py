@@ -10,7 +10,7 @@ from wingtrace.pipeline.project import REPORT, SUMMARY
 from wingtrace.pipeline.run import run_stages
 
 PROJECT = "project.toml"
-OWN_FILES = (PROJECT, SUMMARY, REPORT)
+PROJECT_FILES = (PROJECT, SUMMARY, REPORT)
 
 _NOTE = "SIMULATED.txt"
 
@@ -18,11 +18,12 @@ _NOTE = "SIMULATED.txt"
 def run_as_project(
     folder: Path, text: str, progress: Callable[[str], None]
 ) -> dict[str, dict[str, Any]]:
-    """Each stage's summary."""
+    """Write and run a project, and give each stage's summary."""
     write_together({folder / PROJECT: text})
     (outcome,), _ = run_stages(folder / PROJECT, 1, None, progress)
-    for doubt in (own for record in outcome.records.values() for own in record["warnings"]):
-        warn(doubt)
+    for record in outcome.records.values():
+        for warning in record["warnings"]:
+            warn(warning)
     if outcome.failure:
         raise InputError(": ".join(outcome.failure))
     return {

@@ -11,7 +11,7 @@ from wingtrace.api.result import command_line
 from wingtrace.core.arrays import finite_median, length_of, spread_evenly
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.tracks import Label, Tracks
-from wingtrace.demo.folder import OWN_FILES, claim, run_as_project
+from wingtrace.demo.folder import PROJECT_FILES, claim, run_as_project
 from wingtrace.formats.points import read_tracks, write_tracks
 from wingtrace.formats.rigs import write_rig
 from wingtrace.pose3d.landmarks.methods import finder_class
@@ -41,7 +41,7 @@ folder = "."  # without this line, its results go to OUTPUT/hover
 """
 
 
-def _labels(scene: MothScene) -> Tracks:
+def _make_labels(scene: MothScene) -> Tracks:
     frames = spread_evenly(np.arange(len(scene.points) // 2), _LABELLED)
     labels = [Label(name, camera=camera) for camera in scene.rig.names for name in LANDMARKS]
     return Tracks.from_grid(
@@ -49,7 +49,7 @@ def _labels(scene: MothScene) -> Tracks:
     )
 
 
-def _against_truth(scene: MothScene, tracks: Tracks) -> dict[str, float]:
+def _score_against_truth(scene: MothScene, tracks: Tracks) -> dict[str, float]:
     """On the second half, of which no frame was labelled."""
     order = np.array([LANDMARKS.index(name) for name in tracks.keypoints])
     found = np.full_like(scene.points, np.nan)
@@ -84,11 +84,11 @@ def run_moth_demo(
         "overlay.mp4",
     )
     rig, labels, model, tracks, beats, motion, movie = made = [folder / name for name in names]
-    claim(folder, [*videos, *made, *(folder / name for name in OWN_FILES)])
+    claim(folder, [*videos, *made, *(folder / name for name in PROJECT_FILES)])
     progress("Simulating")
     scene = hovering_moth(0, frames)
     write_rig(rig, scene.rig)
-    write_tracks(labels, _labels(scene))
+    write_tracks(labels, _make_labels(scene))
     for camera, path in enumerate(videos):
         write_video(path, scene.film(camera), scene.fps, crf=16)
     trained = {"video": videos, "method": method, "minutes": minutes, "output": model}
@@ -114,5 +114,5 @@ def run_moth_demo(
         "overlay": done["overlay"],
         "wingbeat_hz": beating["median_frequency_hz"] or np.nan,
         "stroke_amplitude_deg": moving["medians"]["amplitude_deg"] or np.nan,
-        "truth": _against_truth(scene, read_tracks(tracks)),
+        "truth": _score_against_truth(scene, read_tracks(tracks)),
     }

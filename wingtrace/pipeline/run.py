@@ -18,7 +18,14 @@ from wingtrace.formats.text.writing import table_bytes
 from wingtrace.pipeline import summary
 from wingtrace.pipeline.project import REPORT, SUMMARY, Project, read_project
 from wingtrace.pipeline.recording import Outcome, Pipeline
-from wingtrace.pipeline.workers import Cluster, Here, Processes, Workers, portable, usable_cores
+from wingtrace.pipeline.workers import (
+    Cluster,
+    InProcess,
+    Processes,
+    Workers,
+    strip_root,
+    usable_cores,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +35,8 @@ _SCRATCH = re.compile(r"\..+\.[0-9]+\.part")
 
 
 def _remove_scratch(project: Project) -> None:
-    """What a killed process left half written."""
-    for folder in {project.output, *(own.folder for own in project.recordings)}:
+    """Remove what a killed process left half written."""
+    for folder in {project.output, *(each.folder for each in project.recordings)}:
         for place in ("", "views/", "provenance/"):
             for path in folder.glob(f"{place}.*.part"):
                 with suppress(OSError):
@@ -38,7 +45,7 @@ def _remove_scratch(project: Project) -> None:
 
 
 @contextmanager
-def _alone_in(project: Project) -> Iterator[None]:
+def _lock_output(project: Project) -> Iterator[None]:
     lock = FileLock(project.output / ".lock", blocking=False)
     try:
         project.output.mkdir(parents=True, exist_ok=True)
@@ -58,22 +65,19 @@ def _alone_in(project: Project) -> Iterator[None]:
         lock.release()
 
 
-def _outcomes(project: Project, workers: Workers, progress: Callable[[str], None]) -> list[Outcome]:
-    pipelines = [Pipeline(project, own, workers, progress) for own in project.recordings]
-    stages = [list(own.stages) for own in project.recordings]
-    sharing = [
-        i
-        for i, own in enumerate(project.recordings)
-        if own.shares_calibration and "calibrate" in own.stages
-    ]
-    for index in sharing:
-        shared, own = (
-            pipelines[sharing[0]].run(stages[index][:1] if index == sharing[0] else []),
-            pipelines[index].outcome,
-        )
-        own.records, own.failure = dict(shared.records), shared.failure
-        stages[index].remove("calibrate")
-    if isinstance(workers, Here):
+def _run_recordings(
+    project: Project, workers: Workers, progress: Callable[[str], None]
+) -> list[Outcome]:
+    pipelines = [Pipeline(project, each, workers, progress) for each in project.recordings]
+    stages = [list(recording.stages) for recording in project.recordings]
+    shared = None  # the calibration, which the first recording that needs it makes for all
+    for recording, pipeline, remaining in zip(project.recordings, pipelines, stages, strict=True):
+        if recording.shares_calibration and "calibrate" in remaining:
+            remaining.remove("calibrate")
+            shared = shared or pipeline.run(["calibrate"])
+            pipeline.outcome.records = dict(shared.records)
+            pipeline.outcome.failure = shared.failure
+    if isinstance(workers, InProcess):
         return list(map(Pipeline.run, pipelines, stages))
     pool = thread_pool(min(len(pipelines), _MOST_AT_ONCE))
     try:
@@ -82,11 +86,11 @@ def _outcomes(project: Project, workers: Workers, progress: Callable[[str], None
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _warn_of_borrowed_offsets(project: Project, outcomes: Sequence[Outcome]) -> None:
+def _warn_of_borrowed_offsets(outcomes: Sequence[Outcome]) -> None:
     """A rig's offsets are those of the videos that it was made from."""
     names = [
-        own.name
-        for own, outcome in zip(project.recordings, outcomes, strict=True)
+        outcome.name
+        for outcome in outcomes
         if (tracked := outcome.records.get("track"))
         and "offsets" not in tracked["settings"]
         and any(camera["offset"] != camera["lag"] for camera in tracked["summary"]["cameras"])
@@ -98,13 +102,15 @@ def _warn_of_borrowed_offsets(project: Project, outcomes: Sequence[Outcome]) -> 
         )
 
 
-def _report(project: Project, outcomes: Sequence[Outcome]) -> list[Path]:
+def _write_summary(project: Project, outcomes: Sequence[Outcome]) -> list[Path]:
     files = {
-        project.output / SUMMARY: summary.table_text(list(map(summary.row_of, outcomes))),
-        project.output / REPORT: summary.report(project, outcomes),
+        project.output / SUMMARY: summary.format_summary(
+            list(map(summary.summarize_recording, outcomes))
+        ),
+        project.output / REPORT: summary.render_report(project, outcomes),
     }
     write_together(
-        {p: own for p, own in files.items() if not p.is_file() or p.read_bytes() != own.encode()}
+        {p: text for p, text in files.items() if not p.is_file() or p.read_bytes() != text.encode()}
     )
     return list(files)
 
@@ -120,14 +126,14 @@ def run_stages(
         raise InputError("a cluster has its own workers.", "Give `workers` or `scheduler`.")
     project, count = read_project(path), workers or usable_cores()
     with ExitStack() as stack:
-        stack.enter_context(_alone_in(project))
+        stack.enter_context(_lock_output(project))
         where: Workers = (
-            Cluster(scheduler) if scheduler else Processes(count) if count > 1 else Here()
+            Cluster(scheduler) if scheduler else Processes(count) if count > 1 else InProcess()
         )
         stack.callback(where.close)
-        outcomes = _outcomes(project, where, progress)
-        _warn_of_borrowed_offsets(project, outcomes)
-        return outcomes, _report(project, outcomes)
+        outcomes = _run_recordings(project, where, progress)
+        _warn_of_borrowed_offsets(outcomes)
+        return outcomes, _write_summary(project, outcomes)
 
 
 class Season(Result):
@@ -139,7 +145,7 @@ class Season(Result):
     """
 
     def __init__(self, outcomes: Sequence[Outcome]) -> None:
-        self._outcomes, self._rows = outcomes, list(map(summary.row_of, outcomes))
+        self._outcomes, self._rows = outcomes, list(map(summary.summarize_recording, outcomes))
         self.errors = [
             f"{each.name}, {': '.join(each.failure)}" for each in outcomes if each.failure
         ]
@@ -187,8 +193,8 @@ def run_project(options: RunOptions) -> Season:
         options.project, options.workers, options.scheduler, options.progress
     )
     for outcome in outcomes:
-        for doubt in summary.doubts_of(outcome):
-            warn(f"{outcome.name}, {doubt}")
+        for warning in outcome.warnings:
+            warn(f"{outcome.name}, {warning}")
     season = Season(outcomes)
-    season.written = [Path(portable(str(path), Path.cwd())) for path in written]
+    season.written = [Path(strip_root(str(path), Path.cwd())) for path in written]
     return season

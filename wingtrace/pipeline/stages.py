@@ -1,202 +1,276 @@
-"""Each stage as the work of its command. Only the worker that needs a library imports it."""
+"""The table of a project's stages, and how each calls its command.
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+A stage's keys in project.toml are its command's options. Workers import the library only when
+they call it, so that a project is read and checked at once.
+"""
 
-from wingtrace.core import choices
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from wingtrace.api.commands import COMMANDS, call
+from wingtrace.api.options.base import Filming, Option, Options, option
 from wingtrace.core.errors import InputError
-from wingtrace.pipeline.keys import CLEAREST, FILES
-from wingtrace.pipeline.project import RIG
-from wingtrace.pipeline.records import Task
-
-if TYPE_CHECKING:
-    from wingtrace.api.track.opening import Job
+from wingtrace.pipeline.records import Settings, Task
 
 Summary = dict[str, Any]
-TRACKS, BOUTS = "tracks.csv", "bouts.csv"
+RIG, TRACKS, BOUTS = "rig.toml", "tracks.csv", "bouts.csv"
+SPLIT_FRAMES = 20_000  # long enough that the overlaps of the parts cost little
+_SMALLEST_HEIGHT_PX = 64
 
 
-class Given:
-    """A task's settings, in the types that the commands take."""
-
-    def __init__(self, task: Task) -> None:
-        self.task, self.folder, self.get = task, task.folder, task.settings.get
-
-    def path(self, key: str) -> Path:
-        return self.task.root / str(self.task.settings[key])
-
-    def paths(self, key: str) -> list[Path]:
-        return [self.task.root / own for own in self.get(key, [])]
-
-    def choice(self, key: str, options: type[choices.Choice]) -> choices.Choice | None:
-        return options(self.task.settings[key]) if key in self.task.settings else None
-
-    @property
-    def body(self) -> str | Path:
-        own = self.get("body", "bat")
-        return self.path("body") if own in self.task.inputs else str(own)
-
-    @property
-    def results(self) -> Path:
-        return self.folder / TRACKS if self.get("from") == "landmarks" else self.folder
+def _call_command(task: Task, **overrides: Any) -> Summary:
+    """Give the stage's command its settings, its input, and the file to write."""
+    stage, settings = STAGES[task.stage], task.settings
+    name = stage.choose_command(settings)
+    fields = COMMANDS[name].options.fields
+    if stage.reads:
+        source = task.folder / TRACKS if settings.get("from") == "landmarks" else task.folder
+    else:
+        source = [task.root / path for path in settings.get("videos") or settings[name.split()[-1]]]
+    values = _option_values(task, fields) | {_input_of(fields).name: source}
+    if stage.output is not None:
+        values["output"] = task.folder / stage.output
+    if stage.scores:
+        values["scores"] = task.folder / stage.scores if settings.get("scores") else None
+    return call(name, values | overrides).summary()
 
 
-def _command(name: str, given: Given, *arguments: Any, **more: Any) -> Summary:
-    from wingtrace.api.commands import run_command
+def _input_of(fields: Mapping[str, Option]) -> Option:
+    """A command's last argument is what it works on."""
+    return [field for field in fields.values() if field.argument][-1]
 
-    values = {
-        k: v
-        for k, v in given.task.settings.items()
-        if k not in ("videos", "model", "wand", "board", "from", "split", "part")
+
+def _option_values(task: Task, fields: Mapping[str, Option]) -> dict[str, Any]:
+    """The settings that are among these options, with paths from the project's folder."""
+    values = {}
+    for name, field in fields.items():
+        if (value := task.settings.get(field.key)) is not None and not field.writes:
+            paths = [task.root / path for path in field.paths_in(value)]
+            values[name] = (paths if field.kind.is_list else paths[0]) if paths else value
+    return values
+
+
+def _columns(*names: str, **renamed: str) -> Callable[[Summary], Summary]:
+    keys = {name: name for name in names} | renamed
+    return lambda summary: {name: summary[key] for name, key in keys.items() if key in summary}
+
+
+def _columns_per_behavior(*keys: str) -> Callable[[Summary], Summary]:
+    return lambda summary: {
+        f"{behavior['name']}_{key}": behavior[key]
+        for behavior in summary.get("behaviors", [])
+        for key in keys
     }
-    for key in set(values) & set(FILES) - {"body"}:
-        values[key] = given.paths(key) if isinstance(values[key], list) else given.path(key)
-    for key in {"size", "charuco", "checker"} & set(values):
-        pairs = values[key] if key == "size" else [values[key]]
-        values[key] = ",".join(f"{w}x{h}" for w, h in pairs)
-    if "bones" in values:
-        values["bones"] = [":".join(bone) for bone in values["bones"]]
-    if "body" in values:
-        values["body"] = given.body
-    summary = run_command(name, *arguments, **values | more)
-    del summary["warnings"]
+
+
+def _median_columns(summary: Summary) -> Summary:
+    medians = summary.get("medians", {})
+    return {name: value for name, value in medians.items() if name != "frequency_hz"}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of a project.
+
+    Attributes:
+        command: What it runs.
+        output: The file that it writes in the recording's folder; "" for the folder itself.
+        reads: The stages whose results it uses. It is redone whenever one of them is. A stage that
+            reads none works on the videos.
+        columns: Picks the columns of summary.csv from its command's summary.
+        variants: Ends of `command`, of which the one that is also a key of the table is run.
+        scores: The file that `scores = true` adds.
+        extra_keys: Declares keys that its command lacks, or takes in another form.
+        omitted_keys: Options of the command that make no sense in a project.
+        unlisted_outputs: What it writes without saying so.
+        work: Does a task, and returns its summary.
+    """
+
+    command: str
+    output: str | None = None
+    reads: tuple[str, ...] = ()
+    columns: Callable[[Summary], Summary] = _columns()
+    variants: tuple[str, ...] = ()
+    scores: str = ""
+    extra_keys: type[Options] = Options
+    omitted_keys: tuple[str, ...] = ()
+    unlisted_outputs: tuple[str, ...] = ()
+    work: Callable[[Task], Summary] = _call_command
+
+    def choose_command(self, settings: Settings) -> str:
+        return " ".join([self.command, *(name for name in self.variants if name in settings)][:2])
+
+    @cached_property
+    def keys(self) -> dict[str, Option]:
+        """What its table in project.toml may hold."""
+        keys = dict[str, Option]()
+        for variant in self.variants or [""]:
+            fields = COMMANDS[f"{self.command} {variant}".strip()].options.fields
+            source = _input_of(fields)
+            keys |= {variant: source} if variant else {}
+            # A recording's facts stand outside the tables, but a calibration has its own videos.
+            omitted = {*self.omitted_keys, *([] if variant else Filming.fields)}
+            keys |= {
+                field.key: field
+                for field in fields.values()
+                if not (field is source or field.only or field.writes or field.key in omitted)
+            }
+        return keys | self.extra_keys.keyed_fields()
+
+
+def _sync(task: Task) -> Summary:
+    if (summary := _call_command(task))["offsets"] is None:
+        raise InputError("the videos do not tell their frame rate.", "Give `fps`.")
     return summary
 
 
-def _calibrate(given: Given) -> Summary:
-    kind = "board" if given.get("board") else "wand"
-    unused = dict.fromkeys(("fps", "origin", "size") if kind == "board" else ())
-    return _command(
-        f"calibrate {kind}", given, *given.paths(kind), output=given.folder / RIG, **unused
-    )
+def _overlay(task: Task) -> Summary:
+    settings = task.settings
+    values: Summary = {
+        "bouts": task.folder / BOUTS if settings.get("bouts") else None,
+        "height": max(settings["height"], _SMALLEST_HEIGHT_PX) if settings.get("height") else None,
+    }
+    if settings.get("from") == "landmarks":
+        source = _input_of(COMMANDS["overlay"].options.fields).name
+        values[source] = [task.root / path for path in settings["videos"]]
+        values["tracks"] = [task.folder / TRACKS]
+    return _call_command(task, **values)
 
 
-def _sync(given: Given) -> Summary:
-    summary = _command("sync", given, *given.paths("videos"))
-    if summary["offsets"] is None:
-        raise InputError("the videos do not tell their frame rate.", "Give fps.")
-    return summary
-
-
-def _track_job(given: Given) -> "Job":
+def _tracking_job(task: Task) -> Any:
     from wingtrace.api.track.opening import Job
 
-    values = {k: v for k, v in given.task.settings.items() if k in Job.fields}
-    for key in set(values) & set(FILES):
-        values[key] = given.paths(key) if isinstance(values[key], list) else given.path(key)
-    return Job(output=given.folder, **values)
+    return Job(output=task.folder, **_option_values(task, Job.fields))
 
 
-def _track(given: Given) -> Summary:
-    from wingtrace.api.track import parts
-
-    if not (done := given.task.extra.get("parts")):
-        return _command("track", given, *given.paths("videos"), output=given.folder)
-    joined = [
-        parts.Part(range(*own["settings"]["part"]), folder, own["summary"], own["warnings"])
-        for folder, own in done.items()
-    ]
-    return parts.join_stretches(_track_job(given), joined) | {"parts": len(joined)}
-
-
-def _cut(given: Given) -> Summary:
+def _cut(task: Task) -> Summary:
     from wingtrace.api.track.parts import stretches_of
 
-    stretches = stretches_of(_track_job(given), given.task.extra["frames"])
-    return {"parts": [[own.start, own.stop] for own in stretches]}
+    stretches = stretches_of(_tracking_job(task), task.extra["frames"])
+    return {"parts": [[stretch.start, stretch.stop] for stretch in stretches]}
 
 
-def _track_part(given: Given) -> Summary:
+def _track_part(task: Task) -> Summary:
     from wingtrace.api.track.run import track_job
 
-    return track_job(_track_job(given).replace(stretch=range(*given.get("part", [])))).summary()
+    return track_job(_tracking_job(task).replace(stretch=range(*task.settings["part"]))).summary()
 
 
-def _pose_job(given: Given, folder: Path) -> Any:
-    from wingtrace.api.options.tracking import PoseOptions
+def _track(task: Task) -> Summary:
+    from wingtrace.api.track.parts import Part, join_stretches
 
-    values = {k: v for k, v in given.task.settings.items() if k in PoseOptions.fields}
-    return PoseOptions(folder, **values).replace(body=given.body, output=folder)
-
-
-def _pose(given: Given) -> Summary:
-    from wingtrace.api.pose import join_shares
-
-    if done := given.task.extra.get("parts"):
-        shares = {folder: own["summary"] for folder, own in done.items()}
-        return join_shares(_pose_job(given, given.folder), shares).summary()
-    return _command("pose", given, given.folder)
+    if not (records := task.extra.get("parts")):
+        return _call_command(task)
+    parts = [
+        Part(range(*record["settings"]["part"]), folder, record["summary"], record["warnings"])
+        for folder, record in records.items()
+    ]
+    return join_stretches(_tracking_job(task), parts) | {"parts": len(parts)}
 
 
-def _pose_part(given: Given) -> Summary:
+def _pose_options(task: Task) -> Any:
+    options, folder = COMMANDS["pose"].options, task.extra.get("whole", task.folder)
+    return options(folder, output=folder, **_option_values(task, options.fields))
+
+
+def _pose_part(task: Task) -> Summary:
     from wingtrace.api.pose import fit_share
 
-    share = tuple(given.get("part", (0, 1)))
-    return fit_share(_pose_job(given, given.task.extra["whole"]), share, given.folder)
+    return fit_share(_pose_options(task), tuple(task.settings["part"]), task.folder)
 
 
-def _landmarks(given: Given) -> Summary:
-    arguments = given.path("model"), *given.paths("videos")
-    return _command("landmarks predict", given, *arguments, output=given.folder / TRACKS, size=None)
+def _pose(task: Task) -> Summary:
+    from wingtrace.api.pose import join_shares
+
+    if not (records := task.extra.get("parts")):
+        return _call_command(task)
+    shares = {folder: record["summary"] for folder, record in records.items()}
+    return join_shares(_pose_options(task), shares).summary()
 
 
-def _wingbeat(given: Given) -> Summary:
-    return _command("wingbeat", given, given.results, output=given.folder / "wingbeat.csv")
+class _SplitKey(Options):
+    split: int = option("The length of a part, or 0.", default=0, metavar="FRAMES", ge=0)
 
 
-def _kinematics(given: Given) -> Summary:
-    return _command("kinematics", given, given.results, output=given.folder / "kinematics.csv")
+class _ScoresKey(Options):
+    scores: bool = option("Also write each frame's scores.", default=False)
 
 
-def _behavior(given: Given) -> Summary:
-    scores = given.folder / "scores.csv" if given.get("scores") else None
-    arguments = given.path("model"), given.results
-    return _command(
-        "behavior predict", given, *arguments, output=given.folder / BOUTS, scores=scores
-    )
+class _HeightKey(Options):
+    height: int = option("Of each panel; 0 for the video's own.", default=0, metavar="PX", ge=0)
 
 
-def _onsets(given: Given) -> Summary:
-    scores = given.folder / "onset_scores.csv" if given.get("scores") else None
-    arguments, output = (given.path("model"), given.results), given.folder / "onsets.csv"
-    return _command("onsets predict", given, *arguments, output=output, scores=scores)
-
-
-def _clearest(folder: Path) -> int | None:
-    """The animal that is seen largest for longest, or without a pose just longest."""
-    from wingtrace.formats import points, pose, results
-
-    if results.has_pose(folder) and len(posed := pose.read_pose(folder / results.POSE)):
-        return int(posed.groupby("track")["span_px"].sum().idxmax())
-    lengths = points.read_tracks(folder / TRACKS).table.groupby("track").size()
-    return int(lengths.idxmax()) if len(lengths) else None
-
-
-def _overlay(given: Given) -> Summary:
-    bouts = given.folder / BOUTS if given.get("bouts") else None
-    follow = _clearest(given.folder) if given.get("follow") == CLEAREST else given.get("follow")
-    inputs, tracks = [given.folder], None
-    if given.get("from") == "landmarks":
-        inputs, tracks = given.paths("videos"), [given.results]
-    height = max(given.get("height", 0), 64) if given.get("height") else None
-    more = {"tracks": tracks, "bouts": bouts, "follow": follow, "height": height, "size": None}
-    output = given.folder / "overlay.mp4"
-    return _command("overlay", given, *inputs, output=output, **more) | {"followed": follow}
-
-
-WORK: dict[str, Callable[[Given], Summary]] = {
-    "calibrate": _calibrate,
-    "sync": _sync,
-    "cut": _cut,
-    "track-part": _track_part,
-    "track": _track,
-    "landmarks": _landmarks,
-    "pose-part": _pose_part,
-    "pose": _pose,
-    "wingbeat": _wingbeat,
-    "kinematics": _kinematics,
-    "behavior": _behavior,
-    "onsets": _onsets,
-    "overlay": _overlay,
+_TRACKERS = ("track", "landmarks", "pose")
+STAGES = {  # in the order in which they run
+    "calibrate": Stage(
+        "calibrate",
+        RIG,
+        columns=_columns(wand_error_percent="held_out_error_percent"),
+        variants=("wand", "board"),
+    ),
+    "sync": Stage("sync", columns=_columns("offsets"), work=_sync),
+    "track": Stage(
+        "track",
+        "",
+        columns=_columns(
+            "frames", "fps", "tracks", "most_at_once", "median_track_frames", "error_px"
+        ),
+        extra_keys=_SplitKey,
+        work=_track,
+    ),
+    "landmarks": Stage("landmarks predict", TRACKS, columns=_columns("frames", "points")),
+    "pose": Stage(
+        "pose",
+        reads=("track",),
+        columns=_columns("posed", pose_quality="median_quality", wingspan_m="median_wingspan_m"),
+        unlisted_outputs=("views/body.toml", "views/pose.json"),
+        work=_pose,
+    ),
+    "wingbeat": Stage(
+        "wingbeat",
+        "wingbeat.csv",
+        _TRACKERS,
+        _columns(with_wingbeat="measured", wingbeat_hz="median_frequency_hz"),
+    ),
+    "kinematics": Stage("kinematics", "kinematics.csv", _TRACKERS, _median_columns),
+    "behavior": Stage(
+        "behavior predict",
+        BOUTS,
+        _TRACKERS,
+        _columns_per_behavior("bouts", "seconds"),
+        scores="scores.csv",
+        extra_keys=_ScoresKey,
+    ),
+    "onsets": Stage(
+        "onsets predict",
+        "onsets.csv",
+        _TRACKERS,
+        _columns_per_behavior("onsets"),
+        scores="onset_scores.csv",
+        extra_keys=_ScoresKey,
+    ),
+    "overlay": Stage(
+        "overlay",
+        "overlay.mp4",
+        (*_TRACKERS, "behavior"),
+        extra_keys=_HeightKey,
+        omitted_keys=("tracks", "bouts", "frame"),
+        work=_overlay,
+    ),
 }
+# A long recording is tracked and posed in parts, which are tasks of their own.
+_PARTS = {
+    "cut": ("track", _cut),
+    "track-part": ("track", _track_part),
+    "pose-part": ("pose", _pose_part),
+}
+
+
+def plan_task(task: Task) -> tuple[str, Callable[[Task], Summary]]:
+    """Give the command that a task belongs to, and the function that does it."""
+    if task.stage in _PARTS:
+        return _PARTS[task.stage]
+    stage = STAGES[task.stage]
+    return stage.choose_command(task.settings), stage.work

@@ -8,23 +8,12 @@ from urllib.parse import quote
 from wingtrace.formats.text.writing import header_text
 from wingtrace.pipeline.project import Project
 from wingtrace.pipeline.recording import Outcome
-from wingtrace.pipeline.records import seen_from
+from wingtrace.pipeline.records import relative_path
+from wingtrace.pipeline.stages import STAGES
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT
 
 Row = dict[str, Any]
-# Each stage's columns, and what its summary calls them.
-_FIGURES = {
-    "calibrate": {"wand_error_percent": "held_out_error_percent"},
-    "sync": {"offsets": "offsets"},
-    "track": {
-        own: own
-        for own in ("frames", "fps", "tracks", "most_at_once", "median_track_frames", "error_px")
-    },
-    "landmarks": {"frames": "frames", "points": "points"},
-    "pose": {"posed": "posed", "pose_quality": "median_quality", "wingspan_m": "median_wingspan_m"},
-    "wingbeat": {"with_wingbeat": "measured", "wingbeat_hz": "median_frequency_hz"},
-}
 _LINKS = {"report.html": "report", "overlay.mp4": "overlay", "rig.html": "rig"}
 CHARTED = {
     "tracks": "Tracks",
@@ -33,53 +22,33 @@ CHARTED = {
 }
 
 
-def doubts_of(outcome: Outcome) -> list[str]:
-    return [
-        f"{stage}: {own}" for stage, record in outcome.records.items() for own in record["warnings"]
-    ]
-
-
-def row_of(outcome: Outcome) -> Row:
-    doubts, summaries = (
-        doubts_of(outcome),
-        {stage: own["summary"] for stage, own in outcome.records.items()},
-    )
+def summarize_recording(outcome: Outcome) -> Row:
     row: Row = {
         "recording": outcome.name,
         "status": "failed" if outcome.failure else "ok",
-        "warnings": len(doubts),
+        "warnings": len(outcome.warnings),
     }
-    for stage, summary in summaries.items():
-        row |= {
-            column: summary[key]
-            for column, key in _FIGURES.get(stage, {}).items()
-            if key in summary
-        }
-    medians = summaries.get("kinematics", {}).get("medians", {})
-    row |= {name: value for name, value in medians.items() if name != "frequency_hz"}
-    for stage, keys in (("behavior", ("bouts", "seconds")), ("onsets", ("onsets",))):
-        for own in summaries.get(stage, {}).get("behaviors", []):
-            row |= {f"{own['name']}_{key}": own[key] for key in keys}
-    return row | {
-        "error": ": ".join(outcome.failure).replace("\n", " ") if outcome.failure else None
-    }
+    for stage, record in outcome.records.items():
+        row |= STAGES[stage].columns(record["summary"])
+    row["error"] = ": ".join(outcome.failure).replace("\n", " ") if outcome.failure else None
+    return row
 
 
-def _cells(rows: Sequence[Row], digits: int) -> list[list[str]]:
-    def shown(value: Any) -> str:
+def _format_cells(rows: Sequence[Row], digits: int) -> list[list[str]]:
+    def format_cell(value: Any) -> str:
         if isinstance(value, float):
             return f"{float(f'{value:.{digits}g}'):.12g}"
         return "" if value is None else str(value)
 
     names = [*dict.fromkeys(name for row in rows for name in row if name != "error"), "error"]
-    return [names, *([shown(row.get(name)) for name in names] for row in rows)]
+    return [names, *([format_cell(row.get(name)) for name in names] for row in rows)]
 
 
-def table_text(rows: Sequence[Row]) -> str:
-    return header_text(_cells(rows, 6))
+def format_summary(rows: Sequence[Row]) -> str:
+    return header_text(_format_cells(rows, 6))
 
 
-def _bars(rows: Sequence[Row], name: str) -> str:
+def _draw_bars(rows: Sequence[Row], name: str) -> str:
     most, width = max(row.get(name) or 0 for row in rows), min(950 / len(rows), 60)
     bars = (
         f'<rect x="{45 + width * index:.1f}" y="{100 - size:.1f}" width="{0.85 * width:.1f}" '
@@ -93,37 +62,43 @@ def _bars(rows: Sequence[Row], name: str) -> str:
     return f'<svg viewBox="0 0 1000 105" font-size="12">{scale}{"".join(bars)}</svg>'
 
 
-def _details(project: Project, outcome: Outcome) -> str:
+def _render_details(project: Project, outcome: Outcome) -> str:
     links = (
-        f'<a href="{quote(seen_from(project.output, outcome.folder / name))}">{title}</a>'
+        f'<a href="{quote(relative_path(project.output, outcome.folder / name))}">{title}</a>'
         for name, title in _LINKS.items()
         if (outcome.folder / name).exists()
     )
-    doubts = "".join(f"<li>{escape(own)}</li>" for own in doubts_of(outcome))
+    warnings = "".join(f"<li>{escape(text)}</li>" for text in outcome.warnings)
     return (
         f"<p><b>{escape(outcome.name)}</b> {' '.join(links)}</p>"
-        + f'<ul class="doubts">{doubts}</ul>' * bool(doubts)
+        + f'<ul class="doubts">{warnings}</ul>' * bool(warnings)
     )
 
 
-def report(project: Project, outcomes: Sequence[Outcome]) -> str:
-    rows = list(map(row_of, outcomes))
-    doubts = [
+def render_report(project: Project, outcomes: Sequence[Outcome]) -> str:
+    rows = list(map(summarize_recording, outcomes))
+    warnings = [
         f"Recording {row['recording']} failed in {row['error']}" for row in rows if row["error"]
     ]
-    if doubted := sum(bool(row["warnings"]) for row in rows):
-        doubts.append(f"{doubted} of the recordings have warnings, which are listed below.")
-    header, *cells = (own[:-1] for own in _cells(rows, 4))
-    table = (
-        f'<div class="wide">{page.table([own.replace("_", " ") for own in header], cells)}</div>'
-    )
+    if warned := sum(bool(row["warnings"]) for row in rows):
+        warnings.append(f"{warned} of the recordings have warnings, which are listed below.")
+    header, *cells = (line[:-1] for line in _format_cells(rows, 4))
+    titles = [name.replace("_", " ") for name in header]
+    table = f'<div class="wide">{page.table(titles, cells)}</div>'
     charts = [
-        page.section(title, "A bar for each recording.", _bars(rows, name))
+        page.section(title, "A bar for each recording.", _draw_bars(rows, name))
         for name, title in CHARTED.items()
         if len(rows) > 1 and any(row.get(name) for row in rows)
     ]
-    each = page.section("Recordings", "", *(_details(project, own) for own in outcomes))
-    finished = sum(not own.failure for own in outcomes)
+    each = page.section(
+        "Recordings", "", *(_render_details(project, outcome) for outcome in outcomes)
+    )
+    finished = sum(not outcome.failure for outcome in outcomes)
     return page.page(
-        "Season", f"{finished} of {len(rows)} recordings are finished", doubts, table, *charts, each
+        "Season",
+        f"{finished} of {len(rows)} recordings are finished",
+        warnings,
+        table,
+        *charts,
+        each,
     )

@@ -13,16 +13,14 @@ from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
+from wingtrace.api.commands import spell_for
 from wingtrace.api.result import for_json
 from wingtrace.core.errors import InputError, as_input_error, collecting_warnings, needing_extra
 from wingtrace.core.version import __version__
 from wingtrace.pipeline.records import Record, Task, write_record
-from wingtrace.pipeline.stages import WORK, Given
+from wingtrace.pipeline.stages import STAGES, plan_task
 
 _ONE_AT_A_TIME = Lock()  # the limit on BLAS's threads holds for a whole process
-# What a stage writes without saying so.
-_ALSO = {"pose": ("views/body.toml", "views/pose.json")}
-
 _DIED = (
     "the process that did this died more than once.\n"
     "If it ran out of memory, use fewer workers. A damaged video can also crash its decoder."
@@ -34,42 +32,41 @@ class Failure:
     message: str
 
 
-def portable(value: Any, root: Path) -> Any:
-    """With paths from the project's folder, so that results are the same wherever it lies."""
+def strip_root(value: Any, root: Path) -> Any:
+    """Make paths start at the project's folder, so that results are the same wherever it lies."""
     if isinstance(value, dict):
-        return {key: portable(own, root) for key, own in value.items()}
+        return {key: strip_root(item, root) for key, item in value.items()}
     if isinstance(value, list):
-        return [portable(own, root) for own in value]
+        return [strip_root(item, root) for item in value]
     return value.replace(f"{root}{os.sep}", "") if isinstance(value, str) and root.name else value
 
 
-def _done(task: Task) -> Record:
+def _perform(task: Task) -> Record:
     if task.version != __version__:
         cause = f"a worker has wingtrace {__version__}, and not {task.version}."
         raise InputError(cause, "Install the same on all machines.")
     if missing := [name for name in task.inputs if not (task.root / name).exists()]:
         remedy = "Workers must see the files under the same paths."
         raise InputError("there is no such file.", remedy, task.root / missing[0])
+    command, work = plan_task(task)
     # With one thread in numpy's sums, the last digit does not depend on the machine's cores.
-    with collecting_warnings() as doubts, threadpool_limits(1, "blas"):
-        summary = WORK[task.stage](Given(task))
-    summary.pop("warnings", None)
-    outputs = [
-        *map(Path, summary.pop("written", [])),
-        *(task.folder / own for own in _ALSO.get(task.stage, ())),
-    ]
-    return write_record(
-        task, portable(for_json(summary), task.root), portable(doubts, task.root), outputs
-    )
+    with collecting_warnings() as warnings, threadpool_limits(1, "blas"):
+        summary = work(task)
+    warnings = list(dict.fromkeys([*warnings, *summary.pop("warnings", [])]))
+    warnings = [spell_for(command, warning, as_keys=True) for warning in warnings]
+    unlisted = STAGES[task.stage].unlisted_outputs if task.stage in STAGES else ()
+    outputs = [*map(Path, summary.pop("written", [])), *(task.folder / name for name in unlisted)]
+    summary = strip_root(for_json(summary), task.root)
+    return write_record(task, summary, strip_root(warnings, task.root), outputs)
 
 
 def perform(task: Task) -> Record | Failure:
-    """Whatever goes wrong is this recording's failure, and not the season's."""
+    """Do a task. Whatever goes wrong is this recording's failure, and not the season's."""
     with _ONE_AT_A_TIME:
         try:
-            return _done(task)
+            return _perform(task)
         except (InputError, OSError, MemoryError) as error:
-            return Failure(str(as_input_error(error)))
+            return Failure(spell_for(plan_task(task)[0], str(as_input_error(error)), as_keys=True))
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             where = f"{Path(place.filename).name}, line {place.lineno}"
@@ -78,11 +75,11 @@ def perform(task: Task) -> Record | Failure:
             )
 
 
-Outcome = Record | Failure
+TaskResult = Record | Failure
 
 
 class Workers(Protocol):
-    def submit(self, task: Task) -> Future[Outcome]: ...
+    def submit(self, task: Task) -> Future[TaskResult]: ...
 
     def close(self) -> None:
         """Ends whatever is still running."""
@@ -92,9 +89,9 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Here:
-    def submit(self, task: Task) -> Future[Outcome]:
-        (future := Future[Outcome]()).set_result(perform(task))
+class InProcess:
+    def submit(self, task: Task) -> Future[TaskResult]:
+        (future := Future[TaskResult]()).set_result(perform(task))
         return future
 
     def close(self) -> None:
@@ -114,17 +111,17 @@ def _serve_parent() -> None:
 
 
 class Processes:
-    """Each is a pool of its own, so that one that dies takes no other task with it."""
+    """Each process is a pool of its own, so that one that dies takes no other task with it."""
 
     def __init__(self, count: int) -> None:
-        self._threads, self._own, self._lock = ThreadPoolExecutor(count), local(), Lock()
+        self._threads, self._local, self._lock = ThreadPoolExecutor(count), local(), Lock()
         self._pools: list[tuple[ProcessPoolExecutor, int]] = []
         self._is_closed = False
 
-    def _pool(self) -> ProcessPoolExecutor:
-        if not (pool := getattr(self._own, "pool", None)):
+    def _start_pool(self) -> ProcessPoolExecutor:
+        if not (pool := getattr(self._local, "pool", None)):
             pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _serve_parent)
-            self._own.pool = pool
+            self._local.pool = pool
             if hasattr(signal, "pthread_sigmask"):  # inherited, so Ctrl-C spares it while it starts
                 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             started = pool, pool.submit(os.getpid).result()
@@ -132,19 +129,19 @@ class Processes:
                 self._pools.append(started)
         return pool
 
-    def _run(self, task: Task) -> Outcome:
+    def _run(self, task: Task) -> TaskResult:
         for _ in range(2):
             try:
-                if not self._is_closed and (pool := self._pool()) and not self._is_closed:
+                if not self._is_closed and (pool := self._start_pool()) and not self._is_closed:
                     return pool.submit(perform, task).result()
             except BrokenProcessPool:
-                broken, self._own.pool = self._own.pool, None
+                broken, self._local.pool = self._local.pool, None
                 with self._lock:
-                    self._pools = [own for own in self._pools if own[0] is not broken]
+                    self._pools = [pair for pair in self._pools if pair[0] is not broken]
                 broken.shutdown()  # else Python's exit may race its clean-up, and print a traceback
         return Failure(_DIED)
 
-    def submit(self, task: Task) -> Future[Outcome]:
+    def submit(self, task: Task) -> Future[TaskResult]:
         return self._threads.submit(self._run, task)
 
     def close(self) -> None:
@@ -176,22 +173,22 @@ class Cluster:
             ) from error
         self._killed = distributed.KilledWorker
 
-    def submit(self, task: Task) -> Future[Outcome]:
-        outcome = Future[Outcome]()
+    def submit(self, task: Task) -> Future[TaskResult]:
+        result = Future[TaskResult]()
 
-        def settle(theirs: Any) -> None:
+        def settle(remote: Any) -> None:
             try:
-                outcome.set_result(theirs.result())
+                result.set_result(remote.result())
             except self._killed:
-                outcome.set_result(Failure(_DIED))
+                result.set_result(Failure(_DIED))
             except BaseException as error:
                 remedy = "Check that the cluster is up, and that its workers have wingtrace."
-                outcome.set_result(Failure(f"the cluster could not do this ({error!r}).\n{remedy}"))
+                result.set_result(Failure(f"the cluster could not do this ({error!r}).\n{remedy}"))
 
         # Dask forgets a task once nothing refers to its future, which this thread does.
-        theirs = self._client.submit(perform, task, pure=False)
-        Thread(target=settle, args=[theirs], daemon=True).start()
-        return outcome
+        remote = self._client.submit(perform, task, pure=False)
+        Thread(target=settle, args=[remote], daemon=True).start()
+        return result
 
     def close(self) -> None:
         self._client.close()

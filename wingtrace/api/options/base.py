@@ -30,7 +30,7 @@ _UNITS = {"M": "metres", "SECONDS": "seconds", "FRAMES": "frames", "PX": "pixels
 
 @dataclass(frozen=True)
 class Option:
-    """What `option` was told, and what the class that holds it adds: its name, type and kind."""
+    """What `option` was details, and what the class that holds it adds: its name, type and kind."""
 
     help: str
     python: str
@@ -72,6 +72,13 @@ class Option:
             cause = f"`{self.name}` is {value if is_number else shown}."
             unit = f", in {_UNITS[self.metavar]}" if self.metavar in _UNITS else ""
             raise InputError(cause, f"Give {self.kind.wanted}{unit}.") from None
+
+    def paths_in(self, value: Any) -> list[Any]:
+        """The items of a value that are paths, as they were given; a built-in body is none."""
+        items = value if isinstance(value, list) else [value]
+        if not self.kind.is_file:
+            return []
+        return [item for item in items if isinstance(self.parse(item), Path | list)]
 
     def declared_as(self, name: str, annotation: Any) -> "Option":
         kind = None
@@ -120,15 +127,15 @@ def option(
         command_default: The command line's default, if that differs; it may be REQUIRED.
         bounds: gt, ge, lt or le, for a number.
     """
-    told = argument, metavar, flag, only, writes, command_default
-    return Option(help, python, default, kw_only, *told, bounds)
+    details = argument, metavar, flag, only, writes, command_default
+    return Option(help, python, default, kw_only, *details, bounds)
 
 
 def output(help: str, default: str | None = None, metavar: str = "FILE") -> Any:
     """Declare `output`. Only the command line has a `default`: Python writes nothing unasked."""
     python = "Nothing is written without it."
-    told = {"metavar": metavar, "writes": True, "command_default": default}
-    return option(help, python=python, default=None, **told)  # type: ignore[arg-type]
+    details = {"metavar": metavar, "writes": True, "command_default": default}
+    return option(help, python=python, default=None, **details)  # type: ignore[arg-type]
 
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(option,))
@@ -160,6 +167,11 @@ class Options(_Declared):
     progress: Callable[[str], None] = option(
         "Called with a few words as each step begins.", default=lambda _: None, only="python"
     )
+
+    @classmethod
+    def keyed_fields(cls) -> dict[str, Option]:
+        """Its options by their keys in project.toml."""
+        return {field.key: field for field in cls.fields.values() if not field.only}
 
     def is_given(self, name: str) -> bool:
         """Whether an option differs from its default."""

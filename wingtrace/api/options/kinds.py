@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
@@ -62,6 +62,7 @@ class Kind:
     is_file: bool = False
     repeats: bool = False
     is_list: bool = False
+    choices: Sequence[str] = ()
 
 
 def type_hint(annotation: Any) -> Any:
@@ -94,10 +95,14 @@ def number(form: type[int] | type[float], **bounds: Any) -> Kind:
     return Kind(wanted.strip(), parse, "N")
 
 
-def choice(choices: type[StrEnum]) -> Kind:
-    """One of the enum's values, in any case."""
-    wanted = f"one of {listing(choices, 30)}"
-    return Kind(wanted, lambda value: choices(str(value).strip().casefold()), "|".join(choices))
+def choice(choices: Iterable[str]) -> Kind:
+    """One of these words, or of an enum's, in any case."""
+    words = list(choices)
+
+    def parse(value: Any) -> str:
+        return words[words.index(str(value).strip().casefold())]
+
+    return Kind(f"one of {listing(words, 30)}", parse, "|".join(words), choices=words)
 
 
 def items_of(value: Any, commas: bool = True) -> list[Any]:
@@ -117,9 +122,8 @@ def several(kind: Kind, wanted: str = "") -> Kind:
 
     if kind.is_file:
         return replace(kind, parse=parse, repeats=True, is_list=True)
-    return Kind(
-        wanted or f"{kind.wanted}, or several with commas between", parse, "A,B,...", is_list=True
-    )
+    wanted = wanted or f"{kind.wanted}, or several with commas between"
+    return replace(kind, wanted=wanted, parse=parse, metavar="A,B,...", is_list=True)
 
 
 def _parse_switch(value: Any) -> bool:
