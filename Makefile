@@ -3,8 +3,10 @@ BIN := .venv/bin
 
 .PHONY: demo test benchmarks lint
 
+# The viewer serves until Ctrl-C, so only a terminal gets it.
 demo: .venv/installed
 	$(BIN)/wingtrace demo
+	@if [ -t 0 ] && [ -t 1 ]; then $(BIN)/wingtrace view demo; else echo "See it with: $(BIN)/wingtrace view demo"; fi
 
 # Many tests start Python anew, which is slow unless it may keep its bytecode.
 test: .venv/installed-dev

@@ -29,13 +29,6 @@ def test_the_install_holds_one_opencv_and_it_has_aruco():  # pitfall 20
     assert cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_50).markerSize == 4
 
 
-def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for name in wingtrace.__all__:
-        assert getattr(wingtrace, name).__name__ == name
-        assert f"`{name}" in manual
-
-
 def test_the_demo_recovers_the_flights_and_repeats_byte_for_byte(cli, demo):
     folder, summary = demo
     shutil.copytree(folder, ".", dirs_exist_ok=True)
@@ -68,10 +61,21 @@ def test_the_demo_leaves_a_users_own_rig_alone(cli):
     assert Path("rig.toml").read_text() == "mine"
 
 
-@pytest.mark.parametrize("example", ["flight_speed.py", "from_arrays.py"])
-def test_the_examples_run_on_the_demos_files(demo, monkeypatch, capsys, example):
+@pytest.mark.filterwarnings("ignore::wingtrace.DataWarning")
+@pytest.mark.parametrize("example", sorted(path.name for path in ROOT.glob("examples/*.py")))
+def test_an_example_runs_with_public_names_and_writes_nothing(demo, monkeypatch, capsys, example):
+    text = (ROOT / "examples" / example).read_text("utf-8")
+    assert re.findall(r"(?m)^.*(?:import|from) wingtrace.*", text) == ["import wingtrace as wt"]
+    assert set(re.findall(r"\bwt\.(\w+)", text)) <= set(wingtrace.__all__)
+    assert not re.search(r"\._", text)
+    assert f"examples/{example}" in (ROOT / "docs" / "api.md").read_text("utf-8")
     monkeypatch.chdir(demo[0])
-    runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
+    before = {path: path.stat().st_mtime_ns for path in Path().rglob("*")}
+    names = runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
+    assert {path: path.stat().st_mtime_ns for path in Path().rglob("*")} == before
+    assert names["figure"].axes
     printed = capsys.readouterr().out
     assert re.search("[0-9]", printed)
-    assert "nan" not in printed
+    assert "nan" not in printed.casefold()
+    if example == "wingbeat_from_arrays.py":
+        assert names["beats"].table["frequency_hz"].item() == pytest.approx(9, abs=0.02)

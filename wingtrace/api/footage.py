@@ -18,20 +18,19 @@ from wingtrace.formats import rigs
 from wingtrace.formats.results import RECORDING
 from wingtrace.video.reader import IN_MEMORY, Video, open_video
 
+_RATE_TOLERANCE = 0.002  # lets 29.97 frames a second pass for 30
+_RATE_ROUNDING = 0.0005  # tells them apart, but not two roundings of one rate
+
 
 def path_of(source: object) -> Path:
     """The file of a video or a table, or `IN_MEMORY`."""
-    return (
-        source
-        if isinstance(source, Path)
-        else source.path
-        if isinstance(source, Video)
-        else IN_MEMORY
-    )
+    if isinstance(source, Video):
+        return source.path
+    return source if isinstance(source, Path) else IN_MEMORY
 
 
 def load_rig(filming: Filming, sizes: Sequence[Size] = ()) -> Rig:
-    """Its rig. DLT coefficients that do not say their image size get the videos' `sizes`."""
+    """Read the rig. DLT coefficients that do not say their image size get the videos' `sizes`."""
     assert filming.rig
     if isinstance(stored := filming.rig, Rig):
         return stored
@@ -56,7 +55,7 @@ def named_cameras(paths: Sequence[Path], names: Sequence[str], rig: Rig) -> Rig:
     )
 
 
-def _rig_for_videos(filming: Filming, videos: Sequence[Video], rotate: Sequence[int]) -> Rig:
+def _fit_rig_to_videos(filming: Filming, videos: Sequence[Video], rotate: Sequence[int]) -> Rig:
     """The videos' cameras in their order, turned as the videos were since the calibration."""
     sizes = zip((video.size for video in videos), rotate, strict=True)
     unturned = [(h, w) if turn % 180 else (w, h) for (w, h), turn in sizes]
@@ -130,9 +129,9 @@ class OpenCameras:
         return next((video.fps / timing.rate for video, timing in pairs if video.fps), None)
 
     def shared_fps(self) -> float | None:
-        """For work that cannot allow for different ones."""
+        """Give the frame rate, for work that cannot allow for a different one in each video."""
         rates = [video.fps for video in self.videos if video.fps]
-        if rates and max(rates) > 1.002 * min(rates):
+        if rates and max(rates) > (1 + _RATE_TOLERANCE) * min(rates):
             raise InputError(
                 f"the videos have different frame rates: {listing(f'{rate:g}' for rate in rates)}.",
                 "If they were filmed at one rate, give it as `fps`.",
@@ -140,12 +139,14 @@ class OpenCameras:
         return self.fps
 
 
-def _timings_of(videos: Sequence[Video], offsets: Sequence[float], rig: Rig | None) -> list[Timing]:
+def _find_timings(
+    videos: Sequence[Video], offsets: Sequence[float], rig: Rig | None
+) -> list[Timing]:
     """The rig's, with the offsets that are given and the frame rates that the files state."""
     known = [camera.timing for camera in rig.cameras] if rig else []
     rates = [video.fps for video in videos if video.fps]
     # One rate for all may only be `fps`, which says nothing against the rig's.
-    differ = len(rates) == len(videos) and max(rates) > 1.0005 * min(rates)
+    differ = len(rates) == len(videos) and max(rates) > (1 + _RATE_ROUNDING) * min(rates)
     return timings_for(len(videos), offsets, rates if differ else (), known)
 
 
@@ -162,11 +163,11 @@ def open_cameras(
         stack.enter_context(open_video(source, fps=filming.fps, rotate=turn, threaded=threaded))
         for source, turn in zip(sources, turns, strict=True)
     ]
-    rig = _rig_for_videos(filming, videos, turns) if filming.rig else None
+    rig = _fit_rig_to_videos(filming, videos, turns) if filming.rig else None
     names = (
         rig.names if rig else per_camera(filming.cameras or default_names(count), count, "names")
     )
-    timings = _timings_of(videos, filming.offsets, rig)
+    timings = _find_timings(videos, filming.offsets, rig)
     if filming.rates:
         timings = timings_for(count, (), filming.rates, timings)
     return OpenCameras(
@@ -174,7 +175,7 @@ def open_cameras(
     )
 
 
-def _video_of(tracking: Tracking, camera: int) -> Any:
+def _locate_video(tracking: Tracking, camera: int) -> Any:
     source, folder = tracking._recording.sources[camera], tracking._named
     if not source.is_video:
         remedy = "Name the videos, and give `tracks` and `rig`."
@@ -200,7 +201,7 @@ def open_tracked(stack: ExitStack, tracking: Tracking, threaded: bool = True) ->
     """Open the videos that were tracked, as they were then."""
     sources, videos = tracking._recording.sources, []
     for camera, source in enumerate(sources):
-        fps, given = tracking.fps and tracking.fps * source.rate, _video_of(tracking, camera)
+        fps, given = tracking.fps and tracking.fps * source.rate, _locate_video(tracking, camera)
         video = open_video(given, fps=fps, rotate=source.rotate, threaded=threaded)
         videos.append(stack.enter_context(video))
     timings, turns = [s.timing for s in sources], [s.rotate for s in sources]

@@ -73,19 +73,13 @@ def _run(name: str, as_json: bool, values: dict[str, Any]) -> None:
         wait()
 
 
-def _parameter(field: Option, fields: dict[str, Option]) -> inspect.Parameter:
+def _make_parameter(field: Option, fields: dict[str, Option]) -> inspect.Parameter:
     """typer passes the texts on as they were typed, and the option checks them."""
     default = field.default if field.command_default is None else field.command_default
     text = respell(field.help, fields)
     if default not in (REQUIRED, None, ()) and field.kind is not SWITCH and "Default" not in text:
         text += f" Default: {default}."
-    form = (
-        bool | None
-        if field.kind is SWITCH
-        else list[str] | None
-        if field.kind.repeats
-        else str | None
-    )
+    form: Any = bool if field.kind is SWITCH else list[str] if field.kind.repeats else str
     if field.argument:
         parser = typer.Argument(metavar=field.argument, help=text, show_default=False)
     else:
@@ -96,7 +90,7 @@ def _parameter(field: Option, fields: dict[str, Option]) -> inspect.Parameter:
         field.name,
         inspect.Parameter.KEYWORD_ONLY,
         default=REQUIRED if default is REQUIRED else None,
-        annotation=Annotated[form, parser],
+        annotation=Annotated[form | None, parser],
     )
 
 
@@ -108,7 +102,7 @@ def _add_command(group: typer.Typer, name: str) -> None:
     fields = [field for field in options.fields.values() if field.only != "python"]
     as_json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
     parameters = [
-        *(_parameter(field, options.fields) for field in fields),
+        *(_make_parameter(field, options.fields) for field in fields),
         inspect.Parameter(
             "as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=as_json
         ),

@@ -1,15 +1,14 @@
-"""Choices that the command line offers. It imports them without importing anything heavy."""
+"""The choices and defaults of options. `--help` imports them, so nothing heavy belongs here."""
 
+import re
 from enum import StrEnum
 from typing import TypeVar
 
 from wingtrace.core.errors import InputError, listing
 
-LONGEST_GAP = 20  # frames that smoothing bridges, unless told otherwise
-
+LONGEST_GAP = 20  # frames for which an animal may be unseen, by default: a wingbeat or two
 BUILT_IN_BODIES = ("bat", "bird")
-
-LONE_VIEW_DEG = 40.0  # a camera's angle of view, where no rig tells it
+LONE_VIEW_DEG = 40.0  # a camera's angle of view where no rig tells it: that of a normal lens
 
 
 class Origin(StrEnum):
@@ -173,6 +172,7 @@ def chosen(choices: type[Choice], name: str) -> Choice:
     try:
         return choices(name)
     except ValueError:
+        kind = re.findall("[A-Z][a-z]+", choices.__name__)[-1].lower()
         raise InputError(
-            f"there is no {choices.__name__.lower()} '{name}'.", f"Choose among {listing(choices)}."
+            f"there is no {kind} '{name}'.", f"Choose among {listing(choices)}."
         ) from None

@@ -20,7 +20,14 @@ _MODULES = {
 
 
 class InputError(ValueError):
-    """Input that cannot be used: where it is, why not, and what to do about it."""
+    """Input that cannot be used: where it is, why not, and what to do about it.
+
+    Args:
+        cause: What is wrong, as a sentence.
+        remedy: What the user can do about it.
+        file: The file in which it was found, if any.
+        place: Where in that file, such as a line or a key.
+    """
 
     def __init__(
         self, cause: str, remedy: str = "", file: Path | None = None, place: str = ""
@@ -35,7 +42,7 @@ class InputError(ValueError):
 
 
 def as_input_error(error: InputError | OSError | MemoryError) -> InputError:
-    """What the system refuses is no fault in the program either."""
+    """Explain what the system refused as bad input is explained."""
     if isinstance(error, OSError):
         remedy = "Check the name, and that you may read it."
         return InputError(f"{error.strerror or error}.", remedy, error.filename)
@@ -103,7 +110,7 @@ def require_seed(seed: int) -> None:
 
 @contextmanager
 def needing_extra(extra: str, who: str, instead: str = "") -> Iterator[None]:
-    """Around the imports. `instead` is an option that does without it."""
+    """Name the extra if an import in the block fails. `instead` is an option that needs none."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -1,6 +1,6 @@
-"""Compiled kernels, and running them on every core.
+"""Compiling kernels with numba, and running them on every core.
 
-numba's cache on the disk, made safe for several processes and for a full disk.
+They are cached on the disk, in a way that is safe for several processes and for a full disk.
 """
 
 import inspect
@@ -24,15 +24,15 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS |= {"no_cfunc_wrapper": True}  # no kernel is passed as a value, and this compiles faster
 
 
-class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
+class _CacheFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
     """numba numbers a function's versions, so two processes could give two of them one file."""
 
     _data_name_pattern: str
 
     def save(self, key: Any, data: Any) -> None:
-        own = zlib.crc32(repr((self._source_stamp, self._version, key)).encode())
+        checksum = zlib.crc32(repr((self._source_stamp, self._version, key)).encode())
         stem = self._index_name.removesuffix(".nbi")
-        self._data_name_pattern = f"{stem}.{own:x}.{{number:d}}.nbc"
+        self._data_name_pattern = f"{stem}.{checksum:x}.{{number:d}}.nbc"
         with suppress(OSError):
             super().save(key, data)
 
@@ -42,11 +42,11 @@ def enable_cache(dispatcher: Any) -> None:
     with suppress(RuntimeError):
         dispatcher.enable_caching()
         with suppress(AttributeError):  # another numba keeps its own ways
-            dispatcher._cache._cache_file.__class__ = _Files
+            dispatcher._cache._cache_file.__class__ = _CacheFiles
 
 
 @cache
-def _sources_used_by(module: str) -> int:
+def _hash_imports(module: str) -> int:
     """A checksum of the files from which a module imports kernels or constants, directly or not."""
     source = Path(inspect.getfile(sys.modules[module])).read_text("utf-8")
     imported = set(re.findall(r"^from (wingtrace\S+) import", source, re.MULTILINE))
@@ -56,14 +56,14 @@ def _sources_used_by(module: str) -> int:
         if hasattr(value, "py_func") and value.__module__ != module
     }
     return sum(
-        zlib.crc32(Path(inspect.getfile(sys.modules[name])).read_bytes()) + _sources_used_by(name)
+        zlib.crc32(Path(inspect.getfile(sys.modules[name])).read_bytes()) + _hash_imports(name)
         for name in imported & set(sys.modules)
     )
 
 
 def _compiled(function: Function, **options: object) -> Function:
     # numba's cache notices a change to a kernel's own file only, and is kept under this name.
-    function.__qualname__ += f"_{_sources_used_by(function.__module__):x}"
+    function.__qualname__ += f"_{_hash_imports(function.__module__):x}"
     enable_cache(dispatcher := numba.njit(**(_OPTIONS | options))(function))
     return cast(Function, dispatcher)
 

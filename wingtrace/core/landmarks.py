@@ -8,7 +8,8 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, is_seen, length_of
 
 CANDIDATES = 4  # places that a method offers for each landmark
-_NEAR_SHARE, _LEAST_NEAR_PX = 0.05, 2.0
+_NEAR_SHARE = 0.05  # of the animal's size, as in the score PCK@0.05
+_LEAST_NEAR_PX = 2.0  # since labels are hardly more precise
 
 
 @dataclass(frozen=True, eq=False)

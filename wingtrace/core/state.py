@@ -1,4 +1,4 @@
-"""What a trained method is, in a form that can be stored without pickling."""
+"""A trained model's settings and arrays, which can be stored without pickling."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Between numpy and torch, on the best device that there is."""
+"""Moving arrays between numpy and torch, on the best device that there is."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -28,7 +28,7 @@ def device() -> torch.device:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """For torch's own random choices, without touching the caller's random numbers."""
+    """Seed torch inside the block, without touching the caller's random numbers."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         yield
@@ -58,9 +58,9 @@ def take_weights(
     module: nn.Module, weights: Mapping[str, Any], prefix: str, network: str, remedy: str
 ) -> None:
     """Fill `module` from the entries under `prefix` in a file of the published `network`."""
-    for name, own in module.state_dict().items():
+    for name, parameter in module.state_dict().items():
         given = weights.get(f"{prefix}.{name}")
-        if given is None or given.shape != own.shape:
+        if given is None or given.shape != parameter.shape:
             fault = f"{prefix}.{name} is missing or of another shape"
             raise InputError(f"the weights are not {network}'s: {fault}.", remedy)
-        own.copy_(torch.as_tensor(given))
+        parameter.copy_(torch.as_tensor(given))

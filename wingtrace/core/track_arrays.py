@@ -83,14 +83,16 @@ def table_from_dataset(dataset: Any) -> tuple[pd.DataFrame, int, float | None]:
     times = dataset["time"].to_numpy() * (fps or np.nan if in_seconds else 1)
     if not (np.abs(times - times.round()) < 0.25).all():
         raise InputError("its times are no whole frames.", "Set the attributes fps and time_unit.")
-    frames, rated = times.round().astype(np.int64), dataset.get("confidence")
-    if rated is not None:
-        rated = rated.broadcast_like(dataset["position"][..., 0]).transpose(*_DIMENSIONS[:-1])
+    frames, confidence = times.round().astype(np.int64), dataset.get("confidence")
+    if confidence is not None:
+        confidence = confidence.broadcast_like(dataset["position"][..., 0]).transpose(
+            *_DIMENSIONS[:-1]
+        )
     axes = [axis for axis in "xyz" if axis in dataset["space"]]
     table = table_from_array(
         dataset["position"].sel(space=axes) if axes else dataset["position"],
         dataset["keypoint"].to_numpy(),
-        rated if rated is not None and rated.notnull().any() else None,
+        confidence if confidence is not None and confidence.notnull().any() else None,
         frames,
     )
     names = pd.Index(dataset["individual"].to_numpy(), dtype="str")

@@ -27,7 +27,7 @@ COLUMNS = ("frame", "track", "keypoint", *MEASURES, "camera", "individual")
 Blame = Callable[[str, str, int], InputError]  # cause, remedy, row
 
 
-def _categories(column: pd.Series, listed: list[str] | None) -> pd.Categorical:
+def _make_categorical(column: pd.Series, listed: list[str] | None) -> pd.Categorical:
     """In the order that the file lists, else by number, else as they first appear."""
     codes, values = pd.factorize(column)
     texts = values.astype("str").tolist()
@@ -40,7 +40,7 @@ def _categories(column: pd.Series, listed: list[str] | None) -> pd.Categorical:
 
 
 def _ascends(table: pd.DataFrame, keys: list[str]) -> bool:
-    """Then no row repeats another, which is far cheaper to see this way."""
+    """Whether the rows rise strictly, which shows cheaply that none repeats another."""
     is_tied = np.ones(max(len(table) - 1, 0), bool)
     for name in keys:
         values = (table[name].cat.codes if name in NAMES else table[name]).to_numpy()
@@ -67,7 +67,7 @@ def check_table(
         refuse(
             table["track"].isna() | (table["track"] == ""), "the track is missing.", "Fill it in."
         )
-        names = _categories(table["track"], None)
+        names = _make_categorical(table["track"], None)
         table = table.assign(track=names.codes, individual=names)
     for name in ("frame", "track"):
         values = table[name].to_numpy(dtype=np.float64, na_value=np.nan)
@@ -75,7 +75,7 @@ def check_table(
         refuse(wrong, f"the {name} is not a whole number.", "Count from 0, in every row.")
         table[name] = values.astype(np.int64)
     for name in (name for name in NAMES if name in table):
-        table[name] = _categories(table[name], facts.get(name))
+        table[name] = _make_categorical(table[name], facts.get(name))
         if name != "individual":
             refuse(table[name].isna(), f"the {name} has no name.", "Fill it in.")
     keys = [name for name in ("frame", "track", "keypoint", "camera") if name in table]
@@ -104,7 +104,7 @@ def in_order(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def check_dataframe(given: Any) -> tuple[pd.DataFrame, int]:
-    """The same for a user's DataFrame, which is left as it is."""
+    """Do what `check_table` does for a user's DataFrame, which is left as it is."""
     remedy = "Give the columns frame, x and y, and any of z, track, keypoint and confidence."
     if not isinstance(given, pd.DataFrame):
         cause = f"this is a {type(given).__name__}, and not a table of tracks."

@@ -1,4 +1,4 @@
-"""Summing up many vectors by a few axes, or by a few typical ones."""
+"""k-means and principal components, with results that do not depend on the number of cores."""
 
 import warnings
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from wingtrace.core.arrays import Ints, Singles
 
 
 def typical_vectors(vectors: Singles, count: int, seed: int) -> Singles:
-    """By k-means. Some may be the same."""
+    """Give the centres of `count` clusters. Some may be the same."""
     # One thread, so that sums are made in one order.
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -21,16 +21,16 @@ def typical_vectors(vectors: Singles, count: int, seed: int) -> Singles:
     return centres
 
 
-def nearest_of(typical: Singles, vectors: Singles) -> Ints:
-    closeness = vectors @ typical.T
-    closeness -= 0.5 * (typical**2).sum(axis=1)
+def nearest_of(centres: Singles, vectors: Singles) -> Ints:
+    closeness = vectors @ centres.T
+    closeness -= 0.5 * (centres**2).sum(axis=1)
     nearest: Ints = closeness.argmax(axis=1)
     return nearest
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Onto principal components."""
+    """A projection onto principal components."""
 
     mean: Singles
     axes: Singles  # (components, length)

@@ -27,9 +27,9 @@ class Views:
     def of_grid(cls, grid: Floats, confidence: Floats | None = None) -> "Views":
         """From (cameras, frames, points, 2) pixels."""
         series, frames = np.nonzero(is_seen(grid).any(axis=0).T)
-        rated = None if confidence is None else confidence[:, frames, series]
+        weights = None if confidence is None else confidence[:, frames, series]
         labels = [Label(str(number)) for number in range(grid.shape[2])]
-        return cls(labels, series, frames, grid[:, frames, series], rated, grid.shape[1])
+        return cls(labels, series, frames, grid[:, frames, series], weights, grid.shape[1])
 
     @property
     def kinds(self) -> Ints:
@@ -38,9 +38,9 @@ class Views:
         return numbers[self.series]
 
     def rows(self, kept: Mask) -> "Views":
-        rated = None if self.confidence is None else self.confidence[:, kept]
+        weights = None if self.confidence is None else self.confidence[:, kept]
         picked = self.series[kept], self.frames[kept], self.pixels[:, kept]
-        return Views(self.labels, *picked, rated, self.frame_count)
+        return Views(self.labels, *picked, weights, self.frame_count)
 
     def until(self, stop: int) -> "Views":
         return replace(self.rows(self.frames < stop), frame_count=stop)
@@ -67,7 +67,7 @@ class Views:
         )
 
     def grid(self) -> Floats:
-        """(cameras, frames, labels, 2)"""
+        """Give the pixels as (cameras, frames, labels, 2)."""
         require_table(self.frame_count, 2 * len(self.pixels) * len(self.labels))
         grid = np.full((len(self.pixels), self.frame_count, len(self.labels), 2), np.nan)
         grid[:, self.frames, self.series] = self.pixels
@@ -80,8 +80,8 @@ class Views:
         views = used.sum(axis=0, dtype=np.float64)
         extras = {"views": views, "error_px": error_px}
         if self.confidence is not None:
-            rated = np.where(used, np.nan_to_num(self.confidence, nan=1.0), 0.0)
-            extras["confidence"] = rated.sum(axis=0) / np.maximum(views, 1)
+            weights = np.where(used, np.nan_to_num(self.confidence, nan=1.0), 0.0)
+            extras["confidence"] = weights.sum(axis=0) / np.maximum(views, 1)
         if sigma is not None:
             extras |= dict(zip(("sigma_x", "sigma_y", "sigma_z"), sigma.T, strict=True))
         return Tracks.from_entries(
@@ -99,7 +99,7 @@ class Views:
         )
 
 
-def _shared_track_numbers(labels: Sequence[Sequence[Label]]) -> list[list[Label]]:
+def _renumber_tracks(labels: Sequence[Sequence[Label]]) -> list[list[Label]]:
     """Where the views name the same animals, the names decide which track is which."""
     names = [{label.individual for label in view} for view in labels if view]
     if not names or any(None in view for view in names) or not set.intersection(*names):
@@ -112,8 +112,8 @@ def _shared_track_numbers(labels: Sequence[Sequence[Label]]) -> list[list[Label]
 def join_views(views: Sequence[Tracks]) -> Views:
     """Join one Tracks of pixels for each camera."""
     require_cameras(len(views))
-    own_labels, own_series = zip(*(view.series() for view in views), strict=True)
-    renumbered = _shared_track_numbers(own_labels)
+    view_labels, view_series = zip(*(view.series() for view in views), strict=True)
+    renumbered = _renumber_tracks(view_labels)
     keypoints = pd.Index([name for view in views for name in view.keypoints])
     if len(views) > 1 and len(lonely := keypoints.drop_duplicates(keep=False)):
         warn(f"only one camera has a keypoint called {listing(lonely)}, so it cannot be placed.")
@@ -128,14 +128,14 @@ def join_views(views: Sequence[Tracks]) -> Views:
     span = max(frame_count - first, 1)
     keys = [
         np.array([index[label] for label in named], np.int64)[series] * span + view.frames - first
-        for view, named, series in zip(views, renumbered, own_series, strict=True)
+        for view, named, series in zip(views, renumbered, view_series, strict=True)
     ]
     joined, rows = np.unique(np.concatenate(keys), return_inverse=True)
     pixels = np.full((len(views), len(joined), 2), np.nan)
-    rated = any("confidence" in view.table for view in views)
-    confidence = np.full(pixels.shape[:2], np.nan) if rated else None
-    own_rows = np.split(rows, np.cumsum([len(view) for view in views])[:-1])
-    for camera, (view, where) in enumerate(zip(views, own_rows, strict=True)):
+    has_confidence = any("confidence" in view.table for view in views)
+    confidence = np.full(pixels.shape[:2], np.nan) if has_confidence else None
+    view_rows = np.split(rows, np.cumsum([len(view) for view in views])[:-1])
+    for camera, (view, where) in enumerate(zip(views, view_rows, strict=True)):
         pixels[camera, where] = view.positions
         if confidence is not None and "confidence" in view.table:
             confidence[camera, where] = view.table["confidence"]

@@ -91,7 +91,7 @@ class Stage:
     command: str
     output: str | None = None
     reads: tuple[str, ...] = ()
-    columns: Callable[[Summary], Summary] = _columns()
+    columns: Callable[[Summary], Summary] = lambda _: {}
     variants: tuple[str, ...] = ()
     scores: str = ""
     extra_keys: type[Options] = Options

@@ -69,13 +69,13 @@ def scene(rig: Rig, lines: Sequence[tuple[Floats, str]], dots: Floats | None = N
     return f'<canvas id="scene"></canvas>\n<script>\n{script}</script>'
 
 
-def page(title: str, subtitle: str, doubts: Sequence[str], *parts: str) -> str:
-    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in doubts)
+def page(title: str, subtitle: str, warnings: Sequence[str], *parts: str) -> str:
+    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in warnings)
     clear = '<p class="clear">No check raised a doubt.</p>'
     return Template(_asset("page.html")).substitute(
         title=escape(title),
         subtitle=escape(subtitle),
-        verdict=f'<ul class="doubts">{items}</ul>' if doubts else clear,
+        verdict=f'<ul class="doubts">{items}</ul>' if warnings else clear,
         body="\n".join(parts),
     )
 

@@ -34,10 +34,8 @@ def _lines(tracks: Tracks) -> list[tuple[str, Floats]]:
     series, frames, points = series[order], tracks.frames[order], tracks.positions[order]
     colours = np.array([distinct[name] % _COLOURS for name in names], dtype=np.int64)[series]
     breaks = np.flatnonzero((np.diff(series) != 0) | (np.diff(frames) > 2 * stride)) + 1
-    points, colours = (
-        np.insert(points, breaks, np.nan, axis=0),
-        np.insert(colours, breaks, colours[breaks]),
-    )
+    points = np.insert(points, breaks, np.nan, axis=0)
+    colours = np.insert(colours, breaks, colours[breaks])
     titles = list(distinct) if len(distinct) <= _COLOURS else [""] * _COLOURS
     return [(titles[colour], points[colours == colour]) for colour in np.unique(colours)]
 
@@ -173,10 +171,8 @@ class Panel:
 
 
 def plot_wingbeat(panels: Sequence[Panel], fps: float | None) -> Figure:
-    figure, scale = (
-        Figure(figsize=(9.5, 0.6 + 1.5 * max(len(panels), 1)), layout="constrained"),
-        fps or 1.0,
-    )
+    figure = Figure(figsize=(9.5, 0.6 + 1.5 * max(len(panels), 1)), layout="constrained")
+    scale = fps or 1.0
     rows = figure.subplots(max(len(panels), 1), 2, width_ratios=(2, 1), squeeze=False)
     for (signal, spectrum), panel in zip(rows, panels, strict=False):
         time = (panel.first + np.arange(len(panel.wave))) / scale
