@@ -13,6 +13,6 @@ bat = tracks.select(tracks=longest).interpolate(max_gap=5).lowpass(cutoff_hz=40)
 print("As an array of (frames, tracks, keypoints, 3):", bat.to_array().shape)
 
 flight = wt.measure_kinematics(bat)
-print(f"Median speed: {flight.frames['speed'].median():.1f} m/s")
-print(flight.beats[["start", "frequency_hz", "amplitude_deg"]].head())
+print(f"Median speed: {flight.frames['speed_m_s'].median():.1f} m/s")
+print(flight.beats[["frame", "frequency_hz", "amplitude_deg"]].head())
 figure = flight.plot()

@@ -172,8 +172,8 @@ def test_a_wrong_project_is_refused_before_any_work(cli, text, message):
 
 def test_every_option_of_a_command_is_a_key(cli, recording):
     text = f'stages = ["kinematics"]\nrates = [131.5, 131.5, 131.5]\n{SMALLEST}'
-    metres = run(cli, text)["recordings"][0]["speed"]
-    assert run(cli, f"{text}[kinematics]\nscale = 2")["recordings"][0]["speed"] == pytest.approx(
+    metres = run(cli, text)["recordings"][0]["speed_m_s"]
+    assert run(cli, f"{text}[kinematics]\nscale = 2")["recordings"][0]["speed_m_s"] == pytest.approx(
         2 * metres, rel=1e-3
     )
     Path("project.toml").write_text(text.replace("131.5, 131.5, ", ""))
