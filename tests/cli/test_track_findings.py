@@ -22,7 +22,7 @@ from wingtrace.api.track.run import track_job
 from wingtrace.api.track.tally import Findings, Tally
 from wingtrace.core.errors import collecting_warnings
 from wingtrace.formats import results
-from wingtrace.formats.mends import DELETED, Mends, Piece
+from wingtrace.formats.labels import DELETED, Mends, Piece
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather
 from wingtrace.tracking.linking import linker

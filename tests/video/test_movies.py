@@ -15,7 +15,7 @@ from tests.video.clips import (
     read_with_opencv,
     remux,
 )
-from wingtrace.video.ffmpeg.packets import Demuxer
+from wingtrace.video.packets import Demuxer
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 

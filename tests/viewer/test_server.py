@@ -15,7 +15,7 @@ from tests.scenes import distance
 from wingtrace import DataWarning, InputError
 from wingtrace.formats import labels
 from wingtrace.formats.bouts.reading import read_bouts
-from wingtrace.formats.mends import DELETED, Mender, Mends
+from wingtrace.formats.labels import DELETED, Mender, Mends
 from wingtrace.simulate.rigs import arc_rig
 from wingtrace.viewer.instant import epipolar_curve
 from wingtrace.viewer.plots import Line

@@ -33,7 +33,7 @@ from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
-from wingtrace.formats.text.writing import guarded_table, header_text
+from wingtrace.formats.text.files import guarded_table, header_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

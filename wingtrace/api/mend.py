@@ -19,7 +19,7 @@ from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels, results
 from wingtrace.formats.anipose import toml_text
-from wingtrace.formats.mends import DELETED, Mends, identity_of
+from wingtrace.formats.labels import DELETED, Mends, identity_of
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
 

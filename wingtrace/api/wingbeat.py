@@ -28,7 +28,7 @@ from wingtrace.formats import results
 from wingtrace.formats.bodies import read_body
 from wingtrace.formats.points import as_tracks
 from wingtrace.formats.results import shifts_in
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 from wingtrace.render import page
 from wingtrace.render.figures import Figure, figure_bytes
 from wingtrace.render.plots import Panel, plot_wingbeat

@@ -73,13 +73,26 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
-def blaming(file: Path | None) -> Iterator[None]:
+def blaming(file: Path | None, place: str = "") -> Iterator[None]:
     """Name `file` in the errors of code that works on arrays and knows no files."""
     try:
         yield
     except InputError as error:
-        error.file = error.file or file
+        error.file, error.place = error.file or file, error.place or place
         raise
+
+
+@contextmanager
+def refusing(
+    errors: tuple[type[Exception], ...], cause: str, remedy: str, file: Path | None = None
+) -> Iterator[None]:
+    """Turn the `errors` that damaged input raises into InputError. {} in `cause` shows them."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(cause.format(error), remedy, file) from error
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

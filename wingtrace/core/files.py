@@ -8,6 +8,13 @@ from pathlib import Path
 from wingtrace.core.errors import InputError
 
 
+def as_path(value: object, name: str = "path") -> Path:
+    """Check that the argument `name` of a public function is a path."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"`{name}` is a {type(value).__name__}.", "Give the name of a file.")
+    return Path(value)
+
+
 def require_file(path: Path) -> None:
     if path.is_dir():
         raise InputError("this is a folder, not a file.", "Name a file inside it.", path)

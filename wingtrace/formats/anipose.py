@@ -15,21 +15,22 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats
-from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
 from wingtrace.core.version import __version__
-from wingtrace.formats.text.decoding import read_toml
+from wingtrace.formats.text.files import read_toml
 
 FORMAT_VERSION = 1
 _RESTORE = "Calibrate the rig, or restore that line."
 _BOOKKEEPING = ("format_version", "written_by", "dltdv_lenses", "timing", "covariance")
-_STEPS = (
+_MAX_SKEW_PX = 0.5  # less than this is lost in rounding to a pixel
+_COVARIANCE_ROWS = (
     *(f"{kind}_{axis}" for kind in ("turn", "shift") for axis in "xyz"),
     *("focal", "aspect", "center_x", "center_y", *(f"distortion_{n}" for n in range(5))),
 )
 
 
-def _numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
+def _parse_numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
     if key not in table:
         raise InputError(f"'{key}' is missing.", _RESTORE)
     try:
@@ -37,60 +38,60 @@ def _numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
     except (TypeError, ValueError):
         values = np.zeros(0)
     if len(values) not in counts or not np.isfinite(values).all():
-        raise InputError(f"'{key}' is {table[key]}.", f"It must hold {counts[0]} finite numbers.")
+        cause = f"'{key}' is {table[key]}."[:200]  # a covariance has thousands of numbers
+        raise InputError(cause, f"It must hold {counts[0]} finite numbers.")
     return values
 
 
-def _camera(key: str, table: dict[str, Any], dltdv_lenses: dict[str, Any]) -> Camera:
+def _parse_camera(key: str, table: dict[str, Any], dltdv_lenses: dict[str, Any]) -> Camera:
     name = str(table.get("name") or key)
-    fx, skew, cx, below, fy, cy, *last_row = _numbers(table, "matrix", 9).tolist()
+    fx, skew, cx, below, fy, cy, *last_row = _parse_numbers(table, "matrix", 9).tolist()
     if [below, *last_row] != [0, 0, 0, 1]:
         raise InputError(
             "'matrix' is not a camera matrix.", "Write [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]."
         )
-    width, height = _numbers(table, "size", 2).astype(int).tolist()
-    terms = tuple(_numbers(table, "distortions", 5, *range(15)))
+    width, height = _parse_numbers(table, "size", 2).astype(int).tolist()
+    terms = tuple(_parse_numbers(table, "distortions", 5, *range(15)))
     lens = Lens((width, height), (fx, fy), (cx, cy), terms, bool(table.get("fisheye")), skew)
-    rotation = Rotation.from_rotvec(_numbers(table, "rotation", 3)).as_matrix()
+    rotation = Rotation.from_rotvec(_parse_numbers(table, "rotation", 3)).as_matrix()
     original = None
     if model := dltdv_lenses.get(name):
-        fx, fy, cx, cy = np.append(_numbers(model, "focal_px", 2), _numbers(model, "center_px", 2))
-        original = Lens(lens.size, (fx, fy), (cx, cy), tuple(_numbers(model, "distortion", 5)))
-    return Camera(name, lens, rotation, _numbers(table, "translation", 3), original)
+        fx, fy, cx, cy = np.append(
+            _parse_numbers(model, "focal_px", 2), _parse_numbers(model, "center_px", 2)
+        )
+        original = Lens(
+            lens.size, (fx, fy), (cx, cy), tuple(_parse_numbers(model, "distortion", 5))
+        )
+    return Camera(name, lens, rotation, _parse_numbers(table, "translation", 3), original)
 
 
-def _timed(camera: Camera, table: dict[str, Any]) -> Camera:
-    own = {"offset": 0, "rate": 1, "readout": [0, 0]} | table
-    (offset,), (rate,) = (_numbers(own, key, 1).tolist() for key in ("offset", "rate"))
-    across, down = _numbers(own, "readout", 2).tolist()
+def _add_timing(camera: Camera, table: dict[str, Any]) -> Camera:
+    table = {"offset": 0, "rate": 1, "readout": [0, 0]} | table
+    offset, rate = (_parse_numbers(table, key, 1).item() for key in ("offset", "rate"))
+    across, down = _parse_numbers(table, "readout", 2).tolist()
     return replace(camera, timing=Timing(offset, rate, (across, down)))
 
 
-def _with_doubt(camera: Camera, table: dict[str, Any]) -> Camera:
-    modes = np.size(table.get(_STEPS[0], 0))
-    return replace(camera, doubt=np.array([_numbers(table, step, modes) for step in _STEPS]))
+def _add_covariance(camera: Camera, table: dict[str, Any]) -> Camera:
+    modes = np.size(table.get(_COVARIANCE_ROWS[0], 0))
+    return replace(
+        camera, doubt=np.array([_parse_numbers(table, name, modes) for name in _COVARIANCE_ROWS])
+    )
 
 
-def _with_our_facts(cameras: list[Camera], metadata: dict[str, Any], path: Path) -> list[Camera]:
-    """Which are filed under the cameras' names."""
-    for key, added in (("timing", _timed), ("covariance", _with_doubt)):
+def _add_metadata(cameras: list[Camera], metadata: dict[str, Any], path: Path) -> list[Camera]:
+    """Give the cameras the timing and the covariance that are stored under their names."""
+    for key, add in (("timing", _add_timing), ("covariance", _add_covariance)):
         tables = metadata.get(key, {})
         if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
-            raise InputError(
-                "this needs a table for each camera.", _RESTORE, path, f"[metadata.{key}]"
-            )
-        if tables and (missing := [own.name for own in cameras if own.name not in tables]):
-            warn(
-                f"{path} has no {key} for {listing(missing)}. After renaming, rename it there too."
-            )
+            cause = "this needs a table for each camera."
+            raise InputError(cause, _RESTORE, path, f"[metadata.{key}]")
+        if tables and (missing := listing(c.name for c in cameras if c.name not in tables)):
+            warn(f"{path} has no {key} for {missing}. After renaming, rename it there too.")
         for index, camera in enumerate(cameras):
-            try:
-                cameras[index] = (
-                    added(camera, tables[camera.name]) if camera.name in tables else camera
-                )
-            except InputError as error:
-                place = f"[metadata.{key}.{camera.name}]"
-                raise InputError(error.cause[:200], error.remedy, path, place) from None
+            if camera.name in tables:
+                with blaming(path, f"[metadata.{key}.{camera.name}]"):
+                    cameras[index] = add(camera, tables[camera.name])
     return cameras
 
 
@@ -114,15 +115,13 @@ def read_toml_rig(path: Path) -> Rig:
         raise InputError("there is no [cam_0] table.", "Give a rig.toml or calibration.toml.", path)
     cameras = []
     for key in sorted(keys, key=natural_key):
-        try:
-            cameras.append(_camera(key, document[key], metadata.get("dltdv_lenses", {})))
-        except InputError as error:
-            raise InputError(error.cause, error.remedy, path, f"[{key}]") from None
-    cameras = _with_our_facts(cameras, metadata, path)
+        with blaming(path, f"[{key}]"):
+            cameras.append(_parse_camera(key, document[key], metadata.get("dltdv_lenses", {})))
+    cameras = _add_metadata(cameras, metadata, path)
     return Rig(tuple(cameras), {k: v for k, v in metadata.items() if k not in _BOOKKEEPING})
 
 
-def _table(camera: Camera) -> dict[str, Any]:
+def _describe_camera(camera: Camera) -> dict[str, Any]:
     lens = camera.lens
     return {
         "name": camera.name,
@@ -135,19 +134,19 @@ def _table(camera: Camera) -> dict[str, Any]:
     }
 
 
-def _covariance_text(rig: Rig) -> str:
-    """By hand, since tomli_w would give each of these thousands of numbers a line."""
+def _format_covariance(rig: Rig) -> str:
+    """Format the covariance's root. tomli_w would give each of its many numbers a line."""
     lines = []
     for camera in rig.cameras:
         assert camera.doubt is not None
         lines += ["", tomli_w.dumps({"metadata": {"covariance": {camera.name: {}}}}).strip()]
-        for step, row in zip(_STEPS, camera.doubt.tolist(), strict=True):
-            lines.append(f"{step} = [{', '.join(repr(float(f'{own:.7g}')) for own in row)}]")
+        for name, row in zip(_COVARIANCE_ROWS, camera.doubt.tolist(), strict=True):
+            lines.append(f"{name} = [{', '.join(repr(float(f'{value:.7g}')) for value in row)}]")
     return "\n".join(lines) + "\n"
 
 
 def toml_text(rig: Rig) -> str:
-    if (worst_px := max(skew_px(camera.lens) for camera in rig.cameras)) > 0.5:
+    if (worst_px := max(skew_px(camera.lens) for camera in rig.cameras)) > _MAX_SKEW_PX:
         warn(
             "these cameras have skewed axes. wingtrace allows for that; OpenCV and Anipose do "
             f"not, and will misplace pixels by up to {worst_px:.1f} px."
@@ -163,6 +162,9 @@ def toml_text(rig: Rig) -> str:
         metadata["timing"] = {camera.name: asdict(camera.timing) for camera in rig.cameras}
     # Anipose orders the tables as text, so beyond ten cameras the numbers need equal lengths.
     digits = len(str(len(rig) - 1))
-    cameras = {f"cam_{index:0{digits}}": _table(camera) for index, camera in enumerate(rig.cameras)}
+    cameras = {
+        f"cam_{index:0{digits}}": _describe_camera(camera)
+        for index, camera in enumerate(rig.cameras)
+    }
     text = tomli_w.dumps(cameras | {"metadata": metadata})
-    return text if rig.doubt is None else text + _covariance_text(rig)
+    return text if rig.doubt is None else text + _format_covariance(rig)

@@ -1,4 +1,4 @@
-"""A body described in TOML."""
+"""Body models, described in TOML."""
 
 import difflib
 from importlib.resources import files
@@ -11,7 +11,7 @@ from wingtrace.body.model import Body
 from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import BUILT_IN_BODIES
 from wingtrace.core.errors import InputError, blaming
-from wingtrace.formats.text.decoding import read_toml
+from wingtrace.formats.text.files import read_toml
 
 FORMAT_VERSION = 1
 _KEYS = {
@@ -36,7 +36,7 @@ def _require(holds: Any, key: str, cause: str) -> None:
         raise InputError(cause, _SEE, place=key)
 
 
-def _flattened(document: dict[str, Any]) -> dict[str, Any]:
+def _flatten(document: dict[str, Any]) -> dict[str, Any]:
     values = {}
     for section, known in _KEYS.items():
         table = document.get(section) if section else document
@@ -50,8 +50,8 @@ def _flattened(document: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _numbers(values: dict[str, Any], key: str, *shape: int) -> Floats:
-    """-1 in `shape` is any length."""
+def _parse_numbers(values: dict[str, Any], key: str, *shape: int) -> Floats:
+    """Parse the value of `key` as an array of `shape`, in which -1 is any length."""
     _require(key in values, key, "it is missing.")
     try:
         numbers = np.array(values[key], dtype=np.float64)
@@ -66,67 +66,53 @@ def _numbers(values: dict[str, Any], key: str, *shape: int) -> Floats:
     return numbers
 
 
-def _stroke(values: dict[str, Any]) -> Floats:
-    count = len(_numbers(values, "stroke.shoulder_deg", -1))
+def _parse_stroke(values: dict[str, Any]) -> Floats:
+    count = len(_parse_numbers(values, "stroke.shoulder_deg", -1))
     _require(4 <= count <= 24, "stroke.shoulder_deg", "a beat needs 4 to 24 key configurations.")
     values = {f"stroke.{key}": [0] * count for key in _KEYS["stroke"][2:]} | values
-    stroke = np.column_stack([_numbers(values, f"stroke.{key}", count) for key in _KEYS["stroke"]])
+    stroke = np.column_stack(
+        [_parse_numbers(values, f"stroke.{key}", count) for key in _KEYS["stroke"]]
+    )
     _require((stroke[:, 2] >= 0) & (stroke[:, 2] <= 1), "stroke.fold", "it runs from 0 to 1.")
     _require(np.ptp(stroke[:, 0]) > 5, "stroke.shoulder_deg", "the wings must beat, in degrees.")
     return stroke * [np.pi / 180, np.pi / 180, 1, np.pi / 180, np.pi / 180]
 
 
+def _check_body(body: Body) -> None:
+    sizes, (ys, leading, trailing, shades) = body.parts[:, 1:], body.outline.T
+    _require(0 < body.wingspan_m < 5, "wingspan_m", "it must be the span in metres.")
+    _require(body.wingbeat_hz > 0, "wingbeat_hz", "it must be above 0.")
+    is_ahead = -2 < body.tail < body.head < 2
+    _require(is_ahead, "trunk.head", "it must lie ahead of the tail, in wingspans.")
+    _require((sizes > 0) & (sizes <= 1), "trunk.parts", "sizes and shades lie in 0 to 1.")
+    is_ordered = np.all(np.diff(ys) > 0) and (ys[0], ys[-1]) == (body.shoulder[1], 0.5)
+    _require(is_ordered, "wing.outline", "y must rise from the shoulder's to 0.5, the tip.")
+    _require(leading > trailing, "wing.outline", "the leading edge must be ahead.")
+    _require((shades > 0) & (shades <= 1), "wing.outline", "shades lie in 0 to 1.")
+    is_on_wing = ys[0] < body.wrist < 0.5
+    _require(is_on_wing, "wing.wrist", "it must lie between the shoulder's y and 0.5.")
+    _require(0 < body.thickness < 0.1, "wing.thickness", "it must lie between 0 and 0.1 wingspans.")
+
+
 def read_body(name: str | Path) -> Body:
-    """A built-in body, or one from a file."""
+    """Read a built-in body, or one from a file."""
     path = body_path(name)
     with blaming(path):
-        values = _flattened(read_toml(path))
-        is_known = (
-            _numbers({"format_version": FORMAT_VERSION} | values, "format_version")
-            <= FORMAT_VERSION
+        values = {"format_version": FORMAT_VERSION} | _flatten(read_toml(path))
+        version = _parse_numbers(values, "format_version")
+        _require(version <= FORMAT_VERSION, "format_version", "this needs a newer wingtrace.")
+        body = Body(
+            name=str(values.get("name", path.stem)),
+            wingspan_m=float(_parse_numbers(values, "wingspan_m")),
+            wingbeat_hz=float(_parse_numbers(values, "wingbeat_hz")),
+            head=float(_parse_numbers(values, "trunk.head")),
+            tail=float(_parse_numbers(values, "trunk.tail")),
+            parts=_parse_numbers(values, "trunk.parts", -1, 5),
+            shoulder=_parse_numbers(values, "wing.shoulder", 3),
+            wrist=float(_parse_numbers(values, "wing.wrist")),
+            thickness=float(_parse_numbers(values, "wing.thickness")),
+            outline=_parse_numbers(values, "wing.outline", -1, 4),
+            stroke=_parse_stroke(values),
         )
-        _require(is_known, "format_version", "this needs a newer wingtrace.")
-        keys = (
-            "wingspan_m",
-            "wingbeat_hz",
-            "trunk.head",
-            "trunk.tail",
-            "wing.wrist",
-            "wing.thickness",
-        )
-        span, rate, head, tail, wrist, thickness = (float(_numbers(values, key)) for key in keys)
-        parts, outline = (
-            _numbers(values, "trunk.parts", -1, 5),
-            _numbers(values, "wing.outline", -1, 4),
-        )
-        shoulder, ys = _numbers(values, "wing.shoulder", 3), outline[:, 0]
-        _require(0 < span < 5, "wingspan_m", "it must be the span in metres.")
-        _require(rate > 0, "wingbeat_hz", "it must be above 0.")
-        _require(-2 < tail < head < 2, "trunk.head", "it must lie ahead of the tail, in wingspans.")
-        _require(
-            (parts[:, 1:] > 0) & (parts[:, 1:] <= 1),
-            "trunk.parts",
-            "sizes and shades lie in 0 to 1.",
-        )
-        is_ordered = np.all(np.diff(ys) > 0) and (ys[0], ys[-1]) == (shoulder[1], 0.5)
-        _require(is_ordered, "wing.outline", "y must rise from the shoulder's to 0.5, the tip.")
-        _require(outline[:, 1] > outline[:, 2], "wing.outline", "the leading edge must be ahead.")
-        _require(
-            (outline[:, 3] > 0) & (outline[:, 3] <= 1), "wing.outline", "shades lie in 0 to 1."
-        )
-        _require(ys[0] < wrist < 0.5, "wing.wrist", "it must lie between the shoulder's y and 0.5.")
-        _require(0 < thickness < 0.1, "wing.thickness", "it must lie between 0 and 0.1 wingspans.")
-        title = str(values.get("name", path.stem))
-        return Body(
-            title,
-            span,
-            rate,
-            head,
-            tail,
-            parts,
-            shoulder,
-            wrist,
-            thickness,
-            outline,
-            _stroke(values),
-        )
+        _check_body(body)
+    return body

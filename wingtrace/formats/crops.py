@@ -16,9 +16,7 @@ _LAYOUT = "Give x and y of the crop's top left corner: one row, or a row for eac
 def _read_corners(path: Path) -> tuple[Ints, Floats]:
     if container_of(path) is Container.MATLAB:
         arrays = [value for value in read_matlab(path).values() if isinstance(value, np.ndarray)]
-        pairs = [
-            array for array in arrays if array.shape[-1:] == (2,) and array.dtype.kind in "fiu"
-        ]
+        pairs = [a for a in arrays if a.shape[-1:] == (2,) and a.dtype.kind in "fiu"]
         if len(pairs) != 1:
             raise InputError(f"this file has {len(pairs)} arrays of two columns, not one.", _LAYOUT)
         corners = pairs[0].reshape(-1, 2).astype(np.float64) - 1  # MATLAB counts from 1
@@ -36,7 +34,7 @@ def _read_corners(path: Path) -> tuple[Ints, Floats]:
 
 
 def uncropped(tracks: Tracks, path: Path) -> Tracks:
-    """One camera's pixels, moved from the crop that `path` describes into the full image."""
+    """Move one camera's pixels from the crop that `path` describes into the full image."""
     with blaming(path):
         frames, corners = _read_corners(path)
         by_frame = np.full((max(tracks.length, int(frames.max(initial=0)) + 1), 2), np.nan)

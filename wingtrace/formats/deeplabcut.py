@@ -1,6 +1,6 @@
-"""DeepLabCut's tables, of one animal or several, as CSV.
+"""DeepLabCut's tables of one animal or several, as CSV or h5.
 
-DeepLabCut's h5 files: pandas tables, read without PyTables and without running pickled code.
+The h5 files are pandas tables, which are read without PyTables and without running pickled code.
 """
 
 import io
@@ -16,10 +16,9 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Label, Tracks
-from wingtrace.formats.dltdv.tables import require_distinct_frames
 from wingtrace.formats.text import large
+from wingtrace.formats.text.files import header_text, numbers_text
 from wingtrace.formats.text.table import Table
-from wingtrace.formats.text.writing import header_text, numbers_text
 
 _COORDINATES = ("x", "y", "z", "likelihood")
 _LEVELS = ("scorer", "individuals", "bodyparts", "coords")
@@ -34,8 +33,8 @@ def is_deeplabcut(table: Table) -> bool:
     )
 
 
-def frames_from_images(names: Sequence[str]) -> Ints:
-    """The rows of a labelling file are named after their images, such as img0042.png."""
+def _parse_frame_numbers(names: Sequence[str]) -> Ints:
+    """Take frame numbers from the ends of the rows' names, such as 42 or img0042.png."""
     found = [re.search(r"([0-9]+)(\.[A-Za-z]+)?$", name) for name in names]
     if not all(found):
         raise InputError(
@@ -45,8 +44,8 @@ def frames_from_images(names: Sequence[str]) -> Ints:
     return np.array([int(match[1]) for match in found if match], dtype=np.int64)
 
 
-def columns_of_parts(levels: Mapping[str, Sequence[str]]) -> dict[tuple[str, str], dict[str, int]]:
-    """For each animal and body part, the column of each coordinate. A lone animal is ''."""
+def find_part_columns(levels: Mapping[str, Sequence[str]]) -> dict[tuple[str, str], dict[str, int]]:
+    """Find each coordinate's column, for each animal and body part. A lone animal is ''."""
     if not (levels.get("bodyparts") and levels.get("coords")):
         raise InputError(
             "a DeepLabCut table needs the header rows 'bodyparts' and 'coords'.",
@@ -69,9 +68,9 @@ def columns_of_parts(levels: Mapping[str, Sequence[str]]) -> dict[tuple[str, str
     return found
 
 
-def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values: Floats) -> Tracks:
+def _build_tracks(levels: Mapping[str, Sequence[str]], frames: Ints, values: Floats) -> Tracks:
     """`levels` names each column of the (frames, columns) values in three or four ways."""
-    found = columns_of_parts(levels)
+    found = find_part_columns(levels)
     axes = "xyz" if any("z" in columns for columns in found.values()) else "xy"
     animals = dict.fromkeys(animal for animal, _ in found)
     numbers = {name: number for number, name in enumerate(animals)}
@@ -86,7 +85,7 @@ def tracks_from_levels(levels: Mapping[str, Sequence[str]], frames: Ints, values
 def read_heading(
     table: Table, known: Sequence[str] = _COORDINATES
 ) -> tuple[int, list[int], dict[str, list[str]]]:
-    """How many columns the index takes, the columns of `known` coordinates, and their levels."""
+    """Return the width of the index, the columns of `known` coordinates, and their levels."""
     rows = {row[0].casefold(): [*row, *[""] * table.width][: table.width] for row in table.heading}
     coordinates = rows.get("coords", [""])
     first = next((index for index, name in enumerate(coordinates) if index and name), 1)
@@ -97,34 +96,34 @@ def read_heading(
 def read_deeplabcut_csv(table: Table) -> Tracks:
     table = table.without_blank_rows()
     first, columns, levels = read_heading(table)
-    images = table.texts(first - 1).to_pylist()
+    images = table.words(first - 1)
     if images and re.search(r"[0-9]\.[A-Za-z]+$", images[0]):
-        frames = frames_from_images(images)
+        frames = _parse_frame_numbers(images)
     else:
         frames = table.whole_numbers(first - 1, "frame")
-    require_distinct_frames(table, frames)
-    return tracks_from_levels(levels, frames, table.numbers(columns))
+    table.require_distinct_frames(frames)
+    return _build_tracks(levels, frames, table.numbers(columns))
 
 
 def read_large_deeplabcut_csv(path: Path) -> Tracks | None:
-    """None unless the file is large, and just as DeepLabCut writes its predictions."""
-    top = [row for row in large.first_rows(path, 4) if row and row[0] in _LEVELS]
+    """Read a large file that is just as DeepLabCut writes predictions; None for any other."""
+    top = [row for row in large.read_first_rows(path, 4) if row and row[0] in _LEVELS]
     levels = {row[0]: row[1:] for row in top}
     if not top or top[-1][0] != "coords" or not set(levels["coords"]) <= set(_COORDINATES):
         return None
     if len({len(row) for row in top}) > 1 or any(c != c.strip() for row in top for c in row):
         return None
-    if not (columns := large.plain_columns(path, len(top), len(top[0]))):
+    if not (columns := large.read_columns(path, len(top), len(top[0]))):
         return None
     frames, values = np.asarray(columns[0]), np.column_stack(columns[1:])
     del columns
     if not np.array_equal(frames, np.arange(len(frames))):
         return None
-    return tracks_from_levels(levels, frames.astype(np.int64), values)
+    return _build_tracks(levels, frames.astype(np.int64), values)
 
 
 def deeplabcut_text(tracks: Tracks) -> str:
-    """One camera's pixels, or points in space. An unknown likelihood is written as 1."""
+    """Write one camera's pixels, or 3D points, as CSV. An unknown likelihood becomes 1."""
     labels, series = tracks.series()
     coordinates = [*tracks.axes, "likelihood"]
     confidence = tracks.table.get("confidence", np.ones(len(tracks)))
@@ -152,48 +151,50 @@ class _PlainData(pickle.Unpickler):
         )
 
 
-def _unpickled(value: Any) -> Any:
+def _unpickle(value: Any) -> Any:
     return _PlainData(io.BytesIO(bytes(value)), encoding="utf-8").load()
 
 
-def table_group(file: h5py.File) -> h5py.Group | None:
+def find_pandas_table(file: h5py.File) -> h5py.Group | None:
     return next((group for group in file.values() if "pandas_type" in group.attrs), None)
 
 
-def _texts(values: Any) -> list[str]:
+def _decode_texts(values: Any) -> list[str]:
     return [value.decode() if isinstance(value, bytes) else str(value) for value in values]
 
 
-def _index(group: h5py.Group, name: str) -> _Names:
+def _read_index(group: h5py.Group, name: str) -> _Names:
     if name in group:
-        return [(text,) for text in _texts(group[name][()])]
+        return [(text,) for text in _decode_texts(group[name][()])]
     levels = [
-        np.array(_texts(group[f"{name}_level{level}"][()]))[group[f"{name}_label{level}"][()]]
+        np.array(_decode_texts(group[f"{name}_level{level}"][()]))[
+            group[f"{name}_label{level}"][()]
+        ]
         for level in range(int(group.attrs[f"{name}_nlevels"]))
     ]
     return list(zip(*(level.tolist() for level in levels), strict=True))
 
 
-def _from_fixed(group: h5py.Group) -> _Contents:
+def _read_fixed_layout(group: h5py.Group) -> _Contents:
     blocks = range(int(group.attrs["nblocks"]))
-    names = [name for block in blocks for name in _index(group, f"block{block}_items")]
+    names = [name for block in blocks for name in _read_index(group, f"block{block}_items")]
     values = np.hstack([group[f"block{block}_values"][()] for block in blocks])
-    return names, _index(group, "axis1"), values
+    return names, _read_index(group, "axis1"), values
 
 
-def _from_table(table: h5py.Dataset) -> _Contents:
+def _read_table_layout(table: h5py.Dataset) -> _Contents:
     blocks = [field for field in table.dtype.names if field.startswith("values_block")]
-    names = [name for block in blocks for name in _unpickled(table.attrs[f"{block}_kind"])]
+    names = [name for block in blocks for name in _unpickle(table.attrs[f"{block}_kind"])]
     rows = table[()]
-    index: _Names = [(text,) for text in _texts(rows["index"].tolist())]
+    index: _Names = [(text,) for text in _decode_texts(rows["index"].tolist())]
     return names, index, np.hstack([rows[block] for block in blocks])
 
 
 def read_contents(group: h5py.Group) -> tuple[dict[str, list[str]], _Names, Floats]:
-    """Each header level's word for every column, each row's index, and the values."""
+    """Return each header level's name for every column, each row's index, and the values."""
     try:
         names, index, values = (
-            _from_table(group["table"]) if "table" in group else _from_fixed(group)
+            _read_table_layout(group["table"]) if "table" in group else _read_fixed_layout(group)
         )
         depth = len(names[0]) if isinstance(names[0], tuple) else 0
     except (KeyError, IndexError, TypeError, EOFError, pickle.UnpicklingError):
@@ -215,7 +216,7 @@ def read_contents(group: h5py.Group) -> tuple[dict[str, list[str]], _Names, Floa
 
 def read_deeplabcut_h5(group: h5py.Group) -> Tracks:
     levels, index, values = read_contents(group)
-    frames = frames_from_images([row[-1] for row in index])
+    frames = _parse_frame_numbers([row[-1] for row in index])
     if len(np.unique(frames)) < len(frames):
         raise InputError("a frame appears twice.", "Give the file of one video.")
-    return tracks_from_levels(levels, frames, values)
+    return _build_tracks(levels, frames, values)

@@ -19,6 +19,8 @@ _NAMES = {
     "track": ("track", "track_id", "particle", "trajectory", "identity", "individual", "id"),
     "camera": ("camera", "camera_id", "cam", "cid"),
     "confidence": ("confidence", "likelihood"),
+    "z": ("z",),
+    "keypoint": ("keypoint", "bodypart", "node"),
 }
 _IN_PIXELS = re.compile(r"[ _]*[ _(\[](px|pixels?)[)\]]?$")
 
@@ -29,14 +31,12 @@ def _counts_frames(table: Table, column: int) -> bool:
     return bool((values % 1 == 0).all() and 1 in np.diff(np.unique(values)))
 
 
-def _columns(table: Table) -> dict[str, int]:
+def _find_columns(table: Table) -> dict[str, int]:
     names = (_IN_PIXELS.sub("", name.casefold()) for name in table.header)
     header = ["_".join(name.replace("-", " ").split()) for name in names]
     found = {
         ours: next((header.index(name) for name in theirs if name in header), None)
-        for ours, theirs in (
-            _NAMES | {"z": ("z",), "keypoint": ("keypoint", "bodypart", "node")}
-        ).items()
+        for ours, theirs in _NAMES.items()
     }
     if found["frame"] is None and "t" in header and _counts_frames(table, header.index("t")):
         found["frame"] = header.index("t")
@@ -44,12 +44,12 @@ def _columns(table: Table) -> dict[str, int]:
 
 
 def is_detections(table: Table) -> bool:
-    columns = _columns(table)
+    columns = _find_columns(table)
     return {"frame", "x", "y"} <= set(columns) and "keypoint" not in columns
 
 
-def _track_numbers(table: Table, column: int) -> pd.Series:
-    """NaN for rows that their tracker left out of every track."""
+def _parse_track_numbers(table: Table, column: int) -> pd.Series:
+    """Number the tracks, with NaN for rows that their tracker left out of every track."""
     texts = table.texts(column).to_pandas()
     numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
     is_missing = texts.str.casefold().isin(["", "nan", "na", "none", "null"]) | (numbers < 0)
@@ -74,8 +74,8 @@ def _is_linked(rows: pd.DataFrame, path: Path) -> bool:
 
 
 def read_detections(table: Table) -> tuple[Tracks, bool]:
-    """The points, and whether they come in tracks; if not, each row is a track of its own."""
-    table, columns = table.without_blank_rows(), _columns(table)
+    """Return the points, and whether they are linked; if not, each row is its own track."""
+    table, columns = table.without_blank_rows(), _find_columns(table)
     measures = [name for name in ("x", "y", "z", "confidence") if name in columns]
     rows = pd.DataFrame(table.numbers([columns[name] for name in measures]), columns=measures)
     rows["frame"] = table.whole_numbers(columns["frame"], "frame")
@@ -91,7 +91,7 @@ def read_detections(table: Table) -> tuple[Tracks, bool]:
         names = "cam" + names if names.str.isdecimal().all() and "0" not in set(names) else names
         rows["camera"] = pd.Categorical(names, sorted(set(names), key=natural_key))
     if "track" in columns:
-        rows["track"] = _track_numbers(table, columns["track"])
+        rows["track"] = _parse_track_numbers(table, columns["track"])
     rows = rows.dropna(subset="x")
     is_linked = _is_linked(rows.drop(columns="confidence", errors="ignore"), table.path)
     rows = rows.dropna(subset="track") if is_linked else rows.assign(track=np.arange(len(rows)))

@@ -6,10 +6,9 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.bouts import EVERY_TRACK
-from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.errors import InputError, listing, refusing, warn
 from wingtrace.core.files import require_file
-from wingtrace.formats.text.cells import is_numeric
-from wingtrace.formats.text.table import Table, read_table
+from wingtrace.formats.text.table import Table, is_numeric, read_table
 
 _NOT_FEATURES = ("", "frame", "track", "time")
 
@@ -24,13 +23,11 @@ def is_array(path: Path) -> bool:
 
 
 def read_feature_array(path: Path) -> Floats:
-    """(frames, features) from a .npy file, which is mapped and not loaded."""
+    """Map a .npy file of (frames, features) into memory, without loading it."""
     require_file(path)
     remedy = "Save an array of numbers with a row for each frame, by numpy.save."
-    try:
+    with refusing((ValueError, EOFError), "this is no whole array of numbers ({}).", remedy, path):
         values = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise InputError(f"this is no whole array of numbers ({error}).", remedy, path) from error
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
         raise InputError("this is not one array of numbers.", remedy, path)
     if not values.size or values.squeeze().ndim not in (1, 2):
@@ -39,7 +36,7 @@ def read_feature_array(path: Path) -> Floats:
 
 
 def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
-    """The features' names, each row's track and frame, and the (rows, names) values."""
+    """Return the features' names, each row's track and frame, and the (rows, names) values."""
     if is_array(path):
         count, width = (values := read_feature_array(path)).shape
         names = [f"column {number}" for number in range(width)]
@@ -47,16 +44,14 @@ def read_frame_features(path: Path) -> tuple[list[str], Ints, Ints, Floats]:
     table = read_table(path).without_blank_rows()
     header = [name.casefold() for name in table.header]
     if "frame" not in header:
-        raise InputError(
+        raise table.error(
             "this table has no column 'frame'.",
             "Give it a header: frame, then track if there are several animals, then the features.",
-            path,
         )
     columns = [column for column, name in enumerate(header) if name not in _NOT_FEATURES]
     if worded := [column for column in columns if _holds_only_words(table, column)]:
-        warn(
-            f"{path}: {listing(table.header[c] for c in worded)} holds no numbers, and is left out."
-        )
+        titles = listing(table.header[column] for column in worded)
+        warn(f"{path}: {titles} holds no numbers, and is left out.")
         columns = [column for column in columns if column not in worded]
     names = [table.header[column] for column in columns]
     if not names or not len(table):

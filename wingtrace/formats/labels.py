@@ -1,21 +1,29 @@
-"""The folder of labels that `wingtrace view` keeps: a plain table for each kind."""
+"""The folder of labels that `wingtrace view` keeps: a plain table for each kind.
 
+One kind is the mends: a person's corrections, kept apart from the tracks that they apply to.
+"""
+
+import hashlib
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from wingtrace.body.model import POSTURE_COLUMNS
-from wingtrace.core.errors import InputError, listing
-from wingtrace.formats.bouts.columns import TOTAL, plain
-from wingtrace.formats.mends import DELETED, Mends, Piece
-from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.worded import read_table_with
-from wingtrace.formats.text.writing import header_text
+import numpy as np
 
+from wingtrace.body.model import POSTURE_COLUMNS
+from wingtrace.core.arrays import Ints
+from wingtrace.core.errors import InputError, listing
+from wingtrace.formats.bouts.common import TOTAL
+from wingtrace.formats.text.files import header_text, read_text
+from wingtrace.formats.text.table import normalize_name
+from wingtrace.formats.text.worded import read_table_with
+
+DELETED = -2  # -1 is a detection of no animal, or a label of every animal
+_MAX_OVERLAP_FRAMES = 10  # two tracks that share more are probably two animals
 FORMAT_VERSION = 1
 FOLDER, FACTS = "labels", "labels.json"
 Row = dict[str, Any]
@@ -23,9 +31,117 @@ Row = dict[str, Any]
 _NAME = re.compile(r"(?!# |\s)[^\x00-\x1f\x7f]{1,200}(?<!\s)")
 
 
+@dataclass(frozen=True, order=True)
+class Piece:
+    """The frames [start, stop) of the tracker's `track` belong to the track `becomes`."""
+
+    start: int
+    stop: int
+    track: int
+    becomes: int
+
+
+def identity_of(tracks: Ints, frames: Ints) -> str:
+    """Fingerprint tracks, so that it shows when their numbers may mean other animals."""
+    if not len(tracks) or tracks.min() == tracks.max():
+        return "one animal"
+    return hashlib.sha256(np.sort(frames * 1_000_003 + tracks).data).hexdigest()
+
+
+@dataclass(frozen=True)
+class Mends:
+    """A person's joins, splits and deletions. A track with a piece here has all its frames here."""
+
+    pieces: Sequence[Piece] = ()
+
+    def numbers(self, tracks: Ints, frames: Ints) -> Ints:
+        """Return each row's mended track, or DELETED. Frames between pieces go with the first."""
+        numbers = tracks.copy()
+        rows = np.flatnonzero(np.isin(tracks, [piece.track for piece in self.pieces]))
+        row_tracks, row_frames, started = tracks[rows], frames[rows], set()
+        for piece in sorted(self.pieces):
+            is_reached = (row_frames >= piece.start) | (piece.track not in started)
+            numbers[rows[(row_tracks == piece.track) & is_reached]] = piece.becomes
+            started.add(piece.track)
+        return numbers
+
+    def spans(self, track: int, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        """Yield the track, start and stop of what remains of these frames of a tracker's track."""
+        pieces = [piece for piece in self.pieces if piece.track == track]
+        for piece in pieces or [Piece(start, stop, track, track)]:
+            first, after = max(start, piece.start), min(stop, piece.stop)
+            if first < after and piece.becomes != DELETED:
+                yield piece.becomes, first, after
+
+
+@dataclass(frozen=True)
+class Mender:
+    """Makes mends. `frames_of` gives a tracker's track's frames; `count` is above all its tracks."""
+
+    mends: Mends
+    frames_of: Callable[[int], Ints]
+    count: int
+
+    def _find_pieces(self, number: int) -> list[Piece]:
+        if pieces := sorted(piece for piece in self.mends.pieces if piece.becomes == number):
+            return pieces
+        frames = self.frames_of(number)
+        if not len(frames) or any(piece.track == number for piece in self.mends.pieces):
+            raise InputError(f"there is no track {number}.", "Choose one from the list.")
+        return [Piece(int(frames[0]), int(frames[-1]) + 1, number, number)]
+
+    def _cut(self, number: int, frame: int) -> tuple[list[Piece], list[Piece]]:
+        """Return a track's pieces before `frame` and from it on, trimmed to frames it has."""
+        sides: tuple[list[Piece], list[Piece]] = ([], [])
+        for piece in self._find_pieces(number):
+            frames = self.frames_of(piece.track)
+            frames = frames[(frames >= piece.start) & (frames < piece.stop)]
+            parts = np.split(frames, [frames.searchsorted(frame)])
+            for side, part in zip(sides, parts, strict=True):
+                if len(part):
+                    side.append(replace(piece, start=int(part[0]), stop=int(part[-1]) + 1))
+        return sides
+
+    def _replace(self, numbers: Sequence[int], *parts: tuple[Sequence[Piece], int]) -> Mends:
+        kept = [piece for piece in self.mends.pieces if piece.becomes not in numbers]
+        new = [replace(piece, becomes=number) for pieces, number in parts for piece in pieces]
+        return Mends(sorted(kept + new))
+
+    def deleted(self, number: int) -> Mends:
+        return self._replace([number], (self._find_pieces(number), DELETED))
+
+    def split(self, number: int, frame: int) -> tuple[Mends, int]:
+        """Return the mends, and the new number that the track has from `frame` on."""
+        before, after = self._cut(number, frame)
+        if not before or not after:
+            raise InputError(
+                f"track {number} does not go on both before and from frame {frame}.",
+                "Go to the first frame that belongs to the other animal.",
+            )
+        new = max([self.count, *(piece.becomes + 1 for piece in self.mends.pieces)])
+        return self._replace([number], (before, number), (after, new)), new
+
+    def joined(self, one: int, other: int) -> tuple[Mends, int]:
+        """Return the mends, and the earlier track's number. That track wins where both overlap."""
+        if one == other:
+            raise InputError("a track cannot be joined to itself.", "Choose a second one.")
+        first, second = sorted((one, other), key=lambda number: self._find_pieces(number)[0])
+        kept, later = self._find_pieces(first), self._find_pieces(second)
+        shared = sum(
+            max(min(a.stop, b.stop) - max(a.start, b.start), 0) for a in kept for b in later
+        )
+        dropped, later = self._cut(second, kept[-1].stop) if shared else ([], later)
+        if sum(piece.stop - piece.start for piece in dropped) > _MAX_OVERLAP_FRAMES or not later:
+            raise InputError(
+                f"tracks {first} and {second} are both there in {shared} frames.",
+                "If they are one animal, first split one and delete what they share.",
+            )
+        return self._replace([one, other], ([*kept, *later], first), (dropped, DELETED)), first
+
+
 @dataclass(frozen=True)
 class Kind:
-    """No two rows have the same `key`. Only the `optional` columns may be empty."""
+    """One table of labels. No two rows have the same `key`; only `optional` cells may be empty."""
 
     name: str
     columns: Mapping[str, type]
@@ -39,15 +155,15 @@ class Kind:
         return tuple(row[name] for name in self.key)
 
     def checked(self, row: Row) -> Row:
-        """With each value of its column's type. A user's own columns stay, as text."""
-        values = {name: self._value(name, row.get(name)) for name in self.columns}
+        """Convert each value to its column's type. A user's own columns stay, as text."""
+        values = {name: self._check_value(name, row.get(name)) for name in self.columns}
         if "stop" in values and values["stop"] <= values["start"]:
             raise InputError("this stops before it starts.", "Give the frame after its last.")
         if (values.get("x") is None) != (values.get("y") is None):
             raise InputError("a coordinate is missing.", "Fill in both, or none.")
-        return values | {name: str(own) for name, own in row.items() if name not in values}
+        return values | {name: str(cell) for name, cell in row.items() if name not in values}
 
-    def _value(self, name: str, value: Any) -> Any:
+    def _check_value(self, name: str, value: Any) -> Any:
         if value is None or value == "" or value != value:
             if name in self.optional:
                 return None
@@ -64,24 +180,18 @@ class Kind:
         return kind(value)
 
 
-def _clicks(name: str) -> Kind:
+def _click_kind(name: str) -> Kind:
     columns = {"frame": int, "keypoint": str, "x": float, "y": float, "camera": str}
     return Kind(name, columns | {"occluded": int}, ("camera", "keypoint", "frame"), ("x", "y"))
 
 
-POINTS, WAND = _clicks("points"), _clicks("wand")
-BOUTS = Kind(
-    "bouts",
-    {"behavior": str, "start": int, "stop": int, "track": int},
-    ("start", "stop", "track", "behavior"),
-    ["track"],
-)
-STARTS = Kind(
-    "starts",
-    {"behavior": str, "frame": int, "track": int},
-    ("frame", "track", "behavior"),
-    ["track"],
-)
+def _behavior_kind(name: str, *frames: str) -> Kind:
+    columns = {"behavior": str} | dict.fromkeys([*frames, "track"], int)
+    return Kind(name, columns, (*frames, "track", "behavior"), ["track"])
+
+
+POINTS, WAND = _click_kind("points"), _click_kind("wand")
+BOUTS, STARTS = _behavior_kind("bouts", "start", "stop"), _behavior_kind("starts", "frame")
 POSE_COLUMNS = ("x", "y", "z", "qx", "qy", "qz", "qw", *POSTURE_COLUMNS, "wingspan_m", "span_px")
 POSE = Kind(
     "pose",
@@ -91,7 +201,7 @@ POSE = Kind(
 )
 MENDS = Kind(
     "mends",
-    {"track": int, "start": int, "stop": int, "becomes": int},
+    dict.fromkeys(("track", "start", "stop", "becomes"), int),
     ("track", "start"),
     ["becomes"],
 )
@@ -105,7 +215,7 @@ def _ends_in_total(kind: Kind, rows: Sequence[Row]) -> bool:
     return (
         bool(frames)
         and len(rows) > 2
-        and any(str(own).casefold() in TOTAL for own in rows[-1].values())
+        and any(str(cell).casefold() in TOTAL for cell in rows[-1].values())
         and all(rows[-1][name] == sum(row[name] for row in rows[:-1]) for name in frames)
     )
 
@@ -114,12 +224,12 @@ def read_rows(kind: Kind, folder: Path) -> list[Row]:
     if not (path := kind.path_in(folder)).exists():
         return []
     table = read_table_with(path, kind.key[0])
-    names = [plain(name) if plain(name) in kind.columns else name for name in table.header]
+    names = [normalize_name(n) if normalize_name(n) in kind.columns else n for n in table.header]
     if missing := [name for name in kind.columns if names.count(name) != 1]:
         remedy = f"Its header must name each of {listing(kind.columns, 30)} once."
         raise table.error(f"there is not one column {listing(missing)}.", remedy)
     numeric = [i for i, name in enumerate(names) if kind.columns.get(name, str) is not str]
-    columns = {name: table.texts(i).to_pylist() for i, name in enumerate(names) if name}
+    columns = {name: table.words(i) for i, name in enumerate(names) if name}
     columns |= zip((names[i] for i in numeric), table.numbers(numeric).T.tolist(), strict=True)
     rows: dict[tuple[Any, ...], Row] = {}
     for index, values in enumerate(zip(*columns.values(), strict=True)):
@@ -142,20 +252,15 @@ def rows_text(kind: Kind, rows: Sequence[Row]) -> str:
 
 
 def mends_in(rows: Iterable[Row]) -> Mends:
-    return Mends(
-        [
-            Piece(
-                r["start"], r["stop"], r["track"], DELETED if r["becomes"] is None else r["becomes"]
-            )
-            for r in rows
-        ]
-    )
+    def as_piece(row: Row) -> Piece:
+        becomes = DELETED if row["becomes"] is None else row["becomes"]
+        return Piece(row["start"], row["stop"], row["track"], becomes)
+
+    return Mends(list(map(as_piece, rows)))
 
 
 def rows_of(mends: Mends) -> list[Row]:
-    return [
-        asdict(own) | ({"becomes": None} if own.becomes == DELETED else {}) for own in mends.pieces
-    ]
+    return [asdict(p) | ({"becomes": None} if p.becomes == DELETED else {}) for p in mends.pieces]
 
 
 def facts_text(facts: Mapping[str, Any]) -> str:
@@ -163,14 +268,14 @@ def facts_text(facts: Mapping[str, Any]) -> str:
 
 
 def read_facts(folder: Path) -> dict[str, Any]:
-    """Which videos and tracks the labels belong to; nothing if there are none yet."""
+    """Read which videos and tracks the labels belong to; nothing if there are none yet."""
     if not (path := folder / FACTS).exists():
         return {}
+    remedy = "Delete it, if you are sure that the labels are this recording's."
     try:
         facts = dict(json.loads(read_text(path)[0]))
         is_newer = facts.pop("format_version") > FORMAT_VERSION
     except (ValueError, KeyError, TypeError) as error:
-        remedy = "Delete it, if you are sure that the labels are this recording's."
         raise InputError(f"this file is damaged ({error}).", remedy, path) from error
     if is_newer:
         raise InputError("a newer wingtrace wrote these labels.", "Update wingtrace.", path)

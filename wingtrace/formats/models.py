@@ -1,19 +1,19 @@
-"""A trained model's folder: model.json and weights.npz. Nothing in it is ever executed."""
+"""A trained model's folder (model.json and weights.npz), and pretrained weights. None is executed."""
 
 import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wingtrace.core.errors import InputError
-from wingtrace.core.files import write_together
+from wingtrace.core.errors import InputError, needing_extra, refusing
+from wingtrace.core.files import require_file, write_together
 from wingtrace.core.state import State
 from wingtrace.core.version import __version__
 
@@ -25,28 +25,26 @@ _DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 _COPY_AGAIN = "Copy the whole folder again, or train anew."
 
 
-def _packed(arrays: Arrays) -> bytes:
+def _pack(arrays: Arrays) -> bytes:
     data = io.BytesIO()
     np.savez(data, **arrays)  # type: ignore[arg-type]
     return data.getvalue()
 
 
-def _unpacked(data: bytes) -> dict[str, NDArray[Any]]:
+def _unpack(data: bytes) -> dict[str, NDArray[Any]]:
     with np.load(io.BytesIO(data), allow_pickle=False) as stored:
         return dict(stored)
 
 
-def _stamped(kind: str, facts: Facts) -> Facts:
+def _stamp(kind: str, facts: Facts) -> Facts:
     stamp = {"format_version": FORMAT_VERSION, "written_by": f"wingtrace {__version__}"}
     return stamp | {"kind": kind} | facts
 
 
-def _checked(text: bytes, kind: str, path: Path) -> Facts:
-    try:
+def _parse_facts(text: bytes, kind: str, path: Path) -> Facts:
+    with refusing(_DAMAGE, "this is not a model's description.", _COPY_AGAIN, path):
         facts: Facts = json.loads(text)
         is_newer = facts["format_version"] > FORMAT_VERSION
-    except _DAMAGE as error:
-        raise InputError("this is not a model's description.", _COPY_AGAIN, path) from error
     if is_newer:
         raise InputError(
             f"this model has format version {facts['format_version']}, from "
@@ -56,18 +54,17 @@ def _checked(text: bytes, kind: str, path: Path) -> Facts:
             path,
         )
     if facts.get("kind") != kind:
-        raise InputError(
-            f"this is a model of {facts.get('kind')}, not of {kind}.", "Name another folder.", path
-        )
+        cause = f"this is a model of {facts.get('kind')}, not of {kind}."
+        raise InputError(cause, "Name another folder.", path)
     return facts
 
 
 def require_room_for_model(folder: Path, kind: str) -> None:
-    """Before any training: that the folder can be written, and holds no other kind of model."""
+    """Check before training that the folder is writable and holds no other kind of model."""
     if folder.is_file():
         raise InputError("this is a file.", "Name a folder for the model.", folder)
     if (path := folder / FACTS).exists():
-        _checked(path.read_bytes(), kind, path)
+        _parse_facts(path.read_bytes(), kind, path)
     trial = folder / f".{FACTS}.trial"
     write_together({trial: b""})
     trial.unlink()
@@ -80,13 +77,13 @@ def is_finished(folder: Path) -> bool:
 
 
 def write_model(folder: Path, kind: str, facts: Facts, arrays: Arrays) -> None:
-    weights = _packed(arrays)
-    facts = _stamped(kind, {"weights_sha256": hashlib.sha256(weights).hexdigest()} | facts)
+    weights = _pack(arrays)
+    facts = _stamp(kind, {"weights_sha256": hashlib.sha256(weights).hexdigest()} | facts)
     write_together({folder / WEIGHTS: weights, folder / FACTS: json.dumps(facts, indent=2) + "\n"})
 
 
 def write_parts(folder: Path, kind: str, facts: Facts, parts: Sequence[State]) -> None:
-    """`State(facts, arrays).parts("parts")` gives them back."""
+    """Write a model of several parts. `State(facts, arrays).parts("parts")` gives them back."""
     settings = [part.settings for part in parts]
     write_model(folder, kind, facts | {"parts": settings}, State.arrays_of(parts))
 
@@ -99,40 +96,58 @@ def read_model(folder: Path, kind: str) -> tuple[Facts, Arrays]:
             raise InputError("this model's training was cut short.", remedy, folder)
         remedy = f"Give the folder that `{kind} train` wrote."
         raise InputError(f"this is not a model: there is no {FACTS} in it.", remedy, folder)
-    facts = _checked(path.read_bytes(), kind, path)
+    facts = _parse_facts(path.read_bytes(), kind, path)
     weights = (folder / WEIGHTS).read_bytes() if (folder / WEIGHTS).is_file() else b""
     if hashlib.sha256(weights).hexdigest() != facts.get("weights_sha256"):
         cause = "the weights are missing, damaged, or another model's."
         raise InputError(cause, _COPY_AGAIN, folder / WEIGHTS)
-    return facts, _unpacked(weights)
+    return facts, _unpack(weights)
 
 
-@contextmanager
-def matching_its_weights() -> Iterator[None]:
-    """Around code that builds a model from what was read."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{FACTS} does not describe these weights ({str(error)[:80]}).",
-            "Undo any edit to it, or train anew.",
-        ) from error
+def matching_its_weights() -> AbstractContextManager[None]:
+    """Guard code that builds a model from what was read, whose facts may have been edited."""
+    errors = (KeyError, TypeError, ValueError, RuntimeError)
+    cause = FACTS + " does not describe these weights ({!s:.80})."
+    return refusing(errors, cause, "Undo any edit to it, or train anew.")
 
 
 def write_checkpoint(folder: Path, kind: str, facts: Facts, arrays: Arrays) -> None:
-    """In one file, so that a run that is killed leaves a whole one."""
-    text = np.frombuffer(json.dumps(_stamped(kind, facts)).encode(), np.uint8)
-    write_together({folder / CHECKPOINT: _packed({**arrays, FACTS: text})})
+    """Write a checkpoint as one file, so that a run that is killed leaves a whole one."""
+    text = np.frombuffer(json.dumps(_stamp(kind, facts)).encode(), np.uint8)
+    write_together({folder / CHECKPOINT: _pack({**arrays, FACTS: text})})
 
 
 def read_checkpoint(folder: Path, kind: str) -> tuple[Facts, Arrays] | None:
     if not (path := folder / CHECKPOINT).is_file():
         return None
-    try:
-        arrays = _unpacked(path.read_bytes())
+    with refusing(_DAMAGE, "this checkpoint is damaged.", "Give `restart=True`.", path):
+        arrays = _unpack(path.read_bytes())
         text = arrays.pop(FACTS).tobytes()
-    except _DAMAGE as error:
-        raise InputError("this checkpoint is damaged.", "Give --restart.", path) from error
-    return _checked(text, kind, path), arrays
+    return _parse_facts(text, kind, path), arrays
+
+
+def read_torch_weights(path: Path, prefix: str) -> dict[str, NDArray[Any]]:
+    """Read the tensors named `prefix`... from a torch or safetensors file, running no code."""
+    import torch
+
+    with needing_extra("nn", "`weights`"):
+        import safetensors.torch
+
+    require_file(path)
+    with path.open("rb") as file:
+        is_safetensors = file.read(9)[8:] == b"{"  # its header's length, then the header
+    remedy = "Give a whole .safetensors file, or a state dict such as vgg16-397923af.pth."
+    # torch raises whatever its unpickler meets.
+    with refusing((Exception,), "this is not a file of plain weights.", remedy, path):
+        stored: Any = (
+            safetensors.torch.load_file(path)
+            if is_safetensors
+            else torch.load(path, map_location="cpu", weights_only=True)
+        )
+    named = stored.get("state_dict", stored) if isinstance(stored, Mapping) else {}
+    tensors = {str(name).removeprefix("module."): value for name, value in named.items()}
+    return {
+        name: value.detach().float().numpy()
+        for name, value in tensors.items()
+        if name.startswith(prefix) and isinstance(value, torch.Tensor)
+    }

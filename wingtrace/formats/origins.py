@@ -1,11 +1,12 @@
-"""Where other tools put the first pixel. Inside wingtrace it is at (0, 0), top left.
+"""Converting other tools' pixels to ours, whose first one is at (0, 0), top left.
 
-What a file holds, still in the pixels of the tool that wrote it.
+Readers return `StoredPoints` or `StoredCoefficients`, still in the pixels of the file.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +14,29 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Size
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.choices import Origin
-from wingtrace.core.errors import InputError, warn
+from wingtrace.core.errors import InputError, refusing, warn
 from wingtrace.core.tracks import Tracks
+
+GIVE_SIZE = "Give `size`, the image's width and height."
+_EDGE_SLACK_PX = 2  # allows for files that count from 1, and for clicks on the edge
+_MAX_SHARE_OUTSIDE = 0.01  # a few stray clicks do not disprove a size
+
+
+def check_sizes(size: Any) -> list[Size] | None:
+    """Check the argument `size` of a public function: one width and height, or several."""
+    if size is None:
+        return None
+    with refusing((TypeError, ValueError, OverflowError), "`size` is not in pixels.", GIVE_SIZE):
+        return [(int(width), int(height)) for width, height in np.reshape(size, (-1, 2))]
 
 
 def opencv_from(origin: Origin, size: Size | None) -> Floats:
-    """The 3 x 3 map from a file's pixels to ours."""
+    """Return the (3, 3) transform from a file's pixels to ours."""
     shift = 0.0 if origin in (Origin.OPENCV, Origin.ARGUS) else -1.0
     if not origin.counts_upward:
         return np.array([[1.0, 0.0, shift], [0.0, 1.0, shift], [0.0, 0.0, 1.0]])
     if size is None:
-        raise InputError(
-            "pixels that count from the bottom need the image's height.", "Give --size WxH."
-        )
+        raise InputError("pixels that count from the bottom need the image's height.", GIVE_SIZE)
     return np.array([[1.0, 0.0, shift], [0.0, -1.0, size[1]], [0.0, 0.0, 1.0]])
 
 
@@ -34,7 +45,7 @@ def from_opencv(origin: Origin, size: Size | None) -> Floats:
 
 
 def mapped_lens(lens: Lens, transform: Floats) -> Lens:
-    """The same glass, described in pixels moved by `transform`."""
+    """Describe the same lens in pixels moved by `transform`."""
     cx, cy, _ = (transform @ [*lens.center_px, 1.0]).tolist()
     if transform[1, 1] < 0:
         lens = replace(lens.negated_y(), focal_px=lens.focal_px)
@@ -42,7 +53,7 @@ def mapped_lens(lens: Lens, transform: Floats) -> Lens:
 
 
 def mapped_pixels(tracks: Tracks, transforms: Sequence[Floats]) -> Tracks:
-    """Pixels moved by one transform for each of the tracks' cameras."""
+    """Move the pixels by one transform for each of the tracks' cameras."""
     camera = tracks.codes("camera") if tracks.cameras else np.zeros(len(tracks), dtype=np.int64)
     stacked = np.array(transforms)
     scales, shifts = stacked[:, [0, 1], [0, 1]], stacked[:, :2, 2]
@@ -50,12 +61,14 @@ def mapped_pixels(tracks: Tracks, transforms: Sequence[Floats]) -> Tracks:
 
 
 def holds(size: Size, pixels: Floats) -> bool:
+    """Whether nearly all pixels lie within an image of this size."""
     clicks = pixels[is_seen(pixels)]
-    return bool(np.sum((clicks > np.add(size, 2)).any(axis=1)) <= 0.01 * len(clicks))
+    is_outside = (clicks > np.add(size, _EDGE_SLACK_PX)).any(axis=1)
+    return bool(is_outside.sum() <= _MAX_SHARE_OUTSIDE * len(clicks))
 
 
 def sizes_holding(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
-    """The image sizes in a profile, corrected where (cameras, ..., 2) clicks prove them wrong.
+    """Correct a profile's image sizes where (cameras, ..., 2) clicks prove them wrong.
 
     easyWand never uses those sizes, so a mistake in them goes unnoticed for years.
     """
@@ -70,12 +83,12 @@ def sizes_holding(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
             raise InputError(
                 f"clicks reach x = {x:.0f} and y = {y:.0f}, outside the profile's image of "
                 f"{width}x{height}.",
-                "Check that this is the right profile, or give the true --size WxH.",
+                "Check that this is the right profile, or give the true `size`.",
             )
         if size != stated:
             warn(
                 f"clicks lie outside the profile's image of {width}x{height}, so its size is "
-                f"taken to be {size[0]}x{size[1]}. Give --size to say what it is."
+                f"taken to be {size[0]}x{size[1]}. Give `size` to say what it is."
             )
         corrected[stated] = size
     return [corrected[lens.size] for lens in lenses]

@@ -1,24 +1,27 @@
-"""Reading points from any file that holds them."""
+"""Reading points from any file that holds them, and writing tracks."""
 
 import os
 from collections.abc import Iterable, Sequence
+from itertools import repeat
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from wingtrace.calib.rig import Size, per_camera, sizes_per_camera
+from wingtrace.calib.rig import Size, per_camera
+from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Origin, chosen
 from wingtrace.core.errors import InputError, blaming
-from wingtrace.core.files import write_together
+from wingtrace.core.files import as_path, write_together
 from wingtrace.core.track_table import check_dataframe
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import join_views
 from wingtrace.formats import deeplabcut, origins, sleap, tracks
-from wingtrace.formats.containers import Container, container_of, opened_hdf5, read_matlab
+from wingtrace.formats.containers import Container, container_of, open_hdf5, read_matlab
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.points import read_dltdv_points
-from wingtrace.formats.dltdv.project import project_points
+from wingtrace.formats.dltdv.project import read_project_points
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.table import read_table
 from wingtrace.formats.tracks import tracks_bytes
@@ -31,10 +34,10 @@ _NO_POINTS = (
 
 
 def _from_hdf5(path: Path) -> Tracks:
-    with opened_hdf5(path) as file:
+    with open_hdf5(path) as file:
         if sleap.is_sleap_analysis(file):
             return sleap.read_sleap(file)
-        if (group := deeplabcut.table_group(file)) is not None:
+        if (group := deeplabcut.find_pandas_table(file)) is not None:
             return deeplabcut.read_deeplabcut_h5(group)
     raise InputError(*_NO_POINTS)
 
@@ -42,14 +45,14 @@ def _from_hdf5(path: Path) -> Tracks:
 def _from_matlab(path: Path, in_space: bool) -> StoredPoints:
     contents = read_matlab(path)
     if isinstance(project := contents.get("udExport"), dict):
-        return project_points(path, project, in_space)
+        return read_project_points(path, project, in_space)
     if isinstance(fields := contents.get("easyWandData"), dict):
         return EasyWand(path, fields).points("wandPts")
     raise InputError(*_NO_POINTS)
 
 
 def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> StoredPoints:
-    """A DLTdv project holds both clicks and 3D points; `in_space` asks for the latter."""
+    """Read points in the file's pixels. `in_space` asks for a DLTdv project's 3D points."""
     with blaming(path):
         match container_of(path):
             case Container.MATLAB:
@@ -60,8 +63,8 @@ def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> St
                 return StoredPoints(path, tracks.read_tracks_parquet(path))
             case Container.TOML:
                 raise InputError(*_NO_POINTS)
-        for short_cut in (tracks.read_large_tracks_csv, deeplabcut.read_large_deeplabcut_csv):
-            if (found := short_cut(path)) is not None:
+        for read_large in (tracks.read_large_tracks_csv, deeplabcut.read_large_deeplabcut_csv):
+            if (found := read_large(path)) is not None:
                 return StoredPoints(path, found)
         table = read_table(path)
         if deeplabcut.is_deeplabcut(table):
@@ -72,7 +75,7 @@ def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> St
 
 
 def origin_of(stored: StoredPoints, given: Origin | None) -> Origin:
-    """A format that counts from 0 at the top left is not moved by being called top-left."""
+    """Choose a file's origin. Calling it top-left does not shift a format that counts from 0."""
     if stored.origin is None and given in (None, Origin.TOP_LEFT):
         return Origin.OPENCV
     if stored.origin is Origin.ARGUS and given is Origin.BOTTOM_LEFT:
@@ -83,7 +86,7 @@ def origin_of(stored: StoredPoints, given: Origin | None) -> Origin:
 def in_our_pixels(
     stored: StoredPoints, origin: Origin | None, sizes: Sequence[Size] | None
 ) -> Tracks:
-    """`origin` overrides the format's; `sizes` are those of the file's cameras."""
+    """Convert a file's pixels to ours. `origin` and `sizes` override what the file says."""
     if "z" in stored.tracks.axes:
         return stored.tracks
     count, sizes = max(len(stored.tracks.cameras), 1), sizes or stored.sizes
@@ -109,26 +112,26 @@ def read_tracks(
             the files' names.
         origin: Where the file counts pixels from, if not from its format's usual corner:
             "top-left", "bottom-left", "argus" or "opencv".
-        size: Image width and height in pixels, for all cameras or for each. "bottom-left" needs it.
-        cameras: How many cameras a table without a header has.
+        size: The image's (width, height) in pixels, or a list with one for each camera.
+            "bottom-left" and "argus" need it.
+        cameras: How many cameras a file holds, if it is a table without a header.
     """
-    if not isinstance(path, str | os.PathLike):
-        return _read_views(path, origin, size)
-    stored = read_stored_points(Path(path), Layout(cameras))
-    sizes = None if size is None else sizes_per_camera(size, max(len(stored.tracks.cameras), 1))
-    return in_our_pixels(stored, chosen(Origin, origin) if origin else None, sizes)
+    is_list = isinstance(path, Iterable) and not isinstance(path, str | pd.DataFrame)
+    paths = list(map(as_path, path)) if is_list else [as_path(path)]  # type: ignore[arg-type]
+    if not paths:
+        remedy = "Give a file, or a list with one for each camera."
+        raise InputError("`path` names no files.", remedy)
+    if cameras is not None and not (isinstance(cameras, Integral) and cameras > 0):
+        raise InputError(f"`cameras` is {cameras!r}.", "Give their number.")
+    corner, sizes = chosen(Origin, origin) if origin else None, origins.check_sizes(size)
+    files = [read_stored_points(file, Layout(cameras)) for file in paths]
+    if len(files) == 1:
+        return in_our_pixels(files[0], corner, sizes)
+    each = [[s] for s in per_camera(sizes, len(files), "image sizes")] if sizes else repeat(None)
+    return _join_cameras(paths, list(map(in_our_pixels, files, repeat(corner), each)))
 
 
-def _read_views(given: Any, origin: str | None, size: Size | Sequence[Size] | None) -> Tracks:
-    paths = list(given) if isinstance(given, Iterable) else []
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise InputError(
-            "`path` names no files.", "Give a file, or a list with one for each camera."
-        )
-    if len(paths := list(map(Path, paths))) == 1:
-        return read_tracks(paths[0], origin=origin, size=size)
-    sizes = [None] * len(paths) if size is None else sizes_per_camera(size, len(paths))
-    views = [read_tracks(p, origin=origin, size=s) for p, s in zip(paths, sizes, strict=True)]
+def _join_cameras(paths: Sequence[Path], views: Sequence[Tracks]) -> Tracks:
     for path, view in zip(paths, views, strict=True):
         if "z" in view.axes or len(view.cameras) > 1:
             raise InputError("these are not one camera's pixels.", "Read it on its own.", path)
@@ -139,7 +142,7 @@ def _read_views(given: Any, origin: str | None, size: Size | Sequence[Size] | No
 
 
 def as_tracks(source: Any) -> Tracks:
-    """The tracks of a path, a DataFrame, `Tracks`, or a result that has some."""
+    """Return the tracks of a path, a DataFrame, `Tracks`, or a result that has some."""
     if isinstance(source, str | os.PathLike):
         return read_tracks(Path(source))
     found = source if isinstance(source, pd.DataFrame) else getattr(source, "tracks", source)
@@ -148,12 +151,32 @@ def as_tracks(source: Any) -> Tracks:
     return Tracks(table, max(length, found.length) if isinstance(found, Tracks) else length)
 
 
-def write_tracks(path: str | Path, tracks: Tracks | pd.DataFrame | str | Path) -> None:
-    """Write tracks in wingtrace's own format.
+def write_tracks(path: str | Path, tracks: Any) -> None:
+    """Write tracks in wingtrace's own format, with a row for each keypoint in each frame.
 
     Args:
         path: The file: Parquet if its name ends in .parquet, else CSV.
-        tracks: `Tracks`, a DataFrame with their columns, or a file of any known format.
+        tracks: `Tracks`, a DataFrame with at least `frame`, `x` and `y`, a result that has
+            `tracks`, or a file of any known format. Positions keep their unit.
     """
+    path = as_path(path)
     found = tracks if isinstance(tracks, Tracks) else as_tracks(tracks)
-    write_together({Path(path): tracks_bytes(found, Path(path))})
+    write_together({path: tracks_bytes(found, path)})
+
+
+def read_known_points(path: Path) -> Floats:
+    """Read (points, 3) positions on a calibration object: columns x, y and z, or just three."""
+    table = read_table(path).without_counters().without_blank_rows()
+    names = [name.casefold() for name in table.header]
+    if set("xyz") <= set(names):
+        columns = [names.index(axis) for axis in "xyz"]
+    elif table.width == 3:
+        columns = [0, 1, 2]
+    else:
+        raise table.error(
+            f"there are {table.width} columns, and none are called x, y and z.",
+            "Give x, y and z in metres, with a row for each point.",
+        )
+    points = table.numbers(columns)
+    table.require_whole_positions(points[:, None], [columns])
+    return points

@@ -1,9 +1,4 @@
-"""The regions file: named polygons, lines and volumes, each to ignore, keep or count.
-
-Named parts of an image or of the world, and which points lie in them.
-
-A black and white image that says which pixels to watch.
-"""
+"""Regions to ignore, keep or count: a TOML file of polygons, lines and volumes, or a mask image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,18 +10,18 @@ import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Mask
-from wingtrace.core.errors import InputError, blaming, listing
+from wingtrace.core.errors import InputError, blaming, listing, refusing
 from wingtrace.core.files import require_file
 from wingtrace.core.names import known_as
-from wingtrace.formats.text.decoding import read_toml
+from wingtrace.formats.text.files import read_toml
 from wingtrace.video.backend import DamagedFrameError
 from wingtrace.video.images import IMAGE_SUFFIXES, decode_image
 from wingtrace.video.pixels import grey
 
 FORMAT_VERSION = 1
-_MOST_CORNERS = 2000  # every pair of edges is compared
+_MAX_CORNERS = 2000  # every pair of edges is compared
 _SHAPES = {
-    "polygon": f"3 to {_MOST_CORNERS} corners, as in [[0, 0], [200, 0], [200, 150]]",
+    "polygon": f"3 to {_MAX_CORNERS} corners, as in [[0, 0], [200, 0], [200, 150]]",
     "box": "two opposite corners, as in [[0, 0], [200, 150]], or [[-1, -1, 0], [1, 1, 2]] in 3D",
     "line": "its two ends, as in [[0, 100], [200, 150]]",
 }
@@ -34,8 +29,8 @@ _KEYS = ("name", "use", "camera", "z", *_SHAPES)
 
 _FRINGE_PX = 8  # JPEG's ringing stays within a block of this size
 _PURE, _NEARLY_PURE = 0.04, 0.1  # distances from black or white, as shares of white
-_MOST_IMPURE = 0.005  # the share of pixels that may be grey away from any edge
-_REMEDY = "Paint what is to be watched pure white and the rest pure black, and save it as PNG."
+_MAX_GREY_SHARE = 0.005  # the share of pixels that may be grey away from any edge
+_PAINT_MASK = "Paint what is to be watched pure white and the rest pure black, and save it as PNG."
 
 
 class Use(StrEnum):
@@ -67,7 +62,7 @@ class Region:
 
 
 def in_polygon(corners: Floats, x: Floats, y: Floats) -> Mask:
-    """By the even-odd rule, with the edges. A row of x and a column of y give an image."""
+    """Test points by the even-odd rule, edges included. A row of x and a column of y give a mask."""
     inside, on_edge = np.zeros((2, *np.broadcast_shapes(x.shape, y.shape)), np.bool_)
     for edge in zip(corners, np.roll(corners, -1, axis=0), strict=True):
         (x0, y0), (x1, y1) = sorted(edge, key=lambda corner: (corner[1], corner[0]))
@@ -108,15 +103,15 @@ def is_watched(regions: Sequence[Region], *coordinates: Floats) -> Mask:
     return watched
 
 
-def _with_known_keys(table: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+def _normalize_keys(table: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     known = {known_as(key, keys, "key", ""): value for key, value in table.items()}
     if len(known) < len(table):
         raise InputError("a key is given twice.", "Keep one.")
     return known
 
 
-def _numbers(value: Any) -> Floats:
-    """Nested lists as an array, which is empty unless they are even and hold only numbers."""
+def _parse_numbers(value: Any) -> Floats:
+    """Turn nested lists into an array, which is empty if they are ragged or not all numbers."""
     cells = np.array(value, object)
     is_numeric = cells.ndim <= 2 and all(
         type(cell) is float or (type(cell) is int and abs(cell) < 2**63) for cell in cells.flat
@@ -124,12 +119,12 @@ def _numbers(value: Any) -> Floats:
     return cells.astype(np.float64) if is_numeric else np.empty(0)
 
 
-def _outline(shape: str, value: Any, z: Any) -> tuple[Floats, tuple[float, float] | None]:
-    """The corners, and the range of z if they are in the world."""
-    corners = _numbers(value)
+def _parse_outline(shape: str, value: Any, z: Any) -> tuple[Floats, tuple[float, float] | None]:
+    """Return the corners, and the range of z if they are in the world."""
+    corners = _parse_numbers(value)
     if shape == "box" and corners.shape == (2, 3) and z is None:
         corners, z = corners[:, :2], corners[:, 2].tolist()
-    counts = range(3, _MOST_CORNERS + 1) if shape == "polygon" else [2]
+    counts = range(3, _MAX_CORNERS + 1) if shape == "polygon" else [2]
     if corners.shape[1:] != (2,) or len(corners) not in counts or not (abs(corners) < 1e9).all():
         raise InputError(f"this is no {shape}.", f"Give {_SHAPES[shape]}, without quotes.")
     if shape == "box":
@@ -145,13 +140,13 @@ def _outline(shape: str, value: Any, z: Any) -> tuple[Floats, tuple[float, float
                 "Give pixels; or for a region in the world add z = [lowest, highest].",
             )
         return corners, None
-    heights = np.sort(_numbers(z), axis=None)
+    heights = np.sort(_parse_numbers(z), axis=None)
     if len(heights) != 2 or not heights[0] < heights[1]:
         raise InputError(f"z is {z!r}.", "Give two different heights, as in z = [0, 2.5].")
     return corners, (float(heights[0]), float(heights[1]))
 
 
-def _text(table: dict[str, Any], key: str, example: str) -> str:
+def _parse_text(table: dict[str, Any], key: str, example: str) -> str:
     value = table.get(key)
     if type(value) not in (str, int) or not str(value).strip():
         cause = f"{key} is {value!r}." if key in table else f"it has no {key}."
@@ -159,18 +154,18 @@ def _text(table: dict[str, Any], key: str, example: str) -> str:
     return str(value).strip()
 
 
-def _region(table: dict[str, Any]) -> Region:
-    table = _with_known_keys(table, _KEYS)
-    name = _text(table, "name", '"tree"')
-    use = Use(known_as(_text(table, "use", '"ignore", "keep" or "count"'), Use, "use", ""))
-    camera = _text(table, "camera", '"cam1"') if "camera" in table else None
+def _parse_region(table: dict[str, Any]) -> Region:
+    table = _normalize_keys(table, _KEYS)
+    name = _parse_text(table, "name", '"tree"')
+    use = Use(known_as(_parse_text(table, "use", '"ignore", "keep" or "count"'), Use, "use", ""))
+    camera = _parse_text(table, "camera", '"cam1"') if "camera" in table else None
     shapes = [shape for shape in _SHAPES if shape in table]
     if len(shapes) != 1:
         cause = f"it has {listing(shapes) or 'no shape'}."
         raise InputError(cause, "Give each [[region]] one polygon, box or line.")
     if shapes == ["line"] and use is not Use.COUNT:
         raise InputError(f"a line has no inside to {use}.", 'Give a polygon, or use = "count".')
-    corners, z_range = _outline(shapes[0], table[shapes[0]], table.get("z"))
+    corners, z_range = _parse_outline(shapes[0], table[shapes[0]], table.get("z"))
     if camera and z_range:
         raise InputError(
             "it has both a camera and a z.",
@@ -180,14 +175,14 @@ def _region(table: dict[str, Any]) -> Region:
 
 
 def read_regions(path: Path) -> list[Region]:
-    """Every region of a file, in its order. docs/formats.md describes the file."""
+    """Read every region of a file, in its order. docs/formats.md describes the file."""
     regions: list[Region] = []
     with blaming(path):
         stored = read_toml(path)
         remedy = "Start each with a line [[region]], and give its name, use and shape below."
         if stray := [key for key in stored if key in _KEYS]:
             raise InputError(f"'{stray[0]}' belongs to no region.", remedy)
-        stored = _with_known_keys(stored, ("format_version", "region"))
+        stored = _normalize_keys(stored, ("format_version", "region"))
         if (version := stored.get("format_version", FORMAT_VERSION)) not in (1, "1"):
             update = f"This wingtrace reads version {FORMAT_VERSION}; update it for a newer one."
             raise InputError(f"format_version is {version!r}.", update)
@@ -196,13 +191,10 @@ def read_regions(path: Path) -> list[Region]:
         if not tables or not all(isinstance(table, dict) for table in tables):
             raise InputError("there are no regions.", remedy)
         for number, table in enumerate(tables, 1):
-            try:
-                region = _region(table)
+            with blaming(path, f"region {table.get('name', number)!r}"):
+                region = _parse_region(table)
                 if any((region.name, region.camera) == (r.name, r.camera) for r in regions):
                     raise InputError("an earlier region has this name.", "Give each its own.")
-            except InputError as error:
-                error.place = f"region {table.get('name', number)!r}"
-                raise
             regions.append(region)
     return regions
 
@@ -211,7 +203,7 @@ def is_mask(path: Path) -> bool:
     return path.suffix.casefold() in {*IMAGE_SUFFIXES, ".gif"}
 
 
-def _white_of(image: Image) -> int:
+def _white_level(image: Image) -> int:
     """Programs that save labels write 1 for white, and some write 255 into 16 bits."""
     return next((white for white in (1, 255) if image.max() <= white), 65535)
 
@@ -220,26 +212,27 @@ def _is_black_and_white(shares: Image, mask: Mask) -> bool:
     """Grey is allowed only along the edges, where smoothing and JPEG put it."""
     impurity, block = np.abs(shares - mask), np.ones((2 * _FRINGE_PX + 1,) * 2, np.uint8)
     is_flat = cv2.morphologyEx(mask.astype(np.uint8), cv2.MORPH_GRADIENT, block) == 0
-    return bool(np.mean(is_flat & (impurity > _PURE)) <= _MOST_IMPURE) and all(
+    return bool(np.mean(is_flat & (impurity > _PURE)) <= _MAX_GREY_SHARE) and all(
         np.median(impurity[part]) < _NEARLY_PURE for part in (mask, ~mask) if part.any()
     )
 
 
 def read_mask(path: Path) -> Mask:
-    """(height, width), true where the image is white."""
+    """Read a (height, width) mask, which is true where the image is white."""
     require_file(path)
     data = path.read_bytes()
-    try:
+    remedy = "Save it again, as PNG."
+    with refusing((DamagedFrameError,), "this image cannot be read.", remedy, path):
         image = decode_image(data)
-    except DamagedFrameError:
-        raise InputError("this image cannot be read.", "Save it again, as PNG.", path) from None
     stored = np.atleast_3d(cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED))
     alpha = stored[..., 3:]
-    if alpha.size and (alpha < _white_of(alpha) / 2).any():
+    if alpha.size and (alpha < _white_level(alpha) / 2).any():
         cause = "the mask has transparent parts, which are neither black nor white."
-        raise InputError(cause, _REMEDY, path)
-    shares = grey(image.astype(np.float32)) / _white_of(image)
+        raise InputError(cause, _PAINT_MASK, path)
+    shares = grey(image.astype(np.float32)) / _white_level(image)
     mask: Mask = shares > 0.5
     if not _is_black_and_white(shares, mask):
-        raise InputError("this is no mask: it has greys or colours, as a photo has.", _REMEDY, path)
+        raise InputError(
+            "this is no mask: it has greys or colours, as a photo has.", _PAINT_MASK, path
+        )
     return mask

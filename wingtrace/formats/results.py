@@ -20,23 +20,23 @@ from numpy.typing import NDArray
 from wingtrace.calib.shifts import Shifts
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats
-from wingtrace.core.errors import InputError, warn
+from wingtrace.core.errors import InputError, refusing, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
 from wingtrace.core.version import __version__
-from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.writing import guarded_table, unguarded
+from wingtrace.formats.text.files import guarded_table, read_text, unguarded
 
 FORMAT_VERSION = 1
 RECORDING, TRACKS, REPORT = "recording.json", "tracks.csv", "report.html"
 ANIMALS, REJECTED = "animals.csv", "rejected.csv"
 RIG = "views/rig.toml"  # as it was used; out of the way of the user's own
 POSE, KEYPOINTS, BODY = "pose.csv", "keypoints.csv", "views/body.toml"
-_POSED = "views/pose.json"
+_POSE_STAMP = "views/pose.json"
 _BOX = ("left", "top", "width", "height")
 _GROUP_ROWS = 50_000  # a reader of some animals skips the other groups
 _TRACK_AGAIN = "Run `wingtrace track` again."
-
+_DAMAGE = (ValueError, KeyError, TypeError)
+_UNREADABLE = (OSError, pa.ArrowException)
 SHIFT_COLUMNS = ["shift_x", "shift_y"]
 
 
@@ -58,7 +58,7 @@ class Source:
         return Timing(self.offset + self.fraction, self.rate)
 
     def at_common_frames(self, view: pd.DataFrame) -> pd.DataFrame:
-        """Its rows at the nearest ones. Of a faster camera's, the closest to each is kept."""
+        """Renumber its rows by the nearest common frames, keeping the closest row to each."""
         common = self.timing.common(view["frame"].to_numpy(np.float64))
         view = view.assign(frame=self.timing.nearest_common(view["frame"].to_numpy()))
         if self.rate <= 1:
@@ -82,7 +82,7 @@ class Recording:
 
     @property
     def numbering_cameras(self) -> list[str]:
-        """The names of those that each number their own tracks."""
+        """The names of the cameras that each number their own tracks."""
         return [] if self.in_space else [source.name for source in self.sources]
 
 
@@ -106,10 +106,9 @@ def recording_text(recording: Recording) -> str:
 def read_recording(folder: Path) -> Recording:
     path = folder / RECORDING
     if not path.is_file():
-        raise InputError(
-            f"there is no {RECORDING} here.", "Give a folder that `track` wrote.", folder
-        )
-    try:
+        remedy = "Give a folder that `wingtrace track` wrote."
+        raise InputError(f"there is no {RECORDING} here.", remedy, folder)
+    with refusing(_DAMAGE, "this file is damaged ({}).", _TRACK_AGAIN, path):
         facts = json.loads(read_text(path)[0])
         if facts["format_version"] > FORMAT_VERSION:
             raise InputError("a newer wingtrace wrote this.", "Update wingtrace.", path)
@@ -118,24 +117,22 @@ def read_recording(folder: Path) -> Recording:
         )
         ends = facts.get("start", 0), facts.get("stop")
         return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"], *ends)
-    except (json.JSONDecodeError, KeyError, TypeError) as error:
-        raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
 
 
 def pose_stamp(folder: Path, **settings: float) -> dict[Path, str]:
-    """The file that ties a pose to the tracks as they are now."""
-    facts = {"format_version": FORMAT_VERSION, "tracks_sha256": _tracks_digest(folder)}
-    return {folder / _POSED: json.dumps(facts | settings) + "\n"}
+    """Return the file that ties a pose to the tracks as they are now."""
+    facts = {"format_version": FORMAT_VERSION, "tracks_sha256": _hash_tracks(folder)}
+    return {folder / _POSE_STAMP: json.dumps(facts | settings) + "\n"}
 
 
 def pose_facts(folder: Path) -> dict[str, Any]:
-    """What `pose_stamp` wrote; nothing if it is missing or damaged."""
+    """Read what `pose_stamp` wrote; nothing if it is missing or damaged."""
     with suppress(InputError, ValueError, TypeError):
-        return dict(json.loads(read_text(folder / _POSED)[0]))
+        return dict(json.loads(read_text(folder / _POSE_STAMP)[0]))
     return {}
 
 
-def _tracks_digest(folder: Path) -> str:
+def _hash_tracks(folder: Path) -> str:
     with (folder / TRACKS).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -145,8 +142,8 @@ def has_pose(folder: Path) -> bool:
     if not (folder / POSE).is_file() or not (folder / KEYPOINTS).is_file():
         return False
     digest = pose_facts(folder).get("tracks_sha256")
-    if digest and (folder / TRACKS).is_file() and digest != _tracks_digest(folder):
-        warn(f"{folder / POSE} was made from other tracks, and is not used. Run `pose` again.")
+    if digest and (folder / TRACKS).is_file() and digest != _hash_tracks(folder):
+        warn(f"{folder / POSE} was made from other tracks, and is not used. Fit the pose again.")
         return False
     return True
 
@@ -204,20 +201,16 @@ def writing_view(path: Path) -> Iterator[ViewWriter]:
 
 
 def read_view_paths(path: Path) -> pd.DataFrame:
-    """A camera's rows without their pictures."""
-    try:
+    """Read a camera's rows without their patches."""
+    with refusing(_UNREADABLE, "this file cannot be read ({}).", _TRACK_AGAIN, path):
         names = [name for name in pyarrow.parquet.read_schema(path).names if name != "patch"]
         return pyarrow.parquet.read_table(path, columns=names).to_pandas()
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"this file cannot be read ({error}).", _TRACK_AGAIN, path) from error
 
 
 def read_view_table(path: Path, animals: range | None = None) -> pa.Table:
     wanted = animals and [("animal", ">=", animals.start), ("animal", "<", animals.stop)]
-    try:
+    with refusing(_UNREADABLE, "this file cannot be read ({}).", _TRACK_AGAIN, path):
         return pyarrow.parquet.read_table(path, filters=wanted or None)
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"this file cannot be read ({error}).", _TRACK_AGAIN, path) from error
 
 
 def with_columns(table: pa.Table, **columns: NDArray[Any]) -> pa.Table:
@@ -233,7 +226,7 @@ def read_view_parts(path: Path) -> Iterator[pa.Table]:
 
 
 def of_animals(parts: Iterable[pa.Table], animals: range | None) -> pa.Table:
-    """The parts of a view as one table, of all animals or of some."""
+    """Join the parts of a view into one table, of all animals or of some."""
     if animals:
         number = pyarrow.compute.field("animal")
         parts = (p.filter((number >= animals.start) & (number < animals.stop)) for p in parts)
@@ -241,7 +234,7 @@ def of_animals(parts: Iterable[pa.Table], animals: range | None) -> pa.Table:
 
 
 def split_view(table: pa.Table) -> tuple[pd.DataFrame, Patches | None]:
-    """A camera's rows, and their patches if it was a video."""
+    """Split a view into its rows, and their patches if it was a video."""
     if "patch" not in table.column_names:
         return table.to_pandas(), None
     rows, stored = table.drop_columns("patch").to_pandas(), table["patch"].combine_chunks()
@@ -257,7 +250,7 @@ def animals_text(animals: pd.DataFrame) -> str:
 
 
 def read_animals(path: Path) -> pd.DataFrame:
-    """A row for each track, with NaN for what is unknown."""
+    """Read animals.csv: a row for each track, with NaN for what is unknown."""
     kinds = dict.fromkeys(("track", "start", "stop", "frames"), "int64") | {"shade": "str"}
     kinds |= dict.fromkeys(("travel", "speed", "size_px", "contrast", "score"), "float64")
     try:
@@ -268,20 +261,20 @@ def read_animals(path: Path) -> pd.DataFrame:
 
 
 def shifts_in(view: pd.DataFrame) -> Floats:
-    """(rows, 2) from where the calibrated camera would have seen each row to its x and y."""
+    """Return each row's (rows, 2) shift in pixels, caused by the camera's own movement."""
     shifts: Floats = view.reindex(columns=SHIFT_COLUMNS).to_numpy(np.float64)
     return np.nan_to_num(shifts)
 
 
 def calibrated_pixels(view: pd.DataFrame) -> Floats:
-    """(rows, 2) where the camera would have seen each row, had it stood still."""
+    """Return the (rows, 2) pixels at which the camera would have seen the rows, unmoved."""
     pixels: Floats = view[["x", "y"]].to_numpy(np.float64) - shifts_in(view)
     return pixels
 
 
-def _read_camera(folder: Path, source: Source) -> Shifts:
+def _fit_shifts(folder: Path, source: Source) -> Shifts:
     # Tracks can be drawn without the views, and from views without these columns.
-    with suppress(OSError, pa.ArrowException):
+    with suppress(*_UNREADABLE):
         path = view_path(folder, source.name)
         view = pd.read_parquet(path, columns=["frame", "x", "y", *SHIFT_COLUMNS])
         frames = source.timing.nearest_common(view["frame"].to_numpy())
@@ -290,11 +283,12 @@ def _read_camera(folder: Path, source: Source) -> Shifts:
 
 
 def read_shifts(folder: Path | None, cameras: int) -> list[Shifts]:
-    """Each camera's, by common frame, for showing the 3D tracks of a folder of `track`.
+    """Read how each camera moved, by common frame, to draw a folder's 3D tracks on its video.
 
-    Without a folder there are none, nor for 2D tracks, which are in the frames' pixels already.
+    Without a folder there are no shifts, nor for 2D tracks, which are in the frames' pixels
+    already.
     """
     recording = read_recording(folder) if folder else None
     if not (folder and recording and recording.in_space):
         return [Shifts()] * cameras
-    return [_read_camera(folder, source) for source in recording.sources]
+    return [_fit_shifts(folder, source) for source in recording.sources]

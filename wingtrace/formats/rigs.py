@@ -8,20 +8,21 @@ import numpy as np
 
 from wingtrace.calib import dlt
 from wingtrace.calib.lens import Lens
-from wingtrace.calib.rig import Rig, Size, default_names, per_camera, sizes_per_camera
+from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.core.choices import Origin, chosen
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.files import write_together
-from wingtrace.formats import anipose
+from wingtrace.core.files import as_path, write_together
+from wingtrace.formats import anipose, origins
 from wingtrace.formats.containers import Container, container_of, read_matlab
 from wingtrace.formats.dltdv import calibration
 from wingtrace.formats.dltdv.easywand import EasyWand
-from wingtrace.formats.dltdv.project import project_coefficients
-from wingtrace.formats.origins import StoredCoefficients, from_opencv, mapped_lens, opencv_from
+from wingtrace.formats.dltdv.project import read_project_coefficients
+from wingtrace.formats.origins import StoredCoefficients
+from wingtrace.formats.text.files import numbers_text
 from wingtrace.formats.text.table import read_table
-from wingtrace.formats.text.writing import numbers_text
 
 FROM_COEFFICIENTS = "DLT coefficients"
+_MAX_MISFIT_PX = 1.0  # about the precision of a click
 _NO_RIG = (
     "this file holds no calibration.",
     "Give a rig.toml, calibration.toml, dltCoefs.csv, easyWandData.mat or dvProject.mat.",
@@ -29,7 +30,7 @@ _NO_RIG = (
 
 
 def read_stored_lenses(path: Path) -> tuple[list[Lens], bool]:
-    """The lenses in a file, and whether they count pixels as DLTdv's family does."""
+    """Return the lenses in a file, and whether they count pixels as DLTdv's family does."""
     with blaming(path):
         container = container_of(path)
         if container is Container.TOML:
@@ -41,7 +42,7 @@ def read_stored_lenses(path: Path) -> tuple[list[Lens], bool]:
             return EasyWand(path, fields).lenses(), True
         found = [calibration.lens_from_tform(contents.get("camud"), path)]
         if isinstance(project := contents.get("udExport"), dict):
-            found = project_coefficients(path, project).lenses
+            found = read_project_coefficients(path, project).lenses
         if not all(found):
             raise InputError(
                 "this file holds no lenses.",
@@ -61,10 +62,10 @@ def read_stored_rig(
         container = container_of(path)
         if container is Container.TOML:
             if profiles:
-                raise InputError("this rig has its own lenses.", "Leave out --profile.")
+                raise InputError("this rig has its own lenses.", "Leave out `profile`.")
             rig = anipose.read_toml_rig(path)
             if len(rig) > 1 and rig.metadata.get("fit", {}).get("lenses_only") and not lenses_too:
-                remedy = "Give it to `calibrate wand` or `calibrate board` as their --profile."
+                remedy = "Give it to `calibrate wand` or `calibrate board` as their `profile`."
                 raise InputError("this file has lenses, but not the cameras' places.", remedy)
             return rig
         contents = read_matlab(path) if container is Container.MATLAB else {}
@@ -73,7 +74,7 @@ def read_stored_rig(
         elif isinstance(fields := contents.get("easyWandData"), dict):
             stored = EasyWand(path, fields).coefficients(check_sizes=not sizes)
         elif isinstance(project := contents.get("udExport"), dict):
-            stored = project_coefficients(path, project)
+            stored = read_project_coefficients(path, project)
         else:
             raise InputError(*_NO_RIG)
         count = len(stored.coefficients)
@@ -99,12 +100,12 @@ def rig_from_coefficients(stored: StoredCoefficients, origin: Origin) -> Rig:
         name, model = names[index], stored.lenses[index]
         guessed = model.size if model else dlt.camera_from_matrix(name, matrix, None).lens.size
         size = stored.sizes[index] if stored.sizes else guessed
-        transform = opencv_from(origin, size)
+        transform = origins.opencv_from(origin, size)
         camera = dlt.camera_from_matrix(name, transform @ matrix, size)
         if model and any(model.distortion):
-            model = replace(mapped_lens(model, transform), size=size)
+            model = replace(origins.mapped_lens(model, transform), size=size)
             camera, misfit_px = dlt.with_undistortion(camera, model)
-            if misfit_px > 1:
+            if misfit_px > _MAX_MISFIT_PX:
                 warn(
                     f"the lens model of {name} does not match its coefficients; as one camera "
                     f"they differ by {misfit_px:.1f} px. Check that they belong together."
@@ -114,12 +115,12 @@ def rig_from_coefficients(stored: StoredCoefficients, origin: Origin) -> Rig:
 
 
 def warn_of_guessed_height(rig: Rig) -> None:
-    """For when the flipped rig meets pixels that were not flipped by the same guess."""
+    """Warn that a rig was flipped by a guessed height, which its pixels may not share."""
     if rig.metadata.get("size_is_guessed"):
         heights = listing(dict.fromkeys(camera.lens.size[1] for camera in rig.cameras))
         warn(
             f"DLT coefficients do not record the image's height, so it is taken to be {heights}. "
-            "If that is wrong, so is every y. Give --size WxH."
+            f"If that is wrong, so is every y. {origins.GIVE_SIZE}"
         )
 
 
@@ -132,23 +133,38 @@ def read_rig(
 ) -> Rig:
     """Read a rig.toml, Anipose calibration, dltCoefs.csv, easyWandData.mat or dvProject.mat.
 
-    The rig works in pixels counted from 0 at the top left. For the formats with DLT coefficients,
-    `origin` says how their pixels were counted, `size` gives the images' width and height, and
-    `profile` the lenses, unless Tforms.mat files lie beside them.
+    The rig works in pixels counted from 0 at the top left. The keywords are for the formats with
+    DLT coefficients, which do not record these things.
+
+    Args:
+        path: The file.
+        origin: Where the coefficients count pixels from: "top-left" (DLTdv 8), "bottom-left"
+            (DLTdv 5-7), "argus" or "opencv".
+        size: The image's (width, height) in pixels, or a list with one for each camera.
+        profile: A camera profile with the lenses, unless Tforms.mat files lie beside `path`.
     """
-    sizes = None if size is None else sizes_per_camera(size, np.size(size) // 2)
-    stored = read_stored_rig(Path(path), [Path(profile)] if profile else [], sizes, True)
+    corner = chosen(Origin, origin)
+    profiles = [as_path(profile, "profile")] if profile else []
+    stored = read_stored_rig(as_path(path), profiles, origins.check_sizes(size), lenses_too=True)
     if isinstance(stored, Rig):
         return stored
-    rig = rig_from_coefficients(stored, chosen(Origin, origin))
-    if Origin(origin).counts_upward:
+    rig = rig_from_coefficients(stored, corner)
+    if corner.counts_upward:
         warn_of_guessed_height(rig)
     return rig
 
 
 def write_rig(path: str | Path, rig: Rig) -> None:
-    """Write a rig.toml, which Anipose reads as its calibration.toml."""
-    write_together({Path(path): anipose.toml_text(rig)})
+    """Write a rig.toml, which Anipose reads as its calibration.toml.
+
+    Args:
+        path: The file.
+        rig: The cameras. Their timing and error bars are kept too.
+    """
+    path = as_path(path)
+    if not isinstance(rig, Rig):
+        raise InputError(f"`rig` is a {type(rig).__name__}.", "Give a Rig, or a result's .rig.")
+    write_together({path: anipose.toml_text(rig)})
 
 
 def profile_text(models: Sequence[Lens], origin: Origin) -> str:
@@ -157,19 +173,21 @@ def profile_text(models: Sequence[Lens], origin: Origin) -> str:
             "DLT coefficients and camera profiles cannot describe a fisheye lens.",
             "Keep this rig as rig.toml.",
         )
-    return calibration.profile_text(
-        [mapped_lens(lens.unmirrored(), from_opencv(origin, lens.size)) for lens in models]
+    return calibration.format_profile(
+        [
+            origins.mapped_lens(lens.unmirrored(), origins.from_opencv(origin, lens.size))
+            for lens in models
+        ]
     )
 
 
 def coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
-    """The coefficients, and beside them the distortion if there is any."""
+    """Return the text of dltCoefs.csv and, if there is distortion, of a profile beside it."""
     models = [camera.dltdv_lens or camera.lens for camera in rig.cameras]
     profile, beside = profile_text(models, origin), calibration.lenses_path(path)
     columns = [
         dlt.coefficients_from_matrix(
-            camera.name,
-            from_opencv(origin, camera.lens.size) @ camera.image_from_world,
+            camera.name, origins.from_opencv(origin, camera.lens.size) @ camera.image_from_world
         )
         for camera in rig.cameras
     ]

@@ -1,34 +1,23 @@
 """Our own tracks, as CSV or Parquet."""
 
 import io
-import json
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet
 
 from wingtrace.core.errors import InputError
-from wingtrace.core.limits import require_rows
-from wingtrace.core.track_table import (
-    COLUMNS,
-    MEASURES,
-    NAMES,
-    Blame,
-    check_table,
-    in_order,
-    plain_name,
-)
+from wingtrace.core.track_table import COLUMNS, MEASURES, NAMES, check_table, in_order, plain_name
 from wingtrace.core.tracks import Tracks
+from wingtrace.formats.containers import encode_parquet, guard_parquet, read_parquet
 from wingtrace.formats.text import large
+from wingtrace.formats.text.files import PARQUET_SUFFIXES, guarded_table, header_text, unguarded
 from wingtrace.formats.text.table import Table
-from wingtrace.formats.text.writing import guarded_table, header_text, unguarded
 
-_METADATA_KEY = b"wingtrace"
 FORMAT_VERSION = 1
 
 
@@ -36,12 +25,8 @@ def is_tracks(table: Table) -> bool:
     return {"x", "y"} <= {name.casefold() for name in table.header}
 
 
-def _checked(table: pd.DataFrame, blame: Blame, facts: dict[str, Any]) -> Tracks:
-    return Tracks(*check_table(table, blame, facts))
-
-
 def read_tracks_csv(table: Table) -> Tracks:
-    """Only x and y are required. Columns that we do not know are kept."""
+    """Read tracks, of which only x and y are required. Unknown columns are kept."""
     table = table.without_counters()
     names = [plain_name(name) for name in table.header]
     table = table.without_blank_rows() if "frame" in names else table.as_frames()
@@ -53,51 +38,40 @@ def read_tracks_csv(table: Table) -> Tracks:
     for index, name in enumerate(names):
         if name and name not in columns:
             try:
-                numbers = None if name in NAMES else table.numbers([index])[:, 0]
+                numbers = None if name in NAMES else table.column(index)
             except InputError:
                 numbers = None
             columns[name] = table.texts(index).to_pandas() if numbers is None else numbers
-    return _checked(pd.DataFrame(columns), table.error, {})
+    return Tracks(*check_table(pd.DataFrame(columns), table.error, {}))
 
 
 def read_large_tracks_csv(path: Path) -> Tracks | None:
-    """None unless the file is large, faultless, and has none but our own columns."""
-    names = next(iter(large.first_rows(path, 1)), [])
+    """Read a large, faultless file with only our own columns; None for any other."""
+    names = next(iter(large.read_first_rows(path, 1)), [])
     if not {"frame", "x", "y"} <= set(names) <= set(COLUMNS) or len(set(names)) < len(names):
         return None
-    worded = [index for index, name in enumerate(names) if name in NAMES]
-    if not (columns := large.plain_columns(path, 1, len(names), worded)):
+    text_columns = [index for index, name in enumerate(names) if name in NAMES]
+    if not (columns := large.read_columns(path, 1, len(names), text_columns)):
         return None
     table = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
-    try:
-        return _checked(table, lambda cause, remedy, _: InputError(cause, remedy), {})
-    except InputError:
-        return None
+    with suppress(InputError):  # the slow reader tells the line
+        return Tracks(*check_table(table, lambda cause, remedy, _: InputError(cause, remedy), {}))
+    return None
 
 
 def read_tracks_parquet(path: Path) -> Tracks:
-    try:
-        require_rows(pyarrow.parquet.read_metadata(path).num_rows)
-        stored = pyarrow.parquet.read_table(path)
+    def blame(cause: str, remedy: str, row: int) -> InputError:
+        return InputError(cause, remedy, path, f"row {row + 1}")
+
+    stored, facts = read_parquet(path, "tracks", FORMAT_VERSION)
+    with guard_parquet(path):
         table = stored.to_pandas().rename(columns=lambda name: plain_name(str(name)))
         table = table.astype({name: np.float64 for name in MEASURES if name in table})
-    except InputError:
-        raise
-    except (OSError, ValueError, pa.ArrowException) as error:
-        cause = f"this Parquet file cannot be read ({error})."
-        raise InputError(cause, "It may be cut short. Copy or write it again.", path) from error
-    facts = json.loads((stored.schema.metadata or {}).get(_METADATA_KEY, b"{}"))
-    if facts.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-        raise InputError("a newer wingtrace wrote these tracks.", "Update wingtrace.", path)
     if not {"x", "y"} <= set(table):
-        raise InputError(
-            "there are no columns x and y.", "Give frame, track, keypoint, x, y.", path
-        )
-    return _checked(
-        table.reset_index(drop=table.index.name not in COLUMNS),
-        lambda cause, remedy, row: InputError(cause, remedy, path, f"row {row + 1}"),
-        facts,
-    )
+        remedy = "Give frame, track, keypoint, x, y."
+        raise InputError("there are no columns x and y.", remedy, path)
+    table = table.reset_index(drop=table.index.name not in COLUMNS)
+    return Tracks(*check_table(table, blame, facts))
 
 
 def _as_arrow(table: pd.DataFrame, by_track: bool) -> pa.Table:
@@ -114,12 +88,9 @@ def _as_arrow(table: pd.DataFrame, by_track: bool) -> pa.Table:
 
 
 def tracks_bytes(tracks: Tracks, path: Path, header: bool = True, by_track: bool = False) -> bytes:
-    """What to write to `path`: Parquet if its name says so, else CSV, whose header is optional."""
-    is_parquet = path.suffix.casefold() in (".parquet", ".pq")
-    table, data = (
-        _as_arrow(tracks.table if is_parquet else guarded_table(tracks.table), by_track),
-        io.BytesIO(),
-    )
+    """Encode tracks as Parquet if the name of `path` says so, else as CSV."""
+    is_parquet = path.suffix.casefold() in PARQUET_SUFFIXES
+    table = _as_arrow(tracks.table if is_parquet else guarded_table(tracks.table), by_track)
     if is_parquet:
         facts = {
             "format_version": FORMAT_VERSION,
@@ -127,10 +98,7 @@ def tracks_bytes(tracks: Tracks, path: Path, header: bool = True, by_track: bool
             "keypoint": tracks.keypoints,
             "camera": tracks.cameras,
         }
-        pyarrow.parquet.write_table(
-            table.replace_schema_metadata({_METADATA_KEY: json.dumps(facts)}), data
-        )
-        return data.getvalue()
+        return encode_parquet(table, facts)
     texts = (column for column in table.columns if column.type in (pa.string(), pa.large_string()))
     quoted = any(
         pc.any(pc.match_substring_regex(pc.unique(text), '[,"]')).as_py() for text in texts
@@ -138,6 +106,7 @@ def tracks_bytes(tracks: Tracks, path: Path, header: bool = True, by_track: bool
     options = pyarrow.csv.WriteOptions(
         include_header=False, quoting_style="needed" if quoted else "none"
     )
+    data = io.BytesIO()
     data.write(header_text([list(map(unguarded, table.column_names))]).encode() * header)
     pyarrow.csv.write_csv(table, data, options)
     return data.getvalue()

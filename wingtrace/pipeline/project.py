@@ -11,7 +11,7 @@ from typing import Any
 
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
-from wingtrace.formats.text.decoding import read_toml
+from wingtrace.formats.text.files import read_toml
 from wingtrace.pipeline import keys
 from wingtrace.pipeline.keys import FILES, STAGES, TABLES, Settings
 

@@ -5,7 +5,7 @@ from html import escape
 from typing import Any
 from urllib.parse import quote
 
-from wingtrace.formats.text.writing import header_text
+from wingtrace.formats.text.files import header_text
 from wingtrace.pipeline.project import Project
 from wingtrace.pipeline.recording import Outcome
 from wingtrace.pipeline.records import seen_from

@@ -1,25 +1,21 @@
-"""What each format provides, so that `Video` can treat them all alike.
+"""What each video format provides, so that `Video` can treat them all alike."""
 
-The clock of a camera file that states a rate and also stamps each frame.
-"""
-
-import struct
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
-from wingtrace.video.pixels import grey, levels_for, quantised
+from wingtrace.video.pixels import choose_levels, grey, quantised
 from wingtrace.video.timing import Clock, Seconds, clock_from_times
 
 COPY_AGAIN = "Copy it again from the camera or the original disk."
-LEVEL_SAMPLES = 16
+_LEVEL_SAMPLES = 16  # frames that set the range of a float video; more would slow opening
+_MAX_DAMAGE_LISTED = 1000  # frames; the warning is rebuilt for each
 
 
 class DamagedFrameError(Exception):
@@ -78,11 +74,11 @@ class Backend(ABC):
         if index in self._damaged:
             return
         self._damaged.add(index)
-        if len(self._damaged) > 1000:
+        if len(self._damaged) > _MAX_DAMAGE_LISTED:
             return
-        more = " and others" if len(self._damaged) == 1000 else ""
+        more = " and others" if len(self._damaged) == _MAX_DAMAGE_LISTED else ""
         message = (
-            f"{self.path} is damaged at frame {_runs(self._damaged)}{more}. Such frames are "
+            f"{self.path} is damaged at frame {_format_runs(self._damaged)}{more}. Such frames are "
             "patched or repeat a neighbour; all frames keep their numbers."
         )
         if self._damage_warning is None:
@@ -103,12 +99,12 @@ class SeparateFrames(Backend):
 
     @abstractmethod
     def read(self, index: int) -> Image:
-        """Grey or BGR, of any number type. Raises DamagedFrameError."""
+        """Read a frame, grey or BGR, of any number type. Raises DamagedFrameError."""
 
     def inspect(self, expected: int | None = None, cut: bool = False) -> None:
         """Finish opening: drop an unreadable end from `count`, and learn the size and depth."""
         expected = max(expected or 0, self.count)
-        while self.count and self._attempt(self.count - 1) is None:
+        while self.count and self._try_read(self.count - 1) is None:
             self.count -= 1
         if self.count == 0:
             raise self.unreadable("there is not one whole frame in it.")
@@ -122,8 +118,8 @@ class SeparateFrames(Backend):
             if first.dtype == np.int16:
                 self.levels = (-32768, 32767)
             else:
-                samples = evenly(self.count, LEVEL_SAMPLES)
-                self.levels = levels_for(map(self._nearest_readable, samples))
+                samples = evenly(self.count, _LEVEL_SAMPLES)
+                self.levels = choose_levels(map(self._nearest_readable, samples))
 
     def describe(self, index: int) -> str:
         return f"frame {index}"
@@ -145,7 +141,7 @@ class SeparateFrames(Backend):
                 self.warn(f"has values outside {low:g} to {high:g}, which were clipped.")
         return image if color and image.dtype == np.uint8 else grey(image)
 
-    def _attempt(self, index: int) -> Image | None:
+    def _try_read(self, index: int) -> Image | None:
         try:
             return self.read(index)
         except (DamagedFrameError, OSError):
@@ -153,7 +149,7 @@ class SeparateFrames(Backend):
 
     def _nearest_readable(self, index: int) -> Image:
         for candidate in chain(range(index, -1, -1), range(index + 1, self.count)):
-            if (image := self._attempt(candidate)) is not None:
+            if (image := self._try_read(candidate)) is not None:
                 if candidate != index:
                     self.warn_of_damage(index)
                 return image
@@ -169,24 +165,19 @@ def read_bytes(path: Path, offset: int, size: int) -> NDArray[np.uint8]:
         return np.frombuffer(file.read(size), np.uint8)
 
 
-def read_fields(path: Path, offset: int, layout: str) -> tuple[Any, ...]:
-    """The numbers at a place in a file; `layout` is as for `struct`."""
-    return struct.unpack(layout, read_bytes(path, offset, struct.calcsize(layout)).data)
-
-
 def evenly(total: int, count: int) -> list[int]:
-    """Up to `count` different numbers from 0 to total - 1, both ends included."""
+    """Pick up to `count` evenly spaced numbers from 0 to total - 1, both ends included."""
     return [round(value) for value in np.linspace(0, total - 1, min(count, total))]
 
 
-def _runs(numbers: set[int]) -> str:
+def _format_runs(numbers: set[int]) -> str:
     starts = sorted(number for number in numbers if number - 1 not in numbers)
     ends = sorted(number for number in numbers if number + 1 not in numbers)
     return listing(a if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))
 
 
 def stamped_clock(video: Backend, times: Seconds, resolution: float, stated_fps: float) -> Clock:
-    """The stamps win: the stated rate may be for playback, or from before frames were skipped."""
+    """Make a clock from time stamps, since the stated rate may be only for playback."""
     clock = clock_from_times(times[: video.count], resolution, stated_fps)
     if stated_fps > 0 and clock.fps and abs(clock.fps / stated_fps - 1) > 0.01:
         video.warn(

@@ -1,4 +1,4 @@
-"""Folders of images."""
+"""Folders of images, read as videos."""
 
 import re
 from collections import Counter
@@ -10,7 +10,7 @@ from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.names import natural_key
 from wingtrace.video.backend import DamagedFrameError, SeparateFrames
-from wingtrace.video.pixels import ORIENTATIONS, oriented
+from wingtrace.video.pixels import ORIENTATIONS, orient
 from wingtrace.video.tiff import TIFF_SIGNATURES, read_single_tiff
 from wingtrace.video.timing import clock_from_names
 
@@ -20,7 +20,7 @@ IMAGE_SUFFIXES = {
 }
 
 
-def images_in(folder: Path) -> list[Path]:
+def list_images(folder: Path) -> list[Path]:
     files = [
         file
         for file in folder.iterdir()
@@ -51,7 +51,7 @@ class ImageFiles(SeparateFrames):
         data = file.read_bytes()  # OpenCV cannot open non-ASCII paths on Windows
         if data.startswith(TIFF_SIGNATURES):
             image, orientation = read_single_tiff(file)
-            return oriented(image, *orientation)
+            return orient(image, *orientation)
         return decode_image(data)
 
     def describe(self, index: int) -> str:
@@ -69,7 +69,7 @@ class ImageFiles(SeparateFrames):
 
 
 def decode_image(data: bytes, upright: bool = True) -> Image:
-    """Grey or BGR at the stored depth, turned as its EXIF tag says if `upright`."""
+    """Decode to grey or BGR at the stored depth, turned as its EXIF tag says if `upright`."""
     import cv2
 
     # libpng would print its complaint about a cut file.
@@ -97,6 +97,6 @@ def _tagged_rotation(file: Path) -> int:
     except (DamagedFrameError, OSError):
         return 0
     for mirrored, rotation in sorted(ORIENTATIONS.values()):
-        if np.array_equal(oriented(stored, mirrored, rotation), upright):
+        if np.array_equal(orient(stored, mirrored, rotation), upright):
             return rotation
     return 0

@@ -1,4 +1,4 @@
-"""From pixels as they are stored to pixels as they are delivered."""
+"""Converting pixels as they are stored into pixels as they are delivered."""
 
 from collections.abc import Iterable
 
@@ -20,8 +20,8 @@ ORIENTATIONS = {
 }
 
 
-def oriented(image: Image, mirrored: bool, rotation: int) -> Image:
-    """Mirrored left to right if asked, then turned clockwise; always C-contiguous."""
+def orient(image: Image, mirrored: bool, rotation: int) -> Image:
+    """Mirror left to right if asked, then turn clockwise. The result is C-contiguous."""
     if mirrored:
         image = image[:, ::-1]
     if rotation:
@@ -42,7 +42,7 @@ def grey(image: Image) -> Image:
 
 
 def in_eight_bits(image: Image) -> Image:
-    """A 16-bit image stretched from its darkest to its brightest, stray pixels aside."""
+    """Stretch a 16-bit image to 8 bits, from its darkest to its brightest but for stray pixels."""
     if image.dtype == np.uint8:
         return image
     import cv2
@@ -53,16 +53,16 @@ def in_eight_bits(image: Image) -> Image:
     return stretched.clip(0, 255).astype(np.uint8)
 
 
-def demosaiced(mosaic: Image, pattern: str) -> Image:
-    """BGR from a Bayer mosaic whose top left 2 x 2 pixels are `pattern`, such as 'GBRG'."""
+def demosaic(mosaic: Image, pattern: str) -> Image:
+    """Make BGR from a Bayer mosaic whose top left 2 x 2 pixels are `pattern`, such as 'GBRG'."""
     import cv2
 
     image: Image = cv2.cvtColor(mosaic, getattr(cv2, f"COLOR_Bayer{pattern}2BGR"))
     return image
 
 
-def unpacked(data: NDArray[np.uint8], bits: int) -> Image:
-    """Samples of 8 or 16 bits (little-endian), or of 10 or 12 packed with the high bit first."""
+def unpack_samples(data: NDArray[np.uint8], bits: int) -> Image:
+    """Unpack samples of 8 or 16 bits (little-endian), or of 10 or 12 with the high bit first."""
     if bits in (8, 16):
         return data.view(np.uint8 if bits == 8 else np.uint16)
     samples, size = {10: (4, 5), 12: (2, 3)}[bits]
@@ -75,8 +75,8 @@ def unpacked(data: NDArray[np.uint8], bits: int) -> Image:
     return values.ravel()
 
 
-def levels_for(samples: Iterable[Image]) -> tuple[float, float]:
-    """The values to map to 0 and 65535: the samples' range, and as much again on either side."""
+def choose_levels(samples: Iterable[Image]) -> tuple[float, float]:
+    """Choose the values for 0 and 65535: the samples' range, and as much again on either side."""
     low, high = np.inf, -np.inf
     for image in samples:
         finite = image[np.isfinite(image)]
@@ -89,7 +89,7 @@ def levels_for(samples: Iterable[Image]) -> tuple[float, float]:
 
 
 def quantised(image: Image, levels: tuple[float, float]) -> tuple[Image, bool]:
-    """uint16, with NaN as 0, and whether any value lay outside the levels."""
+    """Convert to uint16, with NaN as 0. Also tells whether any value lay outside the levels."""
     low, high = levels
     scaled = np.rint((image.astype(np.float64) - low) * (65535 / (high - low)))
     scaled[np.isnan(scaled)] = 0

@@ -3,23 +3,23 @@
 import os
 import struct
 from collections.abc import Iterator
-from operator import index as as_index
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from wingtrace.core.arrays import Image
-from wingtrace.core.errors import InputError, blaming, require_positive
+from wingtrace.core.errors import InputError, blaming, refusing, require_positive
 from wingtrace.core.files import require_file
 from wingtrace.core.limits import require_size
 from wingtrace.video.backend import COPY_AGAIN, Backend, DamagedFrameError, SeparateFrames
-from wingtrace.video.cameras.flir import FLIR_SIGNATURE, FlirSequence
-from wingtrace.video.cameras.norpix import NORPIX_SIGNATURE, NorpixSequence
-from wingtrace.video.cameras.phantom import CINE_SIGNATURE, PhantomCine
-from wingtrace.video.cameras.photron import PHOTRON_SUFFIXES, PhotronRaw
-from wingtrace.video.images import ImageFiles, images_in
-from wingtrace.video.pixels import oriented
+from wingtrace.video.flir import FLIR_SIGNATURE, FlirSequence
+from wingtrace.video.images import ImageFiles, list_images
+from wingtrace.video.norpix import NORPIX_SIGNATURE, NorpixSequence
+from wingtrace.video.phantom import CINE_SIGNATURE, PhantomCine
+from wingtrace.video.photron import PHOTRON_SUFFIXES, PhotronRaw
+from wingtrace.video.pixels import orient
 from wingtrace.video.tiff import TIFF_SIGNATURES, TiffStack
 from wingtrace.video.timing import steady_clock
 
@@ -43,7 +43,13 @@ class _ArrayFrames(SeparateFrames):
         if image.ndim == 3:
             image = image[..., :3] if image.shape[2] > 1 else image[..., 0]
         image = np.uint8(255) * image if image.dtype == bool else image
-        return np.array(image, image.dtype.newbyteorder("="), order="C")  # the caller's stays apart
+        return np.array(image, image.dtype.newbyteorder("="), order="C")  # a copy of the caller's
+
+
+def _as_integer(value: Any, name: str) -> int:
+    if not isinstance(value, Integral):
+        raise InputError(f"`{name}` is {value!r}.", "Give a whole number.")
+    return int(value)
 
 
 class Video:
@@ -53,18 +59,21 @@ class Video:
     video. They are C-contiguous, stay valid, and may be read-only.
 
     Attributes:
-        size: Width and height as delivered.
+        path: The file or folder.
+        size: Width and height in pixels, as delivered.
         dtype: uint8 or uint16.
-        fps: None if neither the file nor the caller says.
+        fps: Frames per second; None if neither the file nor the caller says.
         rotation: Clockwise degrees applied to the stored pixels.
-        timestamps: Seconds from the first frame, or None. Rescaled if `fps` was overridden.
-        ticks: Each frame's place on the camera's clock; it skips where frames were dropped.
+        timestamps: (frames,) seconds from the first frame, or None. Rescaled if `fps` was given.
+        ticks: (frames,) each one's number on the camera's clock; it skips where frames were dropped.
         cheap_frames: How many frames can be read without decoding others.
         levels: The stored values that became 0 and 65535, if they were floats or signed.
         warnings: Sentences for the user. More may be added while frames are read.
     """
 
     def __init__(self, backend: Backend, fps: float | None = None, rotate: int = 0) -> None:
+        if not isinstance(backend, Backend):
+            raise InputError("a Video is not made directly.", "Call wingtrace.open_video.")
         self._backend, self._rotate = backend, rotate
         self._turn = (backend.rotation + rotate) % 360
         height, width = backend.shape
@@ -96,8 +105,10 @@ class Video:
         return self.frames()
 
     def __getitem__(self, index: int | slice) -> Image:
-        """One grey frame, or (frames, height, width) for a slice."""
-        if isinstance(wanted := range(len(self))[index], int):
+        """Read one grey frame, or (frames, height, width) for a slice."""
+        with refusing((TypeError,), "a video has no such index.", "Give a frame, or a slice."):
+            wanted = range(len(self))[index]
+        if isinstance(wanted, int):
             return self.frame(wanted)
         frames = (
             self.frames(wanted.start, wanted.stop) if wanted.step == 1 else map(self.frame, wanted)
@@ -105,15 +116,15 @@ class Video:
         return np.array(list(frames), self.dtype).reshape(-1, *self.size[::-1])
 
     def frame(self, index: int, color: bool = False) -> Image:
-        """Read one frame.
+        """Read one frame, as (height, width) grey values.
 
         Args:
             index: Its number, from 0.
             color: Give (height, width, 3) BGR, if the video has colour.
         """
-        if not 0 <= index < len(self):
+        if not 0 <= (index := _as_integer(index, "index")) < len(self):
             raise IndexError(f"{self.path} has frames 0 to {len(self) - 1}, not {index}")
-        return self._upright(self._backend.frame(as_index(index), color))
+        return self._upright(self._backend.frame(index, color))
 
     def frames(
         self, start: int = 0, stop: int | None = None, color: bool = False
@@ -121,25 +132,24 @@ class Video:
         """Read frames in turn, which is faster than one by one. It may run in another thread.
 
         Args:
-            start: The first frame.
+            start: The first frame, from 0.
             stop: The first frame to leave out. Default: the end.
             color: Give (height, width, 3) BGR, if the video has colour.
         """
-        if start < 0:
+        if (start := _as_integer(start, "start")) < 0:
             raise IndexError(f"frames count from 0, not {start}")
-        stop = len(self) if stop is None else min(stop, len(self))
+        stop = len(self) if stop is None else min(_as_integer(stop, "stop"), len(self))
         if start >= stop:
             return iter(())
-        stored = self._backend.frames(as_index(start), as_index(stop), color)
-        return (self._upright(image) for image in stored)
+        return (self._upright(image) for image in self._backend.frames(start, stop, color))
 
     def key_frame_for(self, index: int) -> int:
         """Tell where decoding starts in order to reach a frame.
 
         Args:
-            index: That frame's number.
+            index: That frame's number, from 0.
         """
-        return self._backend.key_frame_for(index)
+        return self._backend.key_frame_for(_as_integer(index, "index"))
 
     def spread(self, count: int) -> list[Image]:
         """Read grey frames from all over the video, in order, chosen to be cheap to decode.
@@ -147,6 +157,7 @@ class Video:
         Args:
             count: How many, at most.
         """
+        count = _as_integer(count, "count")
         return list(map(self._upright, self._backend.spread(count))) if count > 0 else []
 
     def close(self) -> None:
@@ -160,7 +171,7 @@ class Video:
         self.close()
 
     def _upright(self, image: Image) -> Image:
-        return oriented(image, self._backend.mirrored, self._turn)
+        return orient(image, self._backend.mirrored, self._turn)
 
 
 def open_video(
@@ -182,20 +193,24 @@ def open_video(
         rotate: Clockwise degrees on top of the file's own tag: 0, 90, 180 or 270.
         threaded: False decodes on one core, which costs less when the others are busy.
     """
-    require_positive(fps, "the frame rate")
-    if rotate % 90:
-        raise InputError(f"the rotation is {rotate} degrees.", "Give 0, 90, 180 or 270.")
+    if fps is not None and not isinstance(fps, Real):
+        raise InputError(f"`fps` is {fps!r}.", "Give a number.")
+    require_positive(fps, "`fps`")
+    if not isinstance(rotate, Real) or rotate % 90:
+        raise InputError(f"`rotate` is {rotate} degrees.", "Give 0, 90, 180 or 270.")
     if isinstance(path, Video):
         fps, rotate = fps or path.fps, (rotate + path._rotate) % 360
         if path.path == IN_MEMORY:
             return Video(path._backend, fps, rotate)
         path = path.path
     if not isinstance(path, str | os.PathLike):
-        return Video(_ArrayFrames(np.asarray(path)), fps, rotate)
+        with refusing((ValueError,), "these frames differ in shape.", "Give one array."):
+            frames = np.asarray(path)
+        return Video(_ArrayFrames(frames), fps, rotate)
     path = Path(path)
     try:
         with blaming(path):
-            video = Video(_backend_for(path, threaded), fps, rotate)
+            video = Video(_open_backend(path, threaded), fps, rotate)
             require_size(*video.size)
         return video
     except (struct.error, DamagedFrameError) as error:
@@ -208,9 +223,9 @@ def open_video(
         ) from error
 
 
-def _backend_for(path: Path, threaded: bool) -> Backend:
+def _open_backend(path: Path, threaded: bool) -> Backend:
     if path.is_dir():
-        return ImageFiles(path, images_in(path))
+        return ImageFiles(path, list_images(path))
     require_file(path)
     if path.suffix.lower() in PHOTRON_SUFFIXES:  # bare pixels have no signature
         return PhotronRaw(path)
@@ -229,6 +244,6 @@ def _backend_for(path: Path, threaded: bool) -> Backend:
     if path.suffix.lower() in (".jpg", ".jpeg", ".png"):  # as it would be read in a folder
         return ImageFiles(path, [path])
 
-    from wingtrace.video.ffmpeg.movie import Movie
+    from wingtrace.video.movie import Movie
 
     return Movie(path, threaded)

@@ -9,15 +9,17 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.files import require_file
 from wingtrace.video.backend import COPY_AGAIN
 
+_MIN_GAP_S = 0.012  # stamps are rounded, so only a gap of about a whole packet is real
+
 
 def read_sound(path: Path, rate: int, longest_s: float) -> tuple[Singles, float] | None:
-    """Its loudest channel at `rate`, and when that begins after the first frame; None if mute.
+    """Read the loudest channel, and its start in seconds after the first frame; None if mute.
 
-    The file's own sample rate is converted, and gaps in its time stamps are filled with silence.
+    The sound is resampled to `rate` hertz, and gaps in its time stamps are filled with silence.
     """
     import av
 
-    from wingtrace.video.ffmpeg.packets import open_container
+    from wingtrace.video.packets import open_container
 
     if path.is_dir():
         return None
@@ -37,18 +39,16 @@ def read_sound(path: Path, rate: int, longest_s: float) -> tuple[Singles, float]
                 start_s = (frame.time or 0.0) if start_s is None else start_s
                 gap = round(((frame.time or 0.0) - start_s) * rate) - count
                 frame.pts = None
-                for samples in (own.to_ndarray() for own in resampler.resample(frame)):
-                    # Stamps are rounded, so only a gap of a whole packet or so is real.
-                    silence = min(gap, round(longest_s * rate)) * (gap > 0.012 * rate)
+                for samples in (part.to_ndarray() for part in resampler.resample(frame)):
+                    silence = min(gap, round(longest_s * rate)) * (gap > _MIN_GAP_S * rate)
                     parts.append(np.pad(samples, [(0, 0), (silence, 0)]))
                     count, gap = count + parts[-1].shape[1], 0
                 if count > longest_s * rate:
                     break
         except (av.FFmpegError, ValueError) as error:
             if count < rate:
-                raise InputError(
-                    f"its sound cannot be read ({error}).", COPY_AGAIN, path
-                ) from error
+                cause = f"its sound cannot be read ({error})."
+                raise InputError(cause, COPY_AGAIN, path) from error
     if count < rate // 4 or start_s is None:
         return None
     channels = np.nan_to_num(np.hstack(parts)).astype(np.float32)

@@ -1,7 +1,4 @@
-"""TIFF stacks: plain, BigTIFF, ImageJ and OME.
-
-The pixels of one TIFF page, with OpenCV for the codecs that tifffile alone lacks.
-"""
+"""TIFF stacks: plain, BigTIFF, ImageJ and OME. OpenCV decodes what tifffile alone cannot."""
 
 import logging
 import math
@@ -28,25 +25,24 @@ OPENCV_COMPRESSIONS = {1, 5, 7, 8, 32946, 32773}  # with LZW and JPEG
 # Size, depth, compression, colour model, strip or tile layout, predictor and number type.
 LAYOUT_TAGS = (256, 257, 258, 259, 262, 266, 277, 278, 284, 317, 320, 322, 323, 338, 339, 530)
 JPEG_TABLES = 347
-WHITE_IS_ZERO, PALETTE = 0, 3
-
+WHITE_IS_ZERO, PALETTE = 0, 3  # colour models
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 SECONDS_IN = {"s": 1, "sec": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60}
 
 
-def decode_page(path: Path, page: Any) -> Image:
-    """Grey or BGR in the stored number type."""
+def _decode_page(path: Path, page: Any) -> Image:
+    """Decode a page to grey or BGR, in the stored number type."""
     require_size(page.imagewidth, page.imagelength)
     ends = np.add(page.dataoffsets, page.databytecounts)
     if not len(ends) or ends.max() > page.parent.filehandle.size:
         raise DamagedFrameError
     whole_bytes = page.bitspersample in (1, 8, 16, 32, 64)
     if page.compression in NATIVE_COMPRESSIONS and page.predictor in (1, 2) and whole_bytes:
-        return _arranged(page.asarray(maxworkers=1), page)
+        return _to_grey_or_bgr(page.asarray(maxworkers=1), page)
     if page.compression in OPENCV_COMPRESSIONS:
         return _decode_with_opencv(path, page)
     try:
-        return _arranged(page.asarray(maxworkers=1), page)
+        return _to_grey_or_bgr(page.asarray(maxworkers=1), page)
     except (ValueError, ImportError) as error:
         raise InputError(
             f"its compression ({getattr(page.compression, 'name', page.compression)}) "
@@ -56,14 +52,14 @@ def decode_page(path: Path, page: Any) -> Image:
         ) from error
 
 
-def decode_run(path: Path, first: Any, index: int) -> Image:
-    """One of the uncompressed frames that follow the first page without pages of their own."""
+def _decode_run(path: Path, first: Any, index: int) -> Image:
+    """Read one of the uncompressed frames that follow the first page without pages of their own."""
     data = read_bytes(path, first.dataoffsets[0] + index * first.nbytes, first.nbytes)
     stored = data.view(first.dtype.newbyteorder(first.parent.byteorder))
-    return _arranged(stored.astype(first.dtype, copy=False).reshape(first.shape), first)
+    return _to_grey_or_bgr(stored.astype(first.dtype, copy=False).reshape(first.shape), first)
 
 
-def _arranged(image: Image, page: Any) -> Image:
+def _to_grey_or_bgr(image: Image, page: Any) -> Image:
     if image.dtype == bool:
         image = image.astype(np.uint8) * np.uint8(255)
     if page.photometric == PALETTE and image.dtype == np.uint8 and not page.parent.is_imagej:
@@ -79,7 +75,7 @@ def _arranged(image: Image, page: Any) -> Image:
 def _decode_with_opencv(path: Path, page: Any) -> Image:
     import cv2
 
-    data = np.frombuffer(_as_own_file(path, page), np.uint8)
+    data = np.frombuffer(_extract_page(path, page), np.uint8)
     image: Image | None = cv2.imdecode(data, cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR)
     if image is None:
         raise DamagedFrameError
@@ -88,8 +84,8 @@ def _decode_with_opencv(path: Path, page: Any) -> Image:
     return image
 
 
-def _as_own_file(path: Path, page: Any) -> bytes:
-    """A TIFF of this page alone: OpenCV would walk through every earlier page to find it."""
+def _extract_page(path: Path, page: Any) -> bytes:
+    """Make a TIFF of this page alone, or OpenCV would walk through every earlier page."""
     order = page.parent.byteorder
     sizes = list(page.databytecounts)
     spans = zip(page.dataoffsets, sizes, strict=True)
@@ -129,8 +125,8 @@ class TiffStack(SeparateFrames):
             with _as_damage():
                 self._file = _open(path)
                 self._first = self._file.pages[0]
-                self._pages, broken = _frame_pages(self._file)
-                axes, fps = _described(self._file)
+                self._pages, broken = _find_frame_pages(self._file)
+                axes, fps = _parse_description(self._file)
             if sum(length > 1 for length in axes) > 1:
                 raise self.unreadable(
                     f"this stack has several channels or slices ({' x '.join(map(str, axes))}).",
@@ -154,12 +150,12 @@ class TiffStack(SeparateFrames):
 
     def read(self, index: int) -> Image:
         if self._is_run:
-            return decode_run(self.path, self._first, index)
+            return _decode_run(self.path, self._first, index)
         with self._lock, _as_damage():
             if self._file is None:  # an iterator may outlive close()
                 with _open(self.path) as file:
-                    return decode_page(self.path, file.pages[self._pages[index]])
-            return decode_page(self.path, self._file.pages[self._pages[index]])
+                    return _decode_page(self.path, file.pages[self._pages[index]])
+            return _decode_page(self.path, self._file.pages[self._pages[index]])
 
     def close(self) -> None:
         with self._lock:
@@ -169,15 +165,15 @@ class TiffStack(SeparateFrames):
 
 
 def read_single_tiff(path: Path) -> tuple[Image, tuple[bool, int]]:
-    """The stored pixels of a file that is one frame of a folder, and its orientation."""
+    """Read the stored pixels and the orientation of a file that is one frame of a folder."""
     with _as_damage(), _open(path) as file:
-        if len(_frame_pages(file)[0]) > 1:
+        if len(_find_frame_pages(file)[0]) > 1:
             raise InputError(
                 "this is a stack of frames, inside a folder that is read as one frame a file.",
                 "Name the stack itself, or move it out of the folder.",
                 path,
             )
-        return decode_page(path, file.pages[0]), _orientation(file.pages[0])
+        return _decode_page(path, file.pages[0]), _orientation(file.pages[0])
 
 
 @contextmanager
@@ -200,8 +196,8 @@ def _open(path: Path) -> Any:
     return tifffile.TiffFile(path)
 
 
-def _frame_pages(file: Any) -> tuple[list[int], bool]:
-    """The pages that are not thumbnails, and whether the chain of pages breaks off."""
+def _find_frame_pages(file: Any) -> tuple[list[int], bool]:
+    """List the pages that are not thumbnails, and tell whether their chain breaks off."""
     numbers, broken = [], True
     with suppress(DamagedFrameError), _as_damage():
         for number in range(len(file.pages)):
@@ -212,8 +208,8 @@ def _frame_pages(file: Any) -> tuple[list[int], bool]:
     return numbers, broken
 
 
-def _described(file: Any) -> tuple[list[int], float | None]:
-    """The lengths of the axes along which the description says images lie, and the frame rate."""
+def _parse_description(file: Any) -> tuple[list[int], float | None]:
+    """Return the lengths of the axes along which images lie, and the frame rate."""
     if file.is_imagej:
         fields = file.imagej_metadata
         axes = [int(fields.get(name, 1)) for name in ("frames", "slices", "channels")]

@@ -14,8 +14,8 @@ Seconds = NDArray[np.float64]
 Ticks = NDArray[np.int64]
 
 CATCH_UP_FRAMES = 8  # a late stamp is jitter, not a gap, if the next frames make up for it
-MOST_GAPS = 0.3  # with gaps after a greater share of the frames, there is no steady rate
-LONGEST_RUN_OF_GAPS = 10  # more gaps in a row are a change of rate
+MAX_GAP_SHARE = 0.3  # with gaps after a greater share of the frames, there is no steady rate
+MAX_GAPS_IN_A_ROW = 10  # more gaps in a row are a change of rate
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def steady_clock(count: int, fps: float | None = None) -> Clock:
 
 
 def clock_from_times(times: Seconds, resolution: float, stated_fps: float | None) -> Clock:
-    """`times` were rounded to steps of `resolution`; `stated_fps` is kept if they bear it out."""
+    """Make a clock from `times` in steps of `resolution`, keeping `stated_fps` if it fits."""
     times = times - times[0]
     plain = steady_clock(len(times), stated_fps)
     steps = np.diff(times)
@@ -57,16 +57,16 @@ def clock_from_times(times: Seconds, resolution: float, stated_fps: float | None
         )
         return Clock(plain.ticks, fps, times, problem)
 
-    period, wobble = _line(ticks, times)
-    if plain.fps and abs(1 / plain.fps - period) * ticks[-1] <= 2 * wobble + _slack(
-        resolution, period
-    ):
-        return Clock(ticks, plain.fps, times, _dropped(ticks))
-    return Clock(ticks, float(f"{1 / period:.10g}"), times, _dropped(ticks))
+    period, jitter = _fit_period(ticks, times)
+    # Rounding alone can stretch a recording by one step; stamps that count frames are exact.
+    slack = 1e-9 if abs(resolution - period) < 1e-6 * period else resolution
+    if plain.fps and abs(1 / plain.fps - period) * ticks[-1] <= 2 * jitter + slack:
+        return Clock(ticks, plain.fps, times, _describe_drops(ticks))
+    return Clock(ticks, float(f"{1 / period:.10g}"), times, _describe_drops(ticks))
 
 
 def clock_from_names(names: Sequence[str]) -> Clock:
-    """Gaps in a counter: the one number that changes, nearly always by the same step."""
+    """Find dropped frames from the counter in file names: the one number that rises evenly."""
     plain = steady_clock(len(names))
     numbers = [re.findall(r"[0-9]+", name) for name in names]
     if len({len(found) for found in numbers}) > 1:
@@ -86,18 +86,13 @@ def clock_from_names(names: Sequence[str]) -> Clock:
     if not found:
         return plain
     ticks = max(found, key=lambda candidate: int(candidate[-1]))
-    return Clock(ticks, problem=_dropped(ticks))
-
-
-def _slack(resolution: float, period: float) -> float:
-    """How far rounding alone can stretch a recording; stamps that count frames are exact."""
-    return 1e-9 if abs(resolution - period) < 1e-6 * period else resolution
+    return Clock(ticks, problem=_describe_drops(ticks))
 
 
 def _ticks_of_coarse_times(times: Seconds, resolution: float, fps: float | None) -> Ticks | None:
-    """For stamps so coarse that one step says little: at 800 fps, Matroska's are 1 or 2 ms."""
+    """Number stamps so coarse that one step says little, as Matroska's 1 or 2 ms at 800 fps."""
     counted = np.arange(len(times), dtype=np.int64)
-    even = _line(counted, times)[1] <= 1.25 * resolution
+    even = _fit_period(counted, times)[1] <= 1.25 * resolution
     if fps and fps * resolution < 1.001:
         places = times * fps
         # The first stamp is rounded too, so take the phase that leaves the smallest errors.
@@ -107,22 +102,22 @@ def _ticks_of_coarse_times(times: Seconds, resolution: float, fps: float | None)
         gaps = int((steps > 1).sum())
         fits = min(errors) <= 1.05 * resolution * fps and steps.min() == 1
         # Many gaps in a perfect rhythm are a slower rate written on a faster grid.
-        if fits and gaps <= MOST_GAPS * len(times) and not (even and gaps >= 8):
+        if fits and gaps <= MAX_GAP_SHARE * len(times) and not (even and gaps >= 8):
             return ticks - int(ticks[0])
     return counted if even else None
 
 
 def _ticks_of_fine_times(times: Seconds, fps: float | None) -> Ticks | None:
-    """None if the frames follow no steady rate."""
+    """Number the frames on the camera's clock; None if they follow no steady rate."""
     steps = np.diff(times)
     typical = np.quantile(steps, 0.5, method="lower")
     if typical == 0:
         return None
     single = steps[np.abs(steps - typical) <= 0.5 * typical]
     period = single.mean()
-    # Errors cancel along a stretch of single steps, so only the stretches' ends add doubt.
-    doubt = np.ptp(single) * (1 + len(steps) - len(single)) / len(single)
-    if fps and abs(1 / fps - period) <= min(doubt, 0.01 * period):
+    # Errors cancel along a stretch of single steps, so only the stretches' ends add error.
+    uncertainty = np.ptp(single) * (1 + len(steps) - len(single)) / len(single)
+    if fps and abs(1 / fps - period) <= min(uncertainty, 0.01 * period):
         period = 1 / fps  # more exact, which matters across a long pause
     lateness = times / period - np.arange(len(times))
     counts = np.ones(len(steps), np.int64)
@@ -135,7 +130,7 @@ def _ticks_of_fine_times(times: Seconds, fps: float | None) -> Ticks | None:
 
     gaps = counts > 1
     in_a_row = np.diff(np.flatnonzero(np.concatenate([[True], ~gaps, [True]]))).max() - 1
-    if gaps.sum() > max(MOST_GAPS * len(times), 1) or in_a_row > LONGEST_RUN_OF_GAPS:
+    if gaps.sum() > max(MAX_GAP_SHARE * len(times), 1) or in_a_row > MAX_GAPS_IN_A_ROW:
         return None
     ticks = np.concatenate([[0], np.cumsum(counts)])
     # A long pause need not last a whole number of frames, so it does not count as wander.
@@ -145,13 +140,13 @@ def _ticks_of_fine_times(times: Seconds, fps: float | None) -> Ticks | None:
     return ticks if high - low <= period * max(1, 1e-3 * len(times)) else None
 
 
-def _line(ticks: Ticks, times: Seconds) -> tuple[float, float]:
-    """The period that fits best, and the range of the stamps around that line."""
+def _fit_period(ticks: Ticks, times: Seconds) -> tuple[float, float]:
+    """Return the period that fits best, and the range of the stamps around that line."""
     period = float(np.polyfit(ticks, times, 1)[0])
     return period, float(np.ptp(times - period * ticks))
 
 
-def _dropped(ticks: Ticks) -> str:
+def _describe_drops(ticks: Ticks) -> str:
     missing = np.diff(ticks) - 1
     if not missing.any():
         return ""

@@ -36,7 +36,7 @@ def write_video(
     """
     import av
 
-    require_positive(fps, "the frame rate")
+    require_positive(fps, "`fps`")
     remaining = iter(frames)
     first = next(remaining, None)
     if first is None:
@@ -59,7 +59,7 @@ def write_video(
                     f"frame {count} is {image.dtype} {image.shape}; expected uint8 "
                     f"({height}, {width}) or ({height}, {width}, 3)"
                 )
-            frame = av.VideoFrame.from_ndarray(_yuv420(image), format="yuv420p")
+            frame = av.VideoFrame.from_ndarray(_to_yuv420(image), format="yuv420p")
             frame.pts, frame.time_base = count, 1 / rate
             container.mux(stream.encode(frame))
             count += 1
@@ -67,8 +67,8 @@ def write_video(
     return count
 
 
-def _yuv420(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """Full-range BT.601 planes, one after the other, as (1.5 h, w)."""
+def _to_yuv420(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Convert to full-range BT.601 planes, one after the other, as (1.5 h, w)."""
     height, width = image.shape[:2]
     if height % 2 or width % 2:
         margins = [(0, height % 2), (0, width % 2), (0, 0)]

@@ -11,8 +11,7 @@ import pandas as pd
 from wingtrace.api.mend import mend_tracks
 from wingtrace.core.errors import InputError
 from wingtrace.formats import labels
-from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Row
-from wingtrace.formats.mends import Mender
+from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Mender, Row
 from wingtrace.render.drawing import usual_range
 from wingtrace.viewer import overview
 from wingtrace.viewer.bodies import differences

@@ -10,7 +10,7 @@ import open3d
 
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.errors import InputError
-from wingtrace.formats.mends import Mends
+from wingtrace.formats.labels import Mends
 from wingtrace.render.colours import track_bgr
 from wingtrace.viewer import overview
 from wingtrace.viewer.contents import Contents

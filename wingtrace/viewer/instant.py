@@ -12,7 +12,7 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.core.arrays import Floats, is_seen, length_of, unit
-from wingtrace.formats.mends import DELETED, Mends
+from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.viewer.contents import Contents
 from wingtrace.viewer.paths import Paths
 

@@ -13,7 +13,7 @@ from wingtrace.body.model import KEYPOINTS
 from wingtrace.core.arrays import length_of, spread_evenly
 from wingtrace.core.bouts import UNSCORED
 from wingtrace.core.errors import InputError, listing
-from wingtrace.formats.mends import DELETED, Mends
+from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.render.page import frustum
 from wingtrace.viewer.contents import Contents
 from wingtrace.viewer.store import next_commands

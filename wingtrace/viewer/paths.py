@@ -7,7 +7,7 @@ import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints, length_of
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.mends import DELETED, Mends
+from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.render.overlay.animals import Figures
 
 _TRAIL_POINTS = 12

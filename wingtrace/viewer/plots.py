@@ -9,7 +9,7 @@ import numpy as np
 from wingtrace.behavior.kinematics.animals import named_roles
 from wingtrace.core.arrays import Floats, Ints, length_of, spread_evenly, unit
 from wingtrace.core.bouts import EVERY_TRACK
-from wingtrace.formats.mends import DELETED, Mends
+from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.viewer.contents import Contents
 from wingtrace.viewer.paths import Paths
 

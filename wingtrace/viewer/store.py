@@ -20,9 +20,8 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.formats import labels, results
 from wingtrace.formats.anipose import toml_text
-from wingtrace.formats.labels import KINDS, Kind, Row
+from wingtrace.formats.labels import KINDS, Kind, Mends, Row, identity_of
 from wingtrace.formats.landmarks.deeplabcut import collected_data
-from wingtrace.formats.mends import Mends, identity_of
 from wingtrace.render.drawing import png_bytes
 from wingtrace.viewer.contents import Contents
 from wingtrace.viewer.pictures import Pictures

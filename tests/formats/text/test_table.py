@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from wingtrace import DataWarning, InputError
+from wingtrace.formats.text.files import numbers_text
 from wingtrace.formats.text.table import read_table
-from wingtrace.formats.text.writing import numbers_text
 
 values = arrays(
     float,

@@ -15,7 +15,7 @@ from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats.bouts.writing import boris_bytes, bouts_bytes
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,8 @@ from wingtrace.core.views import Views
 from wingtrace.formats.anipose import toml_text
 from wingtrace.formats.containers import holds_points
 from wingtrace.formats.dltdv.easywand import EasyWand, open_easywand
-from wingtrace.formats.known_points import read_known_points
 from wingtrace.formats.origins import Layout, StoredPoints
-from wingtrace.formats.points import read_stored_points
+from wingtrace.formats.points import read_known_points, read_stored_points
 from wingtrace.formats.tracks import tracks_bytes
 from wingtrace.render.wand_report import wand_report
 

@@ -13,7 +13,7 @@ from wingtrace.api.clips.reading import Reading
 from wingtrace.core.errors import blaming, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats import models
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 from wingtrace.video.images import IMAGE_SUFFIXES
 
 _POOR_RATE = 0.6

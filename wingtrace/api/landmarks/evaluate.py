@@ -15,7 +15,7 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.files import write_together
 from wingtrace.core.landmarks import Labelled, Peaks
-from wingtrace.formats.text.writing import guarded_table
+from wingtrace.formats.text.files import guarded_table
 from wingtrace.pose3d.landmarks.parts.training import PartsFinder
 from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
 from wingtrace.render.drawing import png_bytes

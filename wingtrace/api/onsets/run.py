@@ -19,7 +19,7 @@ from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.formats import models
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 
 _POOR_F1 = 0.4
 

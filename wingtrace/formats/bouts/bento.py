@@ -12,8 +12,8 @@ import numpy as np
 
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.bouts.spans import (
-    MOST_FRAMES,
+from wingtrace.formats.bouts.common import (
+    MAX_FRAMES,
     Request,
     Span,
     from_inclusive_frames,
@@ -29,7 +29,7 @@ _CHANNEL = re.compile(r"(.+?)-{10}")
 
 
 @dataclass
-class _Sheet:
+class _Annotations:
     facts: dict[str, float] = field(default_factory=dict)
     behaviors: list[str] = field(default_factory=list)
     channels: dict[str, list[Span]] = field(default_factory=dict)
@@ -40,11 +40,11 @@ def is_bento(head: str) -> bool:
     return bool(re.search(r"(?im)^\s*(bento|tracergui)\s+annotation\s+file", head))
 
 
-def _read_heading(sheet: _Sheet, lines: list[str]) -> None:
+def _read_heading(sheet: _Annotations, lines: list[str]) -> None:
     listing = ""
     for number, line in enumerate(lines, 1):
         if match := _FACT.fullmatch(line):
-            if re.fullmatch(_NUMBER, match[2]) and 0 <= float(match[2]) <= MOST_FRAMES:
+            if re.fullmatch(_NUMBER, match[2]) and 0 <= float(match[2]) <= MAX_FRAMES:
                 sheet.facts[match[1].casefold()] = float(match[2])
             elif match[2].casefold() not in ("", "nan", "inf"):
                 cause, remedy = f"the {match[1]} is '{match[2]}'.", "Correct the number."
@@ -57,8 +57,8 @@ def _read_heading(sheet: _Sheet, lines: list[str]) -> None:
             sheet.behaviors.append(line)
 
 
-def _parsed(text: str) -> _Sheet:
-    sheet, lines = _Sheet(), [line.strip() for line in text.split("\n")]
+def _parse(text: str) -> _Annotations:
+    sheet, lines = _Annotations(), [line.strip() for line in text.split("\n")]
     body = next((i for i, line in enumerate(lines) if _CHANNEL.fullmatch(line)), len(lines))
     _read_heading(sheet, lines[:body])
     channel, behavior = "", ""
@@ -80,8 +80,8 @@ def _parsed(text: str) -> _Sheet:
     return sheet
 
 
-def _limit(sheet: _Sheet, which: str, rate: float | None) -> int | None:
-    """The first or the last frame that was annotated, counted from 1."""
+def _find_limit(sheet: _Annotations, which: str, rate: float | None) -> int | None:
+    """Find the first or the last frame that was annotated, counted from 1."""
     if (frame := sheet.facts.get(f"{which} frame")) is not None and frame % 1 == 0:
         return int(frame)
     seconds = sheet.facts.get(f"{which} time", frame)
@@ -89,21 +89,21 @@ def _limit(sheet: _Sheet, which: str, rate: float | None) -> int | None:
 
 
 def read_bento(text: str, request: Request, path: Path) -> Bouts:
-    sheet = _parsed(text)
+    sheet = _parse(text)
     spans = [span for name in request.channels(sheet.channels) for span in sheet.channels[name]]
     names, rate = [span.behavior for span in spans], sheet.facts.get("framerate") or None
     if sheet.in_seconds:
         fps: float | None = (wanted := request.rate_for_seconds(rate))
         rate = rate or wanted
         from_seconds(spans, max(rate, wanted))  # checks them as they are written
-        own = np.maximum(nearest_frames([span[1:3] for span in spans], rate).reshape(-1, 2), 1)
+        ends = np.maximum(nearest_frames([span[1:3] for span in spans], rate).reshape(-1, 2), 1)
         scale = wanted / rate
-        start = nearest_frames(own[:, 0] - 1, scale)
-        stop = np.maximum(nearest_frames(own[:, 1], scale), start + 1)
+        start = nearest_frames(ends[:, 0] - 1, scale)
+        stop = np.maximum(nearest_frames(ends[:, 1], scale), start + 1)
     else:
         fps, scale = request.rate_for_frames(rate), 1.0
         start, stop = from_inclusive_frames(spans)
-    first, last = (_limit(sheet, which, rate or request.fps) for which in ("start", "stop"))
+    first, last = (_find_limit(sheet, which, rate or request.fps) for which in ("start", "stop"))
     if first and (skipped := int(nearest_frames(first - 1, scale))) > 0:
         refuse(
             start < skipped,

@@ -4,7 +4,7 @@ import re
 
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError
-from wingtrace.formats.bouts.spans import Request, Span, from_inclusive_frames
+from wingtrace.formats.bouts.common import Request, Span, from_inclusive_frames
 
 _FILLER = "other"
 _STREAM = re.compile(r"(?i)(S[0-9]+):\s*start\s+end\s+type")
@@ -15,8 +15,8 @@ def is_caltech(head: str) -> bool:
     return bool(re.search(r"(?i)caltech\s+behavior\s+annotator\W+annotation\s+file", head))
 
 
-def _parsed(text: str) -> tuple[list[str], dict[str, list[Span]]]:
-    """The configuration's behaviours, and each stream's bouts."""
+def _parse(text: str) -> tuple[list[str], dict[str, list[Span]]]:
+    """Return the configuration's behaviours, and each stream's bouts."""
     listed: list[str] = []
     streams: dict[str, list[Span]] = {}
     stream: list[Span] | None = None
@@ -40,7 +40,7 @@ def _parsed(text: str) -> tuple[list[str], dict[str, list[Span]]]:
 
 
 def read_caltech(text: str, request: Request) -> Bouts:
-    listed, streams = _parsed(text)
+    listed, streams = _parse(text)
     if not streams:
         cause = "there is no stream of bouts, such as 'S1: start end type'."
         raise InputError(cause, "The file may be cut short. Save it again from the annotator.")

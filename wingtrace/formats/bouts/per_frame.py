@@ -1,8 +1,6 @@
 """Tables with a row for each frame or step of time: DeepEthogram's, Solomon Coder's, a script's.
 
-Which frames each row of a per-frame table stands for.
-
-What the columns of a per-frame table say: 0 or 1 for a behaviour each, or behaviours' names.
+A column of labels holds either 0 or 1 for one behaviour, or the names of behaviours.
 """
 
 import re
@@ -17,28 +15,24 @@ import pyarrow.compute as pc
 from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.bouts import columns
-from wingtrace.formats.bouts.spans import MOST_FRAMES, Request, is_same_rate, nearest_frames
-from wingtrace.formats.text.cells import MISSING, is_numeric
-from wingtrace.formats.text.table import Table
+from wingtrace.formats.bouts import common
+from wingtrace.formats.bouts.common import Request
+from wingtrace.formats.text.table import MISSING, Table, is_numeric, normalize_name
 
-FRAME = ("frame", "frames", "frame_number", "frame_index", "frame_idx", "frame_id", "frame_no")
-TIME = ("time", "time_s", "time_sec", "time_seconds", "seconds", "timestamp", "t", "time_ms")
-COUNTER = ("", "unnamed_0", "index")
+_TIME = ("time", "time_s", "time_sec", "time_seconds", "seconds", "timestamp", "t", "time_ms")
+_COUNTER = ("", "unnamed_0", "index")
 _SLOWEST_FPS = 5  # a list of events at whole seconds fits a rate too
-
-_NOT_LABELS = (*FRAME, *TIME, *COUNTER, *columns.TRACK, *columns.RECORDING)
+_NOT_LABELS = (*common.FRAME, *_TIME, *_COUNTER, *common.TRACK, *common.RECORDING)
 _REMARKS = re.compile("(note|comment|remark)s?|score|confidence|probability|rater|annotator")
 _SUBJECT = ("individual", "subject", "animal")
 _NO_BEHAVIOR = "background"  # DeepEthogram's first column
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SHAPES = "docs/bouts.md lists the files that can be read; the simplest has behavior,start,stop."
-
 _Run = tuple[str, int, int]
 
 
 @dataclass(frozen=True)
-class Timeline:
+class _Timeline:
     """The table's `rows` in order of time, and the frames `[start, stop)` of each."""
 
     rows: Ints
@@ -47,16 +41,16 @@ class Timeline:
     fps: float | None = None
 
 
-def _steps(times: Floats) -> Floats:
-    """How many of the usual steps lie between each row and the next."""
+def _count_steps(times: Floats) -> Floats:
+    """Count how many of the usual steps lie between each row and the next."""
     gaps = np.diff(times)
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
     steps: Floats = np.maximum(np.ceil(gaps / usual - 0.5 - 1e-6), 1)
     return steps
 
 
-def implied_rate(times: Floats, steps: Floats) -> float | None:
-    """The simplest rate that gives these rising times, to the digits that they are written in."""
+def _infer_rate(times: Floats, steps: Floats) -> float | None:
+    """Find the simplest rate that gives these rising times, to the digits they are written in."""
     rough = float(steps.sum() / (times[-1] - times[0]))
     rates = [round(rough), round(rough * 1.001) / 1.001, *(round(rough, n) for n in (1, 2, 3))]
     digits = next((n for n in range(6) if np.allclose(times, times.round(n), 0, 1e-9)), 6)
@@ -68,10 +62,10 @@ def implied_rate(times: Floats, steps: Floats) -> float | None:
     return None
 
 
-def _in_order(table: Table, rows: Ints, values: Floats, what: str) -> tuple[Ints, Floats]:
+def _sort_rows(table: Table, rows: Ints, values: Floats, what: str) -> tuple[Ints, Floats]:
     rows = rows[np.argsort(values[rows], kind="stable")]
     values = values[rows]
-    if (wrong := ~((values >= 0) & (values < MOST_FRAMES))).any():
+    if (wrong := ~((values >= 0) & (values < common.MAX_FRAMES))).any():
         value = values[wrong.argmax()]
         cause = f"the {what} is {'missing' if np.isnan(value) else format(value, '.12g')}."
         remedy = "Give one in every row, counted from 0 at the beginning of the video."
@@ -83,19 +77,19 @@ def _in_order(table: Table, rows: Ints, values: Floats, what: str) -> tuple[Ints
     return rows, values
 
 
-def _by_frame(table: Table, rows: Ints, frames: Floats) -> Timeline:
-    rows, frames = _in_order(table, rows, frames, "frame")
+def _timeline_from_frames(table: Table, rows: Ints, frames: Floats) -> _Timeline:
+    rows, frames = _sort_rows(table, rows, frames, "frame")
     if (wrong := frames % 1 != 0).any():
         cause = f"{frames[wrong.argmax()]:g} is not a whole frame."
         remedy = "If these are seconds, call the column 'time'."
         raise table.error(cause, remedy, int(rows[wrong.argmax()]))
-    return Timeline(rows, frames.astype(np.int64), frames.astype(np.int64) + 1)
+    return _Timeline(rows, frames.astype(np.int64), frames.astype(np.int64) + 1)
 
 
-def _by_time(table: Table, rows: Ints, times: Floats, request: Request) -> Timeline:
-    rows, times = _in_order(table, rows, times, "time")
-    steps = _steps(times) if len(times) > 1 else np.ones(0)
-    rate = implied_rate(times, steps) if len(steps) else None
+def _timeline_from_times(table: Table, rows: Ints, times: Floats, request: Request) -> _Timeline:
+    rows, times = _sort_rows(table, rows, times, "time")
+    steps = _count_steps(times) if len(times) > 1 else np.ones(0)
+    rate = _infer_rate(times, steps) if len(steps) else None
     if (rate or 0) < _SLOWEST_FPS and (steps > 1).sum() > 0.2 * len(steps):
         raise table.error(
             "the times are not evenly spaced, so it is unclear how long each row lasts.",
@@ -103,40 +97,40 @@ def _by_time(table: Table, rows: Ints, times: Floats, request: Request) -> Timel
             int(rows[(steps > 1).argmax() + 1]),
         )
     fps = request.rate_for_seconds(rate)
-    if times[-1] * fps > MOST_FRAMES:
-        remedy = "Count seconds from the beginning of the video, and check --fps."
+    if times[-1] * fps > common.MAX_FRAMES:
+        remedy = "Count seconds from the beginning of the video, and check `fps`."
         raise table.error(f"the time is {times[-1]:.12g}.", remedy, int(rows[-1]))
     if rate:
         times = np.round(times * rate) / rate  # undoes the file's rounding
     step = (times[-1] - times[0]) / steps.sum() if len(steps) else 1 / fps
     ends = times + step
     ends[:-1][steps == 1] = times[1:][steps == 1]
-    return Timeline(rows, nearest_frames(times, fps), nearest_frames(ends, fps), fps)
+    return _Timeline(rows, common.nearest_frames(times, fps), common.nearest_frames(ends, fps), fps)
 
 
-def _rate_beside_frames(line: Timeline, times: Floats, request: Request) -> float | None:
+def _rate_beside_frames(line: _Timeline, times: Floats, request: Request) -> float | None:
     times, steps = times[line.rows], np.diff(line.start).astype(np.float64)
     if len(times) < 2 or not (np.diff(times) > 0).all():
         return None
-    rate = implied_rate(times, steps)
+    rate = _infer_rate(times, steps)
     # A few rounded times fit several rates; the one asked for may be among them.
-    if rate and request.fps and not is_same_rate(rate, request.fps):
+    if rate and request.fps and not common.is_same_rate(rate, request.fps):
         drift = abs(steps.sum() - (times[-1] - times[0]) * request.fps)
         if drift < 0.05:
             return request.fps
     return request.rate_for_frames(rate)
 
 
-def timelines(table: Table, groups: list[Ints], request: Request) -> list[Timeline]:
-    """One for each group of rows: by the frame column, else the time, else the rows' order."""
-    frame, time = columns.find(table, FRAME), columns.find(table, TIME)
-    times = None if time is None else columns.numbers(table, time)
-    if times is not None and time == columns.find(table, ["time_ms"]):
+def _build_timelines(table: Table, groups: list[Ints], request: Request) -> list[_Timeline]:
+    """Time each group of rows: by the frame column, else the time, else the rows' order."""
+    frame, time = table.find(common.FRAME), table.find(_TIME)
+    times = None if time is None else table.column(time)
+    if times is not None and time == table.find(["time_ms"]):
         times = times / 1000
-    frames = None if frame is None else columns.numbers(table, frame)
-    is_counted = columns.plain(table.header[0]) in COUNTER and len(groups) == 1
+    frames = None if frame is None else table.column(frame)
+    is_counted = normalize_name(table.header[0]) in _COUNTER and len(groups) == 1
     if frames is None and times is None and is_counted:
-        counter = columns.numbers(table, 0)
+        counter = table.column(0)
         if (counter % 1 > 0).any():
             times = counter
         elif np.array_equal(counter, np.arange(len(table)) + 1):
@@ -149,23 +143,23 @@ def timelines(table: Table, groups: list[Ints], request: Request) -> list[Timeli
             "counts from 1, subtract 1 or delete the column."
         )
     if frames is None and times is not None:
-        return [_by_time(table, rows, times, request) for rows in groups]
+        return [_timeline_from_times(table, rows, times, request) for rows in groups]
     if frames is None:
-        return [Timeline(rows, np.arange(len(rows)), np.arange(len(rows)) + 1) for rows in groups]
-    lines = [_by_frame(table, rows, frames) for rows in groups]
+        return [_Timeline(rows, np.arange(len(rows)), np.arange(len(rows)) + 1) for rows in groups]
+    lines = [_timeline_from_frames(table, rows, frames) for rows in groups]
     fps = None if times is None else _rate_beside_frames(lines[0], times, request)
-    return [Timeline(line.rows, line.start, line.stop, fps) for line in lines]
+    return [_Timeline(line.rows, line.start, line.stop, fps) for line in lines]
 
 
 @dataclass(frozen=True)
-class Marks:
-    """One column: each row's index into `names`, or -1."""
+class LabelColumn:
+    """One column of labels. `codes` has each row's index into `names`, or -1."""
 
     names: list[str]
     codes: Ints
 
 
-def _distinct(table: Table, column: int) -> tuple[list[str], Ints]:
+def _factorize(table: Table, column: int) -> tuple[list[str], Ints]:
     encoded = pc.dictionary_encode(table.texts(column))
     return encoded.dictionary.to_pylist(), np.asarray(encoded.indices).astype(np.int64)
 
@@ -176,7 +170,7 @@ def _is_number(cell: str) -> bool:
 
 def _holds_names(table: Table, column: int) -> bool:
     """A stray word among numbers is a slip, not a behaviour."""
-    distinct = _distinct(table, column)[0]
+    distinct = _factorize(table, column)[0]
     cells = [cell for cell in distinct if cell.casefold() not in _TRUTHS]
     has_truths = len(cells) < len(distinct)
     has_words = any(not is_numeric(cell) for cell in cells)
@@ -185,16 +179,16 @@ def _holds_names(table: Table, column: int) -> bool:
     return not has_truths and not any(map(_is_number, cells))
 
 
-def with_header(table: Table) -> Table:
+def ensure_header(table: Table) -> Table:
     """A table of names may come without a header, and its first row must not be lost as one."""
     header = table.header
-    if any(columns.plain(name) in (*_NOT_LABELS, *columns.BEHAVIOR) for name in header):
+    if any(normalize_name(name) in (*_NOT_LABELS, *common.BEHAVIOR) for name in header):
         return table
     if header == ["0"] and _holds_names(table, 0):  # pandas' name for a lone column
         return table
     if table.width == 2 and _is_number(header[0]) and not _is_number(header[1]):
         names = ["", "behavior"]
-    elif table.width == 1 and not _is_number(header[0]) and header[0] in _distinct(table, 0)[0]:
+    elif table.width == 1 and not _is_number(header[0]) and header[0] in _factorize(table, 0)[0]:
         names = ["behavior"]
     elif any(map(_is_number, header)) or (table.width == 1 and _holds_names(table, 0)):
         raise table.error(
@@ -205,21 +199,20 @@ def with_header(table: Table) -> Table:
     else:
         return table
     cells = pa.concat_arrays([pa.array(header, pa.large_string()), table.cells])
-    return replace(
-        table, heading=[names], cells=cells, lines=np.r_[len(table.heading), table.lines]
-    )
+    lines = np.r_[len(table.heading), table.lines]
+    return replace(table, heading=[names], cells=cells, lines=lines)
 
 
-def _candidates(table: Table) -> list[int]:
-    titles = map(columns.plain, table.header)
+def _find_label_columns(table: Table) -> list[int]:
+    titles = map(normalize_name, table.header)
     found = [
         column
         for column, title in enumerate(titles)
         if title not in (*_NOT_LABELS, *_SUBJECT) and not _REMARKS.fullmatch(title)
     ]
-    subject = columns.find(table, _SUBJECT)
-    is_of_several = subject is not None and len(_distinct(table, subject)[0]) > 1
-    if is_of_several and columns.find(table, columns.TRACK) is None:
+    subject = table.find(_SUBJECT)
+    is_of_several = subject is not None and len(_factorize(table, subject)[0]) > 1
+    if is_of_several and table.find(common.TRACK) is None:
         cause = "these rows are of several animals."
         raise table.error(cause, "Add a column 'track' with the number of each one's track.")
     if not found or not len(table):
@@ -229,38 +222,39 @@ def _candidates(table: Table) -> list[int]:
     return found
 
 
-def _named(table: Table, named: Sequence[int], request: Request) -> list[Marks]:
+def _read_name_columns(table: Table, named: Sequence[int], request: Request) -> list[LabelColumn]:
     """Solomon Coder has a column for each category, and two categories may share a name."""
-    found = {table.header[column]: _distinct(table, column) for column in named}
+    found = {table.header[column]: _factorize(table, column) for column in named}
     found = {title: found[title] for title in request.channels(found)}
     counts = Counter(cell for cells, _ in found.values() for cell in cells)
     return [
-        Marks([f"{title}: {cell}" if cell and counts[cell] > 1 else cell for cell in cells], codes)
+        LabelColumn(
+            [f"{title}: {cell}" if cell and counts[cell] > 1 else cell for cell in cells], codes
+        )
         for title, (cells, codes) in found.items()
     ]
 
 
-def _flag(cell: str) -> float | None:
-    """1, 0, NaN where unscored, or None for anything else."""
+def _parse_flag(cell: str) -> float | None:
+    """Return 1, 0, NaN where unscored, or None for anything else."""
     word = cell.casefold()
     if word in MISSING or word in _TRUTHS:
         return _TRUTHS.get(word, np.nan)
     try:
-        return {1.0: 1.0, 0.0: 0.0, -1.0: np.nan}.get(
-            float(word.replace(",", ".").replace("\u2212", "-"))
-        )
+        number = float(word.replace(",", ".").replace("\u2212", "-"))
     except ValueError:
         return None
+    return {1.0: 1.0, 0.0: 0.0, -1.0: np.nan}.get(number)
 
 
-def _flagged(table: Table, flagged: Sequence[int]) -> tuple[list[Marks], Mask]:
-    found = {column: _distinct(table, column) for column in flagged}
+def _read_flag_columns(table: Table, flagged: Sequence[int]) -> tuple[list[LabelColumn], Mask]:
+    found = {column: _factorize(table, column) for column in flagged}
     # People who type only the ones leave the zeros empty.
-    has_zeros = any(_flag(cell) == 0 for cells, _ in found.values() for cell in cells)
+    has_zeros = any(_parse_flag(cell) == 0 for cells, _ in found.values() for cell in cells)
     marks, unscored = [], np.zeros(len(table), bool)
     for column, (cells, codes) in found.items():
         name = table.header[column]
-        flags = [_flag(cell) if cell or (has_zeros and any(cells)) else 0.0 for cell in cells]
+        flags = [_parse_flag(cell) if cell or (has_zeros and any(cells)) else 0.0 for cell in cells]
         if None in flags:
             row = int(np.argmax(codes == flags.index(None)))
             raise InputError(
@@ -272,37 +266,37 @@ def _flagged(table: Table, flagged: Sequence[int]) -> tuple[list[Marks], Mask]:
         values = np.array(flags, np.float64)[codes]
         if name.casefold() != _NO_BEHAVIOR:
             unscored |= np.isnan(values)
-            marks.append(Marks([name], np.where(values == 1, 0, -1)))
+            marks.append(LabelColumn([name], np.where(values == 1, 0, -1)))
     return marks, unscored
 
 
 def _has_every_frame(table: Table) -> bool:
     """Whether a column of frames proves that the rows are not bouts."""
-    if (column := columns.find(table, FRAME)) is None:
+    if (column := table.find(common.FRAME)) is None:
         return False
-    steps = np.diff(np.unique(columns.numbers(table, column)))
+    steps = np.diff(np.unique(table.column(column)))
     return bool((steps == 1).sum() > 0.8 * len(steps))
 
 
-def read_marks(table: Table, request: Request) -> tuple[list[Marks], Mask]:
-    """The columns of labels, and the rows in which some behaviour was not scored."""
-    found = _candidates(table)
-    titled = columns.find(table, columns.BEHAVIOR)
+def read_label_columns(table: Table, request: Request) -> tuple[list[LabelColumn], Mask]:
+    """Return the columns of labels, and the rows in which some behaviour was not scored."""
+    found = _find_label_columns(table)
+    titled = table.find(common.BEHAVIOR)
     named = [column for column in found if column == titled or _holds_names(table, column)]
     if titled is None and len(named) < len(found):
-        return _flagged(table, found)
+        return _read_flag_columns(table, found)
     if (numeric := [c for c in found if c not in named]) and not _has_every_frame(table):
         raise table.error(
             f"it is unclear what the numbers under '{table.header[numeric[0]]}' are.",
             "If each row is a bout, call the columns behavior, start and stop (start_s and stop_s "
             "for seconds). If each is a frame, delete that column.",
         )
-    return _named(table, named, request), np.zeros(len(table), bool)
+    return _read_name_columns(table, named, request), np.zeros(len(table), bool)
 
 
-def _without_spacers(table: Table) -> Table:
+def _drop_spacers(table: Table) -> Table:
     """Where rows count the frames, an empty one is a frame, and one too many shifts the rest."""
-    if any(columns.plain(name) in (*FRAME, *TIME, *COUNTER) for name in table.header):
+    if any(normalize_name(name) in (*common.FRAME, *_TIME, *_COUNTER) for name in table.header):
         return table.without_blank_rows()
     blank = table.blank_rows
     is_lone = table.width == 1 and not (blank[1:] & blank[:-1]).any()
@@ -319,7 +313,7 @@ def _without_spacers(table: Table) -> Table:
     return table.without_blank_rows()
 
 
-def _runs(marks: Marks, line: Timeline) -> list[_Run]:
+def _find_runs(marks: LabelColumn, line: _Timeline) -> list[_Run]:
     shown = line.stop > line.start  # rows finer than the frames fall between them
     codes, start, stop = marks.codes[line.rows[shown]], line.start[shown], line.stop[shown]
     if not len(codes):
@@ -330,29 +324,27 @@ def _runs(marks: Marks, line: Timeline) -> list[_Run]:
     return [(marks.names[code], *ends) for code, *ends in found if code >= 0 and marks.names[code]]
 
 
-def _unscored(scored: Ints, line: Timeline, frame_count: int) -> list[_Run]:
-    """Whatever the `scored` rows of the timeline leave of the recording."""
+def _find_unscored(scored: Ints, line: _Timeline, frame_count: int) -> list[_Run]:
+    """Find the frames of the recording that the `scored` rows of the timeline do not cover."""
     start, stop = np.r_[0, line.stop[scored]], np.r_[line.start[scored], frame_count]
     is_gap = stop > start
     return [(UNSCORED, int(a), int(b)) for a, b in zip(start[is_gap], stop[is_gap], strict=True)]
 
 
 def read_per_frame(table: Table, request: Request) -> Bouts:
-    table = _without_spacers(with_header(table))
-    if (recording := columns.find(table, columns.RECORDING)) is not None:
-        chosen = request.one_observation(columns.words(table, recording))
-        table = columns.rows_with(table, recording, chosen)
-    all_marks, is_unscored = read_marks(table, request)
-    of_row = columns.tracks(table)
+    table = _drop_spacers(ensure_header(table))
+    table = request.select_rows(table, table.find(common.RECORDING))
+    all_marks, is_unscored = read_label_columns(table, request)
+    of_row = common.read_track_column(table)
     order = np.argsort(of_row, kind="stable")
     tracks, firsts = np.unique(of_row[order], return_index=True)
-    lines = timelines(table, np.split(order, firsts[1:]), request)
+    lines = _build_timelines(table, np.split(order, firsts[1:]), request)
     frame_count = max(int(line.stop[-1]) for line in lines)
     runs: list[_Run] = []
     owners: list[int] = []
     for track, line in zip(tracks, lines, strict=True):
-        runs += [run for marks in all_marks for run in _runs(marks, line)]
-        runs += _unscored(np.flatnonzero(~is_unscored[line.rows]), line, frame_count)
+        runs += [run for marks in all_marks for run in _find_runs(marks, line)]
+        runs += _find_unscored(np.flatnonzero(~is_unscored[line.rows]), line, frame_count)
         owners += [track] * (len(runs) - len(owners))
     return Bouts.of(
         [run[0] for run in runs],

@@ -7,17 +7,15 @@ from pathlib import Path
 
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
-from wingtrace.formats.bouts import bento, boris, caltech, onsets, tables
-from wingtrace.formats.bouts.columns import BEHAVIOR, plain
-from wingtrace.formats.bouts.per_frame import read_marks, read_per_frame, with_header
-from wingtrace.formats.bouts.spans import Request
+from wingtrace.formats.bouts import bento, boris, caltech, tables
+from wingtrace.formats.bouts.common import BEHAVIOR, Request
+from wingtrace.formats.bouts.per_frame import ensure_header, read_label_columns, read_per_frame
 from wingtrace.formats.containers import Container, container_of
-from wingtrace.formats.text.cells import is_numeric
-from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.files import read_text, warn_of_encoding
+from wingtrace.formats.text.table import Table, is_numeric, normalize_name
 from wingtrace.formats.text.worded import parse_worded_table
 
-_HEAD = 4000  # characters in which a format announces itself
+_HEAD_CHARACTERS = 4000  # characters in which a format announces itself
 _COORDINATE = re.compile(r"(?i)(?<![a-z])[xyz](?![a-z])")
 
 
@@ -28,10 +26,10 @@ def _is_header(cells: Sequence[str]) -> bool:
 def _from_table(table: Table, request: Request) -> Bouts:
     if boris.is_header(table.header):
         return boris.read_boris_export(table, request)
-    if request.instants and onsets.holds_instants(table):
-        return onsets.read_instants(table, request)
+    if request.instants and tables.holds_onsets(table):
+        return tables.read_onsets(table, request)
     if tables.is_header(table.header):
-        return tables.read_own(table, request)
+        return tables.read_bout_table(table, request)
     if boris.lacks_header(table):
         cause = "these seem to be BORIS's aggregated events, without their header."
         raise table.error(cause, "Export them again, and keep the first row.")
@@ -39,9 +37,9 @@ def _from_table(table: Table, request: Request) -> Bouts:
 
 
 def _from_parquet(path: Path, request: Request) -> Bouts:
-    table, facts = tables.read_parquet(path)
+    table, facts = tables.read_parquet_cells(path)
     try:
-        return tables.with_facts(_from_table(table, request), facts, request)
+        return tables.add_facts(_from_table(table, request), facts, request)
     except InputError as error:
         error.place = error.place.replace("line", "row")
         raise
@@ -50,24 +48,21 @@ def _from_parquet(path: Path, request: Request) -> Bouts:
 def _from_text(path: Path, request: Request) -> Bouts:
     text, guessed = read_text(path)
     text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")  # so that like names are equal
-    if boris.is_json(text[:_HEAD]):
+    if boris.is_json(text[:_HEAD_CHARACTERS]):
         bouts = boris.read_boris_project(text, request, path)
-    elif caltech.is_caltech(text[:_HEAD]):
+    elif caltech.is_caltech(text[:_HEAD_CHARACTERS]):
         bouts = caltech.read_caltech(text, request)
-    elif bento.is_bento(text[:_HEAD]):
+    elif bento.is_bento(text[:_HEAD_CHARACTERS]):
         bouts = bento.read_bento(text, request, path)
     else:
 
         def is_header(cells: Sequence[str]) -> bool:
-            return _is_header(cells) or (request.instants and onsets.is_header(cells))
+            return _is_header(cells) or (request.instants and tables.is_onset_header(cells))
 
         bouts = _from_table(parse_worded_table(path, text, is_header), request)
     subjects = bouts.table["individual"].dropna() if "individual" in bouts.table else []
     if guessed and not "".join([*bouts.behaviors, *subjects]).isascii():
-        warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If names with accents look "
-            "wrong, save it as UTF-8."
-        )
+        warn_of_encoding(path)
     return bouts
 
 
@@ -92,7 +87,7 @@ def read_bouts(
     another rate is refused. `observation` picks one of a file's recordings, and `channel` one of
     its streams, channels, categories or videos. With `instants`, a table of onsets is read too.
     """
-    require_positive(fps, "--fps")
+    require_positive(fps, "`fps`")
     path, request = Path(path), Request(fps, observation, channel, instants)
     with blaming(path):
         container = container_of(path)
@@ -101,17 +96,17 @@ def read_bouts(
             raise InputError(cause, "docs/bouts.md lists the files that can be read.")
         bouts = (_from_parquet if container is Container.PARQUET else _from_text)(path, request)
     _warn_of_spellings(bouts, path)
-    for option in request.unheeded:
-        warn(f"{path} has no {option}s to choose from, so --{option} does not apply to it.")
+    for option in request.unused:
+        warn(f"{path} has no {option}s to choose from, so `{option}` does not apply to it.")
     return bouts
 
 
 def _has_labels(table: Table) -> bool:
     if _is_header(table.header) or boris.lacks_header(table):
         return True
-    table = with_header(table)
-    marks, _ = read_marks(table, Request())
-    is_titled = not set(BEHAVIOR).isdisjoint(map(plain, table.header))
+    table = ensure_header(table)
+    marks, _ = read_label_columns(table, Request())
+    is_titled = not set(BEHAVIOR).isdisjoint(map(normalize_name, table.header))
     # Columns of nothing but 0 or NaN are as likely to be offsets or residuals.
     used = (name for column in marks if (column.codes >= 0).any() for name in column.names)
     return is_titled or any(not is_numeric(name.split()[-1]) for name in used if name)
@@ -122,21 +117,21 @@ def holds_bouts(path: Path) -> bool:
     try:
         container = container_of(path)
         if container is Container.PARQUET:
-            has_points = _COORDINATE.search(",".join(tables.column_names(path)))
-            return not has_points and _has_labels(tables.read_parquet(path)[0])
+            has_points = _COORDINATE.search(",".join(tables.read_column_names(path)))
+            return not has_points and _has_labels(tables.read_parquet_cells(path)[0])
         if container is not Container.TABLE:
             return False
         text = read_text(path)[0]
-        head = text[:_HEAD]
+        head = text[:_HEAD_CHARACTERS]
         if boris.is_json(head):
             return '"behaviors_conf"' in text
         if caltech.is_caltech(head) or bento.is_bento(head):
             return True
         # The top of the file spares a long table of points from being parsed twice.
         top = parse_worded_table(path, "\n".join(text.split("\n", 200)[:200]), _is_header)
-        if _is_header(top.header) and not {"x", "y"} <= set(map(plain, top.header)):
+        if _is_header(top.header) and not {"x", "y"} <= set(map(normalize_name, top.header)):
             return True
-        if _COORDINATE.search(",".join(top.header)) or plain(top.header[0]) == "scorer":
+        if _COORDINATE.search(",".join(top.header)) or normalize_name(top.header[0]) == "scorer":
             return False
         return _has_labels(parse_worded_table(path, text, _is_header))
     except InputError:

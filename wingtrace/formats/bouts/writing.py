@@ -1,4 +1,4 @@
-"""Bouts as our own table, or as BORIS's aggregated events."""
+"""Writing bouts as our own table, or as BORIS's aggregated events."""
 
 import csv
 import io
@@ -7,12 +7,14 @@ from collections import Counter
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import require_positive
 from wingtrace.formats.bouts.boris import NO_SUBJECT
-from wingtrace.formats.bouts.tables import parquet_bytes
-from wingtrace.formats.text.writing import guarded, table_bytes
+from wingtrace.formats.bouts.tables import FORMAT_VERSION
+from wingtrace.formats.containers import encode_parquet
+from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_cell, table_bytes
 
 _BORIS_COLUMNS = (
     "Observation id,Observation date,Description,Observation type,Source,Time offset (s),"
@@ -23,21 +25,23 @@ _BORIS_COLUMNS = (
 )
 
 
-def _delimiter(path: Path) -> str:
-    return "\t" if path.suffix.casefold() == ".tsv" else ","
-
-
 def bouts_bytes(bouts: Bouts, path: Path) -> bytes:
-    """What to write to `path`: Parquet or TSV if its name says so, else CSV."""
+    """Encode bouts as Parquet or TSV if the name of `path` says so, else as CSV."""
     table = bouts.table
     kept = ["behavior", "start", "stop"]
     if (has_track := table["track"] != EVERY_TRACK).any():
         table = table.assign(track=table["track"].astype("Int64").where(has_track))
         kept.append("track")
     kept += [name for name in ("score", "individual") if name in table]
-    if path.suffix.casefold() in (".parquet", ".pq"):
-        return parquet_bytes(bouts, table[kept])
-    return table_bytes(table[kept], path)
+    if path.suffix.casefold() not in PARQUET_SUFFIXES:
+        return table_bytes(table[kept], path)
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "behaviors": bouts.behaviors,
+        "frame_count": None if bouts.frame_count is None else int(bouts.frame_count),
+        "fps": None if bouts.fps is None else float(bouts.fps),
+    }
+    return encode_parquet(pa.Table.from_pandas(table[kept], preserve_index=False), facts)
 
 
 def _subjects(table: pd.DataFrame) -> list[str]:
@@ -47,8 +51,8 @@ def _subjects(table: pd.DataFrame) -> list[str]:
 
 
 def boris_bytes(bouts: Bouts, path: Path, fps: float) -> bytes:
-    """BORIS 9's aggregated events, as TSV if the name says so, else CSV. Every bout is a state."""
-    require_positive(fps, "--fps")
+    """Encode bouts as BORIS 9's aggregated events, in TSV or CSV. Every bout is a state."""
+    require_positive(fps, "`fps`")
     digits = max(3, math.ceil(math.log10(fps)) + 1)  # milliseconds blur high-speed frames
 
     def seconds(frames: int) -> str:
@@ -73,11 +77,12 @@ def boris_bytes(bouts: Bouts, path: Path, fps: float) -> bytes:
         "Image index stop": "NA",
     }
     text = io.StringIO()
-    writer = csv.DictWriter(text, _BORIS_COLUMNS.split(","), delimiter=_delimiter(path))
+    delimiter = "\t" if path.suffix.casefold() == ".tsv" else ","
+    writer = csv.DictWriter(text, _BORIS_COLUMNS.split(","), delimiter=delimiter)
     writer.writeheader()
     rows = zip(table["behavior"], starts, stops, subjects, scores, strict=True)
     for behavior, start, stop, subject, score in rows:
-        own = {
+        cells = {
             "Subject": subject,
             "Observation duration by subject by observation": seconds(totals[subject]),
             "Behavior": behavior,
@@ -86,5 +91,5 @@ def boris_bytes(bouts: Bouts, path: Path, fps: float) -> bytes:
             "Duration (s)": seconds(stop - start),
             "Comment start": "" if math.isnan(score) else f"score {score:.3g}",
         }
-        writer.writerow({name: guarded(cell) for name, cell in (shared | own).items()})
+        writer.writerow({name: escape_cell(cell) for name, cell in (shared | cells).items()})
     return text.getvalue().encode()

@@ -1,7 +1,4 @@
-"""dltCoefs.csv: 11 rows, and a column for each camera.
-
-Camera profiles, and the lens models in Tforms.mat files and DLTdv projects.
-"""
+"""DLT coefficients (dltCoefs.csv), camera profiles, and the lens models of Tforms.mat files."""
 
 import re
 from collections.abc import Sequence
@@ -11,22 +8,21 @@ from typing import Any
 import numpy as np
 
 from wingtrace.calib.lens import Lens
-from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
-from wingtrace.formats.containers import numbers_in, read_matlab
+from wingtrace.formats.containers import get_numbers, read_matlab
 from wingtrace.formats.origins import StoredCoefficients
+from wingtrace.formats.text.files import numbers_text
 from wingtrace.formats.text.table import Table, read_table
-from wingtrace.formats.text.writing import numbers_text
 
-_ARGUS_SBA_WIDTH = 17
+_ARGUS_SBA_WIDTH = 17  # columns in Argus's sba-profile
 _COLUMNS = "Each row needs: camera, focal length, width, height, cx, cy, 1, k1, k2, p1, p2, k3."
 
 
-def _lens_around(
+def _make_centered_lens(
     focal_px: tuple[float, float], cx: float, cy: float, terms: Sequence[float]
 ) -> Lens:
-    """A lens whose image size is not recorded, and is guessed from its centre."""
+    """Make a lens whose image size is not recorded, and is guessed from its centre."""
     if not (cx > 0 and cy > 0):
         raise InputError(f"the principal point is ({cx:g}, {cy:g}).", "It must lie in the image.")
     return Lens((round(2 * cx), round(2 * cy)), focal_px, (cx, cy), tuple(terms))
@@ -35,21 +31,20 @@ def _lens_around(
 def _lens_from_row(row: list[float]) -> Lens:
     if len(row) == _ARGUS_SBA_WIDTH:
         focal, cx, cy, aspect = row[:4]
-        return _lens_around((focal, focal * aspect), cx, cy, row[5:10])
+        return _make_centered_lens((focal, focal * aspect), cx, cy, row[5:10])
     _, focal, width, height, cx, cy, aspect, *terms = row
     # Some files keep a primary-camera flag, 0 or 1, where Argus has the aspect ratio.
-    return Lens(
-        (round(width), round(height)), (focal, focal * (aspect or 1)), (cx, cy), tuple(terms)
-    )
+    focal_px = (focal, focal * (aspect or 1))
+    return Lens((round(width), round(height)), focal_px, (cx, cy), tuple(terms))
 
 
 def read_profile(table: Table) -> list[Lens]:
-    """easyWand's and Argus's 7 or 12 columns, or Argus's sba-profile."""
+    """Read easyWand's and Argus's 7 or 12 columns, or Argus's sba-profile."""
     table = table.without_blank_rows()
     if table.width == 13:
         raise table.error(
             "13 columns describe Argus's omnidirectional lens, which is not supported.",
-            "Calibrate with --size WxH --fisheye instead.",
+            "Calibrate with `size` and `fisheye=True` instead.",
         )
     if not len(table) or table.width not in (7, 9, 11, 12, _ARGUS_SBA_WIDTH):
         raise table.error(f"a camera profile has 7 or 12 columns, not {table.width}.", _COLUMNS)
@@ -66,46 +61,37 @@ def read_profile(table: Table) -> list[Lens]:
     return [lenses[index] for index in np.argsort(values[:, 0], kind="stable")]
 
 
-def profile_text(lenses: Sequence[Lens]) -> str:
-    rows: Floats = np.array(
-        [
-            [
-                number,
-                lens.focal_px[0],
-                *lens.size,
-                *lens.center_px,
-                lens.focal_px[1] / lens.focal_px[0],
-                *lens.distortion,
-            ]
-            for number, lens in enumerate(lenses, start=1)
-        ]
-    )
-    return numbers_text(rows, delimiter=" ")
+def format_profile(lenses: Sequence[Lens]) -> str:
+    rows = []
+    for number, lens in enumerate(lenses, start=1):
+        fx, fy = lens.focal_px
+        rows.append([number, fx, *lens.size, *lens.center_px, fy / fx, *lens.distortion])
+    return numbers_text(np.array(rows), delimiter=" ")
 
 
 def lens_from_tform(tform: Any, path: Path) -> Lens | None:
-    """The lens in a MATLAB transform structure; None for an empty one."""
+    """Return the lens in a MATLAB transform structure; None for an empty one."""
     if not isinstance(tform, dict):
         return None
     is_plain = not isinstance(tform.get("tdata"), dict | list)
-    data = numbers_in(tform, "tdata").ravel() if is_plain else np.zeros(0)
+    data = get_numbers(tform, "tdata").ravel() if is_plain else np.zeros(0)
     if len(data) not in (9, 10):
         raise InputError(
             "this lens model is not the pinhole model that easyWand writes.",
-            "Give the lenses as a camera profile with --profile.",
+            "Give the lenses as a camera profile with `profile`.",
             path,
         )
     fx, fy, cx, cy, *terms = data[:9].tolist()
-    return _lens_around((fx, fy), cx, cy, terms)
+    return _make_centered_lens((fx, fy), cx, cy, terms)
 
 
 def lenses_path(path: Path) -> Path:
-    """Where `convert` puts the distortion that coefficients cannot hold."""
+    """Name the file in which we put the distortion that coefficients cannot hold."""
     return path.with_name(f"{path.stem}_lenses.txt")
 
 
-def _lenses_beside(path: Path, cameras: int) -> list[Lens | None]:
-    """Ours, or else `<prefix>camNTforms.mat` if there is one for each camera, as in DLTdv 8."""
+def _find_lenses_beside(path: Path, cameras: int) -> list[Lens | None]:
+    """Read our file of lenses, or else each camera's `<prefix>camNTforms.mat`, as DLTdv 8 does."""
     if (ours := lenses_path(path)).exists():
         with blaming(ours):
             lenses = read_profile(read_table(ours))
@@ -123,7 +109,7 @@ def _lenses_beside(path: Path, cameras: int) -> list[Lens | None]:
     if names:
         warn(
             f"{path} has {cameras} cameras, but beside it are only {listing(names)}, so no lens "
-            "distortion is applied. To apply it, give --profile."
+            "distortion is applied. To apply it, give `profile`."
         )
     return [None] * cameras
 
@@ -145,6 +131,5 @@ def read_coefficients(table: Table, find_lenses: bool) -> StoredCoefficients:
         row = int(np.isnan(table.numbers()).any(axis=1).argmax())
         raise table.error("a coefficient is missing.", "Export the calibration again.", row)
     cameras = values.shape[1]
-    if not find_lenses:
-        return StoredCoefficients(table.path, values.T, [None] * cameras)
-    return StoredCoefficients(table.path, values.T, _lenses_beside(table.path, cameras))
+    lenses = _find_lenses_beside(table.path, cameras) if find_lenses else [None] * cameras
+    return StoredCoefficients(table.path, values.T, list(lenses))

@@ -11,7 +11,7 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.containers import Container, container_of, numbers_in, read_matlab
+from wingtrace.formats.containers import Container, container_of, get_numbers, read_matlab
 from wingtrace.formats.dltdv import tables
 from wingtrace.formats.origins import StoredCoefficients, StoredPoints, sizes_holding
 
@@ -22,7 +22,7 @@ class EasyWand:
     fields: dict[str, Any]
 
     def _number(self, key: str) -> float | None:
-        value = numbers_in(self.fields, key)
+        value = get_numbers(self.fields, key)
         return value.item() if value.size == 1 and value.item() > 0 else None
 
     @property
@@ -37,14 +37,13 @@ class EasyWand:
     @property
     def cameras(self) -> int:
         if not (count := self._number("nCams")):
-            raise InputError(
-                "this easyWand file holds no cameras.", "Save it after loading points."
-            )
+            remedy = "Save it after loading points."
+            raise InputError("this easyWand file holds no cameras.", remedy)
         return int(count)
 
     def _pixels(self, key: str, points: int) -> Floats:
-        """(rows, points x cameras, 2), with every click that the user excluded still there."""
-        return numbers_in(self.fields, key).reshape(-1, points * self.cameras, 2)
+        """Return (rows, points x cameras, 2) clicks, even those that the user excluded."""
+        return get_numbers(self.fields, key).reshape(-1, points * self.cameras, 2)
 
     def points(self, key: str) -> StoredPoints:
         """`key` is wandPts, backgroundPts or axisPts."""
@@ -53,9 +52,11 @@ class EasyWand:
         tracks = Tracks.from_grid(labels, self._pixels(key, len(names)))
         return StoredPoints(self.path, tracks, Origin.TOP_LEFT)
 
-    def _first(self, keys: tuple[str, ...], each: int, default: Floats | None = None) -> Floats:
+    def _read_per_camera(
+        self, keys: tuple[str, ...], each: int, default: Floats | None = None
+    ) -> Floats:
         for key in keys:
-            if (values := numbers_in(self.fields, key)).size == each * self.cameras:
+            if (values := get_numbers(self.fields, key)).size == each * self.cameras:
                 return values.reshape(self.cameras, each)
         if default is None:
             raise InputError(
@@ -65,12 +66,12 @@ class EasyWand:
         return default
 
     def lenses(self) -> list[Lens]:
-        """The fitted lenses, or the starting ones if nothing was fitted yet."""
-        focal = self._first(("focalLengths", "estFocalLengths"), 1)[:, 0].tolist()
-        centers = self._first(("ppts", "principalPoints", "pp_est"), 2)
-        terms = self._first(("nlin", "nlin_est"), 5, np.zeros((self.cameras, 5)))
-        widths = self._first(("imageWidth",), 1, 2 * centers[:, :1])
-        heights = self._first(("imageHeight",), 1, 2 * centers[:, 1:])
+        """Return the fitted lenses, or the starting ones if nothing was fitted yet."""
+        focal = self._read_per_camera(("focalLengths", "estFocalLengths"), 1)[:, 0].tolist()
+        centers = self._read_per_camera(("ppts", "principalPoints", "pp_est"), 2)
+        terms = self._read_per_camera(("nlin", "nlin_est"), 5, np.zeros((self.cameras, 5)))
+        widths = self._read_per_camera(("imageWidth",), 1, 2 * centers[:, :1])
+        heights = self._read_per_camera(("imageHeight",), 1, 2 * centers[:, 1:])
         sizes = np.hstack([widths, heights]).round().astype(int).tolist()
         return [
             Lens((width, height), (f, f), (cx, cy), tuple(k))
@@ -80,7 +81,7 @@ class EasyWand:
         ]
 
     def coefficients(self, check_sizes: bool) -> StoredCoefficients:
-        values, lenses = numbers_in(self.fields, "coefs"), self.lenses()
+        values, lenses = get_numbers(self.fields, "coefs"), self.lenses()
         if values.shape != (11, self.cameras):
             raise InputError(
                 "this easyWand file holds no finished calibration.",
@@ -93,7 +94,7 @@ class EasyWand:
 
 
 def open_easywand(path: Path) -> EasyWand | None:
-    """None if the file is of another kind."""
+    """Open an easyWandData.mat; None if the file is of another kind."""
     if container_of(path) is not Container.MATLAB:
         return None
     fields = read_matlab(path).get("easyWandData")

@@ -14,41 +14,39 @@ from wingtrace.core.limits import require_table
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.dltdv import tables
 from wingtrace.formats.origins import Layout, StoredPoints
-from wingtrace.formats.text.decoding import read_text
+from wingtrace.formats.text.files import header_text, numbers_text, read_text
 from wingtrace.formats.text.table import Table, read_table
 
 _SUFFIX = re.compile(r"(?i)(xypts|xyzpts|xyzres)(\.\w+)$")
 
 
-def _named_beside(path: Path, kind: str) -> Path:
+def _name_sibling(path: Path, kind: str) -> Path:
     return path.with_name(_SUFFIX.sub(rf"{kind}\2", path.name))
 
 
-def sibling(path: Path, kind: str) -> Path | None:
-    wanted = _named_beside(path, kind).name.casefold()
+def _find_sibling(path: Path, kind: str) -> Path | None:
+    wanted = _name_sibling(path, kind).name.casefold()
     found = (other for other in sorted(path.parent.iterdir()) if other.name.casefold() == wanted)
     return next(found, None) if wanted != path.name.casefold() else None
 
 
 def _read_values(path: Path, is_dense: bool = False) -> tables.Sparse:
+    """Read the (frames, columns) numbers of an xyzres or offsets file."""
     with blaming(path):
         table = read_table(path)
         if path.suffix.casefold() == ".tsv" and tables.is_sparse(table):
             matrix = tables.read_sparse(table)
             require_table(*matrix.shape if is_dense else (matrix.shape[0], 1))
             return matrix.tocsr()
-        return scipy.sparse.csr_array(np.nan_to_num(tables.read_values(table)))
+        return scipy.sparse.csr_array(np.nan_to_num(table.without_counters().as_frames().numbers()))
 
 
-def _point_names(path: Path, count: int) -> list[str]:
-    if not (listed := sibling(path, "pointNames")):
+def _read_point_names(path: Path, count: int) -> list[str]:
+    if not (listed := _find_sibling(path, "pointNames")):
         return tables.numbered_points(count)
     rows = [line.strip().split("\t") for line in read_text(listed)[0].splitlines() if line.strip()]
-    for names in (
-        rows[-1] if rows else [],
-        [row[-1] for row in rows],
-        [row[-1] for row in rows[1:]],
-    ):
+    column = [row[-1] for row in rows]
+    for names in (rows[-1] if rows else [], column, column[1:]):  # the last skips a header
         if len(set(names)) == len(names) == count:
             return [name.strip() for name in names]
     warn(f"{listed} does not hold {count} different names, so the points are called pt1, pt2...")
@@ -60,31 +58,30 @@ def _read_sparse(table: Table, layout: Layout) -> StoredPoints:
     title = [cell.casefold() for row in table.heading for cell in " ".join(row).split()]
     origin = Origin.ARGUS if tuple(title) == tables.ARGUS_TITLE else Origin.TOP_LEFT
     if "xyz" in (match[1] if (match := _SUFFIX.search(path.name)) else " ".join(title)).casefold():
-        labels = tables.labels_in_order(_point_names(path, -(-matrix.shape[1] // 3)), None)
+        labels = tables.labels_in_order(_read_point_names(path, -(-matrix.shape[1] // 3)), None)
         return StoredPoints(path, tables.tracks_from_sparse(matrix, labels, 3), origin)
-    if (offsets := sibling(path, "offsets")) and not (layout.cameras or layout.points):
+    if (offsets := _find_sibling(path, "offsets")) and not (layout.cameras or layout.points):
         layout = Layout(cameras=_read_values(offsets).shape[1])
     width = matrix.shape[1]
     if layout.cameras and matrix.nnz == len(table.without_blank_rows()):
         width += -width % (2 * layout.cameras)  # no line of sizes, and the last columns are empty
     cameras = tables.count_cameras(width, layout)
-    labels = tables.labels_in_order(_point_names(path, width // (2 * cameras)), cameras)
+    labels = tables.labels_in_order(_read_point_names(path, width // (2 * cameras)), cameras)
     return StoredPoints(path, tables.tracks_from_sparse(matrix, labels, 2), origin)
 
 
-def with_residuals(tracks: Tracks, residuals: tables.Sparse) -> Tracks:
+def add_residuals(tracks: Tracks, residuals: tables.Sparse) -> Tracks:
     """`residuals` has a row for each frame and a column for each keypoint; zero is missing."""
     rows, keypoints = tracks.frames, tracks.codes("keypoint")
     inside = (rows < residuals.shape[0]) & (keypoints < residuals.shape[1])
     error_px = np.full(len(tracks), np.nan)
     if inside.any():
         error_px[inside] = scipy.sparse.csr_array(residuals)[rows[inside], keypoints[inside]]
-    return replace(
-        tracks, table=tracks.table.assign(error_px=np.where(error_px == 0, np.nan, error_px))
-    )
+    error_px[error_px == 0] = np.nan
+    return replace(tracks, table=tracks.table.assign(error_px=error_px))
 
 
-def _in_keypoint_order(path: Path, tracks: Tracks) -> tables.Sparse:
+def _read_residuals(path: Path, tracks: Tracks) -> tables.Sparse:
     residuals = _read_values(path)
     names = [re.sub("(?i)_dltres$", "", name).casefold() for name in read_table(path).header]
     keypoints = [name.casefold() for name in tracks.keypoints]
@@ -97,27 +94,25 @@ def read_dltdv_points(table: Table, layout: Layout) -> StoredPoints:
     """Read xypts with its offsets, or xyzpts with its xyzres, whichever of those two is named."""
     path, suffix = table.path, _SUFFIX.search(table.path.name)
     if (suffix and suffix[1].casefold() == "xyzres") or "".join(table.header).endswith("_dltres"):
-        if not (points := sibling(path, "xyzpts")):
+        if not (points := _find_sibling(path, "xyzpts")):
             raise InputError(
                 "this file holds residuals, but no positions.",
                 "Put the xyzpts file of the same prefix beside it.",
             )
         return read_dltdv_points(read_table(points), layout)
-    stored = (
-        _read_sparse(table, layout) if tables.is_sparse(table) else tables.read_flat(table, layout)
-    )
-    if "z" in stored.tracks.axes and (residuals := sibling(path, "xyzres")):
-        tracks = with_residuals(stored.tracks, _in_keypoint_order(residuals, stored.tracks))
+    stored = (_read_sparse if tables.is_sparse(table) else tables.read_flat)(table, layout)
+    if "z" in stored.tracks.axes and (residuals := _find_sibling(path, "xyzres")):
+        tracks = add_residuals(stored.tracks, _read_residuals(residuals, stored.tracks))
         return replace(stored, tracks=tracks)
-    if stored.tracks.cameras and (offsets := sibling(path, "offsets")):
+    if stored.tracks.cameras and (offsets := _find_sibling(path, "offsets")):
         return replace(stored, offsets=_read_values(offsets, is_dense=True).toarray())
     return stored
 
 
-def _entries(kind: str, tracks: Tracks) -> tuple[list[str], Ints, Floats]:
-    """The points' names, and each row's series of columns and its values."""
+def _list_entries(kind: str, tracks: Tracks) -> tuple[list[str], Ints, Floats]:
+    """Return the points' names, and for each row its group of columns and its values."""
     labels, series = tracks.series()
-    names = tables.point_names(labels)
+    names = tables.name_points(labels)
     if names and all(re.fullmatch("pt[1-9][0-9]{0,3}", name) for name in names):
         # DLTdv reads by position, so a point that was never seen must keep its columns.
         numbers = np.array([int(name[2:]) for name in names])
@@ -133,15 +128,18 @@ def _entries(kind: str, tracks: Tracks) -> tuple[list[str], Ints, Floats]:
 
 
 def dltdv_files(kind: str, path: Path, tracks: Tracks, argus: bool) -> dict[Path, str]:
-    """The text of an xypts, xyzpts or xyzres file; sparse if its name ends in .tsv."""
-    names, series, values = _entries(kind, tracks)
+    """Return the text of an xypts, xyzpts or xyzres file; sparse if its name ends in .tsv."""
+    names, series, values = _list_entries(kind, tracks)
     cameras = max(len(tracks.cameras), 1)
     count = len(names) * cameras
     if path.suffix.casefold() != ".tsv":
-        header = tables.header_of(kind, names, cameras, argus)
-        return {path: tables.flat_text(header, tracks.spread(series, count, values))}
+        header = tables.make_header(kind, names, cameras, argus)
+        grid = tracks.spread(series, count, values)
+        return {path: header_text([header]) + numbers_text(grid.reshape(len(grid), len(header)))}
     title = "Row\tColumn\tEntry" if argus else f"DLTdv sparse {kind}"
-    files = {path: tables.sparse_text(title, (tracks.length, count), tracks.frames, series, values)}
+    files = {
+        path: tables.format_sparse(title, (tracks.length, count), tracks.frames, series, values)
+    }
     if names != tables.numbered_points(len(names)) and _SUFFIX.search(path.name):
-        files[_named_beside(path, "pointNames")] = "".join(f"{name}\n" for name in names)
+        files[_name_sibling(path, "pointNames")] = "".join(f"{name}\n" for name in names)
     return files

@@ -1,10 +1,7 @@
-"""xypts, xyzpts and xyzres as plain tables: a row a frame, a column a coordinate.
+"""The tables of DLTdv and Argus: xypts, xyzpts and xyzres.
 
-The order and the names of the columns in xypts and xyzpts files.
-
-DLTdv's and Argus's sparse tables: one `row, column, value` line for each number.
-
-DLTdv's frame offsets. Whole frames are already applied to the clicks; fractions are not.
+A flat table has a row for each frame and a column for each coordinate. A sparse one has a line
+`row, column, value` for each number.
 """
 
 import re
@@ -23,8 +20,8 @@ from wingtrace.core.limits import MOST_COLUMNS
 from wingtrace.core.names import are_numbered, natural_key
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.origins import Layout, StoredPoints
+from wingtrace.formats.text.files import numbers_text
 from wingtrace.formats.text.table import Table
-from wingtrace.formats.text.writing import header_text, numbers_text
 
 _AXIS = re.compile(r"(.*?)[_ .]([xyzuv])", re.IGNORECASE)
 # Greedy, because a point's own name may hold underscores, or even the word cam.
@@ -35,7 +32,7 @@ ARGUS_TITLE = ("row", "column", "entry")
 Sparse = Any  # a scipy sparse array
 
 
-class Columns(NamedTuple):
+class _Columns(NamedTuple):
     labels: list[Label]
     indices: list[list[int]]  # for each label, the columns of x, y and perhaps z
 
@@ -45,8 +42,8 @@ def _point_name(text: str) -> str:
     return name.lower() if re.fullmatch("(?i)pt[0-9]+", name) else name
 
 
-def named_columns(header: Sequence[str]) -> Columns | None:
-    """Columns such as pt1_cam2_X, wing_tip_cam_1_y or pt3_Z; None if there are none."""
+def _find_named_columns(header: Sequence[str]) -> _Columns | None:
+    """Find columns such as pt1_cam2_X, wing_tip_cam_1_y or pt3_Z; None if there are none."""
     found: dict[tuple[str, int], dict[int, int]] = {}
     for column, name in enumerate(header):
         if not (axis := _AXIS.fullmatch(name)):
@@ -72,15 +69,15 @@ def named_columns(header: Sequence[str]) -> Columns | None:
     labels = [
         Label(point, camera=f"cam{camera}" if camera >= 0 else None) for point, camera in keys
     ]
-    return Columns(labels, [[found[key][axis] for axis in range(dimensions)] for key in keys])
+    return _Columns(labels, [[found[key][axis] for axis in range(dimensions)] for key in keys])
 
 
 def count_cameras(width: int, layout: Layout) -> int:
-    """The number of cameras in `width` unnamed columns of pixels."""
+    """Count the cameras in `width` unnamed columns of pixels."""
     if not (divisor := layout.cameras or layout.points):
         raise InputError(
             "the columns have no names, so the number of cameras is unknown.",
-            "Give --cameras with their number or their names.",
+            "Give `cameras` to say how many there are.",
         )
     if width % (2 * divisor) or not width:
         what = "cameras" if layout.cameras else "points"
@@ -93,7 +90,7 @@ def count_cameras(width: int, layout: Layout) -> int:
 
 
 def labels_in_order(points: Sequence[str], cameras: int | None) -> list[Label]:
-    """Point by point, and within a point camera by camera."""
+    """Label the columns: point by point, and within a point camera by camera."""
     names = default_names(cameras) if cameras else (None,)
     return [Label(point, camera=name) for point in points for name in names]
 
@@ -102,14 +99,14 @@ def numbered_points(count: int) -> list[str]:
     return [f"pt{number}" for number in range(1, count + 1)]
 
 
-def point_names(labels: Sequence[Label]) -> list[str]:
+def name_points(labels: Sequence[Label]) -> list[str]:
     """These files have no tracks, so with several the track goes into each point's name."""
     if len({label.track for label in labels}) <= 1:
         return [label.keypoint for label in labels]
     return [f"{label.individual or f'track{label.track}'}_{label.keypoint}" for label in labels]
 
 
-def _unnamed_columns(table: Table, data: list[int], layout: Layout) -> Columns:
+def _assign_unnamed_columns(table: Table, data: list[int], layout: Layout) -> _Columns:
     in_space = "xyzpts" in table.path.name.casefold() and len(data) % 3 == 0
     if not (in_space or layout.cameras or layout.points) and len(data) % 6 == 3:
         in_space = True  # pixels would come in pairs
@@ -117,63 +114,38 @@ def _unnamed_columns(table: Table, data: list[int], layout: Layout) -> Columns:
     cameras = None if in_space else count_cameras(len(data), layout)
     points = numbered_points(len(data) // (2 * cameras if cameras else 3))
     labels = labels_in_order(points, cameras)
-    return Columns(labels, np.reshape(data, (len(labels), -1)).tolist())
-
-
-def require_whole_positions(
-    table: Table, positions: Floats, indices: Sequence[Sequence[int]]
-) -> None:
-    """Refuse an x without its y: the cells of such a row have usually slipped sideways."""
-    missing = np.isnan(positions)
-    if (partial := missing.any(axis=-1) & ~missing.all(axis=-1)).any():
-        row, label = np.argwhere(partial)[0]
-        numbers = " and ".join(str(column + 1) for column in indices[label])
-        raise table.error(
-            f"columns {numbers} hold only part of a position.",
-            "Fill in every coordinate, or none.",
-            row,
-        )
-
-
-def require_distinct_frames(table: Table, frames: Ints) -> None:
-    order = np.argsort(frames, kind="stable")
-    if len(again := order[1:][np.diff(frames[order]) == 0]):
-        row = int(again.min())
-        raise table.error(
-            f"frame {frames[row]} appears twice.", "Keep one row for each frame.", row
-        )
+    return _Columns(labels, np.reshape(data, (len(labels), -1)).tolist())
 
 
 def read_flat(table: Table, layout: Layout) -> StoredPoints:
     """Columns are matched by name where they have DLTdv's or Argus's names, else by position."""
     table = table.without_counters()
     names = [name.casefold() for name in table.header]
-    clock = [index for index, name in enumerate(names) if name in ("frame", "fnum")]
-    if clock:
+    frame_columns = [index for index, name in enumerate(names) if name in ("frame", "fnum")]
+    if frame_columns:
         table = table.without_blank_rows()
     elif layout.rows_are_frames:
         table = table.as_frames()
-    data = [column for column in range(table.width) if column not in clock]
-    labels, indices = named_columns(table.header) or _unnamed_columns(table, data, layout)
+    data = [column for column in range(table.width) if column not in frame_columns]
+    labels, indices = _find_named_columns(table.header) or _assign_unnamed_columns(
+        table, data, layout
+    )
     values = table.numbers([column for group in indices for column in group])
     positions = values.reshape(len(table), len(labels), len(indices[0]))
-    require_whole_positions(table, positions, indices)
+    table.require_whole_positions(positions, indices)
     if positions.shape[2] == 2 and (zeros := (positions == 0).all(axis=-1)).any():
         positions[zeros] = np.nan
         warn(f"{table.path}: {zeros.sum()} clicks at exactly (0, 0) are taken as missing.")
-    frames = table.whole_numbers(clock[0], "frame") if clock else np.arange(len(table))
-    require_distinct_frames(table, frames)
+    frames = (
+        table.whole_numbers(frame_columns[0], "frame") if frame_columns else np.arange(len(table))
+    )
+    table.require_distinct_frames(frames)
     is_argus = any(re.search("_cam_[0-9]+_[xy]$", name) for name in names)
     origin = Origin.ARGUS if is_argus else Origin.TOP_LEFT
     return StoredPoints(table.path, Tracks.from_grid(labels, positions, frames), origin)
 
 
-def read_values(table: Table) -> Floats:
-    """The (frames, columns) numbers of an xyzres or offsets file."""
-    return table.without_counters().as_frames().numbers()
-
-
-def header_of(kind: str, points: Sequence[str], cameras: int, argus: bool) -> list[str]:
+def make_header(kind: str, points: Sequence[str], cameras: int, argus: bool) -> list[str]:
     if kind == "xyzres":
         return list(points) if argus else [f"{point}_dltres" for point in points]
     if kind == "xyzpts":
@@ -188,10 +160,6 @@ def header_of(kind: str, points: Sequence[str], cameras: int, argus: bool) -> li
     ]
 
 
-def flat_text(header: Sequence[str], values: Floats) -> str:
-    return header_text([header]) + numbers_text(values.reshape(len(values), len(header)))
-
-
 def is_sparse(table: Table) -> bool:
     names = tuple(name.casefold() for name in table.header)
     if table.width != 3 or any(name == "x" or name.endswith(("_x", "res")) for name in names):
@@ -201,10 +169,10 @@ def is_sparse(table: Table) -> bool:
 
 
 def read_sparse(table: Table) -> Sparse:
-    """The line of sizes, which people delete, is known by not fitting the order of the rest."""
+    """Read a sparse table. Its first line holds the sizes, if it is out of the entries' order."""
     table = table.without_blank_rows()
     rows, columns = table.whole_numbers(0, "row"), table.whole_numbers(1, "column")
-    values, entries = table.numbers([2])[:, 0], len(table) - 1
+    values, entries = table.column(2), len(table) - 1
     shape = (int(rows.max()), int(columns.max()))
     if shape[1] > MOST_COLUMNS:
         cause = f"this is column {shape[1]:,}, and at most {MOST_COLUMNS:,} can be read."
@@ -219,9 +187,8 @@ def read_sparse(table: Table) -> Sparse:
         )
     rows, columns, values = rows[first:] - 1, columns[first:] - 1, values[first:]
     if (wrong := (rows < 0) | (columns < 0)).any():
-        raise table.error(
-            "a row or column is 0.", "Count them from 1.", first + int(wrong.argmax())
-        )
+        row = first + int(wrong.argmax())
+        raise table.error("a row or column is 0.", "Count them from 1.", row)
     order = np.lexsort((rows, columns))
     if len(again := order[1:][(np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)]):
         raise table.error("this entry appears twice.", "Keep one.", first + int(again.min()))
@@ -229,7 +196,7 @@ def read_sparse(table: Table) -> Sparse:
 
 
 def tracks_from_sparse(matrix: Sparse, labels: Sequence[Label], dimensions: int) -> Tracks:
-    """Without building the full table. Zero is missing, but for a 3D point on an axis plane."""
+    """Make tracks without a dense table. Zero is missing, except as one coordinate in 3D."""
     entries = matrix.tocoo()
     present = np.nan_to_num(entries.data) != 0
     series, axis = np.divmod(entries.col[present].astype(np.int64), dimensions)
@@ -248,7 +215,7 @@ def tracks_from_sparse(matrix: Sparse, labels: Sequence[Label], dimensions: int)
     return Tracks.from_entries(labels, keys % count, keys // count, positions, matrix.shape[0])
 
 
-def sparse_text(
+def format_sparse(
     title: str, shape: tuple[int, int], frames: Ints, series: Ints, values: Floats
 ) -> str:
     """`values` is (entries, coordinates), and `shape` counts frames and series."""
@@ -261,9 +228,10 @@ def sparse_text(
 
 
 def at_common_instants(tracks: Tracks, offsets: Floats) -> Tracks:
-    """Move each click toward the next frame's by its offset's fraction, as DLTdv does.
+    """Move each click toward the next frame's by its frame offset's fraction, as DLTdv does.
 
-    The last click of a run goes on at the speed that it had.
+    Whole frames are already applied to the clicks. The last click of a run goes on at the speed
+    that it had.
     """
     frames, cameras = tracks.frames, tracks.codes("camera")
     listed = (frames < offsets.shape[0]) & (cameras < offsets.shape[1])
@@ -276,9 +244,9 @@ def at_common_instants(tracks: Tracks, offsets: Floats) -> Tracks:
     clicks = tracks.positions
     speeds = np.where((before >= 0)[:, None], clicks - clicks[before], 0.0)
     speeds = np.where((after >= 0)[:, None], clicks[after] - clicks, speeds)
-    if lonely := np.count_nonzero((fractions > 0) & (after < 0) & (before < 0)):
+    if isolated := np.count_nonzero((fractions > 0) & (after < 0) & (before < 0)):
         warn(
-            f"{lonely} clicks have a fractional frame offset but no click in a neighbouring "
+            f"{isolated} clicks have a fractional frame offset but no click in a neighbouring "
             "frame, so they are used as they are."
         )
     return tracks.moved_to(clicks + fractions[:, None] * speeds)

@@ -15,7 +15,7 @@ import numpy as np
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.errors import InputError, needing_extra
 from wingtrace.core.tracks import Label, Tracks
-from wingtrace.formats.text.writing import header_text, numbers_text
+from wingtrace.formats.text.files import header_text, numbers_text
 
 FEWER = "Choose some with --tracks, or --start and --stop."
 

@@ -17,10 +17,10 @@ from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.points import in_our_pixels, read_stored_points
 from wingtrace.video.reader import open_video
 
-LEAST_CONFIDENCE = 0.6
+_MIN_CONFIDENCE = 0.6  # higher gives fewer wrong labels, but also fewer labels
 
 
-def _is_rated(tracks: Tracks) -> bool:
+def _has_confidence(tracks: Tracks) -> bool:
     return "confidence" in tracks.table and bool((tracks.table["confidence"] < 1).any())
 
 
@@ -29,13 +29,13 @@ def _require_videos(stored: StoredPoints, videos: Sequence[Path]) -> None:
     if "z" in tracks.axes:
         raise InputError(
             "these points are in 3D, but labels are pixels.",
-            "Give the xypts file, or tracks without z, and the videos with --video.",
+            "Give the xypts file, or tracks without z, and the videos with `video`.",
         )
-    if not videos and _is_rated(tracks):
+    if not videos and _has_confidence(tracks):
         raise InputError(
             "this file holds a model's predictions for a video, not labelled images.",
             "Give the labels, such as DeepLabCut's CollectedData file or SLEAP's .slp. To learn "
-            "from these predictions anyway, add their video with --video.",
+            "from these predictions anyway, add their video with `video`.",
         )
     # Columns without names are shared out among the videos; only the offsets can contradict that.
     with_offsets = 0 if stored.offsets is None or stored.sizes else stored.offsets.shape[1]
@@ -43,52 +43,52 @@ def _require_videos(stored: StoredPoints, videos: Sequence[Path]) -> None:
         seen = f"{count} cameras" if count > 1 else "one camera"
         seen += f" ({listing(tracks.cameras)})" * (count == len(tracks.cameras))
         raise InputError(
-            f"these are points in the videos of {seen}, but --video names {len(videos) or 'none'}.",
-            "Give --video once for each camera, in order.",
+            f"these are points in the videos of {seen}, but `video` names {len(videos) or 'none'}.",
+            "Give `video` once for each camera, in order.",
         )
 
 
-def _in_camera_order(videos: Sequence[Path], stored: StoredPoints) -> Sequence[Path]:
-    """By name where the videos are called as the cameras are. DLTdv's cameras have no names."""
+def _order_videos(videos: Sequence[Path], stored: StoredPoints) -> Sequence[Path]:
+    """Order the videos by name, if they are called as the cameras are. DLTdv's have no names."""
     if len({video.resolve() for video in videos}) < len(videos):
-        raise InputError("one video is given twice.", "Give each camera's own with --video.")
+        raise InputError("one video is given twice.", "Give each camera's own with `video`.")
     named, cameras = {video.stem: video for video in videos}, stored.tracks.cameras
     if stored.origin is None and set(named) == set(cameras):
         return [named[camera] for camera in cameras]
     return videos
 
 
-def _size_of(path: Path) -> Size:
+def _read_size(path: Path) -> Size:
     with open_video(path) as video:
         return video.size
 
 
-def _confident(stored: StoredPoints) -> StoredPoints:
-    """A model gives a position even for what it cannot see."""
-    if not _is_rated(stored.tracks):
+def _keep_confident(stored: StoredPoints) -> StoredPoints:
+    """Drop weak predictions, since a model gives a position even for what it cannot see."""
+    if not _has_confidence(stored.tracks):
         return stored
     table = stored.tracks.table
-    unsure = table["confidence"] < LEAST_CONFIDENCE
+    is_weak = table["confidence"] < _MIN_CONFIDENCE
     warn(
         f"{stored.path} holds a model's predictions, whose mistakes will be learnt. "
-        f"{unsure.sum()} of {len(table)} points have a confidence below {LEAST_CONFIDENCE}, and "
+        f"{is_weak.sum()} of {len(table)} points have a confidence below {_MIN_CONFIDENCE}, and "
         "are left out."
     )
-    return replace(stored, tracks=replace(stored.tracks, table=table[~unsure]))
+    return replace(stored, tracks=replace(stored.tracks, table=table[~is_weak]))
 
 
-def _video_frames(stored: StoredPoints, frames: Ints, cameras: Ints) -> Ints:
-    """The frame that DLTdv showed for each row. It counts from 1, and rounds halves up."""
+def _find_video_frames(stored: StoredPoints, frames: Ints, cameras: Ints) -> Ints:
+    """Find the frame that DLTdv showed for each row. It counts from 1, and rounds halves up."""
     offsets: Floats = np.zeros(len(frames))
     if (table := stored.offsets) is not None:
         listed = (frames < table.shape[0]) & (cameras < table.shape[1])
         offsets[listed] = table[frames[listed], cameras[listed]]
         shifted = np.isin(cameras, np.flatnonzero(table.any(axis=0)))
-        if (doubtful := shifted & (offsets == 0)).any():
-            first = doubtful.argmax()
+        if (lacking := shifted & (offsets == 0)).any():
+            first = lacking.argmax()
             warn(
                 f"{stored.path}: camera {cameras[first] + 1} has a frame offset, but not in "
-                f"{doubtful.sum()} of the clicked rows, such as row {frames[first] + 1}. Those are "
+                f"{lacking.sum()} of the clicked rows, such as row {frames[first] + 1}. Those are "
                 "read with none; check that their labels lie on the animal."
             )
     ratios = 1.0 if stored.rate_ratios is None else stored.rate_ratios[cameras]
@@ -101,11 +101,11 @@ def _warn_of_origin(stored: StoredPoints) -> None:
     if stored.origin is Origin.TOP_LEFT and not stored.sizes and numbered:
         warn(
             f"{stored.path} does not say where y starts, and is read as DLTdv 8's, from the top. "
-            "Give --origin bottom-left for DLTdv 5 to 7, or --origin top-left to confirm it."
+            'Give `origin="bottom-left"` for DLTdv 5 to 7, or `origin="top-left"` to confirm it.'
         )
 
 
-def _stored(path: Path, videos: Sequence[Path]) -> StoredPoints:
+def _read_clicks(path: Path, videos: Sequence[Path]) -> StoredPoints:
     try:
         stored = read_stored_points(path, Layout(cameras=len(videos) or 1))
     except InputError as error:
@@ -114,23 +114,23 @@ def _stored(path: Path, videos: Sequence[Path]) -> StoredPoints:
         raise InputError(
             f"this is not a file of labels, nor of clicks: {error.cause}",
             "Give DeepLabCut's CollectedData or its project, COCO keypoints, SLEAP's .slp, or "
-            "DLTdv's clicks with --video for each camera.",
+            "DLTdv's clicks with `video` for each camera.",
         ) from error
     _require_videos(stored, videos)
     return stored
 
 
-def click_rows(path: Path, videos: Sequence[Path], origin: Origin | None) -> list[Row]:
-    """A row for each animal in each frame of each camera, if it has a click there."""
-    stored = _stored(path, videos)
-    paths = [video.resolve() for video in _in_camera_order(videos, stored)]
-    sizes = [_size_of(video) for video in paths]
+def read_clicks(path: Path, videos: Sequence[Path], origin: Origin | None) -> list[Row]:
+    """Make a row for each animal in each frame of each camera, if it has a click there."""
+    stored = _read_clicks(path, videos)
+    paths = [video.resolve() for video in _order_videos(videos, stored)]
+    sizes = [_read_size(video) for video in paths]
     if origin is None:
         _warn_of_origin(stored)
-    tracks = in_our_pixels(_confident(stored), origin, sizes)
+    tracks = in_our_pixels(_keep_confident(stored), origin, sizes)
     cameras = tracks.codes("camera") if tracks.cameras else np.zeros(len(tracks), dtype=np.int64)
     # By the video's frame, since a slower camera shows one frame in several of the file's rows.
-    shown = _video_frames(stored, tracks.frames, cameras)
+    shown = _find_video_frames(stored, tracks.frames, cameras)
     row_of_click, keys = pd.MultiIndex.from_arrays(
         [shown, cameras, tracks.table["track"]]
     ).factorize()

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from wingtrace.core.arrays import Floats
-from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.formats.landmarks.rows import Picture, Row, locate, with_visibility, written_path
-from wingtrace.formats.text.decoding import read_text
+from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.formats.landmarks.rows import Picture, Row, apply_visibility, locate, parse_path
+from wingtrace.formats.text.files import read_text, warn_of_encoding
 
 _EXPORT_AGAIN = "Export the labels again as 'COCO Keypoints'."
 _Entry = dict[str, Any]
@@ -23,10 +23,10 @@ def is_json(path: Path) -> bool:
     return path.suffix.casefold() == ".json" or bool(re.match(rb'\{\s*"|\[\s*\{', start))
 
 
-def _document(path: Path) -> dict[str, list[_Entry]]:
+def _read_document(path: Path) -> dict[str, list[_Entry]]:
     text, guessed = read_text(path)
     if guessed:
-        warn(f"{path} is not UTF-8, and was read as Windows-1252.")
+        warn_of_encoding(path)
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
@@ -46,7 +46,7 @@ def _document(path: Path) -> dict[str, list[_Entry]]:
     return document
 
 
-def _by_id(entries: list[_Entry], what: str) -> dict[str, _Entry]:
+def _index_by_id(entries: list[_Entry], what: str) -> dict[str, _Entry]:
     found: dict[str, _Entry] = {}
     for entry in entries:
         if found.setdefault(str(entry.get("id")), entry) != entry:
@@ -64,12 +64,14 @@ def _usual_folders(path: Path) -> list[Path]:
     return [root / name for root in roots for name in (f"images/{split}", split, "images", "")]
 
 
-def _pictures(entries: dict[str, _Entry], path: Path, images: Path | None) -> dict[str, Picture]:
+def _find_pictures(
+    entries: dict[str, _Entry], path: Path, images: Path | None
+) -> dict[str, Picture]:
     written = {}
     for key, entry in entries.items():
         if not (isinstance(name := entry.get("file_name"), str) and name.strip()):
             raise InputError(f"image {key} has no 'file_name'.", _EXPORT_AGAIN)
-        written[key] = written_path(name)
+        written[key] = parse_path(name)
     found = locate(written.values(), path, images, _usual_folders(path))
     pictures = {}
     for key, name in written.items():
@@ -81,7 +83,7 @@ def _pictures(entries: dict[str, _Entry], path: Path, images: Path | None) -> di
     return pictures
 
 
-def _landmarks(category: _Entry) -> tuple[str, ...]:
+def _parse_landmarks(category: _Entry) -> tuple[str, ...]:
     listed = category.get("keypoints")
     names = tuple(str(name).strip() for name in listed) if isinstance(listed, list) else ()
     if not names:
@@ -93,8 +95,8 @@ def _landmarks(category: _Entry) -> tuple[str, ...]:
     return names
 
 
-def _triples(keypoints: Any, landmarks: tuple[str, ...], picture: Picture) -> Floats:
-    """(landmarks, 3): x, y and the flag of visibility."""
+def _parse_keypoints(keypoints: Any, landmarks: tuple[str, ...], picture: Picture) -> Floats:
+    """Parse (landmarks, 3) values: x, y and the flag of visibility."""
     try:
         triples = np.array(keypoints, dtype=np.float64).reshape(len(landmarks), 3)
     except (TypeError, ValueError):
@@ -112,7 +114,7 @@ def _triples(keypoints: Any, landmarks: tuple[str, ...], picture: Picture) -> Fl
     return triples
 
 
-def _row(
+def _parse_annotation(
     path: Path,
     place: str,
     annotation: _Entry,
@@ -125,13 +127,13 @@ def _row(
             raise InputError(cause, "Correct it, or remove this annotation.")
     picture = pictures[str(annotation.get("image_id"))]
     category = categories[str(annotation.get("category_id"))]
-    landmarks, kind = _landmarks(category), str(category.get("name", category.get("id")))
-    triples = _triples(annotation["keypoints"], landmarks, picture)
-    points, occluded = with_visibility(triples[:, :2], triples[:, 2])
-    return Row(path, place, picture, landmarks, points, occluded, kind, one_of_a_kind=False)
+    landmarks, kind = _parse_landmarks(category), str(category.get("name", category.get("id")))
+    triples = _parse_keypoints(annotation["keypoints"], landmarks, picture)
+    points, occluded = apply_visibility(triples[:, :2], triples[:, 2])
+    return Row(path, place, picture, landmarks, points, occluded, kind, is_unique=False)
 
 
-def _unless_binary(rows: list[Row], path: Path) -> list[Row]:
+def _fix_binary_visibility(rows: list[Row], path: Path) -> list[Row]:
     """Some exporters know only 0 and 1, and mean 'visible' by the latter."""
     placed = [row.occluded[~np.isnan(row.points[:, 0])] for row in rows]
     if not any(map(len, placed)) or not all(map(np.all, placed)):
@@ -140,19 +142,16 @@ def _unless_binary(rows: list[Row], path: Path) -> list[Row]:
     return [replace(row, occluded=np.zeros_like(row.occluded)) for row in rows]
 
 
-def coco_rows(path: Path, images: Path | None) -> list[Row]:
-    """A row for each annotation that has keypoints and is not a crowd. Its category names it."""
-    document = _document(path)
-    pictures = _pictures(_by_id(document["images"], "images"), path, images)
-    categories = _by_id(document["categories"], "categories")
+def read_coco(path: Path, images: Path | None) -> list[Row]:
+    """Make a row for each annotation with keypoints, except crowds. Its category names it."""
+    document = _read_document(path)
+    pictures = _find_pictures(_index_by_id(document["images"], "images"), path, images)
+    categories = _index_by_id(document["categories"], "categories")
     rows = []
     for number, annotation in enumerate(document["annotations"], 1):
         if annotation.get("iscrowd") in (1, "1") or not annotation.get("keypoints"):
             continue
         place = f"annotation {annotation['id']}" if "id" in annotation else f"entry {number}"
-        try:
-            rows.append(_row(path, place, annotation, pictures, categories))
-        except InputError as error:
-            error.place = place
-            raise
-    return _unless_binary(rows, path)
+        with blaming(path, place):
+            rows.append(_parse_annotation(path, place, annotation, pictures, categories))
+    return _fix_binary_visibility(rows, path)

@@ -1,7 +1,4 @@
-"""DeepLabCut's and Lightning Pose's CollectedData tables, as CSV or h5.
-
-All the labels of a DeepLabCut or Lightning Pose project, or of a part of it.
-"""
+"""The labels of DeepLabCut and Lightning Pose: CollectedData tables as CSV or h5, and projects."""
 
 import os
 import re
@@ -14,21 +11,14 @@ import numpy as np
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
-from wingtrace.formats.containers import Container, container_of, opened_hdf5
-from wingtrace.formats.deeplabcut import (
-    columns_of_parts,
-    is_deeplabcut,
-    read_contents,
-    read_heading,
-    table_group,
-)
-from wingtrace.formats.landmarks.rows import Picture, Row, locate, with_visibility, written_path
-from wingtrace.formats.text.cells import is_numeric
-from wingtrace.formats.text.table import Table, read_table
-from wingtrace.formats.text.writing import header_text
+from wingtrace.formats import deeplabcut
+from wingtrace.formats.containers import Container, container_of, open_hdf5
+from wingtrace.formats.landmarks.rows import Picture, Row, apply_visibility, locate, parse_path
+from wingtrace.formats.text.files import header_text
+from wingtrace.formats.text.table import Table, is_numeric, read_table
 
 _COORDINATES = ("x", "y", "z", "likelihood", "visible")
-_SCENERY = "single"  # the individual that owns the body parts of no animal
+_UNIQUE_PARTS = "single"  # the individual that owns the body parts of no animal
 
 _LABEL_FILE = re.compile(r"(?i)CollectedData.*\.(csv|h5)")
 # These hold copies of the labels as they were at some earlier training.
@@ -56,44 +46,39 @@ class Sheet:
 
 def _from_csv(table: Table) -> Sheet:
     table = table.without_blank_rows()
-    first, columns, levels = read_heading(table, _COORDINATES)
-    index = list(zip(*(table.texts(column).to_pylist() for column in range(first)), strict=True))
-    places = [f"line {line}" for line in table.lines]
-    return Sheet(table.path, levels, index, places, table.numbers(columns))
+    first, columns, levels = deeplabcut.read_heading(table, _COORDINATES)
+    index = list(zip(*map(table.words, range(first)), strict=True))
+    return Sheet(table.path, levels, index, table.places, table.numbers(columns))
 
 
 def read_sheet(path: Path) -> Sheet | None:
-    """None if the file is of another kind."""
+    """Read a table with DeepLabCut's header; None if the file is of another kind."""
     container = container_of(path)
     if container is Container.TABLE:
         table = read_table(path)
-        return _from_csv(table) if is_deeplabcut(table) else None
+        return _from_csv(table) if deeplabcut.is_deeplabcut(table) else None
     if container is not Container.HDF5:
         return None
-    with opened_hdf5(path) as file:
-        if (group := table_group(file)) is None:
+    with open_hdf5(path) as file:
+        if (group := deeplabcut.find_pandas_table(file)) is None:
             return None
-        levels, index, values = read_contents(group)
+        levels, index, values = deeplabcut.read_contents(group)
     return Sheet(path, levels, index, [f"row {row + 1}" for row in range(len(index))], values)
 
 
 def _image_paths(sheet: Sheet) -> list[PurePosixPath]:
     for parts, place in zip(sheet.index, sheet.places, strict=True):
         if not all(parts):
-            raise InputError(
-                "this row does not name its image in full.",
-                "Fill in the image's path, or delete the row.",
-                sheet.path,
-                place,
-            )
-    return [written_path("/".join(parts)) for parts in sheet.index]
+            remedy = "Fill in the image's path, or delete the row."
+            raise InputError("this row does not name its image in full.", remedy, sheet.path, place)
+    return [parse_path("/".join(parts)) for parts in sheet.index]
 
 
-def _animals(sheet: Sheet) -> dict[str, dict[str, dict[str, int]]]:
-    """The column of each coordinate of each body part of each animal."""
+def _find_animals(sheet: Sheet) -> dict[str, dict[str, dict[str, int]]]:
+    """Find the column of each coordinate of each body part of each animal."""
     animals: dict[str, dict[str, dict[str, int]]] = {}
     with blaming(sheet.path):
-        parts = columns_of_parts(sheet.levels)
+        parts = deeplabcut.find_part_columns(sheet.levels)
     for (animal, part), columns in parts.items():
         if not part:
             raise InputError("a body part has no name.", "Fill in the row 'bodyparts'.", sheet.path)
@@ -103,14 +88,14 @@ def _animals(sheet: Sheet) -> dict[str, dict[str, dict[str, int]]]:
     return animals
 
 
-def _coordinate(sheet: Sheet, parts: Mapping[str, Mapping[str, int]], name: str) -> Floats:
-    """(rows, parts), NaN for a part that lacks this coordinate."""
+def _get_coordinate(sheet: Sheet, parts: Mapping[str, Mapping[str, int]], name: str) -> Floats:
+    """Return (rows, parts) values, NaN for a part that lacks this coordinate."""
     padded = np.column_stack([sheet.values, np.full(len(sheet.values), np.nan)])
     return padded[:, [columns.get(name, -1) for columns in parts.values()]]
 
 
-def _flags(sheet: Sheet, parts: Mapping[str, Mapping[str, int]]) -> Floats:
-    flags = _coordinate(sheet, parts, "visible")
+def _get_visibility(sheet: Sheet, parts: Mapping[str, Mapping[str, int]]) -> Floats:
+    flags = _get_coordinate(sheet, parts, "visible")
     if (wrong := ~(np.isin(flags, (0, 1, 2)) | np.isnan(flags))).any():
         row, part = np.argwhere(wrong)[0]
         raise InputError(
@@ -123,13 +108,13 @@ def _flags(sheet: Sheet, parts: Mapping[str, Mapping[str, int]]) -> Floats:
 
 
 def sheet_labels(sheet: Sheet) -> list[Row]:
-    """A row for each individual in each image, whose file has not been looked for."""
-    animals = _animals(sheet)
+    """Make a row for each individual in each image, without looking for the image's file."""
+    animals = _find_animals(sheet)
     pictures = [Picture(Path(path), found=False) for path in _image_paths(sheet)]
     labels = {
-        animal: with_visibility(
-            np.stack([_coordinate(sheet, parts, axis) for axis in "xy"], axis=-1),
-            _flags(sheet, parts),
+        animal: apply_visibility(
+            np.stack([_get_coordinate(sheet, parts, axis) for axis in "xy"], axis=-1),
+            _get_visibility(sheet, parts),
         )
         for animal, parts in animals.items()
     }
@@ -140,7 +125,7 @@ def sheet_labels(sheet: Sheet) -> list[Row]:
     ]
 
 
-def sheet_rows(sheet: Sheet, images: Path | None) -> list[Row]:
+def locate_labels(sheet: Sheet, images: Path | None) -> list[Row]:
     rows = sheet_labels(sheet)
     if "likelihood" in map(str.casefold, sheet.levels["coords"]):
         warn(
@@ -152,16 +137,16 @@ def sheet_rows(sheet: Sheet, images: Path | None) -> list[Row]:
     return [replace(row, picture=pictures.get(row.picture.path, row.picture)) for row in rows]
 
 
-def without_scenery(rows: list[Row], path: Path) -> list[Row]:
-    """Unique body parts, such as a feeder, would pass for one more animal."""
-    animals = [row for row in rows if row.individual != _SCENERY]
+def drop_unique_parts(rows: list[Row], path: Path) -> list[Row]:
+    """Drop the unique body parts, such as a feeder, which would pass for one more animal."""
+    animals = [row for row in rows if row.individual != _UNIQUE_PARTS]
     if not any(row.is_labelled for row in animals):
         return rows
-    scenery = [row for row in rows if row.individual == _SCENERY and row.is_labelled]
-    if scenery:
+    unique = [row for row in rows if row.individual == _UNIQUE_PARTS and row.is_labelled]
+    if unique:
         warn(
-            f"{path}: the unique body parts ({listing(scenery[0].landmarks)}) belong to no animal, "
-            f"and are left out. --individual {_SCENERY} reads them alone."
+            f"{path}: the unique body parts ({listing(unique[0].landmarks)}) belong to no animal, "
+            f'and are left out. `individual="{_UNIQUE_PARTS}"` reads them alone.'
         )
     return animals
 
@@ -173,7 +158,7 @@ def collected_data(
     scorer: str,
     confidence: Floats | None = None,
 ) -> str:
-    """The text of a CollectedData CSV, or with `confidence` of a machinelabels CSV.
+    """Write a CollectedData CSV, or with `confidence` a machinelabels CSV.
 
     Each path is labeled-data/VIDEO/IMAGE. `points` is (images, landmarks, 2), NaN where there is
     no label, and `confidence` is (images, landmarks).
@@ -197,7 +182,7 @@ def collected_data(
     return header_text([*heading, *rows])
 
 
-def _files_below(folder: Path) -> Iterator[Path]:
+def _walk_files(folder: Path) -> Iterator[Path]:
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         if (real := Path(parent).resolve()) in seen:
@@ -209,7 +194,7 @@ def _files_below(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(names, key=natural_key))
 
 
-def _sheet(path: Path) -> Sheet:
+def _require_sheet(path: Path) -> Sheet:
     with blaming(path):
         sheet = read_sheet(path)
     if sheet is None or sheet.counts_frames:
@@ -232,12 +217,12 @@ def _first_difference(first: Sheet, second: Sheet) -> str | None:
     return None
 
 
-def _one_of_twins(twins: Sequence[Path]) -> Sheet:
-    """The CSV, which comes first: it is the one that a person can have corrected."""
-    sheet = _sheet(twins[0])
-    for other in twins[1:]:
+def _choose_copy(copies: Sequence[Path]) -> Sheet:
+    """Of a CSV and its h5, read the CSV: it is the one that a person can have corrected."""
+    sheet = _require_sheet(copies[0])
+    for other in copies[1:]:
         try:
-            image = _first_difference(sheet, _sheet(other))
+            image = _first_difference(sheet, _require_sheet(other))
         except InputError as error:
             if error.file == sheet.path:
                 raise
@@ -251,13 +236,13 @@ def _one_of_twins(twins: Sequence[Path]) -> Sheet:
     return sheet
 
 
-def project_rows(folder: Path, images: Path | None) -> list[Row]:
-    """The rows of every CollectedData file below `folder`."""
-    files, twins = list(_files_below(folder)), dict[Path, list[Path]]()
+def read_project(folder: Path, images: Path | None) -> list[Row]:
+    """Read the rows of every CollectedData file below `folder`."""
+    files, copies = list(_walk_files(folder)), dict[Path, list[Path]]()
     for file in files:
         if _LABEL_FILE.fullmatch(file.name):
-            twins.setdefault(file.with_suffix(""), []).append(file)
-    if not twins:
+            copies.setdefault(file.with_suffix(""), []).append(file)
+    if not copies:
         is_suggested = any(file.name.startswith("machinelabels") for file in files)
         raise InputError(
             "there is no CollectedData file in this folder or below it.",
@@ -266,4 +251,4 @@ def project_rows(folder: Path, images: Path | None) -> list[Row]:
             else "Label and save some frames, or name the file that holds the labels.",
             folder,
         )
-    return [row for pair in twins.values() for row in sheet_rows(_one_of_twins(pair), images)]
+    return [row for pair in copies.values() for row in locate_labels(_choose_copy(pair), images)]

@@ -1,9 +1,8 @@
-"""What every label reader returns: a row for each animal in each image, not yet loaded.
+"""What every reader of labels returns, a `Row` for each animal in each image, and finding images.
 
-Finding the images and videos that labels name, often by another machine's paths.
-
-Every video's folder has an img001.png, so a name alone proves nothing. Each folder that the labels
-name is therefore matched to one real folder, and its files are taken from there or not at all.
+Labels often name their images by another machine's paths. Every video's folder has an img001.png,
+so a name alone proves nothing. Each folder that the labels name is therefore matched to one real
+folder, and its files are taken from there or not at all.
 """
 
 import os
@@ -19,7 +18,7 @@ from wingtrace.core.arrays import Floats, Mask
 from wingtrace.core.errors import InputError, listing, warn
 
 LABELLED_DATA = "labeled-data"  # holds a folder for each video in a DeepLabCut project
-_LEVELS_UP = 3
+_LEVELS_UP = 3  # how many folders above the labels are searched
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Picture:
         return self.path, self.dataset or ""
 
     def named(self, depth: int) -> str:
-        """With the last `depth` parts of its path."""
+        """Name it by the last `depth` parts of its path."""
         tail = PurePosixPath(*(self.title or self.path).parts[-depth:])
         return str(tail) if self.frame is None else f"{tail}, frame {self.frame}"
 
@@ -56,7 +55,7 @@ class Row:
     points: Floats  # (landmarks, 2) in our pixels, NaN where there is no label
     occluded: Mask
     individual: str = ""
-    one_of_a_kind: bool = True  # whether an image can hold only one animal of that name
+    is_unique: bool = True  # whether an image can hold only one animal of that name
 
     @property
     def is_labelled(self) -> bool:
@@ -77,8 +76,8 @@ class Row:
         return {name: point for name, point in named if not np.isnan(point).all()}
 
 
-def with_visibility(points: Floats, flags: Floats) -> tuple[Floats, Mask]:
-    """The points, and which are occluded, given flags of 0 unlabelled, 1 hidden and 2 visible."""
+def apply_visibility(points: Floats, flags: Floats) -> tuple[Floats, Mask]:
+    """Apply flags (0 unlabelled, 1 hidden, 2 visible). Returns the points and which are hidden."""
     is_placeholder = (flags == 1) & (points == 0).all(axis=-1)
     return np.where(((flags == 0) | is_placeholder)[..., None], np.nan, points), flags == 1
 
@@ -86,15 +85,15 @@ def with_visibility(points: Floats, flags: Floats) -> tuple[Floats, Mask]:
 class _Match(NamedTuple):
     folder: Path
     parts: int  # how many of the written folder's last parts the real one shares
-    is_sure: bool
+    is_certain: bool
 
 
-def written_path(text: str) -> PurePosixPath:
+def parse_path(text: str) -> PurePosixPath:
     return PurePosixPath(text.strip().replace("\\", "/"))
 
 
-def _tails(written: PurePosixPath, roots: Sequence[Path]) -> Iterator[_Match]:
-    """The written folder below each root, with ever more of its beginning left off."""
+def _match_tails(written: PurePosixPath, roots: Sequence[Path]) -> Iterator[_Match]:
+    """Yield the written folder below each root, with ever more of its beginning left off."""
     parts = written.parts[1:] if written.is_absolute() else written.parts
     for count in range(len(parts), 0, -1):
         tail = parts[-count:]
@@ -102,11 +101,11 @@ def _tails(written: PurePosixPath, roots: Sequence[Path]) -> Iterator[_Match]:
             yield _Match(root.joinpath(*tail), count, count == len(parts) or LABELLED_DATA in tail)
 
 
-def _candidates(
+def _list_candidates(
     written: PurePosixPath, home: Path, given: Path | None, usual: Sequence[Path]
 ) -> Iterator[_Match]:
     if given:
-        yield from _tails(written, [given])
+        yield from _match_tails(written, [given])
         is_another_videos = given.parent.name == LABELLED_DATA and given != home
         if given.name == written.name:
             yield _Match(given, 1, False)
@@ -114,7 +113,7 @@ def _candidates(
             yield _Match(given, 0, not written.parts)
     if written.is_absolute() or ":" in "".join(written.parts[:1]):
         yield _Match(Path(written), len(written.parts), True)
-    yield from _tails(written, [home, *usual, *home.parents[:_LEVELS_UP]])
+    yield from _match_tails(written, [home, *usual, *home.parents[:_LEVELS_UP]])
     for folder in (home, *usual):
         yield _Match(folder, 0, not written.parts)
 
@@ -131,7 +130,7 @@ def locate(
     usual: Sequence[Path] = (),
     names_suffice: bool = False,
 ) -> dict[PurePosixPath, Path]:
-    """The files that were found. `usual` are further folders in which the format keeps them.
+    """Find the files that labels name. `usual` are further folders where the format keeps them.
 
     Unless `names_suffice`, as for videos, files from a folder of another name bring a warning.
     """
@@ -141,20 +140,20 @@ def locate(
     home, given = labels.parent.resolve(), images.resolve() if images else None
     matches: dict[PurePosixPath, _Match] = {}
     for folder, files in names.items():
-        for match in _candidates(folder, home, given, usual):
+        for match in _list_candidates(folder, home, given, usual):
             if any(_is_file(match.folder / name) for name in files):
                 matches[folder] = match._replace(folder=match.folder.resolve())
                 break
 
     def is_contested(folder: PurePosixPath, match: _Match) -> bool:
-        return not match.is_sure and any(
+        return not match.is_certain and any(
             (rival.parts > match.parts and not names_suffice) or names[other] & names[folder]
             for other, rival in matches.items()
             if other != folder and rival.folder == match.folder
         )
 
     settled = {name: match for name, match in matches.items() if not is_contested(name, match)}
-    renamed = [name for name, match in settled.items() if not (match.parts or match.is_sure)]
+    renamed = [name for name, match in settled.items() if not (match.parts or match.is_certain)]
     if renamed and not names_suffice:
         warn(
             f"{labels} names images in {listing(renamed, 3)}, but images of the same names are "

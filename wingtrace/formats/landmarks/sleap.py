@@ -1,7 +1,4 @@
-"""SLEAP's projects (.slp) and packages (.pkg.slp).
-
-The videos of a SLEAP project: files, lists of images, or frames inside the package itself.
-"""
+"""SLEAP's projects (.slp) and packages (.pkg.slp)."""
 
 import json
 import re
@@ -15,19 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.calib.rig import Size
-from wingtrace.core.errors import InputError, listing
-from wingtrace.formats.landmarks.rows import Picture, Row, locate, written_path
+from wingtrace.core.errors import InputError, listing, refusing
+from wingtrace.formats.landmarks.rows import Picture, Row, locate, parse_path
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".slp")
 
-_USER_INSTANCE = 0
+_USER_INSTANCE = 0  # the instance_type of a label; others are predictions
 _FIRST_CENTRED_VERSION = 1.1  # before it, (0, 0) was the first pixel's corner
 _FIRST_UNKNOWN_VERSION = 3.0
 
 
 @dataclass(frozen=True)
-class Footage:
-    """A video as the project lists it."""
+class _ProjectVideo:
+    """A video as the project lists it: a file, a list of images, or frames in the package."""
 
     written: PurePosixPath  # for embedded frames, the video that they came from
     stills: tuple[PurePosixPath, ...]  # if it is a list of images
@@ -47,7 +44,7 @@ def _source_name(file: h5py.File, dataset: str) -> str:
     return group or dataset
 
 
-def _footage(file: h5py.File, entry: dict[str, Any], crop: Sequence[int]) -> Footage:
+def _parse_video(file: h5py.File, entry: dict[str, Any], crop: Sequence[int]) -> _ProjectVideo:
     backend = entry["backend"]
     name = backend.get("filename") or entry["filename"]
     stills = backend.get("filenames") or (name if isinstance(name, list) else [])
@@ -55,9 +52,9 @@ def _footage(file: h5py.File, entry: dict[str, Any], crop: Sequence[int]) -> Foo
     in_hdf5 = is_embedded or name.casefold().endswith(_HDF5_SUFFIXES)
     # The images of a list may differ in size, and embedded frames are beyond doubt.
     shape = None if stills or is_embedded else backend.get("shape")
-    return Footage(
-        written_path(_source_name(file, backend["dataset"]) if is_embedded else name),
-        tuple(map(written_path, stills)),
+    return _ProjectVideo(
+        parse_path(_source_name(file, backend["dataset"]) if is_embedded else name),
+        tuple(map(parse_path, stills)),
         backend.get("dataset") if in_hdf5 else None,
         is_embedded,
         (shape[2], shape[1]) if shape else None,
@@ -65,12 +62,12 @@ def _footage(file: h5py.File, entry: dict[str, Any], crop: Sequence[int]) -> Foo
     )
 
 
-def read_footage(file: h5py.File, used: set[int]) -> dict[int, Footage]:
-    """By the number that labelled frames refer to it with, of which `used` are all that occur."""
+def _read_videos(file: h5py.File, used: set[int]) -> dict[int, _ProjectVideo]:
+    """Read the videos, by the numbers that frames refer to them with. Those are `used`."""
     cuts = json.loads(file["video_crops"][()]) if "video_crops" in file else []
     crops = {cut["video"]: cut["crop"] for cut in cuts}
     listed = [
-        _footage(file, json.loads(text), crops.get(index, (0, 0)))
+        _parse_video(file, json.loads(text), crops.get(index, (0, 0)))
         for index, text in enumerate(file["videos_json"][()])
     ]
     if max(used, default=0) < len(listed):
@@ -80,10 +77,10 @@ def read_footage(file: h5py.File, used: set[int]) -> dict[int, Footage]:
     return {int(n[1]) if n else index: listed[index] for index, n in enumerate(numbers)}
 
 
-def _given(
-    footage: Mapping[int, Footage], labelled: set[int], videos: Sequence[Path]
+def _match_videos(
+    footage: Mapping[int, _ProjectVideo], labelled: set[int], videos: Sequence[Path]
 ) -> dict[int, Path]:
-    """Which video each --video is: by name if that settles it, else by order."""
+    """Match the user's videos to the project's: by name if that settles it, else by order."""
     named = [[n for n in footage if footage[n].written.stem == video.stem] for video in videos]
     if all(len(numbers) == 1 for numbers in named) and len({n[0] for n in named}) == len(videos):
         return {numbers[0]: video for numbers, video in zip(named, videos, strict=True)}
@@ -95,20 +92,20 @@ def _given(
     raise InputError(
         f"it is unclear which of its videos ({listing(f.written.name for f in footage.values())}) "
         f"is meant by {listing(video.name for video in videos)}.",
-        "Give --video once for each of them, in that order, or keep their names.",
+        "Give `video` once for each of them, in that order, or keep their names.",
     )
 
 
-def find_pictures(
+def _find_pictures(
     path: Path,
-    footage: Mapping[int, Footage],
+    footage: Mapping[int, _ProjectVideo],
     frames: set[tuple[int, int]],
     videos: Sequence[Path],
     images: Path | None,
 ) -> dict[tuple[int, int], Picture]:
-    """The picture of each (video, frame)."""
+    """Find the picture of each (video, frame)."""
     labelled = {number for number, _ in frames}
-    given = _given(footage, labelled, videos)
+    given = _match_videos(footage, labelled, videos)
     sought = [footage[n] for n in sorted(labelled - set(given)) if not footage[n].is_embedded]
     home = path.parent.resolve()
     movies = [video.written for video in sought if not video.stills]
@@ -135,7 +132,7 @@ def is_sleap_project(file: h5py.File) -> bool:
     return all(name in file for name in ("metadata", "frames", "instances", "videos_json"))
 
 
-def _columns(dataset: h5py.Dataset) -> dict[str, NDArray[Any]]:
+def _read_columns(dataset: h5py.Dataset) -> dict[str, NDArray[Any]]:
     """SLEAP in a browser writes a plain array, and names its columns in an attribute."""
     table = dataset[()]
     if table.dtype.names:
@@ -144,7 +141,7 @@ def _columns(dataset: h5py.Dataset) -> dict[str, NDArray[Any]]:
     return dict(zip(names, table.reshape(-1, len(names)).T, strict=True))
 
 
-def _skeletons(file: h5py.File) -> list[tuple[str, ...]]:
+def _read_skeletons(file: h5py.File) -> list[tuple[str, ...]]:
     """Points are stored in their skeleton's order, which is not that of the list of nodes."""
     metadata = json.loads(file["metadata"].attrs["json"])
     return [
@@ -153,9 +150,9 @@ def _skeletons(file: h5py.File) -> list[tuple[str, ...]]:
     ]
 
 
-def _user_instances(file: h5py.File) -> list[tuple[int, int, dict[str, int]]]:
-    """The video, the frame and the fields of each instance that a person placed."""
-    frames, instances = _columns(file["frames"]), _columns(file["instances"])
+def _read_user_instances(file: h5py.File) -> list[tuple[int, int, dict[str, int]]]:
+    """List the video, the frame and the fields of each instance that a person placed."""
+    frames, instances = _read_columns(file["frames"]), _read_columns(file["instances"])
     fields = ("skeleton", "track", "point_id_start", "point_id_end")
     spans = (frames[key] for key in ("video", "frame_idx", "instance_id_start", "instance_id_end"))
     placed = [
@@ -168,23 +165,31 @@ def _user_instances(file: h5py.File) -> list[tuple[int, int, dict[str, int]]]:
         raise InputError(
             f"all {predicted} instances here are a model's predictions; none is a label.",
             "In SLEAP, double-click a prediction to make it a label, and correct it. To learn from "
-            "the predictions anyway, export an analysis h5 and give it with its --video.",
+            "the predictions anyway, export an analysis h5 and give it with its `video`.",
         )
     return placed
 
 
-def _rows(path: Path, file: h5py.File, videos: Sequence[Path], images: Path | None) -> list[Row]:
+@refusing(
+    (KeyError, IndexError, TypeError, ValueError),
+    "its parts do not fit together as a SLEAP project's do ({!r}).",
+    "Open it in SLEAP and save it again.",
+)
+def read_project(
+    path: Path, file: h5py.File, videos: Sequence[Path], images: Path | None
+) -> list[Row]:
+    """Make a row for each instance that a person placed. Its track names it."""
     version = float(file["metadata"].attrs["format_id"])
     if version >= _FIRST_UNKNOWN_VERSION:
         raise InputError(
             f"it has version {version:g} of SLEAP's format, which is newer than wingtrace knows.",
             "Update wingtrace, or export the labels as COCO keypoints.",
         )
-    if not (placed := _user_instances(file)):
+    if not (placed := _read_user_instances(file)):
         return []
-    footage = read_footage(file, set(map(int, _columns(file["frames"])["video"])))
-    pictures = find_pictures(path, footage, {entry[:2] for entry in placed}, videos, images)
-    skeletons, nodes = _skeletons(file), _columns(file["points"])
+    footage = _read_videos(file, set(map(int, _read_columns(file["frames"])["video"])))
+    pictures = _find_pictures(path, footage, {entry[:2] for entry in placed}, videos, images)
+    skeletons, nodes = _read_skeletons(file), _read_columns(file["points"])
     tracks = [str(json.loads(text)[1]) for text in file["tracks_json"][()]]
     positions = np.column_stack([nodes["x"], nodes["y"]]).astype(np.float64)
     positions -= 0.5 if version < _FIRST_CENTRED_VERSION else 0.0
@@ -204,22 +209,7 @@ def _rows(path: Path, file: h5py.File, videos: Sequence[Path], images: Path | No
                 positions[span].reshape(len(landmarks), 2) + footage[video].corner,
                 hidden[span],
                 tracks[instance["track"]] if instance["track"] >= 0 else "",
-                one_of_a_kind=False,
+                is_unique=False,
             )
         )
     return rows
-
-
-def sleap_rows(
-    path: Path, file: h5py.File, videos: Sequence[Path], images: Path | None
-) -> list[Row]:
-    """A row for each instance that a person placed. Its track names it."""
-    try:
-        return _rows(path, file, videos, images)
-    except InputError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise InputError(
-            f"its parts do not fit together as a SLEAP project's do ({error!r}).",
-            "Open it in SLEAP and save it again.",
-        ) from error

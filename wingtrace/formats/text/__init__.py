@@ -1,1 +1,1 @@
-"""The one reader of text tables, and their writer."""
+"""The readers and writers of text tables, which every text format goes through."""

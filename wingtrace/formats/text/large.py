@@ -1,7 +1,7 @@
-"""A short cut for large tables as programs write them: plain UTF-8, commas, and no surprises.
+"""A fast reader for large tables as programs write them: plain UTF-8, with commas.
 
-`read_table` keeps every cell as text, which takes many times the file's size. Whatever is doubtful
-here gives None, and is left to that reader and its messages.
+`read_table` keeps every cell as text, which takes many times the file's size. Anything unusual
+gives None here, and is left to that reader and its messages.
 """
 
 import csv
@@ -15,14 +15,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from wingtrace.core.limits import require_rows
-from wingtrace.formats.text.writing import unguarded
+from wingtrace.formats.text.files import unguarded
 
-LARGE_BYTES = 20_000_000
+LARGE_BYTES = 20_000_000  # below this, the memory of `read_table` does not matter
 _BLOCK_BYTES = 4_000_000
 
 
-def first_rows(path: Path, count: int) -> list[list[str]]:
-    """None at all, unless the file is large."""
+def read_first_rows(path: Path, count: int) -> list[list[str]]:
+    """Read the first `count` rows of a large file. A small file gives none."""
     if path.stat().st_size < LARGE_BYTES:
         return []
     with path.open("rb") as file:
@@ -34,22 +34,24 @@ def first_rows(path: Path, count: int) -> list[list[str]]:
         return []
 
 
-def _most_rows(path: Path) -> int:
+def _max_rows(path: Path) -> int:
     with path.open("rb") as file:
         blocks = iter(lambda: file.read(_BLOCK_BYTES), b"")
         return 1 + sum(max(block.count(b"\n"), block.count(b"\r")) + 1 for block in blocks)
 
 
-def plain_columns(
-    path: Path, skipped: int, width: int, worded: Collection[int] = ()
+def read_columns(
+    path: Path, skipped: int, width: int, text_columns: Collection[int] = ()
 ) -> list[np.ndarray | pd.Categorical] | None:
-    """Below the `skipped` lines: numbers, and the `worded` columns in order of appearance."""
-    names, most = [str(index) for index in range(width)], _most_rows(path)
-    require_rows(most)
+    """Read the columns below the `skipped` lines: numbers, or categories in `text_columns`."""
+    names, capacity = [str(index) for index in range(width)], _max_rows(path)
+    require_rows(capacity)
     words = pa.dictionary(pa.int32(), pa.string())
-    types = {name: words if int(name) in worded else pa.float64() for name in names}
-    columns = [np.empty(most, np.int32 if i in worded else np.float64) for i in range(width)]
-    known: dict[int, dict[str, int]] = {index: {} for index in worded}
+    types = {name: words if int(name) in text_columns else pa.float64() for name in names}
+    columns = [
+        np.empty(capacity, np.int32 if i in text_columns else np.float64) for i in range(width)
+    ]
+    known: dict[int, dict[str, int]] = {index: {} for index in text_columns}
     done = 0
     try:
         with pyarrow.csv.open_csv(
@@ -62,8 +64,8 @@ def plain_columns(
             for batch in batches:
                 for index, (cells, column) in enumerate(zip(batch.columns, columns, strict=True)):
                     if index in known:
-                        own = known[index]
-                        codes = [own.setdefault(w, len(own)) for w in cells.dictionary.to_pylist()]
+                        seen, texts = known[index], cells.dictionary.to_pylist()
+                        codes = [seen.setdefault(w, len(seen)) for w in texts]
                         values = np.array(codes, np.int32)[cells.indices.to_numpy()]
                     elif np.isinf(values := cells.to_numpy(zero_copy_only=False)).any():
                         return None
@@ -71,7 +73,7 @@ def plain_columns(
                 done += len(batch)
     except (pa.ArrowException, ValueError):
         return None
-    if any(word != word.strip() for own in known.values() for word in own):
+    if any(word != word.strip() for seen in known.values() for word in seen):
         return None
     return [
         pd.Categorical.from_codes(column[:done], list(map(unguarded, known[index])))

@@ -1,8 +1,13 @@
-"""A text table, as Excel, Windows, MATLAB, R or a person saved it."""
+"""Reading a table of numbers as Excel, Windows, MATLAB, R or a person saved it.
 
+The delimiter, the decimal mark and the line where the data begins are found from the content.
+"""
+
+import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +16,168 @@ import pyarrow.compute as pc
 
 from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.text import cells as splitting
-from wingtrace.formats.text.cells import MISSING, CellError, parse_numbers
-from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.writing import unguarded, unguarded_cells
+from wingtrace.formats.text.files import read_text, unescape_cells, unguarded, warn_of_encoding
 
-_LOOK_AHEAD = 60  # lines in which titles and headers are sought
+MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none")
+_NUMBER = re.compile(
+    r"(?i)[-+\u2212]?(inf|([0-9]{1,3}([.,'\u2019 \u00a0\u202f][0-9]{3})+|[0-9]+|(?=[.,][0-9]))"
+    r"([.,][0-9]*)?(e[-+\u2212]?[0-9]+)?)"
+)
+_PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+_SPACED = "^[-+]?[0-9]{1,3}(['\u2019 \u00a0\u202f][0-9]{3})+([.,][0-9]*)?$"
+_ONE_WAY = "Save every number with the same decimal mark and no thousands separator."
+SPACES = " "  # as a delimiter, this stands for any run of white space
+_QUOTED = re.compile(r'"[^"]*"')
+_UNIT = re.compile(r"(?i)[\[(]?(-+|px|pixels?|[cm]?m|m?s|frames?|%)?[\])]?")
+_HEADER_WORDS = ("scorer", "individuals", "bodyparts", "coords")
+_HEADING_LINES = 60  # lines in which titles and headers are sought
 _INDEX_NAMES = ("", "unnamed: 0")
+
+
+@dataclass
+class _CellError(Exception):
+    """The cell at `index` is not a number."""
+
+    index: int
+    cause: str
+    remedy: str
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell is a number, or a word for a missing one."""
+    return cell.casefold() in MISSING or bool(_NUMBER.fullmatch(cell))
+
+
+def _match(cells: pa.Array, pattern: str) -> Mask:
+    return np.asarray(pc.fill_null(pc.match_substring_regex(cells, pattern), False))
+
+
+def _thousands_pattern(separator: str, mark: str) -> str:
+    return f"^[-+]?[1-9][0-9]{{0,2}}([{separator}][0-9]{{3}})+{mark}$"
+
+
+def _refuse(cells: pa.Array, wrong: Mask, cause: str, remedy: str) -> None:
+    if wrong.any():
+        index = int(wrong.argmax())
+        raise _CellError(index, f"'{cells[index].as_py()}' {cause}.", remedy)
+
+
+def _remove(cells: pa.Array, where: Mask, pattern: str) -> pa.Array:
+    return pc.if_else(where, pc.replace_substring_regex(cells, pattern, ""), cells)
+
+
+def _normalize_decimal_marks(cells: pa.Array, semicolons: bool) -> pa.Array:
+    """Turn decimal commas into points. Some cell must prove the mark, as 1,234 does not."""
+    comma, point = _match(cells, "[0-9],|,[0-9]"), _match(cells, r"[0-9]\.|\.[0-9]")
+    if not comma.any():
+        return cells
+    comma_groups = _match(cells, _thousands_pattern(",", r"(\.[0-9]*)?"))
+    point_groups = _match(cells, _thousands_pattern(".", "(,[0-9]*)?"))
+    if not (comma_groups | point_groups).any():
+        return pc.replace_substring(cells, ",", ".")
+    if (comma_groups & point).any():
+        _refuse(cells, comma & ~comma_groups, "has a decimal comma, unlike others", _ONE_WAY)
+        return _remove(cells, comma_groups, ",")
+    if not (point_groups & comma).any():
+        if point.any():
+            rarer, mark = (point, "point") if point.sum() < comma.sum() else (comma, "comma")
+            _refuse(cells, rarer, f"has a {mark}, unlike the other numbers", _ONE_WAY)
+        if not semicolons and comma_groups[comma].all():
+            _refuse(cells, comma, "could hold a decimal comma or a thousands separator", _ONE_WAY)
+    _refuse(cells, point & ~point_groups, "has a decimal point, unlike others", _ONE_WAY)
+    return pc.replace_substring(_remove(cells, point_groups, r"\."), ",", ".")
+
+
+def _parse_numbers(cells: pa.Array, semicolons: bool) -> Floats:
+    """Parse cells, with NaN for missing ones. Raises _CellError at the first non-number."""
+    try:
+        values = pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64())
+    except pa.ArrowInvalid:
+        text = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)
+        text = pc.replace_substring(text, "\u2212", "-")
+        text = _remove(text, _match(text, _SPACED), "[^-+0-9.,]")
+        text = _normalize_decimal_marks(text, semicolons)
+        wrong = np.asarray(text.is_valid()) & ~_match(text, _PLAIN)
+        _refuse(cells, wrong, "is not a number", "Correct it, or write NaN if it is missing.")
+        values = pc.cast(text, pa.float64())
+    numbers: Floats = values.to_numpy(zero_copy_only=False, writable=True)
+    _refuse(cells, np.isinf(numbers), "is not a finite number", "Write NaN if it is missing.")
+    return numbers
+
+
+def _find_delimiter(lines: Sequence[str]) -> str:
+    """Find the delimiter that cuts the lines into the largest share of numbers."""
+    sample = [_QUOTED.sub("0", line) for line in lines[-20:]]
+    # Titles and headers come first, and may hold any of them.
+    sample = [
+        line for line in sample[len(sample) // 2 :] if re.search("(?i)[0-9]|nan", line)
+    ] or sample
+
+    def share_of_numbers(delimiter: str) -> float:
+        rows = [line.split(delimiter if delimiter != SPACES else None) for line in sample]
+        cells = [cell.strip() for row in rows if len(row) > 1 for cell in row if cell.strip()]
+        reach = sum(len(row) > 1 for row in rows) / len(rows)
+        return reach * (1e-3 + sum(map(is_numeric, cells))) / max(len(cells), 1)
+
+    return max(("\t", ";", "|", ",", SPACES), key=share_of_numbers)
+
+
+def _split_lines(lines: pa.Array, delimiter: str) -> pa.Array:
+    """Split each line into a list of untrimmed cells. A quoted cell cannot span lines."""
+    if pc.any(pc.match_substring(lines, '"')).as_py():
+        texts = lines.to_pylist()
+        if delimiter == SPACES:
+            texts = [text.replace("\t", " ").strip() for text in texts]
+        rows = [
+            next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)) for text in texts
+        ]
+        return pa.array(rows, pa.large_list(pa.large_string()))
+    if delimiter == SPACES:
+        return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+    return pc.split_pattern(lines, delimiter)
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    """A row of data is mostly numbers. A header or a title is mostly words."""
+    filled = [cell for cell in cells if cell]
+    if not filled or cells[0].casefold() in _HEADER_WORDS:
+        return False
+    return 2 * sum(map(is_numeric, filled)) + is_numeric(filled[0]) > len(filled)
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    is_mostly = 2 * sum(cell[0] + cell[-1] == "()" for cell in filled) > len(filled)
+    return bool(filled) and (is_mostly or all(map(_UNIT.fullmatch, filled)))
+
+
+def _is_subheading(cells: Sequence[str]) -> bool:
+    return is_units(cells) or {"x", "y"} <= {cell.casefold() for cell in cells}
+
+
+def _find_first_data_row(rows: Sequence[Sequence[str]]) -> int:
+    """Find the row where the data begins; `len(rows)` if there is none."""
+    for index, cells in enumerate(rows):
+        names = {cell.casefold() for cell in cells}
+        if {"x", "y"} <= names and names & {"frame", "keypoint", "coords"}:
+            # Units may follow; TrackMate first repeats the names in short.
+            return index + 1 + sum(1 for _ in takewhile(_is_subheading, rows[index + 1 :]))
+    start = next((index for index, cells in enumerate(rows) if _is_data(cells)), len(rows))
+    # A title that is only a date or a number: a real header follows it.
+    for index in range(start + 1, min(start + 4, len(rows))):
+        filled = [cell for cell in rows[index] if cell]
+        lone = all(sum(map(bool, cells)) <= 1 for cells in rows[start:index])
+        if lone and len(filled) > 1 and not any(map(is_numeric, filled)):
+            return index + _find_first_data_row(rows[index:])
+    # Empty rows are frames in which nothing was seen, unless they only set off a title.
+    above = max((index for index in range(start) if any(rows[index])), default=-1)
+    is_title = above >= 0 and 2 * sum(map(bool, rows[above])) <= len(rows[above])
+    return start if is_title else above + 1
+
+
+def normalize_name(name: str) -> str:
+    """Turn 'Start (s)' into start_s, and 'Behaviour' into behavior."""
+    return "_".join(re.findall(r"[^\W_]+", name.casefold().replace("behaviour", "behavior")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,59 +207,93 @@ class Table:
         blank: Mask = np.all(empty, axis=1)
         return blank
 
-    def error(self, cause: str, remedy: str, row: int | None = None) -> InputError:
-        return InputError(
-            cause, remedy, self.path, "" if row is None else f"line {self.lines[row]}"
-        )
+    @property
+    def places(self) -> list[str]:
+        return [f"line {line}" for line in self.lines]
 
-    def _picked(self, rows: Ints, columns: Sequence[int]) -> pa.Array:
+    def error(self, cause: str, remedy: str, row: int | None = None) -> InputError:
+        place = "" if row is None else f"line {self.lines[row]}"
+        return InputError(cause, remedy, self.path, place)
+
+    def find(self, names: Sequence[str]) -> int | None:
+        """Find the column with the first of `names` that there is, however it was typed."""
+        header = [normalize_name(name) for name in self.header]
+        name = next((name for name in names if name in header), None)
+        if name is not None and header.count(name) > 1:
+            raise self.error(f"two columns are called '{name}'.", "Rename or delete one.")
+        return None if name is None else header.index(name)
+
+    def _take(self, rows: Ints, columns: Sequence[int]) -> pa.Array:
         return self.cells.take((rows[:, None] * self.width + np.array(columns, np.int64)).ravel())
 
     def texts(self, column: int) -> pa.Array:
-        return self._picked(np.arange(len(self)), [column])
+        return self._take(np.arange(len(self)), [column])
+
+    def words(self, column: int | None) -> list[str]:
+        """List a column's cells, which are all empty if there is no such column."""
+        return [""] * len(self) if column is None else list(self.texts(column).to_pylist())
+
+    def column(self, column: int) -> Floats:
+        return self.numbers([column])[:, 0]
 
     def numbers(self, columns: Sequence[int] | None = None) -> Floats:
-        """(rows, columns), NaN where a value is missing."""
-        cells = self.cells if columns is None else self._picked(np.arange(len(self)), columns)
+        """Parse (rows, columns) numbers, NaN where a value is missing."""
+        cells = self.cells if columns is None else self._take(np.arange(len(self)), columns)
         columns = range(self.width) if columns is None else columns
         try:
-            return parse_numbers(cells, self.semicolons).reshape(len(self), len(columns))
-        except CellError as error:
+            return _parse_numbers(cells, self.semicolons).reshape(len(self), len(columns))
+        except _CellError as error:
             row, column = divmod(error.index, len(columns))
             place = f"line {self.lines[row]}, column {columns[column] + 1}"
             raise InputError(error.cause, error.remedy, self.path, place) from None
 
     def whole_numbers(self, column: int, what: str) -> Ints:
-        values = self.numbers([column])[:, 0]
+        values = self.column(column)
         if (wrong := ~((values == np.round(values)) & (values >= 0) & (values < 2**40))).any():
             row = int(wrong.argmax())
             cause = f"the {what} is '{self.texts(column)[row].as_py()}'."
             raise self.error(cause, "Give a whole number, 0 or more, in every row.", row)
         return values.astype(np.int64)
 
-    def without_blank_rows(self) -> "Table":
-        rows = np.flatnonzero(~self.blank_rows)
-        if len(rows) == len(self):
+    def require_whole_positions(self, positions: Floats, columns: Sequence[Sequence[int]]) -> None:
+        """Refuse an x without its y: the cells of such a row have usually slipped sideways."""
+        missing = np.isnan(positions)
+        if (partial := missing.any(axis=-1) & ~missing.all(axis=-1)).any():
+            row, point = np.argwhere(partial)[0]
+            numbers = " and ".join(str(column + 1) for column in columns[point])
+            cause = f"columns {numbers} hold only part of a position."
+            raise self.error(cause, "Fill in every coordinate, or none.", row)
+
+    def require_distinct_frames(self, frames: Ints) -> None:
+        order = np.argsort(frames, kind="stable")
+        if len(repeats := order[1:][np.diff(frames[order]) == 0]):
+            row = int(repeats.min())
+            cause = f"frame {frames[row]} appears twice."
+            raise self.error(cause, "Keep one row for each frame.", row)
+
+    def select(self, is_kept: Mask) -> "Table":
+        if len(rows := np.flatnonzero(is_kept)) == len(self):
             return self
-        return replace(self, cells=self._picked(rows, range(self.width)), lines=self.lines[rows])
+        return replace(self, cells=self._take(rows, range(self.width)), lines=self.lines[rows])
+
+    def without_blank_rows(self) -> "Table":
+        return self.select(~self.blank_rows)
 
     def as_frames(self) -> "Table":
-        """For a table whose rows count the frames, where one row too many shifts all the rest.
+        """Check the empty rows of a table whose rows count the frames.
 
-        A row of empty cells is a frame without data, unless the file writes NaN for those.
+        One row too many shifts all the rest. A row of empty cells is a frame without data, unless
+        the file writes NaN for those.
         """
         blank = self.blank_rows
         if not blank.any():
             return self
         if not self._spells_missing():
             inside = blank & (np.cumsum(~blank) < np.sum(~blank))
-            if (
-                inside.any()
-                and pc.sum(pc.equal(self.cells, "")).as_py() == blank.sum() * self.width
-            ):
-                warn(
-                    f"{self.path}: the empty line {self.lines[inside.argmax()]} counts as a frame."
-                )
+            empty_cells = pc.sum(pc.equal(self.cells, "")).as_py()
+            if inside.any() and empty_cells == blank.sum() * self.width:
+                line = self.lines[inside.argmax()]
+                warn(f"{self.path}: the empty line {line} counts as a frame.")
             return self
         if (inside := blank[: np.flatnonzero(~blank)[-1]]).any():
             raise self.error(
@@ -113,7 +307,7 @@ class Table:
         return bool(pc.any(pc.is_in(pc.utf8_lower(self.cells), pa.array(MISSING[1:]))).as_py())
 
     def without_counters(self) -> "Table":
-        """Without the row and column numbers that pandas and R add to a bare table."""
+        """Drop the row and column numbers that pandas and R add to a bare table."""
         table = self
         first_row = [cell.split(".")[0] for cell in self.cells[: self.width].to_pylist()]
         counting = [str(number) for number in range(self.width + 1)]
@@ -123,7 +317,7 @@ class Table:
                 self, heading=[first_row], cells=self.cells[self.width :], lines=self.lines[1:]
             )
         if table.header and table.header[0].casefold() in _INDEX_NAMES and table.width > 1:
-            cells = table._picked(np.arange(len(table)), range(1, table.width))
+            cells = table._take(np.arange(len(table)), range(1, table.width))
             return replace(table, heading=[table.header[1:]], cells=cells, width=table.width - 1)
         return table
 
@@ -147,7 +341,7 @@ def _check_row_lengths(table: Table, lengths: Ints, filled: Ints) -> None:
         )
 
 
-def _padded(
+def _build_table(
     path: Path, heading: list[list[str]], rows: pa.Array, lines: Ints, delimiter: str
 ) -> Table:
     lengths = np.asarray(pc.list_value_length(rows)).astype(np.int64)
@@ -159,7 +353,7 @@ def _padded(
     counts = np.bincount(lengths[filled > 0], minlength=1)
     usual = len(counts) - 1 - int(counts[::-1].argmax())
     widest = int(filled.max(initial=0))
-    is_header = named > 1 and 2 * named >= min(usual, widest) and delimiter != splitting.SPACES
+    is_header = named > 1 and 2 * named >= min(usual, widest) and delimiter != SPACES
     if is_header and named + 1 == usual == widest and (lengths == usual).all() and heading[-1][0]:
         is_header = False  # R leaves out the name of its column of row numbers
         heading = [*heading[:-1], ["", *heading[-1]]]
@@ -172,7 +366,7 @@ def _padded(
         )
         cells = pc.fill_null(cells.take(index), "")
     heading = [list(map(unguarded, row)) for row in heading]
-    table = Table(path, heading, unguarded_cells(cells), width, lines, delimiter == ";")
+    table = Table(path, heading, unescape_cells(cells), width, lines, delimiter == ";")
     _check_row_lengths(table, lengths, filled)
     return table
 
@@ -189,18 +383,15 @@ def read_table(path: Path) -> Table:
     numbers, lines = np.flatnonzero(pc.invert(skipped)) + 1, lines.filter(pc.invert(skipped))
     if not re.search(r"\w", text) or not len(lines):
         raise InputError("the file is empty.", "Check that it was saved or copied whole.", path)
-    delimiter = splitting.find_delimiter(lines[:_LOOK_AHEAD].to_pylist())
-    rows = splitting.split_lines(lines, delimiter)
-    top = [[cell.strip() for cell in row] for row in rows[:_LOOK_AHEAD].to_pylist()]
-    start = splitting.first_data_row(top)
-    heading = [row for row in top[:start] if any(row) and not splitting.is_units(row)]
-    table = _padded(path, heading, rows[start:], numbers[start:], delimiter)
+    delimiter = _find_delimiter(lines[:_HEADING_LINES].to_pylist())
+    rows = _split_lines(lines, delimiter)
+    top = [[cell.strip() for cell in row] for row in rows[:_HEADING_LINES].to_pylist()]
+    start = _find_first_data_row(top)
+    heading = [row for row in top[:start] if any(row) and not is_units(row)]
+    table = _build_table(path, heading, rows[start:], numbers[start:], delimiter)
     if guessed and not (
         "".join(table.header).isascii()
         and pc.all(pc.string_is_ascii(table.cells), min_count=0).as_py()
     ):
-        warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If names with accents look "
-            "wrong, save it as 'CSV UTF-8'."
-        )
+        warn_of_encoding(path)
     return table

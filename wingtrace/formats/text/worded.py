@@ -1,4 +1,4 @@
-"""A text table whose cells may be mostly words, so that numbers do not give its header away."""
+"""Reading text tables whose cells may be mostly words, so that the header is found by its names."""
 
 import csv
 import io
@@ -12,17 +12,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.text.cells import SPACES, is_numeric, is_units
-from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.table import Table
-from wingtrace.formats.text.writing import unguarded, unguarded_cells
+from wingtrace.core.errors import InputError, refusing
+from wingtrace.formats.text.files import read_text, unescape_cells, unguarded, warn_of_encoding
+from wingtrace.formats.text.table import SPACES, Table, is_numeric, is_units
 
-Row = tuple[int, list[str]]  # its line in the file, and its cells
+_Line = tuple[int, list[str]]  # its line in the file, and its cells
 IsHeader = Callable[[Sequence[str]], bool]
 _DELIMITERS = ("\t", ";", "|", ",")
 _ERROR_CELL = re.compile(r"#([A-Z/0]+[!?]|N/A|NV)")  # a spreadsheet's
-_LOOK_AHEAD = 200  # lines in which the header is sought
+_HEADING_LINES = 200  # lines in which the header is sought
 
 
 class WordedTable(Table):
@@ -32,8 +30,8 @@ class WordedTable(Table):
         return self.heading[-1]
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """A quoted cell may span lines."""
+def _split_rows(text: str, delimiter: str) -> Iterator[_Line]:
+    """Split the text into rows. A quoted cell may span lines."""
     lines: Iterator[str] = io.StringIO(text)
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
@@ -43,15 +41,15 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         line = reader.line_num + 1
 
 
-def _trimmed(cells: Sequence[str]) -> list[str]:
-    """Without the empty cells at the end."""
+def _trim(cells: Sequence[str]) -> list[str]:
+    """Strip the cells, and drop the empty ones at the end."""
     kept = [cell.strip() for cell in cells]
     while kept and not kept[-1]:
         kept.pop()
     return kept
 
 
-def _is_remark(cells: Sequence[str], width: int = 0) -> bool:
+def _is_comment(cells: Sequence[str], width: int = 0) -> bool:
     """A name may begin with '#' too, so in a full row only '# ' begins a comment."""
     if not cells or not cells[0].startswith(("#", "sep=")) or _ERROR_CELL.fullmatch(cells[0]):
         return False
@@ -59,11 +57,13 @@ def _is_remark(cells: Sequence[str], width: int = 0) -> bool:
     return not is_full or cells[0].startswith("# ")
 
 
-def _likeliest_delimiter(head: str) -> str:
-    """The one that cuts most lines into the same number of cells."""
+def _guess_delimiter(head: str) -> str:
+    """Choose the delimiter that cuts most lines into the same number of cells."""
 
     def regularity(delimiter: str) -> float:
-        rows = [cells for _, cells in _rows(head, delimiter) if cells and not _is_remark(cells)]
+        rows = [
+            cells for _, cells in _split_rows(head, delimiter) if cells and not _is_comment(cells)
+        ]
         if not rows or (delimiter == SPACES and not is_numeric(rows[-1][0])):
             return 0  # names hold spaces
         width, count = Counter(map(len, rows)).most_common(1)[0]
@@ -72,10 +72,10 @@ def _likeliest_delimiter(head: str) -> str:
     return max((*_DELIMITERS, SPACES), key=regularity)
 
 
-def _first_full_row(top: Sequence[Row]) -> int:
+def _first_full_row(top: Sequence[_Line]) -> int:
     """Titles above a table fill fewer cells than its header, where only the first may be empty."""
     rows = {index: cells for index, (_, cells) in enumerate(top) if any(cells)}
-    rows = {index: _trimmed(cells) for index, cells in rows.items() if not _is_remark(cells)}
+    rows = {index: _trim(cells) for index, cells in rows.items() if not _is_comment(cells)}
     if 2 * sum(len(top[index][1]) == 1 for index in rows) > len(rows):
         return min(rows)  # a single column
     widths = Counter(map(len, rows.values()))
@@ -87,19 +87,19 @@ def _first_full_row(top: Sequence[Row]) -> int:
 
 
 def _find_header(head: str, is_header: IsHeader) -> tuple[str, int]:
-    """The delimiter, and the number of rows above the header."""
+    """Return the delimiter, and the number of rows above the header."""
     for delimiter in (*_DELIMITERS, SPACES):
-        for index, (_, cells) in enumerate(_rows(head, delimiter)):
-            if is_header(cells) and not (delimiter == SPACES and _is_remark(cells)):
+        for index, (_, cells) in enumerate(_split_rows(head, delimiter)):
+            if is_header(cells) and not (delimiter == SPACES and _is_comment(cells)):
                 return delimiter, index
-    delimiter = _likeliest_delimiter(head)
-    return delimiter, _first_full_row(list(_rows(head, delimiter)))
+    delimiter = _guess_delimiter(head)
+    return delimiter, _first_full_row(list(_split_rows(head, delimiter)))
 
 
-def _table(path: Path, text: str, is_header: IsHeader) -> Table:
-    delimiter, above = _find_header("".join(islice(io.StringIO(text), _LOOK_AHEAD)), is_header)
-    rows = _rows(text, delimiter)
-    heading = [_trimmed(cells) for _, cells in islice(rows, above + 1)]
+def _parse_table(path: Path, text: str, is_header: IsHeader) -> Table:
+    delimiter, above = _find_header("".join(islice(io.StringIO(text), _HEADING_LINES)), is_header)
+    rows = _split_rows(text, delimiter)
+    heading = [_trim(cells) for _, cells in islice(rows, above + 1)]
     header, width = heading[-1], len(heading[-1])
     if not width:
         raise InputError("there is no table here.", "Give a header, then the rows.", path)
@@ -107,16 +107,16 @@ def _table(path: Path, text: str, is_header: IsHeader) -> Table:
     lines: list[int] = []
     for line, row in rows:
         # In a single column, an empty line is an empty cell.
-        if _is_remark(row, width) or (width > 1 and len(row) < 2 and not "".join(row).strip()):
+        if _is_comment(row, width) or (width > 1 and len(row) < 2 and not "".join(row).strip()):
             continue
-        if not lines and len(_trimmed(row)) > 1 and is_units(_trimmed(row)):
+        if not lines and len(_trim(row)) > 1 and is_units(_trim(row)):
             continue
-        if not lines and header[0] and len(_trimmed(row)) == width + 1 and row[0] == "1":
+        if not lines and header[0] and len(_trim(row)) == width + 1 and row[0] == "1":
             header.insert(0, "")  # R's row numbers
             width += 1
-        if len(row) > width and len(_trimmed(row)) > width:
+        if len(row) > width and len(_trim(row)) > width:
             raise InputError(
-                f"this row has {len(_trimmed(row))} cells where the header has {width}.",
+                f"this row has {len(_trim(row))} cells where the header has {width}.",
                 "Look for a stray delimiter or a column without a name. Numbers with decimal "
                 "commas need semicolons between them.",
                 path,
@@ -124,7 +124,7 @@ def _table(path: Path, text: str, is_header: IsHeader) -> Table:
             )
         cells += row if len(row) == width else [*row, *[""] * width][:width]
         lines.append(line)
-    trimmed = unguarded_cells(pc.utf8_trim_whitespace(pa.array(cells, pa.large_string())))
+    trimmed = unescape_cells(pc.utf8_trim_whitespace(pa.array(cells, pa.large_string())))
     heading = [list(map(unguarded, row)) for row in heading]
     return WordedTable(path, heading, trimmed, width, np.array(lines, np.int64), delimiter == ";")
 
@@ -136,18 +136,16 @@ def parse_worded_table(path: Path, text: str, is_header: IsHeader) -> Table:
     """
     if not re.search(r"(?m)^(?!#|sep=).*\w", text):
         raise InputError("the file is empty.", "Check that it was saved or copied whole.", path)
-    try:
-        return _table(path, text, is_header)
-    except csv.Error as error:
-        cause = f"this is not a table ({error})."
-        raise InputError(cause, "Look for a quotation mark that is not closed.", path) from None
+    remedy = "Look for a quotation mark that is not closed."
+    with refusing((csv.Error,), "this is not a table ({}).", remedy, path):
+        return _parse_table(path, text, is_header)
 
 
 def read_table_with(path: Path, name: str) -> Table:
-    """A table of ours, whose header has this column."""
+    """Read one of our own tables, whose header has a column called `name`."""
     text, guessed = read_text(path)
     if guessed and not text.isascii():
-        warn(f"{path} is not UTF-8, and was read as Windows-1252. Check names with accents.")
+        warn_of_encoding(path)
     table = parse_worded_table(
         path, text, lambda cells: name in (c.strip().casefold() for c in cells) and len(cells) > 1
     )

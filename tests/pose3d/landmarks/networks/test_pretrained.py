@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from tests.darts import darts
 from wingtrace import InputError
-from wingtrace.formats.torch_weights import read_torch_weights
+from wingtrace.formats.models import read_torch_weights
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.networks.backbone import Backbone, take_installed, take_timm
 from wingtrace.pose3d.landmarks.networks.heatmap import HeatmapFinder

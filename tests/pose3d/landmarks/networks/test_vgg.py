@@ -9,7 +9,7 @@ from wingtrace import InputError
 from wingtrace.core.arrays import length_of
 from wingtrace.core.choices import Initialisation
 from wingtrace.core.landmarks import Peaks
-from wingtrace.formats.torch_weights import read_torch_weights
+from wingtrace.formats.models import read_torch_weights
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.networks.vgg import VggFinder
 

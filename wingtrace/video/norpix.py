@@ -10,7 +10,7 @@ import numpy as np
 from wingtrace.core.arrays import Image
 from wingtrace.video.backend import SeparateFrames, read_bytes, stamped_clock
 from wingtrace.video.images import decode_image
-from wingtrace.video.pixels import unpacked
+from wingtrace.video.pixels import unpack_samples
 
 NORPIX_SIGNATURE = b"\xed\xfe\x00\x00"
 MONO, MOSAIC, BGR, RGB, BGRX = 100, 101, 200, 400, 500
@@ -71,7 +71,7 @@ class NorpixSequence(SeparateFrames):
             return decode_image(data.tobytes(), upright=False)
         height, width, channels = self._shape
         rows = data[: len(data) - len(data) % height].reshape(height, -1)
-        samples = unpacked(rows[:, : width * channels * self._bits // 8].ravel(), self._bits)
+        samples = unpack_samples(rows[:, : width * channels * self._bits // 8].ravel(), self._bits)
         image = samples.reshape(self._shape)
         if channels == 1:
             return image[..., 0]

@@ -26,7 +26,7 @@ class FlirSequence(SeparateFrames):
         with path.open("rb") as file:
             end, place = file.seek(0, 2), 0
             while place < end:
-                records = _records(file, place)
+                records = _find_records(file, place)
                 block_end = max((start + size for start, size in records.values()), default=0)
                 if not place < block_end <= end + LAST_PADDING:
                     cut = True
@@ -35,7 +35,7 @@ class FlirSequence(SeparateFrames):
                     self._starts.append(records[PIXELS][0])
                     self._sizes.append(min(records[PIXELS][1], end - records[PIXELS][0]))
                     if CAMERA in records and records[CAMERA][1] >= RATE_AT + 2:
-                        milliseconds, rate = _time_and_rate(file, records[CAMERA][0])
+                        milliseconds, rate = _read_time_and_rate(file, records[CAMERA][0])
                         stamps.append(milliseconds)
                 file.seek(block_end)
                 padding = file.read(4096)
@@ -67,8 +67,8 @@ class FlirSequence(SeparateFrames):
         return counts.astype(np.uint16, copy=False)
 
 
-def _records(file: BinaryIO, block: int) -> dict[int, tuple[int, int]]:
-    """The start and size of each type of record in a block; empty if the block is not whole."""
+def _find_records(file: BinaryIO, block: int) -> dict[int, tuple[int, int]]:
+    """Find the start and size of each type of record in a block; none if it is not whole."""
     file.seek(block)
     header = file.read(32)
     if len(header) < 32 or not header.startswith(FLIR_SIGNATURE):
@@ -83,7 +83,7 @@ def _records(file: BinaryIO, block: int) -> dict[int, tuple[int, int]]:
     return {kind: (block + start, size) for kind, start, size in entries if kind}
 
 
-def _time_and_rate(file: BinaryIO, start: int) -> tuple[int, int]:
+def _read_time_and_rate(file: BinaryIO, start: int) -> tuple[int, int]:
     file.seek(start)
     record = file.read(RATE_AT + 2)
     order = _byte_order(record)

@@ -1,18 +1,14 @@
 """Phantom .cine files."""
 
+import struct
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from wingtrace.core.arrays import Image
-from wingtrace.video.backend import (
-    DamagedFrameError,
-    SeparateFrames,
-    read_bytes,
-    read_fields,
-    stamped_clock,
-)
-from wingtrace.video.pixels import demosaiced, unpacked
+from wingtrace.video.backend import DamagedFrameError, SeparateFrames, read_bytes, stamped_clock
+from wingtrace.video.pixels import demosaic, unpack_samples
 from wingtrace.video.timing import Seconds, steady_clock
 
 CINE_SIGNATURE = b"CI\x2c\x00"
@@ -28,9 +24,9 @@ SAVE_AGAIN = "Save it again from Phantom's software as Cine Raw."
 class PhantomCine(SeparateFrames):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        header = read_fields(path, 0, "<4xHH12x4I")
+        header = _read_fields(path, 0, "<4xHH12x4I")
         coding, version, expected, bitmap_at, setup_at, offsets_at = header
-        bitmap = read_fields(path, bitmap_at, "<4xii2xHI")
+        bitmap = _read_fields(path, bitmap_at, "<4xii2xHI")
         self._width, self._height, depth, packing = bitmap
         if coding == JPEG or depth not in (8, 16, 24, 48) or packing not in (0, *PACKED_BITS):
             raise self.unreadable("this kind of compressed cine cannot be read.", SAVE_AGAIN)
@@ -39,7 +35,7 @@ class PhantomCine(SeparateFrames):
         self._channels = 3 if depth in (24, 48) else 1
         self._bits = PACKED_BITS.get(packing, depth // self._channels)
 
-        (setup_size,) = read_fields(path, setup_at + 142, "<H")
+        (setup_size,) = _read_fields(path, setup_at + 142, "<H")
         stored = read_bytes(path, setup_at, setup_size).tobytes()
         setup = {
             name: int.from_bytes(stored[place : place + 4], "little", signed=True)
@@ -56,7 +52,7 @@ class PhantomCine(SeparateFrames):
         self.count = int(present[-1]) + 1 if len(present) else 0
         self.inspect(expected)
         rate = setup["rate"] or int.from_bytes(stored[:2], "little")
-        times = _times(path, setup_at + setup_size, offsets_at, expected)
+        times = _read_times(path, setup_at + setup_size, offsets_at, expected)
         if times is None:
             self.clock = steady_clock(self.count, rate)
         else:
@@ -64,27 +60,27 @@ class PhantomCine(SeparateFrames):
 
     def read(self, index: int) -> Image:
         offset = int(self._offsets[index])
-        (annotation,) = read_fields(self.path, offset, "<I")
-        (size,) = read_fields(self.path, offset + annotation - 4, "<I")
+        (annotation,) = _read_fields(self.path, offset, "<I")
+        (size,) = _read_fields(self.path, offset + annotation - 4, "<I")
         row = self._width * self._channels
         if annotation < 8 or size * 8 < row * self._height * self._bits:
             raise DamagedFrameError
         data = read_bytes(self.path, offset + annotation, size)
         if self._bits in PACKED_BITS.values():
-            image = unpacked(data[: row * self._height * self._bits // 8], self._bits)
+            image = unpack_samples(data[: row * self._height * self._bits // 8], self._bits)
         else:  # as in a Windows bitmap: the bottom row first, and rows may be padded
             rows = data[: size - size % self._height].reshape(self._height, -1)
-            image = unpacked(rows[::-1, : row * self._bits // 8].ravel(), self._bits)
+            image = unpack_samples(rows[::-1, : row * self._bits // 8].ravel(), self._bits)
         if self._channels == 3:
             return image.reshape(self._height, self._width, 3)
         image = image.reshape(self._height, self._width)
-        return demosaiced(image, self._pattern) if self._pattern else image
+        return demosaic(image, self._pattern) if self._pattern else image
 
 
-def _times(path: Path, place: int, end: int, count: int) -> Seconds | None:
-    """The frames' times, from the tagged blocks between the setup and the table of offsets."""
+def _read_times(path: Path, place: int, end: int, count: int) -> Seconds | None:
+    """Read the frames' times from the tagged blocks between the setup and the offsets."""
     while place + 8 <= end:
-        size, kind = read_fields(path, place, "<IH")
+        size, kind = _read_fields(path, place, "<IH")
         if kind == TIME_BLOCK and size >= 8 + 8 * count:
             fraction, seconds = read_bytes(path, place + 8, 8 * count).view("<u4").reshape(-1, 2).T
             # The two lowest bits are flags.
@@ -94,3 +90,8 @@ def _times(path: Path, place: int, end: int, count: int) -> Seconds | None:
             break
         place += size
     return None
+
+
+def _read_fields(path: Path, offset: int, layout: str) -> tuple[Any, ...]:
+    """Read the numbers at a place in a file; `layout` is as for `struct`."""
+    return struct.unpack(layout, read_bytes(path, offset, struct.calcsize(layout)).data)

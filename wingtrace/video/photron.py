@@ -6,7 +6,7 @@ from pathlib import Path
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
 from wingtrace.video.backend import COPY_AGAIN, SeparateFrames, read_bytes
-from wingtrace.video.pixels import unpacked
+from wingtrace.video.pixels import unpack_samples
 from wingtrace.video.timing import steady_clock
 
 PHOTRON_SUFFIXES = (".mraw", ".cih", ".cihx")
@@ -26,14 +26,14 @@ SETTINGS = {
 class PhotronRaw(SeparateFrames):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        header = _companion(path, (".cihx", ".cih"))
+        header = _find_companion(path, (".cihx", ".cih"))
         settings = _read_settings(header)
         if settings.get("format", "mraw").lower() != "mraw":
             raise self.unreadable(
                 f"it describes a recording saved as {settings['format']}, not as MRAW.",
                 "Name that video file, or the folder of images, instead.",
             )
-        self._pixels = _companion(path, (".mraw",))
+        self._pixels = _find_companion(path, (".mraw",))
         try:
             width, height, bits, expected = (
                 int(settings[name]) for name in ("width", "height", "bits", "frames")
@@ -69,11 +69,11 @@ class PhotronRaw(SeparateFrames):
 
     def read(self, index: int) -> Image:
         data = read_bytes(self._pixels, index * self._frame_bytes, self._frame_bytes)
-        image = unpacked(data, self._bits).reshape(self._shape)
+        image = unpack_samples(data, self._bits).reshape(self._shape)
         return image[..., ::-1] if image.ndim == 3 else image
 
 
-def _companion(path: Path, suffixes: tuple[str, ...]) -> Path:
+def _find_companion(path: Path, suffixes: tuple[str, ...]) -> Path:
     if path.suffix.lower() in suffixes:
         return path
     for suffix in (*suffixes, *map(str.upper, suffixes)):
