@@ -130,7 +130,7 @@ def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["."], "folder that `track` wrote"),
+        (["."], "folder that `wingtrace track` wrote"),
         (["out", "--body", "moth"], "no body 'moth'"),
         (["out", "--wingspan", "284"], "in metres"),
         (["out", "--tracks", "999"], "no track 999"),

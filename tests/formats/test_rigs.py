@@ -157,5 +157,5 @@ def test_the_layouts_of_a_profile(tmp_path, text, k1):
 
 def test_an_omnidirectional_profile_is_refused(tmp_path):
     (tmp_path / "profile.txt").write_text("1 800 640 480 320 240 1 0 0 0 0 0 0.9\n")
-    with pytest.raises(InputError, match="--fisheye"):
+    with pytest.raises(InputError, match="`fisheye=True`"):
         read_stored_lenses(tmp_path / "profile.txt")

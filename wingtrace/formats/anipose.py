@@ -30,7 +30,7 @@ _COVARIANCE_ROWS = (
 )
 
 
-def _parse_numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
+def _get_numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
     if key not in table:
         raise InputError(f"'{key}' is missing.", _RESTORE)
     try:
@@ -45,38 +45,33 @@ def _parse_numbers(table: dict[str, Any], key: str, *counts: int) -> Floats:
 
 def _parse_camera(key: str, table: dict[str, Any], dltdv_lenses: dict[str, Any]) -> Camera:
     name = str(table.get("name") or key)
-    fx, skew, cx, below, fy, cy, *last_row = _parse_numbers(table, "matrix", 9).tolist()
+    fx, skew, cx, below, fy, cy, *last_row = _get_numbers(table, "matrix", 9).tolist()
     if [below, *last_row] != [0, 0, 0, 1]:
         raise InputError(
             "'matrix' is not a camera matrix.", "Write [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]."
         )
-    width, height = _parse_numbers(table, "size", 2).astype(int).tolist()
-    terms = tuple(_parse_numbers(table, "distortions", 5, *range(15)))
+    width, height = _get_numbers(table, "size", 2).astype(int).tolist()
+    terms = tuple(_get_numbers(table, "distortions", 5, *range(15)))
     lens = Lens((width, height), (fx, fy), (cx, cy), terms, bool(table.get("fisheye")), skew)
-    rotation = Rotation.from_rotvec(_parse_numbers(table, "rotation", 3)).as_matrix()
+    rotation = Rotation.from_rotvec(_get_numbers(table, "rotation", 3)).as_matrix()
     original = None
     if model := dltdv_lenses.get(name):
-        fx, fy, cx, cy = np.append(
-            _parse_numbers(model, "focal_px", 2), _parse_numbers(model, "center_px", 2)
-        )
-        original = Lens(
-            lens.size, (fx, fy), (cx, cy), tuple(_parse_numbers(model, "distortion", 5))
-        )
-    return Camera(name, lens, rotation, _parse_numbers(table, "translation", 3), original)
+        (fx, fy), (cx, cy) = _get_numbers(model, "focal_px", 2), _get_numbers(model, "center_px", 2)
+        original = Lens(lens.size, (fx, fy), (cx, cy), tuple(_get_numbers(model, "distortion", 5)))
+    return Camera(name, lens, rotation, _get_numbers(table, "translation", 3), original)
 
 
 def _add_timing(camera: Camera, table: dict[str, Any]) -> Camera:
     table = {"offset": 0, "rate": 1, "readout": [0, 0]} | table
-    offset, rate = (_parse_numbers(table, key, 1).item() for key in ("offset", "rate"))
-    across, down = _parse_numbers(table, "readout", 2).tolist()
+    offset, rate = (_get_numbers(table, key, 1).item() for key in ("offset", "rate"))
+    across, down = _get_numbers(table, "readout", 2).tolist()
     return replace(camera, timing=Timing(offset, rate, (across, down)))
 
 
 def _add_covariance(camera: Camera, table: dict[str, Any]) -> Camera:
     modes = np.size(table.get(_COVARIANCE_ROWS[0], 0))
-    return replace(
-        camera, doubt=np.array([_parse_numbers(table, name, modes) for name in _COVARIANCE_ROWS])
-    )
+    root = np.array([_get_numbers(table, name, modes) for name in _COVARIANCE_ROWS])
+    return replace(camera, doubt=root)
 
 
 def _add_metadata(cameras: list[Camera], metadata: dict[str, Any], path: Path) -> list[Camera]:

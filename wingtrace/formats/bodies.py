@@ -50,8 +50,8 @@ def _flatten(document: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _parse_numbers(values: dict[str, Any], key: str, *shape: int) -> Floats:
-    """Parse the value of `key` as an array of `shape`, in which -1 is any length."""
+def _get_array(values: dict[str, Any], key: str, *shape: int) -> Floats:
+    """Return the value of `key` as an array of `shape`, in which -1 is any length."""
     _require(key in values, key, "it is missing.")
     try:
         numbers = np.array(values[key], dtype=np.float64)
@@ -67,11 +67,11 @@ def _parse_numbers(values: dict[str, Any], key: str, *shape: int) -> Floats:
 
 
 def _parse_stroke(values: dict[str, Any]) -> Floats:
-    count = len(_parse_numbers(values, "stroke.shoulder_deg", -1))
+    count = len(_get_array(values, "stroke.shoulder_deg", -1))
     _require(4 <= count <= 24, "stroke.shoulder_deg", "a beat needs 4 to 24 key configurations.")
     values = {f"stroke.{key}": [0] * count for key in _KEYS["stroke"][2:]} | values
     stroke = np.column_stack(
-        [_parse_numbers(values, f"stroke.{key}", count) for key in _KEYS["stroke"]]
+        [_get_array(values, f"stroke.{key}", count) for key in _KEYS["stroke"]]
     )
     _require((stroke[:, 2] >= 0) & (stroke[:, 2] <= 1), "stroke.fold", "it runs from 0 to 1.")
     _require(np.ptp(stroke[:, 0]) > 5, "stroke.shoulder_deg", "the wings must beat, in degrees.")
@@ -99,19 +99,19 @@ def read_body(name: str | Path) -> Body:
     path = body_path(name)
     with blaming(path):
         values = {"format_version": FORMAT_VERSION} | _flatten(read_toml(path))
-        version = _parse_numbers(values, "format_version")
+        version = _get_array(values, "format_version")
         _require(version <= FORMAT_VERSION, "format_version", "this needs a newer wingtrace.")
         body = Body(
             name=str(values.get("name", path.stem)),
-            wingspan_m=float(_parse_numbers(values, "wingspan_m")),
-            wingbeat_hz=float(_parse_numbers(values, "wingbeat_hz")),
-            head=float(_parse_numbers(values, "trunk.head")),
-            tail=float(_parse_numbers(values, "trunk.tail")),
-            parts=_parse_numbers(values, "trunk.parts", -1, 5),
-            shoulder=_parse_numbers(values, "wing.shoulder", 3),
-            wrist=float(_parse_numbers(values, "wing.wrist")),
-            thickness=float(_parse_numbers(values, "wing.thickness")),
-            outline=_parse_numbers(values, "wing.outline", -1, 4),
+            wingspan_m=float(_get_array(values, "wingspan_m")),
+            wingbeat_hz=float(_get_array(values, "wingbeat_hz")),
+            head=float(_get_array(values, "trunk.head")),
+            tail=float(_get_array(values, "trunk.tail")),
+            parts=_get_array(values, "trunk.parts", -1, 5),
+            shoulder=_get_array(values, "wing.shoulder", 3),
+            wrist=float(_get_array(values, "wing.wrist")),
+            thickness=float(_get_array(values, "wing.thickness")),
+            outline=_get_array(values, "wing.outline", -1, 4),
             stroke=_parse_stroke(values),
         )
         _check_body(body)

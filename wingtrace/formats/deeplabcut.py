@@ -28,9 +28,8 @@ _Contents = tuple[_Names, _Names, Floats]  # of the columns, of the rows, and th
 
 
 def is_deeplabcut(table: Table) -> bool:
-    return any(row[0].casefold() in ("bodyparts", "coords") for row in table.heading) or any(
-        "coords" in row[1:] for row in table.heading
-    )
+    titles = ("bodyparts", "coords")
+    return any(row[0].casefold() in titles or "coords" in row[1:] for row in table.heading)
 
 
 def _parse_frame_numbers(names: Sequence[str]) -> Ints:
@@ -159,34 +158,32 @@ def find_pandas_table(file: h5py.File) -> h5py.Group | None:
     return next((group for group in file.values() if "pandas_type" in group.attrs), None)
 
 
-def _decode_texts(values: Any) -> list[str]:
+def _decode(values: Any) -> list[str]:
     return [value.decode() if isinstance(value, bytes) else str(value) for value in values]
 
 
 def _read_index(group: h5py.Group, name: str) -> _Names:
     if name in group:
-        return [(text,) for text in _decode_texts(group[name][()])]
+        return [(text,) for text in _decode(group[name][()])]
     levels = [
-        np.array(_decode_texts(group[f"{name}_level{level}"][()]))[
-            group[f"{name}_label{level}"][()]
-        ]
+        np.array(_decode(group[f"{name}_level{level}"][()]))[group[f"{name}_label{level}"][()]]
         for level in range(int(group.attrs[f"{name}_nlevels"]))
     ]
     return list(zip(*(level.tolist() for level in levels), strict=True))
 
 
-def _read_fixed_layout(group: h5py.Group) -> _Contents:
+def _read_fixed(group: h5py.Group) -> _Contents:
     blocks = range(int(group.attrs["nblocks"]))
     names = [name for block in blocks for name in _read_index(group, f"block{block}_items")]
     values = np.hstack([group[f"block{block}_values"][()] for block in blocks])
     return names, _read_index(group, "axis1"), values
 
 
-def _read_table_layout(table: h5py.Dataset) -> _Contents:
+def _read_table(table: h5py.Dataset) -> _Contents:
     blocks = [field for field in table.dtype.names if field.startswith("values_block")]
     names = [name for block in blocks for name in _unpickle(table.attrs[f"{block}_kind"])]
     rows = table[()]
-    index: _Names = [(text,) for text in _decode_texts(rows["index"].tolist())]
+    index: _Names = [(text,) for text in _decode(rows["index"].tolist())]
     return names, index, np.hstack([rows[block] for block in blocks])
 
 
@@ -194,7 +191,7 @@ def read_contents(group: h5py.Group) -> tuple[dict[str, list[str]], _Names, Floa
     """Return each header level's name for every column, each row's index, and the values."""
     try:
         names, index, values = (
-            _read_table_layout(group["table"]) if "table" in group else _read_fixed_layout(group)
+            _read_table(group["table"]) if "table" in group else _read_fixed(group)
         )
         depth = len(names[0]) if isinstance(names[0], tuple) else 0
     except (KeyError, IndexError, TypeError, EOFError, pickle.UnpicklingError):

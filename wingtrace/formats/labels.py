@@ -33,7 +33,7 @@ _NAME = re.compile(r"(?!# |\s)[^\x00-\x1f\x7f]{1,200}(?<!\s)")
 
 @dataclass(frozen=True, order=True)
 class Piece:
-    """The frames [start, stop) of the tracker's `track` belong to the track `becomes`."""
+    """The frames [start, stop) of the original `track` belong to the track `becomes`."""
 
     start: int
     stop: int
@@ -66,7 +66,7 @@ class Mends:
         return numbers
 
     def spans(self, track: int, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-        """Yield the track, start and stop of what remains of these frames of a tracker's track."""
+        """Yield the track, start and stop of what remains of these frames of an original track."""
         pieces = [piece for piece in self.pieces if piece.track == track]
         for piece in pieces or [Piece(start, stop, track, track)]:
             first, after = max(start, piece.start), min(stop, piece.stop)
@@ -76,7 +76,7 @@ class Mends:
 
 @dataclass(frozen=True)
 class Mender:
-    """Makes mends. `frames_of` gives a tracker's track's frames; `count` is above all its tracks."""
+    """Makes mends. `frames_of` lists an original track's frames; `count` is above every track."""
 
     mends: Mends
     frames_of: Callable[[int], Ints]

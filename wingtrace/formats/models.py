@@ -1,4 +1,4 @@
-"""A trained model's folder (model.json and weights.npz), and pretrained weights. None is executed."""
+"""A trained model's folder, and pretrained weights. Nothing in them is ever executed."""
 
 import hashlib
 import io

@@ -30,7 +30,7 @@ _KEYS = ("name", "use", "camera", "z", *_SHAPES)
 _FRINGE_PX = 8  # JPEG's ringing stays within a block of this size
 _PURE, _NEARLY_PURE = 0.04, 0.1  # distances from black or white, as shares of white
 _MAX_GREY_SHARE = 0.005  # the share of pixels that may be grey away from any edge
-_PAINT_MASK = "Paint what is to be watched pure white and the rest pure black, and save it as PNG."
+_REPAINT = "Paint what is to be watched pure white and the rest pure black, and save it as PNG."
 
 
 class Use(StrEnum):
@@ -62,7 +62,7 @@ class Region:
 
 
 def in_polygon(corners: Floats, x: Floats, y: Floats) -> Mask:
-    """Test points by the even-odd rule, edges included. A row of x and a column of y give a mask."""
+    """Test points by the even-odd rule, edges included. `x` and `y` broadcast together."""
     inside, on_edge = np.zeros((2, *np.broadcast_shapes(x.shape, y.shape)), np.bool_)
     for edge in zip(corners, np.roll(corners, -1, axis=0), strict=True):
         (x0, y0), (x1, y1) = sorted(edge, key=lambda corner: (corner[1], corner[0]))
@@ -228,11 +228,11 @@ def read_mask(path: Path) -> Mask:
     alpha = stored[..., 3:]
     if alpha.size and (alpha < _white_level(alpha) / 2).any():
         cause = "the mask has transparent parts, which are neither black nor white."
-        raise InputError(cause, _PAINT_MASK, path)
+        raise InputError(cause, _REPAINT, path)
     shares = grey(image.astype(np.float32)) / _white_level(image)
     mask: Mask = shares > 0.5
     if not _is_black_and_white(shares, mask):
         raise InputError(
-            "this is no mask: it has greys or colours, as a photo has.", _PAINT_MASK, path
+            "this is no mask: it has greys or colours, as a photo has.", _REPAINT, path
         )
     return mask

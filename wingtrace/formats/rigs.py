@@ -185,12 +185,10 @@ def coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
     """Return the text of dltCoefs.csv and, if there is distortion, of a profile beside it."""
     models = [camera.dltdv_lens or camera.lens for camera in rig.cameras]
     profile, beside = profile_text(models, origin), calibration.lenses_path(path)
-    columns = [
-        dlt.coefficients_from_matrix(
-            camera.name, origins.from_opencv(origin, camera.lens.size) @ camera.image_from_world
-        )
-        for camera in rig.cameras
-    ]
+    columns = []
+    for camera in rig.cameras:
+        matrix = origins.from_opencv(origin, camera.lens.size) @ camera.image_from_world
+        columns.append(dlt.coefficients_from_matrix(camera.name, matrix))
     files = {path: numbers_text(np.column_stack(columns))}
     if distorted := any(any(lens.distortion) for lens in models):
         warn(

@@ -91,9 +91,8 @@ class _Cursor:
             if number <= last:
                 continue
             if (picture.height, picture.width) != self._video.shape:
-                self._video.warn(
-                    f"changes to {picture.width} x {picture.height} at frame {number}."
-                )
+                size = f"{picture.width} x {picture.height}"
+                self._video.warn(f"changes to {size} at frame {number}.")
                 return
             for missing in range(last + 1, number):
                 self._video.warn_of_damage(missing)
@@ -138,9 +137,8 @@ class _Cursor:
             if index.frame_of_packet[packet] < 0:
                 continue
             if packet > start and index.table.is_key[packet] and _is_key_picture(picture):
-                actual = int(index.frame_of_packet[packet]) + sum(
-                    other > packet for other in recent
-                )
+                shown_earlier = sum(other > packet for other in recent)
+                actual = int(index.frame_of_packet[packet]) + shown_earlier
                 if number is not None and actual > number:
                     self._video.warn(
                         f"lost {actual - number} frames to damage between frames {anchor} and "
@@ -205,7 +203,7 @@ def _has_color(picture: Any) -> bool:
 
 
 def _view_rows(picture: Any, number: int) -> Image:
-    """View a plane's bytes, which keeps the picture alive. The decoder still needs them unchanged."""
+    """View a plane's bytes without a copy; read-only, since the decoder predicts from them."""
     plane = picture.planes[number]
     rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
     rows.flags.writeable = False

@@ -22,10 +22,9 @@ from wingtrace.core.errors import InputError
 # Cameras write tags in any encoding. From release 19 on that is no error, and no option.
 _LENIENT: Any = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
 
+Numbers = NDArray[np.int64]
 UNKNOWN = -(2**63)
 NEARBY_PACKETS = 16  # reading past these is cheaper than seeking
-Numbers = NDArray[np.int64]
-
 MAX_REORDERING = 16  # no codec stores a picture further from its turn
 PROBED_PACKETS = 12  # decoded on opening, to see whether pictures are reordered
 HELD_BACK = 2  # pictures that a decoder usually holds while it waits for B-frames
@@ -86,10 +85,10 @@ def open_container(path: Path, **options: str) -> Any:
 class PacketTable:
     """One entry per packet; UNKNOWN where the container does not say."""
 
-    pts: NDArray[np.int64]
-    dts: NDArray[np.int64]
-    position: NDArray[np.int64]
-    size: NDArray[np.int64]
+    pts: Numbers
+    dts: Numbers
+    position: Numbers
+    size: Numbers
     is_key: NDArray[np.bool_]
     is_hidden: NDArray[np.bool_]  # an edit list keeps it only for decoding others
     is_corrupt: NDArray[np.bool_]
@@ -138,7 +137,7 @@ class Demuxer:
         )
 
     def packets(self, table: PacketTable, first: int, stop: int) -> Iterator[Any]:
-        """Yield packets [first, stop) for a fresh start of the decoder, each with its number as pts.
+        """Yield packets [first, stop) for a reset decoder, each with its number as pts.
 
         Decoders hand a packet's pts on to its picture, so every picture says where it came from,
         whatever the container's own timestamps are worth.

@@ -65,7 +65,7 @@ class Video:
         fps: Frames per second; None if neither the file nor the caller says.
         rotation: Clockwise degrees applied to the stored pixels.
         timestamps: (frames,) seconds from the first frame, or None. Rescaled if `fps` was given.
-        ticks: (frames,) each one's number on the camera's clock; it skips where frames were dropped.
+        ticks: (frames,) numbers on the camera's clock, which skip where frames were dropped.
         cheap_frames: How many frames can be read without decoding others.
         levels: The stored values that became 0 and 65535, if they were floats or signed.
         warnings: Sentences for the user. More may be added while frames are read.

@@ -49,13 +49,13 @@ def test_the_tracks_rate_wins_over_the_videos_with_a_warning(labels):
 
 def test_a_live_observation_needs_a_rate(labels):
     text = aggregated(",fly,STATE,1,2", facts="dusk,NA,0.0,NA,NA")
-    assert "--fps" in labels.error(text)
+    assert "`fps`" in labels.error(text)
     assert labels.read(text, fps=10).frame_count is None
 
 
 def test_one_of_several_observations_must_be_chosen(labels):
     text = aggregated(",fly,STATE,1,2") + "#2,player #1:b.mp4,0,9,10,,rest,STATE,1,2\n"
-    assert "--observation" in labels.error(text)
+    assert "`observation`" in labels.error(text)
     assert "'dusk' and '#2'" in labels.error(text, observation="dawn")
     assert labels.rows(text, observation="#2") == [("rest", 10, 20)]
 

@@ -48,7 +48,7 @@ def test_an_empty_track_is_every_track(labels):
 def test_seconds_need_a_rate(labels):
     text = "behavior,start (s),stop (s)\na,0.1,0.5\n"
     assert labels.rows(text, fps=30) == [("a", 3, 15)]
-    assert "--fps" in labels.error(text)
+    assert "`fps`" in labels.error(text)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_doubtful_table_is_refused(labels, text, cause):
 
 def test_recordings_are_not_mixed(labels):
     text = "video,behavior,start,stop\none,a,0,1\ntwo,b,2,3\n"
-    assert "--observation" in labels.error(text)
+    assert "`observation`" in labels.error(text)
     assert labels.rows(text, observation="two") == [("b", 2, 3)]
 
 
@@ -98,7 +98,7 @@ def test_recordings_are_not_mixed(labels):
     [
         (PLAIN.replace("stop", "end"), {}, "first frame after"),
         (PLAIN + "NA,9,10\n", {}, "both 'na' and 'NA'"),
-        (PLAIN, {"channel": "S1"}, "--channel does not apply"),
+        (PLAIN, {"channel": "S1"}, "`channel` does not apply"),
         ((PLAIN + "café,9,10\n").encode("cp1252"), {}, "Windows-1252"),
     ],
 )

@@ -87,7 +87,7 @@ def test_rounded_times_imply_their_rate(labels, fps, digits):
 
 def test_jittering_times_need_a_rate(labels, rng):
     text = timed(np.arange(50) / 30 + rng.uniform(0, 0.004, 50))
-    assert "--fps" in labels.error(text)
+    assert "`fps`" in labels.error(text)
     assert labels.rows(text, fps=30) == [("a", 0, 50)]
 
 

@@ -44,7 +44,7 @@ def test_bottom_left_pixels_are_flipped_with_each_cameras_height(saved):
     path = saved("a.csv", "1,1,1,100\n")
     tracks = read_tracks(path, cameras=2, origin="bottom-left", size=[(640, 480), (640, 100)])
     assert rows(tracks, "x", "y") == [[0, 479], [0, 0]]
-    with pytest.raises(InputError, match="--size"):
+    with pytest.raises(InputError, match="`size`"):
         read_tracks(path, cameras=2, origin="bottom-left")
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.formats.landmarks.footage import HEIGHT, WIDTH, levels, write_stack
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import DataWarning, InputError
-from wingtrace.formats.landmarks import images
+from wingtrace.formats.landmarks import reading
 from wingtrace.formats.landmarks.reading import read_labels
 
 CLICKS = np.full((6, 2, 2, 2), np.nan)  # frame, point, camera, axis
@@ -40,7 +40,7 @@ def dv_project(folder, **fields):
 
 
 def test_each_clicked_frame_of_each_camera_is_a_row(tmp_path, videos):
-    with pytest.warns(DataWarning, match="--origin bottom-left for DLTdv 5 to 7"):
+    with pytest.warns(DataWarning, match='`origin="bottom-left"` for DLTdv 5 to 7'):
         labelled = read_labels(xypts(tmp_path), videos=videos)
     assert labelled.names == ["left.tif, frame 1", "right.tif, frame 1", "right.tif, frame 4"]
     assert (labelled.landmarks, levels(labelled)) == (("pt1", "pt2"), [1, 101, 104])
@@ -79,7 +79,7 @@ def test_a_sparse_table_needs_as_many_videos_as_it_has_offsets(tmp_path, videos)
     (tmp_path / "offsets.tsv").write_text("sparse\n6\t2\t1\n3\t2\t4\n")
     labelled = read_labels(path, videos=videos, origin=Origin.TOP_LEFT)
     assert (levels(labelled), labelled.points.tolist()) == ([106], [[[6.5, 7.5]]])
-    with pytest.raises(InputError, match="2 cameras, but --video names 1"):
+    with pytest.raises(InputError, match="2 cameras, but `video` names 1"):
         read_labels(path, videos=videos[:1])
 
 
@@ -98,7 +98,7 @@ def test_the_videos_must_fit_the_cameras(tmp_path, videos):
 
 
 def test_many_clicks_are_thinned_in_every_camera(tmp_path, videos, monkeypatch):
-    monkeypatch.setattr(images, "MOST_IMAGES", 4)
+    monkeypatch.setattr(reading, "MAX_IMAGES", 4)
     path = xypts(tmp_path, np.full((10, 8), 5.0))
     with pytest.warns(DataWarning, match="labels 20 images; 4 of them"):
         assert levels(read_labels(path, videos=videos, origin=Origin.OPENCV)) == [0, 103, 6, 109]
@@ -126,7 +126,7 @@ def test_predictions_need_their_video_and_lose_their_unsure_points(tmp_path, vid
     (path := tmp_path / "leftDLC.csv").write_text(
         "scorer,n,n,n\nbodyparts,head,head,head\ncoords,x,y,likelihood\n0,1,2,0.1\n1,3,4,0.9\n"
     )
-    with pytest.raises(InputError, match=r"a model's predictions.*\n.*CollectedData.*--video"):
+    with pytest.raises(InputError, match=r"a model's predictions.*\n.*CollectedData.*`video`"):
         read_labels(path)
     with pytest.warns(DataWarning, match="1 of 2 points have a confidence below"):
         labelled = read_labels(path, videos=videos[:1])

@@ -79,7 +79,7 @@ def test_several_animals_and_unique_body_parts(tmp_path, writer):
     assert_array_equal(both.points, [points[0, :2], points[0, 2:4], points[1, 2:4]])
     assert_array_equal(read_labels(path, individual="b").points, points[:, 2:4])
     assert read_labels(path, individual="single").landmarks == ("flower",)
-    with pytest.raises(InputError, match="--individual one of a, b and single"):
+    with pytest.raises(InputError, match="`individual` one of a, b and single"):
         read_labels(path, individual="c")
 
 
@@ -183,9 +183,9 @@ def test_a_folder_without_labels(tmp_path):
 
 def test_options_that_do_not_apply_are_not_ignored_in_silence(tmp_path):
     file = write_video_folder(tmp_path, "v", some_points(1))
-    with pytest.raises(InputError, match="Leave out --origin"):
+    with pytest.raises(InputError, match="Leave out `origin`"):
         read_labels(file, origin=Origin.BOTTOM_LEFT)
-    with pytest.raises(InputError, match="Leave out --individual"):
+    with pytest.raises(InputError, match="Leave out `individual`"):
         read_labels(file, individual="a")
-    with pytest.warns(DataWarning, match="--video is not used"):
+    with pytest.warns(DataWarning, match="`video` is not used"):
         read_labels(file, videos=[tmp_path / "v.mp4"])

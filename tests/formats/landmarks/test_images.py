@@ -64,7 +64,7 @@ def test_a_renamed_folder_is_used_with_a_warning(tmp_path):
 def test_images_can_be_given_at_any_level(tmp_path, below):
     file = write_video_folder(tmp_path / "far" / "away", "v", some_points(2))
     file = shutil.copyfile(file, tmp_path / file.name)
-    with pytest.raises(InputError, match="--images DIR"):
+    with pytest.raises(InputError, match="`images`"):
         read_labels(file)
     assert levels(read_labels(file, images=tmp_path / "far" / "away" / below)) == [0, 1]
 

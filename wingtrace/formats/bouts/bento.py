@@ -12,15 +12,8 @@ import numpy as np
 
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.bouts.common import (
-    MAX_FRAMES,
-    Request,
-    Span,
-    from_inclusive_frames,
-    from_seconds,
-    nearest_frames,
-    refuse,
-)
+from wingtrace.formats.bouts import common
+from wingtrace.formats.bouts.common import Request, Span, nearest_frames
 
 _NUMBER = r"-?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]{1,2})?"
 _BOUT = re.compile(rf"({_NUMBER})\s+({_NUMBER})(\s+{_NUMBER})?")
@@ -44,7 +37,7 @@ def _read_heading(sheet: _Annotations, lines: list[str]) -> None:
     listing = ""
     for number, line in enumerate(lines, 1):
         if match := _FACT.fullmatch(line):
-            if re.fullmatch(_NUMBER, match[2]) and 0 <= float(match[2]) <= MAX_FRAMES:
+            if re.fullmatch(_NUMBER, match[2]) and 0 <= float(match[2]) <= common.MAX_FRAMES:
                 sheet.facts[match[1].casefold()] = float(match[2])
             elif match[2].casefold() not in ("", "nan", "inf"):
                 cause, remedy = f"the {match[1]} is '{match[2]}'.", "Correct the number."
@@ -95,17 +88,17 @@ def read_bento(text: str, request: Request, path: Path) -> Bouts:
     if sheet.in_seconds:
         fps: float | None = (wanted := request.rate_for_seconds(rate))
         rate = rate or wanted
-        from_seconds(spans, max(rate, wanted))  # checks them as they are written
+        common.from_seconds(spans, max(rate, wanted))  # checks them as they are written
         ends = np.maximum(nearest_frames([span[1:3] for span in spans], rate).reshape(-1, 2), 1)
         scale = wanted / rate
         start = nearest_frames(ends[:, 0] - 1, scale)
         stop = np.maximum(nearest_frames(ends[:, 1], scale), start + 1)
     else:
         fps, scale = request.rate_for_frames(rate), 1.0
-        start, stop = from_inclusive_frames(spans)
+        start, stop = common.from_inclusive_frames(spans)
     first, last = (_find_limit(sheet, which, rate or request.fps) for which in ("start", "stop"))
     if first and (skipped := int(nearest_frames(first - 1, scale))) > 0:
-        refuse(
+        common.refuse(
             start < skipped,
             [span.place for span in spans],
             f"this bout begins before the annotation does, at frame {first}.",

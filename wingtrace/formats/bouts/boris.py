@@ -232,9 +232,8 @@ def _read_tabular(table: Table) -> list[Span]:
     common.refuse(np.isnan(times), places, "the time is missing.", "Give it, or delete the event.")
     statuses = [status.upper() for status in _read_words(table, "behavior_type", "status")]
     is_odd = np.array([status not in ("START", "STOP", "POINT") for status in statuses], bool)
-    common.refuse(
-        is_odd, places, "this event is not a START, a STOP or a POINT.", "Export it again."
-    )
+    cause = "this event is not a START, a STOP or a POINT."
+    common.refuse(is_odd, places, cause, "Export it again.")
     sets = [
         table.words(column)
         for column, name in enumerate(table.header)
@@ -262,12 +261,9 @@ def read_boris_export(table: Table, request: Request) -> Bouts:
         return Bouts.of([], [], [])
     if "images" in _read_fact(table, "observation_type").casefold():
         raise table.error(*_OF_PICTURES)
-    spans = (
-        _read_tabular(table) if _find_column(table, "start_s") is None else _read_aggregated(table)
-    )
-    return _build_bouts(
-        _Observation(spans, _read_media(table), _read_offset_s(table)), request, table.path
-    )
+    read = _read_tabular if _find_column(table, "start_s") is None else _read_aggregated
+    observation = _Observation(read(table), _read_media(table), _read_offset_s(table))
+    return _build_bouts(observation, request, table.path)
 
 
 def is_json(head: str) -> bool:
@@ -319,9 +315,8 @@ def _read_observation(project: dict[str, Any], request: Request) -> _Observation
     ethogram = project["behaviors_conf"].values()
     is_state = {entry["code"]: "state" in entry["type"].casefold() for entry in ethogram}
     videos, offset = _read_project_media(stored), float(stored.get("time offset", 0))
-    spans = _pair_events(_read_events(stored, is_state, name)) + _outside_interval(
-        stored, videos, offset
-    )
+    spans = _pair_events(_read_events(stored, is_state, name))
+    spans += _outside_interval(stored, videos, offset)
     return _Observation(spans, videos, offset, [code.strip() for code in is_state])
 
 

@@ -228,9 +228,7 @@ def _read_name_columns(table: Table, named: Sequence[int], request: Request) -> 
     found = {title: found[title] for title in request.channels(found)}
     counts = Counter(cell for cells, _ in found.values() for cell in cells)
     return [
-        LabelColumn(
-            [f"{title}: {cell}" if cell and counts[cell] > 1 else cell for cell in cells], codes
-        )
+        LabelColumn([f"{title}: {c}" if c and counts[c] > 1 else c for c in cells], codes)
         for title, (cells, codes) in found.items()
     ]
 

@@ -137,9 +137,8 @@ def dltdv_files(kind: str, path: Path, tracks: Tracks, argus: bool) -> dict[Path
         grid = tracks.spread(series, count, values)
         return {path: header_text([header]) + numbers_text(grid.reshape(len(grid), len(header)))}
     title = "Row\tColumn\tEntry" if argus else f"DLTdv sparse {kind}"
-    files = {
-        path: tables.format_sparse(title, (tracks.length, count), tracks.frames, series, values)
-    }
+    shape = (tracks.length, count)
+    files = {path: tables.format_sparse(title, shape, tracks.frames, series, values)}
     if names != tables.numbered_points(len(names)) and _SUFFIX.search(path.name):
         files[_name_sibling(path, "pointNames")] = "".join(f"{name}\n" for name in names)
     return files

@@ -106,7 +106,7 @@ def name_points(labels: Sequence[Label]) -> list[str]:
     return [f"{label.individual or f'track{label.track}'}_{label.keypoint}" for label in labels]
 
 
-def _assign_unnamed_columns(table: Table, data: list[int], layout: Layout) -> _Columns:
+def _guess_columns(table: Table, data: list[int], layout: Layout) -> _Columns:
     in_space = "xyzpts" in table.path.name.casefold() and len(data) % 3 == 0
     if not (in_space or layout.cameras or layout.points) and len(data) % 6 == 3:
         in_space = True  # pixels would come in pairs
@@ -121,24 +121,20 @@ def read_flat(table: Table, layout: Layout) -> StoredPoints:
     """Columns are matched by name where they have DLTdv's or Argus's names, else by position."""
     table = table.without_counters()
     names = [name.casefold() for name in table.header]
-    frame_columns = [index for index, name in enumerate(names) if name in ("frame", "fnum")]
-    if frame_columns:
+    counters = [index for index, name in enumerate(names) if name in ("frame", "fnum")]
+    if counters:
         table = table.without_blank_rows()
     elif layout.rows_are_frames:
         table = table.as_frames()
-    data = [column for column in range(table.width) if column not in frame_columns]
-    labels, indices = _find_named_columns(table.header) or _assign_unnamed_columns(
-        table, data, layout
-    )
+    data = [column for column in range(table.width) if column not in counters]
+    labels, indices = _find_named_columns(table.header) or _guess_columns(table, data, layout)
     values = table.numbers([column for group in indices for column in group])
     positions = values.reshape(len(table), len(labels), len(indices[0]))
     table.require_whole_positions(positions, indices)
     if positions.shape[2] == 2 and (zeros := (positions == 0).all(axis=-1)).any():
         positions[zeros] = np.nan
         warn(f"{table.path}: {zeros.sum()} clicks at exactly (0, 0) are taken as missing.")
-    frames = (
-        table.whole_numbers(frame_columns[0], "frame") if frame_columns else np.arange(len(table))
-    )
+    frames = table.whole_numbers(counters[0], "frame") if counters else np.arange(len(table))
     table.require_distinct_frames(frames)
     is_argus = any(re.search("_cam_[0-9]+_[xy]$", name) for name in names)
     origin = Origin.ARGUS if is_argus else Origin.TOP_LEFT

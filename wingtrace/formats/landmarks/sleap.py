@@ -50,7 +50,7 @@ def _parse_video(file: h5py.File, entry: dict[str, Any], crop: Sequence[int]) ->
     stills = backend.get("filenames") or (name if isinstance(name, list) else [])
     is_embedded, name = name == ".", stills[0] if stills else name
     in_hdf5 = is_embedded or name.casefold().endswith(_HDF5_SUFFIXES)
-    # The images of a list may differ in size, and embedded frames are beyond doubt.
+    # The images of a list may differ in size, and embedded frames need no check.
     shape = None if stills or is_embedded else backend.get("shape")
     return _ProjectVideo(
         parse_path(_source_name(file, backend["dataset"]) if is_embedded else name),

@@ -48,9 +48,7 @@ def read_columns(
     require_rows(capacity)
     words = pa.dictionary(pa.int32(), pa.string())
     types = {name: words if int(name) in text_columns else pa.float64() for name in names}
-    columns = [
-        np.empty(capacity, np.int32 if i in text_columns else np.float64) for i in range(width)
-    ]
+    columns = [np.empty(capacity, np.int32 if i in text_columns else float) for i in range(width)]
     known: dict[int, dict[str, int]] = {index: {} for index in text_columns}
     done = 0
     try:

@@ -34,7 +34,7 @@ _HEADING_LINES = 60  # lines in which titles and headers are sought
 _INDEX_NAMES = ("", "unnamed: 0")
 
 
-@dataclass
+@dataclass(eq=False)
 class _CellError(Exception):
     """The cell at `index` is not a number."""
 

@@ -61,9 +61,7 @@ def _guess_delimiter(head: str) -> str:
     """Choose the delimiter that cuts most lines into the same number of cells."""
 
     def regularity(delimiter: str) -> float:
-        rows = [
-            cells for _, cells in _split_rows(head, delimiter) if cells and not _is_comment(cells)
-        ]
+        rows = [row for _, row in _split_rows(head, delimiter) if row and not _is_comment(row)]
         if not rows or (delimiter == SPACES and not is_numeric(rows[-1][0])):
             return 0  # names hold spaces
         width, count = Counter(map(len, rows)).most_common(1)[0]
