@@ -139,7 +139,7 @@ def test_bad_requests_are_refused(tmp_path):
     path = encode(tmp_path / "a.mp4", range(3))
     with pytest.raises(InputError, match="no such file"):
         open_video(tmp_path / "b.mp4")
-    with pytest.raises(InputError, match="frame rate"):
+    with pytest.raises(InputError, match="`fps` is 0"):
         open_video(path, fps=0)
     with pytest.raises(InputError, match="45 degrees"):
         open_video(path, rotate=45)
