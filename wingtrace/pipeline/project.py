@@ -14,7 +14,7 @@ from wingtrace.api.options.base import REQUIRED, Filming, Option, option
 from wingtrace.api.options.kinds import File, Files, choice, several
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import known_as, natural_key
-from wingtrace.formats.text.decoding import read_toml
+from wingtrace.formats.text.files import read_toml
 from wingtrace.pipeline.records import RECORDS, Settings
 from wingtrace.pipeline.stages import RIG, STAGES
 
