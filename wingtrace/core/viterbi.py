@@ -48,7 +48,7 @@ def viterbi(
     """
     best, states = np.array(first, np.float64), len(first)
     sources = np.tile(np.arange(states), (states, 1)) if sources is None else sources
-    choices = [np.empty((0, states), np.int16)]
+    choices: list[Choices] = [np.empty((0, states), np.int16)]
     for scores, steps in blocks:
         choices.append(np.empty(scores.shape, np.int16))
         _advance(best, scores, steps, sources, choices[-1])

@@ -25,6 +25,7 @@ def _call_command(task: Task, **overrides: Any) -> Summary:
     stage, settings = STAGES[task.stage], task.settings
     name = stage.choose_command(settings)
     fields = COMMANDS[name].options.fields
+    source: Any
     if stage.reads:
         source = task.folder / TRACKS if settings.get("from") == "landmarks" else task.folder
     else:
