@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,18 @@ from wingtrace.api.options.flight import WingbeatOptions
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command
 from wingtrace.api.tracking import Pose, Tracking, report_with, tracking_behind
-from wingtrace.behavior.wingbeat.from_keypoints import keypoint_signal
-from wingtrace.behavior.wingbeat.from_patches import patch_signal
-from wingtrace.behavior.wingbeat.from_shapes import Prototypes, shape_signal
-from wingtrace.behavior.wingbeat.rhythm import Rhythm, Status, rhythm_of
-from wingtrace.behavior.wingbeat.signals import Signal
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_median
+from wingtrace.behavior.wingbeat.from_images import (
+    Prototypes,
+    segment_prototype,
+    signal_from_patches,
+    signal_from_shapes,
+)
+from wingtrace.behavior.wingbeat.from_keypoints import signals_from_tracks
+from wingtrace.behavior.wingbeat.rhythm import Rhythm, Status, measure_rhythm
+from wingtrace.behavior.wingbeat.signals import BeatSignal
+from wingtrace.core.arrays import Floats, Ints, finite_median
 from wingtrace.core.choices import BeatMethod
-from wingtrace.core.errors import InputError, warn
+from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.patches import Patches
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
@@ -35,53 +38,35 @@ from wingtrace.render.plots import Panel, plot_wingbeat
 from wingtrace.video.reader import open_video
 
 Key = tuple[int, str]  # a track, and its camera if each has its own tracks
-Signals = Iterator[tuple[Key, Signal | None]]
-FromPatches = Callable[[Ints, Floats, Patches], Signal]
+Signals = Iterator[BeatSignal | None]  # one for each key
+FromPatches = Callable[[Ints, Floats, Patches], BeatSignal]
 
-_BATCH = 500  # animals whose patches are in memory together
-_SURE = 0.5
-
-_PLOTTED = 6
-_PER_TRACK = [
-    "track",
-    "frequency_hz",
-    "confidence",
-    "status",
-    "period_frames",
-    "frames",
-    "flapping_share",
-]
+_BATCH_ANIMALS = 500  # whose patches are in memory together
+_MIN_CONFIDENCE = 0.5  # of a keypoint, from 0 to 1
+_MAX_PANELS = 6
+_PER_TRACK = ["frequency_hz", "confidence", "status", "period_frames", "frames", "flapping_share"]
 _PER_FRAME = ["frame", "track", "frequency_hz", "period_frames", "phase", "flapping"]
 
 
-def _mask_in(path: Path) -> Mask:
-    with open_video(path) as image:
-        grey = image.frame(0).astype(np.float64)
-    contrast = np.abs(grey - np.median([*grey[0], *grey[-1], *grey[:, 0], *grey[:, -1]]))
-    mask: Mask = contrast > 0.25 * contrast.max()
-    if mask.sum() < 6:
-        raise InputError("no animal shows here.", "Give one animal on a plain background.", path)
-    return mask
-
-
-def prototypes_in(paths: Sequence[Path]) -> Prototypes:
+def _read_prototypes(paths: Sequence[Path]) -> Prototypes:
     if len(paths) != 3:
-        raise InputError(
-            f"there are {len(paths)} prototypes.", "Give three images: up, down and neutral."
-        )
-    return Prototypes.of(list(map(_mask_in, paths)))
+        remedy = "Give three images: up, down and neutral."
+        raise InputError(f"there are {len(paths)} prototypes.", remedy)
+    masks = []
+    for path in paths:
+        with open_video(path) as image, blaming(path):
+            masks.append(segment_prototype(image.frame(0)))
+    return Prototypes.from_masks(masks)
 
 
-def _in_view(
+def _camera_signals(
     tracking: Tracking, source: results.Source, animals: range, method: FromPatches
-) -> dict[int, Signal]:
+) -> dict[int, BeatSignal]:
+    """Make each animal's signal from the patches that show it whole and alone."""
     table, patches = results.split_view(tracking._view(source.name, animals))
     if patches is None:
-        raise InputError(
-            "these tracks were made from tables, so there are no pictures.",
-            'Use `method="keypoints"`.',
-            tracking._named,
-        )
+        cause = "these tracks were made from tables, so there are no pictures."
+        raise InputError(cause, 'Use `method="keypoints"`.', tracking._named)
     width, height = source.size or (0, 0)
     left, top, across, down = patches.boxes.T
     is_whole = (left > 0) & (top > 0) & (left + across < width) & (top + down < height)
@@ -100,22 +85,20 @@ def _in_view(
     }
 
 
-def signals_from_patches(tracking: Tracking, keys: Sequence[Key], method: FromPatches) -> Signals:
-    """`keys` are sorted by camera and then by track."""
-    batch, views = ("", range(0)), list[dict[int, Signal]]()
+def _patch_signals(tracking: Tracking, keys: Sequence[Key], method: FromPatches) -> Signals:
+    """Read the patches in batches. `keys` are sorted by camera and then by track."""
+    loaded_camera, loaded, views = "", range(0), []
     for track, camera in keys:
-        if camera != batch[0] or track not in batch[1]:
-            batch = camera, range(track, min(track + _BATCH, max(key[0] for key in keys) + 1))
-            views = [
-                _in_view(tracking, s, batch[1], method)
-                for s in tracking._recording.sources
-                if camera in ("", s.name)
-            ]
+        if camera != loaded_camera or track not in loaded:
+            loaded_camera = camera
+            loaded = range(track, min(track + _BATCH_ANIMALS, max(keys)[0] + 1))
+            sources = [s for s in tracking._recording.sources if camera in ("", s.name)]
+            views = [_camera_signals(tracking, source, loaded, method) for source in sources]
         parts = [view[track] for view in views if track in view]
-        yield (track, camera), Signal.joined(parts) if parts else None
+        yield BeatSignal.join(parts) if parts else None
 
 
-def keys_of(tracks: Tracks) -> list[Key]:
+def _list_keys(tracks: Tracks) -> list[Key]:
     return [
         (track, camera)
         for camera, view in zip(tracks.cameras or [""], tracks.per_camera(), strict=True)
@@ -123,31 +106,21 @@ def keys_of(tracks: Tracks) -> list[Key]:
     ]
 
 
-def signals_from_keypoints(tracks: Tracks, keys: Sequence[Key]) -> Signals:
-    table = tracks.table.assign(keypoint=tracks.codes("keypoint"))
-    if "confidence" in table:
-        is_unsure = table["confidence"] < _SURE
-        if is_unsure.mean() > 0.5:
-            warn(
-                f"{is_unsure.mean():.0%} of the points have a confidence under {_SURE}, and are "
-                "not used."
-            )
-        table = table[~is_unsure]
-    cameras = table["camera"].astype(str) if tracks.cameras else pd.Series("", table.index)
-    groups = table.groupby([table["track"], cameras]).indices
-    frames, keypoints, positions = (
-        table["frame"].to_numpy(),
-        table["keypoint"].to_numpy(),
-        table[tracks.axes].to_numpy(np.float64),
-    )
-    for key in keys:
-        if (rows := groups.get(key)) is None:
-            yield key, None
-            continue
-        own, places = np.unique(frames[rows], return_inverse=True)
-        points = np.full((len(own), len(tracks.keypoints), len(tracks.axes)), np.nan)
-        points[places, keypoints[rows]] = positions[rows]
-        yield key, keypoint_signal(own, points)
+def _keypoint_signals(tracks: Tracks, keys: Sequence[Key]) -> Signals:
+    if len(tracks.keypoints) == 1:
+        warn(
+            "with one point an animal, the beat is read from its bobbing, and is far less "
+            "sure: a path that weaves regularly can pass for a slow beat."
+        )
+    is_low = np.zeros(len(tracks), bool)
+    if "confidence" in tracks.table:
+        is_low = tracks.table["confidence"].to_numpy() < _MIN_CONFIDENCE
+    if is_low.sum() > len(tracks) / 2:
+        warn(
+            f"{is_low.mean():.0%} of the points have a confidence under {_MIN_CONFIDENCE}, and are "
+            "not used."
+        )
+    return signals_from_tracks(tracks, keys, ~is_low)
 
 
 def _stated_fps(tracks: Tracks) -> float | None:
@@ -158,104 +131,86 @@ def _stated_fps(tracks: Tracks) -> float | None:
     except InputError as uneven:
         warn(f"{uneven.cause} The rate is taken from its two ends; `fps` overrules it.")
     seconds = tracks.table["time"].to_numpy()[[tracks.frames.argmin(), tracks.frames.argmax()]]
-    return (
-        round(float(np.ptp(tracks.frames) / np.ptp(seconds)), 3)
-        if seconds[1] > seconds[0]
-        else None
-    )
+    duration = seconds[1] - seconds[0]
+    return round(float(np.ptp(tracks.frames) / duration), 3) if duration > 0 else None
 
 
-def _signals(
+def _choose_method(options: WingbeatOptions, tracking: Tracking | None) -> BeatMethod:
+    if options.prototype:
+        if options.method not in (None, BeatMethod.SHAPES):
+            raise InputError('prototypes are for `method="shapes"`.', "Leave out one or the other.")
+        return BeatMethod.SHAPES
+    has_pictures = tracking and all(camera.is_video for camera in tracking._recording.sources)
+    use_pictures = has_pictures and not isinstance(options.source, Pose)
+    return options.method or (BeatMethod.PATCHES if use_pictures else BeatMethod.KEYPOINTS)
+
+
+def _make_signals(
     options: WingbeatOptions, tracking: Tracking | None
 ) -> tuple[BeatMethod, float | None, list[Key], Signals]:
-    source, path = options.source, options.source if isinstance(options.source, Path) else None
-    has_pictures = tracking and all(camera.is_video for camera in tracking._recording.sources)
-    usual = (
-        BeatMethod.PATCHES
-        if has_pictures and not isinstance(source, Pose)
-        else BeatMethod.KEYPOINTS
-    )
-    method = options.method or (BeatMethod.SHAPES if options.prototype else usual)
+    """Return the method, the frame rate, the tracks' keys and their signals."""
+    source = options.source
+    path = source if isinstance(source, Path) else None
+    pose = source if isinstance(source, Pose) else None
     tracks = tracking.tracks if tracking else as_tracks(source)
-    keys = keys_of(source.keypoints if isinstance(source, Pose) else tracks)
-    stated = source._fps if isinstance(source, Pose) else tracking and tracking.fps
-    fps = options.fps or (stated if tracking else _stated_fps(tracks)) or None
+    keys = _list_keys(pose.keypoints if pose else tracks)
+    fps = options.fps or (pose._fps if pose else tracking.fps if tracking else _stated_fps(tracks))
     if unknown := sorted(set(options.plot_tracks) - {track for track, _ in keys}):
         raise InputError(f"there is no track {unknown[0]}.", "Check the numbers.", path)
-    if options.prototype and method is not BeatMethod.SHAPES:
-        raise InputError('prototypes are for `method="shapes"`.', "Leave out one or the other.")
+    method = _choose_method(options, tracking)
     if method is BeatMethod.KEYPOINTS:
-        if pose := source if isinstance(source, Pose) else tracking and tracking.pose:
-            tracks = pose.keypoints
-        if len(tracks.keypoints) == 1:
-            warn(
-                "with one point an animal, the beat is read from its bobbing, and is far less "
-                "sure: a path that weaves regularly can pass for a slow beat."
-            )
-        return method, fps, keys, signals_from_keypoints(tracks, keys)
-    if not tracking:
+        pose = pose or (tracking.pose if tracking else None)
+        signals = _keypoint_signals(pose.keypoints if pose else tracks, keys)
+    elif not tracking:
         remedy = "Give what `track` made from videos."
         raise InputError(f'`method="{method}"` needs pictures.', remedy, path)
-    make: FromPatches = patch_signal
-    if method is BeatMethod.SHAPES:
-        images = options.prototype
-        shapes = prototypes_in(images) if images else Prototypes.of_body(read_body(options.body))
-        make = partial(shape_signal, prototypes=shapes)
-    return method, fps, keys, signals_from_patches(tracking, keys, make)
+    elif method is BeatMethod.SHAPES:
+        files = options.prototype
+        shapes = _read_prototypes(files) if files else Prototypes.from_body(read_body(options.body))
+        signals = _patch_signals(tracking, keys, partial(signal_from_shapes, prototypes=shapes))
+    else:
+        signals = _patch_signals(tracking, keys, signal_from_patches)
+    return method, fps or None, keys, signals
 
 
-def _over_time(signal: Signal, rhythm: Rhythm, fps: float) -> pd.DataFrame:
-    assert rhythm.cycles is not None
-    assert rhythm.flapping is not None
-    return pd.DataFrame(
-        {
-            "frame": signal.first + np.arange(len(signal.lift)),
-            "frequency_hz": fps * rhythm.rates,
-            "period_frames": 1 / rhythm.rates,
-            "phase": np.where(rhythm.flapping == 1, rhythm.cycles.round(3) % 1, np.nan),
-            "flapping": pd.array(rhythm.flapping, "Int64"),
-        }
-    )
+def _track_row(signal: BeatSignal | None, rhythm: Rhythm, fps: float) -> dict[str, object]:
+    return {
+        "frequency_hz": fps * rhythm.rate,
+        "confidence": rhythm.confidence,
+        "status": str(rhythm.status),
+        "period_frames": 1 / rhythm.rate,
+        "frames": int(signal.seen.sum()) if signal else 0,
+        "flapping_share": np.nan if rhythm.flapping is None else np.nanmean(rhythm.flapping),
+    }
 
 
-def _panel(key: Key, signal: Signal, rhythm: Rhythm, fps: float | None) -> Panel:
-    assert rhythm.spectrum is not None
-    rate = f"{fps * rhythm.rate:.2f} Hz" if fps else f"{1 / rhythm.rate:.1f} frames"
-    verdict = (
-        f"{rate}, confidence {rhythm.confidence:.2f}"
-        if rhythm.status is Status.OK
-        else rhythm.status
-    )
-    wave = (
-        signal.values[:, np.nansum(np.diff(signal.values, axis=0) ** 2, axis=0).argmax()]
-        if rhythm.wave is None
-        else rhythm.wave
-    )
-    gliding = np.zeros(len(wave)) if rhythm.flapping is None else 1 - rhythm.flapping
+def _panel(key: Key, signal: BeatSignal, rhythm: Rhythm, fps: float | None) -> Panel:
+    verdict = str(rhythm.status)
+    if rhythm.status is Status.OK:
+        rate = f"{fps * rhythm.rate:.2f} Hz" if fps else f"{1 / rhythm.rate:.1f} frames"
+        verdict = f"{rate}, confidence {rhythm.confidence:.2f}"
     title = f"Track {key[0]} {key[1]}".strip() + f": {verdict}"
-    return Panel(
-        title,
-        signal.first,
-        wave,
-        gliding,
-        rhythm.spectrum.rates,
-        rhythm.spectrum.power,
-        rhythm.rate,
-    )
+    if (wave := rhythm.wave) is None:  # then the channel that changes most is shown
+        wave = signal.values[:, np.nansum(np.diff(signal.values, axis=0) ** 2, axis=0).argmax()]
+    gliding = np.zeros(len(wave)) if rhythm.flapping is None else 1 - rhythm.flapping
+    spectrum = rhythm.spectrum
+    assert spectrum is not None
+    return Panel(title, signal.first, wave, gliding, spectrum.rates, spectrum.power, rhythm.rate)
 
 
-def _report(summary: dict[str, Any], png: bytes) -> str:
-    rows = [
-        ("Tracks with a beat", f"{summary['measured']} of {summary['tracks']}"),
-        *summary["unmeasured"].items(),
-    ]
+def _describe_median(summary: Summary, digits: int) -> str:
+    hertz = f"{summary['median_frequency_hz']:.2f} Hz, " if summary["fps"] else ""
+    return f"{hertz}{summary['median_period_frames']:.{digits}f} frames"
+
+
+def _report(summary: Summary, png: bytes) -> str:
+    rows = [("Tracks with a beat", f"{summary['measured']} of {summary['tracks']}")]
+    rows += summary["unmeasured"].items()
     if summary["measured"]:
-        hertz = f"{summary['median_frequency_hz']:.2f} Hz, " * bool(summary["fps"])
-        rows.append(("Median", f"{hertz}{summary['median_period_frames']:.1f} frames"))
+        rows.append(("Median", _describe_median(summary, 1)))
     note = "The signal and its spectrum, for a few tracks."
-    return page.section(
-        "Wingbeat", note, page.table(("Figure", "Value"), rows), page.image(png, note)
-    )
+    table = page.table(("Figure", "Value"), rows)
+    return page.section("Wingbeat", note, table, page.image(png, note))
 
 
 class Wingbeat(Result):
@@ -269,7 +224,9 @@ class Wingbeat(Result):
     def __init__(
         self, table: pd.DataFrame, frames: pd.DataFrame, summary: Summary, panels: list[Panel]
     ) -> None:
-        self.table, self.frames, self._summary, self._panels = table, frames, summary, panels
+        self.table, self.frames = table, frames
+        self._summary = summary
+        self._panels = panels
         self._folder: Path | None = None  # of tracks, whose report `output` adds a part to
 
     def _summarize(self) -> Summary:
@@ -278,10 +235,7 @@ class Wingbeat(Result):
     @staticmethod
     def _describe(summary: Summary) -> Iterator[str]:
         line = "A wingbeat in {measured} of {tracks} tracks, from {method}".format(**summary)
-        if summary["measured"]:
-            hertz = f"{summary['median_frequency_hz']:.2f} Hz, " if summary["fps"] else ""
-            line += f"; median {hertz}{summary['median_period_frames']:.2f} frames"
-        yield line
+        yield f"{line}; median {_describe_median(summary, 2)}" if summary["measured"] else line
         yield from (f"  {count}: {why}" for why, count in summary["unmeasured"].items())
 
     def plot(self) -> Figure:
@@ -319,68 +273,47 @@ def measure_wingbeat(options: WingbeatOptions) -> Wingbeat:
     beats.table["frequency_hz"], beats.plot()
     """
     _require_csv(options.output)
-    tracking, plotted, progress = (
-        tracking_behind(options.source),
-        options.plot_tracks,
-        options.progress,
-    )
-    method, fps, keys, signals = _signals(options, tracking)
-    rows, frames, panels = [], [], list[Panel]()
-    for done, (key, signal) in enumerate(signals):
+    tracking = tracking_behind(options.source)
+    method, fps, keys, signals = _make_signals(options, tracking)
+    plotted = set(options.plot_tracks)
+    rows, frames, panels = [], [], []
+    for done, (key, signal) in enumerate(zip(keys, signals, strict=True)):
         if done % max(len(keys) // 20, 200) == 0:
-            progress(f"Finding the beat: {done} of {len(keys)} tracks")
-        rhythm, names = (
-            rhythm_of(signal) if signal else Rhythm(Status.SHORT),
-            {"track": key[0], "camera": key[1]},
-        )
-        seen = int(np.isfinite(signal.values).any(axis=1).sum()) if signal else 0
-        share = np.nan if rhythm.flapping is None else np.nanmean(rhythm.flapping)
-        figures = (
-            (fps or np.nan) * rhythm.rate,
-            rhythm.confidence,
-            str(rhythm.status),
-            1 / rhythm.rate,
-            seen,
-            share,
-        )
-        rows.append(names | dict(zip(_PER_TRACK[1:], figures, strict=True)))
+            options.progress(f"Finding the beat: {done} of {len(keys)} tracks")
+        rhythm = measure_rhythm(signal) if signal else Rhythm(Status.SHORT)
+        names = {"track": key[0], "camera": key[1]}
+        rows.append(names | _track_row(signal, rhythm, fps or np.nan))
         if signal and rhythm.status is Status.OK:
-            frames.append(_over_time(signal, rhythm, fps or np.nan).assign(**names))
+            frames.append(rhythm.frame_table(signal.first, fps or np.nan).assign(**names))
         if signal and rhythm.spectrum and (not plotted or key[0] in plotted):
-            panels = sorted(
-                [*panels, _panel(key, signal, rhythm, fps)],
-                key=lambda p: (np.isnan(p.rate), -np.isfinite(p.wave).sum()),
-            )[:_PLOTTED]
-    table, by_camera = (
-        pd.DataFrame(rows, columns=[*_PER_TRACK, "camera"]),
-        any(camera for _, camera in keys),
-    )
+            panels.append(_panel(key, signal, rhythm, fps))
+            panels.sort(key=lambda panel: (np.isnan(panel.rate), -np.isfinite(panel.wave).sum()))
+            del panels[_MAX_PANELS:]
+    camera_column = ["camera"] if any(camera for _, camera in keys) else []
+    table = pd.DataFrame(rows, columns=["track", *_PER_TRACK, *camera_column])
+    per_frame = pd.concat(frames or [pd.DataFrame()], ignore_index=True)
     period = finite_median(table["period_frames"].to_numpy(np.float64))
-    summary: dict[str, Any] = {
+    unmeasured = dict(Counter(status for status in table["status"] if status != Status.OK))
+    summary = {
         "method": str(method),
         "fps": fps,
         "tracks": len(keys),
         "measured": len(frames),
-        "unmeasured": dict(Counter(status for status in table["status"] if status != Status.OK)),
+        "unmeasured": unmeasured,
         "median_frequency_hz": (fps or np.nan) / period,
         "median_period_frames": period,
     }
-    if plotted and len(panels) < len(set(plotted)):
-        warn(f"a plot holds up to {_PLOTTED} tracks, and none that is too short for a spectrum.")
+    if len(panels) < len(plotted):
+        warn(f"a plot holds up to {_MAX_PANELS} tracks, and none that is too short for a spectrum.")
     if not frames:
-        reasons = "; ".join(f"{count}: {why}" for why, count in summary["unmeasured"].items())
+        reasons = "; ".join(f"{count}: {why}" for why, count in unmeasured.items())
         warn(f"no wingbeat was measured ({reasons or 'there are no tracks'}).")
     elif not fps:
         warn(
             "the frame rate is unknown, so only periods in frames are given. Give `fps` for hertz."
         )
-    over_time, cameras = (
-        pd.concat(frames or [pd.DataFrame()], ignore_index=True),
-        ["camera"] * by_camera,
-    )
-    tables = table[_PER_TRACK + cameras], over_time.reindex(columns=_PER_FRAME + cameras)
-    wingbeat = Wingbeat(*tables, summary, panels)
+    beats = Wingbeat(table, per_frame.reindex(columns=_PER_FRAME + camera_column), summary, panels)
     if tracking:
-        wingbeat._inputs = tracking._inputs
-        wingbeat._folder = tracking._file("") if tracking.folder and options.output else None
-    return wingbeat
+        beats._inputs = tracking._inputs
+        beats._folder = tracking._file("") if tracking.folder and options.output else None
+    return beats

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from wingtrace.behavior.wingbeat.from_keypoints import keypoint_signal
-from wingtrace.behavior.wingbeat.rhythm import Status, rhythm_of
+from wingtrace.behavior.wingbeat.from_keypoints import signal_from_keypoints
+from wingtrace.behavior.wingbeat.rhythm import Status, measure_rhythm
 from wingtrace.simulate.flocks import emergence
 
 
@@ -19,7 +19,7 @@ def bats(rng, fps=131.5, **flight):
 
 
 def rhythm(points):
-    return rhythm_of(keypoint_signal(np.arange(len(points)), points))
+    return measure_rhythm(signal_from_keypoints(np.arange(len(points)), points))
 
 
 def test_wild_points_and_swapped_wings_are_passed_over(rng):

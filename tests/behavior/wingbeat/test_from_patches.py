@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from wingtrace.behavior.wingbeat.from_patches import patch_signal
-from wingtrace.behavior.wingbeat.rhythm import Status, rhythm_of
+from wingtrace.behavior.wingbeat.from_images import signal_from_patches
+from wingtrace.behavior.wingbeat.rhythm import Status, measure_rhythm
 from wingtrace.body.mesh import Mesh
 from wingtrace.body.raster import silhouette
 from wingtrace.core.patches import Patches
@@ -22,7 +22,7 @@ def from_below(rng, species, cycles):
     boxes = np.column_stack([4 * frames, np.tile([0, 40, 40], (count, 1))])
     pixels = np.where(greys > 15, greys, 0).astype(np.uint8).ravel()
     patches = Patches(boxes, 1600 * np.arange(count + 1), pixels, np.ones(count), frames < 0)
-    return rhythm_of(patch_signal(frames, rng.normal(boxes[:, :2] + 20, 0.2), patches))
+    return measure_rhythm(signal_from_patches(frames, rng.normal(boxes[:, :2] + 20, 0.2), patches))
 
 
 @pytest.mark.parametrize("species", ["bat", "bird"])

@@ -1,1 +1,1 @@
-"""How fast an animal beats its wings: a signal from its pictures or keypoints, and its rhythm."""
+"""Wingbeat frequency and phase: a periodic signal from images or keypoints, and its rhythm."""
