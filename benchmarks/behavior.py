@@ -17,13 +17,19 @@ from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
 from wingtrace.behavior.bouts.agreement import Comparison, agreement
-from wingtrace.behavior.bouts.context import fitted_stages, scores_through
-from wingtrace.behavior.bouts.detector import Detector, Group, Settings, task_for
-from wingtrace.behavior.bouts.inputs import Senses
-from wingtrace.behavior.bouts.methods.interface import Lesson
-from wingtrace.behavior.bouts.methods.table import METHODS
-from wingtrace.behavior.bouts.postprocess import tuned_decider
-from wingtrace.behavior.bouts.timeline import Rows, classes_of, marks_of
+from wingtrace.behavior.bouts.detector import (
+    METHODS,
+    Detector,
+    Group,
+    Settings,
+    fit_stages,
+    make_task,
+    score_stages,
+)
+from wingtrace.behavior.bouts.features.motion import Senses
+from wingtrace.behavior.bouts.methods.base import TrainingSequence
+from wingtrace.behavior.bouts.postprocess import tune_decoder
+from wingtrace.behavior.bouts.timeline import Rows, assign_classes, marks_of
 from wingtrace.core.choices import Aim, BoutMethod, Post
 
 CONTEXTS = {BoutMethod.TREES: 1, BoutMethod.WINDOW_SVM: 1, BoutMethod.ADABOOST: 2}
@@ -49,7 +55,7 @@ def reference_row(name, train, test, keep):
         for r, b in zip(recordings, labels, strict=True)
     ]
     start = time.process_time()
-    classes = [classes_of(own, range(len(behaviors))) for own in marks]
+    classes = [assign_classes(own, range(len(behaviors))) for own in marks]
     keep["reference"] = reference = Reference(recordings, classes, SMOOTHING[name])
     seconds = time.process_time() - start
     return ["reference", "box", *figures(test, map(reference.classes, test[0])), f"{seconds:.0f} s"]
@@ -60,31 +66,33 @@ def method_rows(method, train, test, keep):
     recordings, labels, behaviors = train
     members, entry, start = range(len(behaviors)), METHODS[method], time.process_time()
     senses = Senses.of([own.animals for own in recordings], recordings[0].shape.keypoints, False)
-    lessons = [
-        Lesson(signals, classes_of(marks_of(bouts, behaviors, signals.rows, True), members))
+    sequences = [
+        TrainingSequence(
+            signals, assign_classes(marks_of(bouts, behaviors, signals.rows, True), members)
+        )
         for own, bouts in zip(recordings, labels, strict=True)
         for signals in [senses.signals(own.animals)]
     ]
-    task, ends = task_for(lessons, len(members), recordings[0].shape.fps, Settings()), []
-    stages = fitted_stages(
-        lessons, task, entry, CONTEXTS.get(method, 0), lambda _: ends.append(time.process_time())
+    task, ends = make_task(sequences, len(members), recordings[0].shape.fps, Settings()), []
+    stages = fit_stages(
+        sequences, task, entry, CONTEXTS.get(method, 0), lambda _: ends.append(time.process_time())
     )
     ends = [*ends[2:], time.process_time()]
     unseen = [senses.signals(own.animals) for own in test[0]]
     for contexts in sorted({0, len(stages) - 1}):
         scorers = [stage.scorer for stage in stages[: contexts + 1]]
-        scores = [scores_through(scorers, signals) for signals in unseen]
+        scores = [score_stages(scorers, signals) for signals in unseen]
         for post in (None, Post.HMM) if contexts else (None, Post.BOX, Post.HMM):
-            decider, found = (
-                tuned_decider(lessons, stages[contexts].unseen_scores, task, post, Aim.BOTH),
+            decoder, found = (
+                tune_decoder(sequences, stages[contexts].held_out_scores, task, post, Aim.BOTH),
                 [],
             )
             for recording, signals, own in zip(test[0], unseen, scores, strict=True):
                 found.append(np.full(recording.length, -1))
-                found[-1][signals.rows.frames] = decider.classes(own, signals.rows)
+                found[-1][signals.rows.frames] = decoder.classes(own, signals.rows)
             steps = (*[Post.CONTEXT] * contexts, *filter(None, [post]))
             if is_default := steps == entry.post:
-                keep[method] = senses, Detector(method, [Group(members, scorers, decider)])
+                keep[method] = senses, Detector(method, [Group(members, scorers, decoder)])
             name = (",".join(steps) or "none") + " (default)" * is_default
             yield [f"`{method}`", name, *figures(test, found), f"{ends[contexts] - start:.0f} s"]
 

@@ -14,8 +14,8 @@ import numpy as np
 from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
-from wingtrace.behavior.bouts.inputs import Senses
-from wingtrace.behavior.bouts.timeline import classes_of, marks_of
+from wingtrace.behavior.bouts.features.motion import Senses
+from wingtrace.behavior.bouts.timeline import assign_classes, marks_of
 from wingtrace.behavior.onsets.detector import blended, scorers_of, thresholds_for
 from wingtrace.behavior.onsets.examples import Labelling
 from wingtrace.behavior.onsets.matching import Comparison, agreement
@@ -73,7 +73,9 @@ class Experiment:
 
     def of_reference(self):
         classes = [
-            classes_of(marks_of(b, self.classes, every_frame(r), True), range(len(self.classes)))
+            assign_classes(
+                marks_of(b, self.classes, every_frame(r), True), range(len(self.classes))
+            )
             for r, b in zip(*self.train[:2], strict=True)
         ]
         reference = Reference(self.train[0], classes, SMOOTHING[self.name])

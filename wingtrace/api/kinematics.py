@@ -2,8 +2,8 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,14 +19,9 @@ from wingtrace.api.result import Result, Summary, command, format_table
 from wingtrace.api.tracking import Pose, Tracking, read_tracking, tracking_behind
 from wingtrace.behavior.kinematics.animals import (
     QUATERNION,
-    Animals,
-    find_roles,
-    gather,
-    unsure,
-    with_pose,
+    gather_views,
 )
-from wingtrace.behavior.kinematics.attitude import lateral_pair
-from wingtrace.behavior.kinematics.measure import doubts_about, measure
+from wingtrace.behavior.kinematics.measure import list_warnings, measure_flight
 from wingtrace.calib.rig import MIRRORED_WARNING
 from wingtrace.core.arrays import finite_median
 from wingtrace.core.errors import InputError, blaming, warn
@@ -40,8 +35,8 @@ if TYPE_CHECKING:
 
 _PLOTTED = ("speed_m_s", "speed_px_s", "z_m", "turn_rate_deg_s", "pitch_deg", "bank_deg")
 _PARQUET = (".parquet", ".pq")
-_OWN = (results.TRACKS, results.POSE, results.KEYPOINTS)
-_EXACT = ("time", "x_m", "y_m", "z_m", "x_px", "y_px")
+_TRACKING_FILES = (results.TRACKS, results.POSE, results.KEYPOINTS)
+_DOUBLE_PRECISION = ("time", "x_m", "y_m", "z_m", "x_px", "y_px")
 
 
 @dataclass(frozen=True)
@@ -52,7 +47,7 @@ class _Inputs:
     tracking: Tracking | None  # that they came from
 
 
-def _outputs(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
+def _output_paths(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
     if frames.is_dir():
         raise InputError("this is a folder, not a file.", "Name a file to write.", frames)
     beats = Path(beats or frames.with_name(f"{frames.stem}_beats{frames.suffix}"))
@@ -64,21 +59,21 @@ def _outputs(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
     return frames, beats
 
 
-def _read(source: Any, scale: float) -> _Inputs:
-    tracking, pose, keypoints = tracking_behind(source), None, None
+def _read_inputs(source: Any, scale: float) -> _Inputs:
+    tracking = tracking_behind(source)
     points = tracking.tracks if tracking else as_tracks(source)
-    if tracking and (posed := source if isinstance(source, Pose) else tracking.pose):
-        pose, keypoints = as_tracks(posed.table), posed.keypoints
+    pose = keypoints = None
+    if tracking and (fitted := source if isinstance(source, Pose) else tracking.pose):
+        pose, keypoints = as_tracks(fitted.table), fitted.keypoints
         if isinstance(source, Pose):
-            points = points.select(
-                tracks=np.intersect1d(pose.table["track"], points.table["track"]).tolist()
-            )
+            posed_tracks = np.intersect1d(pose.table["track"], points.table["track"])
+            points = points.select(tracks=posed_tracks.tolist())
     elif set(QUATERNION) <= set(points.table) and len(points.keypoints) < 2:
         pose = points
     if isinstance(source, Path) and not tracking:
         if pose is not None and (path := source.with_name(results.KEYPOINTS)).is_file():
             keypoints = read_tracks(path)
-        if source.name in _OWN and source.with_name(results.RECORDING).is_file():
+        if source.name in _TRACKING_FILES and source.with_name(results.RECORDING).is_file():
             tracking = read_tracking(source.parent)
     for name, other in (("pose is", pose), ("pose's keypoints are", keypoints)):
         if other and other.axes != points.axes:
@@ -92,9 +87,12 @@ def _read(source: Any, scale: float) -> _Inputs:
 
 def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:
     stated = inputs.tracking.fps if inputs.tracking else None
-    with suppress(*[InputError] * bool(options.fps)):
+    try:
         for points in (inputs.points, inputs.pose):
             stated = stated or (points.fps if points else None)
+    except InputError:  # the times are uneven, which matters only if they are needed
+        if not options.fps:
+            raise
     if options.fps and stated and abs(options.fps / stated - 1) > 0.002:
         warn(f"`fps={options.fps:g}` is used, though the input says {stated:g} frames a second.")
     if not (fps := options.fps or stated):
@@ -102,9 +100,10 @@ def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:
     return fps
 
 
-def _rig_doubts(tracking: Tracking | None) -> Iterator[str]:
-    is_lost = tracking and tracking.folder and not tracking._file(results.RIG).is_file()
-    if not tracking or is_lost or not (rig := tracking.rig):
+def _rig_warnings(tracking: Tracking | None) -> Iterator[str]:
+    if not tracking or (tracking.folder and not tracking._file(results.RIG).is_file()):
+        return
+    if not (rig := tracking.rig):
         return
     if rig.mirrored:
         yield MIRRORED_WARNING
@@ -115,42 +114,17 @@ def _rig_doubts(tracking: Tracking | None) -> Iterator[str]:
         )
 
 
-def _named_roles(options: KinematicsOptions) -> dict[str, str]:
+def _given_roles(options: KinematicsOptions) -> dict[str, str]:
     if len(options.shoulders) not in (0, 2):
         cause = f"`shoulders` is '{','.join(options.shoulders)}'."
         raise InputError(cause, "Name the left, a comma, and the right.")
-    named = {
-        role: getattr(options, role) for role in ("center", "head", "tail", "left_tip", "right_tip")
-    }
+    roles = ("center", "head", "tail", "left_tip", "right_tip")
+    named = {role: getattr(options, role) for role in roles}
     named |= zip(("left_shoulder", "right_shoulder"), options.shoulders, strict=False)
     return {role: name for role, name in named.items() if name}
 
 
-def _animals(options: KinematicsOptions, inputs: _Inputs) -> tuple[list[Animals], dict[str, str]]:
-    """Each camera's animals, and the keypoints that were taken for each role."""
-    points, pose, keypoints = inputs.points, inputs.pose, inputs.keypoints
-    named = _named_roles(options)
-    center = {role: name for role, name in named.items() if role == "center"}
-    parts = {role: name for role, name in named.items() if role != "center"}
-    roles = find_roles(points.keypoints, center if keypoints else named)
-    used = points.table["keypoint"].isin(list(roles.values())).to_numpy()
-    if (left_out := int(unsure(points, options.min_confidence)[used].sum())) > 0.1 * used.sum():
-        warn(
-            f"{left_out} of {used.sum()} points have a confidence under "
-            f"{options.min_confidence:g}, and are left out. `min_confidence` sets that limit."
-        )
-    views = [gather(view, roles, options.min_confidence) for view in points.per_camera()]
-    if pose:
-        posed = find_roles(keypoints.keypoints, parts) if keypoints else {}
-        posed = {role: name for role, name in posed.items() if role.endswith("_tip")}
-        views = [with_pose(views[0], pose, keypoints, posed), *views[1:]]
-        roles = {role: name for role, name in roles.items() if role == "center"} | posed
-    pair = lateral_pair(views[0]) if views[0].in_space else None
-    unused = tuple(part for part in ("shoulder", "wrist") if part != pair)
-    return views, {role: name for role, name in roles.items() if not role.endswith(unused)}
-
-
-def _joined(tables: list[pd.DataFrame], points: Tracks) -> pd.DataFrame:
+def _join_cameras(tables: list[pd.DataFrame], points: Tracks) -> pd.DataFrame:
     if points.cameras:
         tables = [t.assign(camera=name) for t, name in zip(tables, points.cameras, strict=True)]
     table = pd.concat(tables, ignore_index=True)
@@ -160,16 +134,15 @@ def _joined(tables: list[pd.DataFrame], points: Tracks) -> pd.DataFrame:
 
 
 def _table_bytes(table: pd.DataFrame, path: Path) -> bytes:
-    """Seven digits are more than any derived value holds, and halve the size of a CSV."""
-    derived = [name for name in table.select_dtypes("float64") if name not in _EXACT]
+    # Seven digits are more than any derived value holds, and halve the size of a CSV.
+    derived = [name for name in table.select_dtypes("float64") if name not in _DOUBLE_PRECISION]
     table = table.astype(dict.fromkeys(derived, np.float32))
-    is_parquet, data = path.suffix.casefold() in _PARQUET, io.BytesIO()
-    stored = pa.Table.from_pandas(
-        table if is_parquet else guarded_table(table), preserve_index=False
-    )
-    if is_parquet:
+    data = io.BytesIO()
+    if path.suffix.casefold() in _PARQUET:
+        stored = pa.Table.from_pandas(table, preserve_index=False)
         pyarrow.parquet.write_table(stored, data, use_dictionary=False)
     else:
+        stored = pa.Table.from_pandas(guarded_table(table), preserve_index=False)
         data.write(header_text([stored.column_names]).encode())
         pyarrow.csv.write_csv(stored, data, pyarrow.csv.WriteOptions(include_header=False))
     return data.getvalue()
@@ -188,7 +161,8 @@ class Kinematics(Result):
     """
 
     def __init__(self, frames: pd.DataFrame, beats: pd.DataFrame, summary: Summary) -> None:
-        self.frames, self.beats, self._summary = frames, beats, summary
+        self.frames, self.beats = frames, beats
+        self._summary = summary
 
     def _summarize(self) -> Summary:
         return self._summary
@@ -222,7 +196,7 @@ class Kinematics(Result):
             path: The file of `frames`, as .csv or .parquet.
             beats: The file of the wingbeats. Default: the same name, with _beats.
         """
-        tables = zip(_outputs(Path(path), beats), (self.frames, self.beats), strict=True)
+        tables = zip(_output_paths(Path(path), beats), (self.frames, self.beats), strict=True)
         return self._write({file: _table_bytes(table, file) for file, table in tables})
 
 
@@ -234,21 +208,24 @@ def measure_kinematics(options: KinematicsOptions) -> Kinematics:
     flight.frames["speed_m_s"], flight.beats["amplitude_deg"]
     """
     if options.output:
-        _outputs(options.output, options.beats)
+        _output_paths(options.output, options.beats)
     options.progress("Reading")
     with blaming(options.source if isinstance(options.source, Path) else None):
-        inputs = _read(options.source, options.scale)
+        inputs = _read_inputs(options.source, options.scale)
         fps = _frame_rate(options, inputs)
-        views, roles = _animals(options, inputs)
+        views, roles = gather_views(
+            inputs.points,
+            inputs.pose,
+            inputs.keypoints,
+            _given_roles(options),
+            options.min_confidence,
+        )
     options.progress("Measuring")
-    found = [measure(animals, fps, options.smooth) for animals in views]
-    for doubt in _rig_doubts(inputs.tracking):
-        warn(doubt)
-    for animals, kinematics in zip(views, found, strict=True):
-        for doubt in doubts_about(animals, kinematics):
-            warn(doubt)
-    frames = _joined([kinematics.frames for kinematics in found], inputs.points)
-    beats = _joined([kinematics.beats for kinematics in found], inputs.points)
+    found = [measure_flight(animals, fps, options.smooth) for animals in views]
+    for warning in chain(_rig_warnings(inputs.tracking), *map(list_warnings, views, found)):
+        warn(warning)
+    frames = _join_cameras([tables.frames for tables in found], inputs.points)
+    beats = _join_cameras([tables.beats for tables in found], inputs.points)
     in_space = views[0].in_space
     summary = {
         "dimensions": 2 + in_space,
@@ -259,8 +236,8 @@ def measure_kinematics(options: KinematicsOptions) -> Kinematics:
         "poor_fit_rows": int(frames["poor_fit"].sum()),
         "orientation_from": "pose" if inputs.pose else "keypoints",
         "keypoints": roles,
-        "smooth_s": max(kinematics.window_s for kinematics in found),
-        "gaps": sum(kinematics.gaps for kinematics in found),
+        "smooth_s": max(tables.window_s for tables in found),
+        "gaps": sum(tables.gaps for tables in found),
         "beats": len(beats),
         "medians": _medians(frames, "speed_m_s" if in_space else "speed_px_s")
         | _medians(beats, "frequency_hz", "amplitude_deg", "strouhal"),
@@ -269,5 +246,5 @@ def measure_kinematics(options: KinematicsOptions) -> Kinematics:
     if inputs.tracking:
         flight._inputs = inputs.tracking._inputs
     elif isinstance(options.source, Path):
-        flight._inputs = [options.source.with_name(name) for name in _OWN]
+        flight._inputs = [options.source.with_name(name) for name in _TRACKING_FILES]
     return flight

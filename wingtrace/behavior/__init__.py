@@ -1,1 +1,1 @@
-"""Wingbeat and flight kinematics."""
+"""Measuring and recognising behaviour: wingbeat, kinematics, bouts, onsets and clips."""

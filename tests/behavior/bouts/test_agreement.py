@@ -5,8 +5,8 @@ from wingtrace.behavior.bouts.agreement import Comparison, agreement, precision_
 from wingtrace.behavior.bouts.timeline import (
     MASKED,
     Rows,
-    classes_of,
-    exclude_each_other,
+    are_exclusive,
+    assign_classes,
     label_every_frame,
     marks_of,
 )
@@ -63,7 +63,7 @@ def test_bouts_come_back_from_rows_and_never_join_two_tracks():
 def test_what_counts_as_unscored():
     rows = Rows.covering(np.array([0, 1]), np.array([0, 0]), np.array([10, 3]))
     bouts = Bouts.of(["a", UNSCORED, "b"], [1, 4, 6], [3, 6, 7], 0, frame_count=9)
-    classes = classes_of(marks_of(bouts, "ab", rows, gapless=False), [0, 1])
+    classes = assign_classes(marks_of(bouts, "ab", rows, gapless=False), [0, 1])
     assert classes.tolist() == [2, 0, 0, 2, MASKED, MASKED, 1, 2, 2, *[MASKED] * 4]
     assert not label_every_frame([bouts], "ab")
     tiled = Bouts.of("abab", [2, 4, 5, 7], [4, 5, 7, 8], 0)
@@ -82,4 +82,4 @@ def test_what_counts_as_unscored():
 def test_a_slip_of_a_frame_is_no_overlap(start, exclusive):
     rows = Rows(np.zeros(700, np.int64), np.arange(700))
     marks = marks_of(Bouts.of("ab", [0, start], [500, 600]), "ab", rows, gapless=False)
-    assert exclude_each_other([marks]) is exclusive
+    assert are_exclusive([marks]) is exclusive

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.methods.interface import Lesson, Task, normalised
-from wingtrace.behavior.bouts.methods.segments import best_bouts, best_totals
+from wingtrace.behavior.bouts.methods.base import Task, TrainingSequence, log_softmax
+from wingtrace.behavior.bouts.methods.segments import best_segmentation, max_marginals
 from wingtrace.behavior.bouts.methods.structured import bout_losses, duration_costs
-from wingtrace.behavior.bouts.postprocess import likeliest_path, tuned_decider
+from wingtrace.behavior.bouts.postprocess import decode_hmm, tune_decoder
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.choices import Aim, Post
 
@@ -42,8 +42,8 @@ def test_dynamic_programming_matches_brute_force(seed, cells):
     totals = np.full((cells, 3), -np.inf)
     for bouts in cuttings(cells, 3, 3):
         np.maximum.at(totals, (np.arange(cells), per_cell(bouts)), score(bouts))
-    assert score(best_bouts(gains, transitions).tolist()) == pytest.approx(totals.max())
-    np.testing.assert_allclose(best_totals(gains, transitions), totals)
+    assert score(best_segmentation(gains, transitions).tolist()) == pytest.approx(totals.max())
+    np.testing.assert_allclose(max_marginals(gains, transitions), totals)
 
 
 def test_the_bout_loss_is_the_papers():
@@ -83,18 +83,18 @@ def test_viterbi_matches_brute_force_in_each_run(seed):
 
         return max(product(range(3), repeat=len(own)), key=total)
 
-    found = likeliest_path(scores, np.array([0, 5, 6]), first, steps)
+    found = decode_hmm(scores, np.array([0, 5, 6]), first, steps)
     assert tuple(found) == best(scores[:5]) + best(scores[5:])
 
 
 @pytest.mark.parametrize("post", [Post.HMM, Post.BOX])
 def test_smoothing_and_shifts_mend_noisy_biased_scores(rng, post):
     true = np.tile(np.repeat([0, 2, 1, 2], 25), 12)
-    scores = normalised(1.5 * np.eye(3)[true] + 1.1 * rng.normal(size=(1200, 3)) - [1.5, 0, 0])
+    scores = log_softmax(1.5 * np.eye(3)[true] + 1.1 * rng.normal(size=(1200, 3)) - [1.5, 0, 0])
     rows = Rows(np.zeros(1200, np.int64), np.arange(1200))
-    decider = tuned_decider(
-        [Lesson(Signals(rows, {}), true)], [scores], Task(3, True, 25), post, Aim.BOTH
+    decoder = tune_decoder(
+        [TrainingSequence(Signals(rows, {}), true)], [scores], Task(3, True, 25), post, Aim.BOTH
     )
     assert (scores.argmax(axis=1) == true).mean() < 0.7
-    assert (decider.classes(scores, rows) == true).mean() > 0.9
-    assert decider.shifts[0] > max(decider.shifts[1:])
+    assert (decoder.classes(scores, rows) == true).mean() > 0.9
+    assert decoder.shifts[0] > max(decoder.shifts[1:])

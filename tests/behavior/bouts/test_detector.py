@@ -5,14 +5,13 @@ import pytest
 
 from tests.routines import BEHAVIORS, FPS, KEYPOINTS, as_tracks, routine
 from wingtrace.behavior.bouts.agreement import Comparison, agreement
-from wingtrace.behavior.bouts.context import folds_of
-from wingtrace.behavior.bouts.detector import Detector, Settings
+from wingtrace.behavior.bouts.detector import Detector, Settings, split_folds
 from wingtrace.behavior.bouts.features.keypoints import animals_of
+from wingtrace.behavior.bouts.features.motion import Senses
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.inputs import Senses
 from wingtrace.behavior.bouts.methods import adaboost
-from wingtrace.behavior.bouts.methods.interface import Lesson
-from wingtrace.behavior.bouts.methods.svm import mined_weights
+from wingtrace.behavior.bouts.methods.base import TrainingSequence
+from wingtrace.behavior.bouts.methods.svm import fit_svm_with_mining
 from wingtrace.behavior.bouts.timeline import MASKED, marks_of
 from wingtrace.core.choices import BoutMethod, Post
 from wingtrace.core.state import State
@@ -66,15 +65,15 @@ def test_mining_finds_the_rare_negatives_that_the_first_sample_lacks(rng):
     is_positive = np.arange(20_000) < 300
     matrix[:300, 0] += 3
     matrix[[1001, 5003, 9007, 13_001, 17_002]] += 3
-    weights = mined_weights(matrix, is_positive, seed=0)
+    weights = fit_svm_with_mining(matrix, is_positive, seed=0)
     assert ((matrix @ weights[:-1] + weights[-1] > 0) == is_positive).all()
 
 
 def test_folds_are_whole_recordings_unless_a_class_would_go_unlearnt(recordings):
     signals, usual = recordings[0][0], np.arange(900) % 2
-    lessons = [Lesson(signals, usual)] * 3
-    assert [[rows.mean() for rows in held] for held in folds_of(lessons)] == np.eye(3).tolist()
-    lessons[0] = Lesson(signals, np.where(np.arange(900) < 300, 2, MASKED))
-    held = np.array([fold[0] for fold in folds_of(lessons)])
+    sequences = [TrainingSequence(signals, usual)] * 3
+    assert [[rows.mean() for rows in held] for held in split_folds(sequences)] == np.eye(3).tolist()
+    sequences[0] = TrainingSequence(signals, np.where(np.arange(900) < 300, 2, MASKED))
+    held = np.array([fold[0] for fold in split_folds(sequences)])
     assert (held.sum(axis=0) == 1).all()
     assert held[:, :300].sum(axis=1) == pytest.approx(100, abs=1)

@@ -5,9 +5,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wingtrace.behavior.bouts.features.intervals import Stretches, Summary
-from wingtrace.behavior.bouts.features.recipes import BOUT_KINDS, KINDS, WEAK_KINDS, Feature, Recipe
-from wingtrace.behavior.bouts.features.signals import Signals, change
+from wingtrace.behavior.bouts.features.recipes import (
+    BOUT_KINDS,
+    KINDS,
+    WEAK_KINDS,
+    Feature,
+    FeatureSet,
+)
+from wingtrace.behavior.bouts.features.signals import (
+    Intervals,
+    IntervalStatistics,
+    Signals,
+    differentiate,
+)
 from wingtrace.behavior.bouts.timeline import Rows
 
 PLAINLY = {
@@ -35,8 +45,8 @@ def test_statistics_of_any_stretch_match_numpy_and_stay_within_its_run(seed, len
     values = np.where(
         rng.random(len(rows)) < missing, np.nan, rng.normal(1000, 1, len(rows))
     ).astype(np.float32)
-    stretches = Stretches.of(rows, rng.integers(0, len(rows), 15), rng.integers(1, 200, 15))
-    summary = Summary(values, edges=[999, 1000.5])
+    stretches = Intervals.on(rows, rng.integers(0, len(rows), 15), rng.integers(1, 200, 15))
+    summary = IntervalStatistics(values, edges=[999, 1000.5])
     lows = np.maximum(stretches.starts - stretches.lengths, stretches.firsts)
     highs = np.minimum(stretches.starts + stretches.lengths, stretches.afters)
     for operation, plainly in PLAINLY.items():
@@ -50,8 +60,10 @@ def test_statistics_of_any_stretch_match_numpy_and_stay_within_its_run(seed, len
 
 def test_derivatives_never_reach_into_another_track():
     values = np.array([0, 1, 4, 9, 100, 50, 50], np.float32)
-    np.testing.assert_array_equal(change(values, runs(4, 1, 2).bounds), [1, 2, 4, 5, np.nan, 0, 0])
-    np.testing.assert_array_equal(change(values[:4], runs(4).bounds, reach=9), [3] * 4)
+    np.testing.assert_array_equal(
+        differentiate(values, runs(4, 1, 2).bounds), [1, 2, 4, 5, np.nan, 0, 0]
+    )
+    np.testing.assert_array_equal(differentiate(values[:4], runs(4).bounds, reach=9), [3] * 4)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +86,9 @@ def test_derivatives_never_reach_into_another_track():
 )
 def test_features_of_a_ramp_as_a_bout_and_as_a_window(kind, wanted):
     signals = Signals(runs(80), {"ramp": np.arange(80, dtype=np.float32)})
-    bout, window = (Recipe.of([Feature("ramp", 0, kind, length)], [signals]) for length in (0, 12))
+    bout, window = (
+        FeatureSet.fit([Feature("ramp", 0, kind, length)], [signals]) for length in (0, 12)
+    )
     assert bout.matrix(signals, np.array([20]), np.array([12])).item() == pytest.approx(wanted)
     assert window.matrix(signals, np.array([26])).item() == pytest.approx(wanted)
 
@@ -86,9 +100,11 @@ def test_the_papers_numbers_of_features():
 
 def test_features_do_not_depend_on_which_rows_are_asked_for_together(rng):
     signals = Signals(runs(150, 7, 200), {"noise": rng.normal(size=357).astype(np.float32)})
-    recipe = Recipe.of([Feature("noise", o, kind, 9) for o in (0, 2) for kind in KINDS], [signals])
-    whole = recipe.matrix(signals, np.arange(357))
+    feature_set = FeatureSet.fit(
+        [Feature("noise", o, kind, 9) for o in (0, 2) for kind in KINDS], [signals]
+    )
+    whole = feature_set.matrix(signals, np.arange(357))
     for start, stop in ((0, 3), (90, 100), (148, 160), (356, 357)):
         np.testing.assert_allclose(
-            recipe.matrix(signals, np.arange(start, stop)), whole[start:stop], atol=1e-4
+            feature_set.matrix(signals, np.arange(start, stop)), whole[start:stop], atol=1e-4
         )

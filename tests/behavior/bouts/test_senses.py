@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.routines import FPS, KEYPOINTS, as_tracks, routine
 from wingtrace.behavior.bouts.features.keypoints import animals_of
-from wingtrace.behavior.bouts.inputs import Extras, Senses
+from wingtrace.behavior.bouts.features.motion import Extras, Senses
 from wingtrace.core.bouts import EVERY_TRACK
 
 WINGED = ("head", "tail", "left_tip", "right_tip")

@@ -28,5 +28,5 @@ def test_a_given_name_overrules_the_guess_and_serves_one_part():
 
 def test_a_lone_keypoint_is_the_center_but_none_of_several_is_guessed_to_be():
     assert find_roles(["pt1"], {}) == {"center": "pt1"}
-    with pytest.raises(InputError, match="--center"):
+    with pytest.raises(InputError, match="`center`"):
         find_roles(["pt1", "pt2"], {})

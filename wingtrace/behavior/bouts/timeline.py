@@ -1,23 +1,20 @@
-"""The timeline that features, labels and scores share: a row for each frame of each track.
-
-What the labels say of each row, and whether their behaviours exclude each other.
-"""
+"""The timeline that signals, labels and scores share: a row for each frame of each track."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from wingtrace.behavior.kinematics.smoothing import run_bounds
+from wingtrace.behavior.kinematics.paths import run_bounds
 from wingtrace.core.arrays import Floats, Ints, Mask, ranges
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
 
-_FRAME_BITS = 36
-
-MASKED = -1
-_SLOPPY = 0.005  # the share of frames that gaps may take among bouts that are meant to touch
-_RARELY = 0.05  # the share of a behaviour's frames that may overlap another's by accident
+MASKED = -1  # the class of a row that is not learnt from
+_FRAME_BITS = 36  # of the integer that holds a track and a frame
+_MAX_GAP_SHARE = 0.005  # of the frames, that gaps may take among bouts that are meant to touch
+_MAX_OVERLAP_SHARE = 0.05  # of a behaviour's frames, that may overlap another's by accident
 
 
 def _keys(tracks: Ints, frames: Ints) -> Ints:
@@ -29,19 +26,16 @@ def _within(keys: Ints, starts: Ints, stops: Ints) -> Mask:
     return begun > ended
 
 
-def _merged(tracks: Ints, starts: Ints, stops: Ints, longest_gap: int) -> tuple[Ints, Ints]:
+def _merge_intervals(
+    tracks: Ints, starts: Ints, stops: Ints, longest_gap: int
+) -> tuple[Ints, Ints]:
     first, last = np.sort(_keys(tracks, starts)), np.sort(_keys(tracks, stops))
     begins = np.append(True, first[1:] > last[:-1] + longest_gap)[: len(first)]
     return first[begins], last[np.roll(begins, -1)]
 
 
-def frames_covered(bouts: Bouts) -> int:
-    starts, stops = _merged(*bouts.stretches(), longest_gap=0)
-    return int((stops - starts).sum())
-
-
 def runs_of(is_on: Mask, bounds: Ints) -> tuple[Ints, Ints]:
-    """The starts and stops of the stretches that are on, which never cross one of the `bounds`."""
+    """Return the starts and stops of the intervals that are on. None crosses one of `bounds`."""
     is_edge = np.diff(is_on, prepend=False, append=False)
     is_edge[bounds] = True
     edges = np.flatnonzero(is_edge)
@@ -51,17 +45,17 @@ def runs_of(is_on: Mask, bounds: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Sorted by track, then frame. A run is one track's consecutive frames."""
+    """A timeline, sorted by track and then frame. A run is one track's consecutive frames."""
 
     tracks: Ints
     frames: Ints
 
     @classmethod
-    def covering(cls, tracks: Ints, starts: Ints, stops: Ints, longest_gap: int = 0) -> "Rows":
-        """Every frame of these stretches, and of the short gaps between them."""
-        keys = ranges(*_merged(tracks, starts, stops, longest_gap))[1]
-        own = (keys + (1 << _FRAME_BITS - 1)) >> _FRAME_BITS
-        return cls(own, keys - (own << _FRAME_BITS))
+    def covering(cls, tracks: Ints, starts: Ints, stops: Ints, longest_gap: int = 0) -> Self:
+        """Make the rows of these intervals, and of the short gaps between them."""
+        keys = ranges(*_merge_intervals(tracks, starts, stops, longest_gap))[1]
+        row_tracks = (keys + (1 << _FRAME_BITS - 1)) >> _FRAME_BITS
+        return cls(row_tracks, keys - (row_tracks << _FRAME_BITS))
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -76,38 +70,38 @@ class Rows:
         return run_bounds(self.tracks, self.frames, 1)
 
     @cached_property
-    def _own_keys(self) -> Ints:
+    def _sorted_keys(self) -> Ints:
         return _keys(self.tracks, self.frames)
 
     def limits(self, rows: Ints) -> tuple[Ints, Ints]:
-        """The first row of each one's run, and the row after its last."""
+        """Return the first row of each row's run, and the row after the run's last."""
         run = np.searchsorted(self.bounds, rows, "right")
         return self.bounds[run - 1], self.bounds[run]
 
     def find(self, tracks: Ints, frames: Ints) -> tuple[Ints, Mask]:
-        """The row of each, and whether there is one."""
+        """Return the row of each track and frame, and whether there is one."""
         keys = _keys(tracks, frames)
-        rows = np.minimum(np.searchsorted(self._own_keys, keys), len(self) - 1)
-        return rows, self._own_keys[rows] == keys
+        rows = np.minimum(np.searchsorted(self._sorted_keys, keys), len(self) - 1)
+        return rows, self._sorted_keys[rows] == keys
 
     def within(self, tracks: Ints, starts: Ints, stops: Ints) -> Mask:
-        """Which rows lie in these stretches; one of `EVERY_TRACK` holds for all."""
-        shared, own = tracks == EVERY_TRACK, tracks != EVERY_TRACK
-        of_track = _within(self._own_keys, _keys(tracks, starts)[own], _keys(tracks, stops)[own])
+        """Mark the rows in these intervals. One of `EVERY_TRACK` holds for all tracks."""
+        shared = tracks == EVERY_TRACK
+        first, last = _keys(tracks, starts)[~shared], _keys(tracks, stops)[~shared]
+        of_track = _within(self._sorted_keys, first, last)
         return of_track | _within(self.frames, starts[shared], stops[shared])
 
     def marked(self, bouts: Bouts, behaviors: Sequence[str]) -> Mask:
-        """(behaviors, rows)"""
-        each = (bouts.only([name]) for name in behaviors)
-        marks = [self.within(*own.stretches()) for own in each]
+        """Turn bouts into a (behaviors, rows) mask."""
+        marks = [self.within(*bouts.only([name]).stretches()) for name in behaviors]
         return np.array(marks, bool).reshape(len(behaviors), len(self))
 
     def bouts(self, marks: Mask, chances: Floats, behaviors: Sequence[str]) -> Bouts:
-        """From (behaviors, rows) arrays. A bout's score is its mean chance."""
+        """Turn (behaviors, rows) arrays into bouts, each scored by its mean probability."""
         names, edges, scores = [], [], []
-        for name, is_on, own in zip(behaviors, marks, chances, strict=True):
+        for name, is_on, probabilities in zip(behaviors, marks, chances, strict=True):
             starts, stops = runs_of(is_on, self.bounds)
-            sums = np.append(0, np.cumsum(own, dtype=np.float64))
+            sums = np.append(0, np.cumsum(probabilities, dtype=np.float64))
             names += [name] * len(starts)
             edges.append([starts, stops])
             scores.append((sums[stops] - sums[starts]) / (stops - starts))
@@ -128,26 +122,23 @@ class Marks:
     scored: Mask  # (rows,)
 
 
-def _spans(bouts: Bouts) -> tuple[Ints, Ints, Ints]:
-    """Each track, and from its first bout to its last."""
-    spans = bouts.table.groupby("track").agg(start=("start", "min"), stop=("stop", "max"))
-    return spans.index.to_numpy(np.int64), *spans.to_numpy(np.int64).T
-
-
 def label_every_frame(labels: Sequence[Bouts], behaviors: Sequence[str]) -> bool:
-    """Whether one bout follows another without a gap, so that a frame without one is unscored."""
+    """Tell whether bouts follow each other without gaps, so that a gap is unscored."""
     spanned = covered = joints = 0
     for bouts in labels:
-        own = bouts.only([*behaviors, UNSCORED])
-        tracks, starts, stops = _spans(own)
-        spanned, joints = spanned + int((stops - starts).sum()), joints + len(own) - len(tracks)
-        covered += frames_covered(own)
-    return len(behaviors) > 1 and joints >= 3 and spanned - covered <= _SLOPPY * spanned
+        chosen = bouts.only([*behaviors, UNSCORED])
+        by_track = chosen.table.groupby("track")
+        spanned += int((by_track["stop"].max() - by_track["start"].min()).sum())
+        joints += len(chosen) - by_track.ngroups
+        begins, ends = _merge_intervals(*chosen.stretches(), longest_gap=0)
+        covered += int((ends - begins).sum())
+    return len(behaviors) > 1 and joints >= 3 and spanned - covered <= _MAX_GAP_SHARE * spanned
 
 
 def marks_of(bouts: Bouts, behaviors: Sequence[str], rows: Rows, gapless: bool) -> Marks:
-    """Animals without any label are unscored, as are frames beyond the labels' own count."""
-    on, labelled = rows.marked(bouts, behaviors), bouts.column("track")
+    """Label each row. Animals without any label are unscored, as are frames beyond the labels."""
+    on = rows.marked(bouts, behaviors)
+    labelled = bouts.column("track")
     scored = ~rows.marked(bouts, [UNSCORED])[0]
     if bouts.frame_count is not None:
         scored &= rows.frames < bouts.frame_count
@@ -156,14 +147,14 @@ def marks_of(bouts: Bouts, behaviors: Sequence[str], rows: Rows, gapless: bool) 
     return Marks(on, scored & on.any(axis=0) if gapless else scored)
 
 
-def exclude_each_other(marks: Sequence[Marks]) -> bool:
-    on = np.concatenate([own.on[:, own.scored] for own in marks], axis=1)
+def are_exclusive(marks: Sequence[Marks]) -> bool:
+    on = np.concatenate([labels.on[:, labels.scored] for labels in marks], axis=1)
     shared = (on & (on.sum(axis=0) > 1)).sum(axis=1)
-    return bool((shared <= _RARELY * on.sum(axis=1)).all())
+    return bool((shared <= _MAX_OVERLAP_SHARE * on.sum(axis=1)).all())
 
 
-def classes_of(marks: Marks, group: Sequence[int]) -> Ints:
-    """Each row's place in a `group` of behaviours that exclude each other; none comes last."""
+def assign_classes(marks: Marks, group: Sequence[int]) -> Ints:
+    """Give each row its index in a `group` of exclusive behaviours; "none" comes last."""
     on = marks.on[list(group)]
     count = on.sum(axis=0)
     classes = np.where(count == 0, len(group), on.argmax(axis=0))

@@ -1,1 +1,1 @@
-"""What an animal does in each frame and in each wingbeat."""
+"""Flight kinematics: the path and attitude in each frame, and the stroke of each wingbeat."""

@@ -1,18 +1,19 @@
-"""Tracks, keypoints and poses, gathered into one row for each animal in each frame.
+"""Gathering tracks, keypoints and poses into one row for each animal in each frame.
 
-Which keypoint is which part of the body.
+A role is the part of the body that a keypoint marks, such as "head" or "left_tip".
 """
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
-from wingtrace.core.errors import InputError, listing
+from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.tracks import Tracks
 
 QUATERNION = ["qx", "qy", "qz", "qw"]
@@ -33,8 +34,8 @@ _SIDES = ("left", "right")
 
 
 @dataclass(frozen=True, eq=False)
-class Pose:
-    """NaN in frames that have none; a poor fit keeps only its quality and its flag."""
+class BodyPose:
+    """A fitted pose in each row, or NaN. A poor fit keeps only its quality and its flag."""
 
     positions: Floats
     world_from_body: Floats
@@ -44,14 +45,14 @@ class Pose:
 
 @dataclass(frozen=True, eq=False)
 class Animals:
-    """Sorted by track, then frame. Points are (rows, 2 or 3), NaN where unknown."""
+    """Each animal in each frame, sorted by track. Points are (rows, 2 or 3), NaN if unknown."""
 
     tracks: Ints
     frames: Ints
     centers: Floats
     interpolated: Mask  # the center was not seen, but filled in by whatever made the tracks
     parts: Mapping[str, Floats] = field(default_factory=dict)  # by role
-    pose: Pose | None = None
+    pose: BodyPose | None = None
 
     @property
     def in_space(self) -> bool:
@@ -60,14 +61,28 @@ class Animals:
     def part(self, role: str) -> Floats:
         return self.parts[role] if role in self.parts else np.full_like(self.centers, np.nan)
 
-    def placed(self, table: pd.DataFrame, values: Floats) -> Floats:
-        """`values`, one for each row of `table`, in our rows."""
+    @property
+    def has_tips(self) -> bool:
+        return "left_tip" in self.parts or "right_tip" in self.parts
+
+    @cached_property
+    def lateral_pair(self) -> str | None:
+        """The left-right pair that gives the bank: the nearest to the body that is mostly seen."""
+        seen = {
+            part: int(is_seen(self.parts[f"left_{part}"] - self.parts[f"right_{part}"]).sum())
+            for part in ("shoulder", "wrist", "tip")
+            if {f"left_{part}", f"right_{part}"} <= set(self.parts)
+        }
+        return next((part for part in seen if seen[part] > 0.8 * max(seen.values())), None)
+
+    def align(self, table: pd.DataFrame, values: Floats) -> Floats:
+        """Move `values`, one for each row of `table`, to these rows."""
         ours = pd.MultiIndex.from_arrays([self.tracks, self.frames])
         rows = ours.get_indexer(pd.MultiIndex.from_frame(table[["track", "frame"]]))
-        return _spread(values[rows >= 0], rows[rows >= 0], len(self.frames))
+        return _scatter(values[rows >= 0], rows[rows >= 0], len(self.frames))
 
 
-def _spread(values: Floats, rows: Ints, count: int) -> Floats:
+def _scatter(values: Floats, rows: Ints, count: int) -> Floats:
     spread = np.full((count, *values.shape[1:]), np.nan)
     spread[rows] = values
     return spread
@@ -80,39 +95,39 @@ def _numbers(table: pd.DataFrame, name: str) -> Floats:
     return numbers
 
 
-def unsure(points: Tracks, min_confidence: float) -> Mask:
-    """An interpolated center has no confidence, but is kept, and flagged in the result."""
+def _is_low_confidence(points: Tracks, min_confidence: float) -> Mask:
+    """Mark the points to leave out. An interpolated center has no confidence, but is kept."""
     table = points.table
     kept = (_numbers(table, "views") == 0) & (table["keypoint"] == "center").to_numpy()
-    doubtful: Mask = (_numbers(table, "confidence") < min_confidence) & ~kept
-    return doubtful
+    is_low: Mask = (_numbers(table, "confidence") < min_confidence) & ~kept
+    return is_low
 
 
-def gather(points: Tracks, roles: Mapping[str, str], min_confidence: float = 0.0) -> Animals:
-    """The center is the keypoint of that role, or else midway between head and tail."""
+def _gather_animals(points: Tracks, roles: Mapping[str, str], min_confidence: float) -> Animals:
+    """Collect each role's points. Without a center, the middle of head and tail is taken."""
     table, positions = points.table, points.positions
     groups = table.groupby(["track", "frame"], sort=True)
     rows, count = groups.ngroup().to_numpy(np.int64), groups.ngroups
     tracks, frames = np.zeros((2, count), np.int64)
     tracks[rows], frames[rows] = table["track"], table["frame"]
-    usable = ~unsure(points, min_confidence) & is_seen(positions)
-    is_filled, interpolated, parts = _numbers(table, "views") == 0, np.zeros(count, bool), {}
+    usable = ~_is_low_confidence(points, min_confidence) & is_seen(positions)
+    is_filled = _numbers(table, "views") == 0
+    interpolated = np.zeros(count, bool)
+    parts = {}
     for role, name in roles.items():
-        own = usable & (table["keypoint"] == name).to_numpy()
-        parts[role] = _spread(positions[own], rows[own], count)
+        is_role = usable & (table["keypoint"] == name).to_numpy()
+        parts[role] = _scatter(positions[is_role], rows[is_role], count)
         if role == "center" or (role in ("head", "tail") and "center" not in roles):
-            interpolated[rows[own & is_filled]] = True
-    animals = Animals(
-        tracks, frames, np.full((count, len(points.axes)), np.nan), interpolated, parts
-    )
-    centers = parts.get("center", (animals.part("head") + animals.part("tail")) / 2)
-    return replace(animals, centers=centers)
+            interpolated[rows[is_role & is_filled]] = True
+    unknown = np.full((count, len(points.axes)), np.nan)
+    centers = parts.get("center", (parts.get("head", unknown) + parts.get("tail", unknown)) / 2)
+    return Animals(tracks, frames, centers, interpolated, parts)
 
 
-def with_pose(
+def _attach_pose(
     animals: Animals, pose: Tracks, keypoints: Tracks | None, roles: Mapping[str, str]
 ) -> Animals:
-    """`pose` is pose.csv read as tracks. The paths stay, and its keypoints replace any others."""
+    """Add pose.csv, read as tracks. The paths stay, and its keypoints replace any others."""
     table = pose.table
     quaternions = np.column_stack([_numbers(table, name) for name in QUATERNION])
     poor_fit = _numbers(table, "poor_fit")
@@ -125,9 +140,10 @@ def with_pose(
     parts = {}
     if keypoints is not None:
         for role, name in roles.items():
-            own = keypoints.table[keypoints.table["keypoint"] == name]
-            parts[role] = animals.placed(own, own[keypoints.axes].to_numpy(np.float64))
-    return replace(animals, parts=parts, pose=Pose(*(animals.placed(table, c) for c in columns)))
+            rows = keypoints.table[keypoints.table["keypoint"] == name]
+            parts[role] = animals.align(rows, rows[keypoints.axes].to_numpy(np.float64))
+    aligned = BodyPose(*(animals.align(table, column) for column in columns))
+    return replace(animals, parts=parts, pose=aligned)
 
 
 def _spellings(side: str, words: str) -> list[str]:
@@ -144,27 +160,26 @@ _NAMES = {role: words.split() for role, words in _MIDLINE.items()} | {
 }
 
 
-def _plain(name: str) -> str:
+def _normalize_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
 def named_roles(keypoints: Sequence[str]) -> dict[str, str]:
-    """The keypoint of each role that a name reveals."""
-    by_plain = {_plain(name): name for name in reversed(keypoints)}
+    """Return the keypoint of each role that can be recognised by its name."""
+    by_plain = {_normalize_name(name): name for name in reversed(keypoints)}
     found = {role: [s for s in spellings if s in by_plain] for role, spellings in _NAMES.items()}
     return {role: by_plain[spellings[0]] for role, spellings in found.items() if spellings}
 
 
 def find_roles(keypoints: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
-    """The keypoint of each role that has one. Those that are not `given` are guessed."""
-    by_plain = {_plain(name): name for name in reversed(keypoints)}
+    """Return the keypoint of each role that has one. Roles that are not `given` are guessed."""
+    by_plain = {_normalize_name(name): name for name in reversed(keypoints)}
     roles = {}
     for role, name in given.items():
-        if name not in keypoints and _plain(name) not in by_plain:
-            raise InputError(
-                f"there is no keypoint '{name}'.", f"Choose among {listing(keypoints, 40)}."
-            )
-        roles[role] = name if name in keypoints else by_plain[_plain(name)]
+        if name not in keypoints and _normalize_name(name) not in by_plain:
+            remedy = f"Choose among {listing(keypoints, 40)}."
+            raise InputError(f"there is no keypoint '{name}'.", remedy)
+        roles[role] = name if name in keypoints else by_plain[_normalize_name(name)]
     parts = [name for role, name in roles.items() if role != "center"]
     if len(set(parts)) < len(parts):
         raise InputError("one keypoint is named for two parts.", "Give each part its own.")
@@ -173,8 +188,36 @@ def find_roles(keypoints: Sequence[str], given: Mapping[str, str]) -> dict[str, 
         if len(keypoints) > 1 and not (end := roles.get("head") or roles.get("tail")):
             raise InputError(
                 f"none of the keypoints is known as the body: {listing(keypoints, 40)}.",
-                "Name one with --center; or give --head and --tail, and for wingbeats "
-                "--left-tip and --right-tip.",
+                "Name one with `center`; or give `head` and `tail`, and for wingbeats "
+                "`left_tip` and `right_tip`.",
             )
         roles["center"] = end if len(keypoints) > 1 and end else keypoints[0]
     return {role: roles[role] for role in _NAMES if role in roles}
+
+
+def gather_views(
+    points: Tracks,
+    pose: Tracks | None,
+    pose_keypoints: Tracks | None,
+    given: Mapping[str, str],
+    min_confidence: float,
+) -> tuple[list[Animals], dict[str, str]]:
+    """Return each camera's animals, and the keypoint that was taken for each role."""
+    center = {role: name for role, name in given.items() if role == "center"}
+    roles = find_roles(points.keypoints, center if pose_keypoints else given)
+    used = points.table["keypoint"].isin(list(roles.values())).to_numpy()
+    if (left_out := int(_is_low_confidence(points, min_confidence)[used].sum())) > 0.1 * used.sum():
+        warn(
+            f"{left_out} of {used.sum()} points have a confidence under "
+            f"{min_confidence:g}, and are left out. `min_confidence` sets that limit."
+        )
+    views = [_gather_animals(view, roles, min_confidence) for view in points.per_camera()]
+    if pose:
+        parts = {role: name for role, name in given.items() if role != "center"}
+        found = find_roles(pose_keypoints.keypoints, parts) if pose_keypoints else {}
+        tips = {role: name for role, name in found.items() if role.endswith("_tip")}
+        views[0] = _attach_pose(views[0], pose, pose_keypoints, tips)
+        roles = {role: name for role, name in roles.items() if role == "center"} | tips
+    pair = views[0].lateral_pair if views[0].in_space else None
+    unused = tuple(part for part in ("shoulder", "wrist") if part != pair)
+    return views, {role: name for role, name in roles.items() if not role.endswith(unused)}

@@ -1,20 +1,27 @@
-"""The body's axes, from a pose or from keypoints, and the wing tips as the body sees them."""
+"""The body's axes, from a pose or from keypoints, and the wing tips in the body's frame."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from wingtrace.behavior.kinematics import smoothing
 from wingtrace.behavior.kinematics.animals import Animals
-from wingtrace.behavior.kinematics.smoothing import LEAST_REACH, smooth, track_quantile
-from wingtrace.core.arrays import Floats, is_seen, length_of
+from wingtrace.behavior.kinematics.paths import (
+    MIN_REACH,
+    blank_rows,
+    find_spikes,
+    run_bounds,
+    running_median,
+    smooth_path,
+    track_quantile,
+)
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
 
-_WING_AXIS_BEATS = 3
+_WING_AXIS_BEATS = 3  # over which the line between two wings is smoothed
 
 
 @dataclass(frozen=True, eq=False)
 class Attitude:
-    """Unit vectors in the world. Without a pair of keypoints, only `forward` is known."""
+    """The body's origin and unit axes in the world. `left` needs a pair of keypoints."""
 
     origin: Floats
     forward: Floats
@@ -41,70 +48,84 @@ def _direction(vectors: Floats) -> Floats:
     return vectors / np.where(lengths > 1e-12, lengths, np.nan)[:, None]
 
 
-def _steadied(animals: Animals, vectors: Floats, window: float) -> Floats:
-    """Short vectors, such as between tips that nearly meet, count for less."""
+def _find_flips(tracks: Ints, frames: Ints, vectors: Floats) -> Mask:
+    """Mark vectors over 60 degrees from those around them, as when left and right are swapped."""
+    wrong, seen = np.zeros(len(vectors), bool), length_of(vectors) > 0
+    known = vectors[seen]
+    usual = running_median(known, run_bounds(tracks[seen], frames[seen], 10), 5)
+    wrong[seen] = np.sum(known * usual, axis=1) < 0.5 * length_of(known) * length_of(usual)
+    return wrong
+
+
+def _find_stretched(tracks: Ints, vectors: Floats) -> Mask:
+    """Mark where a rigid part is under half or over twice its usual length."""
+    lengths = length_of(vectors)
+    usual = track_quantile(lengths, tracks, 0.5)
+    return (lengths <= usual / 2) | (lengths > 2 * usual)
+
+
+def _find_overlong(tracks: Ints, vectors: Floats) -> Mask:
+    """Mark where a wing is much longer than when it is spread."""
+    lengths = length_of(vectors)
+    return lengths > 1.5 * track_quantile(lengths, tracks, 0.8)
+
+
+def _smooth_vectors(animals: Animals, vectors: Floats, window: float) -> Floats:
+    """Smooth directions. Short vectors, as between tips that nearly meet, count for less."""
     lengths = length_of(vectors)
     scale = np.maximum(lengths, track_quantile(lengths, animals.tracks, 0.8) / 3)
     vectors = vectors / np.where(scale > 0, scale, np.nan)[:, None]
-    if window < 2 * LEAST_REACH:
+    if window < 2 * MIN_REACH:
         return vectors
-    return smooth(animals.tracks, animals.frames, vectors, window).values
+    return smooth_path(animals.tracks, animals.frames, vectors, window).values
 
 
-def _between(animals: Animals, start: str, end: str, is_rigid: bool) -> Floats:
+def _vectors_between(animals: Animals, start: str, end: str, is_rigid: bool) -> Floats:
     tracks, frames = animals.tracks, animals.frames
     vectors = animals.part(end) - animals.part(start)
     if not is_seen(vectors).any():
         return vectors
-    wrong = smoothing.flips(tracks, frames, vectors) | smoothing.out_of_reach(tracks, vectors)
+    wrong = _find_flips(tracks, frames, vectors) | _find_overlong(tracks, vectors)
     if is_rigid and animals.in_space:
-        wrong |= smoothing.stretched(tracks, vectors)
-    return smoothing.blanked(vectors, wrong)
+        wrong |= _find_stretched(tracks, vectors)
+    return blank_rows(vectors, wrong)
 
 
-def lateral_pair(animals: Animals) -> str | None:
-    """The pair of keypoints that gives the bank: the nearest the body that is mostly seen."""
-    seen = {
-        part: int(is_seen(animals.parts[f"left_{part}"] - animals.parts[f"right_{part}"]).sum())
-        for part in ("shoulder", "wrist", "tip")
-        if {f"left_{part}", f"right_{part}"} <= set(animals.parts)
-    }
-    return next((part for part in seen if seen[part] > 0.8 * max(seen.values())), None)
-
-
-def attitude_of(animals: Animals, period: float = 0.0) -> Attitude:
-    """Keypoints are smoothed in proportion to the wingbeat's `period` in frames, if it is known."""
+def estimate_attitude(animals: Animals, period: float = 0.0) -> Attitude:
+    """Take the pose's axes, or the keypoints', smoothed over the wingbeat's `period` in frames."""
     if pose := animals.pose:
         axes = pose.world_from_body[:, : animals.centers.shape[1]]
         return Attitude(pose.positions, axes[:, :, 0], axes[:, :, 1])
-    trunk = _between(animals, "tail", "head", is_rigid=True)
-    origin, left = animals.part("tail") + trunk / 2, np.full_like(trunk, np.nan)
+    trunk = _vectors_between(animals, "tail", "head", is_rigid=True)
+    origin = animals.part("tail") + trunk / 2
+    left = np.full_like(trunk, np.nan)
     if not is_seen(trunk).any():
         return Attitude(origin, trunk, left)
-    forward = _direction(_steadied(animals, trunk, period))
-    if animals.in_space and (pair := lateral_pair(animals)):
+    forward = _direction(_smooth_vectors(animals, trunk, period))
+    if animals.in_space and (pair := animals.lateral_pair):
         is_rigid = pair == "shoulder"
-        across = _between(animals, f"right_{pair}", f"left_{pair}", is_rigid)
+        across = _vectors_between(animals, f"right_{pair}", f"left_{pair}", is_rigid)
         # The line between unequal wings rocks with each beat. Followed closely, it would make
         # them look equal, and the body roll.
-        across = _steadied(animals, across, period * (1 if is_rigid else _WING_AXIS_BEATS))
+        across = _smooth_vectors(animals, across, period * (1 if is_rigid else _WING_AXIS_BEATS))
         left = _direction(across - forward * np.sum(across * forward, axis=1, keepdims=True))
     return Attitude(origin, forward, left)
 
 
-def wing_tips(animals: Animals, attitude: Attitude) -> Floats:
-    """(rows, 2, 3) left and right tip as (forward, outward, toward the back) from their root.
+def local_wing_tips(animals: Animals, attitude: Attitude) -> Floats:
+    """Return (rows, 2, 3) left and right tips as (forward, outward, dorsal) from their root.
 
     The root is where the shoulder usually is, or without shoulders the middle of the body.
     """
-    tracks, frames, tips = animals.tracks, animals.frames, []
+    tracks, frames = animals.tracks, animals.frames
+    tips = []
     for side, mirror in (("left", [1, 1, 1]), ("right", [1, -1, 1])):
         tip = attitude.local(animals.part(f"{side}_tip")) * mirror
         reach = track_quantile(length_of(tip), tracks, 0.8)
         # Far across the midline it is the other wing's.
-        tip = smoothing.blanked(tip, smoothing.out_of_reach(tracks, tip) | (tip[:, 1] < -reach / 4))
-        tip = smoothing.blanked(tip, smoothing.spikes(tracks, frames, tip))
-        if lateral_pair(animals) == "shoulder":
+        tip = blank_rows(tip, _find_overlong(tracks, tip) | (tip[:, 1] < -reach / 4))
+        tip = blank_rows(tip, find_spikes(tracks, frames, tip))
+        if animals.lateral_pair == "shoulder":
             shoulder = attitude.local(animals.part(f"{side}_shoulder")) * mirror
             tip = tip - np.column_stack([track_quantile(c, tracks, 0.5) for c in shoulder.T])
         tips.append(tip)

@@ -76,7 +76,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Scaling:
+class Scaler:
     """Puts each signal's usual values near 0 and 1. `gappy` ones also say where they are known."""
 
     names: Sequence[str]
@@ -129,14 +129,14 @@ def _course(
     recordings: Sequence[Signals],
     examples: Sequence[Examples],
     cells: Sequence[Cells],
-    scaling: Scaling,
+    scaler: Scaler,
     settings: Settings,
 ) -> training.Course:
     # The paper's bells are a fifth of the tolerance wide.
     deviation = settings.tolerance / (2.5 if settings.chosen_loss is Loss.ENTROPY else 5)
     parts = [
         (
-            scaling.inputs(signals, grid),
+            scaler.inputs(signals, grid),
             grid.means(blurred(own.starts, grid.rows, deviation, settings.tolerance)).T,
             grid.any(own.starts).T,
             grid.means(own.states.astype(np.float32)).T,
@@ -164,7 +164,7 @@ class Ensemble:
     """An LSTM is slow to train, so it has only the first of the networks."""
 
     stride: int
-    scaling: Scaling
+    scaler: Scaler
     behaviors: int
     outputs: int
     networks: Sequence[nn.Module]
@@ -177,9 +177,9 @@ class Ensemble:
         settings: Settings,
         progress: Callable[[str], None],
     ) -> tuple["Ensemble", list[Floats]]:
-        scaling, behaviors = Scaling.of(recordings), len(examples[0].starts)
+        scaler, behaviors = Scaler.fit(recordings), len(examples[0].starts)
         cells = [Cells.of(own.rows, settings.stride) for own in recordings]
-        course = _course(recordings, examples, cells, scaling, settings)
+        course = _course(recordings, examples, cells, scaler, settings)
         scored = np.concatenate([c.any(e.scored) for c, e in zip(cells, examples, strict=True)])
         owners = np.repeat(np.arange(len(cells)), list(map(len, cells)))
         folds = _folds(course.starts.sum(axis=1), owners)
@@ -199,13 +199,13 @@ class Ensemble:
             unseen[:, is_held] = scores[:, is_held]
             networks.append(network)
         outputs = behaviors + course.states.shape[1]
-        return cls(settings.stride, scaling, behaviors, outputs, networks), [
+        return cls(settings.stride, scaler, behaviors, outputs, networks), [
             grid.in_rows(unseen[:, owners == index]).clip(0, 1) for index, grid in enumerate(cells)
         ]
 
     def scores(self, signals: Signals) -> Floats:
         cells = Cells.of(signals.rows, self.stride)
-        inputs = self.scaling.inputs(signals, cells)
+        inputs = self.scaler.inputs(signals, cells)
         each = [training.scores_of(n, inputs, cells.bounds, self.behaviors) for n in self.networks]
         return cells.in_rows(np.mean(each, axis=0)).clip(0, 1)
 
@@ -214,14 +214,14 @@ class Ensemble:
         for number, network in enumerate(self.networks):
             arrays |= arrays_of(network.state_dict(), str(number))
         facts = {"stride": self.stride, "behaviors": self.behaviors, "outputs": self.outputs}
-        return State(facts | {"count": len(self.networks), "scaling": asdict(self.scaling)}, arrays)
+        return State(facts | {"count": len(self.networks), "scaling": asdict(self.scaler)}, arrays)
 
     @classmethod
     def restored(cls, state: State, settings: Settings) -> "Ensemble":
         facts, networks = state.settings, []
-        scaling = Scaling(**facts["scaling"])
+        scaler = Scaler(**facts["scaling"])
         for number in range(facts["count"]):
-            network = network_for(settings, scaling.width, facts["outputs"])
+            network = network_for(settings, scaler.width, facts["outputs"])
             network.load_state_dict(tensors_of(state.arrays, str(number)))
             networks.append(network.to(device()).eval())
-        return cls(facts["stride"], scaling, facts["behaviors"], facts["outputs"], networks)
+        return cls(facts["stride"], scaler, facts["behaviors"], facts["outputs"], networks)

@@ -1,1 +1,1 @@
-"""From keypoints to signals in each frame, and from signals to features of a stretch."""
+"""From keypoints to signals in each frame, and from signals to features of an interval."""

@@ -1,25 +1,33 @@
-"""Each frame's posture, motion and neighbour, whatever the animal's place, heading and size.
+"""Signals of posture, motion and the nearest neighbour, whatever an animal's place and size.
 
-Vectors are (2 or 3, rows). Left and right count alike, so sideways quantities have no sign.
-Stored models name these signals: one may be added, but none renamed or redefined.
+Vectors are (2 or 3, rows). Left and right count alike, so sideways quantities have no sign. Stored
+models name these signals: one may be added, but none renamed or redefined.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from wingtrace.behavior.bouts.features.intervals import running
-from wingtrace.behavior.bouts.features.keypoints import Animals, Skeleton
-from wingtrace.behavior.bouts.features.signals import Signals, change
-from wingtrace.behavior.kinematics.paths import nearest_neighbours
-from wingtrace.core.arrays import Singles, finite_median, spread_evenly
+from wingtrace.behavior.bouts.features.keypoints import (
+    LONGEST_ABSENCE_S,
+    Animals,
+    Skeleton,
+    infer_skeleton,
+)
+from wingtrace.behavior.bouts.features.signals import Signals, differentiate, running_statistic
+from wingtrace.behavior.bouts.timeline import Rows
+from wingtrace.behavior.kinematics.beats import nan_mean
+from wingtrace.behavior.kinematics.paths import find_nearest_neighbours
+from wingtrace.core.arrays import Floats, Ints, Singles, finite_median, spread_evenly
+from wingtrace.core.bouts import EVERY_TRACK
 
-Named = Iterator[tuple[str, Singles]]
-_PATH_S = 0.06  # either side of a frame, for the velocity of the whole animal
-_BEAT_WINDOWS_S = (0.25, 1.0)
-_MOST_MET = 5  # keypoints whose distance to a neighbour's is measured
-_MOST_FOLLOWED = 16  # keypoints whose own place and speed are signals
+_Named = Iterator[tuple[str, Singles]]
+_VELOCITY_REACH_S = 0.06  # either side of a frame, for the velocity of the whole animal
+_BEAT_WINDOWS_S = (0.25, 1.0)  # for fast and for slow wings
+_MAX_CONTACT_KEYPOINTS = 5  # whose distance to a neighbour's is a signal
+_MAX_KEYPOINTS = 16  # whose own place and speed are signals
 
 
 def _dot(one: Singles, other: Singles) -> Singles:
@@ -61,10 +69,10 @@ class _Body:
 
     def rate(self, values: Singles, span_s: float = 0.0) -> Singles:
         reach = max(round(span_s * self.animals.fps), 1)
-        return change(values, self.animals.rows.bounds, reach) * np.float32(self.animals.fps)
+        return differentiate(values, self.animals.rows.bounds, reach) * np.float32(self.animals.fps)
 
 
-def _body(animals: Animals, skeleton: Skeleton) -> _Body:
+def _normalize_body(animals: Animals, skeleton: Skeleton) -> _Body:
     points = animals.points
     if skeleton.axis:
         back, front = skeleton.axis
@@ -74,26 +82,25 @@ def _body(animals: Animals, skeleton: Skeleton) -> _Body:
     else:
         centre = points[0].copy()
     lost = np.flatnonzero(np.isnan(centre[0]))
-    counts = np.isfinite(points[:, 0, lost]).sum(axis=0)
-    centre[:, lost] = np.nansum(points[..., lost], axis=0) / np.where(counts, counts, np.nan)
-    reach = max(round(_PATH_S * animals.fps), 1)
-    velocity = change(centre, animals.rows.bounds, reach) * np.float32(animals.fps)
+    centre[:, lost] = nan_mean(points[..., lost], 0)
+    reach = max(round(_VELOCITY_REACH_S * animals.fps), 1)
+    velocity = differentiate(centre, animals.rows.bounds, reach) * np.float32(animals.fps)
     forward = _unit(points[front] - points[back] if skeleton.axis else velocity)
     return _Body(animals, skeleton, points, centre, velocity, forward)
 
 
 def _floor(body: _Body) -> np.float32:
-    """The height that the animal's lowest point seldom goes below."""
+    """Return the height that the animal's lowest point seldom goes below."""
     heights = body.points[:, 2, spread_evenly(np.arange(body.points.shape[2]), 20_000)]
     lowest = np.fmin.reduce(heights)
     return np.float32(np.nanquantile(lowest, 0.1) if np.isfinite(lowest).any() else 0)
 
 
-def _travel(body: _Body, floor: np.float32) -> Named:
+def _travel(body: _Body, floor: np.float32) -> _Named:
     velocity, heading = body.velocity, _unit(body.forward[:2])
     yield "speed", _length(velocity)
-    yield "acceleration", _length(body.rate(velocity, _PATH_S))
-    yield "turning of the path", _length(body.rate(_unit(velocity[:2]), _PATH_S))
+    yield "acceleration", _length(body.rate(velocity, _VELOCITY_REACH_S))
+    yield "turning of the path", _length(body.rate(_unit(velocity[:2]), _VELOCITY_REACH_S))
     yield "share of keypoints seen", body.animals.seen
     if len(velocity) == 3:
         yield "height", body.centre[2] - floor
@@ -102,10 +109,10 @@ def _travel(body: _Body, floor: np.float32) -> Named:
     if body.skeleton.axis:
         yield "forward speed", _dot(velocity[:2], heading)
         yield "sideways speed", _across(heading, velocity)
-        yield "turning of the body", _length(body.rate(heading, _PATH_S))
+        yield "turning of the body", _length(body.rate(heading, _VELOCITY_REACH_S))
 
 
-def _posture(body: _Body, floor: np.float32) -> Named:
+def _posture(body: _Body, floor: np.float32) -> _Named:
     names, points, heading = body.skeleton.keypoints, body.points, _unit(body.forward[:2])
     for one, other in body.skeleton.pairs:
         yield f"distance {names[one]} to {names[other]}", _length(points[one] - points[other])
@@ -114,7 +121,7 @@ def _posture(body: _Body, floor: np.float32) -> Named:
         yield f"angle {names[one]}, {names[middle]}, {names[other]}", angle
     if not body.skeleton.axis:
         return
-    for index in spread_evenly(np.arange(len(names)), _MOST_FOLLOWED).tolist():
+    for index in spread_evenly(np.arange(len(names)), _MAX_KEYPOINTS).tolist():
         name, point = names[index], points[index]
         velocity = body.rate(point)
         yield f"speed of {name}", _length(velocity)
@@ -127,7 +134,7 @@ def _posture(body: _Body, floor: np.float32) -> Named:
             yield f"{name} beside the centre", _across(heading, offset)
 
 
-def _wings(body: _Body) -> Named:
+def _wings(body: _Body) -> _Named:
     left, right = (body.points[tip] - body.centre for tip in body.skeleton.wings)
     sweeps = np.array([_angle(wing, -body.forward) for wing in (left, right)])
     yield "smaller wing angle", np.fmin.reduce(sweeps)
@@ -143,28 +150,22 @@ def _wings(body: _Body) -> Named:
     pace = body.rate(stroke)
     for window_s in _BEAT_WINDOWS_S:
         length = max(round(window_s * body.animals.fps), 3)
-        swing, rush = (
-            running(own, body.animals.rows, "deviation", length) for own in (stroke, pace)
-        )
+        swing = running_statistic(stroke, body.animals.rows, "deviation", length)
+        slope_swing = running_statistic(pace, body.animals.rows, "deviation", length)
         yield f"wingbeat amplitude in {window_s:g} s", swing
         # A sine's slope swings by 2 pi f times as much as the sine.
-        yield (
-            f"wingbeat frequency in {window_s:g} s",
-            rush / np.maximum(2 * np.pi * swing, 1e-6).astype(np.float32),
-        )
+        frequency = slope_swing / np.maximum(2 * np.pi * swing, 1e-6).astype(np.float32)
+        yield f"wingbeat frequency in {window_s:g} s", frequency
 
 
-def _neighbour(body: _Body) -> Named:
-    nearest = nearest_neighbours(body.animals.rows.frames, body.centre.T.astype(np.float64))[0]
+def _neighbour(body: _Body) -> _Named:
+    nearest = find_nearest_neighbours(body.animals.rows.frames, body.centre.T.astype(np.float64))[0]
 
     def theirs(values: Singles) -> Singles:
         return np.where(nearest >= 0, values[..., nearest], np.float32(np.nan))
 
-    toward, velocity, forward = (
-        theirs(body.centre) - body.centre,
-        theirs(body.velocity),
-        theirs(body.forward),
-    )
+    toward = theirs(body.centre) - body.centre
+    velocity, forward = theirs(body.velocity), theirs(body.forward)
     yield "neighbour's distance", _length(toward)
     yield "facing angle", _angle(body.forward, toward)
     yield "neighbour's facing angle", _angle(forward, -toward)
@@ -175,7 +176,7 @@ def _neighbour(body: _Body) -> Named:
     yield "speed relative to the neighbour", _length(body.velocity - velocity)
     if body.skeleton.axis:
         names, (back, front) = body.skeleton.keypoints, body.skeleton.axis
-        few = {back, front, *spread_evenly(np.arange(len(names)), _MOST_MET).tolist()}
+        few = {back, front, *spread_evenly(np.arange(len(names)), _MAX_CONTACT_KEYPOINTS).tolist()}
         others = {index: theirs(body.points[index]) for index in sorted(few)}
         apart = {
             (mine, index): _length(body.points[mine] - other)
@@ -185,10 +186,8 @@ def _neighbour(body: _Body) -> Named:
         for (mine, index), distance in apart.items():
             if mine in (back, front) or mine == index:
                 yield f"{names[mine]} to neighbour's {names[index]}", distance
-        yield (
-            "front to neighbour's nearest point",
-            np.fmin.reduce([apart[front, i] for i in others]),
-        )
+        from_front = [apart[front, index] for index in others]
+        yield "front to neighbour's nearest point", np.fmin.reduce(from_front)
         yield "nearest points' distance", np.fmin.reduce(list(apart.values()))
         line = _unit(theirs(body.points[front]) - theirs(body.points[back]))
         offset = body.points[front] - theirs(body.centre)
@@ -197,10 +196,72 @@ def _neighbour(body: _Body) -> Named:
         yield "front to the neighbour's axis", _length(offset - along * line)
 
 
-def signals_of(animals: Animals, skeleton: Skeleton, is_social: bool) -> Signals:
-    body = _body(animals, skeleton)
+def _compute_signals(animals: Animals, skeleton: Skeleton, is_social: bool) -> Signals:
+    body = _normalize_body(animals, skeleton)
     floor = _floor(body) if len(body.centre) == 3 else np.float32(0)
     values = dict(_travel(body, floor)) | dict(_posture(body, floor))
     values |= dict(_wings(body)) if skeleton.wings else {}
     values |= dict(_neighbour(body)) if is_social else {}
     return Signals(animals.rows, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """More features for each frame. A row of `EVERY_TRACK` holds for all animals."""
+
+    names: Sequence[str]
+    tracks: Ints
+    frames: Ints
+    values: Floats | Singles  # (rows, names)
+    source: str = "extra"
+
+    @property
+    def is_shared(self) -> bool:
+        return bool((self.tracks == EVERY_TRACK).all())
+
+    def on(self, rows: Rows) -> dict[str, Singles]:
+        order = np.lexsort((self.frames, self.tracks))
+        tracks = np.full(len(rows), EVERY_TRACK) if self.is_shared else rows.tracks
+        found, is_there = Rows(self.tracks[order], self.frames[order]).find(tracks, rows.frames)
+        source = order[found]
+        return {
+            f"{self.source}: {name}": np.where(is_there, column[source], np.nan).astype(np.float32)
+            for name, column in zip(self.names, self.values.T, strict=True)
+        }
+
+
+def has_company(animals: Animals) -> bool:
+    """Tell whether there are often several animals at once, not only by a tracker's error."""
+    return len(np.unique(animals.rows.frames)) < 0.95 * len(animals.rows)
+
+
+@dataclass(frozen=True)
+class Senses:
+    """Turns a recording into a model's signals. Its field names are stored in models."""
+
+    skeleton: Skeleton | None  # None if the tracks themselves are not used
+    is_social: bool  # there are signals of the nearest neighbour
+    is_pooled: bool  # the labels belong to a whole group, and not to one of its animals
+
+    @classmethod
+    def of(cls, recordings: Sequence[Animals], keypoints: Sequence[str], by_animal: bool) -> Self:
+        is_social = any(map(has_company, recordings))
+        skeleton = infer_skeleton(recordings, keypoints) if keypoints else None
+        return cls(skeleton, is_social, is_social and not by_animal)
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Self:
+        skeleton = stored["skeleton"] and Skeleton(**stored["skeleton"])
+        return cls(skeleton, stored["is_social"], stored["is_pooled"])
+
+    def signals(self, animals: Animals, extras: Sequence[Extras] = ()) -> Signals:
+        signals = Signals(animals.rows, {})
+        if self.skeleton:
+            signals = _compute_signals(animals, self.skeleton, self.is_social)
+        for extra in extras:
+            signals = signals if extra.is_shared else signals.extended(extra.on(signals.rows))
+        if self.is_pooled:
+            signals = signals.pooled(round(LONGEST_ABSENCE_S * animals.fps))
+        for extra in extras:
+            signals = signals.extended(extra.on(signals.rows)) if extra.is_shared else signals
+        return signals

@@ -1,6 +1,4 @@
-"""A list of features, and working it out for windows around frames or for whole bouts.
-
-The features of a stretch of one signal, each a weighted sum of statistics of its parts.
+"""Features: weighted sums of statistics of a signal over the parts of a window or a bout.
 
 Stored models name these kinds: one may be added, but none renamed or redefined.
 """
@@ -10,17 +8,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wingtrace.behavior.bouts.features.intervals import EDGES, Stretches, Summary
-from wingtrace.behavior.bouts.features.signals import Column, Signals
+from wingtrace.behavior.bouts.features.signals import (
+    EDGES,
+    Column,
+    Intervals,
+    IntervalStatistics,
+    Signals,
+)
 from wingtrace.core.arrays import Ints, Singles
 
 
 class Term(NamedTuple):
-    """`begin` and `end` are shares of the stretch. The `OVERALL` operations ignore them."""
+    """One statistic of the part of an interval between the shares `begin` and `end`."""
 
     weight: float
     operation: str
@@ -28,8 +31,9 @@ class Term(NamedTuple):
     end: float = 1.0
 
 
-OVERALL = ("overall min", "overall max", "overall mean")
-_LAST, _BOUNDARY = 1 - 1e-6, 0.25
+_OVERALL = ("overall min", "overall max", "overall mean")
+_LAST = 1 - 1e-6  # the share of an interval at which its last frame lies
+_BOUNDARY = 0.25  # the share of an interval that is compared on either side of its ends
 _STATISTICS = ("min", "max", "mean", "deviation")
 Kinds = dict[str, list[Term]]
 
@@ -44,9 +48,8 @@ def _step_at(place: float) -> list[Term]:
 
 def _bin(index: int) -> list[Term]:
     """The top bin is its share less 1, which is the same to any learner."""
-    return [Term(1, f"below {index}")] * (index < EDGES) + [Term(-1, f"below {index - 1}")] * (
-        index > 0
-    )
+    upper = [Term(1, f"below {index}")] if index < EDGES else []
+    return [*upper, Term(-1, f"below {index - 1}")] if index else upper
 
 
 _CHANGE = [Term(1, "mean", _LAST, 1), Term(-1, "mean", 0, 0)]
@@ -69,7 +72,7 @@ BOUT_KINDS: Kinds = {
     "step at the start": _step_at(0),
     "step at the end": _step_at(1),
     "change": _CHANGE,
-    **{f"mean less {name}": [Term(1, "mean"), Term(-1, name)] for name in OVERALL},
+    **{f"mean less {name}": [Term(1, "mean"), Term(-1, name)] for name in _OVERALL},
     **{f"share in bin {index + 1}": _bin(index) for index in range(EDGES + 1)},
 }
 
@@ -113,7 +116,7 @@ KINDS: Kinds = BOUT_KINDS | WEAK_KINDS | NEARBY_KINDS | _CONTEXT_ONLY
 
 
 class Feature(NamedTuple):
-    """Over a `window` of frames around the row; or, if that is 0, over the bout that is given."""
+    """A kind of feature of one signal, over `window` frames; or, if that is 0, over a bout."""
 
     signal: str
     order: int
@@ -126,7 +129,7 @@ class Feature(NamedTuple):
 
     @property
     def terms(self) -> list[Term]:
-        """A window's are in frames from the row."""
+        """The terms. Those of a window begin and end at offsets in frames from the row."""
         if not self.window:
             return KINDS[self.kind]
 
@@ -140,32 +143,28 @@ class Feature(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class FeatureSet:
     features: Sequence[Feature]
-    edges: Mapping[
-        Column, Sequence[float]
-    ]  # of the histograms: equally many frames fall in each bin
+    edges: Mapping[Column, Sequence[float]]  # of histograms with equally many frames in each bin
 
     @classmethod
-    def of(cls, features: Iterable[Feature], recordings: Sequence[Signals]) -> "Recipe":
-        listed, edges = list(dict.fromkeys(features)), {}
+    def fit(cls, features: Iterable[Feature], recordings: Sequence[Signals]) -> Self:
+        listed = list(dict.fromkeys(features))
+        edges = {}
+        sample_rows = 20_000 // len(recordings) + 1
         for column in dict.fromkeys(f.column for f in listed if f.kind.startswith("share")):
-            known = np.concatenate(
-                [own.sample(column, 20_000 // len(recordings) + 1) for own in recordings]
-            )
+            known = np.concatenate([signals.sample(column, sample_rows) for signals in recordings])
             shares = np.arange(1, EDGES + 1) / (EDGES + 1)
             edges[column] = np.quantile(known, shares).tolist() if len(known) else [0.0] * EDGES
         return cls(listed, edges)
 
-    def stored(self) -> dict[str, Any]:
-        return {
-            "features": self.features,
-            "edges": [[*key, own] for key, own in self.edges.items()],
-        }
+    def to_dict(self) -> dict[str, Any]:
+        edges = [[*column, values] for column, values in self.edges.items()]
+        return {"features": self.features, "edges": edges}
 
     @classmethod
-    def restored(cls, stored: Mapping[str, Any]) -> "Recipe":
-        edges = {(signal, order): own for signal, order, own in stored["edges"]}
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        edges = {(signal, order): values for signal, order, values in stored["edges"]}
         return cls([Feature(*feature) for feature in stored["features"]], edges)
 
     @cached_property
@@ -176,25 +175,27 @@ class Recipe:
         return grouped
 
     def matrix(self, signals: Signals, starts: Ints, lengths: Ints | None = None) -> Singles:
-        """(starts, features), for windows around those rows, or for bouts of those `lengths`."""
+        """Compute (starts, features), for windows around these rows or bouts of `lengths`."""
         matrix = np.zeros((len(self.features), len(starts)), np.float32)
         if not len(starts):
             return matrix.T
-        stretches = Stretches.of(signals.rows, starts, lengths)
-        longest = int(stretches.lengths.max())
+        intervals = Intervals.on(signals.rows, starts, lengths)
+        longest = int(intervals.lengths.max())
         for column, features in self._by_column.items():
             shares = [share for _, terms in features for term in terms for share in term[2:]]
             low = max(int(starts.min()) + math.floor(min(*shares, 0) * longest), 0)
             high = min(int(starts.max()) + math.ceil(max(*shares, 0) * longest) + 1, len(signals))
-            summary = Summary(signals.column(column, low, high), low, self.edges.get(column, ()))
+            statistics = IntervalStatistics(
+                signals.column(column, low, high), low, self.edges.get(column, ())
+            )
             known: dict[tuple[str, float, float], Singles | float] = {}
             for place, terms in features:
                 for weight, operation, begin, end in terms:
                     if (key := (operation, begin, end)) not in known:
                         known[key] = (
-                            float(signals.overall(column)[OVERALL.index(operation)])
-                            if operation in OVERALL
-                            else summary.over(stretches, *key)
+                            float(signals.overall(column)[_OVERALL.index(operation)])
+                            if operation in _OVERALL
+                            else statistics.over(intervals, *key)
                         )
                     matrix[place] += known[key] if weight == 1 else weight * known[key]
         return matrix.T
