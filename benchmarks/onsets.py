@@ -16,10 +16,9 @@ from common import print_table
 
 from wingtrace.behavior.bouts.features.motion import Senses
 from wingtrace.behavior.bouts.timeline import assign_classes, marks_of
-from wingtrace.behavior.onsets.detector import blended, scorers_of, thresholds_for
-from wingtrace.behavior.onsets.examples import Labelling
+from wingtrace.behavior.onsets.detector import blend_scores, choose_thresholds, scorers_of
 from wingtrace.behavior.onsets.matching import Comparison, agreement
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.task import Labelling, Settings
 from wingtrace.core.choices import Loss, OnsetMethod
 
 TOLERANCE = {"subtle": 10, "rat": 15}
@@ -60,7 +59,7 @@ class Experiment:
     def fitted(self, kind, settings):
         """Held-out scores, scores of the test recordings in every frame, and the time."""
         start = time.process_time()
-        scorer, held_out = kind.fitted(self.signals, self.examples, settings, lambda _: None)
+        scorer, held_out = kind.fit(self.signals, self.examples, settings, lambda _: None)
         seconds, scores = time.process_time() - start, []
         for recording, signals in zip(self.test[0], self.unseen, strict=True):
             scores.append(np.zeros((len(self.behaviors), recording.length)))
@@ -68,7 +67,7 @@ class Experiment:
         return held_out, scores, seconds
 
     def tuned(self, held_out, scores):
-        thresholds = thresholds_for(self.signals, self.examples, held_out, self.tolerance)
+        thresholds = choose_thresholds(self.signals, self.examples, held_out, self.tolerance)
         return self.rates(scores, thresholds)
 
     def of_reference(self):
@@ -100,7 +99,9 @@ def blend_rows(experiment):
     halves = [experiment.fitted(kind, settings) for kind in scorers_of(OnsetMethod.BLEND)]
     for name, (*scores, seconds) in zip(("`tcn`", "`trees`"), halves, strict=True):
         yield row(name, experiment.tuned(*scores), seconds)
-    both = [list(map(blended, zip(*(half[i] for half in halves), strict=True))) for i in (0, 1)]
+    both = [
+        list(map(blend_scores, zip(*(half[i] for half in halves), strict=True))) for i in (0, 1)
+    ]
     yield row("`blend` (default)", experiment.tuned(*both), sum(half[2] for half in halves))
 
 

@@ -9,10 +9,9 @@ from scipy.stats import multivariate_normal
 
 from tests.movers import SIZE, acted, blob
 from wingtrace.behavior.clips import classifier, wavelet
-from wingtrace.behavior.clips.classifier import AUTOMATIC, Classifier, Trust, plainly_still
+from wingtrace.behavior.clips.classifier import AUTOMATIC, Classifier, Trust, find_still_class
 from wingtrace.behavior.clips.clip import Clip, follow_px_for, surveyed
-from wingtrace.behavior.clips.gradients import gradient_histograms
-from wingtrace.behavior.clips.poses import longest_common_subsequence
+from wingtrace.behavior.clips.methods import gradient_histograms, longest_common_subsequence
 from wingtrace.behavior.clips.wavelet import summary_image
 from wingtrace.core.choices import ClipMethod
 
@@ -39,8 +38,8 @@ def test_each_method_names_unseen_clips_after_the_first_stage(method):
 
 def test_no_class_is_still_unless_it_plainly_is():
     classes = np.array([0, 0, 1, 1])
-    assert plainly_still(np.array([0.01, 0.02, 0.03, 0.2]), classes) is None
-    assert plainly_still(np.array([0.1, 0.2, 0.0, 0.01]), classes) == 1
+    assert find_still_class(np.array([0.01, 0.02, 0.03, 0.2]), classes) is None
+    assert find_still_class(np.array([0.1, 0.2, 0.0, 0.01]), classes) == 1
 
 
 def test_a_small_animal_is_followed_and_a_large_one_is_not():
@@ -69,7 +68,7 @@ def test_the_longest_common_subsequence_is_that_of_brute_force(one, other):
 def test_an_hmm_recovers_its_states_and_sums_over_every_path(rng):
     states = np.arange(60) // 10 % 2
     sequence = np.array([[0.0, 1.0], [1.0, 0.0]])[states] + rng.normal(0, 0.05, (60, 2))
-    model = wavelet.fitted_hmm(sequence, 2)
+    model = wavelet.fit_hmm(sequence, 2)
     assert np.sort(model.means[:, 0]) == pytest.approx([0, 1], abs=0.03)
     assert np.diag(model.steps) == pytest.approx([0.91, 0.91], abs=0.03)
     short = sequence[8:12] * 0.2 + 0.4

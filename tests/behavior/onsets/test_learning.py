@@ -4,12 +4,11 @@ import torch
 
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.onsets.detector import Detector, rises
+from wingtrace.behavior.onsets.detector import Detector, rise_scores
 from wingtrace.behavior.onsets.ensemble import Cells
-from wingtrace.behavior.onsets.examples import Labelling
 from wingtrace.behavior.onsets.matching import Comparison, agreement
-from wingtrace.behavior.onsets.networks import network_for
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.networks import build_network
+from wingtrace.behavior.onsets.task import Labelling, Settings
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import Loss, OnsetMethod
 
@@ -50,7 +49,7 @@ def test_each_method_finds_the_frame_and_is_stored_whole(method, loss):
 
 @pytest.mark.parametrize("method", [OnsetMethod.FORWARD_LSTM, OnsetMethod.LSTM])
 def test_only_the_forward_lstm_is_blind_to_the_future(method):
-    network, inputs = network_for(Settings(method, hidden=8), 3, 1).eval(), torch.ones(2, 12, 3)
+    network, inputs = build_network(Settings(method, hidden=8), 3, 1).eval(), torch.ones(2, 12, 3)
     inputs[1, 8:] = -5
     one, other = network(inputs)[:, 0, :8]
     assert torch.allclose(one, other, atol=1e-6) == (method is OnsetMethod.FORWARD_LSTM)
@@ -58,17 +57,17 @@ def test_only_the_forward_lstm_is_blind_to_the_future(method):
 
 def test_cells_keep_a_peak_in_its_frame_and_runs_apart():
     rows = Rows(np.repeat([0, 1], [31, 5]), np.append(np.arange(31), np.arange(5)))
-    cells = Cells.of(rows, 3)
+    cells = Cells.split(rows, 3)
     for frame in (12, 13, 14):
         bell = np.exp(-0.5 * ((np.arange(36) - frame) / 5) ** 2) * (rows.tracks == 0)
-        spread = cells.in_rows(cells.means(bell[None].astype(np.float32)))[0]
+        spread = cells.to_rows(cells.means(bell[None].astype(np.float32)))[0]
         assert spread.argmax() == frame
         assert not spread[31:].any()
 
 
 def test_a_rise_peaks_at_the_first_frame_that_is_on_but_not_at_a_tracks_first():
     rows = Rows(np.repeat([0, 1], 20), np.tile(np.arange(20), 2))
-    scores = rises(1.0 * (np.arange(40) >= 8)[None], rows, 4)[0]
+    scores = rise_scores(1.0 * (np.arange(40) >= 8)[None], rows, 4)[0]
     assert (scores.argmax(), scores.max(), scores[20:].max()) == (8, 1, 0)
 
 

@@ -10,8 +10,8 @@ from wingtrace.behavior.onsets.matching import (
     agreement,
     average_precision,
     best_threshold,
+    find_peaks,
     matching_error,
-    peaks,
 )
 
 places = st.sets(st.integers(0, 60), max_size=9).map(lambda own: np.array(sorted(own), np.int64))
@@ -29,12 +29,12 @@ def test_the_matching_error_is_the_least_over_all_matchings(true, found, toleran
 def test_suppression_keeps_the_higher_peak_and_what_only_a_suppressed_one_was_near():
     scores = np.zeros(30)
     scores[[3, 7, 11, 20, 21, 27]] = 0.9, 0.8, 0.7, 0.6, 0.6, 0.2
-    assert peaks(scores, np.arange(30), 0.3, 5).tolist() == [3, 11, 20]
+    assert find_peaks(scores, np.arange(30), 0.3, 5).tolist() == [3, 11, 20]
 
 
 def test_peaks_of_two_tracks_do_not_suppress_each_other():
     scores = np.array([0.1, 0.8, 0.9, 0.1])
-    assert peaks(scores, np.array([0, 1, 500, 501]), 0.3, 5).tolist() == [1, 2]
+    assert find_peaks(scores, np.array([0, 1, 500, 501]), 0.3, 5).tolist() == [1, 2]
 
 
 def test_average_precision_counts_a_label_once_and_a_miss_as_zero():

@@ -3,7 +3,6 @@ import pytest
 
 from tests.movers import acted, blob
 from wingtrace.behavior.video_features import encoders, points
-from wingtrace.behavior.video_features import points as volumes
 from wingtrace.behavior.video_features.encoders import ENCODERS, MARGIN, Block
 from wingtrace.behavior.video_features.framing import Framing, Levels
 
@@ -24,17 +23,17 @@ def test_histograms_equal_the_obvious_sums(rng):
 
 def test_hof_points_the_way_that_things_move_and_hog_ignores_the_shade():
     volume = np.array([blob(24, 20 + 2 * t) for t in range(3)], np.uint8)
-    flow = volumes.flow_in(volume)
+    flow = points.optical_flow(volume)
     assert flow[1, 27, 24] == pytest.approx([0, 2], abs=0.3)
-    assert encoders.hof_of(flow[1], 4).sum(axis=(0, 1)).argmax() == 2
-    assert encoders.hog_of(255 - volume[0], 4) == pytest.approx(
-        encoders.hog_of(volume[0], 4), abs=0.02
+    assert encoders.compute_hof(flow[1], 4).sum(axis=(0, 1)).argmax() == 2
+    assert encoders.compute_hog(255 - volume[0], 4) == pytest.approx(
+        encoders.compute_hog(volume[0], 4), abs=0.02
     )
 
 
 def test_harris_finds_where_and_when_a_blob_turns_back():
     volume = np.array([blob(36 - 1.0 * abs(t - 25), 20, 3) for t in range(50)], np.uint8)
-    found = points.harris_points(volume, volumes.flow_in(volume), range(8, 42))
+    found = points.find_harris_points(volume, points.optical_flow(volume), range(8, 42))
     t, y, x = found.places.T
     assert len(t) > 1
     assert np.abs(t - 25).max() <= 5
@@ -44,20 +43,20 @@ def test_harris_finds_where_and_when_a_blob_turns_back():
 def test_cuboids_lie_on_what_flickers():
     steady, flickering = blob(12, 12), blob(34, 30) - 30
     volume = np.array([steady + flickering * (t % 6 < 3) for t in range(30)], np.uint8)
-    found = points.cuboid_points(volume, range(30))
+    found = points.find_cuboid_points(volume, range(30))
     assert len(found.places)
     assert np.abs(found.places[:, 1:] - [30, 34]).max() <= 2
 
 
 def test_noise_has_no_interest_points(rng):
     volume = acted(rng, "sleep")
-    assert not len(points.harris_points(volume, volumes.flow_in(volume), range(30)).places)
-    assert not len(points.cuboid_points(volume, range(30)).places)
+    assert not len(points.find_harris_points(volume, points.optical_flow(volume), range(30)).places)
+    assert not len(points.find_cuboid_points(volume, range(30)).places)
 
 
 @pytest.mark.parametrize("kind", ENCODERS)
 def test_a_video_in_blocks_gives_the_features_of_the_whole(kind, rng, monkeypatch):
-    monkeypatch.setattr(encoders, "CORE", 25)
+    monkeypatch.setattr(encoders, "_BLOCK_FRAMES", 25)
     volume = np.concatenate([acted(rng, action) for action in ("sway", "bounce", "swell")])
     whole = Block(volume, range(90))
     encoder = ENCODERS[kind].restored(ENCODERS[kind].learnt([whole], 0).arrays)

@@ -62,11 +62,9 @@ def split_folds(sequences: Sequence[TrainingSequence]) -> Iterator[list[Mask]]:
     """
     kinds = [set(np.unique(sequence.classes).tolist()) - {MASKED} for sequence in sequences]
     every = set().union(*kinds)
-    by_recording = len(sequences) >= _FOLDS and all(
-        every
-        == set().union(*(present for index, present in enumerate(kinds) if index % _FOLDS != fold))
-        for fold in range(_FOLDS)
-    )
+    rests = ([k for i, k in enumerate(kinds) if i % _FOLDS != fold] for fold in range(_FOLDS))
+    by_recording = len(sequences) >= _FOLDS and all(set().union(*rest) == every for rest in rests)
+
     for fold in range(_FOLDS):
         held = []
         for index, sequence in enumerate(sequences):

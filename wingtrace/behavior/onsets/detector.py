@@ -1,7 +1,4 @@
-"""Learning to find starts from labelled signals, and finding them in others.
-
-Starts as the frames at which the boosted trees of `behavior` begin to see a behaviour.
-"""
+"""Learning to find starts from labelled signals, and finding them in other recordings."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
@@ -12,19 +9,18 @@ import numpy as np
 from wingtrace.behavior.bouts import detector as bouts
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.timeline import Marks, Rows
-from wingtrace.behavior.onsets.examples import Examples, end_to_end
-from wingtrace.behavior.onsets.matching import FAINT, best_threshold, peaks
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.matching import MIN_PEAK_SCORE, best_threshold, find_peaks
+from wingtrace.behavior.onsets.task import Examples, Settings, join_positions
 from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Loss, OnsetMethod
 from wingtrace.core.errors import needing_extra
 from wingtrace.core.state import State
 
-_USUAL_THRESHOLD = 0.3
+_DEFAULT_THRESHOLD = 0.3  # where no held-out start was found to choose one on
 
 
-def rises(chances: Floats, rows: Rows, span: int) -> Floats:
-    """The mean chance over the next `span` frames, times that of absence over the last."""
+def rise_scores(chances: Floats, rows: Rows, span: int) -> Floats:
+    """Multiply the mean probability over the next `span` frames by that of absence before."""
     now = np.arange(len(rows))
     first, after = rows.limits(now)
     back, ahead = np.maximum(now - span, first), np.minimum(now + span, after)
@@ -36,34 +32,36 @@ def rises(chances: Floats, rows: Rows, span: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Rises:
+class RiseScorer:
+    """Scores the frames at which a detector of bouts begins to see a behaviour."""
+
     trees: bouts.Detector
     behaviors: int
     span: int
 
     @classmethod
-    def fitted(
+    def fit(
         cls,
         recordings: Sequence[Signals],
         examples: Sequence[Examples],
         settings: Settings,
         progress: Callable[[str], None],
-    ) -> tuple["Rises", list[Floats]]:
+    ) -> tuple[Self, list[Floats]]:
         behaviors, span = len(examples[0].starts), max(settings.tolerance, 3)
-        is_kept = np.any([own.states[:, own.scored].any(axis=1) for own in examples], axis=0)
+        is_kept = np.any([e.states[:, e.scored].any(axis=1) for e in examples], axis=0)
         is_kept[:behaviors] = True
-        marks = [Marks(own.states[is_kept], own.scored) for own in examples]
+        marks = [Marks(e.states[is_kept], e.scored) for e in examples]
         # The rate only caps the time scale: here at 25 tolerances.
-        trees, unseen = bouts.Detector.fitted(
+        trees, held_out = bouts.Detector.fitted(
             recordings, marks, 5.0 * span, bouts.Settings(post=[], seed=settings.seed), progress
         )
-        return cls(trees, behaviors, span), [
-            rises(found.chances[:behaviors], signals.rows, span)
-            for found, signals in zip(unseen, recordings, strict=True)
-        ]
+        pairs = zip(held_out, recordings, strict=True)
+        scores = [rise_scores(found.chances[:behaviors], s.rows, span) for found, s in pairs]
+        return cls(trees, behaviors, span), scores
 
     def scores(self, signals: Signals) -> Floats:
-        return rises(self.trees.find(signals).chances[: self.behaviors], signals.rows, self.span)
+        chances = self.trees.find(signals).chances[: self.behaviors]
+        return rise_scores(chances, signals.rows, self.span)
 
     def state(self) -> State:
         trees = self.trees.state()
@@ -71,21 +69,21 @@ class Rises:
         return State(facts, trees.arrays)
 
     @classmethod
-    def restored(cls, state: State, _: Settings) -> "Rises":
+    def restored(cls, state: State, _: Settings) -> Self:
         trees = bouts.Detector.restored(State(state.settings["trees"], state.arrays))
         return cls(trees, state.settings["behaviors"], state.settings["span"])
 
 
 class Scorer(Protocol):
     @classmethod
-    def fitted(
+    def fit(
         cls,
         recordings: Sequence[Signals],
         examples: Sequence[Examples],
         settings: Settings,
         progress: Callable[[str], None],
     ) -> tuple[Self, list[Floats]]:
-        """And each recording's scores when they were not learnt from; NaN where there are none."""
+        """Learn. Also return each recording's held-out scores, with NaN where there are none."""
 
     @classmethod
     def restored(cls, state: State, settings: Settings) -> Self: ...
@@ -93,35 +91,36 @@ class Scorer(Protocol):
     def state(self) -> State: ...
 
     def scores(self, signals: Signals) -> Floats:
-        """(behaviors, rows), from 0 to 1."""
+        """Return (behaviors, rows) scores from 0 to 1."""
 
 
 def scorers_of(method: OnsetMethod) -> list[type[Scorer]]:
     if method is OnsetMethod.TREES:
-        return [Rises]
-    with needing_extra("nn", str(method), "--method trees"):
+        return [RiseScorer]
+    with needing_extra("nn", str(method), '`method="trees"`'):
         from wingtrace.behavior.onsets.ensemble import Ensemble
-    return [Ensemble, Rises] if method is OnsetMethod.BLEND else [Ensemble]
+    return [Ensemble, RiseScorer] if method is OnsetMethod.BLEND else [Ensemble]
 
 
-def blended(scores: Sequence[Floats]) -> Floats:
+def blend_scores(scores: Sequence[Floats]) -> Floats:
     mean: Floats = np.prod(scores, axis=0) ** (1 / len(scores))
     return mean
 
 
-def thresholds_for(
+def choose_thresholds(
     recordings: Sequence[Signals],
     examples: Sequence[Examples],
-    unseen: Sequence[Floats],
+    held_out: Sequence[Floats],
     tolerance: int,
 ) -> list[float]:
-    scores, starts = np.hstack(unseen), np.hstack([own.starts for own in examples])
-    is_judged = np.isfinite(scores[0]) & np.concatenate([own.scored for own in examples])
-    places, thresholds = end_to_end([own.rows for own in recordings])[is_judged], []
-    for own, true in zip(scores[:, is_judged], starts[:, is_judged], strict=True):
-        found = peaks(own, places, FAINT, tolerance)
-        best = best_threshold(places[true], places[found], own[found], tolerance)
-        thresholds.append(_USUAL_THRESHOLD if best is None else max(best, FAINT))
+    scores, starts = np.hstack(held_out), np.hstack([e.starts for e in examples])
+    is_scored = np.isfinite(scores[0]) & np.concatenate([e.scored for e in examples])
+    places = join_positions([signals.rows for signals in recordings])[is_scored]
+    thresholds = []
+    for series, true in zip(scores[:, is_scored], starts[:, is_scored], strict=True):
+        found = find_peaks(series, places, MIN_PEAK_SCORE, tolerance)
+        best = best_threshold(places[true], places[found], series[found], tolerance)
+        thresholds.append(_DEFAULT_THRESHOLD if best is None else max(best, MIN_PEAK_SCORE))
     return thresholds
 
 
@@ -138,20 +137,20 @@ class Detector:
         examples: Sequence[Examples],
         settings: Settings,
         progress: Callable[[str], None] = lambda _: None,
-    ) -> tuple["Detector", list[Floats]]:
-        """And the held-out scores, on which the thresholds were chosen."""
+    ) -> tuple[Self, list[Floats]]:
+        """Learn a detector. Also return the held-out scores that its thresholds are from."""
         parts = [
-            kind.fitted(recordings, examples, settings, progress)
+            kind.fit(recordings, examples, settings, progress)
             for kind in scorers_of(settings.method)
         ]
-        unseen = list(map(blended, zip(*(scores for _, scores in parts), strict=True)))
-        thresholds = thresholds_for(recordings, examples, unseen, settings.tolerance)
+        held_out = list(map(blend_scores, zip(*(scores for _, scores in parts), strict=True)))
+        thresholds = choose_thresholds(recordings, examples, held_out, settings.tolerance)
         if settings.threshold:
             thresholds = [settings.threshold] * len(thresholds)
-        return cls(settings, [scorer for scorer, _ in parts], thresholds), unseen
+        return cls(settings, [scorer for scorer, _ in parts], thresholds), held_out
 
     def scores(self, signals: Signals) -> Floats:
-        return blended([scorer.scores(signals) for scorer in self.scorers])
+        return blend_scores([scorer.scores(signals) for scorer in self.scorers])
 
     def state(self) -> State:
         states = [scorer.state() for scorer in self.scorers]
@@ -164,7 +163,7 @@ class Detector:
         return State(facts, State.arrays_of(states))
 
     @classmethod
-    def restored(cls, state: State) -> "Detector":
+    def restored(cls, state: State) -> Self:
         chosen = state.settings["settings"]
         loss = chosen["loss"] and Loss(chosen["loss"])
         settings = Settings(**chosen | {"method": OnsetMethod(chosen["method"]), "loss": loss})

@@ -1,29 +1,35 @@
-"""Networks that each learn from all folds but one, and whose scores are averaged.
+"""An ensemble of networks that each learn from all folds but one.
 
-A recording as a network takes it: scaled signals, averaged over cells of a few frames.
+A network sees scaled signals, averaged over cells of a few frames.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from typing import Self
 
 import numpy as np
 from torch import nn
 
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.onsets import networks as training
-from wingtrace.behavior.onsets.examples import Examples
-from wingtrace.behavior.onsets.networks import network_for
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.networks import (
+    BATCH,
+    WINDOW,
+    TrainingSet,
+    build_network,
+    run_network,
+    train_network,
+)
+from wingtrace.behavior.onsets.task import Examples, Settings
 from wingtrace.core.arrays import Floats, Ints, Mask, Singles, ranges
 from wingtrace.core.choices import Loss
 from wingtrace.core.state import State
 from wingtrace.core.tensors import Arrays, arrays_of, device, tensors_of
 
-_SAMPLE, _OFTEN = 40_000, 0.02
-
+_SAMPLE_ROWS = 40_000  # from which the signals' scales are estimated
+_GAPPY_SHARE = 0.02  # of missing rows, above which a signal gets an input that marks them
 _FOLDS = 5
-_PASSES, _LEAST_STEPS, _MOST_STEPS = 30, 300, 2000
+_PASSES, _MIN_STEPS, _MAX_STEPS = 30, 300, 2000  # unless `steps` is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,7 @@ class Cells:
     bounds: Ints
 
     @classmethod
-    def of(cls, rows: Rows, stride: int) -> "Cells":
+    def split(cls, rows: Rows, stride: int) -> Self:
         counts = -(-np.diff(rows.bounds) // stride)
         run, within = ranges(0 * counts, counts)
         firsts = rows.bounds[run] + stride * within
@@ -46,7 +52,7 @@ class Cells:
         return len(self.firsts)
 
     def means(self, values: Singles) -> Singles:
-        """Of the known values along the last axis; NaN if there is none."""
+        """Average each cell's known values along the last axis; NaN if there is none."""
         is_known = np.isfinite(values)
         totals = np.add.reduceat(np.where(is_known, values, 0), self.firsts, axis=-1)
         counts = np.add.reduceat(is_known, self.firsts, axis=-1, dtype=np.float32)
@@ -56,8 +62,8 @@ class Cells:
     def any(self, marks: Mask) -> Mask:
         return np.logical_or.reduceat(marks, self.firsts, axis=-1)
 
-    def in_rows(self, values: Singles) -> Floats:
-        """(kinds, cells) values in every row, by cubics that stay within a run."""
+    def to_rows(self, values: Singles) -> Floats:
+        """Interpolate (kinds, cells) values to every row, by cubics that stay within a run."""
         every = np.arange(len(self.rows))
         run = np.searchsorted(self.rows.bounds, every, "right") - 1
         place = (every - self.rows.bounds[run] - (self.stride - 1) / 2) / self.stride
@@ -76,8 +82,8 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Scaler:
-    """Puts each signal's usual values near 0 and 1. `gappy` ones also say where they are known."""
+class InputScaler:
+    """Standardises signals, and marks where `gappy` ones are missing. Models store these names."""
 
     names: Sequence[str]
     middles: Sequence[float]
@@ -85,12 +91,12 @@ class Scaler:
     gappy: Sequence[str]
 
     @classmethod
-    def of(cls, recordings: Sequence[Signals]) -> "Scaling":
+    def fit(cls, recordings: Sequence[Signals]) -> Self:
         names, middles, spreads, gappy = list(recordings[0].values), [], [], []
-        most = _SAMPLE // len(recordings) + 1
+        most = _SAMPLE_ROWS // len(recordings) + 1
         for name in names:
-            known = np.concatenate([own.sample((name, 0), most) for own in recordings])
-            if len(known) < (1 - _OFTEN) * sum(min(len(own), most) for own in recordings):
+            known = np.concatenate([s.sample((name, 0), most) for s in recordings])
+            if len(known) < (1 - _GAPPY_SHARE) * sum(min(len(s), most) for s in recordings):
                 gappy.append(name)
             known = known if len(known) else np.zeros(1)
             low, middle, high = np.quantile(known, [0.16, 0.5, 0.84]).tolist()
@@ -103,7 +109,7 @@ class Scaler:
         return len(self.names) + len(self.gappy) + 1
 
     def inputs(self, signals: Signals, cells: Cells) -> Singles:
-        """(cells, width). The last column is 1, which tells a cell from the padding of a window."""
+        """Return (cells, width). The last column is 1, which tells a cell from padding."""
         inputs = np.ones((self.width, len(cells)), np.float32)
         for column, name in enumerate(self.names):
             scaled = (signals.values[name] - self.middles[column]) / self.spreads[column]
@@ -114,8 +120,8 @@ class Scaler:
         return np.ascontiguousarray(inputs.T)
 
 
-def blurred(starts: Mask, rows: Rows, deviation: float, reach: int) -> Singles:
-    """(behaviors, rows): around each start a bell of height 1, cut off beyond `reach`."""
+def _blur_starts(starts: Mask, rows: Rows, deviation: float, reach: int) -> Singles:
+    """Put a Gaussian of height 1 around each start, cut off beyond `reach`."""
     kinds, middles = np.nonzero(starts)
     first, after = rows.limits(middles)
     start, near = ranges(np.maximum(middles - reach, first), np.minimum(middles + reach + 1, after))
@@ -125,31 +131,31 @@ def blurred(starts: Mask, rows: Rows, deviation: float, reach: int) -> Singles:
     return bells
 
 
-def _course(
+def _make_training_set(
     recordings: Sequence[Signals],
     examples: Sequence[Examples],
     cells: Sequence[Cells],
-    scaler: Scaler,
+    scaler: InputScaler,
     settings: Settings,
-) -> training.Course:
+) -> TrainingSet:
     # The paper's bells are a fifth of the tolerance wide.
     deviation = settings.tolerance / (2.5 if settings.chosen_loss is Loss.ENTROPY else 5)
     parts = [
         (
             scaler.inputs(signals, grid),
-            grid.means(blurred(own.starts, grid.rows, deviation, settings.tolerance)).T,
-            grid.any(own.starts).T,
-            grid.means(own.states.astype(np.float32)).T,
+            grid.means(_blur_starts(labels.starts, grid.rows, deviation, settings.tolerance)).T,
+            grid.any(labels.starts).T,
+            grid.means(labels.states.astype(np.float32)).T,
         )
-        for signals, own, grid in zip(recordings, examples, cells, strict=True)
+        for signals, labels, grid in zip(recordings, examples, cells, strict=True)
     ]
     lengths = np.concatenate([np.diff(grid.bounds) for grid in cells])
     inputs, bells, starts, states = map(np.concatenate, zip(*parts, strict=True))
-    return training.Course(inputs, bells, starts, states, np.append(0, np.cumsum(lengths)))
+    return TrainingSet(inputs, bells, starts, states, np.append(0, np.cumsum(lengths)))
 
 
-def _folds(starts: Ints, recordings: Ints) -> Ints:
-    """Each cell's: its recording's if there are enough, else by blocks with equally many starts."""
+def _assign_folds(starts: Ints, recordings: Ints) -> Ints:
+    """Give each cell its recording's fold; with too few, use blocks of equally many starts."""
     if len(np.unique(recordings[starts > 0])) >= _FOLDS:
         order = np.argsort(-np.bincount(recordings, starts), kind="stable")
         return np.argsort(order)[recordings] % _FOLDS
@@ -161,53 +167,54 @@ def _folds(starts: Ints, recordings: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """An LSTM is slow to train, so it has only the first of the networks."""
+    """The mean of the folds' networks. An LSTM is slow to train, so it has only the first."""
 
     stride: int
-    scaler: Scaler
+    scaler: InputScaler
     behaviors: int
     outputs: int
     networks: Sequence[nn.Module]
 
     @classmethod
-    def fitted(
+    def fit(
         cls,
         recordings: Sequence[Signals],
         examples: Sequence[Examples],
         settings: Settings,
         progress: Callable[[str], None],
-    ) -> tuple["Ensemble", list[Floats]]:
-        scaler, behaviors = Scaler.fit(recordings), len(examples[0].starts)
-        cells = [Cells.of(own.rows, settings.stride) for own in recordings]
-        course = _course(recordings, examples, cells, scaler, settings)
+    ) -> tuple[Self, list[Floats]]:
+        scaler = InputScaler.fit(recordings)
+        behaviors = len(examples[0].starts)
+        cells = [Cells.split(signals.rows, settings.stride) for signals in recordings]
+        data = _make_training_set(recordings, examples, cells, scaler, settings)
         scored = np.concatenate([c.any(e.scored) for c, e in zip(cells, examples, strict=True)])
         owners = np.repeat(np.arange(len(cells)), list(map(len, cells)))
-        folds = _folds(course.starts.sum(axis=1), owners)
-        usual = _PASSES * scored.sum() / (training.BATCH * training.WINDOW)
-        steps = settings.steps or int(np.clip(usual, _LEAST_STEPS, _MOST_STEPS))
+        folds = _assign_folds(data.starts.sum(axis=1), owners)
+        usual = _PASSES * scored.sum() / (BATCH * WINDOW)
+        steps = settings.steps or int(np.clip(usual, _MIN_STEPS, _MAX_STEPS))
         count = 1 if settings.is_recurrent else int(folds.max()) + 1
-        unseen, networks = np.full((behaviors, len(scored)), np.nan, np.float32), []
+        held_out = np.full((behaviors, len(scored)), np.nan, np.float32)
+        networks = []
         for fold in range(count):
 
-            def tell(step: int, fold: int = fold) -> None:
+            def report(step: int, fold: int = fold) -> None:
                 if step % (100 if settings.is_recurrent else 500) == 0:
                     progress(f"Training: {(fold + step / steps) / count:.0%}")
 
             is_held = folds == fold
-            network = training.trained(course, scored & ~is_held, settings, steps, fold, tell)
-            scores = training.scores_of(network, course.inputs, course.bounds, behaviors)
-            unseen[:, is_held] = scores[:, is_held]
+            network = train_network(data, scored & ~is_held, settings, steps, fold, report)
+            scores = run_network(network, data.inputs, data.bounds, behaviors)
+            held_out[:, is_held] = scores[:, is_held]
             networks.append(network)
-        outputs = behaviors + course.states.shape[1]
-        return cls(settings.stride, scaler, behaviors, outputs, networks), [
-            grid.in_rows(unseen[:, owners == index]).clip(0, 1) for index, grid in enumerate(cells)
-        ]
+        outputs = behaviors + data.states.shape[1]
+        each = [grid.to_rows(held_out[:, owners == i]).clip(0, 1) for i, grid in enumerate(cells)]
+        return cls(settings.stride, scaler, behaviors, outputs, networks), each
 
     def scores(self, signals: Signals) -> Floats:
-        cells = Cells.of(signals.rows, self.stride)
+        cells = Cells.split(signals.rows, self.stride)
         inputs = self.scaler.inputs(signals, cells)
-        each = [training.scores_of(n, inputs, cells.bounds, self.behaviors) for n in self.networks]
-        return cells.in_rows(np.mean(each, axis=0)).clip(0, 1)
+        each = [run_network(n, inputs, cells.bounds, self.behaviors) for n in self.networks]
+        return cells.to_rows(np.mean(each, axis=0)).clip(0, 1)
 
     def state(self) -> State:
         arrays: Arrays = {}
@@ -217,11 +224,11 @@ class Ensemble:
         return State(facts | {"count": len(self.networks), "scaling": asdict(self.scaler)}, arrays)
 
     @classmethod
-    def restored(cls, state: State, settings: Settings) -> "Ensemble":
+    def restored(cls, state: State, settings: Settings) -> Self:
         facts, networks = state.settings, []
-        scaler = Scaler(**facts["scaling"])
+        scaler = InputScaler(**facts["scaling"])
         for number in range(facts["count"]):
-            network = network_for(settings, scaler.width, facts["outputs"])
+            network = build_network(settings, scaler.width, facts["outputs"])
             network.load_state_dict(tensors_of(state.arrays, str(number)))
             networks.append(network.to(device()).eval())
         return cls(facts["stride"], scaler, facts["behaviors"], facts["outputs"], networks)

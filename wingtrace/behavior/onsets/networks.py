@@ -1,6 +1,7 @@
-"""Networks from (sequences, time, inputs) to (sequences, outputs, time) logits.
+"""The networks that score starts, the losses of Kwak et al. (2020), and training.
 
-Teaching one network from windows of the recordings, and running it over a whole one.
+Networks map (sequences, time, inputs) to (sequences, outputs, time) logits. Losses take scores from
+0 to 1, are summed over behaviours and time, and averaged over the sequences.
 """
 
 from collections.abc import Callable
@@ -11,22 +12,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 
-from wingtrace.behavior.onsets import losses
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.matching import find_peaks, match_starts
+from wingtrace.behavior.onsets.task import Settings
 from wingtrace.core.arrays import Ints, Mask, Singles, ranges
 from wingtrace.core.choices import Loss, OnsetMethod
 from wingtrace.core.errors import InputError
-from wingtrace.core.tensors import device, seeded, tensor
+from wingtrace.core.tensors import device, floats, seeded, tensor
 
-_RARE = -4.0  # the logit that every output begins with: nearly no frame is a start
-_DILATIONS = (1, 2, 4, 8, 16, 32, 1)
-_DROPPED = 0.2  # of the channels, in training
-
+_INITIAL_LOGIT = -4.0  # of every output, since nearly no frame is a start
+_DILATIONS = (1, 2, 4, 8, 16, 32, 1)  # together they reach 64 cells either way
+_DROPOUT = 0.2  # of the channels
 WINDOW, BATCH = 192, 10  # cells, and windows in a step
-_MARGIN, _AT_ONCE = 48, 64
-_RATE, _WARM_UP, _DECAY = 0.01, 0.05, 0.1
-_STATE_WEIGHT = 0.3
-_PACE, _GAIN, _SHIFT = 0.2, 0.1, 0.3  # how much a window is varied
+_MARGIN_CELLS = 48  # at each end of a window, that give context but are not scored
+_INFERENCE_BATCH = 64  # windows
+_LEARNING_RATE, _WEIGHT_DECAY = 0.01, 0.1  # of AdamW
+_WARM_UP = 0.05  # of the steps
+_STATE_WEIGHT = 0.3  # of the loss on which behaviour is under way, beside that on starts
+_PACE, _GAIN, _SHIFT = 0.2, 0.1, 0.3  # augmentation of the log speed, and of the scaled signals
+_HIT_REWARD, _FALSE_COST, _MISS_COST = 4.0, 1.0, 2.0  # in the matching loss
+_PEAK_THRESHOLD = 0.3  # the score from which it counts a peak
+_EPSILON = 1e-3  # gives a sequence without starts a distribution
+_SHARE_DECAYS = 80  # of the per-frame loss: the paper has one every five of its 400 epochs
 
 
 class Recurrent(nn.Module):
@@ -37,7 +43,7 @@ class Recurrent(nn.Module):
         self.entry, self.norm = nn.Linear(inputs, hidden), nn.BatchNorm1d(hidden)
         self.lstm = nn.LSTM(hidden, hidden, 2, batch_first=True, bidirectional=bidirectional)
         self.exit = nn.Linear(hidden * (1 + bidirectional), outputs)
-        nn.init.constant_(self.exit.bias, _RARE)
+        nn.init.constant_(self.exit.bias, _INITIAL_LOGIT)
 
     def forward(self, inputs: Tensor) -> Tensor:
         entered = self.entry(inputs).relu()
@@ -52,19 +58,19 @@ class Convolutional(nn.Module):
     def __init__(self, inputs: int, outputs: int, hidden: int) -> None:
         super().__init__()
         self.entry = nn.Sequential(
-            nn.Dropout1d(_DROPPED), nn.Conv1d(inputs, hidden, 1), nn.BatchNorm1d(hidden), nn.ReLU()
+            nn.Dropout1d(_DROPOUT), nn.Conv1d(inputs, hidden, 1), nn.BatchNorm1d(hidden), nn.ReLU()
         )
         self.layers = nn.ModuleList(
             nn.Sequential(
                 nn.Conv1d(hidden, hidden, 3, padding=step, dilation=step, bias=False),
                 nn.BatchNorm1d(hidden),
                 nn.ReLU(),
-                nn.Dropout1d(_DROPPED),
+                nn.Dropout1d(_DROPOUT),
             )
             for step in _DILATIONS
         )
         self.exit = nn.Conv1d(hidden, outputs, 1)
-        nn.init.constant_(self.exit.get_parameter("bias"), _RARE)
+        nn.init.constant_(self.exit.get_parameter("bias"), _INITIAL_LOGIT)
 
     def forward(self, inputs: Tensor) -> Tensor:
         states = self.entry(inputs.transpose(1, 2).contiguous())
@@ -74,64 +80,64 @@ class Convolutional(nn.Module):
         return logits
 
 
-def network_for(settings: Settings, inputs: int, outputs: int) -> nn.Module:
+def build_network(settings: Settings, inputs: int, outputs: int) -> nn.Module:
     if settings.is_recurrent:
         return Recurrent(inputs, outputs, settings.units, settings.method is OnsetMethod.LSTM)
     return Convolutional(inputs, outputs, settings.units)
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TrainingSet:
     """All recordings' cells, end to end. `bounds` are those of the runs."""
 
     inputs: Singles  # (cells, inputs)
-    bells: Singles  # (cells, behaviors)
+    bells: Singles  # (cells, behaviors): a Gaussian around each start
     starts: Mask  # (cells, behaviors)
     states: Singles  # (cells, labelled behaviors)
     bounds: Ints
 
 
 def _windows(wanted: Ints, anchors: Ints, bounds: Ints) -> tuple[Ints, Mask]:
-    """(windows, time) cells, and which of them lie in the run of each window's anchor."""
+    """Return (windows, time) cells, and which of them lie in the run of each window's anchor."""
     run = np.searchsorted(bounds, anchors, "right")
     cells = np.clip(wanted, bounds[run - 1, None], bounds[run, None] - 1)
     return cells, cells == wanted
 
 
 def _loss(
-    logits: Tensor, course: Course, cells: Ints, counted: Mask, settings: Settings, done: float
+    logits: Tensor, data: TrainingSet, cells: Ints, counted: Mask, settings: Settings, done: float
 ) -> Tensor:
     weights = tensor(counted)[:, None]
     bells, starts, states = (
-        tensor(own[cells]).transpose(1, 2) * weights
-        for own in (course.bells, course.starts, course.states)
+        tensor(labels[cells]).transpose(1, 2) * weights
+        for labels in (data.bells, data.starts, data.states)
     )
     behaviors = bells.shape[1]
     if settings.chosen_loss is Loss.ENTROPY:
         of_states = entropy(logits[:, behaviors:], states, weights)
         return entropy(logits[:, :behaviors], bells, weights) + _STATE_WEIGHT * of_states
-    scores, tolerance = logits[:, :behaviors].sigmoid() * weights, settings.tolerance
-    return losses.combined(
-        settings.chosen_loss, scores, bells, starts, tolerance / settings.stride, done
-    )
+    scores = logits[:, :behaviors].sigmoid() * weights
+    tolerance = settings.tolerance / settings.stride
+    return combined_loss(settings.chosen_loss, scores, bells, starts, tolerance, done)
 
 
-def trained(
-    course: Course,
-    learnt: Mask,
+def train_network(
+    data: TrainingSet,
+    is_training: Mask,
     settings: Settings,
     steps: int,
     seed: int,
     progress: Callable[[int], None],
 ) -> nn.Module:
-    """From the `learnt` cells. Every window is sped up or slowed, and its signals rescaled."""
-    rng, offered = np.random.default_rng([settings.seed, seed]), np.flatnonzero(learnt)
-    length = min(WINDOW, int(np.diff(course.bounds).max()) + _MARGIN)
-    width, outputs = course.inputs.shape[1], course.bells.shape[1] + course.states.shape[1]
+    """Train on windows of the training cells, each varied in speed, gain and offset."""
+    rng = np.random.default_rng([settings.seed, seed])
+    offered = np.flatnonzero(is_training)
+    length = min(WINDOW, int(np.diff(data.bounds).max()) + _MARGIN_CELLS)
+    width, outputs = data.inputs.shape[1], data.bells.shape[1] + data.states.shape[1]
     with seeded(int(rng.integers(2**31))):
-        network = network_for(settings, width, outputs).to(device())
-        peak = _RATE * min(48 / settings.units, 1)
-        optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_DECAY, fused=True)
+        network = build_network(settings, width, outputs).to(device())
+        peak = _LEARNING_RATE * min(48 / settings.units, 1)
+        optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_WEIGHT_DECAY, fused=True)
         for step in range(steps):
             progress(step)
             done = step / steps
@@ -141,13 +147,13 @@ def trained(
             if settings.chosen_loss is Loss.MATCHING:  # a start must not be skipped or doubled
                 pace[:] = 1
             along = np.round(pace * (np.arange(length) - length // 2)).astype(np.int64)
-            cells, is_there = _windows(anchors[:, None] + along, anchors, course.bounds)
+            cells, is_there = _windows(anchors[:, None] + along, anchors, data.bounds)
             gains, shifts = torch.randn(2, BATCH, 1, width).to(device())
-            inputs = tensor(course.inputs[cells]) * (1 + _GAIN * gains) + _SHIFT * shifts
+            inputs = tensor(data.inputs[cells]) * (1 + _GAIN * gains) + _SHIFT * shifts
             logits = network(inputs * tensor(is_there)[..., None])
-            loss = _loss(logits, course, cells, is_there & learnt[cells], settings, done)
+            loss = _loss(logits, data, cells, is_there & is_training[cells], settings, done)
             if not torch.isfinite(loss):
-                raise InputError("training has diverged.", "Train again with another --seed.")
+                raise InputError("training has diverged.", "Train again with another `seed`.")
             optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
             nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
@@ -155,18 +161,66 @@ def trained(
     return network.eval()
 
 
-def scores_of(network: nn.Module, inputs: Singles, bounds: Ints, behaviors: int) -> Singles:
-    """(behaviors, cells), from overlapping windows as long as those that it learnt from."""
-    core = min(WINDOW - 2 * _MARGIN, int(np.diff(bounds).max()))
+def run_network(network: nn.Module, inputs: Singles, bounds: Ints, behaviors: int) -> Singles:
+    """Score (behaviors, cells), in overlapping windows as long as those of training."""
+    core = min(WINDOW - 2 * _MARGIN_CELLS, int(np.diff(bounds).max()))
     counts = -(-np.diff(bounds) // core)
     run, number = ranges(0 * counts, counts)
-    firsts, scores = bounds[run] + core * number, np.empty((len(inputs), behaviors), np.float32)
-    for start in range(0, len(firsts), _AT_ONCE):
-        anchors = firsts[start : start + _AT_ONCE]
-        wanted = anchors[:, None] + np.arange(-_MARGIN, core + _MARGIN)
+    firsts = bounds[run] + core * number
+    scores = np.empty((len(inputs), behaviors), np.float32)
+    for start in range(0, len(firsts), _INFERENCE_BATCH):
+        anchors = firsts[start : start + _INFERENCE_BATCH]
+        wanted = anchors[:, None] + np.arange(-_MARGIN_CELLS, core + _MARGIN_CELLS)
         cells, is_there = _windows(wanted, anchors, bounds)
         with torch.inference_mode():
             logits = network(tensor(inputs[cells] * is_there[..., None]))[:, :behaviors]
-        is_there[:, :_MARGIN] = is_there[:, -_MARGIN:] = False
+        is_there[:, :_MARGIN_CELLS] = is_there[:, -_MARGIN_CELLS:] = False
         scores[cells[is_there]] = logits.sigmoid().transpose(1, 2).cpu().numpy()[is_there]
     return scores.T
+
+
+def per_frame_loss(scores: Tensor, bells: Tensor) -> Tensor:
+    return (scores - bells).square().sum() / len(scores)
+
+
+def wasserstein_loss(scores: Tensor, bells: Tensor, epsilon: float = _EPSILON) -> Tensor:
+    """Return the squared difference of the cumulative distributions."""
+    found, true = ((values + epsilon).cumsum(dim=-1) for values in (scores, bells))
+    return (found / found[..., -1:] - true / true[..., -1:]).square().sum() / len(scores)
+
+
+def matching_loss(
+    scores: Tensor, starts: Tensor, tolerance: float, threshold: float = _PEAK_THRESHOLD
+) -> Tensor:
+    """With the best matching held fixed, reward each matched peak and charge for the rest."""
+    sequences, behaviors, length = scores.shape
+    places = (np.arange(sequences * behaviors)[:, None] * 2 * length + np.arange(length)).ravel()
+    found = find_peaks(floats(scores).ravel(), places, threshold, min(tolerance, length))
+    true = np.flatnonzero(floats(starts))
+    one, other = match_starts(places[true], places[found], min(tolerance, length))
+    slopes, misses = np.zeros((2, len(places)))
+    slopes[found], misses[true] = _FALSE_COST, _MISS_COST
+    slopes[found[other]] = -_HIT_REWARD * (tolerance - np.abs(true[one] - found[other]))
+    misses[true[one]] = 0
+    slope, miss = (scores.new_tensor(costs).reshape(scores.shape) for costs in (slopes, misses))
+    weights = 1 / starts.sum(dim=-1, keepdim=True).clamp(min=1)
+    return (weights * (slope * scores + miss)).sum() / sequences
+
+
+def per_frame_share(loss: Loss, done: float) -> float:
+    """Return the paper's lambda, when the share `done` of the training is over."""
+    if loss is Loss.MATCHING:  # at first there are no peaks to match
+        return max(0.99 * 0.9 ** int(done * _SHARE_DECAYS), 0.5)
+    return 0.5 if loss is Loss.WASSERSTEIN else 1.0
+
+
+def combined_loss(
+    loss: Loss, scores: Tensor, bells: Tensor, starts: Tensor, tolerance: float, done: float
+) -> Tensor:
+    share = per_frame_share(loss, done)
+    structured = torch.zeros(())
+    if loss is Loss.MATCHING:
+        structured = matching_loss(scores, starts, tolerance)
+    elif loss is Loss.WASSERSTEIN:
+        structured = wasserstein_loss(scores, bells)
+    return share * per_frame_loss(scores, bells) + (1 - share) * structured

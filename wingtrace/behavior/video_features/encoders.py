@@ -1,8 +1,7 @@
-"""From blocks of pictures to a few numbers a frame, by what was learnt from samples of them.
+"""Encoding blocks of pictures as a few numbers a frame: HOG and HOF, or bags of words.
 
-Histograms of oriented gradients (HOG) and of optical flow (HOF) on a grid over each picture.
-
-Cutting endless streams of pictures into blocks, so that memory does not grow with them.
+HOG and HOF are histograms of oriented gradients and of optical flow. Videos are cut into blocks, so
+that memory does not grow with their length.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,28 +14,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.behavior.video_features import points
-from wingtrace.behavior.video_features import points as volumes
 from wingtrace.core.arrays import Image, Ints, Singles, spread_evenly
 from wingtrace.core.choices import VideoFeature
 from wingtrace.core.errors import InputError
 from wingtrace.core.jit import kernel
 from wingtrace.core.vectors import Projection, nearest_of, typical_vectors
 
-DIRECTIONS = 8
-_FAINT_GRADIENT, _FASTEST_PX = 4.0, 4.0
-
 Arrays = Mapping[str, NDArray[Any]]
-WINDOW = 9  # frames in a bag of words, as Burgos-Artizzu et al. found best
-MARGIN = points.MARGIN + WINDOW // 2
-_CELLS, _COMPONENTS = 9, 24
-_WORDS, _POINTS_A_WORD, _MOST_POINTS, _CUBOID_COMPONENTS = 250, 20, 15_000, 100
 
-CORE = 192
+_BLOCK_FRAMES = 192  # longer blocks spend less time on margins, and more memory
+_BAG_FRAMES = 9  # in a bag of words, as Burgos-Artizzu et al. found best
+MARGIN = points.MARGIN + _BAG_FRAMES // 2
+_DIRECTIONS, _CELLS = 8, 9  # of HOG and HOF; the cells lie along a picture's longer side
+_FAINT_GRADIENT = 4.0  # grey levels; keeps normalisation from amplifying noise
+_MAX_FLOW_PX = 4.0  # a frame; keeps wrong flow from ruling a histogram
+_COMPONENTS, _CUBOID_COMPONENTS = 24, 100  # principal components that are kept
+_WORDS, _POINTS_PER_WORD, _MAX_POINTS = 250, 20, 15_000  # limits to a vocabulary and its sample
 
 
 @kernel
 def _bin(strengths: Singles, places: Singles, cells: Singles) -> None:
-    """`places` count in bins. A pixel is shared between two of them, and among four cells."""
+    """Share each pixel between two directions and among four cells. `places` count in bins."""
     rows, columns, bins = cells.shape
     height, width = strengths.shape
     line = np.empty((columns + 1, bins), np.float32)
@@ -61,28 +59,28 @@ def _bin(strengths: Singles, places: Singles, cells: Singles) -> None:
 
 
 def histograms(across: Singles, down: Singles, cells: int, period: float, most: float) -> Singles:
-    """(rows, columns, DIRECTIONS) mean strengths of a field of vectors, in overlapping cells."""
+    """Bin a field of vectors into (rows, columns, directions) of overlapping cells."""
     strengths, angles = cv2.cartToPolar(across, down)
     spacing = max(across.shape) / (cells - 1)
     rows, columns = (max(round(side / spacing), 1) + 1 for side in across.shape)
-    binned = np.zeros((rows, columns, DIRECTIONS), np.float32)
-    _bin(np.minimum(strengths, most), angles * np.float32(DIRECTIONS / period), binned)
+    binned = np.zeros((rows, columns, _DIRECTIONS), np.float32)
+    _bin(np.minimum(strengths, most), angles * np.float32(_DIRECTIONS / period), binned)
     binned /= spacing**2
     return binned
 
 
-def hog_of(picture: Image, cells: int) -> Singles:
-    """Without sign, so that an animal may be brighter or darker than its background."""
+def compute_hog(picture: Image, cells: int) -> Singles:
+    """Compute HOG without sign, so an animal may be brighter or darker than its background."""
     across, down = (cv2.Sobel(picture, cv2.CV_32F, *way, ksize=1) for way in ((1, 0), (0, 1)))
     binned = histograms(across, down, cells, np.pi, np.inf)
     shares: Singles = np.sqrt(binned / (binned.sum(axis=2, keepdims=True) + _FAINT_GRADIENT))
     return shares
 
 
-def hof_of(flow: Singles, cells: int) -> Singles:
-    """Not normalised: how fast things move is what it is for."""
+def compute_hof(flow: Singles, cells: int) -> Singles:
+    """Compute HOF without normalising, since it is to tell how fast things move."""
     across, down = cv2.split(flow)
-    roots: Singles = np.sqrt(histograms(across, down, cells, 2 * np.pi, _FASTEST_PX))
+    roots: Singles = np.sqrt(histograms(across, down, cells, 2 * np.pi, _MAX_FLOW_PX))
     return roots
 
 
@@ -95,7 +93,7 @@ class Block:
 
     @cached_property
     def flow(self) -> Singles:
-        return volumes.flow_in(self.volume)
+        return points.optical_flow(self.volume)
 
 
 class Encoder(Protocol):
@@ -112,13 +110,13 @@ class Encoder(Protocol):
     def names(self) -> list[str]: ...
 
     def encoded(self, block: Block) -> Singles:
-        """(frames of the core, names)"""
+        """Return the features as (frames of the core, names)."""
 
 
 def _grids(block: Block) -> list[Singles]:
     return [
-        volumes.stacked(hog_of(block.volume[at], _CELLS).ravel() for at in block.core),
-        volumes.stacked(hof_of(block.flow[at], _CELLS).ravel() for at in block.core),
+        points.stack(compute_hog(block.volume[at], _CELLS).ravel() for at in block.core),
+        points.stack(compute_hof(block.flow[at], _CELLS).ravel() for at in block.core),
     ]
 
 
@@ -132,7 +130,7 @@ class DenseEncoder:
     @classmethod
     def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
         samples = map(np.concatenate, zip(*map(_grids, blocks), strict=True))
-        return cls(*(Projection.of(own, _COMPONENTS) for own in samples))
+        return cls(*(Projection.of(sample, _COMPONENTS) for sample in samples))
 
     @classmethod
     def restored(cls, arrays: Arrays) -> Self:
@@ -140,53 +138,51 @@ class DenseEncoder:
 
     @property
     def arrays(self) -> Arrays:
-        return {f"{k}.{name}": a for k, own in vars(self).items() for name, a in vars(own).items()}
+        hog = {"hog.mean": self.hog.mean, "hog.axes": self.hog.axes}
+        return hog | {"hof.mean": self.hof.mean, "hof.axes": self.hof.axes}
 
     @property
     def names(self) -> list[str]:
         return [
-            *(
-                f"{k.upper()} {i + 1}"
-                for k, own in vars(self).items()
-                for i in range(len(own.axes))
-            ),
-            *(f"flow at {angle} degrees" for angle in range(0, 360, 360 // DIRECTIONS)),
+            *(f"HOG {number + 1}" for number in range(len(self.hog.axes))),
+            *(f"HOF {number + 1}" for number in range(len(self.hof.axes))),
+            *(f"flow at {angle} degrees" for angle in range(0, 360, 360 // _DIRECTIONS)),
         ]
 
     def encoded(self, block: Block) -> Singles:
         hog, hof = _grids(block)
-        overall = np.sqrt((hof**2).reshape(len(hof), -1, DIRECTIONS).mean(axis=1))
+        overall = np.sqrt((hof**2).reshape(len(hof), -1, _DIRECTIONS).mean(axis=1))
         return np.hstack([self.hog.applied(hog), self.hof.applied(hof), overall])
 
 
-def _sample_of(descriptors: Sequence[Singles], most: int) -> Singles:
+def _sample_descriptors(descriptors: Sequence[Singles], most: int) -> Singles:
     every = np.concatenate(descriptors)
     if not len(every):
         raise InputError(
             "there is no interest point in these videos: too little moves, or too faintly.",
-            "If the animal is small, give --follow.",
+            "If the animal is small, give `follow`.",
         )
     return every[spread_evenly(np.arange(len(every)), most)]
 
 
-def vocabulary_of(descriptors: Sequence[Singles], most: int, seed: int) -> Singles:
-    """As many words as the descriptors can support."""
-    sample = _sample_of(descriptors, _MOST_POINTS)
-    count = np.clip(len(sample) // _POINTS_A_WORD, min(len(sample), 8), most)
+def learn_vocabulary(descriptors: Sequence[Singles], most: int, seed: int) -> Singles:
+    """Cluster descriptors into as many words as they can support."""
+    sample = _sample_descriptors(descriptors, _MAX_POINTS)
+    count = np.clip(len(sample) // _POINTS_PER_WORD, min(len(sample), 8), most)
     return typical_vectors(sample, int(count), seed)
 
 
-def _around(block: Block) -> range:
-    return range(block.core.start - WINDOW // 2, block.core.stop + WINDOW // 2)
+def _frames_around(block: Block) -> range:
+    return range(block.core.start - _BAG_FRAMES // 2, block.core.stop + _BAG_FRAMES // 2)
 
 
-def _bags(frames: Ints, words: Ints, count: int, block: Block) -> Singles:
-    """How often each word occurs in the WINDOW around each frame of the core."""
-    around = _around(block)
+def _count_words(frames: Ints, words: Ints, count: int, block: Block) -> Singles:
+    """Count each word in the window around each frame of the core."""
+    around = _frames_around(block)
     counts = np.zeros((len(around) + 1, count), np.float32)
     np.add.at(counts, (frames - around.start + 1, words), 1)
     totals: Singles = counts.cumsum(axis=0)
-    return totals[WINDOW:] - totals[:-WINDOW]
+    return totals[_BAG_FRAMES:] - totals[:-_BAG_FRAMES]
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,8 +191,8 @@ class HarrisEncoder:
 
     @classmethod
     def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
-        found = [points.harris_points(own.volume, own.flow, own.core).descriptors for own in blocks]
-        return cls(vocabulary_of(found, _WORDS, seed))
+        found = [points.find_harris_points(b.volume, b.flow, b.core).descriptors for b in blocks]
+        return cls(learn_vocabulary(found, _WORDS, seed))
 
     @classmethod
     def restored(cls, arrays: Arrays) -> Self:
@@ -211,9 +207,9 @@ class HarrisEncoder:
         return [f"Harris word {number + 1}" for number in range(len(self.words))]
 
     def encoded(self, block: Block) -> Singles:
-        found = points.harris_points(block.volume, block.flow, _around(block))
+        found = points.find_harris_points(block.volume, block.flow, _frames_around(block))
         words = nearest_of(self.words, found.descriptors)
-        return _bags(found.places[:, 0], words, len(self.words), block)
+        return _count_words(found.places[:, 0], words, len(self.words), block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,9 +221,9 @@ class CuboidEncoder:
 
     @classmethod
     def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
-        found = [points.cuboid_points(own.volume, own.core).descriptors for own in blocks]
-        projection = Projection.of(_sample_of(found, 3000), _CUBOID_COMPONENTS)
-        return cls(projection, vocabulary_of(list(map(projection.applied, found)), _WORDS, seed))
+        found = [points.find_cuboid_points(b.volume, b.core).descriptors for b in blocks]
+        projection = Projection.of(_sample_descriptors(found, 3000), _CUBOID_COMPONENTS)
+        return cls(projection, learn_vocabulary(list(map(projection.applied, found)), _WORDS, seed))
 
     @classmethod
     def restored(cls, arrays: Arrays) -> Self:
@@ -235,16 +231,16 @@ class CuboidEncoder:
 
     @property
     def arrays(self) -> Arrays:
-        return {"words": self.words, **vars(self.projection)}
+        return {"words": self.words, "mean": self.projection.mean, "axes": self.projection.axes}
 
     @property
     def names(self) -> list[str]:
         return [f"cuboid word {number + 1}" for number in range(len(self.words))]
 
     def encoded(self, block: Block) -> Singles:
-        found = points.cuboid_points(block.volume, _around(block))
+        found = points.find_cuboid_points(block.volume, _frames_around(block))
         words = nearest_of(self.words, self.projection.applied(found.descriptors))
-        return _bags(found.places[:, 0], words, len(self.words), block)
+        return _count_words(found.places[:, 0], words, len(self.words), block)
 
 
 ENCODERS: dict[VideoFeature, type[Encoder]] = {
@@ -262,10 +258,10 @@ class _Stream:
 
     @property
     def is_full(self) -> bool:
-        return len(self.rows) == self._done + CORE + self._margin
+        return len(self.rows) == self._done + _BLOCK_FRAMES + self._margin
 
-    def taken(self, is_last: bool) -> tuple[Ints, Block]:
-        core = range(self._done, len(self.rows) if is_last else self._done + CORE)
+    def take_block(self, is_last: bool) -> tuple[Ints, Block]:
+        core = range(self._done, len(self.rows) if is_last else self._done + _BLOCK_FRAMES)
         taken = np.array(self.rows[core.start : core.stop]), Block(np.array(self.pictures), core)
         del self.rows[: core.stop - self._margin], self.pictures[: core.stop - self._margin]
         self._done = self._margin
@@ -275,7 +271,7 @@ class _Stream:
 def blocks_of(
     frames: Iterable[Iterable[tuple[int, int, Image]]], margin: int
 ) -> Iterator[tuple[Ints, Block]]:
-    """Each block, and the rows of its core, from every frame's streams, rows and pictures.
+    """Gather each frame's (stream, row, picture) into blocks; yield each with its core's rows.
 
     A stream ends at the first frame that lacks it, and may begin anew later.
     """
@@ -285,10 +281,10 @@ def blocks_of(
         for key, row, picture in pictures:
             stream = absent.pop(key, None) or streams.setdefault(key, _Stream(margin))
             if stream.is_full:
-                yield stream.taken(is_last=False)
+                yield stream.take_block(is_last=False)
             stream.rows.append(row)
             stream.pictures.append(picture)
         for key in absent:
-            yield streams.pop(key).taken(is_last=True)
+            yield streams.pop(key).take_block(is_last=True)
     for stream in streams.values():
-        yield stream.taken(is_last=True)
+        yield stream.take_block(is_last=True)

@@ -1,9 +1,7 @@
-"""Space-time interest points, each with a descriptor of the cuboid around it.
+"""Space-time interest points and their descriptors, and filters on (frames, height, width).
 
 Thresholds are fixed and every filter has a bounded reach, so a video that is cut into blocks with
 MARGIN frames on either side has the same points as the whole.
-
-Filters on (frames, height, width) volumes, and the flow within one.
 """
 
 from collections.abc import Iterable
@@ -16,60 +14,56 @@ from wingtrace.core.arrays import Floats, Image, Ints, Singles
 from wingtrace.core.jit import kernel
 
 _EDGE = cv2.BORDER_REPLICATE
-
-MARGIN = 14
-HARRIS_LENGTH, CUBOID_LENGTH = 3 * 3 * 2 * 9, 7 * 7 * 10 * 3
-_SCALES, _DEVIATION_PX, _SMALLEST_PX = 5, 1.2, 16
-_DURATIONS = (2**0.5, 2.0)  # the deviations in time
-_HARRIS_K, _HARRIS_LEAST, _REACH = 0.0005, 0.008**6, 5
-_CUBOID_PX, _CUBOID_FRAMES, _CUBOID_LEAST = 1.5, 3, 0.015**2
-_MOST_IN_FRAME = 6  # at each scale
-_STILL_PX = 0.25
-
-
-def reach_of(deviation: float) -> int:
-    return int(np.ceil(2.5 * deviation))
+MARGIN = 14  # frames that the filters reach
+_HARRIS_LENGTH, _CUBOID_LENGTH = 3 * 3 * 2 * 9, 7 * 7 * 10 * 3  # of the descriptors
+_SCALES, _MIN_LEVEL_PX = 5, 16  # of the pyramid, whose levels are half an octave apart
+_SIGMA_PX, _SIGMAS_FRAMES = 1.2, (2**0.5, 2.0)  # the smoothing at each level
+_HARRIS_K = 0.0005  # the weight of the trace; a greater one rejects more edges
+_REACH_SIGMAS = 5  # of a descriptor, either side of its point
+_CUBOID_PX, _CUBOID_FRAMES = 1.5, 3  # the sigmas of the cuboid detector
+_MIN_HARRIS, _MIN_CUBOID = 0.008**6, 0.015**2  # the faintest contrast, to each response's power
+_MAX_POINTS_PER_FRAME = 6  # at each scale, to limit the time
+_STILL_PX = 0.25  # a frame; slower flow counts as none
 
 
-def bell(deviation: float) -> Floats:
-    weights = np.exp(
-        -0.5 * (np.arange(-(reach := reach_of(deviation)), reach + 1) / deviation) ** 2
-    )
+def gaussian_kernel(deviation: float) -> Floats:
+    reach = int(np.ceil(2.5 * deviation))
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2)
     shares: Floats = weights / weights.sum()
     return shares
 
 
-def stacked(pictures: Iterable[Image]) -> Image:
+def stack(pictures: Iterable[Image]) -> Image:
     return np.array(list(pictures))
 
 
-def brightness(volume: Image) -> Singles:
-    """Bytes as numbers from 0 to 1."""
+def to_float(volume: Image) -> Singles:
+    """Scale bytes to numbers from 0 to 1."""
     return volume * np.float32(1 / 255)
 
 
-def blurred_in_space(volume: Singles, deviation: float) -> Singles:
-    weights, blurred = bell(deviation), np.empty_like(volume)
-    for picture, own in zip(volume, blurred, strict=True):
-        cv2.sepFilter2D(picture, -1, weights, weights, own, borderType=_EDGE)
+def blur_in_space(volume: Singles, deviation: float) -> Singles:
+    weights, blurred = gaussian_kernel(deviation), np.empty_like(volume)
+    for picture, out in zip(volume, blurred, strict=True):
+        cv2.sepFilter2D(picture, -1, weights, weights, out, borderType=_EDGE)
     return blurred
 
 
-def filtered_in_time(volume: Singles, weights: Floats) -> Singles:
+def filter_in_time(volume: Singles, weights: Floats) -> Singles:
     rows = volume.reshape(len(volume), -1)
     filtered: Singles = cv2.filter2D(rows, -1, weights[:, None], borderType=_EDGE)
     return filtered.reshape(volume.shape)
 
 
-def resized(volume: Singles, size: tuple[int, int]) -> Singles:
-    """By interpolation, so it must be smooth enough already."""
+def _resize(volume: Singles, size: tuple[int, int]) -> Singles:
+    """Resize by interpolation, so the volume must be smooth already."""
     if volume.shape[2:0:-1] == size:
         return volume
-    return stacked(cv2.resize(picture, size) for picture in volume)
+    return stack(cv2.resize(picture, size) for picture in volume)
 
 
-def flow_in(volume: Image) -> Singles:
-    """(frames, height, width, 2) pixels moved since the frame before; the first has the second's.
+def optical_flow(volume: Image) -> Singles:
+    """Return (frames, height, width, 2) pixels moved since the last frame; frame 0 has frame 1's.
 
     It is Lucas and Kanade's method on patches, from coarse to fine (OpenCV's DIS).
     """
@@ -88,16 +82,16 @@ def flow_in(volume: Image) -> Singles:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class InterestPoints:
     places: Ints  # (points, 3): frame, y and x
     descriptors: Singles
 
 
 @kernel
 def _moments(volume: Singles, span: float, moments: Singles) -> None:
-    """(6, frames, height / 2, width / 2) products of the derivatives, each a mean of 2 x 2."""
+    """Fill (6, frames, height / 2, width / 2) products of derivatives, each a mean of 2 x 2."""
     frames, height, width = volume.shape
-    quarter, slow = np.float32(_DEVIATION_PX / 4), np.float32(span / 4)
+    quarter, slow = np.float32(_SIGMA_PX / 4), np.float32(span / 4)
     line = np.zeros((6, width), np.float32)
     for t in range(frames):
         now, before, after = volume[t], volume[max(t - 1, 0)], volume[min(t + 1, frames - 1)]
@@ -119,14 +113,14 @@ def _moments(volume: Singles, span: float, moments: Singles) -> None:
                     moments[kind, t, row, x] = line[kind, 2 * x] + line[kind, 2 * x + 1]
 
 
-def cornerness(smooth: Singles, duration: float) -> Singles:
-    """Harris's response in space and time (Laptev), at every second pixel."""
+def _harris_response(smooth: Singles, duration: float) -> Singles:
+    """Compute Harris's response in space and time (Laptev), at every second pixel."""
     frames, height, width = smooth.shape
     moments = np.empty((6, frames, height // 2, width // 2), np.float32)
     _moments(smooth, duration, moments)
-    weights = bell(2**0.5 * duration)
+    weights = gaussian_kernel(2**0.5 * duration)
     xx, yy, tt, xy, xt, yt = (
-        filtered_in_time(blurred_in_space(own, _DEVIATION_PX), weights) for own in moments
+        filter_in_time(blur_in_space(moment, _SIGMA_PX), weights) for moment in moments
     )
     trace = xx + yy + tt
     determinant = xx * (yy * tt - yt * yt) - xy * (xy * tt - 2 * xt * yt) - yy * xt * xt
@@ -134,27 +128,26 @@ def cornerness(smooth: Singles, duration: float) -> Singles:
     return response
 
 
-def maxima(response: Singles, least: float, frames: range) -> Ints:
-    """The strongest local maxima of each of the `frames`, as frame, y and x."""
+def _find_maxima(response: Singles, least: float, frames: range) -> Ints:
+    """Return the strongest local maxima in each of the `frames`, as frame, y and x."""
     square = np.ones((3, 3), np.uint8)
-    nearby = stacked(cv2.dilate(picture, square) for picture in response)
+    nearby = stack(cv2.dilate(picture, square) for picture in response)
     places = np.argwhere((response == nearby) & (response > least))
     places = places[(places[:, 0] >= frames.start) & (places[:, 0] < frames.stop)]
     t, y, x = places.T
-    own = response[t, y, x]
-    is_peak = (own > nearby[np.maximum(t - 1, 0), y, x]) & (
-        own >= nearby[np.minimum(t + 1, len(response) - 1), y, x]
-    )
-    places = places[is_peak][np.lexsort((-own[is_peak], t[is_peak]))]
+    values = response[t, y, x]
+    is_peak = values > nearby[np.maximum(t - 1, 0), y, x]
+    is_peak &= values >= nearby[np.minimum(t + 1, len(response) - 1), y, x]
+    places = places[is_peak][np.lexsort((-values[is_peak], t[is_peak]))]
     rank = np.arange(len(places)) - np.searchsorted(places[:, 0], places[:, 0])
-    return places[rank < _MOST_IN_FRAME]
+    return places[rank < _MAX_POINTS_PER_FRAME]
 
 
 @kernel
 def _describe(
     volume: Singles, flow: Singles, places: Ints, reach: int, span: int, blocks: Singles
 ) -> None:
-    """(points, 2, 3, 3, 9): gradients projected on four directions; flow likewise, or none."""
+    """Fill (points, 2, 3, 3, 9) blocks: gradients in four directions; flow likewise, or none."""
     frames, height, width = volume.shape
     for point in range(len(places)):
         at, down, across = places[point]
@@ -178,30 +171,31 @@ def _describe(
 
 def _hog_hof(volume: Singles, flow: Singles, places: Ints, duration: float) -> Singles:
     blocks = np.zeros((len(places), 2, 3, 3, 9), np.float32)
-    _describe(volume, flow, places, round(_REACH * _DEVIATION_PX), round(_REACH * duration), blocks)
+    reach, span = round(_REACH_SIGMAS * _SIGMA_PX), round(_REACH_SIGMAS * duration)
+    _describe(volume, flow, places, reach, span, blocks)
     for part, faint in ((blocks[..., :4], 0.5), (blocks[..., 4:], 1e-6)):
         part /= np.linalg.norm(part, axis=-1, keepdims=True) + faint
-    return blocks.reshape(len(places), HARRIS_LENGTH)
+    return blocks.reshape(len(places), _HARRIS_LENGTH)
 
 
-def harris_points(volume: Image, flow: Singles, frames: range) -> Points:
-    """At five scales in space and two in time, with HOG and HOF in 3 x 3 x 2 blocks."""
-    level = blurred_in_space(brightness(volume), _DEVIATION_PX)
+def find_harris_points(volume: Image, flow: Singles, frames: range) -> InterestPoints:
+    """Find corners at five scales in space and two in time, described by HOG and HOF."""
+    level = blur_in_space(to_float(volume), _SIGMA_PX)
     places, descriptors = [], []
     for scale in 2 ** (np.arange(_SCALES) / 2):
         height, width = (round(side / scale) for side in volume.shape[1:])
         if scale > 1:
-            if min(height, width) < _SMALLEST_PX:
+            if min(height, width) < _MIN_LEVEL_PX:
                 break
-            level = resized(blurred_in_space(level, _DEVIATION_PX), (width, height))
-            flow = resized(flow, (width, height))
-        for duration in _DURATIONS:
-            smooth = filtered_in_time(level, bell(duration))
-            own = maxima(cornerness(smooth, duration), _HARRIS_LEAST, frames)
-            own[:, 1:] = 2 * own[:, 1:] + 1
-            descriptors.append(_hog_hof(level, flow, own, duration))
-            places.append((own * [1, scale, scale]).astype(np.int64))
-    return Points(np.concatenate(places), np.concatenate(descriptors))
+            level = _resize(blur_in_space(level, _SIGMA_PX), (width, height))
+            flow = _resize(flow, (width, height))
+        for duration in _SIGMAS_FRAMES:
+            smooth = filter_in_time(level, gaussian_kernel(duration))
+            found = _find_maxima(_harris_response(smooth, duration), _MIN_HARRIS, frames)
+            found[:, 1:] = 2 * found[:, 1:] + 1
+            descriptors.append(_hog_hof(level, flow, found, duration))
+            places.append((found * [1, scale, scale]).astype(np.int64))
+    return InterestPoints(np.concatenate(places), np.concatenate(descriptors))
 
 
 def _gabor_pair() -> tuple[Floats, Floats]:
@@ -212,11 +206,11 @@ def _gabor_pair() -> tuple[Floats, Floats]:
     return even / np.abs(even).sum(), odd / np.abs(odd).sum()
 
 
-def cuboid_points(volume: Image, frames: range) -> Points:
-    """Dollar et al.'s: where brightness oscillates, with the gradients in 13 x 13 x 19 around."""
-    smooth = blurred_in_space(brightness(volume), _CUBOID_PX)
-    even, odd = (filtered_in_time(smooth, weights) for weights in _gabor_pair())
-    places = maxima(even * even + odd * odd, _CUBOID_LEAST, frames)
+def find_cuboid_points(volume: Image, frames: range) -> InterestPoints:
+    """Find where brightness oscillates, described by the gradients around (Dollar et al.)."""
+    smooth = blur_in_space(to_float(volume), _CUBOID_PX)
+    even, odd = (filter_in_time(smooth, weights) for weights in _gabor_pair())
+    places = _find_maxima(even * even + odd * odd, _MIN_CUBOID, frames)
     # Every second sample, between which lie the differences.
     t, y, x = (
         np.clip(at[:, None] + np.arange(-reach, reach + 1, 2), 0, side - 1)
@@ -226,6 +220,6 @@ def cuboid_points(volume: Image, frames: range) -> Points:
     gradients = np.empty((len(places), 3, 10, 7, 7), np.float32)
     for axis in (1, 2, 3):
         gradients[:, axis - 1] = np.diff(cuboids, axis=axis)[:, :10, :7, :7]
-    descriptors = gradients.reshape(len(places), CUBOID_LENGTH)
+    descriptors = gradients.reshape(len(places), _CUBOID_LENGTH)
     descriptors /= np.linalg.norm(descriptors, axis=1, keepdims=True) + 1e-6
-    return Points(places, descriptors)
+    return InterestPoints(places, descriptors)

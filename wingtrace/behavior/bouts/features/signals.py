@@ -147,7 +147,7 @@ def _moments(
 
 @kernel
 def _place(
-    intervals: Intervals, begin: float, end: float, shift: int, lows: Ints, highs: Ints
+    intervals: tuple[Ints, ...], begin: float, end: float, shift: int, lows: Ints, highs: Ints
 ) -> None:
     """Find the rows of a part of each interval. Beyond its run it shrinks to the nearest row."""
     starts, lengths, firsts, afters = intervals
@@ -209,7 +209,7 @@ class IntervalStatistics:
         """Compute one for the part of each interval from `begin` to `end` times its length."""
         code = _OPERATIONS.index(operation)
         lows, highs = np.empty((2, len(intervals.starts)), np.int64)
-        _place(intervals, float(begin), float(end), self._shift, lows, highs)
+        _place(tuple(intervals), float(begin), float(end), self._shift, lows, highs)
         out = np.empty(len(lows), np.float32)
         if code in (_MIN, _MAX):
             _minima(*self._table(1 if code == _MIN else -1), lows, highs, out)

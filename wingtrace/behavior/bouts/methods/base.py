@@ -49,7 +49,7 @@ class Task:
 
     @property
     def stride(self) -> int:
-        """Frames between those that are scored. Scores change little, so the rest are interpolated."""
+        """Frames between scored rows. Scores change slowly, so the rest are interpolated."""
         return max(round(min([self.bout_frames / 12, *(w / 3 for w in self.windows)])), 1)
 
 

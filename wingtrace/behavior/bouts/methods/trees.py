@@ -58,7 +58,7 @@ def _clear_leaves(
 
 
 @kernel
-def _add_trees(columns: Singles, forest: "Forest", sums: Singles) -> None:
+def _add_trees(columns: Singles, forest: tuple[Any, ...], sums: Singles) -> None:
     bounds, features, thresholds, missing_right, kept, leaves = forest
     masks = np.empty(_BLOCK_ROWS, np.uint32)
     for start in range(0, columns.shape[1], _BLOCK_ROWS):
@@ -129,7 +129,7 @@ class Forest(NamedTuple):
         if self.features.max(initial=0) >= matrix.shape[1]:
             raise ValueError("the trees use more features than there are")
         sums = np.zeros((outputs, len(matrix)), np.float32)
-        _add_trees(np.ascontiguousarray(matrix.T), self, sums)
+        _add_trees(np.ascontiguousarray(matrix.T), tuple(self), sums)
         return sums.T
 
 
