@@ -79,7 +79,7 @@ def train(
 
     def work(progress: Progress) -> Summary:
         from wingtrace.api.onsets.run import train_files
-        from wingtrace.behavior.onsets.settings import Settings
+        from wingtrace.behavior.onsets.task import Settings
 
         looking = recordings.looking(video_features, follow, picture_size, video_only)
         return train_files(
@@ -168,7 +168,7 @@ def evaluate(
 
     def work(progress: Progress) -> Summary:
         from wingtrace.api.onsets.evaluate import EvaluateJob, evaluate_files
-        from wingtrace.behavior.onsets.settings import Settings
+        from wingtrace.behavior.onsets.task import Settings
 
         seeing = video_features, follow, picture_size, video_only
         learning = method, loss, hidden, steps, threshold, keypoints, folds

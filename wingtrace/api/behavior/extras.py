@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from wingtrace.behavior.bouts.features.keypoints import Animals
-from wingtrace.behavior.bouts.inputs import Extras
+from wingtrace.behavior.bouts.features.motion import Extras
 from wingtrace.core.arrays import spread_evenly
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.vectors import Projection

@@ -7,8 +7,8 @@ import numpy as np
 
 from wingtrace.api.behavior.labels import for_everyone, has_tracks
 from wingtrace.api.behavior.recordings import Recording, Shape
+from wingtrace.behavior.bouts.features.motion import Senses, has_company
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.inputs import Senses, has_company
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.arrays import Ints
 from wingtrace.core.bouts import EVERY_TRACK, Bouts

@@ -12,7 +12,7 @@ import pandas as pd
 from wingtrace.api.behavior.extras import read_extras, reduced, reduction_for
 from wingtrace.api.behavior.video_features import Filming, Looking, Sight
 from wingtrace.behavior.bouts.features.keypoints import Animals, animals_of
-from wingtrace.behavior.bouts.inputs import Extras
+from wingtrace.behavior.bouts.features.motion import Extras
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
 from wingtrace.core.state import State

@@ -9,7 +9,7 @@ import numpy as np
 
 from wingtrace.api.footage import Cameras, OpenCameras, RigFile, open_folder
 from wingtrace.behavior.bouts.features.keypoints import Animals
-from wingtrace.behavior.bouts.inputs import Extras
+from wingtrace.behavior.bouts.features.motion import Extras
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.video_features.encoders import ENCODERS, MARGIN, Block, Encoder, blocks_of
 from wingtrace.behavior.video_features.framing import Framing, Levels, require_sizes, steadied

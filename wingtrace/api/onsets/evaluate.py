@@ -14,9 +14,8 @@ from wingtrace.api.behavior.recordings import Recording, RecordingFiles, one_for
 from wingtrace.api.models import report_path
 from wingtrace.api.onsets.model import Model, read_model
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.onsets.examples import Labelling
 from wingtrace.behavior.onsets.matching import Comparison, agreement, peak_scores
-from wingtrace.behavior.onsets.settings import Settings, require_tolerance
+from wingtrace.behavior.onsets.task import Labelling, Settings, require_tolerance
 from wingtrace.core.arrays import Floats
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, warn

@@ -9,9 +9,8 @@ import numpy as np
 from wingtrace.api.behavior.perception import Perception
 from wingtrace.api.behavior.recordings import Recording
 from wingtrace.behavior.onsets.detector import Detector
-from wingtrace.behavior.onsets.examples import Examples, Labelling, places_of
 from wingtrace.behavior.onsets.matching import Comparison
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.task import Examples, Labelling, Settings, places_of
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.state import State

@@ -14,7 +14,7 @@ from wingtrace.api.behavior.recordings import RecordingFiles, one_for_each
 from wingtrace.api.onsets.model import KIND, Model, read_model
 from wingtrace.behavior.onsets.detector import scorers_of
 from wingtrace.behavior.onsets.matching import agreement, peak_scores
-from wingtrace.behavior.onsets.settings import Settings, require_threshold
+from wingtrace.behavior.onsets.task import Settings, require_threshold
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together

@@ -18,7 +18,6 @@ from wingtrace.behavior.bouts.features.keypoints import (
 )
 from wingtrace.behavior.bouts.features.signals import Signals, differentiate, running_statistic
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.kinematics.beats import nan_mean
 from wingtrace.behavior.kinematics.paths import find_nearest_neighbours
 from wingtrace.core.arrays import Floats, Ints, Singles, finite_median, spread_evenly
 from wingtrace.core.bouts import EVERY_TRACK
@@ -82,7 +81,8 @@ def _normalize_body(animals: Animals, skeleton: Skeleton) -> _Body:
     else:
         centre = points[0].copy()
     lost = np.flatnonzero(np.isnan(centre[0]))
-    centre[:, lost] = nan_mean(points[..., lost], 0)
+    counts = np.isfinite(points[:, 0, lost]).sum(axis=0)
+    centre[:, lost] = np.nansum(points[..., lost], axis=0) / np.where(counts, counts, np.nan)
     reach = max(round(_VELOCITY_REACH_S * animals.fps), 1)
     velocity = differentiate(centre, animals.rows.bounds, reach) * np.float32(animals.fps)
     forward = _unit(points[front] - points[back] if skeleton.axis else velocity)
