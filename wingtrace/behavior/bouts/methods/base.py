@@ -172,7 +172,7 @@ def sample_features(
 ) -> list[Feature]:
     every = list(product(kinds, columns, windows))
     drawn = (every[i] for i in sorted(np.random.default_rng(seed).permutation(len(every))[:most]))
-    return [Feature(*column, kind, window) for kind, column, window in drawn]
+    return [Feature(signal, order, kind, window) for kind, (signal, order), window in drawn]
 
 
 @dataclass(eq=False)
