@@ -24,7 +24,7 @@ from wingtrace.behavior.kinematics.animals import (
 from wingtrace.behavior.kinematics.measure import list_warnings, measure_flight
 from wingtrace.calib.rig import MIRRORED_WARNING
 from wingtrace.core.arrays import finite_median
-from wingtrace.core.errors import InputError, blaming, warn
+from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
@@ -63,11 +63,16 @@ def _read_inputs(source: Any, scale: float) -> _Inputs:
     tracking = tracking_behind(source)
     points = tracking.tracks if tracking else as_tracks(source)
     pose = keypoints = None
-    if tracking and (fitted := source if isinstance(source, Pose) else tracking.pose):
-        pose, keypoints = as_tracks(fitted.table), fitted.keypoints
-        if isinstance(source, Pose):
-            posed_tracks = np.intersect1d(pose.table["track"], points.table["track"])
-            points = points.select(tracks=posed_tracks.tolist())
+    if isinstance(source, Pose):
+        pose, keypoints = as_tracks(source.table), source.keypoints
+        posed_tracks = np.intersect1d(pose.table["track"], points.table["track"])
+        points = points.select(tracks=posed_tracks.tolist())
+    elif tracking and (stored := tracking.pose):
+        # Read as tracks: `stored.table` would also demand the joints' columns.
+        pose, keypoints = read_tracks(path := tracking._file(results.POSE)), stored.keypoints
+        if missing := [name for name in QUATERNION if name not in pose.table]:
+            cause = f"there is no column {listing(missing)}."
+            raise InputError(cause, "Run `wingtrace pose` again.", path)
     elif set(QUATERNION) <= set(points.table) and len(points.keypoints) < 2:
         pose = points
     if isinstance(source, Path) and not tracking:
