@@ -1,17 +1,19 @@
-"""One format to another."""
+"""`convert`: a rig, lenses, points or behaviour labels, written in another format."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wingtrace.api.export import EXPORTS, Selection, exported, tracks_in
+from wingtrace.api.export import EXPORTS, export_tracks, join_keypoints
+from wingtrace.api.options.viewing import ConvertOptions
+from wingtrace.api.result import Contents, Result, Summary, command, describe_written
+from wingtrace.api.tracking import Pose, tracking_behind
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig, Size, default_names, per_camera
 from wingtrace.core.choices import Origin, Target
 from wingtrace.core.errors import InputError, blaming, warn
-from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import join_views
 from wingtrace.formats import origins, rigs
@@ -22,20 +24,23 @@ from wingtrace.formats.containers import holds_rig
 from wingtrace.formats.deeplabcut import deeplabcut_text
 from wingtrace.formats.dltdv.points import dltdv_files
 from wingtrace.formats.dltdv.tables import at_common_instants
-from wingtrace.formats.origins import Layout
-from wingtrace.formats.points import in_our_pixels, origin_of, read_stored_points
-from wingtrace.formats.results import KEYPOINTS, POSE, RECORDING, TRACKS
+from wingtrace.formats.origins import Layout, StoredPoints
+from wingtrace.formats.points import as_tracks, in_our_pixels, origin_of, read_stored_points
 from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.video.reader import IN_MEMORY
 
-Files = dict[Path, Any]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _ALIASES = {
     Target.ANIPOSE: Target.RIG,
     Target.DLC: Target.DEEPLABCUT,
     Target.NETCDF: Target.MOVEMENT,
     Target.GLB: Target.GLTF,
 }
+_OF_RIGS, _OF_BOUTS = (Target.RIG, Target.DLTCOEFS), (Target.BOUTS, Target.BORIS)
 _TABLES = (".csv", ".tsv", ".parquet", ".pq")
-_BY_NAME = {
+_FORMAT_BY_NAME = {
     r"\.toml$": Target.RIG,
     r"\.(parquet|pq)$": Target.TRACKS,
     r"\.nc$": Target.MOVEMENT,
@@ -52,196 +57,239 @@ _BY_NAME = {
 }
 
 
-@dataclass(frozen=True)
-class Conversion:
-    """`origin` is that of whichever side is DLTdv's kind; `to_origin` sets the output's apart."""
-
-    inputs: Sequence[Path]
-    output: Path
-    target: Target | None = None
-    origin: Origin | None = None
-    to_origin: Origin | None = None
-    sizes: Sequence[Size] = ()
-    profiles: Sequence[Path] = ()
-    cameras: Sequence[str] = ()
-    fps: float | None = None
-    observation: str | None = None
-    channel: str | None = None
-    selection: Selection = field(default_factory=Selection)
-
-    @property
-    def output_origin(self) -> Origin:
-        return self.to_origin or self.origin or Origin.TOP_LEFT
+def _output_origin(options: ConvertOptions) -> Origin:
+    """`origin` is that of whichever side is of DLTdv's kind, unless `to_origin` is given."""
+    return options.to_origin or options.origin or Origin.TOP_LEFT
 
 
-def _target(job: Conversion) -> Target:
-    is_folder, is_csv = job.inputs[0].is_dir(), job.output.suffix.casefold() == ".csv"
-    if job.target is Target.ANIPOSE and is_csv and (is_folder or not holds_rig(job.inputs[0])):
+def _is_file(source: object) -> bool:
+    return isinstance(source, Path) and not source.is_dir()
+
+
+def _is_rig(source: Any) -> bool:
+    """Whether the source holds a rig, and no tracks."""
+    if isinstance(source, Result):
+        return hasattr(source, "rig") and not hasattr(source, "tracks")
+    return isinstance(source, Rig) or (_is_file(source) and holds_rig(source))
+
+
+def _choose_format(options: ConvertOptions) -> Target:
+    source, output, suffix = options.source[0], options.output, options.output.suffix.casefold()
+    if options.to is Target.ANIPOSE and suffix == ".csv" and not _is_rig(source):
         return Target.ANIPOSE_CSV
-    if job.target:
-        return _ALIASES.get(job.target, job.target)
-    if job.output.suffix.casefold() in _TABLES and not is_folder and holds_bouts(job.inputs[0]):
-        return Target.BORIS if "boris" in job.output.name.casefold() else Target.BOUTS
-    for pattern, target in _BY_NAME.items():
-        if re.search(pattern, job.output.name, re.IGNORECASE):
+    if options.to:
+        return _ALIASES.get(options.to, options.to)
+    if suffix in _TABLES and _is_file(source) and holds_bouts(source):
+        return Target.BORIS if "boris" in output.name.casefold() else Target.BOUTS
+    for pattern, target in _FORMAT_BY_NAME.items():
+        if re.search(pattern, output.name, re.IGNORECASE):
             return target
-    if job.output.suffix.casefold() != ".csv":
+    if suffix != ".csv":
         cause = "the name does not tell which format to write."
-        raise InputError(cause, f"Give --to with one of: {', '.join(Target)}.", job.output)
-    return Target.DLTCOEFS if not is_folder and holds_rig(job.inputs[0]) else Target.TRACKS
+        raise InputError(cause, f"Give `to` with one of: {', '.join(Target)}.", output)
+    return Target.DLTCOEFS if _is_rig(source) else Target.TRACKS
 
 
-def _rig_files(job: Conversion, target: Target) -> Files:
-    if len(job.inputs) > 1:
-        raise InputError("a rig is made from one file.", "Give its lenses with --profile.")
-    rig = rigs.read_stored_rig(job.inputs[0], job.profiles, job.sizes)
-    origin, flipped = job.origin or Origin.TOP_LEFT, False
+def _refuse_unused(options: ConvertOptions, target: Target) -> None:
+    applies = {
+        ("rig",): target is Target.GLTF,
+        ("date",): target is Target.NWB,
+        ("tracks", "start", "stop"): target in EXPORTS,
+        ("fps",): target in (*EXPORTS, *_OF_BOUTS),
+        ("observation", "channel"): target in _OF_BOUTS,
+        ("origin", "to_origin", "size", "profile", "cameras"): target not in _OF_BOUTS,
+    }
+    for name in (name for names, is_used in applies.items() if not is_used for name in names):
+        if options.is_given(name):
+            raise InputError(f"`{name}` does not apply when writing {target}.", "Leave it out.")
+
+
+def _as_rig(source: object) -> Rig:
+    """The rig of anything but a file."""
+    holder = tracking_behind(source) or source
+    if not isinstance(rig := getattr(holder, "rig", holder), Rig):
+        raise InputError("`source` has no rig.", "Give a rig, or a result that has one.")
+    return rig
+
+
+def _encode_rig(options: ConvertOptions, target: Target) -> Contents:
+    source, *others = options.source
+    if others or (options.profile and not _is_file(source)):
+        raise InputError("a rig is made from one file.", "Give its lenses with `profile`.")
+    if _is_file(source):
+        rig = rigs.read_stored_rig(source, options.profile, options.size)
+    else:
+        rig = _as_rig(source)
+    origin, flipped = options.origin or Origin.TOP_LEFT, False
     if not isinstance(rig, Rig):
         rig, flipped = rigs.rig_from_coefficients(rig, origin), origin.counts_upward
-    if flipped != (target is Target.DLTCOEFS and job.output_origin.counts_upward):
+    if flipped != (target is Target.DLTCOEFS and _output_origin(options).counts_upward):
         rigs.warn_of_guessed_height(rig)
     if rig.mirrored:
         warn(MIRRORED_WARNING)
-    if job.cameras:
-        named = zip(rig.cameras, per_camera(job.cameras, len(rig), "names"), strict=True)
+    if options.cameras:
+        named = zip(rig.cameras, per_camera(options.cameras, len(rig), "names"), strict=True)
         rig = replace(rig, cameras=tuple(replace(camera, name=name) for camera, name in named))
     if target is Target.RIG:
-        return {job.output: toml_text(rig)}
-    return rigs.coefficient_files(job.output, rig, job.output_origin)
+        return {options.output: toml_text(rig)}
+    return rigs.coefficient_files(options.output, rig, _output_origin(options))
 
 
-def _profile_files(job: Conversion) -> Files:
-    found = [
-        (lens, is_dltdv)
-        for path in job.inputs
-        for lenses, is_dltdv in [rigs.read_stored_lenses(path)]
-        for lens in lenses
+def _encode_profile(options: ConvertOptions) -> Contents:
+    found: list[tuple[Lens, Origin]] = []
+    for source in options.source:
+        if _is_file(source):
+            lenses, is_dltdv = rigs.read_stored_lenses(source)
+        else:
+            lenses, is_dltdv = [camera.lens for camera in _as_rig(source).cameras], False
+        origin = (options.origin or Origin.TOP_LEFT) if is_dltdv else Origin.OPENCV
+        found += [(lens, origin) for lens in lenses]
+    sizes = per_camera(options.size or [lens.size for lens, _ in found], len(found), "image sizes")
+    lenses = [
+        origins.mapped_lens(replace(lens, size=size), origins.opencv_from(origin, size))
+        for (lens, origin), size in zip(found, sizes, strict=True)
     ]
-    sizes = per_camera(job.sizes or [lens.size for lens, _ in found], len(found), "image sizes")
-    lenses: list[Lens] = []
-    for (lens, is_dltdv), size in zip(found, sizes, strict=True):
-        origin = (job.origin or Origin.TOP_LEFT) if is_dltdv else Origin.OPENCV
-        lenses.append(
-            origins.mapped_lens(replace(lens, size=size), origins.opencv_from(origin, size))
-        )
-    return {job.output: rigs.profile_text(lenses, job.output_origin)}
+    return {options.output: rigs.profile_text(lenses, _output_origin(options))}
 
 
-def _read_points(job: Conversion, target: Target) -> tuple[Tracks, Sequence[Size], Origin]:
-    """The points in our pixels, their images' sizes if known, and the origin for an xypts."""
-    if len(job.inputs) == 1 and (job.inputs[0] / RECORDING).exists():
-        return tracks_in(job.inputs[0], target is not Target.GLTF), job.sizes, job.output_origin
-    layout = Layout(1 if len(job.inputs) > 1 else len(job.cameras) or None)
+def _read_points(options: ConvertOptions, target: Target) -> tuple[Tracks, list[Size], Origin]:
+    """Give the points in our pixels, their images' sizes if known, and the origin for an xypts."""
+    layout = Layout(1 if len(options.source) > 1 else len(options.cameras) or None)
     in_space = target in (Target.XYZPTS, Target.XYZRES, *EXPORTS)
-    files = [read_stored_points(path, layout, in_space) for path in job.inputs]
+    files = [
+        read_stored_points(source, layout, in_space)
+        if isinstance(source, Path)
+        else StoredPoints(IN_MEMORY, as_tracks(source))
+        for source in options.source
+    ]
     first, count = files[0], sum(max(len(file.tracks.cameras), 1) for file in files)
-    origin = job.origin if first.origin or target is not Target.XYPTS or job.to_origin else None
-    output_origin = job.to_origin or (
-        origin_of(first, origin) if first.origin else job.output_origin
-    )
+    describes_input = first.origin or target is not Target.XYPTS or options.to_origin
+    origin, output_origin = options.origin if describes_input else None, _output_origin(options)
+    if first.origin and not options.to_origin:
+        output_origin = origin_of(first, origin)
     if "z" in first.tracks.axes and len(files) == 1:
         return first.tracks, [], output_origin
     if count > len(files) > 1 or any("z" in file.tracks.axes for file in files):
-        raise InputError(
-            "several files are joined only if each holds one camera's pixels.",
-            "Convert them one by one.",
-        )
-    sizes = per_camera(job.sizes, count, "image sizes") if job.sizes else first.sizes or []
+        cause = "several files are joined only if each holds one camera's pixels."
+        raise InputError(cause, "Convert them one by one.")
+    sizes = per_camera(options.size, count, "image sizes") if options.size else first.sizes or []
     parts = [
         in_our_pixels(file, origin, sizes if len(files) == 1 else sizes[index : index + 1])
         for index, file in enumerate(files)
     ]
     if first.offsets is not None:
         parts[0] = at_common_instants(parts[0], first.offsets)
-    if len(parts) == 1 and not job.cameras:
+    if len(parts) == 1 and not options.cameras:
         return parts[0], sizes, output_origin
-    names = per_camera(job.cameras or default_names(count), count, "names")
+    names = per_camera(options.cameras or default_names(count), count, "names")
     views = join_views([view for part in parts for view in part.per_camera()])
     return views.to_tracks(names), sizes, output_origin
 
 
-def _point_files(job: Conversion, target: Target) -> Files:
-    tracks, sizes, origin = _read_points(job, target)
+def _encode_points(
+    tracks: Tracks, sizes: Sequence[Size], origin: Origin, target: Target, path: Path
+) -> Contents:
     if target is Target.TRACKS:
-        return {job.output: tracks_bytes(tracks, job.output)}
+        return {path: tracks_bytes(tracks, path)}
     if target is Target.DEEPLABCUT:
-        names = (
-            [f"{job.output.stem}_{name}" for name in tracks.cameras]
-            if len(tracks.cameras) > 1
-            else [job.output.stem]
-        )
-        return {
-            job.output.with_stem(name): deeplabcut_text(view)
-            for name, view in zip(names, tracks.per_camera(), strict=True)
-        }
-    if ("z" in tracks.axes) == (target is Target.XYPTS):
-        if target is Target.XYPTS:
-            raise InputError("these points are 3D, and xypts holds pixels.", "Give --to xyzpts.")
-        raise InputError(
-            f"these points are pixels, and {target} is about 3D.", "Triangulate them first."
-        )
+        paths = [path.with_stem(f"{path.stem}_{name}") for name in tracks.cameras]
+        texts = map(deeplabcut_text, tracks.per_camera())
+        return dict(zip(paths if len(paths) > 1 else [path], texts, strict=True))
     if target is Target.XYPTS:
+        if "z" in tracks.axes:
+            raise InputError("these points are 3D, and xypts holds pixels.", 'Give `to="xyzpts"`.')
         known: Sequence[Size | None] = sizes or [None] * max(len(tracks.cameras), 1)
-        tracks = origins.mapped_pixels(
-            tracks, [origins.from_opencv(origin, size) for size in known]
-        )
-    return dltdv_files(target, job.output, tracks, origin is Origin.ARGUS)
+        tracks = origins.mapped_pixels(tracks, [origins.from_opencv(origin, s) for s in known])
+    elif "z" not in tracks.axes:
+        cause = f"these points are pixels, and {target} is about 3D."
+        raise InputError(cause, "Triangulate them first.")
+    return dltdv_files(target, path, tracks, origin is Origin.ARGUS)
 
 
-def _refuse_options(options: Mapping[str, object], target: Target) -> None:
-    if given := [name for name, value in options.items() if value or value == 0]:
-        raise InputError(f"{given[0]} does not apply when writing {target}.", "Leave it out.")
-
-
-def _bout_files(job: Conversion, target: Target) -> Files:
-    if len(job.inputs) > 1:
+def _encode_bouts(options: ConvertOptions, target: Target) -> Contents:
+    (source, *others), path = options.source, options.output
+    if others or not isinstance(source, Path):
         raise InputError("a table of bouts is made from one file.", "Convert them one by one.")
-    of_pixels = {"--origin": job.origin, "--to-origin": job.to_origin, "--size": job.sizes}
-    _refuse_options({**of_pixels, "--profile": job.profiles, "--cameras": job.cameras}, target)
-    if job.output.suffix.casefold() in (".boris", *(_TABLES[2:] if target is Target.BORIS else ())):
+    if path.suffix.casefold() in (".boris", *(_TABLES[2:] if target is Target.BORIS else ())):
         cause = "BORIS's events are written as a text table, and never as a project."
-        raise InputError(cause, "End the name in .csv or .tsv.", job.output)
-    bouts = read_bouts(job.inputs[0], fps=job.fps, observation=job.observation, channel=job.channel)
+        raise InputError(cause, "End the name in .csv or .tsv.", path)
+    bouts = read_bouts(
+        source, fps=options.fps, observation=options.observation, channel=options.channel
+    )
     if target is Target.BOUTS:
-        return {job.output: bouts_bytes(bouts, job.output)}
-    if not (fps := bouts.fps or job.fps):
+        return {path: bouts_bytes(bouts, path)}
+    if not (fps := bouts.fps or options.fps):
         cause = "BORIS counts in seconds, and these labels do not tell their frame rate."
-        raise InputError(cause, "Give it with --fps.")
-    return {job.output: boris_bytes(bouts, job.output, fps)}
+        raise InputError(cause, "Give it with `fps`.")
+    return {path: boris_bytes(bouts, path, fps)}
 
 
-def _files(job: Conversion, target: Target) -> Files:
-    chosen, of_labels = job.selection, {"--observation": job.observation, "--channel": job.channel}
-    _refuse_options(
-        {
-            "--rig": (target is not Target.GLTF and chosen.rig) or None,
-            "--date": (target is not Target.NWB and chosen.date) or None,
-        },
-        target,
-    )
-    if target in EXPORTS:
-        _refuse_options(of_labels, target)
-        tracks = _read_points(job, target)[0]
-        return {job.output: exported(job.inputs[0], tracks, job.output, target, job.fps, chosen)}
-    _refuse_options(
-        {"--tracks": chosen.tracks, "--start": chosen.start, "--stop": chosen.stop}, target
-    )
-    if target in (Target.BOUTS, Target.BORIS):
-        return _bout_files(job, target)
-    _refuse_options({"--fps": job.fps, **of_labels}, target)
-    if target in (Target.RIG, Target.DLTCOEFS):
-        return _rig_files(job, target)
-    return _profile_files(job) if target is Target.PROFILE else _point_files(job, target)
+class Conversion(Result):
+    """What `convert` has written. `save` converts the same source again, to another file.
+
+    Attributes:
+        format: The name of the format, as `to` takes it.
+        tracks: The `Tracks` that were read; None for a rig, lenses or labels.
+    """
+
+    def __init__(self, options: ConvertOptions) -> None:
+        self._options, self.format = options, ""
+        self.tracks: Tracks | None = None
+        self._tracking = tracking_behind(options.source[0]) if len(options.source) == 1 else None
+        self._inputs = self._tracking._inputs if self._tracking else ()
+
+    def _contents(self, path: Path) -> Contents:
+        options = self._options.replace(output=path)
+        target, source = _choose_format(options), options.source[0]
+        with blaming(source if isinstance(source, Path) else None):
+            contents = self._encode(options, target)
+        self.format = str(target)
+        return contents
+
+    def _encode(self, options: ConvertOptions, target: Target) -> Contents:
+        _refuse_unused(options, target)
+        if target in _OF_BOUTS:
+            return _encode_bouts(options, target)
+        if target in _OF_RIGS:
+            return _encode_rig(options, target)
+        if target is Target.PROFILE:
+            return _encode_profile(options)
+        pose, sizes, origin = None, options.size, _output_origin(options)
+        if tracking := self._tracking:
+            pose = options.source[0] if isinstance(options.source[0], Pose) else tracking.pose
+            self.tracks = join_keypoints(tracking, None if target is Target.GLTF else pose)
+        else:
+            self.tracks, sizes, origin = _read_points(options, target)
+        if target in EXPORTS:
+            return {options.output: export_tracks(self.tracks, options, target, tracking, pose)}
+        return _encode_points(self.tracks, sizes, origin, target, options.output)
+
+    def plot(self) -> "Figure":
+        """Draw the paths of the points that were read."""
+        from wingtrace.render.plots import plot_trajectories  # matplotlib is slow to import
+
+        if self.tracks is None:
+            raise InputError(f"{self.format} holds no points to plot.", "Convert tracks.")
+        return plot_trajectories(self.tracks)
+
+    def _summarize(self) -> Summary:
+        return {"format": self.format}
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        yield f"to {summary['format']}"
+
+    def __str__(self) -> str:
+        return "".join(describe_written(self.written))
 
 
-def convert_files(job: Conversion) -> dict[str, Any]:
-    """Write the output, and any file that must lie beside it. Returns a summary."""
-    target = _target(job)
-    with blaming(job.inputs[0]):
-        files = _files(job, target)
-    refuse_overwriting(
-        files,
-        [*job.inputs, *job.profiles, *(job.inputs[0] / own for own in (TRACKS, POSE, KEYPOINTS))],
-    )
-    write_together(files)
-    return {"format": str(target), "written": [str(path) for path in files]}
+@command(ConvertOptions)
+def convert(options: ConvertOptions) -> Conversion:
+    """Write a rig, lenses, points or behaviour labels in another format, or export results.
+
+    wingtrace.convert(pose, "flight.glb")
+    wingtrace.convert(rig, "dltCoefs.csv", origin="bottom-left")
+    """
+    if not options.source:
+        raise InputError("`source` is empty.", "Give a file, or one for each camera.")
+    return Conversion(options)  # saving it does the work

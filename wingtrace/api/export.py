@@ -1,11 +1,7 @@
-"""The work of `wingtrace convert` for formats that are only written.
+"""What `convert` exports for other tools, and the animated glTF of rig, paths and bodies."""
 
-The rig, the paths and the flapping bodies, as an animated glTF.
-"""
-
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import product
 from pathlib import Path
@@ -14,27 +10,23 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from wingtrace.api.options.viewing import ConvertOptions
+from wingtrace.api.tracking import Pose, Tracking
 from wingtrace.body.mesh import Mesh
 from wingtrace.body.model import Body, postures_in
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, length_of, spread_evenly
 from wingtrace.core.choices import Target
-from wingtrace.core.errors import InputError, listing, require_positive, warn
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats import results
-from wingtrace.formats.bodies import read_body
-from wingtrace.formats.exports import markers as c3d
-from wingtrace.formats.exports import markers as tables
-from wingtrace.formats.exports import movement, nwb, ply
-from wingtrace.formats.exports.gltf import LINES, TRIANGLES, Gltf
-from wingtrace.formats.exports.markers import FEWER, Markers, animal_name
-from wingtrace.formats.points import read_tracks
-from wingtrace.formats.pose import read_pose
+from wingtrace.formats import exports
+from wingtrace.formats.gltf import LINES, TRIANGLES, GltfBuilder
 from wingtrace.formats.rigs import read_rig
 from wingtrace.render.colours import track_bgr
 from wingtrace.render.page import frustum
 
-_MOST_SERIES, _MORPHS, _BATCH = 5000, 24, 2000
+_MORPH_TARGETS = 24  # principal components of the mesh; more are closer, and make a larger file
+_BATCH = 2000  # postures whose vertices are in memory together
 _BODY_RGB = np.array([[1.0, 0.7, 0.2], [0.05, 0.3, 1.0], [0.1, 0.8, 0.1]])  # trunk, left, right
 _FRUSTUM = np.array([[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]])
 _DIAMOND = np.vstack([np.eye(3), -np.eye(3)]), np.array(list(product((0, 3), (1, 4), (2, 5))))
@@ -50,20 +42,16 @@ EXPORTS = (
 )
 
 
-def _add_rig(gltf: Gltf, rig: Rig, middle: Floats) -> None:
+def _add_rig(gltf: GltfBuilder, rig: Rig, middle: Floats) -> None:
     depth = 0.1 * float(np.median(length_of(rig.positions - middle)))
     for camera in rig.cameras:
         corners = np.vstack([camera.position, frustum(camera, depth)])
-        gltf.node(
-            f"{camera.name} frustum", mesh=gltf.mesh(corners, _FRUSTUM, LINES, np.full(3, 0.6))
-        )
-        (width, height), focal_px = camera.lens.size, abs(camera.lens.focal_px[1])
-        lens = {
-            "yfov": 2 * np.arctan(height / 2 / focal_px),
-            "aspectRatio": width / height,
-            "znear": depth / 10,
-        }
-        gltf.node(
+        mesh = gltf.add_mesh(corners, _FRUSTUM, LINES, np.full(3, 0.6))
+        gltf.add_node(f"{camera.name} frustum", mesh=mesh)
+        width, height = camera.lens.size
+        angle = 2 * np.arctan(height / 2 / abs(camera.lens.focal_px[1]))
+        lens = {"yfov": angle, "aspectRatio": width / height, "znear": depth / 10}
+        gltf.add_node(
             camera.name,
             camera=gltf.add("cameras", type="perspective", perspective=lens),
             translation=camera.position.tolist(),
@@ -72,8 +60,8 @@ def _add_rig(gltf: Gltf, rig: Rig, middle: Floats) -> None:
         )
 
 
-def _shown_while(gltf: Gltf, node: int, frames: Ints, fps: float, size: float) -> None:
-    """Nothing can be hidden in glTF, so what is absent has no size."""
+def _show_during(gltf: GltfBuilder, node: int, frames: Ints, fps: float, size: float) -> None:
+    """Nothing can be hidden in glTF, so the node has no size outside its `frames`."""
     breaks = np.flatnonzero(np.diff(frames) > 1)
     firsts, lasts = frames[np.append(0, breaks + 1)], frames[np.append(breaks, -1)]
     changes = np.append(0, np.column_stack([firsts - 0.25, lasts + 0.5]))
@@ -82,200 +70,136 @@ def _shown_while(gltf: Gltf, node: int, frames: Ints, fps: float, size: float) -
     gltf.animate(node, seconds, "STEP", scale=sizes[first:, None].repeat(3, axis=1))
 
 
-def _vertices(mesh: Mesh, postures: Floats) -> Iterator[Floats]:
+def _flat_vertices(mesh: Mesh, poses: pd.DataFrame) -> Iterator[Floats]:
+    """Yield batches of (poses, 3 * vertices)."""
+    postures = postures_in(poses)
     for start in range(0, len(postures), _BATCH):
-        yield (own := mesh.vertices(postures[start : start + _BATCH])).reshape(len(own), -1)
+        vertices = mesh.vertices(postures[start : start + _BATCH])
+        yield vertices.reshape(len(vertices), -1)
 
 
-def _add_bodies(gltf: Gltf, pose: pd.DataFrame, body: Body, fps: float, start: int) -> None:
+def _add_bodies(gltf: GltfBuilder, pose: pd.DataFrame, body: Body, fps: float, start: int) -> None:
     """Every posture is the mean plus some of the principal components, as morph targets."""
     mesh = Mesh(body)
-    sample = next(
-        _vertices(mesh, postures_in(pose.iloc[spread_evenly(np.arange(len(pose)), _BATCH)]))
-    )
+    sample = next(_flat_vertices(mesh, pose.iloc[spread_evenly(np.arange(len(pose)), _BATCH)]))
     mean = sample.mean(axis=0)
-    axes = np.linalg.svd(sample - mean, full_matrices=False)[2][:_MORPHS]
+    axes = np.linalg.svd(sample - mean, full_matrices=False)[2][:_MORPH_TARGETS]
     reach = np.maximum(np.abs((sample - mean) @ axes.T).max(axis=0), 1e-6)  # keeps weights within 1
-    morphs = list((axes * reach[:, None]).reshape(len(axes), -1, 3))
-    shape = gltf.mesh(mean.reshape(-1, 3), mesh.faces, TRIANGLES, _BODY_RGB[mesh.members], morphs)
+    morphs, colours = list((axes * reach[:, None]).reshape(len(axes), -1, 3)), _BODY_RGB[mesh.members]
+    shape = gltf.add_mesh(mean.reshape(-1, 3), mesh.faces, TRIANGLES, colours, morphs)
     for track, rows in pose.sort_values("frame").groupby("track"):
-        weights = np.vstack(
-            [(own - mean) @ axes.T / reach for own in _vertices(mesh, postures_in(rows))]
-        )
+        weights = np.vstack([(part - mean) @ axes.T / reach for part in _flat_vertices(mesh, rows)])
         turns = rows[["qx", "qy", "qz", "qw"]].to_numpy(copy=True)
         turns /= length_of(turns)[:, None]
         turns[1:] *= np.cumprod(np.where((turns[1:] * turns[:-1]).sum(axis=1) < 0, -1, 1))[:, None]
-        places, span, frames = (
-            rows[["x", "y", "z"]].to_numpy(),
-            rows["wingspan_m"].iloc[0],
-            rows["frame"].to_numpy() - start,
-        )
-        first = {
-            "translation": places[0],
-            "rotation": turns[0],
-            "weights": weights[0],
-            "scale": np.full(3, span),
-        }
-        node = gltf.node(
-            f"track{track} body", mesh=shape, **{key: own.tolist() for key, own in first.items()}
-        )
-        gltf.animate(node, frames / fps, translation=places, rotation=turns, weights=weights)
-        _shown_while(gltf, node, frames, fps, span)
+        span, frames = float(rows["wingspan_m"].iloc[0]), rows["frame"].to_numpy() - start
+        motion = {"translation": rows[[*"xyz"]].to_numpy(), "rotation": turns, "weights": weights}
+        first = {key: values[0].tolist() for key, values in motion.items()}
+        node = gltf.add_node(f"track{track} body", mesh=shape, **first, scale=[span] * 3)
+        gltf.animate(node, frames / fps, **motion)
+        _show_during(gltf, node, frames, fps, span)
 
 
-def scene_bytes(
-    tracks: Tracks,
-    start: int,
-    fps: float,
-    rig: Rig | None,
-    posed: tuple[pd.DataFrame, Body] | None,
-    is_binary: bool,
-) -> bytes:
-    """The animation begins at the frame `start`. An animal without a pose is a dot a keypoint."""
-    gltf, (labels, series), points = Gltf(), tracks.series(), tracks.positions
-    if len(labels) > _MOST_SERIES:
-        raise InputError(f"there are {len(labels)} paths, and a scene holds {_MOST_SERIES}.", FEWER)
+def _build_scene(
+    tracks: Tracks, start: int, fps: float, rig: Rig | None, pose: Pose | None
+) -> GltfBuilder:
+    """The animation begins at the frame `start`. Without a pose, each keypoint is a dot."""
+    gltf, (labels, series), points = GltfBuilder(), tracks.series(), tracks.positions
+    if len(labels) > exports.MOST_SERIES:
+        cause = f"there are {len(labels)} paths, and a scene holds {exports.MOST_SERIES}."
+        raise InputError(cause, exports.CHOOSE_FEWER)
     if rig:
         _add_rig(gltf, rig, np.median(points, axis=0))
-    with_body = set(posed[0]["track"]) if posed else set()
-    dot = max(
-        0.004 * float(length_of(np.subtract(*np.quantile(points, [0.99, 0.01], axis=0)))), 1e-4
-    )
+    poses = pose.table if pose else pd.DataFrame(columns=["frame", "track"])
+    poses = poses[poses["frame"].between(start, tracks.length - 1)]
+    poses = poses[poses["track"].isin(tracks.table["track"])]
+    with_body = set(poses["track"])
+    extent = float(length_of(np.subtract(*np.quantile(points, [0.99, 0.01], axis=0))))
+    dot_size = max(0.004 * extent, 1e-4)
     order = np.lexsort((tracks.frames, series))
     for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
-        label, frames = labels[series[rows[0]]], tracks.frames[rows] - start
-        name, colour = (
-            f"{animal_name(label)} {label.keypoint}",
-            (np.array(track_bgr(label.track)[::-1]) / 255) ** 2.2,
-        )
+        label, frames, path = labels[series[rows[0]]], tracks.frames[rows] - start, points[rows]
+        name = f"{exports.animal_name(label)} {label.keypoint}"
+        colour = (np.array(track_bgr(label.track)[::-1]) / 255) ** 2.2  # glTF's are linear
         if len(steps := np.flatnonzero(np.diff(frames) == 1)):
-            gltf.node(
-                f"{name} path",
-                mesh=gltf.mesh(points[rows], np.column_stack([steps, steps + 1]), LINES, colour),
-            )
+            mesh = gltf.add_mesh(path, np.column_stack([steps, steps + 1]), LINES, colour)
+            gltf.add_node(f"{name} path", mesh=mesh)
         if label.track not in with_body:
-            mesh = gltf.mesh(*_DIAMOND, TRIANGLES, colour)
-            node = gltf.node(name, mesh=mesh, translation=points[rows[0]].tolist(), scale=[dot] * 3)
-            gltf.animate(node, frames / fps, translation=points[rows])
-            _shown_while(gltf, node, frames, fps, dot)
-    if posed and len(posed[0]):
-        _add_bodies(gltf, *posed, fps, start)
-    return gltf.content(is_binary)
+            mesh = gltf.add_mesh(*_DIAMOND, TRIANGLES, colour)
+            node = gltf.add_node(name, mesh=mesh, translation=path[0].tolist(), scale=[dot_size] * 3)
+            gltf.animate(node, frames / fps, translation=path)
+            _show_during(gltf, node, frames, fps, dot_size)
+    if pose and with_body:
+        _add_bodies(gltf, poses, pose._body, fps, start)
+    return gltf
 
 
-@dataclass(frozen=True)
-class Selection:
-    """What to export, and what the tracks do not say of themselves."""
-
-    tracks: Sequence[int] = ()
-    start: int | None = None
-    stop: int | None = None
-    rig: Path | None = None
-    date: str | None = None
-
-    def of(self, table: pd.DataFrame) -> pd.DataFrame:
-        kept = table["frame"].between(self.start or 0, self.stop or np.inf, inclusive="left")
-        return table[
-            kept & (table["track"].isin(self.tracks) if self.tracks else True)
-        ].reset_index(drop=True)
+def join_keypoints(tracking: Tracking, pose: Pose | None) -> Tracks:
+    """Give a tracking's tracks, with the pose's keypoints as further ones."""
+    tracks = replace(tracking.tracks, frame_count=tracking._recording.frames)
+    if not pose:
+        return tracks
+    names = list(dict.fromkeys([*tracks.keypoints, *pose.keypoints.keypoints]))
+    added = pose.keypoints.table[~pose.keypoints.table["keypoint"].isin(tracks.keypoints)]
+    table = pd.concat([tracks.table, added], ignore_index=True)
+    keypoints = pd.Categorical(table["keypoint"].astype(str), names)
+    return replace(tracks, table=table.assign(keypoint=keypoints))
 
 
-def tracks_in(folder: Path, with_keypoints: bool = True) -> Tracks:
-    """Those of a folder of `track`, with the pose's keypoints if it has some."""
-    length, tracks = results.read_recording(folder).frames, read_tracks(folder / results.TRACKS)
-    if not (with_keypoints and results.has_pose(folder)):
-        return replace(tracks, frame_count=length)
-    posed = read_tracks(folder / results.KEYPOINTS)
-    names = list(dict.fromkeys([*tracks.keypoints, *posed.keypoints]))
-    table = pd.concat(
-        [tracks.table, posed.table[~posed.table["keypoint"].isin(tracks.keypoints)]],
-        ignore_index=True,
-    )
-    return Tracks(
-        table.assign(keypoint=pd.Categorical(table["keypoint"].astype(str), names)), length
-    )
-
-
-def _selected(tracks: Tracks, selection: Selection, target: Target) -> Tracks:
+def _select(tracks: Tracks, options: ConvertOptions, target: Target) -> Tracks:
     if len(tracks.cameras) > 1:
         raise InputError("these are several cameras' pixels.", "Triangulate them first.")
     if "z" not in tracks.axes and target not in (Target.MOVEMENT, Target.NWB):
-        raise InputError(
-            f"these points are pixels, and {target} is about 3D.", "Triangulate them first."
-        )
-    if unknown := sorted(set(selection.tracks) - set(tracks.table["track"].unique())):
-        raise InputError(f"there is no track {listing(unknown)}.", "Check --tracks.")
-    if not len(table := selection.of(tracks.table)):
-        raise InputError("there are no points to write.", "Check the file, --start and --stop.")
-    return Tracks(table, min(tracks.length, selection.stop or tracks.length))
+        cause = f"these points are pixels, and {target} is about 3D."
+        raise InputError(cause, "Triangulate them first.")
+    kept = tracks.select(tracks=options.tracks or None, start=options.start or 0, stop=options.stop)
+    if not len(kept):
+        raise InputError("there are no points to write.", "Check the file, `start` and `stop`.")
+    return kept
 
 
-def _started(date: str | None) -> datetime:
+def _parse_date(date: str | None) -> datetime:
     if not date:
-        warn("NWB wants to know when the recording began, and is told 1970. Give --date.")
+        warn("NWB wants to know when the recording began, and is told 1970. Give `date`.")
         return datetime(1970, 1, 1, tzinfo=UTC)
     try:
-        return own if (own := datetime.fromisoformat(date)).tzinfo else own.astimezone()
+        return time if (time := datetime.fromisoformat(date)).tzinfo else time.astimezone()
     except ValueError:
-        raise InputError(f"--date is '{date}'.", "Give it as 2026-06-21T21:30+02:00.") from None
+        raise InputError(f"`date` is '{date}'.", "Give it as 2026-06-21T21:30+02:00.") from None
 
 
-def _written_by(write: Callable[[Path], None], suffix: str) -> bytes:
-    """For libraries that want a path, and a plain one, of their own."""
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            write(path := Path(folder, f"export{suffix}"))
-        except OSError as error:
-            remedy = "Check that its disk has room, or set TMPDIR."
-            raise InputError(
-                f"a scratch file cannot be written ({error}).", remedy, path
-            ) from error
-        return path.read_bytes()
-
-
-def exported(
-    source: Path,
+def export_tracks(
     tracks: Tracks,
-    output: Path,
+    options: ConvertOptions,
     target: Target,
-    fps: float | None,
-    selection: Selection,
+    tracking: Tracking | None,
+    pose: Pose | None,
 ) -> str | bytes:
-    """`tracks` are those of the `source`, which may be a folder of `track`."""
-    require_positive(fps, "the frame rate")
-    stated = results.read_recording(source).fps if source.is_dir() else None
-    is_timeless = target in (Target.PLY, Target.ANIPOSE_CSV)
-    fps = fps or stated or (None if is_timeless else tracks.fps)
-    markers = Markers(tracks := _selected(tracks, selection, target), start := selection.start or 0)
+    """Encode one of EXPORTS. `tracking` and `pose` are those that the tracks are from, if any."""
+    fps = options.fps or (tracking.fps if tracking else None)
+    if target not in (Target.PLY, Target.ANIPOSE_CSV):  # which have no times
+        fps = fps or tracks.fps
+    tracks = _select(tracks, options, target)
+    markers = exports.Markers(tracks, options.start or 0)
     match target:
         case Target.ANIPOSE_CSV:
-            return tables.anipose_text(markers)
+            return exports.encode_anipose_csv(markers)
         case Target.PLY:
             numbers, rows = np.unique(tracks.table["track"], return_inverse=True)
-            return ply.ply_bytes(
-                tracks, np.array([track_bgr(own)[::-1] for own in numbers.tolist()])[rows]
-            )
+            colours = np.array([track_bgr(track)[::-1] for track in numbers.tolist()])
+            return exports.encode_ply(tracks, colours[rows])
         case Target.MOVEMENT:
-            return _written_by(lambda path: movement.write_movement(path, markers, fps), ".nc")
+            return exports.encode_movement(markers, fps)
     if not fps:
-        raise InputError(f"{target} needs the frame rate, which is not known.", "Give --fps.")
+        raise InputError(f"{target} needs the frame rate, which is not known.", "Give `fps`.")
     match target:
         case Target.TRC:
-            return tables.trc_text(markers, fps, output.name)
+            return exports.encode_trc(markers, fps, options.output.name)
         case Target.C3D:
-            return _written_by(lambda path: c3d.write_c3d(path, markers, fps), ".c3d")
+            return exports.encode_c3d(markers, fps)
         case Target.NWB:
-            return _written_by(
-                lambda path: nwb.write_nwb(path, tracks, fps, _started(selection.date)), ".nwb"
-            )
-    rig, posed = selection.rig or (source / results.RIG if source.is_dir() else None), None
-    if source.is_dir() and results.has_pose(source):
-        posed = selection.of(read_pose(source / results.POSE)), read_body(source / results.BODY)
-    return scene_bytes(
-        tracks,
-        start,
-        fps,
-        read_rig(rig) if rig else None,
-        posed,
-        output.suffix.casefold() != ".gltf",
-    )
+            return exports.encode_nwb(tracks, fps, _parse_date(options.date))
+    rig = options.rig or (tracking.rig if tracking else None)
+    rig = read_rig(rig) if isinstance(rig, Path) else rig
+    scene = _build_scene(tracks, markers.start, fps, rig, pose)
+    return scene.to_bytes(is_binary=options.output.suffix.casefold() != ".gltf")

@@ -1,4 +1,4 @@
-"""A tracking's flights, a few animals at a time, as a pose is fitted to them."""
+"""Reading each animal's path and image patches from a tracking, in order to fit its pose."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from wingtrace.formats.results import calibrated_pixels, shifts_in
 from wingtrace.pose3d.templates.flight import Flight, up_of
 
 _BATCH = 300  # animals whose patches are in memory together
+_HIDDEN_LENGTHS = 0.3  # another animal this near a blob's centre, in blob lengths, lies within it
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,39 +41,32 @@ class _Detections:
         table = pd.concat(tables)
         return cls(table.sort_values(["animal", "frame", "camera"]), Patches.joined(parts))
 
-    def of(self, animal: int) -> pd.DataFrame:
+    def select(self, animal: int) -> pd.DataFrame:
         return self.table.iloc[slice(*np.searchsorted(self.table["animal"], [animal, animal + 1]))]
 
 
-def _is_clear(sightings: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
-    """Rows in which no other animal touches this one, or hides unnoticed in its blob."""
-    clear = ~sightings["touching"].to_numpy()
+def _find_unoccluded(sightings: pd.DataFrame, rig: Rig, crowd: pd.DataFrame) -> Ints:
+    """Find the rows in which no other animal touches this one, or hides unnoticed in its blob."""
+    is_clear = ~sightings["touching"].to_numpy()
     if len(rig) > 1 and len(sightings):
-        others = (
-            sightings.reset_index(drop=True)
-            .reset_index()
-            .merge(crowd, on="frame", suffixes=("", "_other"))
-        )
+        numbered = sightings.assign(row=np.arange(len(sightings)))
+        others = numbered.merge(crowd, on="frame", suffixes=("", "_other"))
         others = others[others["track_other"] != others["animal"]]
-        pixels = rig.project(others[["x_other", "y_other", "z"]].to_numpy())[
-            others["camera"], np.arange(len(others))
-        ]
-        apart = np.hypot(*(pixels - calibrated_pixels(others)).T)
-        clear[others["index"][apart < 0.3 * others["length_px"]]] = False
-    return np.flatnonzero(clear)
+        pixels = rig.project(others[["x_other", "y_other", "z"]].to_numpy())
+        offsets = pixels[others["camera"], np.arange(len(others))] - calibrated_pixels(others)
+        is_hiding = np.hypot(*offsets.T) < _HIDDEN_LENGTHS * others["length_px"]
+        is_clear[others["row"][is_hiding]] = False
+    return np.flatnonzero(is_clear)
 
 
-def _flight(
-    rig: Rig,
-    up: Floats,
-    path: pd.DataFrame,
-    sightings: pd.DataFrame,
-    patches: Patches,
-    crowd: pd.DataFrame,
+def _build_flight(
+    rig: Rig, up: Floats, path: pd.DataFrame, seen: _Detections, crowd: pd.DataFrame
 ) -> Flight | None:
+    """`path` has one animal's centres, and `crowd` those of all animals in the same frames."""
+    sightings = seen.select(path["track"].iloc[0])
     known = path["frame"].to_numpy()
     sightings = sightings[sightings["frame"].between(known[0], known[-1])]
-    sightings = sightings.iloc[_is_clear(sightings, rig, crowd)]
+    sightings = sightings.iloc[_find_unoccluded(sightings, rig, crowd)]
     if not len(sightings):
         return None
     frames = np.arange(known[0], known[-1] + 1)
@@ -80,13 +74,11 @@ def _flight(
         [np.interp(frames, known, path[axis]) for axis in "xyz" if axis in path]
     )
     if len(rig) == 1:
-        points = np.column_stack(
-            [rig.cameras[0].lens.rays_from_pixels(points), np.ones(len(frames))]
-        )
+        rays = rig.cameras[0].lens.rays_from_pixels(points)
+        points = np.column_stack([rays, np.ones(len(frames))])
     rows, cameras = sightings["frame"].to_numpy() - known[0], sightings["camera"].to_numpy()
-    sightings = sightings[
-        in_front := is_seen(rig.project(points[rows])[cameras, np.arange(len(sightings))])
-    ]
+    in_front = is_seen(rig.project(points[rows])[cameras, np.arange(len(sightings))])
+    sightings = sightings[in_front]
     centers = sightings[["x", "y"]].to_numpy(np.float64)
     return Flight(
         rig,
@@ -96,7 +88,7 @@ def _flight(
         rows[in_front],
         cameras[in_front],
         centers,
-        patches.only(sightings.index.to_numpy()),
+        seen.patches.only(sightings.index.to_numpy()),
         shifts_in(sightings) if len(rig) > 1 else 0.0,  # a 2D path is in the frames' pixels
     )
 
@@ -105,31 +97,28 @@ class Flights:
     """Yields each track's number, and its flight unless it is never seen alone."""
 
     def __init__(self, tracking: Tracking, options: PoseOptions, share: tuple[int, int]) -> None:
-        """`share` is which one of how many shares of the animals to take."""
+        """`share` is (i, n): take the i-th of n equal shares of the work."""
         self._tracking, recording, folder = tracking, tracking._recording, tracking._named
         wanted, tilt = options.tracks, np.radians(options.tilt)
         if not all(source.is_video for source in recording.sources):
             remedy = "Track the videos, or use `wingbeat` and `kinematics` on keypoints."
-            raise InputError(
-                "these tracks were made from tables, so there are no pictures.", remedy, folder
-            )
+            cause = "these tracks were made from tables, so there are no pictures."
+            raise InputError(cause, remedy, folder)
         if not recording.in_space and len(recording.sources) > 1:
-            remedy = "Track them with `rig`, or each into a folder of its sightings."
+            remedy = "Track them with `rig`, or each into a folder of its own."
             raise InputError("these are several cameras' separate 2D tracks.", remedy, folder)
         table = tracking.tracks.table
         columns = [name for name in ("frame", "track", "x", "y", "z") if name in table]
-        self._table = table.loc[table["keypoint"] == "center", columns].sort_values(
-            ["frame", "track"]
-        )
+        centers = table.loc[table["keypoint"] == "center", columns]
+        self._table = centers.sort_values(["frame", "track"])
         self._rig = tracking.rig or tracking._lone_rig(options.view_angle)
         self._up = up_of(self._rig) if tracking.rig else np.array([0, -np.cos(tilt), np.sin(tilt)])
         present = set(self._table["track"].unique().tolist())
         if unknown := sorted(set(wanted) - present):
-            raise InputError(
-                f"there is no track {unknown[0]}.", "See tracks.csv for the numbers.", folder
-            )
+            cause = f"there is no track {unknown[0]}."
+            raise InputError(cause, "See tracks.csv for the numbers.", folder)
         rows = self._table["track"].value_counts()[sorted(set(wanted) or present)]
-        shares = (rows.cumsum() - rows) * share[1] // max(rows.sum(), 1)  # of equal work
+        shares = (rows.cumsum() - rows) * share[1] // max(rows.sum(), 1)
         self._animals: list[int] = rows.index[shares == share[0]].tolist()
 
     def __len__(self) -> int:
@@ -142,17 +131,6 @@ class Flights:
                 loaded = range(animal, min(animal + _BATCH, self._animals[-1] + 1))
                 seen = _Detections.read(self._tracking, loaded)
             path = paths.get_group(animal)
-            life = np.searchsorted(
-                self._table["frame"], [path["frame"].min(), path["frame"].max() + 1]
-            )
-            yield (
-                animal,
-                _flight(
-                    self._rig,
-                    self._up,
-                    path,
-                    seen.of(animal),
-                    seen.patches,
-                    self._table.iloc[slice(*life)],
-                ),
-            )
+            life = path["frame"].min(), path["frame"].max() + 1
+            crowd = self._table.iloc[slice(*np.searchsorted(self._table["frame"], life))]
+            yield animal, _build_flight(self._rig, self._up, path, seen, crowd)

@@ -2,15 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
-
-if TYPE_CHECKING:
-    from wingtrace.api.overlay_inputs import Footage
 
 AsJson = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 OriginOption = Annotated[
@@ -132,29 +129,3 @@ def bones(texts: list[str] | None) -> list[tuple[str, str]]:
                 f"'{':'.join(pair)}' is not a bone.", "Name two keypoints, as in head:tail."
             )
     return [(first, second) for first, second in pairs]
-
-
-def footage(
-    inputs: list[Path],
-    tracks: list[Path] | None,
-    rig: Path | None,
-    fps: float | None,
-    cameras: str | None,
-    offsets: str | None,
-    rotate: str | None,
-    origin: Origin | None,
-    profile: list[Path] | None,
-) -> "Footage":
-    from wingtrace.api.footage import RigFile
-    from wingtrace.api.overlay_inputs import Footage
-
-    return Footage(
-        inputs,
-        tracks or [],
-        RigFile(rig, origin, profiles=profile or []) if rig else None,
-        fps,
-        camera_names(cameras),
-        numbers(offsets, "--offsets"),
-        whole_numbers(rotate, "--rotate") or [0],
-        origin,
-    )

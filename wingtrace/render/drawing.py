@@ -1,4 +1,4 @@
-"""Drawing on frames."""
+"""Making frames fit to be shown, and drawing on them with sub-pixel precision."""
 
 from dataclasses import dataclass
 
@@ -8,17 +8,17 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Image, is_seen
 
 Colour = tuple[int, int, int]
-_BITS = 4  # of a pixel's fraction
+_BITS = 4  # OpenCV takes coordinates in fixed point, with so many bits for the fraction
+_FAR_PX = 30_000  # beyond any image, yet far from overflowing in fixed point
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 
 
-def usual_range(frame: Image) -> tuple[float, float]:
-    """The values to show as black and white."""
+def display_range(frame: Image) -> tuple[float, float]:
+    """The grey values to show as black and as white."""
     low, high = np.quantile(frame[::3, ::3], [0.001, 0.999]).tolist()
     # Warm animals are rare, and lie beyond the rest.
-    return max(low - 0.1 * (high - low), 0), min(
-        high + 0.35 * (high - low), np.iinfo(frame.dtype).max
-    )
+    white = min(high + 0.35 * (high - low), np.iinfo(frame.dtype).max)
+    return max(low - 0.1 * (high - low), 0), white
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,40 +30,37 @@ class Levels:
     @classmethod
     def of(cls, frame: Image) -> "Levels":
         values = np.arange(np.iinfo(frame.dtype).max + 1)
-        low, high = usual_range(frame)
         if frame.dtype == np.uint8:
             return cls(values.astype(np.uint8))
+        low, high = display_range(frame)
         shares = np.clip((values - low) / max(high - low, 1), 0, 1)
         return cls(np.rint(255 * shares**0.8).astype(np.uint8))
 
     def shown(self, frame: Image) -> Image:
-        """8-bit BGR, free to be drawn on."""
+        """Give an 8-bit BGR copy, which may be drawn on."""
         eight = frame if frame.dtype == np.uint8 else self.table[frame]
         return eight.copy() if eight.ndim == 3 else cv2.cvtColor(eight, cv2.COLOR_GRAY2BGR)
 
 
-def _fixed(points: Floats) -> Image:
-    return np.rint(np.clip(points, -30_000, 30_000) * (1 << _BITS)).astype(np.int32)
+def _to_fixed_point(points: Floats) -> Image:
+    return np.rint(np.clip(points, -_FAR_PX, _FAR_PX) * (1 << _BITS)).astype(np.int32)
 
 
 def line(canvas: Image, points: Floats, colour: Colour, thickness: int = 1) -> None:
-    """Through (n, 2) points, with breaks at NaN."""
+    """Draw a line through (n, 2) points, with breaks at NaN."""
     seen = is_seen(points)
     pieces = [points] if seen.all() else np.split(points, np.flatnonzero(~seen))
-    drawn = [_fixed(piece[is_seen(piece)]) for piece in pieces]
-    cv2.polylines(
-        canvas, [p for p in drawn if len(p) > 1], False, colour, thickness, cv2.LINE_AA, _BITS
-    )
+    drawn = [_to_fixed_point(piece[is_seen(piece)]) for piece in pieces]
+    drawn = [piece for piece in drawn if len(piece) > 1]
+    cv2.polylines(canvas, drawn, False, colour, thickness, cv2.LINE_AA, _BITS)
 
 
 def circle(
     canvas: Image, point: Floats, radius: float, colour: Colour, filled: bool = False
 ) -> None:
     if np.isfinite(point).all():
-        size = round(radius * (1 << _BITS))
-        cv2.circle(
-            canvas, _fixed(point).tolist(), size, colour, -1 if filled else 1, cv2.LINE_AA, _BITS
-        )
+        center, size = _to_fixed_point(point).tolist(), round(radius * (1 << _BITS))
+        cv2.circle(canvas, center, size, colour, -1 if filled else 1, cv2.LINE_AA, _BITS)
 
 
 def text(
@@ -73,10 +70,20 @@ def text(
     colour: Colour,
     size: float = 0.4,
 ) -> None:
-    if abs(point[0]) < 30_000 and abs(point[1]) < 30_000:
+    if abs(point[0]) < _FAR_PX and abs(point[1]) < _FAR_PX:
         x, y = round(point[0]), round(point[1])
         cv2.putText(canvas, words, (x + 1, y + 1), _FONT, size, (0, 0, 0), 1, cv2.LINE_AA)
         cv2.putText(canvas, words, (x, y), _FONT, size, colour, 1, cv2.LINE_AA)
+
+
+def text_on_plate(canvas: Image, words: str, point: Floats, colour: Colour) -> None:
+    """Write on a dark plate, which reads on any footage. It moves from `point` so as to fit."""
+    (width, rise), drop = cv2.getTextSize(words, _FONT, 0.5, 1)
+    size = np.array([width, rise + drop]) + 4  # two pixels of margin
+    room = np.array(canvas.shape[1::-1]) - size
+    left, top = np.maximum(np.minimum(np.rint(point - [0, rise]), room), 0).astype(int).tolist()
+    canvas[top : top + size[1], left : left + size[0]] //= 4
+    cv2.putText(canvas, words, (left + 2, top + 2 + rise), _FONT, 0.5, colour, 1, cv2.LINE_AA)
 
 
 def scaled(pixels: Floats, factor: float) -> Floats:

@@ -194,11 +194,11 @@ def files_or(wanted: str, *classes: str) -> Kind:
     return replace(one, parse=parse, repeats=True, is_list=True)
 
 
-def _parse_videos(value: Any) -> list[Any]:
+def _parse_videos(value: Any, kind: Kind | None = None) -> list[Any]:
     # Three axes are one grey video, and four one in colour if the last is short enough for that.
     if _is_a(value, ["ndarray"]) and value.ndim > 3 and (value.ndim > 4 or value.shape[-1] > 4):
         value = list(value)
-    return list(_VIDEOS.parse(value))
+    return list((kind or _VIDEOS).parse(value))
 
 
 ANYTHING = Kind("", lambda value: value)
@@ -239,6 +239,15 @@ Bones = Annotated[Parsed[Sequence[str | Sequence[str | int]], list[tuple[Any, An
 BodyName = Annotated[Parsed[PathLike, str | Path], _BODY]
 RigInput = Annotated[Parsed["wt.Rig | PathLike", "wt.Rig | Path"], _RIG]
 OptionalRig = Annotated[Parsed["wt.Rig | PathLike | None", "wt.Rig | Path | None"], _RIG]
+_FOOTAGE = files_or("a Tracking, a Pose, a folder or videos", "Tracking", "Pose", "Video", "ndarray")
+Footage = Annotated[
+    Parsed["wt.Result | wt.Video | np.typing.NDArray[Any] | PathLike | Sequence[Any]", list[Any]],
+    replace(_FOOTAGE, parse=partial(_parse_videos, kind=_FOOTAGE)),
+]
+Convertibles = Annotated[
+    Parsed["wt.Result | wt.Rig | wt.Tracks | pd.DataFrame | PathLike | Sequence[Any]", list[Any]],
+    files_or("a Rig, a result, Tracks, a DataFrame, or paths", "Rig", *_RESULTS),
+]
 TrackingInput = Annotated[
     Parsed["wt.Tracking | PathLike", "wt.Tracking | Path"],
     file_or("a Tracking, or its folder", "Tracking"),

@@ -1,1 +1,0 @@
-"""Formats that are only written, for other tools."""

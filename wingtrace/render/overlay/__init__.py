@@ -1,1 +1,0 @@
-"""Tracks drawn on their footage."""
