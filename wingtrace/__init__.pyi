@@ -44,3 +44,10 @@ from .calib.wand.calibrate import calibrate_wand as calibrate_wand
 
 # isort: split
 # Viewing
+
+from .api.convert import Conversion as Conversion
+from .api.convert import convert as convert
+from .api.overlay import Overlay as Overlay
+from .api.overlay import draw_overlay as draw_overlay
+from .viewer.launch import Viewer as Viewer
+from .viewer.launch import view as view

@@ -1,19 +1,16 @@
 import os
 import shutil
 from contextlib import ExitStack
-from pathlib import Path
-from threading import Thread
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.viewer.pages import Page
-from wingtrace.api.footage import RigFile
-from wingtrace.api.overlay_inputs import Footage
-from wingtrace.viewer.answers import Answers
-from wingtrace.viewer.contents import ViewJob, open_contents
-from wingtrace.viewer.server import Server
-from wingtrace.viewer.store import Store
+from wingtrace import view
+from wingtrace.api.options.viewing import ViewOptions
+from wingtrace.viewer.routes import Routes
+from wingtrace.viewer.session import Session
+from wingtrace.viewer.store import LabelStore
 
 
 @pytest.fixture
@@ -21,26 +18,20 @@ def answering(cli):
     """Opens files of the working folder as `wingtrace view` does, without a server."""
     with ExitStack() as stack:
 
-        def opened(*inputs, rig=None, tracks=(), offsets=(), **options):
-            paths, files = list(map(Path, inputs)), list(map(Path, tracks))
-            footage = Footage(paths, files, rig and RigFile(Path(rig)), offsets=offsets)
-            contents = open_contents(stack, ViewJob(footage, **options))
-            return Answers(contents, Store(contents))
+        def opened(*inputs, **options):
+            session = Session(stack, ViewOptions(inputs, **options))
+            return Routes(session, LabelStore(session))
 
         yield opened
 
 
 @pytest.fixture
-def serving(answering):
+def serving(cli):
     """The same with a server; gives its address."""
     with ExitStack() as stack:
 
         def served(*inputs, **options):
-            server = Server(answering(*inputs, **options))
-            (thread := Thread(target=server.run)).start()
-            stack.callback(thread.join)
-            stack.callback(server.stop)
-            return server.address
+            return stack.enter_context(view(inputs, browser=False, **options)).url
 
         yield served
 

@@ -85,7 +85,10 @@ def _add_bodies(gltf: GltfBuilder, pose: pd.DataFrame, body: Body, fps: float, s
     mean = sample.mean(axis=0)
     axes = np.linalg.svd(sample - mean, full_matrices=False)[2][:_MORPH_TARGETS]
     reach = np.maximum(np.abs((sample - mean) @ axes.T).max(axis=0), 1e-6)  # keeps weights within 1
-    morphs, colours = list((axes * reach[:, None]).reshape(len(axes), -1, 3)), _BODY_RGB[mesh.members]
+    morphs, colours = (
+        list((axes * reach[:, None]).reshape(len(axes), -1, 3)),
+        _BODY_RGB[mesh.members],
+    )
     shape = gltf.add_mesh(mean.reshape(-1, 3), mesh.faces, TRIANGLES, colours, morphs)
     for track, rows in pose.sort_values("frame").groupby("track"):
         weights = np.vstack([(part - mean) @ axes.T / reach for part in _flat_vertices(mesh, rows)])
@@ -101,18 +104,19 @@ def _add_bodies(gltf: GltfBuilder, pose: pd.DataFrame, body: Body, fps: float, s
 
 
 def _build_scene(
-    tracks: Tracks, start: int, fps: float, rig: Rig | None, pose: Pose | None
+    tracks: Tracks, options: ConvertOptions, fps: float, rig: Rig | None, pose: Pose | None
 ) -> GltfBuilder:
-    """The animation begins at the frame `start`. Without a pose, each keypoint is a dot."""
+    """The animation begins at the first selected frame. Without a pose, each keypoint is a dot."""
     gltf, (labels, series), points = GltfBuilder(), tracks.series(), tracks.positions
     if len(labels) > exports.MOST_SERIES:
         cause = f"there are {len(labels)} paths, and a scene holds {exports.MOST_SERIES}."
         raise InputError(cause, exports.CHOOSE_FEWER)
     if rig:
         _add_rig(gltf, rig, np.median(points, axis=0))
+    start = options.start or 0
     poses = pose.table if pose else pd.DataFrame(columns=["frame", "track"])
-    poses = poses[poses["frame"].between(start, tracks.length - 1)]
-    poses = poses[poses["track"].isin(tracks.table["track"])]
+    poses = poses[poses["frame"].between(start, options.stop or np.inf, inclusive="left")]
+    poses = poses[poses["track"].isin(options.tracks)] if options.tracks else poses
     with_body = set(poses["track"])
     extent = float(length_of(np.subtract(*np.quantile(points, [0.99, 0.01], axis=0))))
     dot_size = max(0.004 * extent, 1e-4)
@@ -126,7 +130,9 @@ def _build_scene(
             gltf.add_node(f"{name} path", mesh=mesh)
         if label.track not in with_body:
             mesh = gltf.add_mesh(*_DIAMOND, TRIANGLES, colour)
-            node = gltf.add_node(name, mesh=mesh, translation=path[0].tolist(), scale=[dot_size] * 3)
+            node = gltf.add_node(
+                name, mesh=mesh, translation=path[0].tolist(), scale=[dot_size] * 3
+            )
             gltf.animate(node, frames / fps, translation=path)
             _show_during(gltf, node, frames, fps, dot_size)
     if pose and with_body:
@@ -201,5 +207,5 @@ def export_tracks(
             return exports.encode_nwb(tracks, fps, _parse_date(options.date))
     rig = options.rig or (tracking.rig if tracking else None)
     rig = read_rig(rig) if isinstance(rig, Path) else rig
-    scene = _build_scene(tracks, markers.start, fps, rig, pose)
+    scene = _build_scene(tracks, options, fps, rig, pose)
     return scene.to_bytes(is_binary=options.output.suffix.casefold() != ".gltf")

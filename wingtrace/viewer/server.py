@@ -8,7 +8,10 @@ import mimetypes
 import re
 import secrets
 import socket
+import time
+from itertools import starmap
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -22,72 +25,72 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from wingtrace.api.commands import spell_for
 from wingtrace.core.errors import InputError
-from wingtrace.viewer.answers import Answer, Answers, Illustrated
+from wingtrace.viewer.routes import FrameReply, Handler, Routes
 from wingtrace.viewer.store import ConflictError
 
 _HOST, _PAGE = "127.0.0.1", Path(__file__).with_name("page")
-_LARGEST_REQUEST = 8_000_000
+_LARGEST_REQUEST_BYTES = 8_000_000  # ample for an edit, and a bound on memory
 
 
-def _plain(value: Any) -> Any:
-    """For JSON, which has no NaN. Arrays go as the bytes of single-precision numbers."""
+def _to_json(value: Any) -> Any:
+    """Make a value fit for JSON, which has no NaN. Arrays go as the bytes of float32."""
     if isinstance(value, dict):
-        return {key: _plain(own) for key, own in value.items()}
+        return {key: _to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_plain, value))
+        return list(map(_to_json, value))
     if isinstance(value, np.ndarray):
-        return {
-            "shape": value.shape,
-            "float32": base64.b64encode(value.astype("<f4").tobytes()).decode(),
-        }
+        data = base64.b64encode(value.astype("<f4").tobytes()).decode()
+        return {"shape": value.shape, "float32": data}
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _json(value: Any, status: int = 200) -> Response:
-    return Response(json.dumps(_plain(value)), status, media_type="application/json")
+def _json_response(value: Any, status: int = 200) -> Response:
+    return Response(json.dumps(_to_json(value)), status, media_type="application/json")
 
 
-def _answered(answer: Answer, asked: Any) -> Response:
+def _reply(handler: Handler, query: Any) -> Response:
     try:
-        found = answer(asked)
+        found = handler(query)
     except InputError as error:
-        return _json({"error": str(error)}, 400)
+        return _json_response({"error": spell_for("view", str(error))}, 400)
     except ConflictError:
-        return _json({"error": "these labels were changed in another tab or program."}, 409)
-    if isinstance(found, Illustrated):  # a line of JSON, and then the pictures
-        facts = json.dumps(_plain(found.facts | {"sizes": list(map(len, found.pictures))}))
+        return _json_response(
+            {"error": "these labels were changed in another tab or program."}, 409
+        )
+    if isinstance(found, FrameReply):  # a line of JSON, and then the pictures
+        facts = json.dumps(_to_json(found.facts | {"sizes": list(map(len, found.pictures))}))
         content = b"".join([facts.encode(), b"\n", *found.pictures])
         return Response(content, media_type="application/octet-stream")
-    return _json(found)
+    return _json_response(found)
 
 
-def _reading(name: str, answer: Answer) -> Route:
-    return Route(f"/api/{name}", lambda request: _answered(answer, request.query_params))
+def _get_route(name: str, handler: Handler) -> Route:
+    return Route(f"/api/{name}", lambda request: _reply(handler, request.query_params))
 
 
-def _sending(name: str, answer: Answer) -> Route:
+def _post_route(name: str, handler: Handler) -> Route:
     async def respond(request: Request) -> Response:
         body = bytearray()
         async for part in request.stream():
-            if len(body := body + part) > _LARGEST_REQUEST:
-                return _json({"error": "the request is too large."}, 413)
+            if len(body := body + part) > _LARGEST_REQUEST_BYTES:
+                return _json_response({"error": "the request is too large."}, 413)
         try:
-            asked = json.loads(body)
+            query = json.loads(body)
         except (ValueError, RecursionError):
-            asked = None
-        if not isinstance(asked, dict):
-            return _json({"error": "the request is no JSON object."}, 400)
-        return await run_in_threadpool(_answered, answer, asked)
+            query = None
+        if not isinstance(query, dict):
+            return _json_response({"error": "the request is no JSON object."}, 400)
+        return await run_in_threadpool(_reply, handler, query)
 
     return Route(f"/api/{name}", respond, methods=["POST"])
 
 
 def _security_headers() -> dict[str, str]:
-    (imports,) = re.findall(
-        r'"importmap">(.*?)</script>', (_PAGE / "index.html").read_text("utf-8")
-    )
+    page = (_PAGE / "index.html").read_text("utf-8")
+    (imports,) = re.findall(r'"importmap">(.*?)</script>', page)
     digest = base64.b64encode(hashlib.sha256(imports.encode()).digest()).decode()
     return {
         "Content-Security-Policy": f"default-src 'self'; script-src 'self' 'sha256-{digest}'; "
@@ -129,40 +132,41 @@ class Guard:
 
 
 class Server:
-    """Takes connections from the moment it is made, and answers them once it runs."""
+    """Serves the page from a thread, from the moment it is made until it is closed."""
 
-    def __init__(self, answers: Answers, port: int = 0) -> None:
+    def __init__(self, routes: Routes, port: int = 0) -> None:
         try:
             self._socket = socket.create_server((_HOST, port))
         except OSError as error:
             cause = f"port {port} cannot be used ({error.strerror})."
-            raise InputError(cause, "Leave out --port, and a free one is taken.") from error
+            raise InputError(cause, "Leave out `port`, and a free one is taken.") from error
         # Without this a reply's body waits 40 ms for its head to be acknowledged.
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         port, token = self._socket.getsockname()[1], secrets.token_hex(16)
         self.address = f"http://{_HOST}:{port}/?token={token}"
         mimetypes.add_type("text/javascript", ".js")  # Windows may call it plain text
-        routes = [
-            *(_reading(*own) for own in answers.reading.items()),
-            *(_sending(*own) for own in answers.sending.items()),
+        pages = [
+            *starmap(_get_route, routes.get_routes.items()),
+            *starmap(_post_route, routes.post_routes.items()),
             Mount("/", StaticFiles(directory=_PAGE, html=True)),
         ]
-        app = Guard(Starlette(routes=[Mount(f"/{token}", routes=routes)]), token, port)
-        self._server = uvicorn.Server(
-            uvicorn.Config(
-                app,
-                ws="none",
-                lifespan="off",
-                log_level="warning",
-                proxy_headers=False,
-                timeout_graceful_shutdown=5,
-            )
+        config = uvicorn.Config(
+            Guard(Starlette(routes=[Mount(f"/{token}", routes=pages)]), token, port),
+            ws="none",
+            lifespan="off",
+            log_level="warning",
+            proxy_headers=False,
+            timeout_graceful_shutdown=5,
         )
+        self._server = uvicorn.Server(config)
+        self._thread = Thread(target=self._server.run, args=[[self._socket]], daemon=True)
+        self._thread.start()
 
-    def run(self) -> None:
-        """Until Ctrl-C, or `stop`."""
-        with self._socket:
-            self._server.run([self._socket])
+    def wait(self) -> None:
+        while self._thread.is_alive():
+            time.sleep(0.1)  # Ctrl-C does not interrupt a join everywhere
 
-    def stop(self) -> None:
+    def close(self) -> None:
         self._server.should_exit = True
+        self._thread.join()
+        self._socket.close()

@@ -239,7 +239,9 @@ Bones = Annotated[Parsed[Sequence[str | Sequence[str | int]], list[tuple[Any, An
 BodyName = Annotated[Parsed[PathLike, str | Path], _BODY]
 RigInput = Annotated[Parsed["wt.Rig | PathLike", "wt.Rig | Path"], _RIG]
 OptionalRig = Annotated[Parsed["wt.Rig | PathLike | None", "wt.Rig | Path | None"], _RIG]
-_FOOTAGE = files_or("a Tracking, a Pose, a folder or videos", "Tracking", "Pose", "Video", "ndarray")
+_FOOTAGE = files_or(
+    "a Tracking, a Pose, a folder or videos", "Tracking", "Pose", "Video", "ndarray"
+)
 Footage = Annotated[
     Parsed["wt.Result | wt.Video | np.typing.NDArray[Any] | PathLike | Sequence[Any]", list[Any]],
     replace(_FOOTAGE, parse=partial(_parse_videos, kind=_FOOTAGE)),
