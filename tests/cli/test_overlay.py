@@ -7,11 +7,11 @@ import pytest
 
 import wingtrace
 from tests.footage import seen_truth, small_scene
-from wingtrace.api.overlay_inputs import read_shown_bouts
+from wingtrace.api.overlay import read_shown_bouts
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.tracks import Label
 from wingtrace.render.colours import track_bgr
-from wingtrace.render.overlay.animals import Behaviors
+from wingtrace.render.overlay import BehaviorCaptions
 from wingtrace.video.reader import open_video
 
 VIDEOS = ["cam1.mp4", "cam2.mp4", "cam3.mp4"]
@@ -192,7 +192,7 @@ def test_subjects_are_matched_by_name_and_overlapping_bouts_are_listed(two_anima
         "behavior,start,stop,individual\nturn,0,5,Bo\nchase,2,9,Bo\ndive,0,9,Cy\nunscored,0,9,Ann\n"
     )
     views = [wingtrace.read_tracks("two.csv")]
-    behaviors = Behaviors(read_shown_bouts(Path("bouts.csv"), views, 120, 30.0))
+    behaviors = BehaviorCaptions(read_shown_bouts(Path("bouts.csv"), views, 120, 30.0))
     assert behaviors.at(4) == {4: "turn, chase", EVERY_TRACK: "Cy: dive"}
     assert behaviors.at(5)[4] == "chase"
 

@@ -17,8 +17,8 @@ from wingtrace.formats import labels
 from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.mends import DELETED, Mender, Mends
 from wingtrace.simulate.rigs import arc_rig
-from wingtrace.viewer.instant import epipolar_curve
-from wingtrace.viewer.plots import Line
+from wingtrace.viewer.geometry import epipolar_curve
+from wingtrace.viewer.payloads import Line
 from wingtrace.viewer.store import ConflictError
 
 CLICK = {"frame": 3, "keypoint": "head", "x": 5.5, "y": 6.0, "camera": "cam1", "occluded": 0}
@@ -90,7 +90,7 @@ def test_a_senseless_request_gets_a_reason(tracked, serving):
         {"y": None},
         {"x": []},
     ]
-    bodies = [("edit", {"kind": "points", "add": [CLICK | own]}) for own in wrong]
+    bodies = [("edit", {"kind": "points", "add": [CLICK | change]}) for change in wrong]
     bodies += [("edit", []), ("guides", {"pixels": [1]}), ("body", {"pose": 3}), ("mend", {})]
     for name, body in [*bodies, ("plan", {"action": "delete", "track": 999})]:
         assert ask(address, f"/TOKEN/api/{name}", json.dumps(body))[0] == 400
@@ -223,12 +223,12 @@ def test_the_desktop_scene_has_the_rig_and_the_animals(cli, tracked, answering):
 
     from wingtrace.viewer import desktop
 
-    contents, lines = answering("out").contents, open3d.geometry.LineSet()
-    desktop.fill(lines, desktop.fixed_strokes(contents) + desktop.moving_strokes(contents, 60))
+    session, lines = answering("out").session, open3d.geometry.LineSet()
+    desktop.fill(lines, desktop.fixed_strokes(session) + desktop.moving_strokes(session, 60))
     ends = np.asarray(lines.points)[np.asarray(lines.lines)].reshape(-1, 3)
     animals = pd.read_csv("out/tracks.csv").query("frame == 60")[["x", "y", "z"]].to_numpy()
     assert (
-        distance(np.vstack([contents.rig.positions, animals])[:, None], ends).min(axis=1).max()
+        distance(np.vstack([session.rig.positions, animals])[:, None], ends).min(axis=1).max()
         < 1e-9
     )
     assert "no 3D tracks" in cli.error("view", "cam1.mp4", "--desktop")

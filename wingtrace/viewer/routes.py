@@ -1,4 +1,4 @@
-"""The routes under /api: what the page may ask, and the replies. Nothing that it sends names a file."""
+"""The routes under /api: what the page may ask for. Nothing that it sends names a file."""
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
