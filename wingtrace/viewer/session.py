@@ -174,6 +174,10 @@ class Session:
         shifts: From each camera's pixels in the rig to those in its frames.
     """
 
+    cameras: list[CameraFrames]
+    fps: float | None
+    length: int
+
     def __init__(self, stack: ExitStack, options: ViewOptions) -> None:
         self.tracking = tracking = inputs.find_tracking(options)
         self.folder = folder = tracking._named if tracking else None
@@ -235,7 +239,7 @@ class Session:
             for index, source in enumerate(sources)
         ]
         self.fps = self.options.fps or tracking.fps
-        self.length: int = tracking._recording.frames
+        self.length = tracking._recording.frames
         return views
 
     def _open_videos(self, stack: ExitStack, threaded: bool) -> tuple[list[Tracks], Rig | None]:
