@@ -99,6 +99,10 @@ def test_the_overlay_rings_the_animal_where_the_frame_shows_it(cli, shaken, monk
     look = ("--start", frame, "--stop", frame + 1, "--height", 320, "--no-3d")
     cli("overlay", "out", *look, "-o", "o.mp4")
     assert distance(np.array(rings), pixel).min() < 1
+    rings.clear()
+    in_memory = wingtrace.track(VIDEOS, rig="rig.toml")
+    wingtrace.draw_overlay(in_memory, height=320, scene=False).image(frame)
+    assert distance(np.array(rings), pixel).min() < 1
 
 
 def test_the_viewer_draws_and_drags_in_the_frames_pixels(shaken, answering):  # noqa: F811

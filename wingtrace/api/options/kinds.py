@@ -189,7 +189,8 @@ def files_or(wanted: str, *classes: str) -> Kind:
     one = file_or(wanted, *classes)
 
     def parse(value: Any) -> list[Any]:
-        return list(map(one.parse, [value] if _is_a(value, classes) else items_of(value, False)))
+        is_one = _is_a(value, (*classes, "DataFrame"))  # whose items would be its columns' names
+        return list(map(one.parse, [value] if is_one else items_of(value, False)))
 
     return replace(one, parse=parse, repeats=True, is_list=True)
 
