@@ -100,7 +100,8 @@ def test_the_overlay_rings_the_animal_where_the_frame_shows_it(cli, shaken, monk
     cli("overlay", "out", *look, "-o", "o.mp4")
     assert distance(np.array(rings), pixel).min() < 1
     rings.clear()
-    in_memory = wingtrace.track(VIDEOS, rig="rig.toml")
+    with pytest.warns(wingtrace.DataWarning, match="drifted"):
+        in_memory = wingtrace.track(VIDEOS, rig="rig.toml")
     wingtrace.draw_overlay(in_memory, height=320, scene=False).image(frame)
     assert distance(np.array(rings), pixel).min() < 1
 
