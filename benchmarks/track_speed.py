@@ -14,8 +14,8 @@ from flocks import record
 
 from wingtrace.core.choices import LONGEST_GAP
 from wingtrace.tracking.detection.blobs import Blobs
-from wingtrace.tracking.detection.shapes import shapes_of
-from wingtrace.tracking.detection.spotter import Spotter
+from wingtrace.tracking.detection.detector import BlobDetector
+from wingtrace.tracking.detection.shapes import measure_shapes
 from wingtrace.tracking.feeds import VideoFeed
 from wingtrace.tracking.linking.linker import Linker
 from wingtrace.video.reader import open_video
@@ -45,7 +45,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 def detect(frames, kept):
     """With the camera's motion, the background, and the silhouettes of the `kept` spots."""
-    shapes_of(Blobs.joined(list(Spotter().detect(frames))), kept)
+    measure_shapes(Blobs.joined(list(BlobDetector().detect(frames))), kept)
 
 
 def mog2(frames):
@@ -58,7 +58,7 @@ def time_detection(path):
     """The frames' count and pixels, and the seconds that each method takes."""
     with open_video(path) as video:
         frames = [frame.copy() for frame in video.frames()]
-    found, _ = VideoFeed(enumerate(Spotter().detect(frames))).window(0, len(frames))
+    found, _ = VideoFeed(enumerate(BlobDetector().detect(frames))).window(0, len(frames))
     kept = np.flatnonzero(Linker(LONGEST_GAP).link(found).tracks >= 0)
     ours, _ = best_time(lambda: detect(frames, kept), 1)
     theirs, _ = best_time(lambda: mog2(frames), 1)

@@ -13,8 +13,8 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.thermal import Sensor, film
 from wingtrace.simulate.weather import Weather, image_motion, move_pixels
-from wingtrace.tracking.detection.scene import Scene, Search
-from wingtrace.tracking.detection.spotter import Spotter
+from wingtrace.tracking.detection.detector import BlobDetector
+from wingtrace.tracking.detection.scene import Scene, SearchSettings
 from wingtrace.tracking.feeds import VideoFeed
 from wingtrace.tracking.linking.linker import Linker
 from wingtrace.tracking.tracker import Tracker
@@ -24,8 +24,8 @@ SHAPE = 240, 320
 
 def follow(frames, **search):
     """The kept tracks' table, and the rejected tracks' reasons."""
-    search = Search(**search)
-    feed = VideoFeed(enumerate(Spotter(Scene(search)).detect(frames)))
+    search = SearchSettings(**search)
+    feed = VideoFeed(enumerate(BlobDetector(Scene(search)).detect(frames)))
     tracker = Tracker(
         ["cam1"],
         ["center"],

@@ -57,7 +57,7 @@ class VideoFeed:
         blobs = Blobs.joined(parts)
         spots, skeletons = blobs.spots, blobs.spots[:, BLOB + 1 :]
         counts = [len(part.spots) for part in parts]
-        turns, shifts = np.repeat([part.aim for part in parts], counts, axis=0).T
+        turns, shifts = np.repeat([part.motion for part in parts], counts, axis=0).T
         steady = (spots[:, X] + 1j * spots[:, Y] - shifts) / turns
         centers = np.column_stack([steady.real, steady.imag])
         shifts = spots[:, [X, Y]] - centers

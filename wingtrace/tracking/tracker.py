@@ -10,10 +10,10 @@ from wingtrace.core.arrays import Ints
 from wingtrace.core.limits import require_few_animals
 from wingtrace.core.tracks import Tracks
 from wingtrace.tracking.detection.blobs import Blobs
+from wingtrace.tracking.detection.top_view import orient_skeletons
 from wingtrace.tracking.detections import Detections, at_common_frames
 from wingtrace.tracking.feeds import Feed
 from wingtrace.tracking.identities import Identities
-from wingtrace.tracking.linking.headings import headed
 from wingtrace.tracking.linking.linker import Linker
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.reconstruction import in_image, in_space
@@ -83,7 +83,7 @@ class Tracker:
         """With tracks numbered from 0, and each row's lasting number."""
         require_few_animals(found.frames)
         linked = self._linkers[camera].link(found)
-        linked = headed(linked) if self._top_view and len(linked) else linked
+        linked = orient_skeletons(linked) if self._top_view and len(linked) else linked
         if found.tracks is not None:
             return linked, found.tracks
         assert linked.tracks is not None

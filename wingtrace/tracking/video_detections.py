@@ -17,9 +17,8 @@ from wingtrace.core.arrays import Floats, Image, Mask
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.threads import prefetched
 from wingtrace.tracking.detection.blobs import Blobs
-from wingtrace.tracking.detection.detector import Detector, outline_finds
-from wingtrace.tracking.detection.scene import Elsewhere, Scene, Search
-from wingtrace.tracking.detection.spotter import Spotter
+from wingtrace.tracking.detection.detector import BlobDetector, Detector, run_detector
+from wingtrace.tracking.detection.scene import Scene, SearchSettings, VideoContext
 from wingtrace.tracking.detection.stabilising import OPENING_FRAMES
 from wingtrace.video.reader import Video
 
@@ -123,7 +122,7 @@ class CameraDetector:
         self,
         video: Video,
         offset: int,
-        search: Search,
+        search: SearchSettings,
         own: range | None = None,
         detector: Detector | None = None,
         is_calibrated: bool = False,
@@ -137,17 +136,17 @@ class CameraDetector:
         opening = video.frames(0, min(self.first, OPENING_FRAMES) * is_calibrated)
         self.scene = Scene(
             search,
-            Elsewhere(self._elsewhere, video.cheap_frames, opening),
+            VideoContext(self._spread_frames, video.cheap_frames, opening),
             self._counted.stop - self.first,
         )
-        self.spotter = Spotter(self.scene)
+        self.blob_detector = BlobDetector(self.scene)
         self.first_frame: Image | None = None
         self.frames_read = self.first  # with those that were passed over
         self.ignored = 0  # spots outside the watched pixels
         self._detections = self._swamped = 0
         self._failure: InputError | None = None
 
-    def _elsewhere(self, count: int) -> list[Image]:
+    def _spread_frames(self, count: int) -> list[Image]:
         try:
             return self.video.spread(count)
         except InputError:  # streaming will meet the same fault, and tell of it
@@ -172,21 +171,21 @@ class CameraDetector:
             if frame in self._counted:
                 self.ignored += len(blobs.spots) - len(kept.spots)
                 self._detections += len(kept.spots)
-                self._swamped += self.spotter.swamped - swamped
-            swamped = self.spotter.swamped
+                self._swamped += self.blob_detector.swamped - swamped
+            swamped = self.blob_detector.swamped
             yield kept
 
     def _detect(self) -> Iterator[Blobs]:
         frames = self._frames()
         found = (
-            outline_finds(self._detector, self.scene, frames)
+            run_detector(self._detector, self.scene, frames)
             if self._detector
-            else self.spotter.detect(frames)
+            else self.blob_detector.detect(frames)
         )
         watched_only = self._count(found)
         opening = list(islice(watched_only, OPENING_FRAMES))  # only then is the camera's rest known
         for blobs in chain(opening, watched_only):
-            yield replace(blobs, aim=blobs.aim.since(self.scene.travel.rest))
+            yield replace(blobs, motion=blobs.motion.since(self.scene.travel.rest))
 
     def watch(self) -> "closing[Any]":
         """An iterator of each frame's common number and blobs, to be closed after use."""
@@ -210,7 +209,7 @@ class CameraDetector:
     def conditions(self, with_earlier_cuts: bool = True) -> Conditions:
         """Once every frame has been read. A cut before the counted frames bears on them too."""
         scene, travel, counted = self.scene, self.scene.travel, self._counted
-        least = scene.sight.least_contrast.astype(np.float64)
+        least = scene.contrast_map.least_contrast.astype(np.float64)
         if self.search.watched is not None:
             watched = self.search.watched.astype(np.float32)
             shares = cv2.resize(watched, least.shape[::-1], interpolation=cv2.INTER_AREA)
@@ -223,7 +222,7 @@ class CameraDetector:
             self._swamped,
             None if scene.unfit_from is None else max(self.first + scene.unfit_from, counted.start),
             travel.shake_px,
-            float(travel.farthest_px),
+            float(travel.drift_px),
             travel.measured / max(travel.frames, 1),
             [cut for cut in cuts if counted.start * (not with_earlier_cuts) <= cut < counted.stop],
             least,
@@ -236,7 +235,7 @@ class CameraDetector:
         path, jumps = self.video.path, self.jumps
         if self._failure:
             yield f"{self._failure}\nOnly the {self.frames_read} frames before it are tracked."
-        if self.scene.jolts > 2 + (self.frames_read - self.first) / 300:
+        if self.scene.large_jumps > 2 + (self.frames_read - self.first) / 300:
             yield (
                 f"the background of {path} changes abruptly {len(jumps)} times (frames "
                 f"{listing(jumps, 5)}), and animals may be missed just after each. Turn off the "

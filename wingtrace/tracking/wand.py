@@ -138,13 +138,13 @@ def likeliest_spotter(samples: Sequence[Image], ends: Ends | None) -> Spotter:
     """The one in which two spots stand out most from all others, and from the noise."""
     kinds = [own for own in Ends if own is not Ends.COLORED or samples[0].ndim == 3]
 
-    def clarity(spotter: Spotter) -> float:
+    def clarity(blob_detector: Spotter) -> float:
         strengths = [
-            np.append(spotter.spots(own)[:, STRENGTH], np.zeros(5)) for own in samples[::2]
+            np.append(blob_detector.spots(own)[:, STRENGTH], np.zeros(5)) for own in samples[::2]
         ]
         second, fifth = (np.quantile([own[rank] for own in strengths], 0.6) for rank in (1, 4))
         # Bright ends that linger leave dark ghosts, so dark ones need more to show for it.
-        return float((second - 0.5 * fifth) * (0.6 if spotter.ends is Ends.DARK else 1))
+        return float((second - 0.5 * fifth) * (0.6 if blob_detector.ends is Ends.DARK else 1))
 
     return max(
         (Spotter.of(samples, own) for own in ([ends] if ends in kinds else kinds)), key=clarity

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from wingtrace.tracking.detection.difference import (
+from wingtrace.tracking.detection.subtraction import (
     FIRST,
     MARK,
     NEXT,
@@ -11,8 +11,8 @@ from wingtrace.tracking.detection.difference import (
     ROW,
     STOP,
     empty_marks,
-    extent,
     find_runs,
+    measure_component,
 )
 
 
@@ -30,7 +30,7 @@ def test_regions_are_scipys_connected_components(seed, height, width, share):
             zip(roots, ndimage.find_objects(expected), strict=True), 1
         ):
             box = columns.start, rows.start, columns.stop - columns.start, rows.stop - rows.start
-            assert extent(runs, run) == (*box, np.sum(expected == label))
+            assert measure_component(runs, run) == (*box, np.sum(expected == label))
             while run >= 0:
                 found[runs[run, ROW], runs[run, FIRST] : runs[run, STOP]] = label
                 run = runs[run, NEXT]

@@ -7,8 +7,14 @@ from hypothesis import strategies as st
 from tests.footage import small_film, small_scene
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather, image_motion
-from wingtrace.tracking.detection.pyramid import shrink
-from wingtrace.tracking.detection.stabilising import STILL, Aim, Exposure, Travel, follow_scenery
+from wingtrace.tracking.detection.resampling import build_pyramid
+from wingtrace.tracking.detection.stabilising import (
+    STILL,
+    ImageMotion,
+    MotionLog,
+    StabilisedFrame,
+    stabilise,
+)
 
 CORNERS = np.array([0, 399, 319j, 399 + 319j])
 
@@ -21,16 +27,19 @@ def weathered(rng, weather):
 
 
 def travelled(places):
-    travel, pyramid = Travel(), shrink(np.zeros((320, 400), np.uint8))
+    travel, pyramid = MotionLog(), build_pyramid(np.zeros((320, 400), np.uint8))
     for index, place in enumerate(places):
-        travel.add(Exposure(pyramid, Aim(1 + 0j, complex(place - places[0])), 0, True), index)
+        travel.add(
+            StabilisedFrame(pyramid, ImageMotion(1 + 0j, complex(place - places[0])), 0, True),
+            index,
+        )
     return travel
 
 
 @given(st.integers(0, 99), st.integers(8, 70), st.integers(8, 150), st.sampled_from([8, 16]))
 def test_levels_are_opencvs(seed, height, width, bits):
     frame = np.random.default_rng(seed).integers(0, 2**bits, (height, width), f"uint{bits}")
-    pyramid, expected = shrink(frame), frame
+    pyramid, expected = build_pyramid(frame), frame
     for k in range(1, len(pyramid.layout)):
         expected = cv2.pyrDown(expected, borderType=cv2.BORDER_REPLICATE)
         assert np.array_equal(pyramid.level(k), expected)
@@ -43,8 +52,8 @@ def test_levels_are_opencvs(seed, height, width, bits):
 )
 def test_the_cameras_motion_is_measured(rng, weather):
     frames, places = weathered(rng, Weather(ground=0.5, **weather))
-    seen = list(follow_scenery(map(shrink, frames)))
-    found = np.array([own.aim.turn * places[0] + own.aim.shift for own in seen])
+    seen = list(stabilise(map(build_pyramid, frames)))
+    found = np.array([own.motion.turn * places[0] + own.motion.shift for own in seen])
     assert all(own.is_measured and own.shot == 0 for own in seen)
     assert np.abs(np.diff(found - places, axis=0)).mean() < 0.15
     assert np.abs(found - places).mean() < 0.2 + 0.003 * np.abs(places - places[0]).max()
@@ -55,21 +64,21 @@ def test_the_cameras_motion_is_measured(rng, weather):
 )
 def test_bats_and_cloud_do_not_move_a_still_camera(rng, weather):
     frames, _ = weathered(rng, Weather(**weather))
-    assert {own.aim for own in follow_scenery(map(shrink, frames))} == {STILL}
+    assert {own.motion for own in stabilise(map(build_pyramid, frames))} == {STILL}
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_clock_and_a_blade_do_not_turn_a_still_camera(rng, seed):
     frames, _ = weathered(rng, Weather(rotor=True, clock=True, seed=seed))
-    assert {own.aim for own in follow_scenery(map(shrink, frames))} == {STILL}
+    assert {own.motion for own in stabilise(map(build_pyramid, frames))} == {STILL}
 
 
 def test_a_knock_is_measured_and_another_view_is_a_cut(rng):
     frames, _ = weathered(rng, Weather(ground=0.6))
     frames[30:60] = [np.roll(frame, (-9, 31), (0, 1)) for frame in frames[30:60]]
     frames[90:] = [frame[::-1] for frame in small_film()[90:]]
-    seen = list(follow_scenery(map(shrink, frames)))
-    shifts = [own.aim.turn * (200 + 250j) + own.aim.shift - (200 + 250j) for own in seen]
+    seen = list(stabilise(map(build_pyramid, frames)))
+    shifts = [own.motion.turn * (200 + 250j) + own.motion.shift - (200 + 250j) for own in seen]
     assert shifts[:90] == pytest.approx([0] * 30 + [31 - 9j] * 30 + [0] * 30, abs=0.2)
     assert [own.shot for own in seen] == [0] * 90 + [1] * 30
 
@@ -80,7 +89,7 @@ def test_the_rest_lies_amid_shake_and_where_drift_began(rng, shake_px, drift_px)
     travel = travelled(places)
     assert abs(travel.rest.shift + places[0]) < 0.3
     assert travel.shake_px == pytest.approx(shake_px, abs=0.65)
-    assert travel.farthest_px == pytest.approx(drift_px, abs=1.2)
+    assert travel.drift_px == pytest.approx(drift_px, abs=1.2)
 
 
 @pytest.mark.parametrize("frame", [4, 10, 100])

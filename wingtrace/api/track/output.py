@@ -13,7 +13,7 @@ from wingtrace.core.files import replacing
 from wingtrace.core.tracks import Tracks, categorical
 from wingtrace.formats import results
 from wingtrace.formats.tracks import tracks_bytes
-from wingtrace.tracking.detection.shapes import shapes_of
+from wingtrace.tracking.detection.shapes import measure_shapes
 from wingtrace.tracking.detections import SIGN, Detections
 from wingtrace.tracking.tracker import Sightings, Window
 
@@ -35,7 +35,7 @@ class Batch:
 def _view(seen: Sightings, offset: int) -> pa.Table:
     found = seen.found
     assert found.tracks is not None
-    patches, measures = shapes_of(seen.blobs, seen.rows) if seen.blobs else (None, {})
+    patches, measures = measure_shapes(seen.blobs, seen.rows) if seen.blobs else (None, {})
     columns = {"frame": found.frames + offset, "track": found.tracks, "animal": seen.animals}
     x, y = found.as_shown().centers.T
     measures = {"x": x, "y": y, **measures}

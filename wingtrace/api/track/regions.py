@@ -12,12 +12,11 @@ from wingtrace.api.footage import OpenCameras, load_rig, path_of
 from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.calib.rig import Size, default_names
 from wingtrace.core.arrays import Floats, Image, Ints, Mask
-from wingtrace.core.choices import Shade
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import origins
 from wingtrace.formats.regions import Region, Use, is_mask, is_watched, read_mask, read_regions
-from wingtrace.tracking.detection.scene import Search
+from wingtrace.tracking.detection.scene import SearchSettings
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tracker import Window
 from wingtrace.video.backend import evenly
@@ -201,15 +200,15 @@ def read_background(path: Path, video: Video, rotate: int) -> Image:
 
 def searches_for(
     job: TrackOptions, opened: OpenCameras, areas: Sequence[WatchedArea]
-) -> list[Search]:
+) -> list[SearchSettings]:
     """What each video's detector is told."""
     backgrounds: list[Image | None] = [None] * len(areas)
     if job.background:
         files = _for_each_camera(job, job.background, opened.names, "`background`")
         backgrounds = list(map(read_background, files, opened.videos, opened.turns))
-    animals = None if job.animals is Shade.BOTH else job.animals
+
     return [
-        Search(animals, job.sensitivity, area.pixels(), background, job.top_view)
+        SearchSettings(job.animals, job.sensitivity, area.pixels(), background, job.top_view)
         for area, background in zip(areas, backgrounds, strict=True)
     ]
 

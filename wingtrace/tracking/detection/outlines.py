@@ -1,6 +1,4 @@
-"""Tracing a blob's outline in a single frame, against the plane through its surround.
-
-Whole animals of which only a part has changed.
+"""Tracing a blob's outline in a single frame, and completing animals of which only a part moves.
 
 The body of one that hovers or creeps is learnt as background, and only its wings are a change. What
 adjoins those in the frame and has their shade is the rest of it, provided that it ends somewhere.
@@ -19,46 +17,52 @@ from wingtrace.tracking.detection.blobs import (
     CONTRAST,
     HEIGHT,
     LEFT,
-    MOST_REACH,
+    MAX_REACH_PX,
     SIZE,
     TOP,
     WIDTH,
+    BlobBuffer,
     Box,
-    Tray,
     X,
     Y,
     add_blob,
     open_patch,
 )
-from wingtrace.tracking.detection.difference import ANIMAL, Change
-from wingtrace.tracking.detection.pyramid import Pyramid
+from wingtrace.tracking.detection.resampling import Pyramid
+from wingtrace.tracking.detection.subtraction import ANIMAL, AREA, LEVEL, NOISE, SIDE, Change
 from wingtrace.tracking.detection.surround import (
     Plane,
-    above,
+    above_plane,
     fit_surround,
-    mean_at,
-    measure_wide,
-    radius_for,
+    local_mean,
+    measure_wide_noise,
+    ring_radius,
 )
 
-# A part's columns, after its X and Y: its contrast with a sign, its noise, longest side and area.
-LEVEL, NOISE, SIDE, AREA = range(2, 6)
-_SHADE = 0.4  # of the part's contrast, by which the rest may be nearer to the background
-_REACH = 4  # times the part's longest side
-_RESTLESS, _MOST_FLUTTERS = 10.0, 6  # times the usual noise; and how many such places are tried
-_LARGE = 2000  # texture seldom keeps one shade over such an area
-_LEAST_GAIN, _LEAST_PROMINENCE = 1.2, 1.8
+_SHADE_TOLERANCE = 0.4  # of the part's contrast, by which the rest may be fainter
+_REACH_SIDES = 4  # how far the whole may extend, in the part's longest sides
+_FLUTTER_RATIO, _MAX_FLUTTERS = 10.0, 6  # times the usual noise; and the places that are tried
+_LARGE_AREA_PX = 2000  # texture seldom keeps one shade over such an area
+_MIN_GROWTH = 1.2  # the whole's area over the part's
+_MIN_PROMINENCE_SIGMAS = 1.8  # of the whole, against the texture around it
 
 
 @lean
-def fill(
-    image: Image, plane: Plane, sign: int, x: int, y: int, reach: int, least: float, tray: Tray
+def flood_fill(
+    image: Image,
+    plane: Plane,
+    sign: int,
+    x: int,
+    y: int,
+    reach: int,
+    least: float,
+    buffer: BlobBuffer,
 ) -> int:
-    """Put the connected pixels more than `least` off the plane in the tray's queue, as x and y.
+    """Queue the x and y of the connected pixels that lie more than `least` off the plane.
 
     A `sign` of 0 takes both sides. Returns how many there are, or 0 if they go on beyond `reach`.
     """
-    queue, seen, reach = tray.queue, tray.seen, min(reach, MOST_REACH)
+    queue, seen, reach = buffer.queue, buffer.seen, min(reach, MAX_REACH_PX)
     seen[: 2 * reach + 1, : 2 * reach + 1] = 0
     queue[0], queue[1], seen[reach, reach], count, done = x, y, 1, 1, 0
     while done < count:
@@ -70,14 +74,14 @@ def fill(
                 row, column = np.uint64(v - y + reach), np.uint64(u - x + reach)
                 if not seen[row, column]:
                     seen[row, column] = 1
-                    contrast = above(plane, image[np.uint64(v), np.uint64(u)], u, v)
+                    contrast = above_plane(plane, image[np.uint64(v), np.uint64(u)], u, v)
                     if (sign * contrast if sign else abs(contrast)) > least:
                         queue[2 * count], queue[2 * count + 1], count = u, v, count + 1
     return count
 
 
 @lean
-def bound(queue: Ints, count: int, scale: int, shape: tuple[int, int]) -> Box:
+def bounding_box(queue: Ints, count: int, scale: int, shape: tuple[int, int]) -> Box:
     """The box in the frame around filled pixels that are each `scale` wide."""
     left, top, right, bottom = queue[0], queue[1], 0, 0
     for i in range(count):
@@ -89,7 +93,7 @@ def bound(queue: Ints, count: int, scale: int, shape: tuple[int, int]) -> Box:
 
 
 @lean
-def paint(
+def paint_patch(
     frame: Image,
     plane: Plane,
     sign: int,
@@ -98,45 +102,40 @@ def paint(
     scale: int,
     box: Box,
     margin: int,
-    tray: Tray,
+    buffer: BlobBuffer,
 ) -> None:
     """Put the contrast of the filled pixels, each `scale` wide in the frame, in the open patch."""
     left, top, across, down = box
     for i in range(count):
-        x, y = tray.queue[2 * i] * scale - scale // 2, tray.queue[2 * i + 1] * scale - scale // 2
-        ground = np.float32(-above(plane, 0.0, x, y))
+        x, y = (
+            buffer.queue[2 * i] * scale - scale // 2,
+            buffer.queue[2 * i + 1] * scale - scale // 2,
+        )
+        ground = np.float32(-above_plane(plane, 0.0, x, y))
         for v in range(max(y, top), min(y + scale, top + down)):
             start = (v - top + margin) * (across + 2 * margin) + margin - left
             for u in range(max(x, left), min(x + scale, left + across)):
                 contrast = np.float32(sign) * (frame[np.uint64(v), np.uint64(u)] - ground)
-                tray.work[np.uint64(start + u)] = contrast if contrast > least else np.float32(0)
+                buffer.work[np.uint64(start + u)] = contrast if contrast > least else np.float32(0)
 
 
 @lean
-def is_taken(tray: Tray, first: int, stop: int, x: int, y: int) -> bool:
+def is_taken(buffer: BlobBuffer, first: int, stop: int, x: int, y: int) -> bool:
     """Whether a pixel belongs to a blob that has been found, those from `first` to `stop` aside."""
     start = 0
-    for index in range(tray.counts[1]):
-        box = tray.boxes[index]
-        u, v, across, down = (
-            x - int(box[LEFT]),
-            y - int(box[TOP]),
-            int(box[WIDTH]),
-            int(box[HEIGHT]),
-        )
-        if (
-            not first <= index < stop
-            and 0 <= u < across
-            and 0 <= v < down
-            and tray.patches[start + v * across + u]
-        ):
+    for index in range(buffer.counts[1]):
+        box = buffer.boxes[index]
+        u, v = x - int(box[LEFT]), y - int(box[TOP])
+        across, down = int(box[WIDTH]), int(box[HEIGHT])
+        is_inside = 0 <= u < across and 0 <= v < down
+        if is_inside and not first <= index < stop and buffer.patches[start + v * across + u]:
             return True
         start += across * down
     return False
 
 
 @lean
-def claim(change: Change, box: Box) -> None:
+def mark_as_animal(change: Change, box: Box) -> None:
     """Mark all that changed in and just around a box as an animal that has been found."""
     for v in range(max(box[1] - 1, 0), min(box[1] + box[3] + 1, len(change.marks))):
         marks = change.marks[v, max(box[0] - 1, 0) : box[0] + box[2] + 1]
@@ -149,35 +148,35 @@ def empty_parts() -> Floats:
 
 
 def find_flutters(mean: Singles, sigma: Singles, least: Singles, noise: float) -> Floats:
-    """Parts for the places in a background that flutter amid calm, as wings that never leave do."""
+    """Parts for small noisy places in a calm background, such as a hovering animal's wings."""
     mean, pairs = mean[:-1:2, :-1:2], np.maximum(sigma[:-1:2, :-1:2], sigma[1::2, 1::2])
-    is_restless = pairs > _RESTLESS * noise
+    is_restless = pairs > _FLUTTER_RATIO * noise
     is_restless &= pairs > 2 * np.maximum(least[:-1:2, :-1:2], least[1::2, 1::2])  # no mere edge
     if not is_restless.any():
         return empty_parts()[:0]
     near = cv2.dilate(is_restless.view(np.uint8), np.ones((5, 5), np.uint8))
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(near)
     parts = []
-    for label in 1 + np.argsort(-boxes[1:, cv2.CC_STAT_AREA], kind="stable")[:_MOST_FLUTTERS]:
+    for label in 1 + np.argsort(-boxes[1:, cv2.CC_STAT_AREA], kind="stable")[:_MAX_FLUTTERS]:
         left, top, across, down, _ = boxes[label].tolist()
         x, y = max(left - across, 0), max(top - down, 0)
         around = np.s_[y : top + 2 * down, x : left + 2 * across]
-        is_own = labels[around] == label
-        count = np.count_nonzero(is_restless[around] & is_own)
-        if count < 2 or np.count_nonzero(is_restless[around]) > 2.5 * count or is_own.all():
+        is_member = labels[around] == label
+        count = np.count_nonzero(is_restless[around] & is_member)
+        if count < 2 or np.count_nonzero(is_restless[around]) > 2.5 * count or is_member.all():
             continue
         stirring = np.sort(pairs[around][labels[around] == 0], axis=None)
-        if not len(stirring) or stirring[len(stirring) * 9 // 10] > _RESTLESS * noise / 3:
+        if not len(stirring) or stirring[len(stirring) * 9 // 10] > _FLUTTER_RATIO * noise / 3:
             continue  # a twig among others
-        contrast = cv2.blur(mean[around], (2, 2)) - np.median(mean[around][~is_own])
-        v, u = np.unravel_index(np.argmax(np.abs(contrast) * is_own), is_own.shape)
+        contrast = cv2.blur(mean[around], (2, 2)) - np.median(mean[around][~is_member])
+        v, u = np.unravel_index(np.argmax(np.abs(contrast) * is_member), is_member.shape)
         calm = max(stirring[len(stirring) // 2], noise)
         parts.append((2 * (x + u), 2 * (y + v), contrast[v, u], calm, 2 * max(across, down), 1))
     return np.array(parts, np.float64).reshape(-1, AREA + 1)
 
 
 @lean
-def _complete(
+def _complete_part(
     frame: Image,
     image: Image,
     scale: int,
@@ -186,67 +185,77 @@ def _complete(
     step: float,
     first: int,
     changes: int,
-    tray: Tray,
+    buffer: BlobBuffer,
 ) -> bool:
+    """Grow one part into a whole animal. Returns whether it has one, found now or before."""
     x, y, sign = int(part[X]), int(part[Y]), 1 if part[LEVEL] > 0 else -1
     if not (0 <= x < frame.shape[1] and 0 <= y < len(frame)):
         return False
-    for spot in tray.spots[: tray.counts[0]]:
+    for spot in buffer.spots[: buffer.counts[0]]:
         if spot[BLOB] < first and max(abs(spot[X] - x), abs(spot[Y] - y)) < 1.2 * spot[SIZE]:
-            # Its shape alone has shown it, but it lives too.
+            # It was found by its shape, and now has evidence of change too.
             spot[CHANGE] = max(spot[CHANGE], spot[CONTRAST] / part[NOISE])
             return True
-    if is_taken(tray, first, changes, x, y):
+    if is_taken(buffer, first, changes, x, y):
         return True
-    shade, reach = mean_at(frame, x, y), int(_REACH * part[SIDE] / scale) + 4
-    flat = shade - _SHADE * part[LEVEL], 0.0, 0.0
-    count = fill(image, flat, sign, x // scale, y // scale, reach, 0.0, tray)
-    box, area = bound(tray.queue, count, scale, frame.shape), count * scale**2
+    shade, reach = local_mean(frame, x, y), int(_REACH_SIDES * part[SIDE] / scale) + 4
+    flat = shade - _SHADE_TOLERANCE * part[LEVEL], 0.0, 0.0
+    count = flood_fill(image, flat, sign, x // scale, y // scale, reach, 0.0, buffer)
+    box, area = bounding_box(buffer.queue, count, scale, frame.shape), count * scale**2
     left, top, across, down = box
-    if (
-        area < _LEAST_GAIN * part[AREA]
-        or min(left, top, frame.shape[1] - left - across, len(frame) - top - down) <= scale
-    ):
+    room = min(left, top, frame.shape[1] - left - across, len(frame) - top - down)
+    if area < _MIN_GROWTH * part[AREA] or room <= scale:
         return False
-    u, v, rx, ry = left + across / 2, top + down / 2, radius_for(across), radius_for(down)
-    plane, texture = fit_surround(frame, u, v, rx, ry, tray.rings)
-    near, earlier = max(texture, step / 2), tray.counts[0]
-    needed = _LEAST_PROMINENCE * (1 if area < _LARGE else 0.7)
-    margin = open_patch(tray, box, area)
-    if not margin or sign * above(plane, shade, x, y) < needed * near:
+    u, v, rx, ry = left + across / 2, top + down / 2, ring_radius(across), ring_radius(down)
+    plane, texture = fit_surround(frame, u, v, rx, ry, buffer.rings)
+    near, earlier = max(texture, step / 2), buffer.counts[0]
+    needed = _MIN_PROMINENCE_SIGMAS * (1 if area < _LARGE_AREA_PX else 0.7)
+    margin = open_patch(buffer, box, area)
+    if not margin or sign * above_plane(plane, shade, x, y) < needed * near:
         return False
-    paint(frame, plane, sign, _SHADE * abs(part[LEVEL]) / 2, count, scale, box, margin, tray)
-    far = max(measure_wide(frame, u, v, max(rx, ry), tray.rings), near)
+    paint_patch(
+        frame,
+        plane,
+        sign,
+        _SHADE_TOLERANCE * abs(part[LEVEL]) / 2,
+        count,
+        scale,
+        box,
+        margin,
+        buffer,
+    )
+    far = max(measure_wide_noise(frame, u, v, max(rx, ry), buffer.rings), near)
     looks = float(sign), 1 / part[NOISE], 1 / near, 1 / far, 0.0
-    if not add_blob(tray, box, margin, area, looks, part[NOISE], frame.shape):
+    if not add_blob(buffer, box, margin, area, looks, part[NOISE], frame.shape):
         return False
-    claim(change, box)
+    mark_as_animal(change, box)
     kept = 0
-    for index in range(tray.counts[0]):  # the whole takes the place of its parts
-        spot = tray.spots[index]
-        if index >= earlier or not (
-            left <= spot[X] < left + across and top <= spot[Y] < top + down
-        ):
+    for index in range(buffer.counts[0]):  # the whole takes the place of its parts
+        spot = buffer.spots[index]
+        is_inside = left <= spot[X] < left + across and top <= spot[Y] < top + down
+        if index >= earlier or not is_inside:
             for column in range(BLOB + 1):
-                tray.spots[kept, column] = spot[column]
+                buffer.spots[kept, column] = spot[column]
             kept += 1
-    tray.counts[0] = kept
+    buffer.counts[0] = kept
     return True
 
 
 def complete_parts(
-    pyramid: Pyramid, change: Change, parts: Floats, step: float, first: int, tray: Tray
+    pyramid: Pyramid, change: Change, parts: Floats, step: float, first: int, buffer: BlobBuffer
 ) -> Mask:
-    """Put whole animals in the place of the spots of these parts. Returns which had a whole.
+    """Replace the spots of these parts with whole animals. Returns which parts had one.
 
-    The tray's blobs up to `first` are whole already, and those after it changes.
+    The buffer's blobs before `first` are whole already; the others come from the subtraction.
     """
-    changes, has_whole = tray.counts[1], np.empty(len(parts), np.bool_)
+    changes, has_whole = buffer.counts[1], np.empty(len(parts), np.bool_)
     for index in np.argsort(-parts[:, AREA], kind="stable"):
         part = parts[index]
-        k = min(math.ceil(math.log2(_REACH * part[SIDE] / MOST_REACH)), len(pyramid.layout) - 1)
+        k = min(
+            math.ceil(math.log2(_REACH_SIDES * part[SIDE] / MAX_REACH_PX)), len(pyramid.layout) - 1
+        )
         image, scale = (pyramid.level(k), 1 << k) if k > 0 else (pyramid.frame, 1)
-        has_whole[index] = _complete(
-            pyramid.frame, image, scale, change, part, step, first, changes, tray
+        has_whole[index] = _complete_part(
+            pyramid.frame, image, scale, change, part, step, first, changes, buffer
         )
     return has_whole

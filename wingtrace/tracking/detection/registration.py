@@ -1,4 +1,4 @@
-"""Finding small windows of sharp scenery again in another frame.
+"""Image registration: finding small windows of sharp scenery again in another frame.
 
 Each is found by Lucas and Kanade's method, in the inverse compositional form of Baker and Matthews
 (2004). The shift, roll and zoom on which most of them agree is the camera's. Pixels are complex
@@ -11,20 +11,18 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Mask, Points, Singles
 from wingtrace.core.jit import kernel, lean
-from wingtrace.tracking.detection.surround import ranked
+from wingtrace.tracking.detection.surround import select_rank
 
-TILE, _SIDE = 8, 16  # a window is 2 x 2 tiles
-LEAST_WINDOWS = 3
+TILE, _SIDE = 8, 16  # pixels; a window is 2 x 2 tiles
+MIN_WINDOWS = 3  # two fit any shift, roll and zoom exactly
 _CELLS = 10, 8  # across and down; each has one window at most
-_WEAKEST = (
-    0.12  # of the strong windows' sharpness; softer things are cloud, or the sensor's pattern
-)
-_LEAST_CORNER = 0.04  # of a window's gradient, across its main edge; along an edge it would slide
-_LIKENESS = 0.85  # the least correlation of a window with itself
-_AGREEMENT_PX, _FIRM_PX = 0.25, 0.08
+_MIN_SHARPNESS = 0.12  # of the strong windows'; softer ones are cloud or sensor pattern
+_MIN_CORNERNESS = 0.04  # of a window's gradient, across its main edge, lest it slide along it
+_MIN_CORRELATION = 0.85  # of a window with the place where it is found
+_INLIER_PX, _ROBUST_SCALE_PX = 0.25, 0.08  # of a window's residual from the camera's motion
 _STILL_BONUS = 2.0  # scenery that stands still outweighs as much that drifts, which may be cloud
-_FAR = 0.12  # of the image; what moves in a smaller part of it is one thing
-_MOST_TURN = 0.01  # radians a frame; what turns faster is a rotor
+_FAR_SHARE = 0.12  # of the image; what moves in a smaller part of it is one thing
+_MAX_ROLL_RAD = 0.01  # per frame; what turns faster is a rotor
 
 
 @lean
@@ -36,13 +34,13 @@ def _measure_tiles(image: Image, tiles: Singles, sums: Singles) -> None:
         sums[:] = 0
         for y in range(row * TILE + 1, row * TILE + 1 + TILE):
             above, below = image[y - 1, 1:], image[y + 1, 1:]
-            left, own, right = image[y], image[y, 1:], image[y, 2:]
+            left, center, right = image[y], image[y, 1:], image[y, 2:]
             for x in range(across * TILE):
                 a, b, c, d = single(left[x]), single(right[x]), single(above[x]), single(below[x])
                 xx[x] += (b - a) * (b - a)
                 xy[x] += (b - a) * (d - c)
                 yy[x] += (d - c) * (d - c)
-                fine[x] += (a + b + c + d - single(4) * single(own[x])) ** 2
+                fine[x] += (a + b + c + d - single(4) * single(center[x])) ** 2
         for kind in range(4):
             for column in range(across):
                 for x in range(TILE):
@@ -51,18 +49,17 @@ def _measure_tiles(image: Image, tiles: Singles, sums: Singles) -> None:
 
 @kernel
 def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Floats]:
-    """The top left corner of each cell's best window, and its sharpness."""
-    tiles = np.zeros(
-        (max(len(image) - 2, 0) // TILE, max(image.shape[1] - 2, 0) // TILE, 4), np.float32
-    )
+    """The top left pixel of each cell's best window by Shi and Tomasi's measure, and its weight."""
+    rows, columns = max(len(image) - 2, 0) // TILE, max(image.shape[1] - 2, 0) // TILE
+    tiles = np.zeros((rows, columns, 4), np.float32)
     _measure_tiles(image, tiles, np.empty((4, image.shape[1]), np.float32))
-    down, across = tiles.shape[0] - 1, tiles.shape[1] - 1
+    down, across = rows - 1, columns - 1
     corners = np.zeros(_CELLS[0] * _CELLS[1], np.complex128)
     weights = np.zeros(len(corners))
     if min(down, across) < 1:
         return corners[:0], weights[:0]
     fine = tiles[:, :, 3].flatten()
-    quiet = ranked(fine, len(fine) // 10, 4)
+    quiet = select_rank(fine, len(fine) // 10, 4)
     least = max(min(9 * quiet, 36 * step**2 * TILE**2), 4 * step**2 * TILE**2)
     for y in range(down):
         for x in range(across):
@@ -73,7 +70,7 @@ def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Flo
                 yy, sharp = yy + tiles[row, column, 2], sharp + (tiles[row, column, 3] > least)
             weight = math.sqrt(max((xx + yy) / 2 - math.sqrt((xx - yy) ** 2 / 4 + xy * xy), 0.0))
             cell = y * _CELLS[1] // down * _CELLS[0] + x * _CELLS[0] // across
-            is_corner = weight**2 > _LEAST_CORNER * (xx + yy)
+            is_corner = weight**2 > _MIN_CORNERNESS * (xx + yy)
             if sharp < 2 or weight <= weights[cell] or not (is_corner and usable[y, x]):
                 continue
             # Scenery goes on beyond the window. An animal, a hot pixel or dust does not.
@@ -85,11 +82,10 @@ def choose_windows(image: Image, usable: Mask, step: float) -> tuple[Points, Flo
                 corners[cell], weights[cell] = complex(x * TILE + 1, y * TILE + 1), weight
     for one in range(len(corners)):
         for other in range(len(corners) if weights[one] else 0):
-            if weights[other] > weights[one] and _agrees(corners[one] - corners[other], _SIDE):
+            if weights[other] > weights[one] and _is_within(corners[one] - corners[other], _SIDE):
                 weights[one] = 0
-    kept = weights > 1e-9 + _WEAKEST * ranked(
-        weights.astype(np.float32), len(weights) - LEAST_WINDOWS, 4
-    )
+    strong = select_rank(weights.astype(np.float32), len(weights) - MIN_WINDOWS, 4)
+    kept = weights > 1e-9 + _MIN_SHARPNESS * strong
     return corners[kept], np.sqrt(weights[kept])
 
 
@@ -160,13 +156,13 @@ def _find_window(image: Image, window: Singles, corner: complex, work: Singles) 
         step = complex(dx / like, dy / like)
         corner -= step
         if step.real**2 + step.imag**2 < 0.05**2:
-            is_like = like * like > _LIKENESS**2 * (squares - total * total / _SIDE**2)
+            is_like = like * like > _MIN_CORRELATION**2 * (squares - total * total / _SIDE**2)
             return corner if is_like else complex(np.nan, 0)
     return complex(np.nan, 0)
 
 
 @lean
-def _agrees(miss: complex, reach: float) -> bool:
+def _is_within(miss: complex, reach: float) -> bool:
     return miss.real**2 + miss.imag**2 < reach**2
 
 
@@ -174,10 +170,10 @@ def _agrees(miss: complex, reach: float) -> bool:
 def _fit_motion(
     was: Points, now: Points, weights: Floats, turn: complex, shift: complex, reach: float
 ) -> tuple[complex, complex, float]:
-    """The motion that best fits the windows which agree with this one, and their weight."""
+    """Refit a motion to its inliers by least squares. Returns it, and their total weight."""
     total, before, after = 0.0, 0j, 0j
     for i in range(len(was)):
-        if _agrees(now[i] - turn * was[i] - shift, reach):
+        if _is_within(now[i] - turn * was[i] - shift, reach):
             total += weights[i]
             before, after = before + weights[i] * was[i], after + weights[i] * now[i]
     if not total:
@@ -186,7 +182,7 @@ def _fit_motion(
     spread = total * (_SIDE / 2) ** 2  # windows that lie close together say little of roll
     product = spread * turn
     for i in range(len(was)):
-        if _agrees(now[i] - turn * was[i] - shift, reach):
+        if _is_within(now[i] - turn * was[i] - shift, reach):
             arm = was[i] - before
             spread += weights[i] * (arm.real**2 + arm.imag**2)
             product += weights[i] * (now[i] - after) * arm.conjugate()
@@ -194,7 +190,7 @@ def _fit_motion(
 
 
 @lean
-def _is_borne_out(
+def _is_supported(
     was: Points,
     now: Points,
     new: tuple[complex, complex],
@@ -210,14 +206,14 @@ def _is_borne_out(
     for i in range(len(was)):
         miss, before = now[i] - new[0] * was[i] - new[1], now[i] - last[0] * was[i] - last[1]
         is_nearer = miss.real**2 + miss.imag**2 < before.real**2 + before.imag**2
-        agreeing[i] = is_nearer and _agrees(miss, _AGREEMENT_PX)
+        agreeing[i] = is_nearer and _is_within(miss, _INLIER_PX)
     for i in range(len(was)):
         far, is_any = 0, is_any or agreeing[i]
         for j in range(len(was) if agreeing[i] else 0):
-            far += agreeing[j] and not _agrees(was[i] - was[j], apart)
-            if far == LEAST_WINDOWS:
+            far += agreeing[j] and not _is_within(was[i] - was[j], apart)
+            if far == MIN_WINDOWS:
                 break
-        if agreeing[i] and far < LEAST_WINDOWS:
+        if agreeing[i] and far < MIN_WINDOWS:
             return False
     return is_any
 
@@ -238,27 +234,27 @@ def register(
     for i in range(len(was)):
         start = guess[0] * was[i] + guess[1] - middle
         now[i] = _find_window(image, windows[i], start, work) + middle
-    turn, shift, most = _fit_motion(was, now, weights, last[0], last[1], _AGREEMENT_PX / 2)
-    best, everything, apart = _STILL_BONUS * most, weights.sum(), _FAR * max(image.shape)
+    turn, shift, most = _fit_motion(was, now, weights, last[0], last[1], _INLIER_PX / 2)
+    best, everything, apart = _STILL_BONUS * most, weights.sum(), _FAR_SHARE * max(image.shape)
     for i in range(len(was)):
         if best > 0.8 * everything:
             break
-        own = guess[0], now[i] - guess[0] * was[i], 0.0
+        trial = guess[0], now[i] - guess[0] * was[i], 0.0
         for reach in (4.0, 2.0, 1.0):
-            own = _fit_motion(was, now, weights, own[0], own[1], reach * _AGREEMENT_PX)
-        is_better = own[2] > best and abs((own[0] / guess[0]).imag) < _MOST_TURN
-        if is_better and _is_borne_out(was, now, (own[0], own[1]), last, apart, agreeing):
-            turn, shift, best = own
-    turn, shift, most = _fit_motion(was, now, weights, turn, shift, _AGREEMENT_PX)
-    for _round in range(3):  # so that the firmest scenery has the last word, and not what sways
+            trial = _fit_motion(was, now, weights, trial[0], trial[1], reach * _INLIER_PX)
+        is_better = trial[2] > best and abs((trial[0] / guess[0]).imag) < _MAX_ROLL_RAD
+        if is_better and _is_supported(was, now, (trial[0], trial[1]), last, apart, agreeing):
+            turn, shift, best = trial
+    turn, shift, most = _fit_motion(was, now, weights, turn, shift, _INLIER_PX)
+    for _round in range(3):  # reweighting favours firm scenery over what sways
         for i in range(len(was)):
-            miss = (now[i] - turn * was[i] - shift) / _FIRM_PX
+            miss = (now[i] - turn * was[i] - shift) / _ROBUST_SCALE_PX
             firm[i] = weights[i] / (1 + miss.real**2 + miss.imag**2) ** 2
-        turn, shift, _ = _fit_motion(was, now, firm, turn, shift, _AGREEMENT_PX)
-    if not _is_borne_out(was, now, (turn, shift), last, apart, agreeing):
+        turn, shift, _ = _fit_motion(was, now, firm, turn, shift, _INLIER_PX)
+    if not _is_supported(was, now, (turn, shift), last, apart, agreeing):
         turn, shift = last
     most = 0.0
     for i in range(len(was)):
-        agreeing[i] = _agrees(now[i] - turn * was[i] - shift, _AGREEMENT_PX)
+        agreeing[i] = _is_within(now[i] - turn * was[i] - shift, _INLIER_PX)
         most += agreeing[i] * weights[i]
     return turn, shift, most / everything

@@ -1,7 +1,4 @@
-"""Where a camera points in each frame, measured against the scenery.
-
-What a camera did during a recording: where it rested, and how it shook, drifted and cut.
-"""
+"""Video stabilisation: a camera's motion against the scenery, and its shake, drift and cuts."""
 
 import math
 from collections import deque
@@ -15,74 +12,79 @@ from scipy import fft
 
 from wingtrace.core.arrays import Image, Mask, Points, Singles
 from wingtrace.tracking.detection import registration
-from wingtrace.tracking.detection.pyramid import Pyramid
+from wingtrace.tracking.detection.resampling import Pyramid
 
-_STILL_PX = 0.06  # of the level that is searched; a smaller change is an error of measurement
-_WORN, _LOST = 0.6, 0.2  # shares of a key's windows that still agree
+_STILL_PX = 0.06  # in the level that is searched; a smaller change is an error of measurement
+_RENEW_SHARE, _LOST_SHARE = 0.6, 0.2  # of a keyframe's windows that still agree
 _TRIAL_FRAMES = 10  # no flock stays rigid for so long, and no blade keeps its angle
-_CUT_CORRELATION = 0.8
-_LEAPS = 3
-_MANY_WINDOWS = 14
+_CUT_CORRELATION = 0.8  # consecutive frames that correlate less show different views
+_LEAPS = 3  # peaks of the phase correlation that are tried
+_MANY_WINDOWS = 14  # so many are spread more widely than a flock
 
 OPENING_FRAMES = 256  # they tell where the camera stood when it was calibrated
-_CALM_FRAMES, _CALM_PX = 24, 0.25
-_SETTLING = 1 / 32  # of the way to each frame's aim; what is quicker is shake
-_MOVED_PX = 0.5
-_KNOCK = 4.0  # times a large step of the shake
+_CALM_FRAMES, _CALM_PX = 24, 0.25  # a camera that begins so calmly is at rest in frame 0
+_SMOOTHING_RATE = 1 / 32  # per frame, of the running mean of the motion; what is quicker is shake
+_MOVED_PX = 0.5  # less motion leaves the scenery on the same pixels
+_KNOCK_RATIO = 4.0  # a knock's step over a large step of the shake
 TURNED_SHARE = 0.02  # of the frame's longer side; beyond it a turn is no plain shift of the image
 
 
-class Aim(NamedTuple):
-    """What lay at the pixel z now lies at `turn * z + shift`."""
+class ImageMotion(NamedTuple):
+    """A shift, roll and zoom: what lay at the pixel z = x + iy now lies at `turn * z + shift`."""
 
     turn: complex = 1 + 0j
     shift: complex = 0j
 
-    def after(self, other: "Aim") -> "Aim":
-        return Aim(self.turn * other.turn, self.turn * other.shift + self.shift)
+    def after(self, other: "ImageMotion") -> "ImageMotion":
+        return ImageMotion(self.turn * other.turn, self.turn * other.shift + self.shift)
 
-    def since(self, other: "Aim") -> "Aim":
-        """The motion from a frame with the `other` aim to one with this."""
+    def since(self, other: "ImageMotion") -> "ImageMotion":
+        """The motion from a frame that has moved by `other` to one that has moved by this."""
         turn = self.turn / other.turn
-        return Aim(turn, self.shift - turn * other.shift)
+        return ImageMotion(turn, self.shift - turn * other.shift)
+
+    def displacement(self, pixel: complex) -> complex:
+        return (self.turn - 1) * pixel + self.shift
 
     def reach_px(self, shape: tuple[int, ...]) -> float:
         """About how far it moves the pixels of a frame."""
         middle = complex(shape[1], shape[0]) / 2
-        return abs((self.turn - 1) * middle + self.shift) + abs((self.turn - 1) * middle) / 2
+        return abs(self.displacement(middle)) + abs((self.turn - 1) * middle) / 2
 
 
-STILL = Aim()
+STILL = ImageMotion()
 
 
 @dataclass(eq=False)
-class Exposure:
-    """A frame, and what is known of the camera at that moment."""
+class StabilisedFrame:
+    """A frame, and the camera's motion since the first frame."""
 
     pyramid: Pyramid
-    aim: Aim = STILL
+    motion: ImageMotion = STILL
     shot: int = 0  # counts the cuts
-    is_measured: bool = False  # otherwise the aim is the last one that was
+    is_measured: bool = False  # otherwise the motion is the last one that was measured
 
 
-class _Key:
-    """The windows of one frame, whose own aim is known. They are on trial until they have held."""
+class _Keyframe:
+    """The windows of a frame whose motion is known. They are on trial until they prove rigid."""
 
-    def __init__(self, image: Image, stride: int, aim: Aim, usable: Mask) -> None:
+    def __init__(self, image: Image, stride: int, motion: ImageMotion, usable: Mask) -> None:
         step = 1.0 if image.dtype == np.uint8 else max(float(np.ptp(image)) / 255, 1.0)
         self._corners, self._weights = registration.choose_windows(image, usable, step)
         self._windows = registration.cut_windows(image, self._corners)
         self._agreeing = np.zeros(len(self._corners), np.bool_)
         self._misses = np.zeros(len(self._corners), np.int64)
-        self._stride, self._aim, self.age = stride, aim, 0
+        self._stride, self._motion, self.age = stride, motion, 0
         self.is_on_trial = True
 
     def __bool__(self) -> bool:
         return len(self._corners) >= registration.LEAST_WINDOWS
 
-    def register(self, image: Image, guess: Aim, last: Aim) -> tuple[Aim, float]:
-        """A frame's aim, and the share of the scenery that says so."""
-        near, held = guess.since(self._aim), last.since(self._aim)
+    def register(
+        self, image: Image, guess: ImageMotion, last: ImageMotion
+    ) -> tuple[ImageMotion, float]:
+        """A frame's motion, and the share of the scenery that agrees with it."""
+        near, held = guess.since(self._motion), last.since(self._motion)
         turn, shift, share = registration.register(
             image,
             self._corners,
@@ -93,17 +95,17 @@ class _Key:
             self._agreeing,
         )
         if self.is_on_trial:  # most of its windows may yet be animals
-            share = max(share, _WORN * (self._agreeing.sum() > registration.LEAST_WINDOWS))
+            share = max(share, _RENEW_SHARE * (self._agreeing.sum() > registration.LEAST_WINDOWS))
         elif abs(shift) > 4 * registration.TILE and self._agreeing.sum() < _MANY_WINDOWS * 2 // 3:
-            share = min(share, 0.9 * _WORN)  # in a pan, so few may all be gone in a moment
-        return Aim(turn, shift * self._stride).after(self._aim), share
+            share = min(share, 0.9 * _RENEW_SHARE)  # in a pan, so few may all be gone in a moment
+        return ImageMotion(turn, shift * self._stride).after(self._motion), share
 
     @property
     def is_broad(self) -> bool:
         return bool(np.count_nonzero(self._misses == 0) >= _MANY_WINDOWS)
 
-    def weed(self) -> None:
-        """Drop the windows that have gone their own way, the last registration included."""
+    def drop_outliers(self) -> None:
+        """Drop the windows that have often disagreed, counting the last registration."""
         self.age, self._misses = self.age + 1, self._misses + ~self._agreeing
         if not (kept := self._misses <= _TRIAL_FRAMES // 4).all():
             self._corners, self._weights = self._corners[kept], self._weights[kept]
@@ -117,7 +119,7 @@ def _find_leaps(before: Singles, after: Singles) -> list[complex]:
     The sensor's own pattern, or a flock that the camera follows, may give the highest peak.
     """
     height, width = map(cv2.getOptimalDFTSize, before.shape)
-    spectra = [fft.rfft2(cv2.Laplacian(own, -1), (height, width)) for own in (before, after)]
+    spectra = [fft.rfft2(cv2.Laplacian(image, -1), (height, width)) for image in (before, after)]
     product = spectra[1] * spectra[0].conj()
     surface = fft.fftshift(fft.irfft2(product / np.sqrt(np.abs(product) + 1e-6), (height, width)))
     leaps = []
@@ -129,6 +131,8 @@ def _find_leaps(before: Singles, after: Singles) -> list[complex]:
 
 
 class _Stabiliser:
+    """Registers each frame to a keyframe, and tries a new one when too little of it is left."""
+
     def __init__(self, first: Pyramid, watched: Mask | None) -> None:
         self._shape = first.frame.shape
         self._level = min(1 + (max(self._shape) > 1400), len(first.layout) - 1)
@@ -136,33 +140,33 @@ class _Stabiliser:
         tiles = np.maximum((first.layout[self._level, :0:-1] - 2) // registration.TILE, 1).tolist()
         mask = np.ones((1, 1), np.float32) if watched is None else watched.astype(np.float32)
         self._usable = cv2.resize(mask, tiles, interpolation=cv2.INTER_AREA) > 0.99
-        self._last, self._step = Exposure(first), STILL
+        self._last, self._step = StabilisedFrame(first), STILL
         self._leaps: list[complex] = []
-        self._home: _Key | None = None
-        self._key: _Key | None = None
-        self._trial: _Key | None = None
-        self._unproven: list[Exposure] = []  # their aims rest on the key that is on trial
+        self._home: _Keyframe | None = None
+        self._key: _Keyframe | None = None
+        self._trial: _Keyframe | None = None
+        self._unproven: list[StabilisedFrame] = []  # measured against the keyframe on trial
         self._proven, self._count, self._next_trial = STILL, 0, 0
 
-    def _coarse_pair(self, now: Exposure) -> list[Image]:
-        return [own.pyramid.level(self._coarse).astype(np.float32) for own in (self._last, now)]
+    def _coarse_pair(self, now: StabilisedFrame) -> list[Image]:
+        return [frame.pyramid.level(self._coarse).astype(np.float32) for frame in (self._last, now)]
 
-    def _measure(self, key: _Key, now: Exposure) -> tuple[Aim, float]:
-        image, last = now.pyramid.level(self._level), self._last.aim
+    def _measure(self, key: _Keyframe, now: StabilisedFrame) -> tuple[ImageMotion, float]:
+        image, last = now.pyramid.level(self._level), self._last.motion
         guess = self._step.after(last)
         found = key.register(image, guess, last)
-        if found[1] > _LOST or not self._last.is_measured:
+        if found[1] > _LOST_SHARE or not self._last.is_measured:
             return found
         self._leaps = self._leaps or _find_leaps(*self._coarse_pair(now))
         for leap in self._leaps:
-            other = Aim(1 + 0j, leap * (1 << self._coarse)).after(last)
+            other = ImageMotion(1 + 0j, leap * (1 << self._coarse)).after(last)
             if (leapt := key.register(image, other, last))[1] > found[1]:
                 guess, found = other, leapt
         return key.register(image, guess, last)
 
     def _end_trial(self, has_held: bool) -> None:
-        for exposure in [] if has_held else self._unproven:
-            exposure.aim, exposure.is_measured = self._proven, False
+        for frame in [] if has_held else self._unproven:
+            frame.motion, frame.is_measured = self._proven, False
         if has_held and self._trial:
             self._trial.is_on_trial = False
             self._key, self._home = self._trial, self._home or self._trial
@@ -175,17 +179,19 @@ class _Stabiliser:
         """A trial that the last frame cuts short stands if other scenery came before it."""
         self._end_trial(bool(self._key and self._trial))
 
-    def _try(self, trial: _Key, now: Exposure) -> None:
-        aim, share = self._measure(trial, now)
-        trial.weed()
+    def _test_keyframe(self, trial: _Keyframe, now: StabilisedFrame) -> None:
+        motion, share = self._measure(trial, now)
+        trial.drop_outliers()
         if not now.is_measured:
             self._unproven.append(now)
-            now.aim, now.is_measured = (aim, True) if share > _LOST else (now.aim, False)
+            now.motion, now.is_measured = (
+                (motion, True) if share > _LOST_SHARE else (now.motion, False)
+            )
         # In a fast pan no window stays in view for long, but no flock fills a frame so.
         if not trial or trial.age == _TRIAL_FRAMES or (trial.age >= 2 and trial.is_broad):
             self._end_trial(bool(trial))
 
-    def _is_cut(self, now: Exposure) -> bool:
+    def _is_cut(self, now: StabilisedFrame) -> bool:
         """Whether the frame is unlike the last, wherever the camera may have leapt."""
         before, after = self._coarse_pair(now)
         for leap in (0j, *self._leaps):
@@ -193,40 +199,38 @@ class _Stabiliser:
             one = before[max(-y, 0) : len(before) - y, max(-x, 0) : before.shape[1] - x]
             other = after[max(y, 0) :, max(x, 0) :][: len(one), : one.shape[1]]
             if 2 * one.size >= before.size:
-                likeness = cv2.matchTemplate(one, other, cv2.TM_CCOEFF_NORMED).item()
-                if likeness == 0 or likeness >= _CUT_CORRELATION:  # a blank frame is like any
+                correlation = cv2.matchTemplate(one, other, cv2.TM_CCOEFF_NORMED).item()
+                if correlation == 0 or correlation >= _CUT_CORRELATION:  # a blank frame is like any
                     return False
         return True
 
-    def follow(self, pyramid: Pyramid) -> Exposure:
-        """The next frame's aim, which may be taken back during the next _TRIAL_FRAMES."""
+    def follow(self, pyramid: Pyramid) -> StabilisedFrame:
+        """The next frame and its motion, which may be revised during the next _TRIAL_FRAMES."""
         last, image, self._leaps = self._last, pyramid.level(self._level), []
-        now, share = Exposure(pyramid, last.aim, last.shot), 0.0
+        now, share = StabilisedFrame(pyramid, last.motion, last.shot), 0.0
         if self._key:
-            aim, share = self._measure(self._key, now)
+            motion, share = self._measure(self._key, now)
             # The opening view is returned to whenever it can be, so that no errors add up.
             if self._home and self._key is not self._home and self._count % _TRIAL_FRAMES == 0:
-                at_home = self._home.register(image, aim if share else last.aim, last.aim)
-                if at_home[1] >= _WORN:
-                    (aim, share), self._key = at_home, self._home
-            if share > _LOST:
-                now.aim, now.is_measured, self._proven = aim, True, aim
+                at_home = self._home.register(image, motion if share else last.motion, last.motion)
+                if at_home[1] >= _RENEW_SHARE:
+                    (motion, share), self._key = at_home, self._home
+            if share > _LOST_SHARE:
+                now.motion, now.is_measured, self._proven = motion, True, motion
         if self._trial:
-            self._try(self._trial, now)
+            self._test_keyframe(self._trial, now)
         if not now.is_measured:
-            now.aim = last.aim
+            now.motion = last.motion
             if last.is_measured and self._key and self._is_cut(now):
                 self._end_trial(False)
                 now.shot, self._key, self._next_trial = last.shot + 1, None, 0
-        step = now.aim.since(last.aim)
+        step = now.motion.since(last.motion)
         if step.reach_px(self._shape) < _STILL_PX * (1 << self._level):
-            now.aim, step = last.aim if self._step == STILL else now.aim, STILL
+            now.motion, step = last.motion if self._step == STILL else now.motion, STILL
         middle = complex(*self._shape[::-1]) / 2  # a turn seldom goes on as a shift does
-        self._step = (
-            Aim(1 + 0j, (step.turn - 1) * middle + step.shift) if now.is_measured else STILL
-        )
-        if share < _WORN and not self._trial and self._count >= self._next_trial:
-            self._trial = _Key(image, 1 << self._level, now.aim, self._usable)
+        self._step = ImageMotion(1 + 0j, step.displacement(middle)) if now.is_measured else STILL
+        if share < _RENEW_SHARE and not self._trial and self._count >= self._next_trial:
+            self._trial = _Keyframe(image, 1 << self._level, now.motion, self._usable)
             self._next_trial = self._count + _TRIAL_FRAMES
             if self._trial and not now.is_measured and not self._key:
                 now.is_measured, self._unproven = True, [now]
@@ -234,9 +238,11 @@ class _Stabiliser:
         return now
 
 
-def follow_scenery(pyramids: Iterable[Pyramid], watched: Mask | None = None) -> Iterator[Exposure]:
-    """Each frame with its aim since the first. Only `watched` scenery counts."""
-    held: deque[Exposure] = deque()
+def stabilise(
+    pyramids: Iterable[Pyramid], watched: Mask | None = None
+) -> Iterator[StabilisedFrame]:
+    """Yield each frame with the camera's motion since the first. Only `watched` pixels count."""
+    held: deque[StabilisedFrame] = deque()
     stabiliser = None
     for pyramid in pyramids:
         stabiliser = stabiliser or _Stabiliser(pyramid, watched)
@@ -248,13 +254,13 @@ def follow_scenery(pyramids: Iterable[Pyramid], watched: Mask | None = None) -> 
     yield from held
 
 
-def _fit_rest(aims: list[Aim], middle: complex) -> Aim:
-    """Shake goes to both sides of the rest, whereas drift or a knock leads away from it."""
-    turns, shifts = np.array(aims).T
+def _fit_rest(motions: list[ImageMotion], middle: complex) -> ImageMotion:
+    """Estimate the resting position: shake goes to both sides of it, and drift leads away."""
+    turns, shifts = np.array(motions).T
     places = (turns - 1) * middle + shifts
     steps = np.abs(np.diff(places, append=places[-1]))
     is_far = np.abs(places) > 4 * TURNED_SHARE * middle.real
-    knocks = np.flatnonzero((steps > _KNOCK * np.quantile(steps, 0.8) + _MOVED_PX) | is_far)
+    knocks = np.flatnonzero((steps > _KNOCK_RATIO * np.quantile(steps, 0.8) + _MOVED_PX) | is_far)
     count = knocks[0] + 1 if len(knocks) else len(places)
     turns, shifts, places = turns[:count], shifts[:count], places[:count]
     if count < 3 or np.abs(places[:_CALM_FRAMES]).max() < _CALM_PX:
@@ -266,15 +272,17 @@ def _fit_rest(aims: list[Aim], middle: complex) -> Aim:
 
     scatter = places - places.mean() - slope_of(places) * times
     power = np.vdot(scatter, scatter).real + 1e-12
-    likeness = min(max(np.vdot(scatter[1:], scatter[:-1]).real / power, 0), 0.9)
+    autocorrelation = min(max(np.vdot(scatter[1:], scatter[:-1]).real / power, 0), 0.9)
     # The squared slope that shake alone would give, as its frames are not independent.
-    by_chance = power / count / (times @ times) * (1 + likeness) / (1 - likeness)
-    belief = max(1 - 2.5 * by_chance / (abs(slope_of(places)) ** 2 + 1e-12), 0)
-    return Aim(*(complex(own.mean() - belief * slope_of(own) / 2) for own in (turns, shifts)))
+    by_chance = power / count / (times @ times) * (1 + autocorrelation) / (1 - autocorrelation)
+    shrinkage = max(1 - 2.5 * by_chance / (abs(slope_of(places)) ** 2 + 1e-12), 0)
+    return ImageMotion(
+        *(complex(values.mean() - shrinkage * slope_of(values) / 2) for values in (turns, shifts))
+    )
 
 
-class Travel:
-    """Of the first `counted` frames. Distances are those of the frame's middle, in pixels."""
+class MotionLog:
+    """A camera's shake, drift and cuts in `counted` frames, in pixels at the frame's middle."""
 
     def __init__(self, counted: int | None = None) -> None:
         self._counted = math.inf if counted is None else counted
@@ -282,53 +290,54 @@ class Travel:
         self.cuts: list[int] = []
         self.frames = self.measured = 0
         self.has_moved = False
-        self._opening: list[Aim] = []
-        self._rest: Aim | None = None
-        self._shot, self._squares, self._farthest_px, self._zoom_px = 0, 0.0, 0.0, 0.0
+        self._opening: list[ImageMotion] = []
+        self._rest: ImageMotion | None = None
+        self._shot, self._squares, self._drift_px, self._zoom_px = 0, 0.0, 0.0, 0.0
         self._middle = self._settled = self._pace = 0j
 
-    def add(self, now: Exposure, index: int) -> None:
-        """Frames of a negative `index` only show the opening."""
+    def add(self, now: StabilisedFrame, index: int) -> None:
+        """Record a frame. Those of a negative `index` only serve to find the resting position."""
         height, width = now.pyramid.frame.shape
         self._middle = complex(width, height) / 2
         if now.shot != self._shot:
             self._shot, self.cuts = now.shot, [*self.cuts, max(index, 0)]
         if len(self._opening) < OPENING_FRAMES and not now.shot:
-            self._opening.append(now.aim)
+            self._opening.append(now.motion)
             self._rest = None
         if not 0 <= index < self._counted:
             return
-        place = (now.aim.turn - 1) * self._middle + now.aim.shift
+        place = now.motion.displacement(self._middle)
         self.frames, self.measured = self.frames + 1, self.measured + now.is_measured
-        self._settled += max(_SETTLING, 1 / self.frames) * (place - self._settled)
-        self._pace += max(4 * _SETTLING, 1 / self.frames) * (place - self._settled - self._pace)
+        self._settled += max(_SMOOTHING_RATE, 1 / self.frames) * (place - self._settled)
+        self._pace += max(4 * _SMOOTHING_RATE, 1 / self.frames) * (
+            place - self._settled - self._pace
+        )
         shake = abs(place - self._settled)
         self._squares += 0.0 if self._lag() else shake**2
         self.has_moved |= abs(place) > _MOVED_PX
-        self._zoom_px = abs((now.aim.turn - 1) * self._middle) / 2
-        if self.turned_at is None and abs(place) + self._zoom_px > TURNED_SHARE * max(
-            width, height
-        ):
+        self._zoom_px = abs((now.motion.turn - 1) * self._middle) / 2
+        is_far = abs(place) + self._zoom_px > TURNED_SHARE * max(width, height)
+        if is_far and self.turned_at is None:
             self.turned_at = index
         if self.frames % 32 == 0:
-            self._farthest_px = self.farthest_px
+            self._drift_px = self.drift_px
 
     @property
-    def rest(self) -> Aim:
-        """The aim about which the camera shook at first."""
+    def rest(self) -> ImageMotion:
+        """The position about which the camera shook at first, as a motion since frame 0."""
         if self._rest is None:
             self._rest = _fit_rest(self._opening, self._middle) if self._opening else STILL
         return self._rest
 
     @property
-    def farthest_px(self) -> float:
-        """From the rest, shake aside."""
-        rested = (self.rest.turn - 1) * self._middle + self.rest.shift
+    def drift_px(self) -> float:
+        """The greatest drift from the resting position, without the shake."""
+        rested = self.rest.displacement(self._middle)
         now_px = max(abs(self._settled + self._lag() - rested), self._zoom_px)
-        return max(self._farthest_px, now_px) if self.frames else 0.0
+        return max(self._drift_px, now_px) if self.frames else 0.0
 
     def _lag(self) -> complex:
-        """A pan lags steadily behind where it would settle, and that is no shake."""
+        """How far the running mean lags behind a steady pan, which is no shake."""
         return self._pace if abs(self._pace) > 0.02 * self._middle.real else 0j
 
     @property

@@ -1,20 +1,22 @@
-"""A frame at half its size, a quarter, and so on."""
+"""Fast resampling of frames: Gaussian pyramids, and rows under a small rotation and shift."""
 
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from wingtrace.core.arrays import Image, Ints
+from wingtrace.core.arrays import Image, Ints, Singles
 from wingtrace.core.jit import lean
 
-_SMALLEST_PX = 4
+_SMALLEST_PX = 4  # the shorter side of the coarsest level
+_SEGMENT_PX = 64  # a rotated row is sampled as shifted segments, each a multiple of this long
+_MAX_SAMPLING_ERROR_PX = 0.15  # of that approximation; a smaller one needs more segments
 
 
 class Pyramid(NamedTuple):
-    """Pixel (x, y) of level k lies at (x, y) * 2**k in the frame, which is level 0.
+    """A Gaussian pyramid. Pixel (x, y) of level k lies at (x, y) * 2**k in the frame, level 0.
 
-    The levels from 1 on lie one after another in `pixels`; `layout` has each one's start, height
+    The levels from 1 on lie one after another in `pixels`. `layout` has each one's start, height
     and width.
     """
 
@@ -65,8 +67,8 @@ def _fill_levels(frame: Image, pixels: Image, written: Image, layout: Ints, work
         image = pixels[start : start + height * width].reshape(height, width)
 
 
-def shrink(frame: Image) -> Pyramid:
-    """Halve a frame again and again."""
+def build_pyramid(frame: Image) -> Pyramid:
+    """Halve a frame until it is a few pixels wide."""
     layout, size = _lay_out(*frame.shape)
     # One kind of array, whatever the reader, so that the kernels compile once.
     frame, written = np.ascontiguousarray(frame).view(), np.empty(size, frame.dtype)
@@ -75,3 +77,43 @@ def shrink(frame: Image) -> Pyramid:
     work = np.empty((3, frame.shape[1] + 4), np.uint16 if frame.itemsize == 1 else np.uint32)
     _fill_levels(frame, pixels, written, layout, work)
     return Pyramid(frame, pixels, layout)
+
+
+@lean
+def sample_row(
+    image: Image, y: int, turn: complex, shift: complex, row: Singles, nearest: bool
+) -> tuple[int, int]:
+    """Set `row[x]` to the image at `turn * (x + iy) + shift`, bilinearly or by `nearest` pixel.
+
+    Returns the start and stop of the part of the row that lies inside the image.
+    """
+    single, (height, width), begin, end = np.float32, image.shape, 0, 0
+    nearest |= turn == 1 and shift == 0
+    error_px = 0.5 if nearest else _MAX_SAMPLING_ERROR_PX
+    length = int(min(2 * error_px / (abs(turn.real - 1) + abs(turn.imag) + 1e-9), width))
+    length = length // _SEGMENT_PX * _SEGMENT_PX + _SEGMENT_PX
+    for start in range(0, width, length):
+        middle = (start + min(start + length, width) - 1) / 2
+        there = turn * complex(middle, y) + shift - middle + (0.5 + 0.5j) * nearest
+        left, top = int(np.floor(there.real)), int(np.floor(there.imag))
+        first, stop = max(start, -left), min(start + length, width, width - left - (not nearest))
+        if first >= stop or not 0 <= top < height - (not nearest):
+            continue
+        begin, end = first if not end else begin, stop
+        upper, target = image[top, first + left :], row[first:stop]
+        if nearest:
+            for x in range(len(target)):
+                target[x] = upper[x]
+            continue
+        lower = image[top + 1, first + left :]
+        u, v = single(there.real - left), single(there.imag - top)
+        a, b = (single(1) - u) * (single(1) - v), u * (single(1) - v)
+        c, d = (single(1) - u) * v, u * v
+        for x in range(len(target)):
+            target[x] = (
+                a * single(upper[x])
+                + b * single(upper[x + 1])
+                + c * single(lower[x])
+                + d * single(lower[x + 1])
+            )
+    return begin, end
