@@ -141,7 +141,7 @@ def test_what_a_detector_would_ignore_is_refused(blank):
     for source, options, message in [
         ("a.csv", {}, "with tables"),
         (blank, {"top_view": True}, "with top_view"),
-        (blank, {"sensitivity": 2}, "with a sensitivity"),
+        (blank, {"sensitivity": 2}, "with `sensitivity`"),
         (blank, {"detector": len}, "no detector"),
     ]:
         with pytest.raises(wingtrace.InputError, match=message):

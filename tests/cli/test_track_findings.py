@@ -15,18 +15,17 @@ from tests.footage import small_film, small_scene
 from wingtrace import read_tracking
 from wingtrace.api import mend
 from wingtrace.api.track import parts
-from wingtrace.api.track.checks import hindrances, recording_doubts
+from wingtrace.api.track.checks import check_recording, find_hindrances
 from wingtrace.api.track.opening import Job
-from wingtrace.api.track.output import Batch
+from wingtrace.api.track.output import Batch, Findings, Tally
 from wingtrace.api.track.run import track_job
-from wingtrace.api.track.tally import Findings, Tally
 from wingtrace.core.errors import collecting_warnings
 from wingtrace.formats import results
 from wingtrace.formats.mends import DELETED, Mends, Piece
 from wingtrace.simulate.thermal import film
 from wingtrace.simulate.weather import Weather
+from wingtrace.tracking.feeds import Conditions
 from wingtrace.tracking.linking import linker
-from wingtrace.tracking.video_detections import Conditions
 
 
 def write_spots(name, *spots, frames=60):
@@ -60,7 +59,7 @@ def assert_matches_tracks(folder):
 
 
 @pytest.fixture
-def doubting(monkeypatch):
+def strict_scoring(monkeypatch):
     """Rejects tracks that go less than 60 px to the right, however the judge is tuned."""
 
     def weigh_tracks(found, keep_resting=False):
@@ -107,7 +106,7 @@ def test_the_animals_follow_a_mend_even_of_a_folder_without_them(cli, tracked, m
     assert after.score.isna().all() == is_old != Path("out/mended/rejected.csv").exists()
 
 
-def test_a_rejected_track_is_counted_and_can_be_recovered(cli, doubting):
+def test_a_rejected_track_is_counted_and_can_be_recovered(cli, strict_scoring):
     write_spots("a.tif", (60, crossing(30)))
     write_spots("b.tif", (60, lambda frame: (110 - frame, 50)))
     summary = cli("track", "a.tif", "b.tif", "--offsets", "0,5", "-o", "out")
@@ -128,7 +127,7 @@ def test_a_rejected_track_is_counted_and_can_be_recovered(cli, doubting):
     assert read_tracking("out").animals[["size_px", "shade", "score"]].isna().all(axis=None)
 
 
-def test_parts_count_what_a_whole_run_does(cli, doubting):
+def test_parts_count_what_a_whole_run_does(cli, strict_scoring):
     spots = [(60, lambda frame, y=y: (120 - 0.4 * frame, y)) for y in (20, 80)]
     write_spots("a.tif", *spots, (-60, lambda frame: (4 + 0.5 * frame, 45)), frames=240)
     cv2.imwrite("mask.png", np.uint8(255 * (np.indices((96, 128))[0] < 65)))
@@ -212,9 +211,11 @@ def findings_of(in_space=True, contrast=20.0, pace=1.0, rejects=0, **conditions)
 )
 def test_each_cause_has_one_warning(facts, words, hindrance):
     findings = findings_of(**facts)
-    warnings = list(recording_doubts(Job([]), findings))
+    warnings = list(check_recording(Job([]), findings))
     assert [words in warning for warning in warnings] == [True] * bool(words)
-    assert [hindrance in own for own in hindrances(findings).values()] == [True] * bool(hindrance)
+    assert [hindrance in own for own in find_hindrances(findings).values()] == [True] * bool(
+        hindrance
+    )
 
 
 def test_resting_animals_in_a_table_are_kept_or_counted(cli, cases):

@@ -10,7 +10,7 @@ import pytest
 
 import wingtrace
 from wingtrace.api.track.preview import choose_samples
-from wingtrace.render.track_preview import project_extremes
+from wingtrace.render.track_report import project_extremes
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 

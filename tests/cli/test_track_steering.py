@@ -11,7 +11,7 @@ import tomli_w
 import wingtrace
 from tests.footage import seen_truth, small_film, small_scene
 from wingtrace.api.track import opening
-from wingtrace.tracking.video_detections import CameraDetector
+from wingtrace.tracking.feeds import CameraDetector
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 
@@ -57,7 +57,7 @@ def searches(cli, recording, monkeypatch):
             lambda *given: made.append(CameraDetector(*given)) or made[-1],
         )
         cli("track", *arguments, "--stop", 2)
-        return [watcher.search for watcher in made]
+        return [detector.search for detector in made]
 
     return told
 

@@ -17,8 +17,8 @@ def test_a_row_does_not_depend_on_how_the_frames_are_cut(step):
         views = np.where(own % 10 == 5, 0, 2)
         tally.add_tracks(tracks_of(frame=own + 20, track=4, x=3 * own, y=0, z=4 * own, views=views))
         for camera, (size, score) in enumerate([(2, 0.9), (6, 0.6)]):
-            looks = {"size_px": size, "contrast": own, "sign": -1, "score": score}
-            tally.add_view(camera, pd.DataFrame({"animal": 4} | looks))
+            features = {"size_px": size, "contrast": own, "sign": -1, "score": score}
+            tally.add_view(camera, pd.DataFrame({"animal": 4} | features))
     assert tally.table(10).to_numpy().tolist() == [[4, 20, 120, 90, 495, 50, 4, 49.5, "dark", 0.9]]
 
 

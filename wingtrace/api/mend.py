@@ -26,13 +26,13 @@ from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
 _NOTE = "MENDED.txt"
 
 
-def _mended(table: pd.DataFrame, mends: Mends) -> pd.DataFrame:
+def _renumber(table: pd.DataFrame, mends: Mends) -> pd.DataFrame:
     numbers = mends.numbers(table["track"].to_numpy(), table["frame"].to_numpy())
     return table.assign(track=numbers)[numbers != DELETED]
 
 
-def _bouts(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
-    """A bout that was labelled across a join is whole again."""
+def _move_bouts(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
+    """Move bouts to the new tracks. One that was labelled across a join becomes whole."""
     parts = [
         (row["behavior"], *span)
         for row in rows
@@ -49,38 +49,33 @@ def _bouts(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
     yield from (*whole, *(row for row in rows if row["track"] is None))
 
 
-def _instants(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
+def _move_instants(rows: list[labels.Row], mends: Mends) -> Iterator[labels.Row]:
     for row in rows:
         for track, *_ in mends.spans(row["track"], row["frame"], row["frame"] + 1):
             yield row | {"track": track}
 
 
-def _labels(source: Path, output: Path, mends: Mends) -> Iterator[tuple[Path, str]]:
-    """Beside the tracks, so that what is labelled later in the new folder is never replaced."""
-    for kind, moved in (
-        (labels.BOUTS, _bouts),
-        (labels.STARTS, _instants),
-        (labels.POSE, _instants),
-    ):
+def _label_files(source: Path, output: Path, mends: Mends) -> Iterator[tuple[Path, str]]:
+    """The mended label files. They lie beside the tracks, so that later labels are not replaced."""
+    for kind in (labels.BOUTS, labels.STARTS, labels.POSE):
+        move = _move_bouts if kind is labels.BOUTS else _move_instants
         path, rows = output / f"labelled_{kind.name}.csv", labels.read_rows(kind, source)
         if rows or path.exists():
-            yield path, labels.rows_text(kind, list(moved(rows, mends)))
+            yield path, labels.rows_text(kind, list(move(rows, mends)))
 
 
 def _read_mends(folder: Path | None, source: Path, tracks: Tracks) -> Mends:
     if not (mends := labels.mends_in(labels.read_rows(labels.MENDS, source))).pieces:
-        raise InputError(
-            "no track has been mended.", f"Do so in `wingtrace view {folder or 'DIR'}`.", source
-        )
-    if labels.read_facts(source).get("tracks") != identity_of(
-        tracks.table["track"].to_numpy(), tracks.frames
-    ):
+        remedy = f"Do so in `wingtrace view {folder or 'DIR'}`."
+        raise InputError("no track has been mended.", remedy, source)
+    identity = identity_of(tracks.table["track"].to_numpy(), tracks.frames)
+    if labels.read_facts(source).get("tracks") != identity:
         remedy = "They were tracked anew since. Mend them again in `wingtrace view`."
         raise InputError("these mends belong to other tracks.", remedy, source)
     return mends
 
 
-class _Mended(Tracking):
+class _MendedTracking(Tracking):
     """Another tracking as its mends show it. `source` is the folder of labels."""
 
     def __init__(self, original: Tracking, source: Path) -> None:
@@ -92,7 +87,7 @@ class _Mended(Tracking):
         super().__init__(recording, videos=original._videos)
         self._original, self._source, tracks = original, source, original.tracks
         self._mends = _read_mends(original._named, source, tracks)
-        self.tracks = Tracks(_mended(tracks.table, self._mends), tracks.frame_count)
+        self.tracks = Tracks(_renumber(tracks.table, self._mends), tracks.frame_count)
         self.rig, self.rejected = original.rig, original.rejected
         counts = [int(each.table["track"].nunique()) for each in (tracks, self.tracks)]
         self._summary = {"tracks_before": counts[0], "tracks": counts[1]}
@@ -107,9 +102,6 @@ class _Mended(Tracking):
             frames = timing.nearest_common(part["frame"].to_numpy())
             animals = np.maximum(self._mends.numbers(part["animal"].to_numpy(), frames), -1)
             yield results.with_columns(part, animal=animals)
-
-    def _view(self, camera: str, animals: range | None = None) -> pa.Table:
-        return results.of_animals(self._view_parts(camera), animals)
 
     @cached_property
     def animals(self) -> pd.DataFrame:
@@ -126,8 +118,8 @@ class _Mended(Tracking):
         if not (original := self._original.pose):
             return None
         pose = Pose(self, original._body_file, original._view_angle)
-        pose.table = _mended(original.table, self._mends).sort_values(["track", "frame"])
-        pose.keypoints = Tracks(_mended(original.keypoints.table, self._mends))
+        pose.table = _renumber(original.table, self._mends).sort_values(["track", "frame"])
+        pose.keypoints = Tracks(_renumber(original.keypoints.table, self._mends))
         return pose
 
     def _save_in(self, folder: Path) -> list[Path]:
@@ -136,7 +128,7 @@ class _Mended(Tracking):
             folder / results.TRACKS: tracks_bytes(self.tracks, Path(results.TRACKS)),
             folder / results.ANIMALS: results.animals_text(self.animals),
             folder / results.RECORDING: results.recording_text(self._recording_in(folder)),
-            **dict(_labels(self._source, folder, self._mends)),
+            **dict(_label_files(self._source, folder, self._mends)),
         }
         if not self._original.folder or self._original._file(results.REJECTED).is_file():
             files[folder / results.REJECTED] = tracks_bytes(self.rejected, Path(results.REJECTED))
@@ -165,11 +157,12 @@ def _require_free(folder: Path, original: Tracking) -> None:
 def mend_tracks(options: MendOptions) -> Tracking:
     """Apply the joins, splits and deletions that were made in `view`, to tracks and pose alike.
 
-    flight = wingtrace.measure_kinematics(wingtrace.mend_tracks("dusk"))
+    Example:
+        flight = wingtrace.measure_kinematics(wingtrace.mend_tracks("dusk"))
     """
     tracking = as_tracking(options.tracking)
     if options.output:
         _require_free(options.output, tracking)
     if not options.labels and not tracking.folder:
         raise InputError("these tracks lie in no folder.", "Give `labels`, the folder of view.")
-    return _Mended(tracking, options.labels or tracking._file(labels.FOLDER))
+    return _MendedTracking(tracking, options.labels or tracking._file(labels.FOLDER))

@@ -44,8 +44,8 @@ class Tracking(Result):
     """Every animal's path through a recording, from `track` or `read_tracking`.
 
     Attributes:
-        tracks: `Tracks` in the rig's unit, or without a rig in pixels.
-        animals: A DataFrame with a row for each track.
+        tracks: `Tracks` in the rig's unit (usually metres), or in pixels if there is no rig.
+        animals: A DataFrame with a row for each track: its frames, travel, speed, size and score.
         rejected: The `Tracks` that were judged to be no animal's, in each camera's pixels.
         rig: The `Rig` as it was used, or None.
         fps: Frames per second, or None.
@@ -102,6 +102,8 @@ class Tracking(Result):
 
     def _view(self, camera: str, animals: range | None = None) -> pa.Table:
         """One camera's detections and their patches, of all animals or of some."""
+        if not self.folder:
+            return results.of_animals(self._view_parts(camera), animals)
         return results.read_view_table(results.view_path(self._file(""), camera), animals)
 
     def _view_parts(self, camera: str) -> Iterator[pa.Table]:
@@ -114,11 +116,10 @@ class Tracking(Result):
         return lone_rig(source.name, source.size or (1, 1), view_angle)
 
     def _recording_in(self, folder: Path) -> results.Recording:
-        """With the paths of its inputs as another folder sees them."""
+        """The recording, with the paths of its inputs as another folder sees them."""
+        home = self.folder or Path()
         sources = (
-            replace(
-                s, path=s.path and results.as_seen_from(folder, (self.folder or Path()) / s.path)
-            )
+            replace(s, path=s.path and results.as_seen_from(folder, home / s.path))
             for s in self._recording.sources
         )
         return replace(self._recording, sources=tuple(sources))
@@ -153,9 +154,8 @@ class Tracking(Result):
             yield f"{summary['outside']} points were left out by the volumes"
         keys = ["name", "frames", "detections", *["matched"] * in_space]
         keys += ["ignored"] * any(camera.get("ignored") for camera in cameras)
-        keys += [
-            k for k in ("rejected", "animals", "noise", "shake_px", "drift_px") if k in cameras[0]
-        ]
+        of_videos = "rejected", "animals", "noise", "shake_px", "drift_px"
+        keys += [key for key in of_videos if key in cameras[0]]
         yield from format_table(["camera", *keys[1:]], ([c[key] for key in keys] for c in cameras))
 
     def plot(self) -> "Figure":
@@ -168,7 +168,7 @@ class Tracking(Result):
         """Write the folder that `wingtrace track` writes, and return its files.
 
         Args:
-            path: The folder.
+            path: The folder to write to. It is made if it does not exist.
         """
         results.require_folder(folder := Path(path))
         self.written = [] if self._is_in(folder) else self._save_in(folder)
@@ -207,7 +207,7 @@ class Pose(Result):
 
     Attributes:
         table: A DataFrame with a row for each animal in each frame, as in pose.csv.
-        keypoints: `Tracks` of the body's head, tail, shoulders, wrists and wing tips.
+        keypoints: `Tracks` of the head, tail, shoulders, wrists and wing tips, in the tracks' unit.
         tracking: The `Tracking` that it was fitted to.
     """
 
@@ -232,7 +232,7 @@ class Pose(Result):
 
     @property
     def tracks(self) -> Tracks:
-        """The keypoints, for whatever takes tracks."""
+        """The `keypoints`, so that a pose can be given to any function that takes tracks."""
         return self.keypoints
 
     @cached_property
@@ -302,7 +302,7 @@ class Pose(Result):
 
     @property
     def _fps(self) -> float | None:
-        """The fit may have been told another than the tracks have."""
+        """The frame rate of the fit, which may have been given another than the tracks have."""
         return self.keypoints.fps or self.tracking.fps
 
     def _write_beside(self, folder: Path, tables: Contents) -> list[Path]:
@@ -322,7 +322,7 @@ def read_tracking(folder: PathLike) -> Tracking:
         speeds = wingtrace.read_tracking("dusk").animals["speed"]
 
     Args:
-        folder: The folder.
+        folder: The `output` of `track`, or a folder that a `Tracking` was saved to.
     """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"`folder` is a {type(folder).__name__}.", "Give the folder's path.")

@@ -1,10 +1,12 @@
-"""The report of `track`. It does without matplotlib, whose import would outlast a short video.
+"""The report and the preview page of `track`.
 
-One camera in the report of `track`: its tracks, and a map of what it could see.
+They do without matplotlib, whose import would outlast a short video.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from html import escape
 from typing import Any
 
@@ -12,7 +14,7 @@ import cv2
 import numpy as np
 
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Image, Ints, Mask
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, unit
 from wingtrace.core.errors import listing
 from wingtrace.render import drawing, page
 from wingtrace.render.colours import KEPT, track_bgr, track_hex
@@ -31,10 +33,19 @@ _REASONS = {
     "attached": "Part of something larger",
 }
 
+_SAMPLE_PX = 1000  # the page's width
+_BESIDE_PX = 9.0  # from an animal's marks to its line, which would hide a small one
+_SAMPLE_GREY, _SAMPLE_IGNORED = (205, 205, 205), (150, 60, 90)
+_SAMPLE_LEGEND = (
+    "Each picture shows all frames of a sample at once: what was ever brighter than usual is "
+    "white, and what was darker is black. A line runs beside each track, and a ring marks its end. "
+    "Kept tracks are in colour and rejected ones grey. Ignored regions are shaded purple."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class CameraPicture:
-    """`kept` and `rejected` are some tracks' pixels. `least_contrast` and `blind` are by tile."""
+    """One camera in the report: some tracks' pixels, and by tile what it could see."""
 
     name: str
     frame: Image
@@ -54,7 +65,7 @@ class CameraPicture:
 
     def _hatch_ignored(self, canvas: Image) -> None:
         if self.watched is not None:
-            ignored = _enlarged(~self.watched, canvas) > 0
+            ignored = _enlarge(~self.watched, canvas) > 0
             y, x = np.indices(ignored.shape)
             canvas[ignored] //= 2
             canvas[ignored & ((x + y) % _HATCH_PX < 2)] = _IGNORED
@@ -72,15 +83,14 @@ class CameraPicture:
             drawing.circle(canvas, points[0], 3, colour)
         return _figure(canvas, f"Tracks in {self.name}")
 
-    def sight_figure(self) -> str:
+    def contrast_figure(self) -> str:
         lowest = 2.0 ** np.floor(np.log2(max(np.nanmin(self.least_contrast), 1.0)))
         shares = np.log2(np.fmax(self.least_contrast / lowest, 1)) / _DOUBLINGS
         canvas = self._canvas()
-        tiles = _enlarged(_coloured(shares), canvas)
+        tiles = _enlarge(_colour_map(shares), canvas)
         canvas = cv2.addWeighted(tiles, _MAP_OPACITY, canvas, 1 - _MAP_OPACITY, 0)
-        outlines = cv2.findContours(
-            _enlarged(self.blind, canvas), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE
-        )[0]
+        blind = _enlarge(self.blind, canvas)
+        outlines = cv2.findContours(blind, cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)[0]
         cv2.drawContours(canvas, outlines, -1, _BLIND, 2)
         self._hatch_ignored(canvas)
         caption = f"Least contrast in {self.name}"
@@ -89,13 +99,13 @@ class CameraPicture:
         return _figure(np.vstack([canvas, _legend(lowest, canvas.shape[1])]), caption)
 
 
-def _enlarged(tiles: Image | Mask, canvas: Image) -> Image:
+def _enlarge(tiles: Image | Mask, canvas: Image) -> Image:
     size = canvas.shape[1::-1]
     image: Image = cv2.resize(tiles.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
     return image
 
 
-def _coloured(shares: Floats) -> Image:
+def _colour_map(shares: Floats) -> Image:
     levels = np.rint(255 * shares.clip(0, 1)).astype(np.uint8)
     image: Image = cv2.applyColorMap(levels, cv2.COLORMAP_VIRIDIS)
     return image
@@ -103,7 +113,7 @@ def _coloured(shares: Floats) -> Image:
 
 def _legend(lowest: float, width: int) -> Image:
     """The colours from `lowest` on, with a number at each doubling."""
-    legend = _coloured(np.tile(np.linspace(0, 1, width), (_LEGEND_PX, 1)))
+    legend = _colour_map(np.tile(np.linspace(0, 1, width), (_LEGEND_PX, 1)))
     legend[:4] = _WHITE
     legend[_LEGEND_PX // 2 - 2 :] = _BLACK
     for step in range(_DOUBLINGS + 1):
@@ -114,9 +124,12 @@ def _legend(lowest: float, width: int) -> Image:
     return legend
 
 
+def _encode_jpeg(canvas: Image, quality: int) -> bytes:
+    return bytes(cv2.imencode(".jpg", canvas, [cv2.IMWRITE_JPEG_QUALITY, quality])[1].tobytes())
+
+
 def _figure(canvas: Image, caption: str) -> str:
-    jpeg = cv2.imencode(".jpg", canvas, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
-    return f"{page.image(jpeg, caption, 'jpeg')}<br>{escape(caption)}"
+    return f"{page.image(_encode_jpeg(canvas, 85), caption, 'jpeg')}<br>{escape(caption)}"
 
 
 def _headlines(summary: dict[str, Any]) -> Iterator[tuple[str, object, str]]:
@@ -124,49 +137,34 @@ def _headlines(summary: dict[str, Any]) -> Iterator[tuple[str, object, str]]:
     if not summary["tracks"]:
         return
     yield "Most at once", summary["most_at_once"], ""
-    yield (
-        "Median track",
-        f"{summary['median_track_frames']:.0f} frames",
-        "Short tracks may be fragments.",
-    )
+    median = summary["median_track_frames"]
+    yield "Median track", f"{median:.0f} frames", "Short tracks may be fragments."
     yield "Points", summary["points"], ""
     yield "Bridged", f"{summary['bridged'] / summary['points']:.1%}", "Points that no camera saw."
     if summary["dimensions"] == 3:
-        yield (
-            "From one view",
-            f"{summary['from_one_view'] / summary['points']:.1%}",
-            "Their depth is inferred.",
-        )
+        share = summary["from_one_view"] / summary["points"]
+        yield "From one view", f"{share:.1%}", "Their depth is inferred."
         yield "Reprojection error", f"{summary['error_px']:.2f} px", "Of the median point."
 
 
-def _cameras(summary: dict[str, Any]) -> str:
-    header = (
-        "Camera",
-        "Frames",
-        "Offset",
-        "Detections",
-        "In a track",
-        "Animals",
-        "Noise",
-        "Background jumps",
-    )
-    return page.table(
-        header,
-        (
-            (
-                *(camera[key] for key in ("name", "frames", "offset", "detections")),
-                f"{camera['matched'] / max(camera['detections'], 1):.0%}",
-                camera.get("animals") or "",
-                f"{camera['noise']:.2f}" if "noise" in camera else "",
-                len(camera["background_jumps"]) if "background_jumps" in camera else "",
-            )
-            for camera in summary["cameras"]
-        ),
-    )
+def _camera_table(summary: dict[str, Any]) -> str:
+    rows = [
+        {
+            "Camera": camera["name"],
+            "Frames": camera["frames"],
+            "Offset": camera["offset"],
+            "Detections": camera["detections"],
+            "In a track": f"{camera['matched'] / max(camera['detections'], 1):.0%}",
+            "Animals": camera.get("animals") or "",
+            "Noise": f"{camera['noise']:.2f}" if "noise" in camera else "",
+            "Background jumps": len(camera["background_jumps"]) if "noise" in camera else "",
+        }
+        for camera in summary["cameras"]
+    ]
+    return page.table(list(rows[0]), (list(row.values()) for row in rows))
 
 
-def _left_out(cameras: Sequence[dict[str, Any]]) -> str:
+def _left_out_section(cameras: Sequence[dict[str, Any]]) -> str:
     reasons = sorted({reason for camera in cameras for reason in camera["rejected_as"]})
     counts = {
         "Rejected tracks": "rejected",
@@ -183,7 +181,7 @@ def _left_out(cameras: Sequence[dict[str, Any]]) -> str:
     return page.section("Left out", note, page.table(["", *(c["name"] for c in cameras)], rows))
 
 
-def _motion(camera: dict[str, Any], in_space: bool) -> str:
+def _describe_motion(camera: dict[str, Any], in_space: bool) -> str:
     """What a camera did, and what was done about it."""
     if not camera["measured"]:
         return "There is no scenery to measure against; taken to be still."
@@ -204,15 +202,17 @@ def _motion(camera: dict[str, Any], in_space: bool) -> str:
     return words
 
 
-def _footage(summary: dict[str, Any], pictures: Sequence[CameraPicture]) -> Iterator[str]:
-    rows = ((c["name"], _motion(c, summary["dimensions"] == 3)) for c in summary["cameras"])
+def _footage_sections(summary: dict[str, Any], pictures: Sequence[CameraPicture]) -> Iterator[str]:
+    rows = (
+        (c["name"], _describe_motion(c, summary["dimensions"] == 3)) for c in summary["cameras"]
+    )
     yield page.section("Camera motion", "", page.table(("Camera", "What was done"), rows))
     note = (
         "Left: the earliest tracks on the first frame, kept ones in colour and rejected ones in "
         "grey, with a ring where each begins. Right: the least contrast, in grey levels, at which "
         "an animal could be seen, with blind areas outlined in red. Ignored regions are hatched."
     )
-    figures = (page.row([own.tracks_figure(), own.sight_figure()]) for own in pictures)
+    figures = (page.row([one.tracks_figure(), one.contrast_figure()]) for one in pictures)
     yield page.section("What each camera saw", note, *figures)
 
 
@@ -237,13 +237,13 @@ def _crowd_chart(crowds: Ints, frames: int) -> str:
 
 def track_report(
     summary: dict[str, Any],
-    doubts: Sequence[str],
+    warnings: Sequence[str],
     crowds: Sequence[Ints],
     pictures: Sequence[CameraPicture],
     rig: Rig | None,
     paths: Mapping[int, Floats],
 ) -> str:
-    """`pictures` are the videos'; `paths` are some tracks in space."""
+    """The page of report.html. `pictures` are the videos', and `paths` some tracks in space."""
     parts = [page.table(("Figure", "Value", "Meaning"), _headlines(summary))]
     if summary["tracks"]:
         chart = _crowd_chart(np.concatenate(crowds), summary["frames"])
@@ -252,11 +252,82 @@ def track_report(
         lines = [(points, track_hex(track)) for track, points in paths.items()]
         note = f"The first {len(lines)} tracks. Drag to turn, scroll to zoom."
         parts.append(page.section("Tracks in 3D", note, page.scene(rig, lines)))
-    parts.append(page.section("Cameras", "Noise is in grey levels.", _cameras(summary)))
-    parts.append(_left_out(summary["cameras"]))
+    parts.append(page.section("Cameras", "Noise is in grey levels.", _camera_table(summary)))
+    parts.append(_left_out_section(summary["cameras"]))
     if pictures:
-        parts.extend(_footage(summary, pictures))
+        parts.extend(_footage_sections(summary, pictures))
     rate = f" at {summary['fps']:g} a second" if summary["fps"] else ""
-    return page.page(
-        f"Tracks in {summary['dimensions']}D", f"{summary['frames']} frames{rate}", doubts, *parts
-    )
+    title = f"Tracks in {summary['dimensions']}D"
+    return page.page(title, f"{summary['frames']} frames{rate}", warnings, *parts)
+
+
+@dataclass(frozen=True)
+class Sample:
+    frames: range  # common ones
+    kept: int
+    reasons: Counter[str]  # of the rejected tracks
+    jpeg: bytes
+
+
+def project_extremes(frames: Sequence[Image], factor: float) -> Image:
+    """The dimmed scenery and each pixel's greatest departure from it; BGR, resized by `factor`."""
+    usual = np.sort(frames[:: max(len(frames) // 5, 1)][:5], axis=0)
+    usual = usual[len(usual) // 2]
+
+    def shrink(departure: Image) -> Singles:
+        """A speck keeps its contrast, and noise is averaged first."""
+        smooth = cv2.blur(departure.astype(np.float32), (2, 2))
+        return drawing.resized(cv2.dilate(smooth, np.ones((round(1 / factor) + 1,) * 2)), factor)
+
+    up = shrink(reduce(np.maximum, frames) - usual)
+    down = shrink(usual - reduce(np.minimum, frames))
+    scenery, most = drawing.resized(usual.astype(np.float32), factor), np.maximum(up, down)
+    noise, (low, high) = max(float(np.median(most)), 1.0), np.quantile(scenery, [0.01, 0.99])
+    scenery = 95 + 65 * np.clip((scenery - low) / max(high - low, 10 * noise), 0, 1)
+    excess = np.maximum(most - 1.5 * noise, 0)
+    grey = scenery + excess / (excess + 2 * noise) * (255 * (up > down) - scenery)
+    return np.dstack([grey.astype(np.uint8)] * 3)
+
+
+def draw_sample(
+    frames: Sequence[Image],
+    kept: Sequence[Floats],
+    rejected: Sequence[Floats],
+    watched: Mask | None,
+) -> bytes:
+    """A JPEG of the frames' projection and the tracks, each (points, 2) in the frames' pixels."""
+    factor = _SAMPLE_PX / max(frames[0].shape)
+    canvas = project_extremes(frames, factor)
+    if watched is not None:
+        is_ignored = drawing.resized(255 * watched.astype(np.uint8), factor) < 128
+        canvas[is_ignored] = 0.6 * canvas[is_ignored] + 0.4 * np.array(_SAMPLE_IGNORED)
+    styles = [(_SAMPLE_GREY, 1)] * len(rejected) + [(track_bgr(i), 2) for i in range(len(kept))]
+    for path, (colour, thickness) in zip([*rejected, *kept], styles, strict=True):
+        points = drawing.scaled(path, factor)
+        x, y = unit(points[-1] - points[0] + 1e-9)
+        drawing.line(canvas, points + _BESIDE_PX * np.array([-y, x]), colour, thickness)
+        drawing.circle(canvas, points[-1], _BESIDE_PX, colour)
+    return _encode_jpeg(canvas, 88)
+
+
+def _describe_sample(sample: Sample, fps: float | None) -> tuple[str, str, int, str]:
+    """Its frames, time, kept tracks and rejected ones."""
+    minutes, tenths = divmod(round(10 * sample.frames.start / (fps or 1)), 600)
+    time = f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}" if fps else "-"
+    reasons = ", ".join(f"{count} {reason}" for reason, count in sample.reasons.most_common())
+    rejected = f"{sample.reasons.total()} ({reasons})" if reasons else "0"
+    return f"{sample.frames.start} to {sample.frames.stop - 1}", time, sample.kept, rejected
+
+
+def preview_page(
+    cameras: Mapping[str, Sequence[Sample]], fps: float | None, warnings: Sequence[str]
+) -> str:
+    parts = []
+    for name, samples in cameras.items():
+        rows = [_describe_sample(sample, fps) for sample in samples]
+        table = page.table(["Frames", "Time", "Kept tracks", "Rejected tracks"], rows)
+        parts.append(page.section(name, _SAMPLE_LEGEND, table))
+        for sample, row in zip(samples, rows, strict=True):
+            caption = "Frames {}, time {}: kept {}, rejected {}".format(*row)
+            parts += [page.image(sample.jpeg, caption, "jpeg"), f'<p class="note">{caption}</p>']
+    return page.page("Preview", "Tracks in short samples of each video", warnings, *parts)

@@ -1,4 +1,4 @@
-"""A row for each track: when it was seen, how far it went, and how it looked."""
+"""The table of animals: for each track, when it was seen, how far it went and how it looked."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from wingtrace.core.tracks import Tracks
 VIEW_COLUMNS = ("animal", "x", "y", "shift_x", "shift_y", "size_px", "contrast", "sign", "score")
 _KEYS = ["camera", "track"]
 _FIRST, _LAST = ([f"{end}_{axis}" for axis in "xyz"] for end in ("first", "last"))
-_MOST_PIECES = 64  # tables that are held before they are merged
+_MAX_TABLES = 64  # tables that are held before they are merged
 
 
 def _merge_paths(pieces: pd.DataFrame) -> pd.DataFrame:
@@ -26,12 +26,12 @@ def _merge_paths(pieces: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([firsts, lasts, sums], axis=1).reset_index()
 
 
-def _merge_looks(pieces: pd.DataFrame, keys: list[str] = _KEYS) -> pd.DataFrame:
+def _merge_appearance(pieces: pd.DataFrame, keys: list[str] = _KEYS) -> pd.DataFrame:
     groups = pieces.groupby(keys)
     return groups.sum(min_count=1).assign(score=groups["score"].max()).reset_index()
 
 
-class _Pieces:
+class _RunningTable:
     """Rows that are merged as they come, so that memory grows only with the number of tracks."""
 
     def __init__(self, merge: Callable[[pd.DataFrame], pd.DataFrame]) -> None:
@@ -40,7 +40,7 @@ class _Pieces:
     def add(self, rows: pd.DataFrame) -> None:
         if len(rows) or not self._tables:
             self._tables.append(self._merge(rows))
-        if len(self._tables) > _MOST_PIECES:
+        if len(self._tables) > _MAX_TABLES:
             self._tables = [self.merged()]
 
     def merged(self) -> pd.DataFrame:
@@ -48,14 +48,17 @@ class _Pieces:
 
 
 class AnimalTally:
-    """Takes a recording's tracks and views, whole or in consecutive stretches of frames.
+    """Builds the table from a recording's tracks and views, whole or in consecutive batches.
 
     `cameras` are the names of those that each number their own tracks: none in 3D or for one.
     """
 
     def __init__(self, cameras: list[str]) -> None:
         self._cameras = cameras if len(cameras) > 1 else []
-        self._paths, self._looks = _Pieces(_merge_paths), _Pieces(_merge_looks)
+        self._paths, self._appearance = (
+            _RunningTable(_merge_paths),
+            _RunningTable(_merge_appearance),
+        )
         self.add_view(0, pd.DataFrame({"animal": np.empty(0, np.int64)}))
 
     def camera_numbers(self, tracks: Tracks) -> Ints:
@@ -88,33 +91,33 @@ class AnimalTally:
         rows = view.reindex(columns=VIEW_COLUMNS[1:]).astype(np.float64)
         x, y = (rows.pop(axis) - rows.pop(f"shift_{axis}").fillna(0) for axis in "xy")
         sums = {"rows": 1, "x": x, "y": y, "squares": x**2 + y**2}
-        self._looks.add(rows.assign(camera=camera, track=view["animal"], **sums))
+        self._appearance.add(rows.assign(camera=camera, track=view["animal"], **sums))
 
     def places(self) -> pd.DataFrame:
         """Each track's mean `x`, `y` and `size_px` in each camera, and its `scatter_px` there."""
-        sums = self._looks.merged()
+        sums = self._appearance.merged()
         means = sums[["x", "y", "squares", "size_px"]].div(sums["rows"], axis=0)
         variance = (means.pop("squares") - means["x"] ** 2 - means["y"] ** 2).clip(lower=0)
         return sums[[*_KEYS, "rows"]].join(means).assign(scatter_px=np.sqrt(variance))
 
     def table(self, fps: float | None) -> pd.DataFrame:
         """The rows of animals.csv."""
-        paths, looks = self._paths.merged(), self._looks.merged()
+        paths, appearance = self._paths.merged(), self._appearance.merged()
         table = paths.groupby(_KEYS).agg({"start": "min", "stop": "max", "frames": "sum"})
         # Of several keypoints, the one that is best seen and swings least stands for the body.
         ranked = paths.assign(off=paths["keypoint"] != "center", few=-paths["points"])
         body = ranked.sort_values(["off", "few", "travel"]).groupby(_KEYS).first()
         seconds = (body["stop"] - 1 - body["start"]) / (fps or np.nan)
         if not self._cameras:
-            looks = _merge_looks(looks.assign(camera=0))
-        looks = looks.set_index(_KEYS).reindex(table.index)
+            appearance = _merge_appearance(appearance.assign(camera=0))
+        appearance = appearance.set_index(_KEYS).reindex(table.index)
         table = table.assign(
             travel=body["travel"].round(4),
             speed=(body["travel"] / seconds.where(seconds > 0)).round(4),
-            size_px=(looks["size_px"] / looks["rows"]).round(2),
-            contrast=(looks["contrast"] / looks["rows"]).round(2),
-            shade=np.sign(looks["sign"] + 0.5).map({1: "bright", -1: "dark"}).astype("str"),
-            score=looks["score"].round(3),
+            size_px=(appearance["size_px"] / appearance["rows"]).round(2),
+            contrast=(appearance["contrast"] / appearance["rows"]).round(2),
+            shade=np.sign(appearance["sign"] + 0.5).map({1: "bright", -1: "dark"}).astype("str"),
+            score=appearance["score"].round(3),
         ).reset_index()
         names = table.pop("camera").map(dict(enumerate(self._cameras))).astype("str")
         return table.assign(camera=names) if self._cameras else table

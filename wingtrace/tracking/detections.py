@@ -1,9 +1,4 @@
-"""Where one camera saw animals, before it is known which is which.
-
-Tables of points or keypoints as detections.
-
-Linked detections, as their camera would have seen them at the common frames.
-"""
+"""One camera's detections: their type, making them from tables, and resampling them in time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -22,16 +17,15 @@ from wingtrace.core.tracks import Tracks
 # A CLEAR detection may start a track, and a FAINT one continue it. An ATTACHED one touches a
 # brighter animal and may be its wing, so it only carries a track past that animal.
 CLEAR, FAINT, ATTACHED = range(3)
-# The columns of `looks`. SIGN is 1 for bright and -1 for dark. CHANGE is the contrast with the
+# The columns of `features`. SIGN is 1 for bright and -1 for dark. CHANGE is the contrast with the
 # background and PROMINENCE that with the surround, each over its local noise. SOLITUDE is
 # PROMINENCE over a wide surround, and negated at the frame's border. LEAK is the share of the
 # contrast that goes on beyond the blob.
 SIGN, CHANGE, PROMINENCE, SOLITUDE, LEAK = range(5)
 
-_SURE = 0.5
-_MOST_ANCHORS = 4
-
-_MOST_A_ROW = 128  # common frames that one detection can be the nearest to
+_MIN_CONFIDENCE = 0.5  # a keypoint with less confidence does not count toward the centre
+_MAX_ANCHORS = 4  # keypoints whose mean is the centre
+_SERIALS_PER_ROW = 128  # common frames that one detection can be the nearest to
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +46,7 @@ class Detections:
     tracks: Ints | None = None
     keypoints: Floats | None = None  # (rows, keypoints, 2)
     confidence: Floats | None = None  # (rows, keypoints)
-    looks: Floats | None = None  # (rows, 5); None if another detector vouches for the rows
+    features: Floats | None = None  # (rows, 5); None if another detector vouches for the rows
     shifts: Floats | None = None  # (rows, 2)
     shots: Ints | None = None  # how many cuts came before
     rejects: Ints | None = None  # like `tracks`, for those that were judged to be no animal's
@@ -77,8 +71,8 @@ class Detections:
         picked: dict[str, Any] = {k: v if v is None else v[chosen] for k, v in values.items()}
         return Detections(**picked)
 
-    def as_shown(self) -> "Detections":
-        """At their places in the frames."""
+    def in_frame_pixels(self) -> "Detections":
+        """The same rows at their pixels in the frames, with the camera's motion put back."""
         if self.shifts is None:
             return self
         keypoints = None if self.keypoints is None else self.keypoints + self.shifts[:, None]
@@ -88,8 +82,10 @@ class Detections:
         return self.rows(slice(*np.searchsorted(self.frames, [start, stop])))
 
 
-def _by_animal(view: Tracks, keypoints: Sequence[str]) -> tuple[Ints, Ints, Floats, Floats | None]:
-    """Track, frame, (keypoints, 2) pixels and confidences, sorted by track and then frame."""
+def _group_by_animal(
+    view: Tracks, keypoints: Sequence[str]
+) -> tuple[Ints, Ints, Floats, Floats | None]:
+    """Each animal's track, frame, (keypoints, 2) pixels and confidences, by track and frame."""
     span = max(view.length, 1)
     keys, rows = np.unique(view.table["track"].to_numpy() * span + view.frames, return_inverse=True)
     columns = np.array([keypoints.index(name) for name in view.keypoints], np.int64)
@@ -101,7 +97,7 @@ def _by_animal(view: Tracks, keypoints: Sequence[str]) -> tuple[Ints, Ints, Floa
     return keys // span, keys % span, pixels, confidence
 
 
-def _centers(tracks: Ints, anchors: Floats) -> Floats:
+def _compute_centers(tracks: Ints, anchors: Floats) -> Floats:
     """The anchors' mean. A missing one keeps the offset from it that it has in nearby rows."""
     seen, rows = is_seen(anchors), np.arange(len(tracks))
     whole = np.flatnonzero(seen.all(axis=1))
@@ -118,7 +114,7 @@ def _centers(tracks: Ints, anchors: Floats) -> Floats:
     return centers
 
 
-def detections_of(
+def tables_to_detections(
     views: Sequence[Tracks], is_linked: Sequence[bool]
 ) -> tuple[list[Detections], list[str]]:
     """Each camera's detections, and the keypoints' names.
@@ -126,76 +122,65 @@ def detections_of(
     Animals are matched by the mean of a few keypoints that every camera sees well.
     """
     keypoints = list(dict.fromkeys(name for view in views for name in view.keypoints)) or ["center"]
-    animals = [_by_animal(view, keypoints) for view in views]
-    sure = [
-        pixels
-        if rated is None or len(keypoints) == 1
-        else np.where((rated < _SURE)[..., None], np.nan, pixels)
-        for _, _, pixels, rated in animals
-    ]
-    shares = np.min(
-        [is_seen(p).mean(axis=0) for p in sure if len(p)] or [np.ones(len(keypoints))], axis=0
-    )
+    animals = [_group_by_animal(view, keypoints) for view in views]
+    trusted = [pixels for _, _, pixels, _ in animals]
+    for camera, (*_, rated) in enumerate(animals):
+        if rated is not None and len(keypoints) > 1:
+            trusted[camera] = np.where(
+                (rated < _MIN_CONFIDENCE)[..., None], np.nan, trusted[camera]
+            )
+    seen = [is_seen(pixels).mean(axis=0) for pixels in trusted if len(pixels)]
+    shares = np.min(seen or [np.ones(len(keypoints))], axis=0)
     if not shares.any():
         raise InputError(
             f"no keypoint of {listing(keypoints)} is seen by every camera with a confidence of "
-            f"{_SURE} or more.",
+            f"{_MIN_CONFIDENCE} or more.",
             "Give files that use the same names for the same keypoints.",
         )
-    anchors = np.argsort(-shares, kind="stable")[:_MOST_ANCHORS]
+    anchors = np.argsort(-shares, kind="stable")[:_MAX_ANCHORS]
     anchors = anchors[shares[anchors] >= 0.85 * shares.max()]
     found = []
-    for (tracks, frames, pixels, rated), own, linked in zip(animals, sure, is_linked, strict=True):
-        centers = _centers(tracks, own[:, anchors])
+    for (tracks, frames, pixels, rated), points, linked in zip(
+        animals, trusted, is_linked, strict=True
+    ):
+        centers = _compute_centers(tracks, points[:, anchors])
         rows = np.flatnonzero(is_seen(centers))
         rows = rows[np.lexsort((centers[rows, 1], centers[rows, 0], frames[rows]))]
-        found.append(
-            Detections.of_points(
-                frames[rows],
-                centers[rows],
-                tracks=tracks[rows] if linked else None,
-                keypoints=pixels[rows],
-                confidence=None if rated is None else rated[rows],
-            )
-        )
+        view = Detections.of_points(frames, centers, keypoints=pixels, confidence=rated)
+        view = replace(view, tracks=tracks if linked else None).rows(rows)
+        found.append(replace(view, serials=np.arange(len(rows))))
     return found, keypoints
 
 
 def at_common_frames(camera: Camera, found: Detections) -> tuple[Detections, Ints]:
-    """And for each of the old rows the new one that stands for it, or -1."""
+    """Resample linked detections at the common frames. Also maps old rows to new ones, or -1."""
     assert found.tracks is not None
     if not camera.timing:
         return found, np.arange(len(found))
     owners, rows = found.tracks, np.lexsort((found.frames, found.tracks))
     rows = rows[owners[rows] >= 0]
 
-    def paths_of(pixels: Floats) -> Paths:
+    def make_paths(pixels: Floats) -> Paths:
         seen = rows[is_seen(pixels[rows])]
         return Paths(camera, owners[seen], found.frames[seen], pixels[seen])
 
-    tracks, frames = (centres := paths_of(found.centers)).instants()
+    tracks, frames = (centres := make_paths(found.centers)).instants()
     order = np.argsort(frames, kind="stable")
     tracks, frames = tracks[order], frames[order]
     moved = centres.at(tracks, frames)
     kept = moved.source >= 0
-    tracks, frames, pixels, source = (
-        tracks[kept],
-        frames[kept],
-        moved.pixels[kept],
-        moved.source[kept],
-    )
-    new = found.rows(rows[source])
+    tracks, frames = tracks[kept], frames[kept]
+    new = found.rows(rows[moved.source[kept]])
     keypoints = new.keypoints
     if found.keypoints is not None:
-        each = [paths_of(own).at(tracks, frames).pixels for own in found.keypoints.swapaxes(0, 1)]
+        each = [make_paths(one).at(tracks, frames).pixels for one in found.keypoints.swapaxes(0, 1)]
         keypoints = np.stack(each, axis=1)
-    serials = new.serials * _MOST_A_ROW + frames % _MOST_A_ROW
+    serials = new.serials * _SERIALS_PER_ROW + frames % _SERIALS_PER_ROW
     wanted = keys_of(owners, camera.timing.nearest_common(found.frames))
-    standing = pd.Index(keys_of(tracks, frames)).get_indexer(wanted)
-    # A row at a track's end may have no instant of its own, but its animal is known.
-    for step in (1, -1):
-        nearby = pd.Index(keys_of(tracks, frames)).get_indexer(wanted + step)
-        standing = np.where(standing < 0, nearby, standing)
+    index, new_rows = pd.Index(keys_of(tracks, frames)), np.full(len(found), -1)
+    for step in (0, 1, -1):  # a row at a track's end may have no instant of its own
+        new_rows = np.where(new_rows < 0, index.get_indexer(wanted + step), new_rows)
+    centers = moved.pixels[kept]
     return replace(
-        new, serials=serials, frames=frames, centers=pixels, keypoints=keypoints
-    ), standing
+        new, serials=serials, frames=frames, centers=centers, keypoints=keypoints
+    ), new_rows

@@ -1,4 +1,4 @@
-"""The detections of identified animals, as tracks: smooth in space, or as seen in an image."""
+"""Turning the detections of identified animals into smooth tracks, in space or in an image."""
 
 from collections.abc import Sequence
 
@@ -15,12 +15,12 @@ from wingtrace.core.tracks import Label, Tracks, categorical
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections
 
-_LIMIT, _LEAST_LIMIT_PX = 10.0, 5.0  # times the noise of a centre
-_LEAST_CONFIDENCE = 0.1
+_OUTLIER_SIGMAS, _MIN_OUTLIER_PX = 10.0, 5.0  # the reprojection error at which a view is dropped
+_MIN_CONFIDENCE = 0.1  # a keypoint with less would weigh under 1%
 
 
 def joined_views(found: Sequence[Detections], keypoints: Sequence[str]) -> Views:
-    """`tracks` of the detections are the animals, the same in every view."""
+    """Join the cameras' detections, whose `tracks` are animals that are numbered alike in all."""
     owned = [view.rows(view.tracks >= 0) for view in found if view.tracks is not None]
     frames, count = np.concatenate([view.frames for view in owned]), len(keypoints)
     first = frames.min(initial=frames.max(initial=0))
@@ -33,43 +33,41 @@ def joined_views(found: Sequence[Detections], keypoints: Sequence[str]) -> Views
     pixels[cameras, places] = np.concatenate([view.points for view in owned]).reshape(-1, 2)
     if any(view.confidence is not None for view in owned):
         confidence = np.full(pixels.shape[:2], np.nan)
-        confidence[cameras, places] = np.concatenate(
-            [
-                np.ones(len(v) * count) if v.confidence is None else v.confidence.ravel()
-                for v in owned
-            ]
-        )
-    labels = [
-        Label(name, track) for track in range(animals.max(initial=0) + 1) for name in keypoints
-    ]
+        each = (np.ones(len(v) * count) if v.confidence is None else v.confidence for v in owned)
+        confidence[cameras, places] = np.concatenate([values.ravel() for values in each])
+    tracks = range(animals.max(initial=0) + 1)
+    labels = [Label(name, track) for track in tracks for name in keypoints]
     return Views(labels, joined // span, joined % span + first, pixels, confidence, 0)
 
 
-def in_space(
+def reconstruct_3d(
     rig: Rig,
     found: Sequence[Detections],
     keypoints: Sequence[str],
     noise_px: float,
     longest_gap: int,
 ) -> Tracks:
+    """Triangulate and smooth matched detections, bridging gaps of up to `longest_gap` frames."""
     views = joined_views(found, keypoints).with_gaps(longest_gap)
-    trust = is_seen(views.pixels).astype(np.float64)
+    weights = is_seen(views.pixels).astype(np.float64)
     if views.confidence is not None:
         confidence = np.minimum(np.nan_to_num(views.confidence, nan=1.0), 1.0)
-        trust *= (confidence >= _LEAST_CONFIDENCE) * confidence**2
-    pixels = np.where(trust[..., None] > 0, views.pixels, np.nan)
+        weights *= (confidence >= _MIN_CONFIDENCE) * confidence**2
+    pixels = np.where(weights[..., None] > 0, views.pixels, np.nan)
     # Single keypoints scatter more than the centre that is made from all of them.
-    limit_px = np.fmax(_LIMIT * noise_px * np.sqrt(min(len(keypoints), 4)), _LEAST_LIMIT_PX)
-    start = triangulate_robust(rig.packed, pixels, limit_px, trust)
+    limit_px = np.fmax(
+        _OUTLIER_SIGMAS * noise_px * np.sqrt(min(len(keypoints), 4)), _MIN_OUTLIER_PX
+    )
+    start = triangulate_robust(rig.packed, pixels, limit_px, weights)
     start.discard(start.error_px > limit_px)
     tracks, kinds = np.divmod(np.arange(len(views.labels)), len(keypoints))
     timeline = Timeline(views.series, views.frames, kinds, tracks)
-    result = smooth_paths(rig.packed, pixels, trust, start, timeline, longest_gap, sigma=True)
-    result = with_sigma(rig, result, pixels, trust, None)
+    result = smooth_paths(rig.packed, pixels, weights, start, timeline, longest_gap, sigma=True)
+    result = with_sigma(rig, result, pixels, weights, None)
     return views.placed(result.points, result.used, result.error_px, result.sigma)
 
 
-def _bridged(found: Detections, keypoints: Sequence[str], longest_gap: int) -> pd.DataFrame:
+def _bridge_gaps(found: Detections, keypoints: Sequence[str], longest_gap: int) -> pd.DataFrame:
     views = joined_views([found], keypoints).with_gaps(longest_gap)
     pixels, known = views.pixels[0].copy(), is_seen(views.pixels[0])
     if len(keypoints) == 1 and known.any():  # a straight line would not do for a wing tip
@@ -78,15 +76,14 @@ def _bridged(found: Detections, keypoints: Sequence[str], longest_gap: int) -> p
     return views.placed(pixels, known[None], np.zeros(len(pixels))).table.drop(columns="error_px")
 
 
-def in_image(
+def assemble_2d(
     found: Sequence[Detections], names: Sequence[str], keypoints: Sequence[str], longest_gap: int
 ) -> Tracks:
     """Each camera's own tracks. Points in a gap lie on a straight line, and have no `views`."""
-    tables = [_bridged(view, keypoints, longest_gap) for view in found]
+    tables = [_bridge_gaps(view, keypoints, longest_gap) for view in found]
     table = pd.concat(tables, ignore_index=True)
     table["keypoint"] = pd.Categorical(table["keypoint"], keypoints)
     if len(names) > 1:
-        table["camera"] = categorical(
-            names, np.repeat(np.arange(len(names)), list(map(len, tables)))
-        )
+        cameras = np.repeat(np.arange(len(names)), list(map(len, tables)))
+        table["camera"] = categorical(names, cameras)
     return Tracks(table)

@@ -10,9 +10,9 @@ from wingtrace.simulate.weather import Weather, image_motion
 from wingtrace.tracking.detection.resampling import build_pyramid
 from wingtrace.tracking.detection.stabilising import (
     STILL,
-    ImageMotion,
     MotionLog,
     StabilisedFrame,
+    Warp,
     stabilise,
 )
 
@@ -30,7 +30,7 @@ def travelled(places):
     travel, pyramid = MotionLog(), build_pyramid(np.zeros((320, 400), np.uint8))
     for index, place in enumerate(places):
         travel.add(
-            StabilisedFrame(pyramid, ImageMotion(1 + 0j, complex(place - places[0])), 0, True),
+            StabilisedFrame(pyramid, Warp(1 + 0j, complex(place - places[0])), 0, True),
             index,
         )
     return travel

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from wingtrace.tracking.linking.assignment import best_pairs
+from wingtrace.tracking.linking.assignment import assign_pairs
 
 
 @settings(max_examples=200)
@@ -16,7 +16,7 @@ def test_the_total_gain_is_scipys(seed, rows, columns, density, ties):
     gains = rng.uniform(-1, 4, (rows, columns)) * (rng.random((rows, columns)) < density)
     gains = gains.round() if ties else gains
     first, second = np.nonzero(gains)
-    taken = best_pairs(7 * first, 3 * second, gains[first, second])
+    taken = assign_pairs(7 * first, 3 * second, gains[first, second])
     useful = np.maximum(gains, 0)
     assert len(set(first[taken])) == len(set(second[taken])) == len(taken)
     assert gains[first[taken], second[taken]].sum() == pytest.approx(

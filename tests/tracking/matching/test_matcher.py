@@ -15,9 +15,9 @@ def scene(rng, cameras=3, bats=15, frames=150, **options):
     return rig, flock, detected(rng, rig, flock, **options)
 
 
-def doubts(matcher, found, matched=None):
+def warnings_text(matcher, found, matched=None):
     counts = [len(view) for view in found]
-    return " ".join(matcher.doubts(counts, matched or counts, 0.5))
+    return " ".join(matcher.warnings(counts, matched or counts, 0.5))
 
 
 @pytest.mark.parametrize("cameras", [2, 3, 5])
@@ -28,7 +28,7 @@ def test_a_crowd_keeps_its_identities_across_windows(rng, cameras):
     assert verdict.idf1 > 0.97
     assert verdict.median_error < 0.01
     assert not tracks.table.duplicated(["frame", "track"]).any()
-    assert doubts(matcher, found) == ""
+    assert warnings_text(matcher, found) == ""
 
 
 def test_cameras_may_face_each_other(rng):
@@ -94,7 +94,7 @@ def test_a_lagging_camera_is_named_and_makes_no_twin(rng, cameras, lag):  # pitf
     found[1] = replace(found[1], frames=found[1].frames + lag)
     tracks, matcher = tracked(rig, found)
     assert score(tracks, flock.truth(rig), 0.1).idf1 > 0.97
-    assert f"cam2 shows each instant {abs(lag)} frame" in doubts(matcher, found)
+    assert f"cam2 shows each instant {abs(lag)} frame" in warnings_text(matcher, found)
 
 
 def test_two_cameras_that_lag_together_make_no_twin(rng):  # pitfall 18
@@ -106,15 +106,17 @@ def test_two_cameras_that_lag_together_make_no_twin(rng):  # pitfall 18
 def test_a_wrong_origin_or_order_is_named(rng):
     rig, _, found = scene(rng)
     flipped = [replace(view, centers=view.centers * [1, -1] + [0, 1023]) for view in found]
-    assert "flipping y" in doubts(tracked(rig, flipped)[1], found)
-    assert "--cameras cam3,cam1,cam2" in doubts(tracked(rig, [found[2], *found[:2]])[1], found)
+    assert "flipping y" in warnings_text(tracked(rig, flipped)[1], found)
+    assert '`cameras="cam3,cam1,cam2"`' in warnings_text(
+        tracked(rig, [found[2], *found[:2]])[1], found
+    )
 
 
 @pytest.mark.parametrize("matched", [[10, 10, 10], [90, 90, 5]])
 def test_bad_footage_is_named_in_place_of_the_rig(rng, matched):
     matcher = tracked(*scene(rng, bats=4, frames=60)[::2])[1]
-    (blamed,) = matcher.doubts([100] * 3, matched, 0.5)
-    (excused,) = matcher.doubts([100] * 3, matched, 0.5, {"cam3": "partly blind"})
+    (blamed,) = matcher.warnings([100] * 3, matched, 0.5)
+    (excused,) = matcher.warnings([100] * 3, matched, 0.5, {"cam3": "partly blind"})
     assert "the rig" in blamed
     assert "cam3 is partly blind" in excused
     assert "rig" not in excused

@@ -6,32 +6,32 @@ from typing import Any
 import numpy as np
 
 from wingtrace.api.track.opening import Job
-from wingtrace.api.track.tally import CameraTally, Findings
+from wingtrace.api.track.output import CameraTally, Findings
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import listing
 from wingtrace.formats import results
 from wingtrace.tracking.detection.stabilising import TURNED_SHARE
-from wingtrace.tracking.video_detections import Conditions
+from wingtrace.tracking.feeds import Conditions
 
 _BLIND_SHARE = 0.02  # of the watched view; a dense stream of bats hides half as much
 # Clutter is many rejected tracks, several for each kept one, and one in view most of the time.
 _CLUTTER_TRACKS, _CLUTTER_RATIO, _CLUTTER_PER_FRAME = 30, 5, 1.0
 _SWAMPED_SHARE = 0.01  # of the frames; a flash or a shutter spoils fewer
-_DRIFT_PX, _SHAKE_PX, _MEASURED_SHARE = 2.0, 0.3, 0.8
-_UNSTEADY_SHARE, _FEW_FRAMES = 0.05, 10
+_DRIFT_PX, _SHAKE_PX = 2.0, 0.3  # less is not worth a warning
+_MEASURED_SHARE, _UNSTEADY_SHARE = 0.8, 0.05  # of the frames
 _STILL_PX, _STILL_SIZES, _STILL_FRAMES = 0.3, 0.02, 30  # a scatter within the noise of a centre
-_FEW_UNLINKED = 5
+_FEW_FRAMES, _FEW_UNLINKED = 10, 5  # so few frames or rows raise no warning
 
-Doubt = tuple[str, str]  # a few words on how it hinders matching, or none; and the warning
+_Problem = tuple[str, str]  # a few words on how it hinders matching, or none; and the warning
 
 
-def _place(box: Floats) -> str:
+def _format_box(box: Floats) -> str:
     return "x {:.0f} to {:.0f}, y {:.0f} to {:.0f}".format(*box.T.ravel())
 
 
-def _sight_doubts(
+def _check_visibility(
     camera: dict[str, Any], conditions: Conditions, tally: CameraTally
-) -> Iterator[Doubt]:
+) -> Iterator[_Problem]:
     name = camera["name"]
     if camera["blind"] >= _BLIND_SHARE:
         tiles = conditions.blind_tiles(tally.contrast)
@@ -40,7 +40,7 @@ def _sight_doubts(
             found = f"elsewhere {conditions.clear_contrast:.0f} will do"
         text = (
             f"{name} is blind in {camera['blind']:.0%} of its view, chiefly at "
-            f"{_place(conditions.box_around(tiles))}. The scenery there is restless, as a rotor "
+            f"{_format_box(conditions.box_around(tiles))}. The scenery there is restless, as a rotor "
             "or foliage is, so an animal needs a contrast of "
             f"{np.median(conditions.least_contrast[tiles]):.0f} grey levels; {found}. Animals may "
             "be missed there: see the report's map. Aim the camera past it, or leave it out with "
@@ -54,7 +54,7 @@ def _sight_doubts(
         points = np.concatenate(list(tally.rejected.by_track().values()))
         text = (
             f"{name} is full of clutter: {camera['rejected']} tracks were rejected, chiefly at "
-            f"{_place(np.quantile(points, [0.1, 0.9], axis=0))}, and {tally.tracks} kept. Some of "
+            f"{_format_box(np.quantile(points, [0.1, 0.9], axis=0))}, and {tally.tracks} kept. Some of "
             "those kept may be clutter too. Leave out what moves in the scenery with `regions`; "
             "a preview shows the effect."
         )
@@ -75,9 +75,9 @@ def _sight_doubts(
         yield "", text
 
 
-def _motion_doubts(
+def _check_motion(
     source: results.Source, conditions: Conditions, in_space: bool
-) -> Iterator[Doubt]:
+) -> Iterator[_Problem]:
     name, drift_px = source.name, conditions.drift_px
     has_turned = drift_px > TURNED_SHARE * max(conditions.size)
     if conditions.unsteady > max(_UNSTEADY_SHARE * conditions.frames, _FEW_FRAMES):
@@ -129,27 +129,26 @@ def _motion_doubts(
         yield "moving", text
 
 
-def _camera_doubts(findings: Findings) -> Iterator[tuple[str, Doubt]]:
+def _check_cameras(findings: Findings) -> Iterator[tuple[str, str, str]]:
+    """Each problem's camera, its few words, and its warning."""
     recording = findings.recording
     for index, conditions in enumerate(findings.conditions):
         source, camera = recording.sources[index], findings.summary["cameras"][index]
-        for doubt in (
-            *_sight_doubts(camera, conditions, findings.tally.cameras[index]),
-            *_motion_doubts(source, conditions, recording.in_space),
-        ):
-            yield source.name, doubt
+        visibility = _check_visibility(camera, conditions, findings.tally.cameras[index])
+        for problem in (*visibility, *_check_motion(source, conditions, recording.in_space)):
+            yield source.name, *problem
 
 
-def hindrances(findings: Findings) -> dict[str, str]:
+def find_hindrances(findings: Findings) -> dict[str, str]:
     """For each camera that has a reason to match badly, such words as "partly blind"."""
     causes: dict[str, dict[str, None]] = {}
-    for name, (cause, _) in _camera_doubts(findings):
+    for name, cause, _ in _check_cameras(findings):
         if cause:
             causes.setdefault(name, {})[cause] = None
     return {name: listing(words) for name, words in causes.items()}
 
 
-def _empty_results(summary: dict[str, Any], were_filmed: bool) -> Iterator[str]:
+def _check_empty(summary: dict[str, Any], were_filmed: bool) -> Iterator[str]:
     if empty := [camera for camera in summary["cameras"] if not camera["detections"]]:
         hints = []
         if rejected := sum(camera["rejected"] for camera in empty):
@@ -169,7 +168,7 @@ def _empty_results(summary: dict[str, Any], were_filmed: bool) -> Iterator[str]:
         )
 
 
-def _still_tracks(findings: Findings) -> Iterator[str]:
+def _check_still_tracks(findings: Findings) -> Iterator[str]:
     places, recording = findings.tally.animals.places(), findings.recording
     is_still = places["scatter_px"] < _STILL_PX + _STILL_SIZES * places["size_px"]
     if recording.in_space:  # one that flies straight at a camera moves in the others
@@ -187,7 +186,7 @@ def _still_tracks(findings: Findings) -> Iterator[str]:
         )
 
 
-def _unlinked_rows(summary: dict[str, Any]) -> Iterator[str]:
+def _check_unlinked(summary: dict[str, Any]) -> Iterator[str]:
     for camera in summary["cameras"]:
         total = camera["unlinked"] + camera["detections"]
         if camera["unlinked"] > _FEW_UNLINKED:
@@ -198,11 +197,11 @@ def _unlinked_rows(summary: dict[str, Any]) -> Iterator[str]:
             )
 
 
-def recording_doubts(job: Job, findings: Findings) -> Iterator[str]:
-    """Not for one part of a recording, which may well be empty."""
-    yield from _empty_results(findings.summary, bool(findings.conditions))
-    yield from (text for _, (_, text) in _camera_doubts(findings))
+def check_recording(job: Job, findings: Findings) -> Iterator[str]:
+    """Yield the warnings about a whole recording; one part of it may well be empty."""
+    yield from _check_empty(findings.summary, bool(findings.conditions))
+    yield from (text for _, _, text in _check_cameras(findings))
     if not findings.conditions:
-        yield from _unlinked_rows(findings.summary)
+        yield from _check_unlinked(findings.summary)
     elif not (job.top_view or job.background or job.detector):  # these vouch for what rests
-        yield from _still_tracks(findings)
+        yield from _check_still_tracks(findings)

@@ -21,7 +21,7 @@ from wingtrace.api.footage import (
 )
 from wingtrace.api.options.base import option
 from wingtrace.api.options.tracking import TrackOptions
-from wingtrace.api.track.regions import read_areas, searches_for
+from wingtrace.api.track.regions import make_search_settings, read_areas
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, timings_for
 from wingtrace.core.choices import Origin, Shade
@@ -36,10 +36,9 @@ from wingtrace.formats.regions import Region
 from wingtrace.formats.results import SHIFT_COLUMNS, calibrated_pixels
 from wingtrace.formats.text.table import read_table
 from wingtrace.tracking.detection import top_view
-from wingtrace.tracking.detections import detections_of
-from wingtrace.tracking.feeds import Feed, TableFeed, VideoFeed
-from wingtrace.tracking.tracker import margin_for
-from wingtrace.tracking.video_detections import CameraDetector
+from wingtrace.tracking.detections import tables_to_detections
+from wingtrace.tracking.feeds import CameraDetector, Feed, TableFeed, VideoFeed
+from wingtrace.tracking.tracker import window_margin
 from wingtrace.video.reader import IN_MEMORY
 
 
@@ -55,12 +54,9 @@ class Job(TrackOptions):
     @property
     def has_tables(self) -> bool:
         def is_table(source: object) -> bool:
-            is_file = isinstance(source, Path)
-            return (
-                holds_points(path_of(source))
-                if is_file
-                else isinstance(source, Tracks | pd.DataFrame)
-            )
+            if isinstance(source, Path):
+                return holds_points(source)
+            return isinstance(source, Tracks | pd.DataFrame)
 
         if len(kinds := set(map(is_table, self.videos))) > 1:
             raise InputError("the inputs are not all videos or all tables.", "Give one kind.")
@@ -79,7 +75,7 @@ class Job(TrackOptions):
         ends with its last detection, so only a video can tell that `stop` is too late.
         """
         if self.stretch:
-            lead = margin_for(self.max_gap)
+            lead = window_margin(self.max_gap)
             return range(max(self.stretch.start - lead, self.start), self.stretch.stop)
         if not self.start and self.stop is None:
             return None
@@ -117,7 +113,7 @@ def _read_table(path: Any, origin: Origin | None, sizes: Sequence[Size]) -> tupl
 
 @dataclass(frozen=True)
 class Tables:
-    """One of each for every camera."""
+    """The tables of `track`, with one entry in each list for every camera."""
 
     names: Sequence[str]
     paths: list[Path]
@@ -129,7 +125,7 @@ class Tables:
 def read_tables(job: Job) -> Tables:
     rig, paths, names = load_rig(job) if job.rig else None, job.paths, job.cameras
     sizes = [camera.lens.size for camera in rig.cameras] if rig else []
-    files, views, is_linked, own_names = list[Path](), list[Tracks](), list[bool](), list[str]()
+    files, views, is_linked, stored_names = list[Path](), list[Tracks](), list[bool](), list[str]()
     for source, path in zip(job.videos, paths, strict=True):
         tracks, linked = _read_table(source, job.origin if rig else None, sizes)
         if "z" in tracks.axes:
@@ -141,20 +137,17 @@ def read_tables(job: Job) -> Tables:
             raise InputError("this file holds several cameras.", remedy, path)
         for view in tracks.per_camera():
             files, views, is_linked = [*files, path], [*views, view], [*is_linked, linked]
-        own_names = tracks.cameras if len(tracks.cameras) > 1 else []
+        stored_names = tracks.cameras if len(tracks.cameras) > 1 else []
     if not rig:
-        given = per_camera(names or own_names or default_names(len(views)), len(views), "names")
+        given = per_camera(names or stored_names or default_names(len(views)), len(views), "names")
         return Tables(given, files, views, is_linked, None)
-    if own_names and not names:
+    if stored_names and not names:
         with blaming(paths[0]):
-            rig = rig.subset(cameras.cameras_of_columns(own_names, rig.names))
+            rig = rig.subset(cameras.cameras_of_columns(stored_names, rig.names))
     else:
         rig = named_cameras(files, names, rig)
-    if outside := [
-        camera.name
-        for camera, view in zip(rig.cameras, views, strict=True)
-        if not origins.holds(camera.lens.size, view.positions)
-    ]:
+    pairs = zip(rig.cameras, views, strict=True)
+    if outside := [c.name for c, view in pairs if not origins.holds(c.lens.size, view.positions)]:
         warn(
             f"the points of {listing(outside)} lie outside the rig's image size. Check that the "
             "rig is this recording's; for DLT coefficients, give `size`."
@@ -163,28 +156,30 @@ def read_tables(job: Job) -> Tables:
 
 
 @dataclass(frozen=True)
-class Opened:
+class Inputs:
+    """The cameras of a job, ready to be tracked. Only videos have `detectors`."""
+
     sources: list[results.Source]
-    feeds: list[Feed]
+    feeds: Sequence[Feed]
     keypoints: Sequence[str]
     rig: Rig | None
     fps: float | None
     lengths: list[int]
     frames: range | None  # the common ones to track, if not all
     volumes: list[Region]
-    watchers: list[CameraDetector] = field(default_factory=list)
+    detectors: list[CameraDetector]
     ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
 
 
-def own_frames(frames: range | None, timing: Timing, margin: int = 0) -> range | None:
-    """Those of a camera that show these common ones, and `margin` more on either side."""
+def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> range | None:
+    """A camera's frames that show these common ones, and `margin` more on either side."""
     if not frames:
         return None
     ends = frames.start - margin, frames.stop + margin
     return range(*(round(timing.own(float(frame))) for frame in ends))
 
 
-def open_videos(job: Job, stack: ExitStack) -> Opened:
+def open_videos(job: Job, stack: ExitStack) -> Inputs:
     opened = open_cameras(stack, job.videos, job, threaded=(os.cpu_count() or 1) > len(job.videos))
     videos, offsets = opened.videos, opened.offsets
     fps = opened.fps if opened.rig else opened.shared_fps()
@@ -193,79 +188,52 @@ def open_videos(job: Job, stack: ExitStack) -> Opened:
         warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
     frames = job.frames(max(opened.lengths))
     areas, volumes = read_areas(job, opened.names, [video.size for video in videos])
-    watchers = [
-        CameraDetector(
-            video,
-            at,
-            search,
-            own_frames(frames, timing, margin_for(job.max_gap) + 2),
-            job.detector,
-            bool(opened.rig),
-            own_frames(job.stretch or frames, timing),
-        )
-        for video, at, search, timing in zip(
-            videos, offsets, searches_for(job, opened, areas), opened.timings, strict=True
-        )
-    ]
-    return Opened(
-        [
-            results.Source(name, job.stored_path(v.path), True, v.size, turn).timed(timing)
-            for name, v, turn, timing in zip(
-                opened.names, videos, opened.turns, opened.timings, strict=True
-            )
-        ],
-        [VideoFeed(stack.enter_context(watcher.watch()), not job.detector) for watcher in watchers],
-        top_view.KEYPOINTS if job.top_view else ["center"],
-        opened.rig,
-        fps,
-        opened.lengths,
-        frames,
-        volumes,
-        watchers,
-    )
+    searches, sources, detectors = make_search_settings(job, opened, areas), [], []
+    for camera, (video, timing) in enumerate(zip(videos, opened.timings, strict=True)):
+        name, path, turn = opened.names[camera], job.stored_path(video.path), opened.turns[camera]
+        sources.append(results.Source(name, path, True, video.size, turn).timed(timing))
+        searched = _camera_frames(frames, timing, window_margin(job.max_gap) + 2)
+        counted = _camera_frames(job.stretch or frames, timing)
+        settings = offsets[camera], searches[camera], searched
+        detectors.append(CameraDetector(video, *settings, job.detector, bool(opened.rig), counted))
+    feeds = [VideoFeed(stack.enter_context(each.stream()), not job.detector) for each in detectors]
+    keypoints = top_view.KEYPOINTS if job.top_view else ["center"]
+    rig, lengths = opened.rig, opened.lengths
+    return Inputs(sources, feeds, keypoints, rig, fps, lengths, frames, volumes, detectors)
 
 
-def open_tables(job: Job) -> Opened:
-    for_videos = {
-        "`animals`": job.animals is not Shade.BOTH,
-        "`top_view`": job.top_view,
-        "`rotate`": any(job.rotate),
-        "`sensitivity`": job.sensitivity != 1,
-        "`background`": job.background,
+def open_tables(job: Job) -> Inputs:
+    is_given = {
+        "animals": job.animals is not Shade.BOTH,
+        "top_view": job.top_view,
+        "rotate": any(job.rotate),
+        "sensitivity": job.sensitivity != 1,
+        "background": job.background,
     }
-    if given := [flag for flag, is_given in for_videos.items() if is_given]:
-        raise InputError(f"these are tables, and {given[0]} is for videos.", "Leave it out.")
+    if given := [name for name in is_given if is_given[name]]:
+        raise InputError(f"these are tables, and `{given[0]}` is for videos.", "Leave it out.")
     tables = read_tables(job)
-    found, keypoints = detections_of(tables.views, tables.is_linked)
+    found, keypoints = tables_to_detections(tables.views, tables.is_linked)
     known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
     timings = timings_for(len(found), job.offsets, job.rates, known)
-    offsets = [round(timing.offset) for timing in timings]
     lengths = [round(t.common(1.0 * v.length)) for v, t in zip(tables.views, timings, strict=True)]
     frames, ignored = job.frames(max(lengths), is_filmed=False), []
     sizes = [camera.lens.size for camera in tables.rig.cameras] if tables.rig else None
     areas, volumes = read_areas(job, tables.names, sizes or [None] * len(found))
+    sources, feeds = [], []
     for camera, (view, area, timing) in enumerate(zip(found, areas, timings, strict=True)):
+        name, path = tables.names[camera], job.stored_path(tables.paths[camera])
+        sources.append(results.Source(name, path, False).timed(timing))
         is_kept = area.contains(view.centers)
         lost = timing.nearest_common(view.frames[~is_kept])
         ignored.append(len(lost[(frames.start <= lost) & (lost < frames.stop)] if frames else lost))
-        found[camera] = view.rows(is_kept)
-    return Opened(
-        [
-            results.Source(name, job.stored_path(path), False).timed(timing)
-            for name, path, timing in zip(tables.names, tables.paths, timings, strict=True)
-        ],
-        [TableFeed(replace(v, frames=v.frames - at)) for v, at in zip(found, offsets, strict=True)],
-        keypoints,
-        tables.rig and tables.rig.timed(timings),
-        job.fps,
-        lengths,
-        frames,
-        volumes,
-        ignored=ignored,
-    )
+        kept = view.rows(is_kept)
+        feeds.append(TableFeed(replace(kept, frames=kept.frames - round(timing.offset))))
+    rig = tables.rig and tables.rig.timed(timings)
+    return Inputs(sources, feeds, keypoints, rig, job.fps, lengths, frames, volumes, [], ignored)
 
 
-def open_inputs(job: Job, stack: ExitStack) -> Opened:
+def open_inputs(job: Job, stack: ExitStack) -> Inputs:
     if job.output:
         results.require_folder(job.output)
     require_distinct(job.cameras, job.videos)
@@ -276,23 +244,19 @@ def open_inputs(job: Job, stack: ExitStack) -> Opened:
     return replace(opened, fps=job.fps or job.rates[0]) if job.rates else opened
 
 
-def frame_counts(job: Job, opened: Opened) -> list[int]:
-    """Of each video: as many as could be read, unless the user stopped it early."""
-    return [len(w.video) if job.stop else w.frames_read for w in opened.watchers]
+def frame_counts(job: Job, opened: Inputs) -> list[int]:
+    """Each video's frames: as many as could be read, unless the user stopped it early."""
+    return [len(w.video) if job.stop else w.frames_read for w in opened.detectors]
 
 
-def unequal_lengths(job: Job, opened: Opened) -> Iterator[str]:
+def check_lengths(job: Job, opened: Inputs) -> Iterator[str]:
     """A warning, if the videos end at different times."""
     counts, stop = frame_counts(job, opened), job.stop or max(opened.lengths)
     spans = [count / source.rate for count, source in zip(counts, opened.sources, strict=False)]
     is_at_end = not job.stretch or job.stretch.stop >= stop
-    if (
-        is_at_end
-        and stop >= min(opened.lengths)
-        and spans
-        and np.ptp(spans) >= 1
-        and not any(own.fraction for own in opened.sources)
-    ):
+    is_at_end = is_at_end and stop >= min(opened.lengths)
+    has_fraction = any(source.fraction for source in opened.sources)
+    if is_at_end and spans and np.ptp(spans) >= 1 and not has_fraction:
         each = (f"{s.name} has {count}" for s, count in zip(opened.sources, counts, strict=True))
         reach = "two of them reach" if opened.rig else "each reaches"
         yield (

@@ -19,19 +19,18 @@ from wingtrace.core.arrays import Image, Ints
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.threads import thread_pool
 from wingtrace.formats import results
-from wingtrace.render.track_preview import Sample, draw_sample, preview_page
-from wingtrace.tracking.feeds import VideoFeed
+from wingtrace.render.track_report import Sample, draw_sample, preview_page
+from wingtrace.tracking.feeds import CameraDetector, VideoFeed
 from wingtrace.tracking.linking.linker import Linker
-from wingtrace.tracking.video_detections import CameraDetector
 from wingtrace.video.reader import Video
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PREVIEW = "preview.html"
-_SAMPLES, _FRAMES = 10, 48
+_PAGE = "preview.html"
+_SAMPLES, _FRAMES = 10, 48  # a sample is as long as a background takes to learn
 _LARGE_PIXELS, _LARGE_SAMPLES, _LARGE_FRAMES = 4_000_000, 8, 24  # for 4K, which decodes slowly
-_MOST_THREADS = 4  # each holds a sample's frames
+_MAX_THREADS = 4  # each holds a sample's frames
 _CAVEAT = (
     "A short sample gives a faint or slow animal less evidence than a whole run does, so one that "
     "is rejected here may be kept there. Cameras are not matched, and volumes are not applied."
@@ -76,32 +75,29 @@ def _track_sample(
 ) -> Sample | str:
     """The sample, or why it cannot be read."""
     video, search, ticks = _RecordedVideo(whole.video, spread), whole.search, whole.video.ticks
-    own = range(ticks[frames.start], ticks[frames.stop - 1] + 1)
-    with CameraDetector(cast(Video, video), 0, search, own).watch() as blobs:
+    searched = range(ticks[frames.start], ticks[frames.stop - 1] + 1)
+    with CameraDetector(cast(Video, video), 0, search, searched).stream() as blobs:
         try:
-            found = VideoFeed(blobs).window(own.start, own.stop)[0]
+            found = VideoFeed(blobs).window(searched.start, searched.stop)[0]
         except InputError as error:
             return str(error)
     if not video.read:
-        return f"{whole.video.path}: the sample from frame {own.start} cannot be read."
-    found = Linker(job.max_gap, search.keeps_resting, job.sensitivity).link(found).as_shown()
+        return f"{whole.video.path}: the sample from frame {searched.start} cannot be read."
+    found = Linker(job.max_gap, search.keeps_resting, job.sensitivity).link(found).in_frame_pixels()
 
-    def rows_of(tracks: Ints | None) -> list[Ints]:
+    def group_rows(tracks: Ints | None) -> list[Ints]:
         numbers = np.empty(0) if tracks is None else tracks
         return [np.flatnonzero(numbers == track) for track in np.unique(numbers[numbers >= 0])]
 
-    kept, rejected, reasons = rows_of(found.tracks), rows_of(found.rejects), found.reasons
+    kept, rejected, reasons = group_rows(found.tracks), group_rows(found.rejects), found.reasons
     paths = [[found.centers[rows] for rows in tracks] for tracks in (kept, rejected)]
-    start, last = source.timing.nearest_common(np.array([own[0], own[-1]])).tolist()
-    return Sample(
-        range(start, last + 1),
-        len(kept),
-        Counter([] if reasons is None else (str(reasons[rows[0]]) for rows in rejected)),
-        draw_sample(video.read, paths[0], paths[1], search.watched),
-    )
+    start, last = source.timing.nearest_common(np.array([searched[0], searched[-1]])).tolist()
+    counts = Counter([] if reasons is None else (str(reasons[rows[0]]) for rows in rejected))
+    jpeg = draw_sample(video.read, paths[0], paths[1], search.watched)
+    return Sample(range(start, last + 1), len(kept), counts, jpeg)
 
 
-def _summarise(name: str, samples: list[Sample]) -> dict[str, Any]:
+def _summarize_camera(name: str, samples: list[Sample]) -> dict[str, Any]:
     reasons = sum((sample.reasons for sample in samples), Counter[str]())
     return {
         "name": name,
@@ -109,19 +105,17 @@ def _summarise(name: str, samples: list[Sample]) -> dict[str, Any]:
         "rejected": reasons.total(),
         "reasons": dict(reasons.most_common()),
         "samples": [
-            {
-                "start": sample.frames.start,
-                "stop": sample.frames.stop,
-                "kept": sample.kept,
-                "rejected": sample.reasons.total(),
-            }
-            for sample in samples
+            {"start": s.frames.start, "stop": s.frames.stop}
+            | {"kept": s.kept, "rejected": s.reasons.total()}
+            for s in samples
         ],
     }
 
 
 class TrackingPreview(Result):
-    """What was found in samples of the videos, from `preview_tracking`.
+    """What was found in short samples of the videos, from `preview_tracking`.
+
+    `save(folder)` writes preview.html, which has a picture of each sample.
 
     Attributes:
         table: A DataFrame with a row for each sample: `camera`, its frames `start` and `stop`,
@@ -129,14 +123,14 @@ class TrackingPreview(Result):
     """
 
     def __init__(
-        self, cameras: dict[str, list[Sample]], fps: float | None, doubts: list[str]
+        self, cameras: dict[str, list[Sample]], fps: float | None, warnings: list[str]
     ) -> None:
-        self._cameras, self._fps, self._doubts = cameras, fps, doubts
+        self._cameras, self._fps, self._notes = cameras, fps, warnings
         each = self._summarize()["cameras"]
         self.table = pd.DataFrame({"camera": c["name"]} | row for c in each for row in c["samples"])
 
     def _summarize(self) -> Summary:
-        return {"cameras": list(starmap(_summarise, self._cameras.items())), "note": _CAVEAT}
+        return {"cameras": list(starmap(_summarize_camera, self._cameras.items())), "note": _CAVEAT}
 
     @staticmethod
     def _describe(summary: Summary) -> Iterator[str]:
@@ -164,7 +158,7 @@ class TrackingPreview(Result):
         )
 
     def _contents(self, path: Path) -> Contents:
-        return {path / PREVIEW: preview_page(self._cameras, self._fps, [_CAVEAT, *self._doubts])}
+        return {path / _PAGE: preview_page(self._cameras, self._fps, [_CAVEAT, *self._notes])}
 
 
 @command(TrackOptions)
@@ -177,21 +171,24 @@ def preview_tracking(options: TrackOptions) -> TrackingPreview:
     """
     if options.detector is not None:
         raise InputError("a preview shows the built-in detector.", "Leave out `detector`.")
-    job, cameras, doubts = Job(**vars(options)), dict[str, list[Sample]](), list[str]()
+    job, cameras, warnings = Job(**vars(options)), dict[str, list[Sample]](), list[str]()
     with ExitStack() as stack:
         opened = open_inputs(job, stack)
-        if not opened.watchers:
+        if not opened.detectors:
             raise InputError("these are tables, and `preview` is for videos.", "Track them whole.")
-        pool = stack.enter_context(thread_pool(min(os.cpu_count() or 1, _MOST_THREADS)))
+        pool = stack.enter_context(thread_pool(min(os.cpu_count() or 1, _MAX_THREADS)))
         common = opened.frames or range(max(opened.lengths))
-        for source, whole in zip(opened.sources, opened.watchers, strict=True):
+        for source, whole in zip(opened.sources, opened.detectors, strict=True):
             job.progress(f"Sampling {source.name}")
             ends = [round(source.timing.own(float(end))) for end in (common.start, common.stop)]
             stretches = choose_samples(whole.video, *whole.video.ticks.searchsorted(ends).tolist())
             work = partial(_track_sample, job, source, whole, cache(whole.video.spread))
             outcomes = list(pool.map(work, stretches))
-            cameras[source.name] = [own for own in outcomes if isinstance(own, Sample)]
-            doubts += [*whole.video.warnings, *(own for own in outcomes if isinstance(own, str))]
-    for doubt in doubts:
-        warn(doubt)
-    return TrackingPreview(cameras, opened.fps, doubts)
+            cameras[source.name] = [item for item in outcomes if isinstance(item, Sample)]
+            warnings += [
+                *whole.video.warnings,
+                *(item for item in outcomes if isinstance(item, str)),
+            ]
+    for warning in warnings:
+        warn(warning)
+    return TrackingPreview(cameras, opened.fps, warnings)

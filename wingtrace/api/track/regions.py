@@ -29,7 +29,7 @@ _CORNER_PX = 20  # a polygon that stays this near to (0, 0) was probably meant i
 
 @dataclass(eq=False)
 class WatchedArea:
-    """One camera's. `file` was given for it, and `size` is unknown for a table without a rig."""
+    """The pixels of one camera that are searched. A table without a rig has no `size`."""
 
     camera: str
     size: Size | None
@@ -43,20 +43,16 @@ class WatchedArea:
 
     def set_mask(self, mask: Mask) -> None:
         if self.size and mask.shape[::-1] != self.size:
-            raise InputError(
-                "the mask is {}x{}, but the frames of {} are {}x{}.".format(
-                    *mask.shape[::-1], self.camera, *self.size
-                ),
-                "Paint it on a whole frame as it is shown, after any rotation.",
-                self.file,
-            )
+            sizes = *mask.shape[::-1], self.camera, *self.size
+            cause = "the mask is {}x{}, but the frames of {} are {}x{}.".format(*sizes)
+            remedy = "Paint it on a whole frame as it is shown, after any rotation."
+            raise InputError(cause, remedy, self.file)
         self.mask = mask
 
     def add(self, region: Region, file: Path) -> None:
         place = f"region {region.name!r}"
-        if (region.corners.max(axis=0) < 0).any() or (
-            self.size and not region.contains(*self._grid()).any()
-        ):
+        is_outside = (region.corners.max(axis=0) < 0).any()
+        if is_outside or (self.size and not region.contains(*self._grid()).any()):
             size = " ({}x{})".format(*self.size) if self.size else ""
             remedy = "Give x and y in pixels from the top left of the frames, after any rotation."
             raise InputError(f"it covers no pixel of {self.camera}{size}.", remedy, file, place)
@@ -89,7 +85,7 @@ class WatchedArea:
         return watched
 
 
-def _misnamed(job: TrackOptions) -> Path | None:
+def _find_misnamed(job: TrackOptions) -> Path | None:
     """An input such as cam2.mp4 that is called cam1, as it is the first and nothing names it."""
     if job.rig or job.cameras:
         return None
@@ -100,15 +96,15 @@ def _misnamed(job: TrackOptions) -> Path | None:
 
 
 def _for_each_camera(
-    job: TrackOptions, files: Sequence[Path], names: Sequence[str], flag: str
+    job: TrackOptions, files: Sequence[Path], names: Sequence[str], argument: str
 ) -> list[Path]:
-    """By the cameras' names if every file has one, else in the order given."""
+    """Put files in the cameras' order: by name if every file has one, else as given."""
     if len(files) != len(names):
         raise InputError(
-            f"{flag} has {len(files)} file{'s' * (len(files) != 1)} for {listing(names, 30)}.",
+            f"{argument} has {len(files)} file{'s' * (len(files) != 1)} for {listing(names, 30)}.",
             "Give one for each camera.",
         )
-    found = [None if _misnamed(job) else named_in(file, names) for file in files]
+    found = [None if _find_misnamed(job) else named_in(file, names) for file in files]
     if set(found) == set(range(len(names))):
         return [files[found.index(camera)] for camera in range(len(names))]
     for file, camera, name in zip(files, found, names, strict=True):
@@ -120,9 +116,9 @@ def _for_each_camera(
 def _areas_named(
     job: TrackOptions, region: Region, file: Path, areas: Sequence[WatchedArea]
 ) -> list[WatchedArea]:
-    """The one of the region's camera; none if that is a camera of the rig that is left out."""
+    """The area of the region's camera; none if that is a camera of the rig that is left out."""
     place, wanted = f"region {region.name!r}", str(region.camera).casefold()
-    if path := _misnamed(job):
+    if path := _find_misnamed(job):
         cause = f"it is for {region.camera}, but {path.name} is numbered by its place, not name."
         raise InputError(cause, "Name each input's camera with `cameras`.", file, place)
     if named := [area for area in areas if area.camera.casefold() == wanted]:
@@ -168,7 +164,7 @@ def read_areas(
     return areas, volumes
 
 
-def _kind_of(video: Video) -> str:
+def _describe_pixels(video: Video) -> str:
     depth = "signed or floating-point" if video.levels else f"{8 * video.dtype.itemsize}-bit"
     return "{}x{} with {} pixels".format(*video.size, depth)
 
@@ -176,9 +172,9 @@ def _kind_of(video: Video) -> str:
 def read_background(path: Path, video: Video, rotate: int) -> Image:
     """An image, or the median of a short video, as it would be among the frames of `video`."""
     with open_video(path, rotate=rotate) as empty:
-        if _kind_of(empty) != _kind_of(video):
+        if _describe_pixels(empty) != _describe_pixels(video):
             raise InputError(
-                f"the background is {_kind_of(empty)}, but {video.path} is {_kind_of(video)}"
+                f"the background is {_describe_pixels(empty)}, but {video.path} is {_describe_pixels(video)}"
                 f"{', both after `rotate`' * bool(rotate)}.",
                 "Give an empty view as that camera saved it, not scaled, converted or turned.",
                 path,
@@ -198,10 +194,10 @@ def read_background(path: Path, video: Video, rotate: int) -> Image:
     return background
 
 
-def searches_for(
+def make_search_settings(
     job: TrackOptions, opened: OpenCameras, areas: Sequence[WatchedArea]
 ) -> list[SearchSettings]:
-    """What each video's detector is told."""
+    """The settings of each video's detector."""
     backgrounds: list[Image | None] = [None] * len(areas)
     if job.background:
         files = _for_each_camera(job, job.background, opened.names, "`background`")
@@ -214,7 +210,7 @@ def searches_for(
 
 
 def _is_inside(places: pd.DataFrame, animals: Ints, frames: Ints) -> Mask:
-    """Going by each animal's nearest frame, since a camera's instant may have no point."""
+    """Whether rows are in the volumes, by each animal's nearest frame that has a point."""
     rows = pd.DataFrame({"frame": frames, "track": animals}).astype(np.int64)
     nearest = pd.merge_asof(rows, places, on="frame", by="track", direction="nearest")
     inside: Mask = nearest["inside"].eq(True).to_numpy()
@@ -222,7 +218,7 @@ def _is_inside(places: pd.DataFrame, animals: Ints, frames: Ints) -> Mask:
 
 
 class VolumeFilter:
-    """Counts the `points` that it leaves out from `first_counted` on, and each camera's `rows`."""
+    """Leaves out what the volumes exclude, and counts the `points` and each camera's `rows`."""
 
     def __init__(self, volumes: Sequence[Region], cameras: int, first_counted: int) -> None:
         self._volumes, self._first_counted = volumes, first_counted
@@ -239,10 +235,9 @@ class VolumeFilter:
         points = tracks.table[["frame", "track"]].astype(np.int64).assign(inside=inside)
         places = points.groupby(["frame", "track"], as_index=False).any()
         cameras = []
-        for index, (seen, camera) in enumerate(
-            zip(window.cameras, matcher.rig.cameras, strict=True)
-        ):
-            frames = camera.timing.nearest_common(seen.found.frames) - matcher.lags[index]
+        for index, seen in enumerate(window.cameras):
+            timing = matcher.rig.cameras[index].timing
+            frames = timing.nearest_common(seen.found.frames) - matcher.lags[index]
             animals = np.where(_is_inside(places, seen.animals, frames), seen.animals, -1)
             self.rows[index] += int(np.count_nonzero(animals != seen.animals))
             cameras.append(replace(seen, animals=animals))

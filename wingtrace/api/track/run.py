@@ -13,11 +13,10 @@ import pyarrow as pa
 
 from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.api.result import Contents, command
-from wingtrace.api.track.checks import hindrances, recording_doubts
-from wingtrace.api.track.opening import Job, Opened, frame_counts, open_inputs, unequal_lengths
-from wingtrace.api.track.output import Batch, Batcher, BatchWriter, streamed_paths
+from wingtrace.api.track.checks import check_recording, find_hindrances
+from wingtrace.api.track.opening import Inputs, Job, check_lengths, frame_counts, open_inputs
+from wingtrace.api.track.output import Batch, Batcher, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
-from wingtrace.api.track.tally import Findings, Tally
 from wingtrace.api.tracking import Tracking
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import refuse_overwriting, write_together
@@ -26,16 +25,26 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results, rigs
 from wingtrace.formats.anipose import toml_text
 from wingtrace.tracking.detection.detector import DetectorError
+from wingtrace.tracking.feeds import format_conditions
 from wingtrace.tracking.linking.linker import Linker
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tracker import Tracker
-from wingtrace.tracking.video_detections import conditions_text
 
 CONDITIONS = "views/conditions.json"  # only a part has it, for the joining
 _Files = Callable[[Path, results.Recording], Contents]
 
 
-def _lagged(opened: Opened, matcher: Matcher | None) -> tuple[results.Source, ...]:
+def _make_matcher(job: Job, opened: Inputs) -> Matcher | None:
+    if not (rig := opened.rig):
+        return None
+    unsure_facing = rig.metadata.get("source") == rigs.FROM_COEFFICIENTS
+    # The feeds have taken off the whole frames.
+    pairs = zip(rig.cameras, opened.sources, strict=True)
+    rig = rig.timed(camera.timing.shifted(-source.offset) for camera, source in pairs)
+    return Matcher(rig, job.max_gap, not job.offsets, unsure_facing)
+
+
+def _lagged_sources(opened: Inputs, matcher: Matcher | None) -> tuple[results.Source, ...]:
     """The sources, with the lags that the matcher has found."""
     lags = matcher.lags if matcher else [0] * len(opened.sources)
     return tuple(
@@ -44,19 +53,19 @@ def _lagged(opened: Opened, matcher: Matcher | None) -> tuple[results.Source, ..
     )
 
 
-def _findings(
+def _collect_findings(
     job: Job,
-    opened: Opened,
+    opened: Inputs,
     matcher: Matcher | None,
     tally: Tally,
     unlinked: list[int],
     outside: int,
 ) -> Findings:
-    sources, watchers = _lagged(opened, matcher), opened.watchers
-    watched = [round(w.length / s.rate) for w, s in zip(watchers, sources, strict=False)]
+    sources, detectors = _lagged_sources(opened, matcher), opened.detectors
+    watched = [round(w.length / s.rate) for w, s in zip(detectors, sources, strict=False)]
     length = max(watched if watched and not job.stop else opened.lengths)
     recording = results.Recording(sources, length, opened.fps, bool(matcher), job.start, job.stop)
-    counts, ignored = frame_counts(job, opened), [watcher.ignored for watcher in watchers]
+    counts, ignored = frame_counts(job, opened), [detector.ignored for detector in detectors]
     cameras = [
         {
             "name": source.name,
@@ -68,29 +77,33 @@ def _findings(
         }
         for index, source in enumerate(sources)
     ]
-    for camera, watcher in zip(cameras, watchers, strict=False):
-        camera |= {"noise": watcher.scene.noise, "background_jumps": watcher.jumps}
+    for camera, detector in zip(cameras, detectors, strict=False):
+        camera |= {"noise": detector.scene.noise, "background_jumps": detector.jumps}
     is_first = not job.stretch or job.stretch.start == job.start
-    conditions = [watcher.conditions(with_earlier_cuts=is_first) for watcher in watchers]
+    conditions = [detector.conditions(with_earlier_cuts=is_first) for detector in detectors]
     return Findings(recording, tally, cameras, conditions, outside)
 
 
-def _doubts(
-    job: Job, opened: Opened, findings: Findings, matcher: Matcher | None, outside: VolumeFilter
+def _collect_warnings(
+    job: Job, opened: Inputs, findings: Findings, matcher: Matcher | None, outside: VolumeFilter
 ) -> Iterator[str]:
-    for watcher in opened.watchers:
-        yield from watcher.doubts()
-    yield from unequal_lengths(job, opened)
+    for detector in opened.detectors:
+        yield from detector.warnings()
+    yield from check_lengths(job, opened)
     if not job.stretch:
-        yield from recording_doubts(job, findings)
+        yield from check_recording(job, findings)
     if matcher:  # what lies outside the volumes did match
         cameras = findings.tally.cameras
-        matched = [own.matched + rows for own, rows in zip(cameras, outside.rows, strict=True)]
-        linked = [own.linked for own in cameras]
-        yield from matcher.doubts(linked, matched, findings.tally.error_px, hindrances(findings))
+        matched = [
+            camera.matched + rows for camera, rows in zip(cameras, outside.rows, strict=True)
+        ]
+        linked = [camera.linked for camera in cameras]
+        yield from matcher.warnings(
+            linked, matched, findings.tally.error_px, find_hindrances(findings)
+        )
 
 
-class _Unsaved(Tracking):
+class _TrackingInMemory(Tracking):
     """A tracking that keeps its batches in memory. `files` gives the rest of a folder."""
 
     def __init__(
@@ -99,34 +112,29 @@ class _Unsaved(Tracking):
         super().__init__(findings.recording, None, findings.summary, videos)
         self._batches, self._files = batches, files
         self._names = [source.name for source in findings.recording.sources]
-        self.tracks = _joined([batch.tracks for batch in batches])
-        self.rejected = _joined([batch.rejected_tracks(self._names) for batch in batches])
+        self.tracks = _concatenate([batch.tracks for batch in batches])
+        self.rejected = _concatenate([batch.rejected_tracks(self._names) for batch in batches])
         self.animals = findings.tally.animals.table(self.fps)
 
     def _view_parts(self, camera: str) -> Iterator[pa.Table]:
         return (batch.views[self._names.index(camera)] for batch in self._batches)
 
-    def _view(self, camera: str, animals: range | None = None) -> pa.Table:
-        return results.of_animals(self._view_parts(camera), animals)
-
     def _save_in(self, folder: Path) -> list[Path]:
-        refuse_overwriting(
-            [*streamed_paths(folder, self._names), folder / results.ANIMALS], self._inputs
-        )
+        streamed = streamed_paths(folder, self._names)
+        refuse_overwriting([*streamed, folder / results.ANIMALS], self._inputs)
         with ExitStack() as stack:
             writer = BatchWriter(stack, folder, self._names)
             for batch in self._batches:
                 writer.add(batch)
             write_together(files := self._files(folder, self._recording_in(folder)))
-        return [*streamed_paths(folder, self._names), *files]
+        return [*streamed, *files]
 
 
-def _joined(parts: list[Tracks]) -> Tracks:
-    """As they would be read from their file."""
+def _concatenate(parts: list[Tracks]) -> Tracks:
+    """Join batches of tracks, as they would be read from their file."""
     table = pd.concat(part.table for part in parts)
-    return Tracks(
-        *check_dataframe(table.sort_values(["frame", "track", "keypoint"], kind="stable"))
-    )
+    table = table.sort_values(["frame", "track", "keypoint"], kind="stable")
+    return Tracks(*check_dataframe(table))
 
 
 def _check_detector(job: Job) -> None:
@@ -134,8 +142,8 @@ def _check_detector(job: Job) -> None:
         raise InputError("this is no detector.", "Give an object with a method `detect(frames)`.")
     conflicts = {
         "tables": job.has_tables,
-        "top_view": job.top_view,
-        "a sensitivity": job.sensitivity != 1,
+        "`top_view`": job.top_view,
+        "`sensitivity`": job.sensitivity != 1,
     }
     if given := [name for name, is_given in conflicts.items() if is_given]:
         raise InputError(f"a detector cannot be used with {given[0]}.", "Leave out one of them.")
@@ -145,8 +153,9 @@ def _check_detector(job: Job) -> None:
 def track(options: TrackOptions) -> Tracking:
     """Follow every animal through synchronised videos: in 3D with a rig, else in 2D.
 
-    tracking = wingtrace.track(["cam1.mp4", "cam2.mp4"], rig="rig.toml", stop=500)
-    tracking.tracks.table
+    Example:
+        tracking = wingtrace.track(["cam1.mp4", "cam2.mp4"], rig="rig.toml", stop=500)
+        tracking.tracks.table
     """
     job = Job(**vars(options))
     if job.detector is not None:
@@ -163,56 +172,54 @@ def track_job(job: Job) -> Tracking:
     folder, progress, batches = job.output, job.progress, list[Batch]()
     with ExitStack() as stack:
         opened = open_inputs(job, stack)
-        names, rig = [source.name for source in opened.sources], opened.rig
+        names = [source.name for source in opened.sources]
         paths = streamed_paths(folder, names) if folder else []
         refuse_overwriting([*paths, folder and folder / results.ANIMALS], job.paths)
-        unsure_facing = bool(rig and rig.metadata.get("source") == rigs.FROM_COEFFICIENTS)
-        offsets = [source.offset for source in opened.sources]
-        # The feeds have taken off the whole frames.
-        rig = rig and rig.timed(
-            c.timing.shifted(-at) for c, at in zip(rig.cameras, offsets, strict=True)
-        )
-        matcher = Matcher(rig, job.max_gap, not job.offsets, unsure_facing) if rig else None
+        matcher = _make_matcher(job, opened)
         # What a table or the user's own detector gives is an animal, however still.
-        keep_resting = all(w.search.keeps_resting for w in opened.watchers) or bool(job.detector)
+        keep_resting = all(w.search.keeps_resting for w in opened.detectors) or bool(job.detector)
         linker = partial(Linker, job.max_gap, keep_resting, job.sensitivity)
         tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view, linker)
         outside = VolumeFilter(opened.volumes, len(names), (job.stretch or job).start)
-        tally, unlinked = Tally(names, bool(rig)), [0] * len(names)
+        tally, unlinked = Tally(names, bool(matcher)), [0] * len(names)
         batcher = Batcher(opened.sources, opened.fps, job.top_view)
         keep = BatchWriter(stack, folder, names).add if folder else batches.append
-        frames, said = opened.frames or range(max(opened.lengths)), 0
+        frames, reported = opened.frames or range(max(opened.lengths)), 0
         progress("Tracking")
         for window in outside.filter(tracker.track(opened.feeds, opened.frames), matcher):
-            batch = batcher.batch(window, _lagged(opened, matcher))
+            batch = batcher.batch(window, _lagged_sources(opened, matcher))
             keep(batch)
             tally.add(batch)
             unlinked = [n + seen.unlinked for n, seen in zip(unlinked, window.cameras, strict=True)]
-            if said < (percent := 100 * (window.stop - frames.start) // max(len(frames), 1)) < 100:
-                progress(f"Tracking: {(said := percent)}% of {len(frames)} frames")
-        for feed in opened.feeds:  # a watcher's figures are final only once its thread has ended
+            if (
+                reported
+                < (percent := 100 * (window.stop - frames.start) // max(len(frames), 1))
+                < 100
+            ):
+                progress(f"Tracking: {(reported := percent)}% of {len(frames)} frames")
+        for feed in opened.feeds:  # a detector's figures are final only once its thread has ended
             feed.next_frame(sys.maxsize)
-        findings = _findings(job, opened, matcher, tally, unlinked, outside.points)
-        doubts = list(_doubts(job, opened, findings, matcher, outside))
-        for doubt in doubts:
-            warn(doubt)
+        findings = _collect_findings(job, opened, matcher, tally, unlinked, outside.points)
+        warnings = list(_collect_warnings(job, opened, findings, matcher, outside))
+        for warning in warnings:
+            warn(warning)
         rig = matcher.rig if matcher else None
         rig = rig and rig.timed(
             replace(camera.timing, offset=source.timing.offset)
             for camera, source in zip(rig.cameras, findings.recording.sources, strict=True)
         )
-        views = [(watcher.first_frame, watcher.search.watched) for watcher in opened.watchers]
+        views = [(detector.first_frame, detector.search.watched) for detector in opened.detectors]
 
         def files(folder: Path, recording: results.Recording) -> Contents:
-            contents = findings.files(folder, recording, doubts, rig, views)
+            contents = findings.files(folder, recording, warnings, rig, views)
             if rig:
                 contents[folder / results.RIG] = toml_text(rig)
             if job.stretch:
-                contents[folder / CONDITIONS] = conditions_text(findings.conditions)
+                contents[folder / CONDITIONS] = format_conditions(findings.conditions)
             return contents
 
         if not folder:
-            tracking: Tracking = _Unsaved(findings, batches, job.videos, files)
+            tracking: Tracking = _TrackingInMemory(findings, batches, job.videos, files)
             tracking.rig, tracking._inputs = rig, job.paths
             return tracking
         write_together(contents := files(folder, findings.recording))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, Points, Singles
 from wingtrace.core.jit import lean
 from wingtrace.tracking.detection.resampling import sample_row
-from wingtrace.tracking.detection.stabilising import ImageMotion
+from wingtrace.tracking.detection.stabilising import Warp
 from wingtrace.tracking.detection.subtraction import (
     ANIMAL,
     GHOST,
@@ -108,13 +108,13 @@ def _apply_noise_floor(
     variance: Singles,
     pooled: Singles,
     step: float,
-    slip_px: float,
+    jitter_px: float,
     slopes: Singles,
     edges: Ints,
 ) -> None:
     """Turn `pooled` into a floor for sigma, and `variance` into sigma, in place.
 
-    The floor is higher at edges, which jitter by `slip_px`. Each row's are counted in `edges`.
+    The floor is higher at edges, which jitter by `jitter_px`. Each row's are counted in `edges`.
     """
     single, (height, width) = np.float32, mean.shape
     for y in range(height):
@@ -128,7 +128,7 @@ def _apply_noise_floor(
         for x in range(width):
             usual = max(least[x], single(step * step / 4))
             count = np.int32(count + (slopes[x] > single(_EDGE_SIGMAS**2) * usual))
-            least[x] = np.sqrt(max(usual, single(slip_px**2) * slopes[x]))
+            least[x] = np.sqrt(max(usual, single(jitter_px**2) * slopes[x]))
             sigma[x] = max(np.sqrt(single(0.6) * max(sigma[x], single(0))), least[x])
         edges[y] = count
 
@@ -154,11 +154,11 @@ def measure_grey_step(frame: Image) -> float:
 
 
 def _learn_pixels(
-    frames: Sequence[Image], turns: Points, shifts: Points, probes: Ints, slip_px: float
+    frames: Sequence[Image], turns: Points, shifts: Points, probes: Ints, jitter_px: float
 ) -> tuple[Singles, Singles, Singles, Ints]:
     """Each pixel's mean, sigma and floor for sigma, and the number of edges in each row.
 
-    Their pixel z lies at `turns[i] * z + shifts[i]` in frame i, give or take `slip_px`.
+    Their pixel z lies at `turns[i] * z + shifts[i]` in frame i, give or take `jitter_px`.
     """
     height, width = frames[0].shape
     there = turns[:, None] * (probes[1] + 1j * probes[0]) + shifts[:, None]
@@ -177,7 +177,7 @@ def _learn_pixels(
     )
     least = _pool_variance(sigma, 1 + 2 / count)  # allows for the error of the mean
     edges = np.empty(height, np.int64)
-    _apply_noise_floor(mean, sigma, least, step, slip_px, np.zeros(width, np.float32), edges)
+    _apply_noise_floor(mean, sigma, least, step, jitter_px, np.zeros(width, np.float32), edges)
     return mean, sigma, least, edges
 
 
@@ -306,18 +306,14 @@ class Background:
     It is aligned with the middle frame. The arrays of `spare` are reused for the results.
     """
 
-    def __init__(
-        self, frames: Sequence[Image], motions: Sequence[ImageMotion], spare: Change
-    ) -> None:
+    def __init__(self, frames: Sequence[Image], motions: Sequence[Warp], spare: Change) -> None:
         self.motion, shape = motions[len(motions) // 2], frames[0].shape
         self.probes, moves = choose_probes(shape), [motion.since(self.motion) for motion in motions]
         is_shaken = max(move.reach_px(shape) for move in moves) > 0.3
+        turns, shifts = np.array(moves).T.copy()
+        jitter_px = _SHAKEN_JITTER_PX if is_shaken else _JITTER_PX
         self.mean, self.sigma, self.least, edges = _learn_pixels(
-            frames,
-            np.array([move.turn for move in moves]),
-            np.array([move.shift for move in moves]),
-            self.probes,
-            _SHAKEN_JITTER_PX if is_shaken else _JITTER_PX,
+            frames, turns, shifts, self.probes, jitter_px
         )
         self._is_plain = np.convolve(edges > 0, np.ones(7))[3:-3] == 0
         self._tiles = np.zeros((2, shape[0] // TILE + 2, shape[1] // TILE + 2), np.float32)
@@ -332,7 +328,7 @@ class Background:
         self._gain, self._offset, self.misfit, self._outliers = 1.0, 0.0, 1.0, 0.0
         self.is_abrupt = False  # whether the last frame fits far worse than the one before
 
-    def fit_exposure(self, frame: Image, motion: ImageMotion) -> None:
+    def fit_exposure(self, frame: Image, motion: Warp) -> None:
         """Measure the frame's offset and gain, and the `misfit` in sigmas that remains."""
         before, move = self.misfit, self.motion.since(motion)
         self._change = Change(*self._change[:3], *move)
@@ -354,19 +350,22 @@ class Background:
         self.fit_exposure(frame, self.motion)
         return not self.has_jumped and self._outliers < 0.05
 
-    def use_empty_view(self, empty: Image, motion: ImageMotion) -> bool:
+    def use_empty_view(self, empty: Image, motion: Warp) -> bool:
         """Remove whatever an `empty` view lacks. Returns whether that shows the same scene."""
         self.fit_exposure(empty, motion)
         move = motion.since(self.motion)
         bare = self.mean * np.float32(self._gain) + np.float32(self._offset)
         for y, row in enumerate(bare):
             sample_row(empty, y, *move, row, False)
-        bare = (bare - np.float32(self._offset)) / np.float32(self._gain)
+        bare = self._undo_exposure(bare)
         hidden = np.abs(bare - self.mean) > _OUTLIER_SIGMAS * self.least
         is_same = self.misfit < _MAX_MISFIT_SIGMAS and hidden.mean() < 0.4
         if is_same:
             self._clear_animals(hidden | (self.sigma > _OUTLIER_SIGMAS * self.least), bare)
         return bool(is_same)
+
+    def _undo_exposure(self, image: Singles) -> Singles:
+        return (image - np.float32(self._offset)) / np.float32(self._gain)
 
     def _clear_animals(self, hidden: Mask, bare: Singles) -> None:
         covered = cv2.dilate(hidden.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
@@ -378,21 +377,10 @@ class Background:
             self.mean *= self._gain
             self.mean += self._offset
             self._gain, self._offset = 1.0, 0.0
-        edge = (
-            _FOREGROUND_SIGMAS
-            / min(sensitivity, 2) ** 0.5
-            * (self.misfit if self.has_jumped else 1)
-        )
-        subtract_background(
-            frame,
-            self.mean,
-            self._is_plain,
-            self._offset,
-            edge,
-            self._tiles,
-            self._work,
-            self._change,
-        )
+        edge = _FOREGROUND_SIGMAS / min(sensitivity, 2) ** 0.5
+        edge *= self.misfit if self.has_jumped else 1
+        model = self.mean, self._is_plain, self._offset
+        subtract_background(frame, *model, edge, self._tiles, self._work, self._change)
         threshold_marks(self._change.marks, self._is_grainy, self._sums)
         return self._change
 
@@ -409,9 +397,7 @@ class Background:
         lit = []
         for frame in frames:
             self.fit_exposure(frame, self.motion)
-            lit.append(
-                (frame.astype(np.float32) - np.float32(self._offset)) / np.float32(self._gain)
-            )
+            lit.append(self._undo_exposure(frame.astype(np.float32)))
         count, small = len(lit), cv2.resize(self.mean, (15, 15), interpolation=cv2.INTER_AREA)
         low, middle, high = np.sort(lit, axis=0)[[count // 6, count // 2, count - 1 - count // 6]]
         # Of the two things that a pixel shows in turn, the ground is the more like its surround.

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles
 from wingtrace.core.jit import lean
 from wingtrace.core.patches import OUTLINE
-from wingtrace.tracking.detection.stabilising import STILL, ImageMotion
+from wingtrace.tracking.detection.stabilising import STILL, Warp
 from wingtrace.tracking.detection.surround import RING_SAMPLES
 from wingtrace.tracking.detections import ATTACHED, CLEAR, FAINT
 
@@ -145,7 +145,7 @@ class Blobs:
     spots: Floats
     boxes: Floats
     patches: NDArray[np.uint8]
-    motion: ImageMotion = STILL
+    motion: Warp = STILL
     shot: int = 0
 
     @classmethod
@@ -196,7 +196,7 @@ class BlobBuffer(NamedTuple):
             np.empty((2 * MAX_REACH_PX + 1, 2 * MAX_REACH_PX + 1), np.uint8),
         )
 
-    def take(self, motion: ImageMotion = STILL, shot: int = 0) -> Blobs:
+    def take(self, motion: Warp = STILL, shot: int = 0) -> Blobs:
         """Return the blobs so far, and empty the buffer."""
         spots, boxes, pixels = self.counts.tolist()
         self.counts[:] = 0
@@ -284,17 +284,17 @@ def add_blob(
     box: Box,
     margin: int,
     area: int,
-    looks: tuple[float, float, float, float, float],
+    features: tuple[float, float, float, float, float],
     noise: float,
     shape: tuple[int, int],
 ) -> float:
     """Keep the open patch, if it has a body whose contrast stands out from the `noise`.
 
-    `looks` are the blob's SIGN and LEAK, and between them its CHANGE, PROMINENCE and SOLITUDE for
+    `features` are the blob's SIGN and LEAK, and between them its CHANGE, PROMINENCE and SOLITUDE for
     each grey level of contrast. Returns its strongest spot's contrast in sigmas.
     """
     left, top, across, down = box
-    sign, change, prominence, solitude, leak = looks
+    sign, change, prominence, solitude, leak = features
     is_closed = leak < 0.5
     width, step, bodies = across + 2 * margin, _subsampling_step(area), buffer.bodies
     size = width * (down + 2 * margin)

@@ -241,13 +241,9 @@ def _make_blobs(rows: Floats, now: StabilisedFrame, change: Change, wanted: int)
         for patch in patches
     ]
     pixels = [np.rint(patch.contrast.ravel() * (255 / patch.contrast.max())) for patch in patches]
-    return Blobs(
-        spots[np.argsort(spots[:, BLOB], kind="stable")],
-        np.array(boxes, np.float64).reshape(-1, PEAK + 1),
-        np.concatenate([[], *pixels]).astype(np.uint8),
-        now.motion,
-        now.shot,
-    )
+    spots = spots[np.argsort(spots[:, BLOB], kind="stable")]
+    greys = np.concatenate([[], *pixels]).astype(np.uint8)
+    return Blobs(spots, np.array(boxes, float).reshape(-1, PEAK + 1), greys, now.motion, now.shot)
 
 
 class _Branch(Iterator[Image]):

@@ -143,8 +143,8 @@ def mark_as_animal(change: Change, box: Box) -> None:
             marks[u] = ANIMAL if marks[u] else 0
 
 
-def empty_parts() -> Floats:
-    return np.empty((32, AREA + 1))
+def empty_parts(count: int = 32) -> Floats:
+    return np.empty((count, AREA + 1))
 
 
 def find_flutters(mean: Singles, sigma: Singles, least: Singles, noise: float) -> Floats:
@@ -153,7 +153,7 @@ def find_flutters(mean: Singles, sigma: Singles, least: Singles, noise: float) -
     is_restless = pairs > _FLUTTER_RATIO * noise
     is_restless &= pairs > 2 * np.maximum(least[:-1:2, :-1:2], least[1::2, 1::2])  # no mere edge
     if not is_restless.any():
-        return empty_parts()[:0]
+        return empty_parts(0)
     near = cv2.dilate(is_restless.view(np.uint8), np.ones((5, 5), np.uint8))
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(near)
     parts = []
@@ -225,8 +225,8 @@ def _complete_part(
         buffer,
     )
     far = max(measure_wide_noise(frame, u, v, max(rx, ry), buffer.rings), near)
-    looks = float(sign), 1 / part[NOISE], 1 / near, 1 / far, 0.0
-    if not add_blob(buffer, box, margin, area, looks, part[NOISE], frame.shape):
+    features = float(sign), 1 / part[NOISE], 1 / near, 1 / far, 0.0
+    if not add_blob(buffer, box, margin, area, features, part[NOISE], frame.shape):
         return False
     mark_as_animal(change, box)
     kept = 0

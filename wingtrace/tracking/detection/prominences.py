@@ -10,12 +10,7 @@ from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Image, Singles
 from wingtrace.core.jit import lean
-from wingtrace.tracking.detection.blobs import (
-    CLEAR_SIGMAS,
-    BlobBuffer,
-    add_blob,
-    open_patch,
-)
+from wingtrace.tracking.detection.blobs import CLEAR_SIGMAS, BlobBuffer, add_blob, open_patch
 from wingtrace.tracking.detection.outlines import (
     bounding_box,
     flood_fill,
@@ -258,8 +253,8 @@ def _add_prominence(
         return
     paint_patch(frame, plane, sign, least / 2, count, scale, box, margin, buffer)
     leak = 0.0 if share == _OUTLINE_SHARES[0] else share
-    looks = float(sign), min(changed / level, 1.0) / max(sigma, noise), 1 / noise, 1 / far, leak
-    if add_blob(buffer, box, margin, area, looks, noise / gain, frame.shape) >= CLEAR_SIGMAS:
+    features = float(sign), min(changed / level, 1.0) / max(sigma, noise), 1 / noise, 1 / far, leak
+    if add_blob(buffer, box, margin, area, features, noise / gain, frame.shape) >= CLEAR_SIGMAS:
         mark_as_animal(change, box)
 
 

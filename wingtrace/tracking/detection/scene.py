@@ -12,15 +12,10 @@ from wingtrace.core.arrays import Image, Mask, Singles, spread_evenly
 from wingtrace.core.choices import Shade
 from wingtrace.tracking.detection.background import Background, choose_probes
 from wingtrace.tracking.detection.blobs import CLEAR_SIGMAS
-from wingtrace.tracking.detection.outlines import find_flutters
+from wingtrace.tracking.detection.outlines import empty_parts, find_flutters
 from wingtrace.tracking.detection.resampling import build_pyramid
-from wingtrace.tracking.detection.stabilising import (
-    ImageMotion,
-    MotionLog,
-    StabilisedFrame,
-    stabilise,
-)
-from wingtrace.tracking.detection.subtraction import AREA, BRIGHT, DARK, Change
+from wingtrace.tracking.detection.stabilising import MotionLog, StabilisedFrame, Warp, stabilise
+from wingtrace.tracking.detection.subtraction import BRIGHT, DARK, Change
 
 _MAP_TILES, _TILE_SAMPLES = 40, 5  # tiles along the longer side, and pixels along a tile's
 _MAP_EVERY_FRAMES = 64
@@ -106,7 +101,7 @@ def _find_steady_frames(frames: Sequence[Image]) -> range:
     return max((range(a, b) for a, b in pairwise([0, *jumps, len(frames)])), key=len)
 
 
-def _has_strayed(now: StabilisedFrame, motion: ImageMotion, share: float) -> bool:
+def _has_strayed(now: StabilisedFrame, motion: Warp, share: float = _RELEARN_SHARE) -> bool:
     shape = now.pyramid.frame.shape
     return bool(now.motion.since(motion).reach_px(shape) > share * max(shape))
 
@@ -122,11 +117,14 @@ class Scene:
     ) -> None:
         """The camera's motion is logged for the first `counted` frames."""
         self.search, self._context = search or SearchSettings(), context
-        self.travel, self.contrast_map = MotionLog(counted), ContrastMap(self.search.sensitivity)
+        self.motion_log, self.contrast_map = (
+            MotionLog(counted),
+            ContrastMap(self.search.sensitivity),
+        )
         self.jumps: list[int] = []  # frames at which the background changed abruptly
         self.large_jumps = 0  # how many of those were large
         self.noise = np.nan
-        self.flutters = np.empty((0, AREA + 1))  # from `find_flutters`
+        self.flutters = empty_parts(0)  # from `find_flutters`
         self.unsteady = 0  # frames that no background fitted
         self.unfit_from: int | None = None  # the frame from which the user's background is no use
 
@@ -146,16 +144,11 @@ class Scene:
             steady = _find_steady_frames([later.pyramid.frame for later in near])
         if len(steady) < min(_MIN_SAMPLES, len(ahead)):
             return None, len(near)
-        count = min(
-            max(len(steady) // 3, _MIN_SAMPLES),
-            _FIRST_SAMPLES if np.isnan(self.noise) else _LATER_SAMPLES,
-        )
+        most = _FIRST_SAMPLES if np.isnan(self.noise) else _LATER_SAMPLES
+        count = min(max(len(steady) // 3, _MIN_SAMPLES), most)
         chosen = [near[i] for i in spread_evenly(np.array(steady), count)]
-        frames, motions = (
-            [later.pyramid.frame for later in chosen],
-            [later.motion for later in chosen],
-        )
-        background = Background(frames, motions, spare)
+        frames = [sample.pyramid.frame for sample in chosen]
+        background = Background(frames, [sample.motion for sample in chosen], spare)
         self.noise = background.noise
         return background, steady.stop
 
@@ -163,13 +156,13 @@ class Scene:
         """Remove resting animals from it, by the user's empty view or frames from other times."""
         if self.search.background is not None:
             motion = background.motion
-            if self.travel.has_moved:  # the empty view may be shifted too
+            if self.motion_log.has_moved:  # the empty view may be shifted too
                 pair = [build_pyramid(self.search.background)] * 12
                 seen = list(stabilise([*pair, now.pyramid], self.search.watched))[-1]
-                motion = ImageMotion().since(seen.motion).after(now.motion)
+                motion = Warp().since(seen.motion).after(now.motion)
             if not background.use_empty_view(build_pyramid(self.search.background).frame, motion):
                 self.unfit_from = index if self.unfit_from is None else self.unfit_from
-        elif self._context and index == 0 and not self.travel.has_moved:
+        elif self._context and index == 0 and not self.motion_log.has_moved:
             is_needed = self.search.top_view
             cheap = min(self._context.cheap_frames, _FIRST_SAMPLES)
             count = _FIRST_SAMPLES if is_needed else cheap
@@ -191,7 +184,7 @@ class Scene:
 
         pyramids = map(build_pyramid, chain(count_opening(), frames))
         for index, now in enumerate(stabilise(pyramids, self.search.watched)):
-            self.travel.add(now, index - opening)
+            self.motion_log.add(now, index - opening)
             if index >= opening:
                 yield now
 
@@ -211,11 +204,10 @@ class Scene:
                 background, learnt_until, shot = None, index, now.shot
             if background:
                 background.fit_exposure(frame, now.motion)
-            if index >= learnt_until and (
-                not background
-                or background.has_jumped
-                or _has_strayed(now, background.motion, _RELEARN_SHARE)
-            ):
+            is_stale = (
+                not background or background.has_jumped or _has_strayed(now, background.motion)
+            )
+            if is_stale and index >= learnt_until:
                 ahead.extend(islice(source, reach - len(ahead)))
                 if background and background.misfit > _JUMP_SIGMAS and background.is_abrupt:
                     self.jumps.append(index)

@@ -29,19 +29,19 @@ _KNOCK_RATIO = 4.0  # a knock's step over a large step of the shake
 TURNED_SHARE = 0.02  # of the frame's longer side; beyond it a turn is no plain shift of the image
 
 
-class ImageMotion(NamedTuple):
+class Warp(NamedTuple):
     """A shift, roll and zoom: what lay at the pixel z = x + iy now lies at `turn * z + shift`."""
 
     turn: complex = 1 + 0j
     shift: complex = 0j
 
-    def after(self, other: "ImageMotion") -> "ImageMotion":
-        return ImageMotion(self.turn * other.turn, self.turn * other.shift + self.shift)
+    def after(self, other: "Warp") -> "Warp":
+        return Warp(self.turn * other.turn, self.turn * other.shift + self.shift)
 
-    def since(self, other: "ImageMotion") -> "ImageMotion":
+    def since(self, other: "Warp") -> "Warp":
         """The motion from a frame that has moved by `other` to one that has moved by this."""
         turn = self.turn / other.turn
-        return ImageMotion(turn, self.shift - turn * other.shift)
+        return Warp(turn, self.shift - turn * other.shift)
 
     def displacement(self, pixel: complex) -> complex:
         return (self.turn - 1) * pixel + self.shift
@@ -52,7 +52,7 @@ class ImageMotion(NamedTuple):
         return abs(self.displacement(middle)) + abs((self.turn - 1) * middle) / 2
 
 
-STILL = ImageMotion()
+STILL = Warp()
 
 
 @dataclass(eq=False)
@@ -60,7 +60,7 @@ class StabilisedFrame:
     """A frame, and the camera's motion since the first frame."""
 
     pyramid: Pyramid
-    motion: ImageMotion = STILL
+    motion: Warp = STILL
     shot: int = 0  # counts the cuts
     is_measured: bool = False  # otherwise the motion is the last one that was measured
 
@@ -68,7 +68,7 @@ class StabilisedFrame:
 class _Keyframe:
     """The windows of a frame whose motion is known. They are on trial until they prove rigid."""
 
-    def __init__(self, image: Image, stride: int, motion: ImageMotion, usable: Mask) -> None:
+    def __init__(self, image: Image, stride: int, motion: Warp, usable: Mask) -> None:
         step = 1.0 if image.dtype == np.uint8 else max(float(np.ptp(image)) / 255, 1.0)
         self._corners, self._weights = registration.choose_windows(image, usable, step)
         self._windows = registration.cut_windows(image, self._corners)
@@ -78,27 +78,20 @@ class _Keyframe:
         self.is_on_trial = True
 
     def __bool__(self) -> bool:
-        return len(self._corners) >= registration.LEAST_WINDOWS
+        return len(self._corners) >= registration.MIN_WINDOWS
 
-    def register(
-        self, image: Image, guess: ImageMotion, last: ImageMotion
-    ) -> tuple[ImageMotion, float]:
+    def register(self, image: Image, guess: Warp, last: Warp) -> tuple[Warp, float]:
         """A frame's motion, and the share of the scenery that agrees with it."""
         near, held = guess.since(self._motion), last.since(self._motion)
+        near_px, held_px = ((m.turn, m.shift / self._stride) for m in (near, held))
         turn, shift, share = registration.register(
-            image,
-            self._corners,
-            self._weights,
-            self._windows,
-            (near.turn, near.shift / self._stride),
-            (held.turn, held.shift / self._stride),
-            self._agreeing,
+            image, self._corners, self._weights, self._windows, near_px, held_px, self._agreeing
         )
         if self.is_on_trial:  # most of its windows may yet be animals
-            share = max(share, _RENEW_SHARE * (self._agreeing.sum() > registration.LEAST_WINDOWS))
+            share = max(share, _RENEW_SHARE * (self._agreeing.sum() > registration.MIN_WINDOWS))
         elif abs(shift) > 4 * registration.TILE and self._agreeing.sum() < _MANY_WINDOWS * 2 // 3:
             share = min(share, 0.9 * _RENEW_SHARE)  # in a pan, so few may all be gone in a moment
-        return ImageMotion(turn, shift * self._stride).after(self._motion), share
+        return Warp(turn, shift * self._stride).after(self._motion), share
 
     @property
     def is_broad(self) -> bool:
@@ -151,7 +144,7 @@ class _Stabiliser:
     def _coarse_pair(self, now: StabilisedFrame) -> list[Image]:
         return [frame.pyramid.level(self._coarse).astype(np.float32) for frame in (self._last, now)]
 
-    def _measure(self, key: _Keyframe, now: StabilisedFrame) -> tuple[ImageMotion, float]:
+    def _measure(self, key: _Keyframe, now: StabilisedFrame) -> tuple[Warp, float]:
         image, last = now.pyramid.level(self._level), self._last.motion
         guess = self._step.after(last)
         found = key.register(image, guess, last)
@@ -159,7 +152,7 @@ class _Stabiliser:
             return found
         self._leaps = self._leaps or _find_leaps(*self._coarse_pair(now))
         for leap in self._leaps:
-            other = ImageMotion(1 + 0j, leap * (1 << self._coarse)).after(last)
+            other = Warp(1 + 0j, leap * (1 << self._coarse)).after(last)
             if (leapt := key.register(image, other, last))[1] > found[1]:
                 guess, found = other, leapt
         return key.register(image, guess, last)
@@ -184,9 +177,8 @@ class _Stabiliser:
         trial.drop_outliers()
         if not now.is_measured:
             self._unproven.append(now)
-            now.motion, now.is_measured = (
-                (motion, True) if share > _LOST_SHARE else (now.motion, False)
-            )
+            if share > _LOST_SHARE:
+                now.motion, now.is_measured = motion, True
         # In a fast pan no window stays in view for long, but no flock fills a frame so.
         if not trial or trial.age == _TRIAL_FRAMES or (trial.age >= 2 and trial.is_broad):
             self._end_trial(bool(trial))
@@ -228,7 +220,7 @@ class _Stabiliser:
         if step.reach_px(self._shape) < _STILL_PX * (1 << self._level):
             now.motion, step = last.motion if self._step == STILL else now.motion, STILL
         middle = complex(*self._shape[::-1]) / 2  # a turn seldom goes on as a shift does
-        self._step = ImageMotion(1 + 0j, step.displacement(middle)) if now.is_measured else STILL
+        self._step = Warp(1 + 0j, step.displacement(middle)) if now.is_measured else STILL
         if share < _RENEW_SHARE and not self._trial and self._count >= self._next_trial:
             self._trial = _Keyframe(image, 1 << self._level, now.motion, self._usable)
             self._next_trial = self._count + _TRIAL_FRAMES
@@ -254,7 +246,7 @@ def stabilise(
     yield from held
 
 
-def _fit_rest(motions: list[ImageMotion], middle: complex) -> ImageMotion:
+def _fit_rest(motions: list[Warp], middle: complex) -> Warp:
     """Estimate the resting position: shake goes to both sides of it, and drift leads away."""
     turns, shifts = np.array(motions).T
     places = (turns - 1) * middle + shifts
@@ -276,7 +268,7 @@ def _fit_rest(motions: list[ImageMotion], middle: complex) -> ImageMotion:
     # The squared slope that shake alone would give, as its frames are not independent.
     by_chance = power / count / (times @ times) * (1 + autocorrelation) / (1 - autocorrelation)
     shrinkage = max(1 - 2.5 * by_chance / (abs(slope_of(places)) ** 2 + 1e-12), 0)
-    return ImageMotion(
+    return Warp(
         *(complex(values.mean() - shrinkage * slope_of(values) / 2) for values in (turns, shifts))
     )
 
@@ -290,8 +282,8 @@ class MotionLog:
         self.cuts: list[int] = []
         self.frames = self.measured = 0
         self.has_moved = False
-        self._opening: list[ImageMotion] = []
-        self._rest: ImageMotion | None = None
+        self._opening: list[Warp] = []
+        self._rest: Warp | None = None
         self._shot, self._squares, self._drift_px, self._zoom_px = 0, 0.0, 0.0, 0.0
         self._middle = self._settled = self._pace = 0j
 
@@ -323,7 +315,7 @@ class MotionLog:
             self._drift_px = self.drift_px
 
     @property
-    def rest(self) -> ImageMotion:
+    def rest(self) -> Warp:
         """The position about which the camera shook at first, as a motion since frame 0."""
         if self._rest is None:
             self._rest = _fit_rest(self._opening, self._middle) if self._opening else STILL

@@ -418,7 +418,10 @@ def find_changed_blobs(
             if shown > CLEAR_SIGMAS * near
             else near
         )
-        looks = float(sign), 1 / noise, share / near, share / max(far, near), leak
-        if add_blob(buffer, box, margin, area, looks, noise / gain, frame.shape) > _CERTAIN_SIGMAS:
+        features = float(sign), 1 / noise, share / near, share / max(far, near), leak
+        if (
+            add_blob(buffer, box, margin, area, features, noise / gain, frame.shape)
+            > _CERTAIN_SIGMAS
+        ):
             _mark_component(change, runs, root, ANIMAL)
     return part_count if count >= 0 else -1

@@ -1,4 +1,4 @@
-"""The best one-to-one choice among a few possible pairs.
+"""The linear assignment problem, for a sparse set of possible pairs.
 
 scipy's solvers cannot be called from a compiled loop, and cost more than a frame's other work.
 """
@@ -11,7 +11,7 @@ from wingtrace.core.jit import kernel
 
 @kernel
 def assign(starts: Ints, columns: Ints, gains: Floats, column_count: int) -> Ints:
-    """Each row's column, or -1, for the greatest total gain: shortest augmenting paths.
+    """Each row's column, or -1, for the greatest total gain, by shortest augmenting paths.
 
     Row r may take `columns[starts[r]:starts[r + 1]]`. Taking none gains 0, and is treated as a
     further column that only that row can reach.
@@ -28,9 +28,8 @@ def assign(starts: Ints, columns: Ints, gains: Floats, column_count: int) -> Int
             for edge in range(starts[row], starts[row + 1] + 1):
                 is_none = edge == starts[row + 1]
                 column = column_count + row if is_none else columns[edge]
-                through = (
-                    so_far - (0.0 if is_none else gains[edge]) - row_price[row] - price[column]
-                )
+                gain = 0.0 if is_none else gains[edge]
+                through = so_far - gain - row_price[row] - price[column]
                 if not is_done[column] and through < distance[column]:
                     if distance[column] == np.inf:
                         reached[count], count = column, count + 1
@@ -56,8 +55,8 @@ def assign(starts: Ints, columns: Ints, gains: Floats, column_count: int) -> Int
     return column_of
 
 
-def best_pairs(first: Ints, second: Ints, gains: Floats) -> Ints:
-    """Indices of the pairs to take, so that nothing is in two. No pair may be listed twice."""
+def assign_pairs(first: Ints, second: Ints, gains: Floats) -> Ints:
+    """The indices of the one-to-one pairs of greatest total gain. No pair may be listed twice."""
     useful = np.flatnonzero(gains > 0)
     useful = useful[np.argsort(first[useful], kind="stable")]
     rows, columns = (np.unique(ids[useful], return_inverse=True)[1] for ids in (first, second))
