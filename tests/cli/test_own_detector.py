@@ -140,7 +140,7 @@ def test_what_a_detector_would_ignore_is_refused(blank):
     Path("a.csv").write_text("frame,x,y\n0,1,2\n")
     for source, options, message in [
         ("a.csv", {}, "with tables"),
-        (blank, {"top_view": True}, "with top_view"),
+        (blank, {"top_view": True}, "with `top_view`"),
         (blank, {"sensitivity": 2}, "with `sensitivity`"),
         (blank, {"detector": len}, "no detector"),
     ]:

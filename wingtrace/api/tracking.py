@@ -107,7 +107,7 @@ class Tracking(Result):
         return results.read_view_table(results.view_path(self._file(""), camera), animals)
 
     def _view_parts(self, camera: str) -> Iterator[pa.Table]:
-        """The same in parts that fit in memory; the first may be empty."""
+        """One camera's detections in parts that fit in memory; the first may be empty."""
         return results.read_view_parts(results.view_path(self._file(""), camera))
 
     def _lone_rig(self, view_angle: float) -> Rig:

@@ -102,10 +102,8 @@ class SpotFinder:
             least = max(_MIN_STRENGTH_SHARE * float(band.max()), 2.5 * self.noise)
             is_peak = (band >= cv2.dilate(band, _SQUARE)) & (band > least)
             y, x = np.divmod(np.flatnonzero(is_peak), band.shape[1])
-            scale = 2**step
-            found.append(
-                np.column_stack([x * scale, y * scale, np.full(len(x), 2.2 * scale), band[y, x]])
-            )
+            places = np.column_stack([x, y, np.full(len(x), 2.2)]) * 2**step
+            found.append(np.column_stack([places, band[y, x]]))
             level = coarser
         peaks = np.vstack(found)
         return peaks[np.argsort(-peaks[:, STRENGTH], kind="stable")]

@@ -40,8 +40,8 @@ def _check_visibility(
             found = f"elsewhere {conditions.clear_contrast:.0f} will do"
         text = (
             f"{name} is blind in {camera['blind']:.0%} of its view, chiefly at "
-            f"{_format_box(conditions.box_around(tiles))}. The scenery there is restless, as a rotor "
-            "or foliage is, so an animal needs a contrast of "
+            f"{_format_box(conditions.box_around(tiles))}. The scenery there is restless, as a "
+            "rotor or foliage is, so an animal needs a contrast of "
             f"{np.median(conditions.least_contrast[tiles]):.0f} grey levels; {found}. Animals may "
             "be missed there: see the report's map. Aim the camera past it, or leave it out with "
             "`regions`."
@@ -54,9 +54,9 @@ def _check_visibility(
         points = np.concatenate(list(tally.rejected.by_track().values()))
         text = (
             f"{name} is full of clutter: {camera['rejected']} tracks were rejected, chiefly at "
-            f"{_format_box(np.quantile(points, [0.1, 0.9], axis=0))}, and {tally.tracks} kept. Some of "
-            "those kept may be clutter too. Leave out what moves in the scenery with `regions`; "
-            "a preview shows the effect."
+            f"{_format_box(np.quantile(points, [0.1, 0.9], axis=0))}, and {tally.tracks} kept. "
+            "Some of those kept may be clutter too. Leave out what moves in the scenery with "
+            "`regions`; a preview shows the effect."
         )
         yield "full of clutter", text
     if conditions.swamped > _SWAMPED_SHARE * conditions.frames:

@@ -246,7 +246,7 @@ def open_inputs(job: Job, stack: ExitStack) -> Inputs:
 
 def frame_counts(job: Job, opened: Inputs) -> list[int]:
     """Each video's frames: as many as could be read, unless the user stopped it early."""
-    return [len(w.video) if job.stop else w.frames_read for w in opened.detectors]
+    return [len(d.video) if job.stop else d.frames_read for d in opened.detectors]
 
 
 def check_lengths(job: Job, opened: Inputs) -> Iterator[str]:

@@ -193,7 +193,7 @@ class CameraTally:
 
     @property
     def shade(self) -> str | None:
-        """Of the animals that were found; None if the detector does not tell."""
+        """Whether the animals are bright, dark or both; None if the detector does not tell."""
         if not self._shades:
             return None if self.linked else "none"
         if min(self._shades[1], self._shades[-1]) >= _RARE_SHARE * self.linked:

@@ -172,9 +172,9 @@ def _describe_pixels(video: Video) -> str:
 def read_background(path: Path, video: Video, rotate: int) -> Image:
     """An image, or the median of a short video, as it would be among the frames of `video`."""
     with open_video(path, rotate=rotate) as empty:
-        if _describe_pixels(empty) != _describe_pixels(video):
+        if (kind := _describe_pixels(empty)) != _describe_pixels(video):
             raise InputError(
-                f"the background is {_describe_pixels(empty)}, but {video.path} is {_describe_pixels(video)}"
+                f"the background is {kind}, but {video.path} is {_describe_pixels(video)}"
                 f"{', both after `rotate`' * bool(rotate)}.",
                 "Give an empty view as that camera saved it, not scaled, converted or turned.",
                 path,

@@ -34,46 +34,46 @@ CONDITIONS = "views/conditions.json"  # only a part has it, for the joining
 _Files = Callable[[Path, results.Recording], Contents]
 
 
-def _make_matcher(job: Job, opened: Inputs) -> Matcher | None:
-    if not (rig := opened.rig):
+def _make_matcher(job: Job, inputs: Inputs) -> Matcher | None:
+    if not (rig := inputs.rig):
         return None
     unsure_facing = rig.metadata.get("source") == rigs.FROM_COEFFICIENTS
     # The feeds have taken off the whole frames.
-    pairs = zip(rig.cameras, opened.sources, strict=True)
+    pairs = zip(rig.cameras, inputs.sources, strict=True)
     rig = rig.timed(camera.timing.shifted(-source.offset) for camera, source in pairs)
     return Matcher(rig, job.max_gap, not job.offsets, unsure_facing)
 
 
-def _lagged_sources(opened: Inputs, matcher: Matcher | None) -> tuple[results.Source, ...]:
+def _lagged_sources(inputs: Inputs, matcher: Matcher | None) -> tuple[results.Source, ...]:
     """The sources, with the lags that the matcher has found."""
-    lags = matcher.lags if matcher else [0] * len(opened.sources)
+    lags = matcher.lags if matcher else [0] * len(inputs.sources)
     return tuple(
         source.timed(source.timing.shifted(lag * source.rate))
-        for source, lag in zip(opened.sources, lags, strict=True)
+        for source, lag in zip(inputs.sources, lags, strict=True)
     )
 
 
 def _collect_findings(
     job: Job,
-    opened: Inputs,
+    inputs: Inputs,
     matcher: Matcher | None,
     tally: Tally,
     unlinked: list[int],
     outside: int,
 ) -> Findings:
-    sources, detectors = _lagged_sources(opened, matcher), opened.detectors
-    watched = [round(w.length / s.rate) for w, s in zip(detectors, sources, strict=False)]
-    length = max(watched if watched and not job.stop else opened.lengths)
-    recording = results.Recording(sources, length, opened.fps, bool(matcher), job.start, job.stop)
-    counts, ignored = frame_counts(job, opened), [detector.ignored for detector in detectors]
+    sources, detectors = _lagged_sources(inputs, matcher), inputs.detectors
+    read = [round(d.length / s.rate) for d, s in zip(detectors, sources, strict=False)]
+    length = max(read if read and not job.stop else inputs.lengths)
+    recording = results.Recording(sources, length, inputs.fps, bool(matcher), job.start, job.stop)
+    counts, ignored = frame_counts(job, inputs), [detector.ignored for detector in detectors]
     cameras = [
         {
             "name": source.name,
             "offset": source.offset,
-            "lag": source.offset - opened.sources[index].offset,
-            "frames": (counts or opened.lengths)[index],
+            "lag": source.offset - inputs.sources[index].offset,
+            "frames": (counts or inputs.lengths)[index],
             "unlinked": unlinked[index],
-            "ignored": (ignored or opened.ignored)[index],
+            "ignored": (ignored or inputs.ignored)[index],
         }
         for index, source in enumerate(sources)
     ]
@@ -85,22 +85,18 @@ def _collect_findings(
 
 
 def _collect_warnings(
-    job: Job, opened: Inputs, findings: Findings, matcher: Matcher | None, outside: VolumeFilter
+    job: Job, inputs: Inputs, findings: Findings, matcher: Matcher | None, outside: VolumeFilter
 ) -> Iterator[str]:
-    for detector in opened.detectors:
+    for detector in inputs.detectors:
         yield from detector.warnings()
-    yield from check_lengths(job, opened)
+    yield from check_lengths(job, inputs)
     if not job.stretch:
         yield from check_recording(job, findings)
     if matcher:  # what lies outside the volumes did match
-        cameras = findings.tally.cameras
-        matched = [
-            camera.matched + rows for camera, rows in zip(cameras, outside.rows, strict=True)
-        ]
-        linked = [camera.linked for camera in cameras]
-        yield from matcher.warnings(
-            linked, matched, findings.tally.error_px, find_hindrances(findings)
-        )
+        tally = findings.tally
+        matched = [camera.matched + outside.rows[c] for c, camera in enumerate(tally.cameras)]
+        linked = [camera.linked for camera in tally.cameras]
+        yield from matcher.warnings(linked, matched, tally.error_px, find_hindrances(findings))
 
 
 class _TrackingInMemory(Tracking):
@@ -171,36 +167,34 @@ def track_job(job: Job) -> Tracking:
     """Track a recording or a part of one, into the job's folder if it has one."""
     folder, progress, batches = job.output, job.progress, list[Batch]()
     with ExitStack() as stack:
-        opened = open_inputs(job, stack)
-        names = [source.name for source in opened.sources]
+        inputs = open_inputs(job, stack)
+        names = [source.name for source in inputs.sources]
         paths = streamed_paths(folder, names) if folder else []
         refuse_overwriting([*paths, folder and folder / results.ANIMALS], job.paths)
-        matcher = _make_matcher(job, opened)
+        matcher = _make_matcher(job, inputs)
         # What a table or the user's own detector gives is an animal, however still.
-        keep_resting = all(w.search.keeps_resting for w in opened.detectors) or bool(job.detector)
+        keep_resting = all(d.search.keeps_resting for d in inputs.detectors) or bool(job.detector)
         linker = partial(Linker, job.max_gap, keep_resting, job.sensitivity)
-        tracker = Tracker(names, opened.keypoints, matcher, job.max_gap, job.top_view, linker)
-        outside = VolumeFilter(opened.volumes, len(names), (job.stretch or job).start)
+        tracker = Tracker(names, inputs.keypoints, matcher, job.max_gap, job.top_view, linker)
+        outside = VolumeFilter(inputs.volumes, len(names), (job.stretch or job).start)
         tally, unlinked = Tally(names, bool(matcher)), [0] * len(names)
-        batcher = Batcher(opened.sources, opened.fps, job.top_view)
+        batcher = Batcher(inputs.sources, inputs.fps, job.top_view)
         keep = BatchWriter(stack, folder, names).add if folder else batches.append
-        frames, reported = opened.frames or range(max(opened.lengths)), 0
+        frames, reported = inputs.frames or range(max(inputs.lengths)), 0
         progress("Tracking")
-        for window in outside.filter(tracker.track(opened.feeds, opened.frames), matcher):
-            batch = batcher.batch(window, _lagged_sources(opened, matcher))
+        for window in outside.filter(tracker.track(inputs.feeds, inputs.frames), matcher):
+            batch = batcher.batch(window, _lagged_sources(inputs, matcher))
             keep(batch)
             tally.add(batch)
             unlinked = [n + seen.unlinked for n, seen in zip(unlinked, window.cameras, strict=True)]
-            if (
-                reported
-                < (percent := 100 * (window.stop - frames.start) // max(len(frames), 1))
-                < 100
-            ):
-                progress(f"Tracking: {(reported := percent)}% of {len(frames)} frames")
-        for feed in opened.feeds:  # a detector's figures are final only once its thread has ended
+            percent = 100 * (window.stop - frames.start) // max(len(frames), 1)
+            if reported < percent < 100:
+                progress(f"Tracking: {percent}% of {len(frames)} frames")
+                reported = percent
+        for feed in inputs.feeds:  # a detector's figures are final only once its thread has ended
             feed.next_frame(sys.maxsize)
-        findings = _collect_findings(job, opened, matcher, tally, unlinked, outside.points)
-        warnings = list(_collect_warnings(job, opened, findings, matcher, outside))
+        findings = _collect_findings(job, inputs, matcher, tally, unlinked, outside.points)
+        warnings = list(_collect_warnings(job, inputs, findings, matcher, outside))
         for warning in warnings:
             warn(warning)
         rig = matcher.rig if matcher else None
@@ -208,7 +202,7 @@ def track_job(job: Job) -> Tracking:
             replace(camera.timing, offset=source.timing.offset)
             for camera, source in zip(rig.cameras, findings.recording.sources, strict=True)
         )
-        views = [(detector.first_frame, detector.search.watched) for detector in opened.detectors]
+        views = [(detector.first_frame, detector.search.watched) for detector in inputs.detectors]
 
         def files(folder: Path, recording: results.Recording) -> Contents:
             contents = findings.files(folder, recording, warnings, rig, views)

@@ -290,8 +290,8 @@ def add_blob(
 ) -> float:
     """Keep the open patch, if it has a body whose contrast stands out from the `noise`.
 
-    `features` are the blob's SIGN and LEAK, and between them its CHANGE, PROMINENCE and SOLITUDE for
-    each grey level of contrast. Returns its strongest spot's contrast in sigmas.
+    `features` are the blob's SIGN, CHANGE, PROMINENCE, SOLITUDE and LEAK; the middle three are
+    per grey level of contrast. Returns its strongest spot's contrast in sigmas.
     """
     left, top, across, down = box
     sign, change, prominence, solitude, leak = features

@@ -18,7 +18,7 @@ from wingtrace.tracking.detection.stabilising import MotionLog, StabilisedFrame,
 from wingtrace.tracking.detection.subtraction import BRIGHT, DARK, Change
 
 _MAP_TILES, _TILE_SAMPLES = 40, 5  # tiles along the longer side, and pixels along a tile's
-_MAP_EVERY_FRAMES = 64
+_MAP_EVERY_FRAMES = 64  # the map changes slowly, and sampling takes time
 # The frames that are read ahead to learn a background: as many as fit in the bytes.
 _MAX_AHEAD, _MIN_AHEAD, _AHEAD_BYTES = 48, 16, 1 << 27
 # Of those, the frames that are used: at first, later on, and at the least. More are slower.
@@ -55,7 +55,7 @@ class ContrastMap:
 
     @property
     def least_contrast(self) -> Singles:
-        """In grey levels, on a grid of tiles; on average over the frames so far."""
+        """The map in grey levels, on a grid of tiles, averaged over the frames so far."""
         return self._total * np.float32(self._factor / max(self._count, 1))
 
 

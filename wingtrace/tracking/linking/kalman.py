@@ -13,8 +13,8 @@ Covariance = tuple[float, float, float]  # variance of position, covariance, var
 POSITION, VELOCITY, PP, PV, VV = range(5)  # the state and its covariance, along one axis
 _HISTORY_ROWS = 16  # at a tracklet's end, which tell where it is heading
 _FIT_TRACKLETS, _FIT_STEP = 100, 4  # the fit takes so many, and one row in so many
-_NOISE_GRID = 0.1 * 1.6 ** np.arange(11)
-_AGILITY_GRID = 0.003 * 1.8 ** np.arange(11)
+_NOISE_GRID = 0.1 * 1.6 ** np.arange(11)  # the values that the fit tries: 0.1 to 11
+_AGILITY_GRID = 0.003 * 1.8 ** np.arange(11)  # 0.003 to 1.07
 
 
 @dataclass(frozen=True)

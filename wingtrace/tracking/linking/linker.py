@@ -158,7 +158,7 @@ class Linker:
         )
 
     def link(self, found: Detections) -> Detections:
-        """The same rows, with `tracks` numbered from 0. Tracks that they came with are kept."""
+        """Return the same rows with `tracks` numbered from 0. Tracks that they came with stay."""
         if found.tracks is not None:
             return replace(found, tracks=_renumber(found.tracks, found.tracks >= 0))
         tracks = np.full(len(found), -1)

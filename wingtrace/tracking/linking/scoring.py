@@ -29,11 +29,8 @@ _FLICKER_SHARE = 0.04  # the least change of size or contrast that wings cause
 _FLICKER_LAGS = 2, 7  # frames; no wingbeat is in step with both
 _MIN_BODY_PX = 4.0  # a smaller thing that never changes is a fault of the sensor
 _LEAF_PX, _LEAF_CHANGE = 50.0, 40.0  # a size and a strength that no leaf has
-_NEAR_PX, _ALIKE_RATIO, _LOOKALIKES = (
-    32.0,
-    1.7,
-    25,
-)  # so many rows, as near and alike, halve evidence
+_NEAR_PX, _ALIKE_RATIO = 32.0, 1.7  # a lookalike is this near, and within this ratio of contrast
+_LOOKALIKES = 25  # so many rows of clutter halve a track's evidence
 _MIN_STAY_FRAMES = 10  # what goes nowhere in fewer is a scrap of something else
 _SORT_BOUND = 2.0**24  # beyond any place or strength
 _PART_SHARE = 0.7  # of its frames; a track that spends more on a larger animal is its wing

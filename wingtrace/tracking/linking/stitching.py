@@ -17,7 +17,7 @@ from wingtrace.tracking.linking.kalman import (
     student_t_cost,
 )
 
-_SHORT_GAP_FRAMES = 6
+_SHORT_GAP_FRAMES = 6  # such a gap may hide a swerve or a slip of the centre
 _CROWD = 12  # among more animals, two courses that meet are likelier two animals than a swerve
 _MAX_SWERVE_SIGMAS = 12.0  # of position, per frame
 _GATE = 4.0  # a squared Mahalanobis distance, for each axis

@@ -17,10 +17,8 @@ from wingtrace.tracking.matching.stretches import Matches
 
 _MIN_FRAMES = 4  # of an animal in space
 _DUPLICATE_SHARE = 0.7  # of its frames; a track that spends more on a longer one is its duplicate
-_DUPLICATE_LAG_FRAMES, _DUPLICATE_STEP = (
-    4,
-    2,
-)  # how late a copy may be; and the frames between tests
+_DUPLICATE_LAG_FRAMES = 4  # by which a late camera's copy may trail
+_DUPLICATE_STEP = 2  # one frame in so many is tested, for speed
 
 
 @dataclass(frozen=True, eq=False)

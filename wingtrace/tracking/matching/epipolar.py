@@ -13,11 +13,8 @@ from wingtrace.tracking.detections import Detections
 
 MAX_ERROR_SHARE = 0.02  # of the image's longer side; views that miss by more tell nothing
 MIN_NOISE_PX = 0.35  # keeps the gates from closing on very clean views
-_SAMPLE_TRACKS, _SAMPLE_ROWS, _MIN_ROWS = (
-    60,
-    16,
-    3,
-)  # the sample that measures noise; rows are a track's
+_SAMPLE_TRACKS, _SAMPLE_ROWS = 60, 16  # noise is measured on so many tracks, and rows of each
+_MIN_ROWS = 3  # two tracks agree in fewer frames by chance
 _QUANTILE, _QUANTILE_SIGMAS = 0.6, 0.84  # 60% of Gaussian errors are within 0.84 sigma
 
 

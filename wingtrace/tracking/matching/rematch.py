@@ -28,7 +28,7 @@ _TILTS_DEG = (0.7, -0.7, 1.4, -1.4, 2.5, -2.5, 4.0, -4.0)  # about the baseline 
 
 
 def animals_of(rig: Rig, found: Sequence[Detections]) -> list[Detections]:
-    """The same rows, in their cameras' own frames, with the animals as their `tracks`."""
+    """Match the cameras' detections. The rows stay, with the animals as their `tracks`."""
     retimed, standing = zip(*map(at_common_frames, rig.cameras, found), strict=True)
     matched = Matcher(rig, _GAP_FRAMES, find_lags=False, unsure_facing=False).match(retimed)
     return [
