@@ -39,7 +39,8 @@ class WindowNumbering:
         early = np.flatnonzero(frames < start + self._margin)
         _, now, before = np.intersect1d(keys[early], self._keys, True, return_indices=True)
         now = early[now]
-        going_on, known = _elect(tracks[now], self._numbers[before], abs(frames[now] - start + 0.5))
+        to_cut = np.abs(frames[now] - start + 0.5).astype(np.float64)
+        going_on, known = _elect(tracks[now], self._numbers[before], to_cut)
         numbers[going_on] = known
         inside = np.flatnonzero((frames >= start) & (frames < stop) & (numbers[tracks] < 0))
         arriving = tracks[inside[np.argsort(frames[inside], kind="stable")]]
