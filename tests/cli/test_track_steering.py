@@ -70,7 +70,7 @@ def test_polygons_and_settings_reach_the_detectors(searches):
     assert (first.watched, first.background, first.sensitivity) == (None, None, 2)
     assert (second.watched.sum(), second.watched[10:20, 100:300].all()) == (2000, True)
     assert second.animals == "dark"
-    assert searches("cam1.mp4", "--animals", "both")[0].animals is None
+    assert searches("cam1.mp4", "--animals", "both")[0].animals == "both"
 
 
 def test_masks_go_by_their_cameras_names_or_else_in_order(searches):

@@ -38,7 +38,7 @@ class TrackOptions(Filming):
         writes=True,
         command_default="tracked",
     )
-    start: int = option("The first common frame to track.", default=0, metavar="FRAME", ge=0)
+    start: int = option("The first common frame to track.", default=0, metavar="FRAME")
     stop: int | None = option("The first frame to leave out.", default=None, metavar="FRAME", ge=0)
     regions: Files = option(
         "Polygons and volumes to ignore or keep, or a mask image whose white is watched; one file "
