@@ -11,7 +11,7 @@ import tomli_w
 import wingtrace
 from tests.footage import seen_truth, small_film, small_scene
 from wingtrace.api.track import opening
-from wingtrace.tracking.video_detections import CameraDetector
+from wingtrace.tracking.feeds import CameraDetector
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 
@@ -57,7 +57,7 @@ def searches(cli, recording, monkeypatch):
             lambda *given: made.append(CameraDetector(*given)) or made[-1],
         )
         cli("track", *arguments, "--stop", 2)
-        return [watcher.search for watcher in made]
+        return [detector.search for detector in made]
 
     return told
 
@@ -70,7 +70,7 @@ def test_polygons_and_settings_reach_the_detectors(searches):
     assert (first.watched, first.background, first.sensitivity) == (None, None, 2)
     assert (second.watched.sum(), second.watched[10:20, 100:300].all()) == (2000, True)
     assert second.animals == "dark"
-    assert searches("cam1.mp4", "--animals", "both")[0].animals is None
+    assert searches("cam1.mp4", "--animals", "both")[0].animals == "both"
 
 
 def test_masks_go_by_their_cameras_names_or_else_in_order(searches):
