@@ -1,38 +1,32 @@
 """DeepLabCut's bat keypoints in 3D, against two people's clicks on the same frames."""
 
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 from common import DATA, print_table
 
 import wingtrace
-from wingtrace.api.triangulate import Sources, load, triangulate_files
-from wingtrace.calib.triangulate import Settings
-from wingtrace.core.choices import Method
+from wingtrace.api.options.calibration import PointFileOptions
+from wingtrace.api.triangulate import read_views
 
 FOLDER = DATA / "pose-arena-bats-dlc"
 RIG = FOLDER / "calibration09_1maxRes_easyWandData.mat"
 CAP_MM = 20.0
 METHODS = {
-    "`--method linear --min-confidence 0.55`": (Settings(Method.LINEAR, 0.55), False),
-    "`--method robust` (the default)": (Settings(), False),
-    "`--smooth`": (Settings(), True),
+    "`--method linear --min-confidence 0.55`": {"method": "linear", "min_confidence": 0.55},
+    "`--method robust` (the default)": {},
+    "`--smooth`": {"smooth": True},
 }
 
 
-def distances_mm(flight, settings, smooth):
+def distances_mm(flight, options):
     """(2, clicks). The clicks count from 1, as the crop's corner does, which leaves two readings:
     counting that pixel once, or twice as adding the two files' numbers does."""
     crops, files = sorted(flight.glob("*Cam*.mat")), sorted(flight.glob("*.csv"))
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "tracks.parquet"
-        triangulate_files(Sources(files, RIG, crops=crops), output, settings, smooth=smooth)
-        tracks = wingtrace.read_tracks(output)
+    tracks = wingtrace.triangulate(RIG, files, crop=crops, **options).tracks
     found = tracks.spread(tracks.codes("keypoint"), len(tracks.keypoints), tracks.positions)
     for project in sorted(flight.glob("*dvProject.mat")):
-        rig, views, _ = load(Sources([project], RIG, crops=crops))
+        rig, views, _ = read_views(RIG, [project], PointFileOptions(crop=crops))
         clicked = np.array(
             [wingtrace.triangulate(rig, views.pixels + shift, "linear").points for shift in (0, 1)]
         )
@@ -42,7 +36,7 @@ def distances_mm(flight, settings, smooth):
 
 def row(name):
     flights = sorted(path for path in FOLDER.iterdir() if path.is_dir())
-    apart = np.hstack([part for flight in flights for part in distances_mm(flight, *METHODS[name])])
+    apart = np.hstack([part for flight in flights for part in distances_mm(flight, METHODS[name])])
     exact, added = np.fmin(apart, CAP_MM).mean(axis=1)
     return (
         name,

@@ -21,10 +21,10 @@ import pandas as pd
 from common import DATA, best_time, print_table
 
 import wingtrace
-from wingtrace.api.calibrate.board import calibrate_board_files, find_corners
-from wingtrace.api.calibrate.clicks import Optics
-from wingtrace.api.calibrate.filmed import Filmed
-from wingtrace.calib.board.calibrate import calibrate_board
+from wingtrace.api.calibrate.board import find_corners
+from wingtrace.api.footage import open_cameras
+from wingtrace.api.options.base import Filming
+from wingtrace.calib.board.calibrate import fit_board
 from wingtrace.calib.board.detection import Pattern
 
 FOLDER, FRAMES = DATA / "board-caliscope", 57
@@ -71,12 +71,12 @@ def row(name, rigs, seconds=None):
 def rig_rows(folder, python):
     videos = sorted(FOLDER.glob("cam_?.mp4"))
     with ExitStack() as stack:
-        opened = Filmed(videos, Optics()).open(stack)
+        opened = open_cameras(stack, videos, Filming())
         pattern, pixels = find_corners(opened, Pattern((3, 4), 0.054, 0.0405, "4X4_1000"), FRAMES)
     assert pixels.shape[1] == FRAMES
     sizes = [video.size for video in opened.videos]
     runs = [
-        best_time(lambda own=own: calibrate_board(pixels[:, own], pattern, opened.names, sizes).rig)
+        best_time(lambda own=own: fit_board(pixels[:, own], pattern, opened.names, sizes).rig)
         for own in FOLDS
     ]
     yield row("wingtrace", [rig for _, rig in runs], np.mean([seconds for seconds, _ in runs]))
@@ -101,9 +101,7 @@ def lens_rows(folder):
         (own := folder / f"cam0{number}").mkdir()
         for image in source.glob(f"{own.name}_*"):
             shutil.copy(image, own)
-        summary = calibrate_board_files(
-            Filmed([own], Optics()), Pattern((7, 4), 0.06), folder / "lens.toml"
-        )
+        summary = wingtrace.calibrate_board(own, 0.06, checker=(7, 4)).summary()
         (camera,), focal = summary["cameras"], float(reference) / 64
         found = (
             f"{camera['focal_px']:.0f}",

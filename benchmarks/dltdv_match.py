@@ -1,25 +1,17 @@
 """`--method dltdv` against the points and residuals that DLTdv itself saved."""
 
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 from common import DATA, print_table
 
 import wingtrace
-from wingtrace.api.triangulate import Sources, triangulate_files
-from wingtrace.calib.triangulate import Settings
-from wingtrace.core.choices import Method
 from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_stored_points
 
 
 def row(name, clicks, rig, saved):
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "tracks.csv"
-        triangulate_files(Sources([clicks], rig), output, Settings(Method.DLTDV))
-        ours = wingtrace.read_tracks(output).table
+    ours = wingtrace.triangulate(rig, clicks, "dltdv").tracks.table
     theirs = read_stored_points(saved, Layout(), in_space=True).tracks.table
     both = theirs.merge(ours, on=["frame", "keypoint"], suffixes=("", "_ours"))
     apart = np.sqrt(sum((both[axis] - both[f"{axis}_ours"]) ** 2 for axis in "xyz"))

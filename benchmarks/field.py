@@ -17,11 +17,6 @@ from scipy.spatial.transform import Rotation
 
 import wingtrace
 import wingtrace as wt
-from wingtrace.api.calibrate.clicked import WandFiles, calibrate_wand_files
-from wingtrace.api.calibrate.clicks import Optics
-from wingtrace.api.calibrate.refine import refine_files
-from wingtrace.api.sync import sync_files
-from wingtrace.api.triangulate import Sources
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import is_seen, length_of, unit
 from wingtrace.simulate import sounds
@@ -53,7 +48,7 @@ def tracked(folder, rig, pixels):
 
 
 def refined(folder, inputs, rig):
-    summary = refine_files(Sources(inputs, rig), folder / "refined.toml")
+    summary = wingtrace.refine_rig(rig, inputs, output=folder / "refined.toml").summary()
     return wingtrace.read_rig(folder / "refined.toml"), summary
 
 
@@ -123,7 +118,10 @@ def sound_trial(seed, folder, count, noise, is_shared=True):
             folder / f"{name}.mp4", sounds.heard(rng, own, start, 20, rate, noise), rate
         )
     try:
-        return abs(sync_files([folder / "a.mp4", folder / "b.mp4"])["offsets_s"][1] - (4 - start_s))
+        return abs(
+            wingtrace.sync_videos([folder / "a.mp4", folder / "b.mp4"]).table["offset_s"][1]
+            - (4 - start_s)
+        )
     except wingtrace.InputError:
         return np.nan
 
@@ -216,9 +214,7 @@ def wand_trial(seed, folder, colored, late):
     for camera, path in enumerate(videos):
         write_video(path, scene.film(rng, camera), 25, preset="superfast")
     start = time.process_time()
-    summary = calibrate_wand_files(
-        WandFiles(videos[0], 0.8, videos=videos), Optics(), folder / "wand.toml"
-    )
+    summary = wingtrace.calibrate_wand(videos, 0.8, output=folder / "wand.toml").summary()
     seconds, offsets = time.process_time() - start, [own.timing.offset for own in rig.cameras]
     clicked = wingtrace.calibrate_wand(
         observe_moving(rng, rig, scene.ends, 0.3), 0.8, size=(640, 480), offsets=offsets

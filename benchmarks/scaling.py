@@ -9,8 +9,6 @@ import numpy as np
 from common import best_time, print_table
 
 import wingtrace
-from wingtrace.api.triangulate import Sources, triangulate_files
-from wingtrace.calib.triangulate import Settings
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.dltdv.tables import labels_in_order, numbered_points
 from wingtrace.simulate.rigs import arc_rig, observe
@@ -46,7 +44,7 @@ def file_to_file(folder):
             clicks, Tracks.from_grid(labels_in_order(numbered_points(6), 4), grid)
         )
         wingtrace.write_rig(rig, RIG)
-        return lambda: triangulate_files(Sources([clicks], rig), folder / "tracks.csv", Settings())
+        return lambda: wingtrace.triangulate(rig, clicks, output=folder / "tracks.csv")
 
     return prepared
 

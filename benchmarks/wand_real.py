@@ -7,7 +7,8 @@ import numpy as np
 from common import DATA, best_time, print_table
 
 import wingtrace
-from wingtrace.api.calibrate.clicks import Cameras, Optics, listed_points
+from wingtrace.api.calibrate.inputs import UnplacedCameras
+from wingtrace.api.options.calibration import WandOptions
 from wingtrace.core.choices import Origin
 from wingtrace.formats.dltdv.easywand import open_easywand
 from wingtrace.formats.origins import Layout
@@ -20,7 +21,7 @@ FOLDS = 5
 class Recording:
     name: str
     length_m: float
-    cameras: Cameras
+    cameras: UnplacedCameras
     wand: np.ndarray
     background: np.ndarray
     throw: wingtrace.Reference | None = None
@@ -39,9 +40,9 @@ class Recording:
 
 def load(name, length_m, wand, background, optics):
     stored = read_stored_points(wand, Layout(points=2))
-    cameras = Cameras.of(stored, optics)
-    others = cameras.views(read_stored_points(background, Layout(points=1)))
-    return Recording(name, length_m, cameras, cameras.views(stored).grid(), listed_points(others))
+    cameras = UnplacedCameras.for_table(stored, WandOptions(wand, **optics))
+    others = cameras.points(read_stored_points(background, Layout(points=1)))
+    return Recording(name, length_m, cameras, cameras.views(stored).grid(), others)
 
 
 def load_derived(name, length_m, folder, optics):
@@ -55,13 +56,13 @@ def load_derived(name, length_m, folder, optics):
 
 def recordings():
     folder = DATA / "wand-cave-thermal"
-    optics = Optics([folder / "round3_cameraprofiles_profile.txt"], origin=Origin.BOTTOM_LEFT)
+    optics = {"lenses": folder / "round3_cameraprofiles_profile.txt", "origin": Origin.BOTTOM_LEFT}
     cave = load_derived("cave", 0.66, folder, optics)
-    thrown = cave.cameras.views(read_stored_points(folder / "derived/axis_xypts.csv", Layout(3)))
-    yield replace(cave, throw=wingtrace.Reference("throw", listed_points(thrown), fps=25))
+    thrown = cave.cameras.points(read_stored_points(folder / "derived/axis_xypts.csv", Layout(3)))
+    yield replace(cave, throw=wingtrace.Reference("throw", thrown, fps=25))
     for day in (1, 2):
         folder = DATA / "wand-windtunnel" / f"april{day}"
-        optics = Optics([folder / "derived/fitted_profile.txt"])
+        optics = {"lenses": folder / "derived/fitted_profile.txt"}
         tunnel = load_derived(f"wind tunnel, day {day}", 0.2896, folder, optics)
         # The lenses that easyWand started from, not those that it fitted to these very clicks.
         fields = open_easywand(next(folder.glob("*easyWandData.mat"))).fields
@@ -71,7 +72,7 @@ def recordings():
         ]
         yield replace(tunnel, cameras=replace(tunnel.cameras, lenses=lenses))
     folder = DATA / "wand-bluhm-3cam"
-    optics = Optics([folder / "RGBsetup_profile.txt"])
+    optics = {"lenses": folder / "RGBsetup_profile.txt"}
     yield load("Bluhm", 1.0, folder / "wandpts.csv", folder / "bkgdPts.csv", optics)
 
 

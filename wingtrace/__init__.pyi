@@ -35,9 +35,19 @@ from .video.reader import open_video as open_video
 # isort: split
 # Calibration
 
-from .calib.known_points import calibrate_dlt as calibrate_dlt
-from .calib.triangulate import triangulate as triangulate
-from .calib.wand.calibrate import calibrate_wand as calibrate_wand
+from .api.calibrate.board import BoardCalibration as BoardCalibration
+from .api.calibrate.board import calibrate_board as calibrate_board
+from .api.calibrate.dlt import DltCalibration as DltCalibration
+from .api.calibrate.dlt import calibrate_dlt as calibrate_dlt
+from .api.calibrate.refine import Refinement as Refinement
+from .api.calibrate.refine import refine_rig as refine_rig
+from .api.calibrate.result import Calibration as Calibration
+from .api.calibrate.wand import WandCalibration as WandCalibration
+from .api.calibrate.wand import calibrate_wand as calibrate_wand
+from .api.sync import Synchronization as Synchronization
+from .api.sync import sync_videos as sync_videos
+from .api.triangulate import Triangulation as Triangulation
+from .api.triangulate import triangulate as triangulate
 
 # isort: split
 # Learning

@@ -27,7 +27,7 @@ def test_files_are_matched_by_name_or_else_by_order(files, names, expected):
 
 
 def test_an_order_that_a_name_contradicts_is_reported():
-    with pytest.warns(DataWarning, match="--cameras"):
+    with pytest.warns(DataWarning, match="`cameras`"):
         cameras_of_files([Path("/d/right.csv"), Path("/d/lft.csv")], ("left", "right"))
 
 
@@ -39,5 +39,5 @@ def test_too_few_unnamed_files_are_refused():
 def test_columns_are_matched_by_name_or_as_dltdvs_order():
     assert cameras_of_columns(["b", "a"], ["a", "b"]) == [1, 0]
     assert cameras_of_columns(NUMBERED, ["x", "y", "z"]) == [0, 1, 2]
-    with pytest.raises(InputError, match="--cameras"):
+    with pytest.raises(InputError, match="`cameras`"):
         cameras_of_columns(["a", "c"], ["a", "b"])

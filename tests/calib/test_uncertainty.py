@@ -8,12 +8,12 @@ import wingtrace
 from tests.scenes import arc_session, distance, random_rig
 from wingtrace.calib.bundle import parameters
 from wingtrace.calib.uncertainty import (
+    attach_covariance_root,
+    error_modes,
+    fix_gauge,
     length_sigmas,
-    modes_at,
-    repeats_in,
     sensitivity,
-    tied_to_points,
-    with_doubt,
+    variance_inflation,
 )
 from wingtrace.simulate.rigs import arc_rig, observe
 from wingtrace.simulate.wands import flapping_bat, scatter
@@ -21,14 +21,14 @@ from wingtrace.simulate.wands import flapping_bat, scatter
 
 def unsure_rig(rng):
     spreads = np.tile([*[3e-4] * 3, *[2e-3] * 3, 1e-3, 3e-4, 1, 1, *[1e-3] * 5], 3)
-    return with_doubt(random_rig(rng), spreads[:, None] * rng.normal(0, 0.3, (45, 12)))
+    return attach_covariance_root(random_rig(rng), spreads[:, None] * rng.normal(0, 0.3, (45, 12)))
 
 
 def test_sensitivity_matches_finite_differences(rng):
     rig, points = random_rig(rng), scatter(rng, 5, 1.0)
     step = np.pad(1e-6 * rng.normal(size=(3, 15)), [(0, 0), (0, 4)])
-    packed = parameters.stepped(rig.packed, step, np.zeros(3))
-    moved = replace(rig, cameras=tuple(map(parameters.unpacked, rig.cameras, packed)))
+    packed = parameters.apply_step(rig.packed, step, np.zeros(3))
+    moved = replace(rig, cameras=tuple(map(parameters.unpack_camera, rig.cameras, packed)))
     change = wingtrace.triangulate(moved, rig.project(points)).points - points
     assert sensitivity(rig, points, np.ones((3, 5))) @ step[:, :15].ravel() == pytest.approx(
         change, rel=0.01, abs=1e-8
@@ -54,17 +54,17 @@ def test_sigmas_of_points_and_lengths_match_sampling(rng):
 
 def test_the_covariance_follows_a_turned_camera_and_a_new_world(rng):
     rig, points, seen = unsure_rig(rng), scatter(rng, 5, 1.0), np.ones((3, 5))
-    modes = modes_at(rig, points, seen)
+    modes = error_modes(rig, points, seen)
     turned = replace(rig, cameras=tuple(c.turned(n) for n, c in enumerate(rig.cameras, 1)))
-    assert modes_at(turned, points, seen) == pytest.approx(modes, abs=1e-9)
+    assert error_modes(turned, points, seen) == pytest.approx(modes, abs=1e-9)
     turn = Rotation.random(rng=rng).as_matrix()
-    reframed = modes_at(rig.reframed(turn, np.ones(3), 2.0), 2 * (points - 1) @ turn.T, seen)
+    reframed = error_modes(rig.reframed(turn, np.ones(3), 2.0), 2 * (points - 1) @ turn.T, seen)
     assert reframed == pytest.approx(2 * turn @ modes, abs=1e-9)
 
 
 def test_in_the_frame_of_its_points_they_neither_shift_nor_turn_together(rng):
     rig, points, seen = unsure_rig(rng), scatter(rng, 50, 1.0), np.ones((3, 50), bool)
-    modes = modes_at(tied_to_points(rig, rig.doubt @ rig.doubt.T, points, seen), points, 1.0 * seen)
+    modes = error_modes(fix_gauge(rig, rig.doubt @ rig.doubt.T, points, seen), points, 1.0 * seen)
     assert np.abs(modes).max() > 1e-4
     assert np.abs(modes.mean(axis=0)).max() < 1e-9
     assert np.abs(np.cross(points[..., None], modes, axis=1).mean(axis=0)).max() < 1e-9
@@ -103,5 +103,5 @@ def test_smoothing_narrows_the_error_bars_truthfully(rng):
 
 def test_errors_that_repeat_count_once(rng):
     noise = rng.normal(size=(2, 3000, 2))
-    assert repeats_in(noise) == 1
-    assert repeats_in(noise.repeat(5, axis=1)) > 4
+    assert variance_inflation(noise) == 1
+    assert variance_inflation(noise.repeat(5, axis=1)) > 4

@@ -62,7 +62,7 @@ def test_a_profile_with_a_wrong_height_is_noticed(cli, session):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ((), "--profile FILE or --size WxH"),
+        ((), "Give --profile or --size"),
         (("--size", "1280"), "as in 1280x1024"),
         (("--size", "640x480"), "outside an image of 640x480"),
         ((*SIZE, "--length", "0"), "above zero"),

@@ -26,7 +26,7 @@ def test_sound_at_two_sample_rates_is_matched_within_a_millisecond(cli, rng):
 def test_a_long_recording_gives_the_drift(rng):
     scene = calls(rng, 75, 60)
     one, other = (
-        sync.whitened(heard(rng, scene, *own, sync.RATE, 0.5, drift).astype(np.float32))
+        sync.whiten(heard(rng, scene, *own, sync.RATE, 0.5, drift).astype(np.float32))
         for *own, drift in ((3, 70, 0), (1, 70, 1e-4))
     )
     match = sync.match_sounds(one, other)

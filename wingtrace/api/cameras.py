@@ -17,6 +17,7 @@ def _mentions(text: str, name: str) -> bool:
 
 
 def named_in(path: Path, names: Sequence[str]) -> int | None:
+    """The index of the one camera that the file's name, or else its folder's, mentions."""
     for text in (path.stem, path.absolute().parent.name):
         # A name such as A or 1 occurs by chance, so it counts only after the word cam.
         found = [
@@ -44,7 +45,7 @@ def cameras_called(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
 
 
 def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
-    """By the names in the files' own names or folders if all have one, else in the order given."""
+    """Each file's camera: the one that it is named after if all are, else by the order given."""
     found = [named_in(path, names) for path in paths]
     named = [index for index in found if index is not None]
     if len(set(named)) == len(paths):
@@ -67,18 +68,18 @@ def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
     return list(range(len(names)))
 
 
-def cameras_of_columns(own: Sequence[str], names: Sequence[str]) -> list[int]:
-    """For one file that holds several cameras. DLTdv's cam1, cam2... are only an order."""
-    is_numbered = tuple(own) == default_names(len(own))
-    if {name.casefold() for name in own} <= {name.casefold() for name in names}:
-        if len(own) < len(names) and is_numbered:
+def cameras_of_columns(views: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The camera of each view in one file. DLTdv's cam1, cam2... are only an order."""
+    is_numbered = tuple(views) == default_names(len(views))
+    if {name.casefold() for name in views} <= {name.casefold() for name in names}:
+        if len(views) < len(names) and is_numbered:
             warn(
-                f"the points have {len(own)} cameras and the rig {len(names)}; the first are used."
+                f"the points have {len(views)} cameras and the rig {len(names)}; the first are used."
             )
-        return cameras_called(own, names)
-    if len(own) == len(names) and (is_numbered or tuple(names) == default_names(len(names))):
+        return cameras_called(views, names)
+    if len(views) == len(names) and (is_numbered or tuple(names) == default_names(len(names))):
         return list(range(len(names)))
     raise InputError(
-        f"the points are from {listing(own, 30)}, but the rig has {listing(names, 30)}.",
+        f"the points are from {listing(views, 30)}, but the rig has {listing(names, 30)}.",
         "Check that they belong together, and name the rig's camera for each view with `cameras`.",
     )

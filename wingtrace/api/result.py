@@ -37,6 +37,7 @@ class Result:
     warnings: Sequence[str] = ()
     written: Sequence[Path] = ()
     _inputs: Sequence[Path] = ()  # which saving must not replace
+    _warnings_as: Callable[[Iterable[str]], Sequence[str]] = list  # a tuple where one was released
 
     @staticmethod
     def _describe(summary: Summary) -> Iterable[str]:
@@ -126,7 +127,7 @@ def command(
             finally:
                 for warning in warnings:
                     warn(warning, stacklevel=3)
-            result.warnings = list(dict.fromkeys([*warnings, *result.warnings]))
+            result.warnings = result._warnings_as(dict.fromkeys([*warnings, *result.warnings]))
             return result
 
         _document(function, kind)

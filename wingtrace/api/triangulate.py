@@ -1,23 +1,30 @@
-"""Files of 2D points and a rig in, a file of 3D tracks out."""
+"""`triangulate`: 3D points from an array of pixels, or 3D tracks from tables of them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from wingtrace.api import cameras
+from wingtrace.api.footage import load_rig
+from wingtrace.api.options.base import Filming
+from wingtrace.api.options.calibration import PointFileOptions, RefineOptions, TriangulateOptions
+from wingtrace.api.options.kinds import PathLike
+from wingtrace.api.result import Result, Summary, command, format_table
 from wingtrace.calib import dlt
-from wingtrace.calib.rig import Rig, Size
+from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.clock import timings_for
 from wingtrace.calib.timing.resampling import at_common_frames
-from wingtrace.calib.triangulate import Settings, triangulate_rows
+from wingtrace.calib.triangulate import Settings, triangulate_array, triangulate_rows
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import finite_median, is_seen, length_of
 from wingtrace.core.choices import Origin
-from wingtrace.core.errors import InputError, blaming, listing, require_positive, warn
-from wingtrace.core.files import refuse_overwriting, write_together
+from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import bone_numbers
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import Views, join_views
@@ -25,30 +32,120 @@ from wingtrace.formats import rigs
 from wingtrace.formats.crops import uncropped
 from wingtrace.formats.dltdv.tables import at_common_instants
 from wingtrace.formats.origins import Layout, StoredCoefficients, StoredPoints
-from wingtrace.formats.points import in_our_pixels, origin_of, read_stored_points
+from wingtrace.formats.points import as_tracks, in_our_pixels, origin_of, read_stored_points
 from wingtrace.formats.tracks import tracks_bytes
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True)
-class Sources:
-    """The files of one recording, and what they do not say of themselves."""
-
-    points: Sequence[Path]
-    rig: Path
-    origin: Origin | None = None
-    rig_origin: Origin | None = None
-    sizes: Sequence[Size] = ()
-    profiles: Sequence[Path] = ()
-    crops: Sequence[Path] = ()
-    cameras: Sequence[str] = ()
-    offsets: Sequence[float] = ()
-    rates: Sequence[float] = ()
+_IN_MEMORY = Path("<table>")  # the path of points that have no file
+_MIN_RESAMPLED_SHARE = 0.7  # of a camera's points; a warning is given if resampling keeps fewer
 
 
-def _read_points(sources: Sources, rig_cameras: int) -> list[StoredPoints]:
-    is_single = len(sources.points) == 1
-    layout = Layout((len(sources.cameras) or rig_cameras) if is_single else 1)
-    files = [read_stored_points(path, layout) for path in sources.points]
+class Triangulation(Result, TriangulatedPoints):
+    """Points in the world and how well the views agreed on them, from `triangulate`.
+
+    The arrays have the shape of an array of pixels. For tables, they have a row for each row
+    of `tracks.table`.
+
+    Attributes:
+        tracks: `Tracks` in the rig's unit. An array is read as (frames, tracks, keypoints).
+        points: (..., 3) in the rig's unit, NaN where there is no answer.
+        error_px: (...) root mean square reprojection errors; with "dltdv", DLTdv's residuals.
+        used: (cameras, ...): which views made each point.
+        views: (...) how many they are.
+        sigma: (..., 3) standard deviations from pixel noise and calibration together, or None.
+        cameras: A DataFrame with a row for each camera; empty for an array.
+        rig: The `Rig` as it was used.
+    """
+
+    rig: Rig
+    _warnings_as = tuple
+    _options: dict[str, Any]  # method, smooth and fps
+    _cameras: Sequence[Summary] = ()
+
+    @cached_property
+    def tracks(self) -> Tracks:
+        frames, *axes = self.error_px.shape or (1,)
+        shape = frames, int(np.prod(axes[:-1])), axes[-1] if axes else 1
+        return Tracks.from_array(self.points.reshape(*shape, 3), fps=self._options["fps"])
+
+    @property
+    def cameras(self) -> pd.DataFrame:
+        return pd.DataFrame(self._cameras)
+
+    def _summarize(self) -> Summary:
+        table, views = self.tracks.table, self.views[is_seen(self.points)]
+        return {
+            "method": str(self._options["method"]),
+            "smooth": self._options["smooth"],
+            "points": len(table),
+            **{f"{name}s": int(table[name].nunique()) for name in ("track", "keypoint", "frame")},
+            "error_px": finite_median(self.error_px),
+            "bridged": int((views == 0).sum()),
+            "from_one_view": int((views == 1).sum()),
+            "mirrored": self.rig.mirrored,
+            "sigma": None if self.sigma is None else finite_median(length_of(self.sigma)),
+            "sigma_includes_calibration": self.rig.doubt is not None,
+            "cameras": list(self._cameras),
+        }
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        counts = (
+            f"{summary[f'{noun}s']} {noun}{'s' * (summary[f'{noun}s'] != 1)}"
+            for noun in ("point", "track", "keypoint", "frame")
+        )
+        error = f"; median error {summary['error_px']:.2f} px" * bool(summary["points"])
+        yield "{} of {} with {} in {}".format(*counts) + error
+        if summary["points"] and summary["sigma"] is not None:
+            unknown = ", from pixel noise alone" * (not summary["sigma_includes_calibration"])
+            yield f"A typical point is unsure by {summary['sigma']:.2g}{unknown}"
+        if summary["smooth"]:
+            yield f"{summary['from_one_view']} rest on one view, and {summary['bridged']} bridge gaps"
+        keys = ("name", "frames", "seen", "used", "error_px")
+        if rows := [[*(c[key] for key in keys), Path(c["file"]).name] for c in summary["cameras"]]:
+            yield from format_table(("camera", "frames", "seen", "used", "error px", "file"), rows)
+
+    def plot(self) -> "Figure":
+        """Draw the paths in space, among the cameras."""
+        from wingtrace.render.plots import plot_trajectories  # matplotlib is slow to import
+
+        return plot_trajectories(self.tracks, self.rig)
+
+    def save(self, path: PathLike, plot: PathLike | None = None) -> list[Path]:
+        """Write the tracks, and return the files.
+
+        Args:
+            path: The table, as .csv or .parquet.
+            plot: Also draw the paths, as .png, .svg or .pdf.
+        """
+        contents = {Path(path): tracks_bytes(self.tracks, Path(path))}
+        if plot:
+            from wingtrace.render.figures import figure_bytes
+
+            contents[Path(plot)] = figure_bytes(self.plot(), Path(plot).suffix)
+        return self._write(contents)
+
+
+def read_points(source: Any, layout: Layout) -> StoredPoints:
+    """The points of a file, of `Tracks`, of a DataFrame or of a result."""
+    if isinstance(source, Path):
+        return read_stored_points(source, layout)
+    return StoredPoints(_IN_MEMORY, as_tracks(source))
+
+
+def rig_options(options: RefineOptions | TriangulateOptions) -> Filming:
+    """The options that say how to read the rig, for points that are in our pixels already."""
+    origin = options.rig_origin or options.origin
+    return Filming(rig=options.rig, origin=origin, size=options.size, profile=options.profile)
+
+
+def _read_tables(sources: Sequence[Any], camera_count: int) -> list[StoredPoints]:
+    if not sources:
+        raise InputError("there are no points.", "Give a table for each camera.")
+    is_single = len(sources) == 1
+    files = [read_points(source, Layout(camera_count if is_single else 1)) for source in sources]
     for file in files:
         if "z" in file.tracks.axes:
             raise InputError(
@@ -63,16 +160,20 @@ def _read_points(sources: Sources, rig_cameras: int) -> list[StoredPoints]:
     return files
 
 
-def _camera_order(sources: Sources, files: Sequence[StoredPoints], rig: Rig) -> list[int]:
+def _camera_order(files: Sequence[StoredPoints], names: Sequence[str], rig: Rig) -> list[int]:
+    """The rig's camera for each view: by the `names` given, else by the tables' own names."""
     count = len(files) if len(files) > 1 else len(files[0].tracks.cameras)
-    if sources.cameras and len(sources.cameras) != count:
+    if names and len(names) != count:
         raise InputError(
-            f"--cameras has {len(sources.cameras)} names for {count} views.", "Give one for each."
+            f"`cameras` has {len(names)} names for {count} views.", "Give one for each."
         )
-    if sources.cameras:
-        return cameras.cameras_called(sources.cameras, rig.names)
+    in_memory = [name for file in files if file.path == _IN_MEMORY for name in file.tracks.cameras]
+    if not names and len(set(in_memory) & set(rig.names)) == len(files) > 1:
+        names = in_memory
+    if names:
+        return cameras.cameras_called(names, rig.names)
     if len(files) > 1:
-        return cameras.cameras_of_files(sources.points, rig.names)
+        return cameras.cameras_of_files([file.path for file in files], rig.names)
     with blaming(files[0].path):
         return cameras.cameras_of_columns(files[0].tracks.cameras, rig.names)
 
@@ -85,34 +186,40 @@ def _crop_order(crops: Sequence[Path], rig: Rig) -> list[Path]:
     return [crops[index] for index in np.argsort(cameras.cameras_of_files(crops, rig.names))]
 
 
-def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
+def read_views(
+    given: Rig | Path, sources: Sequence[Any], options: PointFileOptions
+) -> tuple[Rig, Views, list[Summary]]:
     """The rig's cameras that have points, their views in their own frames, and their files."""
-    stored = rigs.read_stored_rig(sources.rig, sources.profiles, sources.sizes)
-    is_dlt = isinstance(stored, StoredCoefficients)
-    files = _read_points(
-        sources, len(stored) if isinstance(stored, Rig) else len(stored.coefficients)
+    if isinstance(given, Rig) and options.profile:
+        raise InputError("this rig has its own lenses.", "Leave out `profile`.")
+    path = given if isinstance(given, Path) else None
+    stored = (
+        given
+        if isinstance(given, Rig)
+        else rigs.read_stored_rig(given, options.profile, options.size)
     )
-    # --origin is about DLTdv's family of files. Only when none is involved does it move others.
-    movable = files[0].origin is not None or not is_dlt or sources.rig_origin is not None
-    origin = sources.origin if movable else None
+    is_dlt = isinstance(stored, StoredCoefficients)
+    count = len(stored) if isinstance(stored, Rig) else len(stored.coefficients)
+    files = _read_tables(sources, len(options.cameras) or count)
+    # `origin` is about DLTdv's family of files. It moves others only if none of those is involved.
+    movable = files[0].origin is not None or not is_dlt or options.rig_origin is not None
+    origin = options.origin if movable else None
     flipped = origin_of(files[0], origin).counts_upward
     if isinstance(stored, Rig):
-        if sources.rig_origin not in (None, Origin.TOP_LEFT, Origin.OPENCV):
+        if options.rig_origin not in (None, Origin.TOP_LEFT, Origin.OPENCV):
             cause = "a rig in this format always counts from the top left."
-            raise InputError(cause, "Leave out --rig-origin.", sources.rig)
-        if sources.sizes and set(sources.sizes) != {camera.lens.size for camera in stored.cameras}:
-            raise InputError(
-                "this rig records other image sizes.", "Leave out --size.", sources.rig
-            )
+            raise InputError(cause, "Leave out `rig_origin`.", path)
+        if options.size and set(options.size) != {camera.lens.size for camera in stored.cameras}:
+            raise InputError("this rig records other image sizes.", "Leave out `size`.", path)
         rig = stored
     else:
-        shared = origin_of(files[0], origin) if files[0].origin else sources.origin
-        rig_origin = sources.rig_origin or shared or Origin.TOP_LEFT
+        shared = origin_of(files[0], origin) if files[0].origin else options.origin
+        rig_origin = options.rig_origin or shared or Origin.TOP_LEFT
         rig = rigs.rig_from_coefficients(stored, rig_origin)
         if rig_origin.counts_upward != flipped:
             rigs.warn_of_guessed_height(rig)
-    rig = rig.subset(_camera_order(sources, files, rig))
-    if flipped and sources.crops:
+    rig = rig.subset(_camera_order(files, options.cameras, rig))
+    if flipped and options.crop:
         raise InputError(
             "cropped pixels that count from the bottom cannot be placed in the full image.",
             "First run `wingtrace convert IN OUT --origin bottom-left` with the crop's --size.",
@@ -123,8 +230,8 @@ def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
         views += (
             tracks if file.offsets is None else at_common_instants(tracks, file.offsets)
         ).per_camera()
-    if sources.crops:
-        views = list(map(uncropped, views, _crop_order(sources.crops, rig)))
+    if options.crop:
+        views = list(map(uncropped, views, _crop_order(options.crop, rig)))
     described = [
         {"name": name, "file": str(files[index % len(files)].path), "frames": view.length}
         for index, (name, view) in enumerate(zip(rig.names, views, strict=True))
@@ -133,47 +240,29 @@ def load(sources: Sources) -> tuple[Rig, Views, list[dict[str, Any]]]:
     if rig.metadata.get("source") == rigs.FROM_COEFFICIENTS:
         rig = dlt.facing_points(rig, joined.pixels)
     known = [camera.timing for camera in rig.cameras]
-    return (
-        rig.timed(timings_for(len(rig), sources.offsets, sources.rates, known)),
-        joined,
-        described,
-    )
+    timings = timings_for(len(rig), options.offsets, options.rates, known)
+    return rig.timed(timings), joined, described
 
 
-def triangulate_files(
-    sources: Sources,
-    output: Path,
-    settings: Settings,
-    *,
-    smooth: bool = False,
-    bones: Sequence[tuple[str, str]] = (),
-    fps: float | None = None,
-    plot: Path | None = None,
-    progress: Callable[[str], None] = lambda _: None,
-) -> dict[str, Any]:
-    """Write the tracks, and a plot of them if asked. Returns a summary."""
-    require_positive(fps, "the frame rate")
-    if bones and not smooth:
-        raise InputError("bones are kept only in smooth paths.", "Add --smooth.")
-    refuse_overwriting(
-        [output, plot], [*sources.points, sources.rig, *sources.crops, *sources.profiles]
-    )
-    progress("Reading")
-    rig, views, described = load(sources)
+def _from_tables(options: TriangulateOptions, settings: Settings) -> Triangulation:
+    if options.confidence is not None:
+        raise InputError("`confidence` is for an array.", "Give the tables a confidence column.")
+    options.progress("Reading")
+    rig, views, described = read_views(options.rig, options.pixels, options)
     if rig.is_timed:
         before, views = is_seen(views.pixels).sum(axis=1), at_common_frames(views, rig)
         rates = np.array([camera.timing.rate for camera in rig.cameras])
-        if (is_seen(views.pixels).sum(axis=1) < 0.7 * before / rates).any():
+        if (is_seen(views.pixels).sum(axis=1) < _MIN_RESAMPLED_SHARE * before / rates).any():
             warn(
                 "the cameras are not in step, so points are interpolated in time, and many are "
                 "lost for want of neighbouring frames. If these were filmed in step, give "
-                "--offsets 0 for each camera."
+                "`offsets` of 0 for each camera."
             )
     elif len({view["frames"] for view in described}) > 1:
         counts = listing((f"{view['name']} has {view['frames']}" for view in described), 30)
         warn(f"the views differ in length: {counts} frames. They are joined on frame number.")
     timeline = None
-    if smooth:
+    if options.smooth:
         views = views.with_gaps(settings.max_gap)
         keypoints = list(dict.fromkeys(label.keypoint for label in views.labels))
         kinds = np.array(
@@ -181,52 +270,69 @@ def triangulate_files(
         )
         owners = np.array([label.track for label in views.labels], dtype=np.int64)
         timeline = Timeline(views.series, views.frames, kinds, owners)
-        settings = replace(settings, bones=bone_numbers(bones, keypoints))
-    progress("Triangulating")
-    with blaming(sources.rig):
-        result = triangulate_rows(
-            rig,
-            views.pixels,
-            views.confidence,
-            replace(settings, sigma=True),
-            timeline,
-            views.kinds,
+        settings = replace(settings, bones=bone_numbers(options.bones, keypoints))
+    options.progress("Triangulating")
+    with blaming(options.rig if isinstance(options.rig, Path) else None):
+        found = triangulate_rows(
+            rig, views.pixels, views.confidence, settings, timeline, views.kinds
         )
-    for message in result.warnings:
-        warn(message)
-    progress("Writing")
-    tracks = views.placed(result.points, result.used, result.error_px, result.sigma).timed(
-        fps or next(iter(sources.rates), None)
-    )
-    files = {output: tracks_bytes(tracks, output)}
-    if plot:
-        from wingtrace.render.figures import figure_bytes
-        from wingtrace.render.plots import plot_trajectories  # matplotlib is slow to import
-
-        files[plot] = figure_bytes(plot_trajectories(tracks, rig), plot.suffix)
-    write_together(files)
-    residuals_px = rig.residuals_px(result.points, views.pixels)
+    for warning in found.warnings:
+        warn(warning)
+    residuals_px = rig.residuals_px(found.points, views.pixels)
     for view, seen, used, misses in zip(
-        described, is_seen(views.pixels), result.used, residuals_px, strict=True
+        described, is_seen(views.pixels), found.used, residuals_px, strict=True
     ):
-        view |= {
-            "seen": int(seen.sum()),
-            "used": int(used.sum()),
-            "error_px": finite_median(misses[used]),
-        }
-    return {
-        "method": str(settings.method),
-        "smooth": smooth,
-        "points": len(tracks),
-        "tracks": int(tracks.table["track"].nunique()),
-        "keypoints": int(tracks.table["keypoint"].nunique()),
-        "frames": int(tracks.table["frame"].nunique()),
-        "error_px": finite_median(result.error_px),
-        "bridged": int((tracks.table["views"] == 0).sum()),
-        "from_one_view": int((tracks.table["views"] == 1).sum()),
-        "mirrored": rig.mirrored,
-        "sigma": finite_median(length_of(result.sigma)) if result.sigma is not None else None,
-        "sigma_includes_calibration": rig.doubt is not None,
-        "cameras": described,
-        "written": [str(path) for path in files],
-    }
+        view |= {"seen": int(seen.sum()), "used": int(used.sum())}
+        view["error_px"] = finite_median(misses[used])
+    result = Triangulation(**vars(found.rows(is_seen(found.points))))
+    tracks = views.placed(found.points, found.used, found.error_px, found.sigma)
+    result.tracks = tracks.timed(options.fps or _frame_rate(options, rig))
+    result.rig, result._cameras = rig, described
+    return result
+
+
+def _frame_rate(options: TriangulateOptions, rig: Rig) -> float | None:
+    """The first of `rates`, or else the rate that the time column of a table in memory implies."""
+    if options.rates or isinstance(first := options.pixels[0], Path):
+        return next(iter(options.rates), None)
+    fps = as_tracks(first).per_camera()[0].fps
+    return fps and fps / rig.cameras[0].timing.rate
+
+
+def _from_array(options: TriangulateOptions, settings: Settings) -> Triangulation:
+    for name in ("crop", "cameras", "offsets", "rates"):
+        if options.is_given(name):
+            raise InputError(f"`pixels` is an array, and `{name}` is for tables.", "Leave it out.")
+    rig = options.rig
+    if isinstance(rig, Path):
+        rig = load_rig(rig_options(options))
+        fits = (len(options.pixels), options.pixels.shape[-1]) == (len(rig), 2)
+        if fits and rig.metadata.get("source") == rigs.FROM_COEFFICIENTS:
+            rig = dlt.facing_points(rig, options.pixels.reshape(len(rig), -1, 2))
+    settings = replace(settings, bones=options.bones, sigma=options.sigma)
+    found = triangulate_array(
+        rig, options.pixels, options.confidence, settings, options.smooth, options.timed
+    )
+    result = Triangulation(**vars(found))
+    result.rig = rig
+    return result
+
+
+@command(TriangulateOptions)
+def triangulate(options: TriangulateOptions) -> Triangulation:
+    """Find points in the world from their pixels in two cameras or more.
+
+    Read the result's `warnings`: they say when it cannot be trusted. For tables and files, each
+    is also a DataWarning.
+
+        points = wingtrace.triangulate(rig, pixels).points
+        tracks = wingtrace.triangulate(rig, [left, right], smooth=True, fps=400).tracks
+    """
+    if options.bones and not options.smooth:
+        raise InputError("bones are kept only in smooth paths.", "Add `smooth=True`.")
+    limits = options.min_confidence, options.max_error_px, options.min_views, options.max_gap
+    settings = Settings(options.method, *limits, sigma=True)
+    work = _from_array if isinstance(options.pixels, np.ndarray) else _from_tables
+    result = work(options, settings)
+    result._options = {"method": options.method, "smooth": options.smooth, "fps": options.fps}
+    return result

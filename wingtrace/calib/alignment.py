@@ -12,23 +12,27 @@ from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, is_seen, length_of, principal_spreads, unit
 from wingtrace.core.errors import InputError, listing, require_positive
 
-GRAVITY = 9.81
+GRAVITY = 9.81  # m/s2
 ALIGNMENT = "alignment points"  # the place of the errors that they cause
-_LEAST_THROW_FRAMES = 5
-_FLIP_ADVICE = "If the clicks come from DLTdv 5-7 or Argus, give --origin bottom-left."
+_MIN_THROW_FRAMES = 5  # a parabola needs three; the others show its error
+_FLIP_ADVICE = 'If the clicks come from DLTdv 5-7 or Argus, give `origin="bottom-left"`.'
 
 ReferenceKind = Literal["axes", "plumb", "plane", "throw"]
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """(cameras, rows, 2) clicks that define the world, NaN where unseen.
+    """Clicks that define the world's origin and axes.
 
-    - axes: the origin, then a point on +x, on +y and, if given, on +z. One row alone is an
-      origin, two are a plumb line, and five or more a plane.
-    - plumb: the origin, then a point straight above it.
-    - plane: three or more points on level ground, which the cameras are above.
-    - throw: a freely falling object, one row a frame at `fps`.
+    Args:
+        kind: What the rows are.
+            "axes": the origin, then a point on +x, on +y and, if given, on +z. One row alone is
+            an origin, two are a plumb line, and five or more a plane.
+            "plumb": the origin, then a point straight above it.
+            "plane": three or more points on level ground, which the cameras are above.
+            "throw": a freely falling object, with a row for each frame.
+        pixels: (cameras, rows, 2), NaN where unseen.
+        fps: Frames per second of a throw.
     """
 
     kind: ReferenceKind
@@ -37,7 +41,7 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class WorldFrame:
     """A new world, in which the old point X is `rotation @ (X - origin)`."""
 
     description: str
@@ -52,29 +56,29 @@ def _camera_ups(rig: Rig) -> Floats:
 
 
 def _rotation_with_up(up: Floats, rig: Rig) -> Floats:
-    """z along `up`, and x as near as it can be to the first camera's right."""
+    """The rotation that puts z along `up`, and x as near as it can to the first camera's right."""
     right, _, forward = rig.cameras[0].rotation
     up = unit(up)
     sideways = np.cross(up, right if abs(up @ right) < 0.9 else forward)
     return np.array([np.cross(unit(sideways), up), unit(sideways), up])
 
 
-def _upright(rig: Rig, middle: Floats) -> Frame:
+def _align_to_cameras(rig: Rig, middle: Floats) -> WorldFrame:
     up = _camera_ups(rig).mean(axis=0)
     rotation = _rotation_with_up(up if length_of(up) > 0.1 else _camera_ups(rig)[0], rig)
-    return Frame("none: z is only roughly up, as the cameras stand", rotation, middle)
+    return WorldFrame("none: z is only roughly up, as the cameras stand", rotation, middle)
 
 
-def _to_plumb_line(rig: Rig, points: Floats) -> Frame:
+def _align_to_plumb_line(rig: Rig, points: Floats) -> WorldFrame:
     if len(points) != 2:
         raise InputError(
             f"a plumb line needs 2 points, not {len(points)}.",
             "Give the origin, then a point straight above it.",
         )
-    return Frame("plumb line", _rotation_with_up(points[1] - points[0], rig), points[0])
+    return WorldFrame("plumb line", _rotation_with_up(points[1] - points[0], rig), points[0])
 
 
-def _to_axes(points: Floats) -> Frame:
+def _align_to_axes(points: Floats) -> WorldFrame:
     arms = points[1:] - points[0]
     directions, warnings = unit(arms), []
     cosines = np.abs(directions @ directions.T)[np.triu_indices(len(arms), 1)]
@@ -95,10 +99,10 @@ def _to_axes(points: Floats) -> Frame:
     # Without a third arm the first is kept exactly; else a longer arm gives a surer direction.
     weights = length_of(arms) ** 2 if len(arms) == 3 else [np.inf, 1.0]
     rotation = Rotation.align_vectors(np.eye(3)[: len(arms)], directions, weights)[0].as_matrix()
-    return Frame("axes", rotation, points[0], {"axes_skew_deg": skew_deg}, tuple(warnings))
+    return WorldFrame("axes", rotation, points[0], {"axes_skew_deg": skew_deg}, tuple(warnings))
 
 
-def _to_plane(rig: Rig, points: Floats) -> Frame:
+def _align_to_plane(rig: Rig, points: Floats) -> WorldFrame:
     spreads = principal_spreads(points) if len(points) >= 3 else np.zeros(3)
     if spreads[1] <= 0.02 * spreads[0]:
         raise InputError(
@@ -109,7 +113,7 @@ def _to_plane(rig: Rig, points: Floats) -> Frame:
     normal = np.linalg.svd(points - middle, full_matrices=False)[2][2]
     normal *= np.copysign(1.0, normal @ (rig.positions.mean(axis=0) - middle))
     rough = f"the plane's points lie {spreads[2]:.3g} m off it, so its tilt is unsure."
-    return Frame(
+    return WorldFrame(
         f"plane through {len(points)} points",
         _rotation_with_up(normal, rig),
         middle,
@@ -139,18 +143,18 @@ def _fit_acceleration(time: Floats, points: Floats, information: Floats) -> tupl
     return terms[2], float(np.sqrt(spread))
 
 
-def _to_gravity(
+def _align_to_gravity(
     rig: Rig, points: Floats, information: Floats, fps: float | None, middle: Floats
-) -> Frame:
+) -> WorldFrame:
     """The fitted magnitude checks the wand length and the frame rate, as neither was fitted."""
     if fps is None:
-        raise InputError("a thrown object needs the frame rate.", "Give --fps.")
+        raise InputError("a thrown object needs the frame rate.", "Give `fps`.")
     require_positive(fps, "the frame rate")
     frames = np.flatnonzero(is_seen(points))
-    if len(frames) < _LEAST_THROW_FRAMES:
+    if len(frames) < _MIN_THROW_FRAMES:
         raise InputError(
             f"two cameras see the thrown object in {len(frames)} frames; "
-            f"at least {_LEAST_THROW_FRAMES} are needed.",
+            f"at least {_MIN_THROW_FRAMES} are needed.",
             "Digitise more of its flight.",
         )
     acceleration, error = _fit_acceleration(frames / fps, points[frames], information[frames])
@@ -167,19 +171,21 @@ def _to_gravity(
         )
     figures = {"gravity_m_s2": gravity, "vertical_error_deg": tilt_deg}
     rotation = _rotation_with_up(-acceleration, rig)
-    return Frame("thrown object", rotation, middle, figures, tuple(warnings))
+    return WorldFrame("thrown object", rotation, middle, figures, tuple(warnings))
 
 
-def _from_reference(rig: Rig, reference: Reference, middle: Floats, limit_px: float) -> Frame:
+def _align_to_reference(
+    rig: Rig, reference: Reference, middle: Floats, limit_px: float
+) -> WorldFrame:
     result = triangulate_robust(rig.packed, reference.pixels, limit_px)
     points = np.where((result.error_px <= 4 * limit_px)[:, None], result.points, np.nan)
     if reference.kind == "throw":
         weights = result.used.astype(np.float64)
         information, _ = normal_equations(rig.packed, points, reference.pixels, weights)
-        return _to_gravity(rig, points, information, reference.fps, middle)
+        return _align_to_gravity(rig, points, information, reference.fps, middle)
     clicked = is_seen(reference.pixels).any(axis=0)
     if reference.kind == "plane" or (reference.kind == "axes" and clicked.sum() > 4):
-        return _to_plane(rig, points[is_seen(points)])
+        return _align_to_plane(rig, points[is_seen(points)])
     if lost := list(np.flatnonzero(clicked & ~is_seen(points)) + 1):
         raise InputError(
             f"no two cameras agree on alignment point {listing(lost)}.",
@@ -189,21 +195,25 @@ def _from_reference(rig: Rig, reference: Reference, middle: Floats, limit_px: fl
     if not len(points) or (length_of(points[1:] - points[0]) < 1e-9).any():
         raise InputError("the alignment points are missing or coincide.", "Click distinct points.")
     if reference.kind == "plumb" or len(points) == 2:
-        return _to_plumb_line(rig, points)
+        return _align_to_plumb_line(rig, points)
     if len(points) == 1:
-        return Frame("origin only: z is roughly up", _upright(rig, middle).rotation, points[0])
-    return _to_axes(points)
+        return WorldFrame(
+            "origin only: z is roughly up", _align_to_cameras(rig, middle).rotation, points[0]
+        )
+    return _align_to_axes(points)
 
 
-def find_frame(rig: Rig, reference: Reference | None, middle: Floats, limit_px: float) -> Frame:
+def find_frame(
+    rig: Rig, reference: Reference | None, middle: Floats, limit_px: float
+) -> WorldFrame:
     """The world that `reference` defines; `middle` is the origin if it gives none.
 
     `limit_px` is how far a click may miss before it counts as wrong.
     """
     if reference is None:
-        return _upright(rig, middle)
+        return _align_to_cameras(rig, middle)
     try:
-        frame = _from_reference(rig, reference, middle, limit_px)
+        frame = _align_to_reference(rig, reference, middle, limit_px)
     except InputError as error:
         error.place = ALIGNMENT
         raise

@@ -12,12 +12,19 @@ from wingtrace.core.arrays import Floats, unit
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """A world point X lies at `rotation @ X + translation` in the camera's frame.
+    """A lens with a pose. A world point X lies at `rotation @ X + translation` in its frame.
 
-    `dltdv_lens` is the lens model that came with a camera's DLT coefficients. `lens` matches it
-    closely; only the `dltdv` method, which must repeat DLTdv's digits, uses the original.
-    `doubt` is this camera's (15, modes) rows of a root of the rig's covariance, in the terms of
-    `bundle.parameters`, with turns about the camera's own centre.
+    Args:
+        name: What files and messages call it.
+        lens: Its `Lens`.
+        rotation: (3, 3), from the world to the camera's frame: x right, y down, z forward.
+        translation: (3,), the world's origin in the camera's frame, in the world's unit.
+        dltdv_lens: The lens model that came with its DLT coefficients. `lens` matches it closely;
+            only `method="dltdv"`, which must repeat DLTdv's digits, uses the original.
+        timing: Its offset in frames, relative frame rate and rolling shutter. Default: in step.
+        doubt: Its (15, modes) rows of a square root of the rig's covariance, or None. The rows
+            are a turn about its centre in radians (3), a shift (3), the relative focal length and
+            aspect, the principal point in pixels (2) and the distortion (5).
     """
 
     name: str
@@ -30,10 +37,12 @@ class Camera:
 
     @property
     def position(self) -> Floats:
+        """(3,): where it stands in the world."""
         return -self.rotation.T @ self.translation
 
     @property
     def mirrored(self) -> bool:
+        """Whether it sees a left-handed world."""
         return self.lens.focal_px[1] < 0
 
     @property
@@ -43,10 +52,15 @@ class Camera:
 
     @property
     def packed(self) -> Floats:
+        """Its pose and lens as the one row of numbers that compiled code reads."""
         return self.lens.packed_at(self.rotation, self.translation)
 
     def project(self, points: Floats) -> Floats:
-        """(..., 3) world points to (..., 2) pixels; NaN behind the camera."""
+        """Give the (..., 2) pixels of world points; NaN behind the camera.
+
+        Args:
+            points: (..., 3), in the world's unit.
+        """
         pixels: Floats = projection.project(self.packed[None], points)[0]
         return pixels
 
@@ -62,7 +76,11 @@ class Camera:
         )
 
     def turned(self, quarters: int) -> "Camera":
-        """The camera of the same image, turned clockwise by so many quarter turns."""
+        """Give the camera whose image is this one's, turned clockwise.
+
+        Args:
+            quarters: How many turns of 90 degrees.
+        """
         if quarters % 4 == 0:
             return self
         lens = self.lens
@@ -81,13 +99,17 @@ class Camera:
         spin = np.eye(3)
         spin[:2, :2] = roll
         pose = spin @ self.rotation, spin @ self.translation
-        doubt = None if self.doubt is None else _turned_doubt(self.doubt, spin, lens.fisheye)
-        return Camera(self.name, lens, *pose, None, self.timing.turned(), doubt).turned(
-            quarters - 1
-        )
+        root = None if self.doubt is None else _turn_root(self.doubt, spin, lens.fisheye)
+        return Camera(self.name, lens, *pose, None, self.timing.turned(), root).turned(quarters - 1)
 
     def reframed(self, rotation: Floats, origin: Floats, scale: float = 1.0) -> "Camera":
-        """The same camera in a world where the old point X is `scale * rotation @ (X - origin)`."""
+        """Give the camera in a world where the old point X is `scale * rotation @ (X - origin)`.
+
+        Args:
+            rotation: (3, 3), from the old world to the new.
+            origin: (3,), the new origin in the old world.
+            scale: How many new units an old one is.
+        """
         of_shifts = np.where(np.arange(15) // 3 == 1, scale, 1.0)[:, None]
         return replace(
             self,
@@ -97,10 +119,11 @@ class Camera:
         )
 
 
-def _turned_doubt(doubt: Floats, spin: Floats, is_fisheye: bool) -> Floats:
-    turned = doubt.copy()
-    turned[:3], turned[3:6] = np.linalg.det(spin) * spin @ doubt[:3], spin @ doubt[3:6]
-    turned[6:10] = doubt[6] + doubt[7], -doubt[7], -doubt[9], doubt[8]
+def _turn_root(root: Floats, spin: Floats, is_fisheye: bool) -> Floats:
+    """A camera's covariance root after a quarter turn of its image."""
+    turned = root.copy()
+    turned[:3], turned[3:6] = np.linalg.det(spin) * spin @ root[:3], spin @ root[3:6]
+    turned[6:10] = root[6] + root[7], -root[7], -root[9], root[8]
     if not is_fisheye:
-        turned[[13, 12]] = spin[:2, :2] @ doubt[[13, 12]]
+        turned[[13, 12]] = spin[:2, :2] @ root[[13, 12]]
     return turned

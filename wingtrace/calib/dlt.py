@@ -1,4 +1,4 @@
-"""DLT camera matrices to cameras, and back.
+"""The direct linear transformation (DLT): its matrices as cameras, and DLTdv's triangulation.
 
 A matrix does not say which way its camera faces: P and -P draw the same image, one of a
 right-handed world and one of its mirror image. Only a point known to be in view decides.
@@ -12,11 +12,14 @@ import scipy.linalg
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.triangulation.dltdv import triangulate_dltdv
+from wingtrace.calib.triangulation.normal import covariance_from
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import Floats, is_seen, length_of, spread_evenly, unit
 from wingtrace.core.errors import InputError
+from wingtrace.core.jit import in_chunks
 
 _CONVERGING_DEG = 25.0  # axes at least this far from parallel meet in the cameras' common view
+_UNDISTORTION_STEPS = 3  # DLTdv stops here, converged or not
 
 
 def matrices_from_coefficients(coefficients: Floats) -> Floats:
@@ -75,7 +78,7 @@ def facing_forward(matrices: Floats) -> Floats:
 
 
 def facing_points(rig: Rig, pixels: Floats) -> Rig:
-    """A rig made from DLT coefficients, with its guess of facing put right by what it saw."""
+    """Turn round each camera from DLT coefficients that has the pixels' points behind it."""
     sample = pixels[:, spread_evenly(np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2), 500)]
     result = triangulate_dltdv(rig, sample)
     cameras = list(rig.cameras)
@@ -87,7 +90,7 @@ def facing_points(rig: Rig, pixels: Floats) -> Rig:
 
 
 def with_undistortion(camera: Camera, model: Lens) -> tuple[Camera, float]:
-    """A camera whose matrix expects pixels undistorted by `model`, as one lens on raw pixels.
+    """Give raw pixels' lens to a camera whose matrix expects pixels undistorted by `model`.
 
     The matrix has its own focal length and centre, so the distortion is fitted again about those.
     Also returns how far, in pixels, the two differ over nine tenths of the image.
@@ -109,3 +112,57 @@ def with_undistortion(camera: Camera, model: Lens) -> tuple[Camera, float]:
 def skew_px(lens: Lens) -> float:
     """The most that a tool which ignores skew, as OpenCV does, misplaces a pixel."""
     return abs(lens.skew / lens.focal_px[1]) * lens.size[1] / 2
+
+
+def _undistort_as_dltdv(camera: Camera, pixels: Floats) -> Floats:
+    lens = camera.dltdv_lens or camera.lens
+    if not any(lens.distortion):
+        return pixels
+    lens = lens.unmirrored()
+    focal_px, (k1, k2, p1, p2, k3) = np.mean(lens.focal_px), lens.distortion
+    x, y = seen_x, seen_y = ((pixels - lens.center_px) / focal_px).T
+    for _ in range(_UNDISTORTION_STEPS):
+        r2 = x * x + y * y
+        gain = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
+        x, y = (
+            (seen_x - 2 * p1 * x * y - p2 * (r2 + 2 * x * x)) / gain,
+            (seen_y - 2 * p2 * x * y - p1 * (r2 + 2 * y * y)) / gain,
+        )
+    undistorted: Floats = np.column_stack([x, y]) * focal_px + lens.center_px
+    return undistorted
+
+
+def _dltdv_matrix(camera: Camera) -> Floats:
+    """Scaled to end in 1, as coefficients are; that sets each view's weight."""
+    matrix = camera.image_from_world
+    if camera.lens.fisheye or abs(matrix[2, 3]) < 1e-7 * length_of(matrix[2, :3]):
+        why = "is a fisheye" if camera.lens.fisheye else "has the world's origin in its own plane"
+        raise InputError(
+            f"{camera.name} {why}, which DLTdv cannot handle.", 'Use `method="robust"` or linear.'
+        )
+    scaled: Floats = matrix / matrix[2, 3]
+    return scaled
+
+
+def triangulate_dltdv(rig: Rig, pixels: Floats) -> TriangulatedPoints:
+    """Triangulate (cameras, points, 2) pixels as DLTdv 6-8 does, to the last digit."""
+    matrices = np.array([_dltdv_matrix(camera) for camera in rig.cameras])
+    result = TriangulatedPoints.unfilled(*pixels.shape[:2])
+
+    def solve(start: int, stop: int) -> None:
+        ideal = np.array(list(map(_undistort_as_dltdv, rig.cameras, pixels[:, start:stop])))
+        seen = is_seen(ideal)
+        rows = matrices[:, None, :2] - ideal[..., None] * matrices[:, None, 2:]
+        rows[~seen] = 0.0
+        normal = np.einsum("cnai,cnaj->nij", rows, rows, optimize=True)
+        points = -np.einsum("nij,nj->ni", covariance_from(normal[:, :3, :3]), normal[:, :3, 3])
+        images = points @ matrices[:, :, :3].transpose(0, 2, 1) + matrices[:, None, :, 3]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            misses = np.where(seen[..., None], images[..., :2] / images[..., 2:] - ideal, 0.0)
+        freedom = np.maximum(2 * seen.sum(axis=0) - 3, 1)
+        result.points[start:stop], result.used[:, start:stop] = points, seen
+        result.error_px[start:stop] = np.sqrt((misses**2).sum(axis=(0, 2)) / freedom)
+
+    in_chunks(solve, pixels.shape[1])
+    result.discard((result.views < 2) | ~is_seen(result.points))
+    return result

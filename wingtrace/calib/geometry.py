@@ -7,7 +7,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, spread_evenly, unit
 
-LEAST_ANGLE_DEG = 3.0
+LEAST_ANGLE_DEG = 3.0  # below it, depth is some 40 times less certain than the other directions
 
 
 def typical_ray_angle_deg(rig: Rig, points: Floats, used: Mask) -> float:

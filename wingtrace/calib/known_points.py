@@ -1,45 +1,54 @@
-"""Calibration from points whose place in the world is known: `calibrate dlt`."""
+"""Calibration from points whose place in the world is known, by the DLT."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from wingtrace.calib import dlt, geometry
-from wingtrace.calib.bundle import adjust as selection
-from wingtrace.calib.bundle.adjust import Adjustment, adjust
+from wingtrace.calib.bundle.adjust import (
+    Adjustment,
+    adjust,
+    available_terms,
+    reset_other_terms,
+    supported_terms,
+)
 from wingtrace.calib.bundle.parameters import free_parameters
 from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
-from wingtrace.calib.rig import MIRRORED_WARNING, Rig, default_names, per_camera, sizes_per_camera
+from wingtrace.calib.rig import (
+    MIRRORED_WARNING,
+    Rig,
+    Size,
+)
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.uncertainty import covariance_of, root_of, with_doubt
+from wingtrace.calib.uncertainty import attach_covariance_root, covariance_root, geometry_covariance
 from wingtrace.core.arrays import Floats, Mask, finite_rms, is_seen, length_of, principal_spreads
 from wingtrace.core.errors import InputError, listing
 
-_LEAST_POINTS = 6
-_LEAST_TO_SCREEN = 10  # with fewer, a wrong point cannot be told from a right one
-_LINEAR_TERMS = ("focal", "aspect", "center")
-_DRAWS = 200
-_FLAT = 0.01  # thickness over width, below which points count as one plane
+_MIN_POINTS = 6  # two equations each, for the DLT's 11 unknowns
+_MIN_TO_SCREEN = 10  # with fewer, a wrong point cannot be told from a right one
+_LINEAR_TERMS = ("focal", "aspect", "center")  # that the DLT has, and so are always fitted
+_DRAWS = 200  # random samples for the least median of squares
+_FLAT_RATIO = 0.01  # thickness over width, below which points count as one plane
 _USUAL_CAUSE = "Check that the clicks and the known points are in the same order."
 
 
-@dataclass(frozen=True, eq=False)
-class DltCalibration:
+@dataclass(eq=False)
+class KnownPointsFit:
     """The rig, each click's (cameras, points) residual, and which clicks were kept."""
 
     rig: Rig
     residuals_px: Floats
     kept: Mask
-    warnings: tuple[str, ...]
+    warnings: Sequence[str]
+    pixels: Floats  # (cameras, points, 2)
 
 
-def _normaliser(points: Floats) -> Floats:
+def _normalizer(points: Floats) -> Floats:
     """The similarity that centres points and gives each coordinate unit spread (Hartley)."""
     middle, dimensions = points.mean(axis=0), points.shape[1]
     scale = 1 / max(finite_rms(points - middle), 1e-12)
@@ -53,7 +62,7 @@ def _homogeneous(points: Floats) -> Floats:
 
 
 def _linear_matrix(world: Floats, pixels: Floats) -> Floats:
-    from_world, from_image = _normaliser(world), _normaliser(pixels)
+    from_world, from_image = _normalizer(world), _normalizer(pixels)
     points, image = _homogeneous(world) @ from_world.T, _homogeneous(pixels) @ from_image.T
     rows = np.zeros((len(points), 2, 3, 4))
     rows[:, 0, 0] = rows[:, 1, 1] = points
@@ -70,27 +79,27 @@ def _misses_px(matrix: Floats, world: Floats, pixels: Floats) -> Floats:
 
 def _is_flat(world: Floats) -> bool:
     spreads = principal_spreads(world)
-    return bool(spreads[2] <= _FLAT * spreads[0])
+    return bool(spreads[2] <= _FLAT_RATIO * spreads[0])
 
 
-def _agreeing(rng: np.random.Generator, world: Floats, pixels: Floats) -> Mask:
+def _find_inliers(rng: np.random.Generator, world: Floats, pixels: Floats) -> Mask:
     """The points near the matrix of least median miss; generously, as it ignores distortion."""
     everything = np.ones(len(world), dtype=bool)
-    if len(world) < _LEAST_TO_SCREEN:
+    if len(world) < _MIN_TO_SCREEN:
         return everything
-    samples = (rng.choice(len(world), _LEAST_POINTS, replace=False) for _ in range(_DRAWS))
+    samples = (rng.choice(len(world), _MIN_POINTS, replace=False) for _ in range(_DRAWS))
     trials = [_linear_matrix(world[s], pixels[s]) for s in (*samples, everything)]
     # Six points fit any matrix, so only the median of the others counts.
-    rank = (len(world) + _LEAST_POINTS) // 2
+    rank = (len(world) + _MIN_POINTS) // 2
     misses = min((_misses_px(m, world, pixels) for m in trials), key=lambda m: np.sort(m)[rank])
-    agreeing: Mask = misses <= max(6 * np.sort(misses)[rank], 2.0)
-    return everything if _is_flat(world[agreeing]) else agreeing
+    inliers: Mask = misses <= max(6 * np.sort(misses)[rank], 2.0)
+    return everything if _is_flat(world[inliers]) else inliers
 
 
-def _refined(
+def _refine_camera(
     camera: Camera, world: Floats, pixels: Floats, expected: Lens, terms: Sequence[str]
 ) -> Adjustment:
-    """Least reprojection error. The noise that scales the loss is measured between the rounds."""
+    """Minimise the reprojection error. The noise that scales the loss is measured each round."""
     rig, free = Rig((camera,)), free_parameters([expected], terms)
     points = np.stack([world, np.full_like(world, np.nan)], axis=1)
     clicks = np.stack([pixels, np.full_like(pixels, np.nan)], axis=1)[None]
@@ -115,13 +124,13 @@ def _calibrate_camera(
     size: tuple[int, int] | None,
     lens_terms: Sequence[str] | None,
 ) -> tuple[Camera, Mask, Floats]:
-    """And which clicks it kept, and its covariance."""
-    if len(world) < _LEAST_POINTS or _is_flat(world):
+    """The camera, which clicks it kept, and its covariance."""
+    if len(world) < _MIN_POINTS or _is_flat(world):
         flat = f"the known points that {name} sees lie in one plane."
         few = f"{name} sees {len(world)} known points."
         raise InputError(
-            few if len(world) < _LEAST_POINTS else flat,
-            f"Each camera needs {_LEAST_POINTS} or more, spread in all three dimensions.",
+            few if len(world) < _MIN_POINTS else flat,
+            f"Each camera needs {_MIN_POINTS} or more, spread in all three dimensions.",
         )
     ideal = pixels
     if lens:
@@ -129,7 +138,7 @@ def _calibrate_camera(
             lens.rays_from_pixels(pixels)
         )
         ideal = np.where(is_seen(ideal)[:, None], ideal, pixels)
-    kept = _agreeing(rng, world, ideal)
+    kept = _find_inliers(rng, world, ideal)
     matrix = _linear_matrix(world[kept], ideal[kept])
     camera = dlt.camera_from_matrix(name, matrix, lens.size if lens else size)
     if lens:
@@ -138,102 +147,81 @@ def _calibrate_camera(
         width, height = np.ceil(np.maximum(camera.lens.size, pixels.max(axis=0) + 1)).tolist()
         expected = replace(camera.lens, size=size or (int(width), int(height)), skew=0.0)
     required = () if lens else _LINEAR_TERMS
-    terms = (
-        selection.terms_of_lenses([expected]) if lens_terms is None else (*required, *lens_terms)
-    )
-    fit = _refined(replace(camera, lens=expected), world[kept], pixels[kept], expected, terms)
+    terms = available_terms([expected]) if lens_terms is None else (*required, *lens_terms)
+    fit = _refine_camera(replace(camera, lens=expected), world[kept], pixels[kept], expected, terms)
     if lens_terms is None:
-        terms = selection.supported_terms(fit, [expected], required)
-    camera = selection.with_only(fit.rig, [expected], terms).cameras[0]
-    camera = _refined(camera, world, pixels, expected, terms).rig.cameras[0]
+        terms = supported_terms(fit, [expected], required)
+    camera = reset_other_terms(fit.rig, [expected], terms).cameras[0]
+    camera = _refine_camera(camera, world, pixels, expected, terms).rig.cameras[0]
     misses = np.nan_to_num(length_of(camera.project(world) - pixels), nan=np.inf)
     if not np.median(misses) < 0.03 * finite_rms(pixels - pixels.mean(axis=0)):
         raise InputError(
             f"no camera fits the clicks of {name}: the best misses by {np.median(misses):.0f} px.",
             _USUAL_CAUSE,
         )
-    kept = (misses <= max(6 * np.median(misses), 2.0)) | (len(world) < _LEAST_TO_SCREEN)
-    last = _refined(camera, world[kept], pixels[kept], expected, terms)
-    return last.rig.cameras[0], kept, covariance_of(fit, last.free)
+    kept = (misses <= max(6 * np.median(misses), 2.0)) | (len(world) < _MIN_TO_SCREEN)
+    last = _refine_camera(camera, world[kept], pixels[kept], expected, terms)
+    return last.rig.cameras[0], kept, geometry_covariance(fit, last.free)
 
 
-def _doubts(rig: Rig, world: Floats, seen: Mask, kept: Mask, residuals_px: Floats) -> list[str]:
-    doubts = [MIRRORED_WARNING] if rig.mirrored else []
+def _warnings(rig: Rig, world: Floats, seen: Mask, kept: Mask, residuals_px: Floats) -> list[str]:
+    warnings = [MIRRORED_WARNING] if rig.mirrored else []
     for camera, sees, keeps, misses in zip(rig.cameras, seen, kept, residuals_px, strict=True):
         if camera.mirrored and not rig.mirrored:
-            doubts.append(f"{camera.name} sees a mirror image of what the others see.")
+            warnings.append(f"{camera.name} sees a mirror image of what the others see.")
         if rejected := list(np.flatnonzero(sees & ~keeps) + 1):
-            doubts.append(f"{camera.name} disagrees on point {listing(rejected)}; left out.")
-        if keeps.sum() < _LEAST_TO_SCREEN:
-            doubts.append(
+            warnings.append(f"{camera.name} disagrees on point {listing(rejected)}; left out.")
+        if keeps.sum() < _MIN_TO_SCREEN:
+            warnings.append(
                 f"{camera.name} rests on {keeps.sum()} points, so a small residual proves little. "
                 "Use 15 or more."
             )
         if finite_rms(misses[keeps]) > 0.003 * max(camera.lens.size):
-            doubts.append(
+            warnings.append(
                 f"{camera.name} misses by {finite_rms(misses[keeps]):.1f} px. {_USUAL_CAUSE}"
             )
         widest, _, thinnest = principal_spreads(world[keeps])
         if thinnest < 0.08 * widest:
-            doubts.append(f"the points that {camera.name} sees lie nearly in one plane.")
+            warnings.append(f"the points that {camera.name} sees lie nearly in one plane.")
     angle_deg = geometry.typical_ray_angle_deg(rig, world, kept)
     if angle_deg < geometry.LEAST_ANGLE_DEG:
-        doubts.append(geometry.narrow_angle_warning(angle_deg))
-    return doubts
+        warnings.append(geometry.narrow_angle_warning(angle_deg))
+    return warnings
 
 
-def calibrate_dlt(
-    pixels: ArrayLike,
-    world: ArrayLike,
-    lenses: Sequence[Lens] | None = None,
-    *,
-    size: tuple[int, int] | Sequence[tuple[int, int]] | None = None,
-    lens_terms: Sequence[str] | None = None,
-    names: Sequence[str] | None = None,
-    seed: int = 0,
-) -> DltCalibration:
-    """Calibrate each camera from (cameras, points, 2) clicks on (points, 3) known positions.
-
-    A normalised linear solution is refined to the least reprojection error, without wrong clicks
-    and with as much distortion as the points support. `lenses` are optional first guesses.
-    """
-    clicks, known = np.asarray(pixels, dtype=np.float64), np.asarray(world, dtype=np.float64)
-    if (
-        clicks.ndim != 3
-        or known.ndim != 2
-        or (*clicks.shape[1:], 3) != (len(known), 2, known.shape[1])
-    ):
+def fit_known_points(
+    clicks: Floats,
+    known: Floats,
+    names: Sequence[str],
+    lenses: Sequence[Lens] | None,
+    sizes: Sequence[Size] | None,
+    lens_terms: Sequence[str] | None,
+    seed: int,
+) -> KnownPointsFit:
+    """Fit each camera to (cameras, points, 2) clicks on (points, 3) known positions."""
+    if clicks.shape[2:] != (2,) or known.shape != (clicks.shape[1], 3):
         raise InputError(
             f"the clicks have shape {clicks.shape} and the known points {known.shape}.",
             "Give (cameras, points, 2) and (points, 3), with the points in the same order.",
         )
-    count, rng = len(clicks), np.random.default_rng(seed)
-    names = per_camera(names or default_names(count), count, "names")
-    guesses = per_camera(lenses, count, "lenses") if lenses else [None] * count
-    sizes = sizes_per_camera(size, count) if size is not None else [None] * count
-    seen = is_seen(clicks) & is_seen(known)
+    rng, seen = np.random.default_rng(seed), is_seen(clicks) & is_seen(known)
     cameras, roots, kept = [], [], np.zeros_like(seen)
     for index, sees in enumerate(seen):
+        lens, size = lenses[index] if lenses else None, sizes[index] if sizes else None
         camera, kept[index, sees], covariance = _calibrate_camera(
-            rng,
-            names[index],
-            known[sees],
-            clicks[index, sees],
-            guesses[index],
-            sizes[index],
-            lens_terms,
+            rng, names[index], known[sees], clicks[index, sees], lens, size, lens_terms
         )
         cameras.append(camera)
-        roots.append(root_of(covariance))
-    rig = with_doubt(Rig(tuple(cameras)), block_diag(*roots))
+        roots.append(covariance_root(covariance))
+    rig = attach_covariance_root(Rig(tuple(cameras)), block_diag(*roots))
     residuals_px = rig.residuals_px(known, clicks)
-    doubts = _doubts(rig, known, seen, kept, residuals_px)
+    warnings = _warnings(rig, known, seen, kept, residuals_px)
     rebuilt = triangulate_linear(rig.packed, np.where(kept[..., None], clicks, np.nan)).points
     fit: dict[str, Any] = {
         "method": "dlt",
         "error_px": finite_rms(residuals_px[kept]),
         "point_error_m": finite_rms(length_of(rebuilt - known)),
-        "warnings": doubts,
+        "warnings": warnings,
         "cameras": [
             {
                 "name": camera.name,
@@ -245,4 +233,6 @@ def calibrate_dlt(
             for camera, sees, keeps, misses in zip(cameras, seen, kept, residuals_px, strict=True)
         ],
     }
-    return DltCalibration(replace(rig, metadata={"fit": fit}), residuals_px, kept, tuple(doubts))
+    return KnownPointsFit(
+        replace(rig, metadata={"fit": fit}), residuals_px, kept, tuple(warnings), clicks
+    )

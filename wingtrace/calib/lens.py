@@ -12,11 +12,16 @@ from wingtrace.core.limits import require_size
 
 @dataclass(frozen=True)
 class Lens:
-    """Intrinsics in OpenCV's conventions.
+    """A camera's intrinsics, in OpenCV's conventions.
 
-    `distortion` is (k1, k2, p1, p2, k3), or (k1, k2, k3, k4) for a fisheye; terms left out are
-    zero. A negative vertical focal length marks a camera that sees a mirrored world. `skew` is
-    not zero only for cameras made from DLT coefficients, and OpenCV ignores it.
+    Args:
+        size: The image's width and height in pixels.
+        focal_px: The horizontal and vertical focal length in pixels. A negative vertical one
+            marks a camera that sees a mirrored world.
+        center_px: The principal point's x and y in pixels, counted from 0 at the top left.
+        distortion: (k1, k2, p1, p2, k3), or (k1, k2, k3, k4) for a fisheye. Terms left out are 0.
+        fisheye: Whether it has OpenCV's fisheye model instead of the pinhole model.
+        skew: In pixels. Only cameras made from DLT coefficients have one, and OpenCV ignores it.
     """
 
     size: tuple[int, int]
@@ -48,37 +53,63 @@ class Lens:
 
     @classmethod
     def centered(cls, size: tuple[int, int], focal_px: float, fisheye: bool = False) -> "Lens":
-        """An undistorted lens whose axis passes through the middle of the image."""
+        """Make an undistorted lens whose axis passes through the middle of the image.
+
+        Args:
+            size: The image's width and height in pixels.
+            focal_px: The focal length in pixels.
+            fisheye: Whether it has the fisheye model.
+        """
         center = ((size[0] - 1) / 2, (size[1] - 1) / 2)
         return cls(size, (focal_px, focal_px), center, fisheye=fisheye)
 
     @property
     def matrix(self) -> Floats:
+        """The (3, 3) intrinsic matrix."""
         (fx, fy), (cx, cy) = self.focal_px, self.center_px
         return np.array([[fx, self.skew, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
 
     @property
     def packed(self) -> Floats:
-        """The lens as a kernel's camera at the world's origin."""
+        """The row of `packed_at` for a camera at the world's origin."""
         return self.packed_at(np.eye(3), np.zeros(3))
 
     def packed_at(self, rotation: Floats, translation: Floats) -> Floats:
+        """Pack the lens and a pose into the one row of numbers that compiled code reads.
+
+        Args:
+            rotation: (3, 3), from the world to the camera.
+            translation: (3,), the world's origin in the camera's frame, in the world's unit.
+        """
         terms = (*self.distortion, 0.0)[:5]
         intrinsics = [*self.focal_px, *self.center_px, *terms, self.skew, self.fisheye]
         return np.concatenate([rotation.ravel(), translation, intrinsics])
 
     def pixels_from_rays(self, rays: Floats) -> Floats:
-        """(..., 2) rays, as x/z and y/z in the camera's frame, to distorted pixels."""
+        """Give the (..., 2) distorted pixels at which rays are seen.
+
+        Args:
+            rays: (..., 2), as x/z and y/z in the camera's frame.
+        """
         points = np.concatenate([rays, np.ones_like(rays[..., :1])], axis=-1)
         pixels: Floats = projection.project(self.packed[None], points)[0]
         return pixels
 
     def rays_from_pixels(self, pixels: Floats) -> Floats:
-        """The inverse of `pixels_from_rays`; NaN where the model sends no ray to the pixel."""
+        """Give the (..., 2) rays of pixels, as x/z and y/z; NaN where the model has none.
+
+        Args:
+            pixels: (..., 2) distorted pixels.
+        """
         rays: Floats = projection.undistort(self.packed[None], np.asarray(pixels)[None])[0]
         return rays
 
     def scaled_focal(self, factor: float) -> "Lens":
+        """Give the lens with another focal length.
+
+        Args:
+            factor: What both focal lengths are multiplied by.
+        """
         return replace(self, focal_px=(self.focal_px[0] * factor, self.focal_px[1] * factor))
 
     def negated_y(self) -> "Lens":
@@ -90,9 +121,14 @@ class Lens:
         return replace(self, focal_px=focal_px, distortion=tuple(terms), skew=-self.skew)
 
     def unmirrored(self) -> "Lens":
+        """The lens that draws the same image with a positive vertical focal length."""
         return self.negated_y() if self.focal_px[1] < 0 else self
 
     def grid(self, steps: int = 25) -> Floats:
-        """(steps * steps, 2) pixels spread over the whole image."""
+        """Give (steps * steps, 2) pixels that are spread over the whole image.
+
+        Args:
+            steps: How many there are along each side.
+        """
         across, down = (np.linspace(0, side - 1, steps) for side in self.size)
         return np.stack(np.meshgrid(across, down), axis=-1).reshape(-1, 2)

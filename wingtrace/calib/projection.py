@@ -12,15 +12,15 @@ from wingtrace.core.jit import in_chunks, inlined, kernel
 
 TRANSLATION, FX, FY, CX, CY, TERMS, SKEW, FISHEYE = 9, 12, 13, 14, 15, 16, 21, 22
 BLOCK = 256  # points undistorted together; the scratch rows stay in the first-level cache
-_MOST_STEPS = 30
-_CLOSE_ENOUGH = 1e-12  # squared misfit of a ray, before a last Newton step squares it again
+_MAX_NEWTON_STEPS = 30
+_TOLERANCE = 1e-12  # squared misfit of a ray, before a last Newton step squares it again
 
 Five = tuple[float, float, float, float, float]
 Three = tuple[float, float, float]
 
 
 @inlined
-def terms_of(camera: Floats) -> Five:
+def distortion_terms(camera: Floats) -> Five:
     return camera[TERMS], camera[TERMS + 1], camera[TERMS + 2], camera[TERMS + 3], camera[TERMS + 4]
 
 
@@ -66,12 +66,12 @@ def distort_fisheye(terms: Five, x: float, y: float) -> Five:
 def distort(camera: Floats, x: float, y: float) -> Five:
     """A ray's distorted x and y, then the symmetric derivative's xx, xy and yy."""
     if camera[FISHEYE]:
-        return distort_fisheye(terms_of(camera), x, y)
-    return distort_pinhole(terms_of(camera), x, y)
+        return distort_fisheye(distortion_terms(camera), x, y)
+    return distort_pinhole(distortion_terms(camera), x, y)
 
 
 @inlined
-def into_camera(camera: Floats, x: float, y: float, z: float) -> Three:
+def to_camera_frame(camera: Floats, x: float, y: float, z: float) -> Three:
     return (
         camera[0] * x + camera[1] * y + camera[2] * z + camera[9],
         camera[3] * x + camera[4] * y + camera[5] * z + camera[10],
@@ -91,7 +91,7 @@ def rotate_back(camera: Floats, vector: Three) -> Three:
 
 
 @inlined
-def image_of(camera: Floats, local: Three) -> tuple[float, float, Three, Three]:
+def project_local(camera: Floats, local: Three) -> tuple[float, float, Three, Three]:
     """The pixel (u, v) of a point in the camera's frame, and the gradients of u and v."""
     nearness = 1.0 / local[2]
     x, y = local[0] * nearness, local[1] * nearness
@@ -110,7 +110,7 @@ def image_of(camera: Floats, local: Three) -> tuple[float, float, Three, Three]:
 @kernel
 def _invert_pinhole(terms: Five, work: Floats, x: Floats, y: Floats, count: int) -> None:
     goal_x, goal_y, misfit = work[0], work[1], work[2]
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         unsettled = 0
         for i in range(count):
             xd, yd, xx, xy, yy = distort_pinhole(terms, x[i], y[i])
@@ -121,11 +121,11 @@ def _invert_pinhole(terms: Five, work: Floats, x: Floats, y: Floats, count: int)
             # Past the fold of a strong barrel model, a root is not the ray that was seen.
             folded = (inverse <= 0.0) | (xx + yy <= 0.0)
             misfit[i] = 1.0 if folded else dx * dx + dy * dy
-            unsettled += misfit[i] > _CLOSE_ENOUGH
+            unsettled += misfit[i] > _TOLERANCE
         if unsettled == 0:
             return
     for i in range(count):
-        if misfit[i] > _CLOSE_ENOUGH:
+        if misfit[i] > _TOLERANCE:
             x[i] = y[i] = np.nan
 
 
@@ -134,10 +134,10 @@ def _invert_fisheye(terms: Five, x: Floats, y: Floats, count: int) -> None:
     for i in range(count):
         goal = max(math.hypot(x[i], y[i]), 1e-12)
         angle, gain = goal, np.nan
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             bent, rate = _bend_angle(terms, angle)
             angle += (goal - bent) / rate
-            if not (goal - bent) ** 2 > _CLOSE_ENOUGH:
+            if not (goal - bent) ** 2 > _TOLERANCE:
                 if rate > 0.0 and 0.0 < angle < math.pi / 2:
                     gain = math.tan(angle) / goal
                 break
@@ -157,9 +157,9 @@ def undistort_block(camera: Floats, pixels: Floats, x: Floats, y: Floats, work: 
         x[i] = work[0, i] = across
         y[i] = work[1, i] = down
     if camera[FISHEYE]:
-        _invert_fisheye(terms_of(camera), x, y, count)
+        _invert_fisheye(distortion_terms(camera), x, y, count)
     else:
-        _invert_pinhole(terms_of(camera), work, x, y, count)
+        _invert_pinhole(distortion_terms(camera), work, x, y, count)
 
 
 @kernel
@@ -187,8 +187,8 @@ def _project(cameras: Floats, points: Floats, pixels: Floats, start: int, stop: 
     for view in range(len(cameras)):
         camera = cameras[view]
         for i in range(start, stop):
-            local = into_camera(camera, points[i, 0], points[i, 1], points[i, 2])
-            u, v, _, _ = image_of(camera, local)
+            local = to_camera_frame(camera, points[i, 0], points[i, 1], points[i, 2])
+            u, v, _, _ = project_local(camera, local)
             pixels[view, i, 0] = u if local[2] > 0.0 else np.nan
             pixels[view, i, 1] = v if local[2] > 0.0 else np.nan
 

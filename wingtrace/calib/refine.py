@@ -1,8 +1,6 @@
-"""Paths of animals in, a better rig out.
+"""Improving a rig from the paths of animals: which cameras have moved, and their timing.
 
-Adjusting a rig to animals' paths, held to its old place by an anchor.
-
-Which cameras have moved.
+The old rig is a prior, the anchor, which keeps the scale and the axes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,17 +12,28 @@ import numpy as np
 
 from wingtrace.calib import geometry
 from wingtrace.calib.bundle import parameters
-from wingtrace.calib.bundle.adjust import Adjustment, Anchor, adjust, inverse_of, terms_of_lenses
+from wingtrace.calib.bundle.adjust import (
+    Adjustment,
+    Anchor,
+    adjust,
+    available_terms,
+    invert_information,
+)
 from wingtrace.calib.bundle.parameters import COUNT, OFFSET, POSE, READOUT, TIMING, free_parameters
 from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing import solving
 from wingtrace.calib.timing.resampling import at_common_frames
-from wingtrace.calib.timing.solving import Moving, Timed, free_timing
-from wingtrace.calib.triangulation.result import Triangulation, noise_of
+from wingtrace.calib.timing.solving import MovingPoints, TimingFit, free_timing
+from wingtrace.calib.triangulation.result import TriangulatedPoints, noise_of
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.calib.uncertainty import covariance_of, repeats_in, root_of, with_doubt
-from wingtrace.calib.wand.initialization import from_known_points
+from wingtrace.calib.uncertainty import (
+    attach_covariance_root,
+    covariance_root,
+    geometry_covariance,
+    variance_inflation,
+)
+from wingtrace.calib.wand.initialization import guess_from_points
 from wingtrace.core.arrays import (
     Floats,
     Ints,
@@ -37,56 +46,60 @@ from wingtrace.core.arrays import (
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.views import Views
 
-_LEAST_NOISE_PX = 0.02
-_SURE_TURN, _SURE_SHIFT = np.radians(0.2), 0.002  # of a rig without a covariance; in baselines
-_LENS_SHARE = 0.02  # of the spreads that lenses have at large
-_BUMP = 0.02  # in baselines: how far a camera that has turned may also have shifted
+_MIN_NOISE_PX = 0.02  # keeps exact pixels from getting an infinite weight
 
-_LOST = 0.04  # of the image: a camera that misses by more is placed anew
-_GAIN = 1.7  # by how much the noise must fall: less could be errors of the keypoints that repeat
-_EXPLAINED = 0.85  # of the excess, that the suspects alone must explain
-_ROUNDS, _MOST_PAIRED = 4, 4
+# Standard deviations of the anchor, for a rig without a covariance.
+_TURN_SIGMA_RAD = np.radians(0.2)
+_SHIFT_SIGMA_BASELINES = 0.002
+_LENS_SIGMA_SHARE = 0.02  # of the spreads that lenses have at large
+_BUMP_SIGMA_BASELINES = 0.02  # how far a camera that has turned may also have shifted
 
-_ROWS, _TRIAL_ROWS, _LEAST_ROWS = 3000, 700, 40
-_WORTHWHILE = 0.93  # of the noise, for more of the geometry to be fitted
+_LOST_SHARE = 0.04  # of the image: a camera that misses by more is placed anew
+_MIN_GAIN = 1.7  # the factor by which noise must fall; less could be keypoint errors that repeat
+_EXPLAINED_SHARE = 0.85  # of the excess variance, which the suspects alone must explain
+_TRIAL_ROUNDS = 4
+_MAX_PAIRED = 4  # the likeliest suspects, which are also tried in pairs
+_MAX_NOISE_RATIO = 0.93  # more of the geometry is fitted only if that lowers the noise to this
+
+_FIT_ROWS = 3000  # points for the last adjustment
+_TRIAL_ROWS = 700  # and for each trial of a suspect, of which there are many
+_MIN_ROWS = 40  # that each camera must share with another
 
 
-def anchor_for(rig: Rig, moved: Sequence[int], lost: Sequence[int] = ()) -> Anchor:
-    """What the rig knew before. Of a camera that is `lost`, not even the place or the lens."""
+def _make_anchor(rig: Rig, moved: Sequence[int], lost: Sequence[int] = ()) -> Anchor:
+    """The old rig as a prior: weak for `moved` cameras, and weaker still for `lost` ones."""
     baseline = float(np.median(length_of(rig.positions - rig.positions.mean(axis=0)))) * 2
     weights = parameters.prior_weights([camera.lens for camera in rig.cameras])[:, :TIMING]
     lenses = 1 / np.maximum(weights, 1e-9)
-    spreads = _LENS_SHARE * lenses
-    spreads[:, :3], spreads[:, 3:POSE] = _SURE_TURN, _SURE_SHIFT * baseline
+    spreads = _LENS_SIGMA_SHARE * lenses
+    spreads[:, :3], spreads[:, 3:POSE] = _TURN_SIGMA_RAD, _SHIFT_SIGMA_BASELINES * baseline
     known = np.zeros((spreads.size,) * 2)
-    if (doubt := rig.doubt) is not None:
-        known, spreads = doubt @ doubt.T, 0.01 * spreads
+    if (root := rig.doubt) is not None:
+        known, spreads = root @ root.T, 0.01 * spreads
     spreads[list(moved), :3] = 1.0
     if len(rig) > 2:  # of two, a shift of one could pass for a turn of the other
-        spreads[list(moved), 3:POSE] = _BUMP * baseline
-    spreads[list(lost), 3:POSE], spreads[list(lost), POSE:] = (
-        10 * baseline,
-        0.3 * lenses[list(lost), POSE:],
-    )
-    return Anchor(rig, inverse_of(known + np.diag(spreads.ravel() ** 2)))
+        spreads[list(moved), 3:POSE] = _BUMP_SIGMA_BASELINES * baseline
+    spreads[list(lost), 3:POSE] = 10 * baseline
+    spreads[list(lost), POSE:] = 0.3 * lenses[list(lost), POSE:]
+    return Anchor(rig, invert_information(known + np.diag(spreads.ravel() ** 2)))
 
 
-def free_poses(cameras: int, chosen: Sequence[int]) -> Mask:
+def _free_poses(cameras: int, chosen: Sequence[int]) -> Mask:
     free = np.zeros((cameras, COUNT), bool)
     free[list(chosen), :POSE] = True
     return free
 
 
 @dataclass(frozen=True, eq=False)
-class Misfit:
-    """Of all views together, none of them being outvoted."""
+class _Misfit:
+    """The residuals of a triangulation in which no view is outvoted."""
 
-    result: Triangulation
+    result: TriangulatedPoints
     misses: Floats  # (cameras, points, 2)
     gain: float = 1.0  # the share of the noise that interpolation has left
 
     @classmethod
-    def of(cls, rig: Rig, pixels: Floats) -> "Misfit":
+    def of(cls, rig: Rig, pixels: Floats) -> "_Misfit":
         result = triangulate_robust(rig.packed, pixels, np.inf)
         return cls(result, rig.project(result.points) - pixels)
 
@@ -96,28 +109,27 @@ class Misfit:
         each = noise_of(self.result)[self.result.views >= 2]
         if not len(each):
             return np.inf
-        return float(
-            np.exp(np.log(each + 0.3 * np.median(each) + _LEAST_NOISE_PX).mean()) / 1.2 / self.gain
-        )
+        mean_px = np.exp(np.log(each + 0.3 * np.median(each) + _MIN_NOISE_PX).mean())
+        return float(mean_px / 1.2 / self.gain)
 
     @property
     def residuals_px(self) -> list[float]:
         """Each camera's median."""
-        return [finite_median(length_of(own)) for own in self.misses]
+        return [finite_median(length_of(view)) for view in self.misses]
 
 
 @dataclass(frozen=True, eq=False)
-class Refitter:
-    """`repeats` is how many rows are worth one that is independent."""
+class _Refitter:
+    """Adjusts a rig to the paths. `repeats` is how many rows count as one independent row."""
 
-    moving: Moving
+    moving: MovingPoints
     anchor: Anchor
     free: Mask  # of the geometry
     repeats: float = 1.0
 
-    def misfit(self, rig: Rig) -> Misfit:
+    def misfit(self, rig: Rig) -> _Misfit:
         pixels, gain = self.moving.pixels(rig)
-        return replace(Misfit.of(rig, pixels[:, :, 0]), gain=gain)
+        return replace(_Misfit.of(rig, pixels[:, :, 0]), gain=gain)
 
     def __call__(self, rig: Rig, of_timing: Mask) -> tuple[Adjustment, float]:
         lenses, free = [camera.lens for camera in self.anchor.rig.cameras], self.free | of_timing
@@ -126,7 +138,7 @@ class Refitter:
             return nothing, self.misfit(rig).noise_px
         pixels = self.moving.pixels(rig)[0]
         motion = self.moving.motion(rig, pixels) if of_timing.any() else None
-        before = Misfit.of(rig, pixels[:, :, 0])
+        before = _Misfit.of(rig, pixels[:, :, 0])
         points = np.stack([before.result.points, np.full_like(before.result.points, np.nan)], 1)
         pixels[:, ~is_seen(points)] = np.nan
         sigma_px = np.full(pixels.shape[:2], before.noise_px)
@@ -136,65 +148,68 @@ class Refitter:
         fit = adjust(
             rig, points, observed, free, lenses, anchor=anchor, most_steps=12, tolerance=0.5
         )
-        return replace(fit, information=fit.information / self.repeats), self.misfit(
-            fit.rig
-        ).noise_px
+        fit = replace(fit, information=fit.information / self.repeats)
+        return fit, self.misfit(fit.rig).noise_px
 
 
-def misses_of_others(rig: Rig, pixels: Floats, camera: int) -> tuple[Floats, float, float]:
+def _leave_one_out(rig: Rig, pixels: Floats, camera: int) -> tuple[Floats, float, float]:
     """The points that the other cameras give, their own noise, and this one's median miss."""
     others = [index for index in range(len(rig)) if index != camera]
-    noise_px = Misfit.of(rig.subset(others), pixels[others]).noise_px
+    noise_px = _Misfit.of(rig.subset(others), pixels[others]).noise_px
     points = triangulate_robust(rig.packed[others], pixels[others], 4 * noise_px).points
     misses = length_of(rig.cameras[camera].project(points) - pixels[camera])
     misses = np.nan_to_num(misses, nan=1e6)[is_seen(points) & is_seen(pixels[camera])]
     return points, noise_px, finite_median(misses)
 
 
-def found_again(rig: Rig, pixels: Floats) -> tuple[Rig, list[int]]:
-    """With a camera that is far from where the rig has it placed anew, if there is one."""
+def _relocate_lost_camera(rig: Rig, pixels: Floats) -> tuple[Rig, list[int]]:
+    """Place anew a camera that is far from where the rig has it, if any, and give its index."""
     if len(rig) < 3:
         return rig, []
-    each = [misses_of_others(rig, pixels, camera) for camera in range(len(rig))]
+    each = [_leave_one_out(rig, pixels, camera) for camera in range(len(rig))]
     worst = min(range(len(rig)), key=lambda camera: each[camera][1])
     (points, _, miss_px), camera = each[worst], rig.cameras[worst]
-    if not miss_px > _LOST * max(camera.lens.size):
+    if not miss_px > _LOST_SHARE * max(camera.lens.size):
         return rig, []
     rng, single = np.random.default_rng(0), np.zeros(len(points), bool)
     options = [
         replace(rig, cameras=(*rig.cameras[:worst], posed, *rig.cameras[worst + 1 :]))
-        for posed in from_known_points(rng, camera, points[:, None], pixels[worst][:, None], single)
+        for posed in guess_from_points(rng, camera, points[:, None], pixels[worst][:, None], single)
     ]
-    misses = [misses_of_others(option, pixels, worst)[2] for option in options]
+    misses = [_leave_one_out(option, pixels, worst)[2] for option in options]
     if not options or not min(misses) < miss_px / 3:
         return rig, []
     return options[int(np.argmin(misses))], [worst]
 
 
-def free_for(rig: Rig, moved: Sequence[int], lost: Sequence[int]) -> Mask:
-    free = free_poses(len(rig), moved)
+def _free_geometry(rig: Rig, moved: Sequence[int], lost: Sequence[int]) -> Mask:
+    free = _free_poses(len(rig), moved)
     free[list(lost)] = free_parameters([c.lens for c in rig.cameras], ["focal", "k1"])[list(lost)]
     return free
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """`rivals` explain the misfit about as well as the cameras that are named."""
+class _Suspects:
+    """The cameras that have `moved`, and `rivals` that explain the misfit about as well."""
 
     rig: Rig
     moved: Sequence[int]
     rivals: Sequence[int] = ()
 
 
-def moved_cameras(rig: Rig, moving: Moving, lost: Sequence[int], is_continuous: bool) -> Verdict:
+def _find_moved_cameras(
+    rig: Rig, moving: MovingPoints, lost: Sequence[int], is_continuous: bool
+) -> _Suspects:
     """The fewest cameras whose moving explains nearly all that moving every one of them would."""
     of_timing = free_timing(len(rig), *[OFFSET, READOUT] * is_continuous)
 
     def trial(start: Rig, chosen: Sequence[int]) -> tuple[float, Rig]:
         chosen = [*chosen, *lost]
-        refit = Refitter(moving, anchor_for(rig, chosen, lost), free_for(rig, chosen, lost))
+        refit = _Refitter(
+            moving, _make_anchor(rig, chosen, lost), _free_geometry(rig, chosen, lost)
+        )
         noise_px = np.inf
-        for _ in range(_ROUNDS):
+        for _ in range(_TRIAL_ROUNDS):
             before_px, (fit, noise_px) = noise_px, refit(start, of_timing)
             start = fit.rig
             if noise_px > 0.97 * before_px:
@@ -206,42 +221,46 @@ def moved_cameras(rig: Rig, moving: Moving, lost: Sequence[int], is_continuous: 
     singles: dict[tuple[int, ...], tuple[float, Rig]] = {
         (camera,): trial(as_it_is[1], [camera]) for camera in others
     }
-    ranked = sorted(singles, key=lambda own: singles[own][0])
+    ranked = sorted(singles, key=lambda group: singles[group][0])
     least_px = min(trial(singles[ranked[0]][1], others)[0], singles[ranked[0]][0])
-    if as_it_is[0] < _GAIN * least_px:
-        return Verdict(as_it_is[1], lost)
-    enough_px = np.sqrt(least_px**2 + (1 - _EXPLAINED) * (as_it_is[0] ** 2 - least_px**2))
+    if as_it_is[0] < _MIN_GAIN * least_px:
+        return _Suspects(as_it_is[1], lost)
+    enough_px = np.sqrt(least_px**2 + (1 - _EXPLAINED_SHARE) * (as_it_is[0] ** 2 - least_px**2))
     enough_px, trials = min(enough_px, 1.5 * least_px), singles
     if singles[ranked[0]][0] > enough_px and len(others) >= 4:
-        pairs = combinations(sorted(own for (own,) in ranked[:_MOST_PAIRED]), 2)
+        pairs = combinations(sorted(camera for (camera,) in ranked[:_MAX_PAIRED]), 2)
         trials = {pair: trial(as_it_is[1], pair) for pair in pairs}
-    best, *rest = sorted(trials, key=lambda own: trials[own][0])
+    best, *rest = sorted(trials, key=lambda group: trials[group][0])
     if trials[best][0] > enough_px:
-        return Verdict(as_it_is[1], lost)
-    rivals = {c for own in rest if trials[own][0] < 1.03 * trials[best][0] for c in own}
-    return Verdict(trials[best][1], [*best, *lost], sorted(rivals - set(best)))
+        return _Suspects(as_it_is[1], lost)
+    rivals = {c for group in rest if trials[group][0] < 1.03 * trials[best][0] for c in group}
+    return _Suspects(trials[best][1], [*best, *lost], sorted(rivals - set(best)))
 
 
-@dataclass(frozen=True, eq=False)
-class Refinement:
+@dataclass(eq=False)
+class PathFit:
+    """A refined rig, and the points on animals that it was fitted to."""
+
     rig: Rig
-    points: Floats  # the animals that it rests on
+    points: Floats  # (points, 3)
     pixels: Floats  # (cameras, points, 2)
-    warnings: tuple[str, ...]
+    warnings: Sequence[str]
 
 
-def _moving(views: Views, common: Views, rows: Ints, rig: Rig) -> Moving:
+def _moving(views: Views, common: Views, rows: Ints, rig: Rig) -> MovingPoints:
     series = np.column_stack([common.series[rows], np.full(len(rows), -1)])
-    return Moving(views, series, common.frames[rows], [camera.timing for camera in rig.cameras])
+    return MovingPoints(
+        views, series, common.frames[rows], [camera.timing for camera in rig.cameras]
+    )
 
 
 def _shared_rows(common: Views, rig: Rig) -> Ints:
     seen = is_seen(common.pixels)
     is_shared = seen.sum(axis=0) >= 2
     counts = zip(rig.names, seen[:, is_shared].sum(axis=1), strict=True)
-    if few := [f"{name} ({count})" for name, count in counts if count < _LEAST_ROWS]:
+    if few := [f"{name} ({count})" for name, count in counts if count < _MIN_ROWS]:
         raise InputError(
-            f"too few points of {listing(few)} match another camera's; {_LEAST_ROWS} are needed.",
+            f"too few points of {listing(few)} match another camera's; {_MIN_ROWS} are needed.",
             "Give a recording with more animals in the shared view. Check the order of the cameras "
             "and their offsets, which `wingtrace sync` finds.",
         )
@@ -254,21 +273,21 @@ def _changes(old: Rig, new: Rig) -> Iterator[dict[str, float]]:
         yield {"turned_deg": float(np.degrees(turn)), "shifted": float(shift)}
 
 
-def _doubts(
-    rig: Rig, verdict: Verdict, cameras: list[dict[str, Any]], misfit: Misfit
+def _warnings(
+    rig: Rig, suspects: _Suspects, cameras: list[dict[str, Any]], misfit: _Misfit
 ) -> Iterator[str]:
-    for own in (cameras[index] for index in verdict.moved):
+    for row in (cameras[index] for index in suspects.moved):
         yield (
-            f"{own['name']} has moved, or was wrong in the rig: it has been turned by "
-            f"{own['turned_deg']:.2f} degrees and shifted by {own['shifted']:.3g}. Keep the old "
+            f"{row['name']} has moved, or was wrong in the rig: it has been turned by "
+            f"{row['turned_deg']:.2f} degrees and shifted by {row['shifted']:.3g}. Keep the old "
             "rig for what was filmed before."
         )
-    if verdict.rivals:
+    if suspects.rivals:
         yield (
-            f"{listing(rig.names[index] for index in verdict.rivals)} could have moved instead. "
+            f"{listing(rig.names[index] for index in suspects.rivals)} could have moved instead. "
             "If so, the axes are now turned and distances may be off; calibrate again if you can."
         )
-    if len(rig) == 2 and max(own["turned_deg"] for own in cameras) > 0.05:
+    if len(rig) == 2 and max(row["turned_deg"] for row in cameras) > 0.05:
         yield (
             "with two cameras, a turn toward or away from the other can hardly be seen, and it "
             "changes every distance. Check a known length."
@@ -278,70 +297,71 @@ def _doubts(
             f"the views still disagree by {misfit.noise_px:.1f} px. Check that the rig is this "
             "recording's, and that no camera moved while it was filmed."
         )
-    if cramped := [own["name"] for own in cameras if own["coverage"] < 0.04]:
+    if cramped := [row["name"] for row in cameras if row["coverage"] < 0.04]:
         yield (
             f"the animals cover under 4% of the image in {listing(cramped)}, so the rig is better "
             "only where they were."
         )
 
 
-def _widened(fit: Adjustment, refit: Refitter, timed: Timed) -> tuple[Adjustment, Adjustment, str]:
-    """With every pose, and then every lens, fitted too if that helps; and the widest fit of all."""
+def _fit_wider(
+    fit: Adjustment, refit: _Refitter, timed: TimingFit
+) -> tuple[Adjustment, Adjustment, str]:
+    """Free every pose, then every lens. Give the fit that helps, the widest, and its name."""
     lenses = [camera.lens for camera in fit.rig.cameras]
-    poses = refit.free | free_poses(len(lenses), range(len(lenses)))
-    everything = parameters.free_parameters(lenses, terms_of_lenses(lenses))
+    poses = refit.free | _free_poses(len(lenses), range(len(lenses)))
+    everything = parameters.free_parameters(lenses, available_terms(lenses))
     noise_px, fitted, widest = refit.misfit(fit.rig).noise_px, "", fit
     for free, name in ((poses, "poses"), (everything, "poses and lenses")):
         for _ in range(2):
-            widest, own_px = replace(refit, free=free)(widest.rig, timed.free)
-        if own_px < _WORTHWHILE * noise_px:
-            fit, noise_px, fitted = widest, own_px, name
+            widest, wider_px = replace(refit, free=free)(widest.rig, timed.free)
+        if wider_px < _MAX_NOISE_RATIO * noise_px:
+            fit, noise_px, fitted = widest, wider_px, name
     return fit, widest, fitted
 
 
-def refine_rig(
+def fit_paths(
     rig: Rig,
     views: Views,
     solve_timing: bool = True,
     progress: Callable[[str], None] = lambda _: None,
-) -> Refinement:
-    """`views` has the same animals in every camera, each in that camera's own frames.
-
-    The old rig anchors the new, which so keeps its scale and axes.
-    """
+) -> PathFit:
+    """Refine a rig. `views` has the same animals in every camera, in that camera's own frames."""
     common = at_common_frames(views, rig)
     shared = _shared_rows(common, rig)
     moving, few = (
-        _moving(views, common, spread_evenly(shared, n), rig) for n in (_ROWS, _TRIAL_ROWS)
+        _moving(views, common, spread_evenly(shared, n), rig) for n in (_FIT_ROWS, _TRIAL_ROWS)
     )
     is_continuous = solve_timing and solving.is_continuous(views)
     progress("Looking for a camera that has moved")
-    start, lost = found_again(rig, few.pixels(rig)[0][:, :, 0])
-    verdict = moved_cameras(start, few, lost, is_continuous)
+    start, lost = _relocate_lost_camera(rig, few.pixels(rig)[0][:, :, 0])
+    suspects = _find_moved_cameras(start, few, lost, is_continuous)
 
     progress("Adjusting")
-    anchor, free = anchor_for(start, verdict.moved, lost), free_for(rig, verdict.moved, lost)
-    refit = Refitter(moving, anchor, free)
-    refit = replace(refit, repeats=repeats_in(refit.misfit(verdict.rig).misses))
-    timed = solving.solve_timing(verdict.rig, moving, refit, is_continuous)
-    fit, widest, fitted = _widened(timed.fit, refit, timed)
+    anchor, free = (
+        _make_anchor(start, suspects.moved, lost),
+        _free_geometry(rig, suspects.moved, lost),
+    )
+    refit = _Refitter(moving, anchor, free)
+    refit = replace(refit, repeats=variance_inflation(refit.misfit(suspects.rig).misses))
+    timed = solving.solve_timing(suspects.rig, moving, refit, is_continuous)
+    fit, widest, fitted = _fit_wider(timed.fit, refit, timed)
     if fitted and is_continuous:  # a poor geometry may have hidden the timing, or passed for it
         refit = replace(refit, free=fit.free & (np.arange(free.shape[1]) < TIMING))
         fit = (timed := solving.solve_timing(fit.rig, moving, refit)).fit
     refined = fit.rig
     if rig.doubt is not None:
-        refined = with_doubt(refined, root_of(covariance_of(widest, widest.free)))
+        refined = attach_covariance_root(
+            refined, covariance_root(geometry_covariance(widest, widest.free))
+        )
 
-    pixels, before, after = (
-        moving.pixels(refined)[0][:, :, 0],
-        refit.misfit(rig),
-        refit.misfit(refined),
-    )
+    pixels = moving.pixels(refined)[0][:, :, 0]
+    before, after = refit.misfit(rig), refit.misfit(refined)
     timings = solving.timing_figures(refined, timed.sigmas)
     cameras = [
         {
             "name": camera.name,
-            "moved": index in verdict.moved,
+            "moved": index in suspects.moved,
             "points": int(is_seen(pixels[index]).sum()),
             "error_before_px": before.residuals_px[index],
             "error_px": after.residuals_px[index],
@@ -353,17 +373,17 @@ def refine_rig(
             zip(refined.cameras, _changes(rig, refined), strict=True)
         )
     ]
-    doubts = tuple(_doubts(refined, verdict, cameras, after))
+    warnings = tuple(_warnings(refined, suspects, cameras, after))
     summary = {
         "points": len(moving.frames),
-        "moved": [rig.names[index] for index in sorted(verdict.moved)],
-        "fitted": fitted or ("the cameras that moved" if verdict.moved else "none"),
+        "moved": [rig.names[index] for index in sorted(suspects.moved)],
+        "fitted": fitted or ("the cameras that moved" if suspects.moved else "none"),
         "timing_terms": timed.terms,
         "noise_before_px": before.noise_px,
         "noise_px": after.noise_px,
-        "warnings": list(doubts),
+        "warnings": list(warnings),
         "cameras": cameras,
     }
-    kept = {key: own for key, own in rig.metadata.items() if key != "source"}
+    kept = {key: value for key, value in rig.metadata.items() if key != "source"}
     refined = replace(refined, metadata=kept | {"refined": summary})
-    return Refinement(refined, after.result.points, pixels, doubts)
+    return PathFit(refined, after.result.points, pixels, warnings)

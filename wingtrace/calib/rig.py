@@ -20,7 +20,8 @@ Size = tuple[int, int]  # width, height
 MIRRORED_WARNING = (
     "the rig is mirrored: with a top-left pixel origin its world is left-handed, so left and "
     "right wings swap and turns change direction; distances and speeds are unaffected. "
-    "If it was calibrated from DLTdv 5-7 or Argus clicks, give --origin bottom-left instead."
+    "If it was calibrated from DLTdv 5-7 or Argus clicks, give "
+    '`origin="bottom-left"` instead.'
 )
 
 
@@ -45,7 +46,12 @@ def sizes_per_camera(size: Size | Sequence[Size], count: int) -> list[Size]:
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """Calibrated cameras, and what rig.toml records of how they were found."""
+    """Calibrated cameras that share one world. `len` gives their number.
+
+    Args:
+        cameras: Each `Camera`, with a name of its own.
+        metadata: What rig.toml records of how they were found.
+    """
 
     cameras: tuple[Camera, ...]
     metadata: Mapping[str, Any] = field(default_factory=dict)
@@ -63,10 +69,12 @@ class Rig:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The cameras' names, in their order."""
         return tuple(camera.name for camera in self.cameras)
 
     @property
     def mirrored(self) -> bool:
+        """Whether its world is left-handed."""
         return all(camera.mirrored for camera in self.cameras)
 
     @property
@@ -76,35 +84,62 @@ class Rig:
 
     @property
     def doubt(self) -> Floats | None:
-        """(cameras * 15, modes): times its transpose, the covariance. None if that is unknown."""
+        """A (cameras * 15, modes) square root of its covariance, or None if that is unknown."""
         known = [camera.doubt for camera in self.cameras if camera.doubt is not None]
-        is_whole = len(known) == len(self) and len({own.shape for own in known}) == 1
+        is_whole = len(known) == len(self) and len({root.shape for root in known}) == 1
         return np.vstack(known) if is_whole else None
 
     def timed(self, timings: Iterable[Timing]) -> "Rig":
+        """Give the rig with other timings.
+
+        Args:
+            timings: One for each camera, like `Camera.timing`.
+        """
         pairs = zip(self.cameras, timings, strict=True)
         return replace(self, cameras=tuple(replace(c, timing=timing) for c, timing in pairs))
 
     @property
     def positions(self) -> Floats:
+        """(cameras, 3): where they stand in the world."""
         return np.array([camera.position for camera in self.cameras])
 
     @cached_property
     def packed(self) -> Floats:
+        """Each camera's `Camera.packed` as a row."""
         return np.array([camera.packed for camera in self.cameras])
 
     def project(self, points: Floats) -> Floats:
-        """(..., 3) world points to (cameras, ..., 2) pixels; NaN behind a camera."""
+        """Give the (cameras, ..., 2) pixels of world points; NaN behind a camera.
+
+        Args:
+            points: (..., 3), in the world's unit.
+        """
         return projection.project(self.packed, points)
 
     def residuals_px(self, points: Floats, pixels: Floats) -> Floats:
-        """(cameras, ...) distances between the pixels and the points' projections."""
+        """Give the (cameras, ...) distances between pixels and the projections of their points.
+
+        Args:
+            points: (..., 3), in the world's unit.
+            pixels: (cameras, ..., 2), NaN where unseen.
+        """
         return length_of(self.project(points) - pixels)
 
     def subset(self, indices: Iterable[int]) -> "Rig":
+        """Give a rig of some of the cameras.
+
+        Args:
+            indices: Their places in this rig, from 0, in the order wanted.
+        """
         return replace(self, cameras=tuple(self.cameras[index] for index in indices))
 
     def reframed(self, rotation: Floats, origin: Floats, scale: float = 1.0) -> "Rig":
-        """The same rig in a world where the old point X is `scale * rotation @ (X - origin)`."""
+        """Give the rig in a world where the old point X is `scale * rotation @ (X - origin)`.
+
+        Args:
+            rotation: (3, 3), from the old world to the new.
+            origin: (3,), the new origin in the old world.
+            scale: How many new units an old one is.
+        """
         moved = (camera.reframed(rotation, origin, scale) for camera in self.cameras)
         return replace(self, cameras=tuple(moved))

@@ -25,7 +25,7 @@ class Shifts:
 
     @classmethod
     def fit(cls, frames: Ints, pixels: Floats, shifts: Floats) -> "Shifts":
-        """From the (n, 2) `shifts` of calibrated `pixels`. A frame with two tells the roll too."""
+        """Fit to the (n, 2) `shifts` of calibrated `pixels`. Two in a frame give its roll too."""
         if not shifts.any():
             return cls()
         known, rows, counts = np.unique(frames, return_inverse=True, return_counts=True)
@@ -48,7 +48,8 @@ class Shifts:
         gaps = np.maximum(self.frames[after] - self.frames[before], 1)
         share = np.clip((self.frames[after] - np.asarray(frames)) / gaps, 0, 1)
         offset, slope = (
-            own[after] + share * (own[before] - own[after]) for own in (self.offsets, self.slopes)
+            term[after] + share * (term[before] - term[after])
+            for term in (self.offsets, self.slopes)
         )
         moves = offset + slope * _as_complex(pixels)
         return np.stack([moves.real, moves.imag], axis=-1)

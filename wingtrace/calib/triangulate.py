@@ -14,21 +14,21 @@ from wingtrace.calib.timing.resampling import at_common_frames
 from wingtrace.calib.triangulation.diagnosis import diagnose
 from wingtrace.calib.triangulation.dltdv import triangulate_dltdv
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.uncertainty import with_sigma
 from wingtrace.core.arrays import Floats, Ints, is_seen, spread_evenly
-from wingtrace.core.choices import LONGEST_GAP, Method, chosen
-from wingtrace.core.errors import InputError, require_positive
+from wingtrace.core.choices import LONGEST_GAP, Method
+from wingtrace.core.errors import InputError
 from wingtrace.core.views import Views
 
-_SAMPLE_PER_CAMERA = 120
-_GROSS = 4.0  # times the automatic limit: views that far apart do not show the same point
-# Weighing and outvoting cope with doubtful detections; the plain methods need them removed.
-_LEAST_CONFIDENCE = {Method.ROBUST: 0.1, Method.LINEAR: 0.5, Method.DLTDV: 0.5}
-_UNTIMED = "the cameras of this rig are not in step, which only timed=True allows for."
+_SAMPLE_PER_CAMERA = 120  # points on which the noise and the cameras are judged
+_GROSS_FACTOR = 4.0  # times the automatic limit: views that far apart do not show the same point
+# Weighing and outvoting cope with unlikely detections; the plain methods need them removed.
+_MIN_CONFIDENCE = {Method.ROBUST: 0.1, Method.LINEAR: 0.5, Method.DLTDV: 0.5}
+_UNTIMED = "the cameras of this rig are not in step, which only `timed=True` allows for."
 
-_METHODS: dict[Method, Callable[[Rig, Floats, float, Floats | None], Triangulation]] = {
+_METHODS: dict[Method, Callable[[Rig, Floats, float, Floats | None], TriangulatedPoints]] = {
     Method.ROBUST: lambda rig, pixels, limit, weights: triangulate_robust(
         rig.packed, pixels, limit, weights
     ),
@@ -39,6 +39,8 @@ _METHODS: dict[Method, Callable[[Rig, Floats, float, Floats | None], Triangulati
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of `wingtrace.triangulate` that do not depend on where the pixels come from."""
+
     method: Method = Method.ROBUST
     min_confidence: float | None = None
     max_error_px: float | None = None
@@ -47,20 +49,9 @@ class Settings:
     bones: Sequence[tuple[int, int]] = ()
     sigma: bool = False
 
-    def __post_init__(self) -> None:
-        require_positive(self.max_error_px, "the largest error")
-        if self.min_views < 2:
-            raise InputError(f"{self.min_views} views cannot fix a point.", "Ask for 2 or more.")
-        if self.max_gap < 0:
-            raise InputError(f"the longest gap is {self.max_gap}.", "Give 0 frames or more.")
-        if self.min_confidence is not None and not 0 <= self.min_confidence <= 1:
-            raise InputError(f"the least confidence is {self.min_confidence}.", "Give 0 to 1.")
-
     @property
     def least_confidence(self) -> float:
-        return (
-            _LEAST_CONFIDENCE[self.method] if self.min_confidence is None else self.min_confidence
-        )
+        return _MIN_CONFIDENCE[self.method] if self.min_confidence is None else self.min_confidence
 
 
 def _sample(pixels: Floats) -> Floats:
@@ -75,7 +66,7 @@ def _sample(pixels: Floats) -> Floats:
 
 
 def _apply_limits(
-    result: Triangulation, pixels: Floats, settings: Settings, limit_px: float
+    result: TriangulatedPoints, pixels: Floats, settings: Settings, limit_px: float
 ) -> Iterator[str]:
     """Discard the points that fail, and tell of every kind of loss."""
     if len(lost := np.flatnonzero(np.isnan(result.error_px))):
@@ -86,7 +77,7 @@ def _apply_limits(
                 "cameras, or lie beyond the reach of the lens model."
             )
     worst_px = settings.max_error_px or (
-        _GROSS * limit_px if settings.method is Method.ROBUST else np.inf
+        _GROSS_FACTOR * limit_px if settings.method is Method.ROBUST else np.inf
     )
     if count := np.count_nonzero(wrong := result.error_px > worst_px):
         result.discard(wrong)
@@ -101,7 +92,7 @@ def _apply_limits(
             )
 
 
-def _smoothing_losses(result: Triangulation, trust: Floats) -> Iterator[str]:
+def _smoothing_losses(result: TriangulatedPoints, trust: Floats) -> Iterator[str]:
     seen_twice = np.count_nonzero(trust, axis=0) >= 2
     if count := np.count_nonzero(seen_twice & ~is_seen(result.points)):
         yield f"{count} points are left out because their views disagree and no path reaches them."
@@ -119,7 +110,7 @@ def triangulate_rows(
     settings: Settings,
     timeline: Timeline | None = None,
     kinds: Ints | None = None,
-) -> Triangulation:
+) -> TriangulatedPoints:
     """Triangulate (cameras, rows, 2) pixels; with a `timeline`, as smooth paths.
 
     Rows of one of the `kinds`, such as a keypoint, are taken to be equally noisy.
@@ -130,16 +121,16 @@ def triangulate_rows(
         pixels = np.where((confidence >= settings.least_confidence)[..., None], pixels, np.nan)
         weights = np.clip(confidence, 0.01, 1.0) ** 2
     sample = _sample(pixels)
-    verdict = diagnose(rig, sample, settings.max_error_px, settings.method is Method.ROBUST)
-    warnings = [*([MIRRORED_WARNING] if rig.mirrored else []), *verdict.warnings]
-    if verdict.unusable:
+    diagnosis = diagnose(rig, sample, settings.max_error_px, settings.method is Method.ROBUST)
+    warnings = [*([MIRRORED_WARNING] if rig.mirrored else []), *diagnosis.warnings]
+    if diagnosis.unusable:
         pixels = pixels.copy()
-        pixels[list(verdict.unusable)] = np.nan
-    result = _METHODS[settings.method](rig, pixels, verdict.limit_px, weights)
-    losses = list(_apply_limits(result, pixels, settings, verdict.limit_px))
-    doubtful = result.error_px > verdict.limit_px
+        pixels[list(diagnosis.unusable)] = np.nan
+    result = _METHODS[settings.method](rig, pixels, diagnosis.limit_px, weights)
+    losses = list(_apply_limits(result, pixels, settings, diagnosis.limit_px))
+    is_outlier = result.error_px > diagnosis.limit_px
     if timeline is not None:
-        result.discard(doubtful)
+        result.discard(is_outlier)
         trust = np.where(is_seen(pixels), 1.0 if weights is None else weights, 0.0)
         result = smooth_paths(
             rig.packed,
@@ -152,37 +143,33 @@ def triangulate_rows(
             settings.sigma,
         )
         losses = losses if np.isnan(result.points).all() else list(_smoothing_losses(result, trust))
-    elif count := np.count_nonzero(doubtful):
+    elif count := np.count_nonzero(is_outlier):
         losses.append(
-            f"in {count} points the views disagree by over {verdict.limit_px:.3g} px. They are "
-            "kept, and error_px shows them; --max-error leaves them out."
+            f"in {count} points the views disagree by over {diagnosis.limit_px:.3g} px. They are "
+            "kept, and error_px shows them; `max_error_px` leaves them out."
         )
     warnings += losses
     if settings.sigma:
         result = with_sigma(rig, result, pixels, weights, kinds)
     if not sample.shape[1]:
-        sure = (
-            ""
-            if confidence is None
-            else f" with a confidence of {settings.least_confidence} or more"
-        )
-        warnings.append(f"no point is seen by two cameras in the same frame{sure}.")
+        likely = f" with a confidence of {settings.least_confidence} or more"
+        likely *= confidence is not None
+        warnings.append(f"no point is seen by two cameras in the same frame{likely}.")
     return replace(result, warnings=tuple(warnings))
 
 
-def _timeline_of(shape: tuple[int, ...], bones: Sequence[tuple[int, int]]) -> Timeline:
-    """For (frames, ..., keypoints) points, once the frames are moved to the last axis."""
+def _grid_timeline(shape: tuple[int, ...], bones: Sequence[tuple[int, int]]) -> Timeline:
+    """The timeline of (frames, ..., keypoints) points, once the frames are the last axis."""
     keypoints, count = shape[-1] if len(shape) > 1 else 1, int(np.prod(shape[1:]))
-    if not all(0 <= a < keypoints and 0 <= b < keypoints and a != b for a, b in bones):
-        raise InputError(f"a bone must join two of the keypoints 0 to {keypoints - 1}.")
+    if not all(end in range(keypoints) for bone in bones for end in bone):
+        cause = f"a bone must join two of the keypoints 0 to {keypoints - 1}."
+        raise InputError(cause, "Give indices for an array; only tables have names.")
     series, frames = np.divmod(np.arange(count * shape[0]), max(shape[0], 1))
     tracks, kinds = np.divmod(np.arange(count), max(keypoints, 1))
     return Timeline(series, frames, kinds, tracks)
 
 
-def _at_common_frames(
-    rig: Rig, clicks: Floats, rated: Floats | None
-) -> tuple[Floats, Floats | None]:
+def _resample_grid(rig: Rig, clicks: Floats, rated: Floats | None) -> tuple[Floats, Floats | None]:
     grid = clicks.reshape(*clicks.shape[:2], -1, 2)
     views = Views.of_grid(grid, None if rated is None else rated.reshape(grid.shape[:3]))
     views = at_common_frames(views, rig).until(grid.shape[1])
@@ -193,41 +180,19 @@ def _at_common_frames(
     return views.grid().reshape(clicks.shape), rated
 
 
-def triangulate(
+def triangulate_array(
     rig: Rig,
-    pixels: ArrayLike,
-    method: str = "robust",
-    *,
-    confidence: ArrayLike | None = None,
-    min_confidence: float | None = None,
-    max_error_px: float | None = None,
-    min_views: int = 2,
-    smooth: bool = False,
-    max_gap: int = LONGEST_GAP,
-    bones: Sequence[tuple[int, int]] = (),
-    sigma: bool = False,
-    timed: bool = False,
-) -> Triangulation:
-    """Points in the world from (cameras, ..., 2) pixels, NaN where unseen.
-
-    `method` is "robust", "linear" or "dltdv". `confidence` is (cameras, ...), from 0 to 1.
-    With `smooth`, pixels are (cameras, frames, ..., keypoints, 2), gaps up to `max_gap` frames
-    are bridged, and each pair of keypoint indices in `bones` keeps its distance.
-    `sigma` asks for error bars. With `timed` or `smooth` the axis after cameras is each one's own
-    frames, and the rig's timing is allowed for; the result is at as many common frames.
-    Read the result's `warnings`: they say when it cannot be trusted.
-    """
-    settings = Settings(
-        chosen(Method, method),
-        min_confidence,
-        max_error_px,
-        min_views,
-        max_gap,
-        tuple(bones),
-        sigma,
-    )
-    clicks = np.asarray(pixels, dtype=np.float64)
-    rated = None if confidence is None else np.asarray(confidence, dtype=np.float64)
+    clicks: Floats,
+    confidence: ArrayLike | None,
+    settings: Settings,
+    smooth: bool,
+    timed: bool,
+) -> TriangulatedPoints:
+    """Triangulate (cameras, ..., 2) pixels; with `smooth` or `timed`, (cameras, frames, ..., 2)."""
+    try:
+        rated = None if confidence is None else np.asarray(confidence, dtype=np.float64)
+    except (ValueError, TypeError):
+        raise InputError("`confidence` is no array of numbers.", "Give one, from 0 to 1.") from None
     if (
         clicks.ndim < 2 + (smooth or timed)
         or (len(clicks), clicks.shape[-1]) != (len(rig), 2)
@@ -239,26 +204,22 @@ def triangulate(
         )
     if rated is not None and rated.shape != clicks.shape[:-1]:
         raise InputError(f"the confidence has shape {rated.shape}.", f"Give {clicks.shape[:-1]}.")
-    if settings.bones and not smooth:
-        raise InputError("bones are kept only in smooth paths.", "Add smooth=True.")
     unheeded = [_UNTIMED] if rig.is_timed and not (smooth or timed) else []
     if rig.is_timed and not unheeded:
-        clicks, rated = _at_common_frames(rig, clicks, rated)
-    timeline = _timeline_of(clicks.shape[1:-1], settings.bones) if smooth else None
+        clicks, rated = _resample_grid(rig, clicks, rated)
+    timeline = _grid_timeline(clicks.shape[1:-1], settings.bones) if smooth else None
     if smooth:
-        clicks, rated = (
-            np.moveaxis(clicks, 1, -2),
-            None if rated is None else np.moveaxis(rated, 1, -1),
-        )
+        clicks = np.moveaxis(clicks, 1, -2)
+        rated = None if rated is None else np.moveaxis(rated, 1, -1)
     shape, rated = clicks.shape[1:-1], None if rated is None else rated.reshape(len(rig), -1)
     found = triangulate_rows(rig, clicks.reshape(len(rig), -1, 2), rated, settings, timeline)
 
     def shaped(values: NDArray[Any]) -> NDArray[Any]:
-        """From (rows, ...)."""
+        """Give (rows, ...) values the shape of the input."""
         grid = values.reshape((*shape, *values.shape[1:]))
         return np.moveaxis(grid, len(shape) - 1, 0) if smooth else grid
 
-    return Triangulation(
+    return TriangulatedPoints(
         shaped(found.points),
         shaped(found.error_px),
         np.moveaxis(shaped(found.used.T), -1, 0),

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from wingtrace.api.result import command_line
+from wingtrace.api.triangulate import triangulate
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.triangulate import triangulate
 from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks

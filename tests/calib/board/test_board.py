@@ -6,8 +6,8 @@ import pytest
 from tests.boards import pictures, waved
 from tests.scenes import distance
 from wingtrace import InputError
-from wingtrace.calib.board.calibrate import calibrate_board
-from wingtrace.calib.board.detection import Finder, Pattern, advice, as_printed
+from wingtrace.calib.board.calibrate import fit_board
+from wingtrace.calib.board.detection import CornerDetector, Pattern, detect_layout, suggest_pattern
 from wingtrace.calib.bundle.targets import Boards
 from wingtrace.simulate.rigs import arc_rig, observe
 
@@ -19,9 +19,7 @@ def placed(pattern, poses):
 
 
 def calibrated(rig, pixels, pattern, **options):
-    return calibrate_board(
-        pixels, pattern, rig.names, [c.lens.size for c in rig.cameras], **options
-    )
+    return fit_board(pixels, pattern, rig.names, [c.lens.size for c in rig.cameras], **options)
 
 
 def assert_alike(found, true):
@@ -71,7 +69,7 @@ def test_a_symmetric_board_that_hardly_moves_is_refused(rng):
 def test_separate_pictures_give_lenses_but_no_rig(rng):
     rig = arc_rig(rng, 2, range_m=2)
     each = [observe(rng, rig, placed(CHECKER, waved(rng, 20)), 0.1)[camera] for camera in (0, 1)]
-    with pytest.raises(InputError, match="--lenses-only"):
+    with pytest.raises(InputError, match="lenses_only=True"):
         calibrated(rig, np.array(each), CHECKER)
     found = calibrated(rig, np.array(each), CHECKER, lenses_only=True).rig
     for one, other in zip(found.cameras, rig.cameras, strict=True):
@@ -94,8 +92,8 @@ def shown(rng):
 def test_corners_are_found_to_a_tenth_of_a_pixel_however_the_board_was_printed(shown, printed):
     images, true = shown(printed)
     told = replace(CHARUCO, corners=(5, 4)) if printed.marker_m else printed
-    assert as_printed(told, images) == printed
-    found = Finder(printed).corners(images[0])
+    assert detect_layout(told, images) == printed
+    found = CornerDetector(printed).corners(images[0])
     misses = [distance(found[order], true[0]) for order, _ in printed.symmetries]
     assert np.isfinite(found).mean() >= 0.9  # OpenCV may miss a marker
     assert min(np.nanmean(misses, axis=1)) < 0.1
@@ -103,7 +101,8 @@ def test_corners_are_found_to_a_tenth_of_a_pixel_however_the_board_was_printed(s
 
 def test_the_board_that_is_there_is_suggested(shown):
     wrong = Pattern((7, 10), 0.05, 0.04, "6X6_250")
-    assert "--charuco 5x6 --dictionary 4X4_1000" in advice(wrong, shown(CHARUCO)[0])
+    assert '`charuco="5x6"` `dictionary="4X4_1000"`' in suggest_pattern(wrong, shown(CHARUCO)[0])
     assert any(
-        size in advice(wrong, shown(CHECKER)[0]) for size in ("--checker 7x5", "--checker 5x7")
+        size in suggest_pattern(wrong, shown(CHECKER)[0])
+        for size in ('checker="7x5"', 'checker="5x7"')
     )

@@ -4,10 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scenes import arc_session, random_rig, seeds
-from wingtrace.calib.bundle import kernels, parameters
+from wingtrace.calib.bundle import parameters
 from wingtrace.calib.bundle.adjust import adjust
 from wingtrace.calib.bundle.targets import Observations
-from wingtrace.calib.wand.screening import anchored
 from wingtrace.simulate.rigs import observe
 from wingtrace.simulate.wands import scatter
 
@@ -19,10 +18,10 @@ def test_derivatives_match_finite_differences(seed, fisheye):
     view, pivot, tiny = np.arange(8) % 2, np.array([5.0, 7.0]), 1e-6
 
     def pixels(step=0.0, shift=0.0):
-        moved = parameters.stepped(cameras, np.zeros((2, parameters.COUNT)) + step, pivot)
-        return kernels.linearize(moved, pivot, view, points + shift, False)[0]
+        moved = parameters.apply_step(cameras, np.zeros((2, parameters.COUNT)) + step, pivot)
+        return parameters.linearize(moved, pivot, view, points + shift, False)[0]
 
-    _, by_camera, by_point = kernels.linearize(cameras, pivot, view, points, True)
+    _, by_camera, by_point = parameters.linearize(cameras, pivot, view, points, True)
     for analytic, name in ((by_camera, "step"), (by_point, "shift")):
         steps = tiny * np.eye(analytic.shape[2])
         numeric = [
@@ -34,7 +33,7 @@ def test_derivatives_match_finite_differences(seed, fisheye):
 def test_the_predicted_uncertainty_of_the_focal_lengths_matches_sampling(rng):
     session = arc_session(rng, rows=50)
     lenses = [camera.lens for camera in session.rig.cameras]
-    free, found = anchored(lenses, ["focal"]), []
+    free, found = parameters.free_but_first_pose(lenses, ["focal"]), []
     for _ in range(60):
         pixels = observe(rng, session.rig, session.ends, 0.5)
         observed = Observations(pixels, np.full((3, 50), 0.5), np.full(50, 0.6), 1e-5)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 import wingtrace
 from tests.scenes import arc_session, distance, said
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.calib.timing.lags import lag_between
 from wingtrace.calib.timing.resampling import Paths
+from wingtrace.calib.timing.sync import match_wands
 from wingtrace.simulate.rigs import (
     arc_rig,
     circling,
@@ -80,7 +80,7 @@ def test_whole_frames_of_lag_are_found_without_a_calibration(rng, lag, frames):
     one, other = observe_moving(
         rng, rig, exposures(rig, waved_wand(rng, 1.5, 0.8), 2, frames, 25), missing=0.1
     )
-    found, gain = lag_between(one, other[:, ::-1])
+    found, gain = match_wands(one, other[:, ::-1])
     assert (found, gain > 2) == (lag, bool(lag))
 
 

@@ -1,1 +1,1 @@
-"""The work of `wingtrace calibrate`."""
+"""The functions that calibrate a rig: from a wand, a board, known points or animals."""

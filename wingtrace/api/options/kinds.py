@@ -194,6 +194,14 @@ def files_or(wanted: str, *classes: str) -> Kind:
     return replace(one, parse=parse, repeats=True, is_list=True)
 
 
+def _parse_rig(value: Any) -> Any:
+    if not _is_a(value, ["Calibration"]):
+        return value if _is_a(value, ["Rig"]) else _parse_path(value)
+    if value.rig.metadata.get("fit", {}).get("lenses_only") and len(value.rig) > 1:
+        raise ValueError
+    return value.rig
+
+
 def _parse_videos(value: Any) -> list[Any]:
     # Three axes are one grey video, and four one in colour if the last is short enough for that.
     if _is_a(value, ["ndarray"]) and value.ndim > 3 and (value.ndim > 4 or value.shape[-1] > 4):
@@ -214,7 +222,9 @@ _BONES = Kind(
     "pairs of two keypoints, as in head:tail", _parse_bones, "A:B,...", repeats=True, is_list=True
 )
 _BODY = Kind("a body's name or file", _parse_body, "|".join([*BUILT_IN_BODIES, "FILE"]), True)
-_RIG = file_or("a Rig, or its file", "Rig")
+_RIG = Kind(
+    "a Rig, or its file, or a calibration that placed the cameras", _parse_rig, "FILE", True
+)
 _TABLES = "Tracks", "DataFrame"
 _RESULTS = *_TABLES, "Result"
 _SOURCE = "a result with tracks, Tracks, a DataFrame, or a path"
@@ -237,8 +247,10 @@ Sizes = Annotated[Parsed[str | Size | Sequence[Size] | None, list[Size]], _SIZES
 CameraNames = Annotated[Parsed[int | Sequence[str] | None, list[str]], _CAMERAS]
 Bones = Annotated[Parsed[Sequence[str | Sequence[str | int]], list[tuple[Any, Any]]], _BONES]
 BodyName = Annotated[Parsed[PathLike, str | Path], _BODY]
-RigInput = Annotated[Parsed["wt.Rig | PathLike", "wt.Rig | Path"], _RIG]
-OptionalRig = Annotated[Parsed["wt.Rig | PathLike | None", "wt.Rig | Path | None"], _RIG]
+RigInput = Annotated[Parsed["wt.Rig | wt.Calibration | PathLike", "wt.Rig | Path"], _RIG]
+OptionalRig = Annotated[
+    Parsed["wt.Rig | wt.Calibration | PathLike | None", "wt.Rig | Path | None"], _RIG
+]
 TrackingInput = Annotated[
     Parsed["wt.Tracking | PathLike", "wt.Tracking | Path"],
     file_or("a Tracking, or its folder", "Tracking"),

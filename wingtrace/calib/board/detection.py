@@ -1,8 +1,6 @@
-"""Finding a board's corners in an image.
+"""A printed board's geometry, and finding its corners in an image."""
 
-The printed board: where its corners are, and which of its turns look the same.
-"""
-
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,13 +14,14 @@ DICTIONARIES = (
     *(f"{side}X{side}_{count}" for side in range(4, 8) for count in (50, 100, 250, 1000)),
     *("ARUCO_ORIGINAL", "APRILTAG_16h5", "APRILTAG_25h9", "APRILTAG_36h10", "APRILTAG_36h11"),
 )
-_LEAST_CORNERS, _SEARCHED_PX = 6, 1000
-_STEPS = (cv2.TERM_CRITERIA_EPS + cv2.TERM_CRITERIA_MAX_ITER, 40, 0.005)
+_MIN_CORNERS = 6  # of a ChArUco board, for a view of it to be used
+_SEARCH_PX = 1000  # a longer side is shrunk to this for the first search, which is slow
+_SUBPIXEL_STOP = (cv2.TERM_CRITERIA_EPS + cv2.TERM_CRITERIA_MAX_ITER, 40, 0.005)  # steps, pixels
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """`corners` counts the inner ones, across and down. A ChArUco board has a `marker_m`."""
+    """A board. `corners` counts the inner ones, across and down; ChArUco has a `marker_m`."""
 
     corners: tuple[int, int]
     square_m: float
@@ -36,7 +35,7 @@ class Pattern:
         if not (2 + (not self.marker_m) <= min(self.corners) <= max(self.corners) <= 100):
             raise InputError(
                 "this board is too small or too large.",
-                "--charuco counts squares, from 3x3; --checker counts inner corners, from 3x3.",
+                "`charuco` counts squares, from 3x3; `checker` counts inner corners, from 3x3.",
             )
         if self.marker_m is not None and not 0.2 < self.marker_m / self.square_m < 1:
             raise InputError(
@@ -72,42 +71,41 @@ class Pattern:
 
     @property
     def options(self) -> str:
-        """As it is given on the command line."""
+        """The flags that describe it, which rig.toml records."""
         across, down = self.corners
         if not self.marker_m:
             return f"--checker {across}x{down}"
         return f"--charuco {across + 1}x{down + 1} --dictionary {self.dictionary}"
 
+    @property
+    def arguments(self) -> str:
+        """The same as Python's arguments, for a message."""
+        return re.sub(r"--(\w+) (\w+)", r'`\1="\2"`', self.options)
 
-def dictionary_called(name: str) -> str:
-    known = {own.casefold(): own for own in DICTIONARIES}
+
+def _parse_dictionary(name: str) -> str:
+    known = {option.casefold(): option for option in DICTIONARIES}
     if (plain := name.strip().casefold().removeprefix("dict_")) not in known:
         raise InputError(f"there is no dictionary '{name}'.", f"Give {listing(DICTIONARIES, 30)}.")
     return known[plain]
 
 
-def pattern_of(
+def make_pattern(
     charuco: Sequence[int] | None,
     checker: Sequence[int] | None,
-    square_m: float | None,
+    square_m: float,
     marker_m: float | None,
     dictionary: str | None,
 ) -> Pattern:
-    """As users describe a board: by a ChArUco's squares, or a checkerboard's inner corners."""
+    """Make the pattern from a ChArUco board's squares, or a checkerboard's inner corners."""
     if not (sides := charuco or checker) or (checker and (charuco or marker_m or dictionary)):
-        remedy = "Give --charuco with --marker and --dictionary, or --checker."
+        remedy = "Give `charuco` with `marker_m` and `dictionary`, or `checker`."
         raise InputError("the board is of one kind or the other.", remedy)
-    if square_m is None:
-        raise InputError("the size of the board is unknown.", "Give its square, in metres.")
     if checker:
         return Pattern((sides[0], sides[1]), square_m)
     marker_m = 0.75 * square_m if marker_m is None else marker_m
-    return Pattern(
-        (sides[0] - 1, sides[1] - 1),
-        square_m,
-        marker_m,
-        dictionary_called(dictionary or "4X4_1000"),
-    )
+    name = _parse_dictionary(dictionary or "4X4_1000")
+    return Pattern((sides[0] - 1, sides[1] - 1), square_m, marker_m, name)
 
 
 def _dictionary(name: str) -> "cv2.aruco.Dictionary":
@@ -118,42 +116,42 @@ def charuco_board(pattern: Pattern) -> "cv2.aruco.CharucoBoard":
     across, down = (count + 1 for count in pattern.corners)
     if across * down // 2 > len((dictionary := _dictionary(pattern.dictionary)).bytesList):
         cause = f"{pattern.dictionary} has too few markers for {across}x{down} squares."
-        raise InputError(cause, "Check --charuco and --dictionary.")
+        raise InputError(cause, "Check `charuco` and `dictionary`.")
     board = cv2.aruco.CharucoBoard((across, down), pattern.square_m, pattern.marker_m, dictionary)
     board.setLegacyPattern(pattern.legacy)
     return board
 
 
-def _sharpened(image: Image, corners: Floats, pattern: Pattern, share: float) -> Floats:
-    """To a fraction of a pixel, within a `share` of a square."""
+def _refine_corners(image: Image, corners: Floats, pattern: Pattern, share: float) -> Floats:
+    """Move corners to a fraction of a pixel, searching within a `share` of a square."""
     seen = is_seen(corners)
-    own, places = corners[seen], pattern.points[seen] / pattern.square_m
+    found, places = corners[seen], pattern.points[seen] / pattern.square_m
     is_next = np.abs(length_of(places[:, None] - places) - 1) < 0.01
-    square_px = np.quantile(length_of(own[:, None] - own)[is_next], 0.1) if is_next.any() else 0
+    square_px = np.quantile(length_of(found[:, None] - found)[is_next], 0.1) if is_next.any() else 0
     reach = int(np.clip(share * square_px, 2, 12))
-    inside = own.clip(0, np.array(image.shape[::-1]) - 1).astype(np.float32, order="C")
+    inside = found.clip(0, np.array(image.shape[::-1]) - 1).astype(np.float32, order="C")
     corners[seen] = cv2.cornerSubPix(
-        image, inside.reshape(-1, 1, 2), (reach, reach), (-1, -1), _STEPS
+        image, inside.reshape(-1, 1, 2), (reach, reach), (-1, -1), _SUBPIXEL_STOP
     ).reshape(-1, 2)
     return corners
 
 
-def _shrunk(image: Image) -> tuple[Image, float]:
-    scale = min(_SEARCHED_PX / max(image.shape), 1.0)
+def _shrink(image: Image) -> tuple[Image, float]:
+    scale = min(_SEARCH_PX / max(image.shape), 1.0)
     return cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA), scale
 
 
 def _checker_grid(image: Image, pattern: Pattern) -> Floats | None:
     """(down, across, 2), roughly. Each of OpenCV's detectors finds some that the other misses."""
     flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
-    small, scale = _shrunk(image)
+    small, scale = _shrink(image)
     is_found, found = cv2.findChessboardCorners(small, pattern.corners, flags=flags)
     if not is_found and scale < 1:
         small, scale = image, 1.0
         is_found, found = cv2.findChessboardCorners(small, pattern.corners, flags=flags)
     shape = pattern.corners[::-1]
     if not is_found:
-        small, scale = _shrunk(image)
+        small, scale = _shrink(image)
         # Allowing a larger board keeps it from taking a part of one for the whole.
         flags = cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_LARGER
         is_found, found, meta = cv2.findChessboardCornersSBWithMeta(small, pattern.corners, flags)
@@ -168,11 +166,11 @@ def _checker_corners(image: Image, pattern: Pattern) -> Floats | None:
         return None
     (a, b), (c, d) = grid[0, -1] - grid[0, 0], grid[-1, 0] - grid[0, 0]
     grid = grid if a * d > b * c else grid[::-1]  # as seen from the front
-    return _sharpened(image, grid.reshape(-1, 2).copy(), pattern, 0.3)
+    return _refine_corners(image, grid.reshape(-1, 2).copy(), pattern, 0.3)
 
 
-class Finder:
-    """Not to be shared between threads."""
+class CornerDetector:
+    """Finds one pattern's corners in images. Each thread needs its own."""
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
@@ -185,9 +183,9 @@ class Finder:
         pattern = self.pattern
         nothing = np.full((len(pattern.points), 2), np.nan)
         if not self._charuco:
-            return nothing if (own := _checker_corners(image, pattern)) is None else own
+            return nothing if (grid := _checker_corners(image, pattern)) is None else grid
         found, numbers = self._charuco.detectBoard(255 - image if pattern.inverted else image)[:2]
-        if numbers is None or len(numbers) < min(_LEAST_CORNERS, len(nothing)):
+        if numbers is None or len(numbers) < min(_MIN_CORNERS, len(nothing)):
             return nothing
         if principal_spreads(pattern.points[numbers.ravel()])[1] < 0.3 * pattern.square_m:
             return nothing
@@ -195,17 +193,19 @@ class Finder:
         corners[numbers.ravel()] = found.reshape(-1, 2)
         # Once more, since OpenCV's own are half a pixel off in some of its versions.
         margin = (1 - (pattern.marker_m or 0) / pattern.square_m) / 2
-        return _sharpened(image, corners, pattern, margin)
+        return _refine_corners(image, corners, pattern, margin)
 
 
-def _count(pattern: Pattern, images: Sequence[Image]) -> int:
-    return sum(int(is_seen(corners).sum()) for corners in map(Finder(pattern).corners, images))
+def _count_corners(pattern: Pattern, images: Sequence[Image]) -> int:
+    return sum(
+        int(is_seen(corners).sum()) for corners in map(CornerDetector(pattern).corners, images)
+    )
 
 
-def _markers(dictionary: str, images: Sequence[Image], inverted: bool) -> list[int]:
+def _find_markers(dictionary: str, images: Sequence[Image], inverted: bool) -> list[int]:
     detector = cv2.aruco.ArucoDetector(_dictionary(dictionary))
     found = (detector.detectMarkers(255 - image if inverted else image)[1] for image in images)
-    return [int(number) for own in found if own is not None for number in own.ravel()]
+    return [int(number) for numbers in found if numbers is not None for number in numbers.ravel()]
 
 
 def _layouts(pattern: Pattern) -> Iterator[Pattern]:
@@ -215,19 +215,24 @@ def _layouts(pattern: Pattern) -> Iterator[Pattern]:
             yield replace(pattern, corners=(corners[0], corners[1]), legacy=legacy)
 
 
-def as_printed(pattern: Pattern, images: Sequence[Image]) -> Pattern:
-    """A ChArUco board may be inverted, in OpenCV's legacy layout, or have its sides exchanged."""
+def detect_layout(pattern: Pattern, images: Sequence[Image]) -> Pattern:
+    """Find if a ChArUco board is inverted, in OpenCV's legacy layout, or has sides exchanged."""
     if not pattern.marker_m:
         return pattern
-    inverted = max((False, True), key=lambda own: len(_markers(pattern.dictionary, images, own)))
-    return max(_layouts(replace(pattern, inverted=inverted)), key=lambda own: _count(own, images))
+    inverted = max(
+        (False, True), key=lambda flag: len(_find_markers(pattern.dictionary, images, flag))
+    )
+    return max(
+        _layouts(replace(pattern, inverted=inverted)),
+        key=lambda board: _count_corners(board, images),
+    )
 
 
-def advice(pattern: Pattern, images: Sequence[Image]) -> str:
+def suggest_pattern(pattern: Pattern, images: Sequence[Image]) -> str:
     """What to try when the board is found nowhere."""
     families = [name for name in DICTIONARIES if "X" not in name or name.endswith("1000")]
-    options = [(name, own) for name in families for own in (False, True)]
-    found = {option: _markers(option[0], images[:8], option[1]) for option in options}
+    options = [(name, inverted) for name in families for inverted in (False, True)]
+    found = {option: _find_markers(option[0], images[:8], option[1]) for option in options}
     (name, inverted), numbers = max(found.items(), key=lambda item: len(item[1]))
     if len(numbers) >= 8:
         count = int(np.quantile(numbers, 0.97, method="higher")) + 1
@@ -235,21 +240,25 @@ def advice(pattern: Pattern, images: Sequence[Image]) -> str:
         guess = replace(
             pattern, marker_m=0.75 * pattern.square_m, dictionary=name, inverted=inverted
         )
-        boards = [own for a, d in sizes for own in _layouts(replace(guess, corners=(a - 1, d - 1)))]
-        scores = {own: _count(own, images[:8]) for own in dict.fromkeys(boards)}
+        boards = [
+            board for a, d in sizes for board in _layouts(replace(guess, corners=(a - 1, d - 1)))
+        ]
+        scores = {board: _count_corners(board, images[:8]) for board in dict.fromkeys(boards)}
         if any(scores.values()):
-            return f"The images seem to show {max(scores, key=scores.__getitem__).options}."
-        return f"The images show about {count} markers of --dictionary {name}. Count the squares."
+            return f"The images seem to show {max(scores, key=scores.__getitem__).arguments}."
+        return f'The images show about {count} markers of `dictionary="{name}"`. Count the squares.'
     checkers = []
     for image in images[:6]:
-        small = _shrunk(image)[0]
+        small = _shrink(image)[0]
         is_found, _, meta = cv2.findChessboardCornersSBWithMeta(small, (3, 3), cv2.CALIB_CB_LARGER)
         if is_found and meta.size > 9:
             checkers.append(Pattern((max(meta.shape), min(meta.shape)), pattern.square_m))
     if checkers:
-        likeliest = max(dict.fromkeys(checkers), key=lambda own: _count(own, images[:6]))
-        return f"The images seem to show {likeliest.options}, counting inner corners."
+        likeliest = max(
+            dict.fromkeys(checkers), key=lambda board: _count_corners(board, images[:6])
+        )
+        return f"The images seem to show {likeliest.arguments}, counting inner corners."
     return (
-        "--charuco counts squares, and --checker inner corners. Check those and --dictionary, and "
+        "`charuco` counts squares, and `checker` inner corners. Check those and `dictionary`, and "
         "that the board is sharp, unmirrored, and has a light margin."
     )

@@ -1,1 +1,1 @@
-"""The one bundle adjuster."""
+"""The bundle adjustment that every calibration uses."""

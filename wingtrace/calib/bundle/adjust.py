@@ -1,7 +1,4 @@
-"""Sparse bundle adjustment: Levenberg-Marquardt with the targets eliminated row by row.
-
-Which lens terms the data can support.
-"""
+"""Sparse bundle adjustment by Levenberg-Marquardt, and choosing which lens terms to fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,20 +7,23 @@ from itertools import combinations
 import numpy as np
 import scipy.linalg
 
-from wingtrace.calib.bundle import kernels, parameters
+from wingtrace.calib.bundle import parameters
 from wingtrace.calib.bundle.parameters import COUNT, PACKED, TIMING
 from wingtrace.calib.bundle.targets import Boards, BoardTargets, Observations, PointTargets, Targets
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Mask
+from wingtrace.core.arrays import Floats, Ints, Mask
+from wingtrace.core.jit import kernel
 
-_NEEDS = {"k2": "k1", "k3": "k2", "k4": "k3"}
+_NEEDS = {"k2": "k1", "k3": "k2", "k4": "k3"}  # a radial term is fitted only with the one before
 # Pixels are square and lenses centred nearly always, so these need stronger evidence: the cost of
 # each such number, on the scale of chi-square.
-_RARE_TERMS, _RARE_COST = ("aspect", "tangential"), 4.0
+_RARE_TERMS = ("aspect", "tangential")
+_RARE_COST = 4.0
 # The evidence rewards holding a well-measured number most, just where fitting it does least harm.
-_MOST_GAIN = 3.0
-_SURE_FOCAL = 0.02  # focusing changes the focal length, so it is fitted wherever it is this sure
+_MAX_GAIN = 3.0  # so its reward is capped, on the same scale
+# Focusing changes the focal length, so it is fitted whenever its relative error is below this.
+_FOCAL_SIGMA = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Adjustment:
     """The fitted rig and (rows, 2, 3) points.
 
     `cost` is twice the negative log posterior. `information` is the inverse covariance of the
-    steps marked in `free`, taken about `pivot_depth` (see `parameters.stepped`).
+    steps marked in `free`, taken about `pivot_depth` (see `parameters.apply_step`).
     """
 
     rig: Rig
@@ -50,11 +50,11 @@ class Adjustment:
     pivot_depth: Floats
 
     def covariance(self) -> Floats:
-        return inverse_of(self.information)
+        return invert_information(self.information)
 
 
-def inverse_of(matrix: Floats) -> Floats:
-    """An unconstrained direction gets a huge variance, where a pseudo-inverse would give none."""
+def invert_information(matrix: Floats) -> Floats:
+    """Invert it. An unconstrained direction gets a huge variance, unlike in a pseudo-inverse."""
     scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
     inverse: Floats = (vectors / np.maximum(values, 1e-14)) @ vectors.T
@@ -103,6 +103,45 @@ class _Problem:
         return self.targets.cost(cameras, slots) + of_priors
 
 
+@kernel
+def _eliminate_rows(
+    coupling: Floats, row_inverses: Floats, view: Ints, point: Ints, reduced: Floats
+) -> None:
+    """Subtract the Schur complement of every row from the cameras' matrix.
+
+    `coupling` is (clicks, 3, width), in the order of `point`. Only cameras that share a row meet,
+    which is what keeps the cost linear in the number of rows.
+    """
+    width = coupling.shape[2]
+    through = np.empty((6, width))
+    first = 0
+    for i in range(len(view)):
+        row = point[i] // 2
+        if row != point[first] // 2:
+            first = i
+        inverse = row_inverses[row, :, 3 * (point[i] % 2) :]
+        for k in range(6):
+            for a in range(width):
+                through[k, a] = (
+                    inverse[k, 0] * coupling[i, 0, a]
+                    + inverse[k, 1] * coupling[i, 1, a]
+                    + inverse[k, 2] * coupling[i, 2, a]
+                )
+        for j in range(first, i + 1):
+            k, share = 3 * (point[j] % 2), 0.5 if i == j else 1.0
+            block = reduced[view[i], view[j]]
+            for a in range(width):
+                p, q, r = (
+                    share * through[k, a],
+                    share * through[k + 1, a],
+                    share * through[k + 2, a],
+                )
+                for b in range(width):
+                    block[a, b] -= (
+                        p * coupling[j, 0, b] + q * coupling[j, 1, b] + r * coupling[j, 2, b]
+                    )
+
+
 class _System:
     """The normal equations at one state, ready to be solved with any damping."""
 
@@ -111,12 +150,7 @@ class _System:
     ) -> None:
         self.problem, self.hold_points = problem, hold_points
         self.view, self.slot = problem.targets.view, problem.targets.slot
-        sums = problem.targets.sums(cameras, slots, problem.columns)
-        self.row_blocks, self.row_pull, self.coupling = (
-            sums.row_blocks,
-            sums.row_pull,
-            sums.coupling,
-        )
+        self.sums = sums = problem.targets.sums(cameras, slots, problem.columns)
         prior = problem.prior_weights[:, problem.columns]
         self.camera_blocks = sums.camera_blocks + prior[:, :, None] ** 2 * np.eye(prior.shape[1])
         self.camera_pull = (
@@ -126,10 +160,10 @@ class _System:
 
     def _row_inverses(self, damping: float) -> Floats:
         if self.hold_points:
-            return np.zeros_like(self.row_blocks)
-        diagonal = np.diagonal(self.row_blocks, axis1=1, axis2=2)
+            return np.zeros_like(self.sums.row_blocks)
+        diagonal = np.diagonal(self.sums.row_blocks, axis1=1, axis2=2)
         padding = damping * diagonal + 1e-12 * diagonal.max(axis=1, keepdims=True) + (diagonal == 0)
-        return np.linalg.inv(self.row_blocks + padding[:, :, None] * np.eye(6))
+        return np.linalg.inv(self.sums.row_blocks + padding[:, :, None] * np.eye(6))
 
     def reduced(self, damping: float) -> tuple[Floats, Floats]:
         """The matrix of the free camera parameters alone, and the rows' inverted blocks."""
@@ -137,7 +171,7 @@ class _System:
         inverses = self._row_inverses(damping)
         half = np.zeros((count, count, width, width))
         half[np.diag_indices(count)] = self.camera_blocks * (1 + damping * np.eye(width)) / 2
-        kernels.eliminate_rows(self.coupling, inverses, self.view, self.slot, half)
+        _eliminate_rows(self.sums.coupling, inverses, self.view, self.slot, half)
         square = half.transpose(0, 2, 1, 3).reshape(count * width, count * width)
         matrix = (square + square.T)[np.ix_(problem.free, problem.free)]
         return matrix + self.anchor_matrix, inverses
@@ -146,15 +180,19 @@ class _System:
         """(cameras, COUNT) and (points, 3) steps. Raises LinAlgError if the damping is too low."""
         problem, (count, width) = self.problem, self.camera_pull.shape
         matrix, inverses = self.reduced(damping)
-        alone = np.einsum("rij,rj->ri", inverses, self.row_pull).reshape(-1, 3)
+        alone = np.einsum("rij,rj->ri", inverses, self.sums.row_pull).reshape(-1, 3)
         pull = self.camera_pull.copy()
-        np.subtract.at(pull, self.view, np.einsum("nk,nka->na", alone[self.slot], self.coupling))
+        np.subtract.at(
+            pull, self.view, np.einsum("nk,nka->na", alone[self.slot], self.sums.coupling)
+        )
         factor = scipy.linalg.cho_factor(matrix + 1e-9 * np.eye(len(matrix)), check_finite=False)
         solved = np.zeros((count, width))
         force = pull.ravel()[problem.free] + self.anchor_pull
         solved.ravel()[problem.free] = scipy.linalg.cho_solve(factor, force)
-        rest = self.row_pull.reshape(-1, 3).copy()
-        np.subtract.at(rest, self.slot, np.einsum("nka,na->nk", self.coupling, solved[self.view]))
+        rest = self.sums.row_pull.reshape(-1, 3).copy()
+        np.subtract.at(
+            rest, self.slot, np.einsum("nka,na->nk", self.sums.coupling, solved[self.view])
+        )
         camera_step = np.zeros((count, COUNT))
         camera_step[:, problem.columns] = solved
         return camera_step, np.einsum("rij,rj->ri", inverses, rest.reshape(-1, 6)).reshape(-1, 3)
@@ -188,7 +226,7 @@ def adjust(
     for _ in range(most_steps):
         try:
             camera_step, point_step = system.step(damping)
-            stepped = parameters.stepped(cameras, camera_step, targets.pivot_depth)
+            stepped = parameters.apply_step(cameras, camera_step, targets.pivot_depth)
             trial = stepped, targets.moved(flat, point_step)
             gain = cost - problem.cost(*trial)
         except np.linalg.LinAlgError:
@@ -200,17 +238,22 @@ def adjust(
         if (abs(gain) < tolerance + 1e-7 * cost and damping < 1e-5) or damping > 1e4:
             break
         damping = max(damping / 10, 1e-12) if gain > -1e-9 else damping * 10
-    fitted = list(map(parameters.unpacked, rig.cameras, cameras))
+    fitted = list(map(parameters.unpack_camera, rig.cameras, cameras))
     if isinstance(observed, Observations) and (motion := observed.motion):
         fitted = [
-            replace(own, timing=parameters.retimed(own.timing, step, motion.middle, motion.span))
-            for own, step in zip(fitted, cameras[:, PACKED:], strict=True)
+            replace(
+                camera,
+                timing=parameters.apply_timing_step(
+                    camera.timing, step, motion.middle, motion.span
+                ),
+            )
+            for camera, step in zip(fitted, cameras[:, PACKED:], strict=True)
         ]
     rig, information = replace(rig, cameras=tuple(fitted)), system.reduced(0.0)[0]
     return Adjustment(rig, flat.reshape(points.shape), cost, free, information, targets.pivot_depth)
 
 
-def terms_of_lenses(lenses: Sequence[Lens]) -> tuple[str, ...]:
+def available_terms(lenses: Sequence[Lens]) -> tuple[str, ...]:
     """Every term that at least one of the lenses has."""
     return tuple(
         term
@@ -234,14 +277,14 @@ def supported_terms(
     """
     covariance, departures = full.covariance(), _departures(full.rig, expected)[full.free]
     prior_weights = parameters.prior_weights(expected)[full.free]
-    terms = terms_of_lenses(expected)
+    terms = available_terms(expected)
 
     def columns(names: Sequence[str]) -> Mask:
         chosen = parameters.free_parameters(expected, names)
         chosen[:, : parameters.POSE] = False
         return chosen[full.free]
 
-    if np.diag(covariance)[columns(["focal"])].max() < _SURE_FOCAL**2:
+    if np.diag(covariance)[columns(["focal"])].max() < _FOCAL_SIGMA**2:
         required = [*required, "focal"]
 
     def penalty(fitted: Sequence[str]) -> float:
@@ -250,7 +293,7 @@ def supported_terms(
         weights = prior_weights[held]
         spread = covariance[np.ix_(held, held)] * np.outer(weights, weights)
         off = departures[held] * weights
-        simplicity = np.log(np.maximum(np.linalg.eigvalsh(spread), np.exp(-_MOST_GAIN))).sum()
+        simplicity = np.log(np.maximum(np.linalg.eigvalsh(spread), np.exp(-_MAX_GAIN))).sum()
         return float(off @ np.linalg.solve(spread, off) + simplicity + rare)
 
     choices = (
@@ -262,11 +305,11 @@ def supported_terms(
     return min(choices, key=penalty)
 
 
-def with_only(rig: Rig, expected: Sequence[Lens], terms: Sequence[str]) -> Rig:
-    """The rig with every other lens term back at its expected value."""
+def reset_other_terms(rig: Rig, expected: Sequence[Lens], terms: Sequence[str]) -> Rig:
+    """Put every lens term but `terms` back at its expected value."""
     held = ~parameters.free_parameters(expected, terms)
     step = np.where(held, -_departures(rig, expected), 0.0)
     ratios = [parameters.FOCAL, parameters.ASPECT]
     step[:, ratios] = np.expm1(step[:, ratios])
-    packed = parameters.stepped(rig.packed, step, np.zeros(len(rig)))
-    return replace(rig, cameras=tuple(map(parameters.unpacked, rig.cameras, packed)))
+    packed = parameters.apply_step(rig.packed, step, np.zeros(len(rig)))
+    return replace(rig, cameras=tuple(map(parameters.unpack_camera, rig.cameras, packed)))

@@ -1,5 +1,6 @@
-"""The numbers of a camera that an adjustment may change."""
+"""The numbers of a camera that an adjustment may change, and the derivatives by them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,10 +10,23 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
-from wingtrace.calib.projection import CX, CY, FISHEYE, FX, FY, TERMS, TRANSLATION
+from wingtrace.calib.projection import (
+    CX,
+    CY,
+    FISHEYE,
+    FX,
+    FY,
+    SKEW,
+    TERMS,
+    TRANSLATION,
+    project_local,
+    rotate_back,
+    to_camera_frame,
+)
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.core.arrays import Floats, Mask
+from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.errors import InputError, listing
+from wingtrace.core.jit import kernel
 
 # A camera's step: turn (3), shift (3), relative focal length, aspect, centre (2), distortion (5);
 # then its timing, in its own frames: offset, drift, and readout across and down.
@@ -33,6 +47,13 @@ def require_known_terms(terms: Sequence[str]) -> None:
         )
 
 
+def require_focal(terms: Sequence[str]) -> None:
+    """Refuse to hold the focal length of a lens that is not known."""
+    if "focal" not in terms:
+        cause = "without `lenses` the focal length must be fitted."
+        raise InputError(cause, "Add focal to `lens_terms`.")
+
+
 def free_parameters(lenses: Sequence[Lens], terms: Sequence[str]) -> Mask:
     """(cameras, COUNT): every pose, and the named terms of each lens that has them."""
     require_known_terms(terms)
@@ -41,6 +62,13 @@ def free_parameters(lenses: Sequence[Lens], terms: Sequence[str]) -> Mask:
     for row, lens in zip(free, lenses, strict=True):
         columns = _FISHEYE_TERMS if lens.fisheye else _PINHOLE_TERMS
         row[[column for term in terms for column in columns.get(term, ())]] = True
+    return free
+
+
+def free_but_first_pose(lenses: Sequence[Lens], terms: Sequence[str]) -> Mask:
+    """Every pose but the first, which fixes the world, and the named lens terms."""
+    free = free_parameters(lenses, terms)
+    free[0, :POSE] = False
     return free
 
 
@@ -56,7 +84,7 @@ def lens_parameters(packed: Floats) -> Floats:
 
 def departures(packed: Floats, origin: Floats) -> Floats:
     """The (cameras, TIMING) step about their own centres that turns `origin` into `packed`."""
-    now, before = (own[:, :TRANSLATION].reshape(-1, 3, 3) for own in (packed, origin))
+    now, before = (rows[:, :TRANSLATION].reshape(-1, 3, 3) for rows in (packed, origin))
     steps, turns = (
         lens_parameters(packed) - lens_parameters(origin),
         now @ before.transpose(0, 2, 1),
@@ -93,8 +121,8 @@ def prior_weights(lenses: Sequence[Lens]) -> Floats:
     return weights
 
 
-def stepped(packed: Floats, step: Floats, pivot_depth: Floats) -> Floats:
-    """Packed cameras after a (cameras, COUNT) step.
+def apply_step(packed: Floats, step: Floats, pivot_depth: Floats) -> Floats:
+    """Move packed cameras by a (cameras, COUNT) step.
 
     A camera turns about the point on its axis at `pivot_depth`, where its targets are, and the
     focal length changes linearly. Both straighten the valleys that a long lens makes in the cost.
@@ -112,8 +140,8 @@ def stepped(packed: Floats, step: Floats, pivot_depth: Floats) -> Floats:
     return moved
 
 
-def retimed(timing: Timing, step: Floats, middle: float, span: float) -> Timing:
-    """The offset is that at the common frame `middle`, and the drift is over `span` of them."""
+def apply_timing_step(timing: Timing, step: Floats, middle: float, span: float) -> Timing:
+    """Move a timing. The step's offset is at the common frame `middle`, its drift over `span`."""
     offset, drift, across, down = step.tolist()
     readout = timing.readout[0] + across, timing.readout[1] + down
     return Timing(
@@ -122,13 +150,13 @@ def retimed(timing: Timing, step: Floats, middle: float, span: float) -> Timing:
 
 
 def timing_step(timing: Timing, origin: Timing, middle: float, span: float) -> Floats:
-    """The one by which `retimed` turns `origin` into `timing`."""
+    """The step by which `apply_timing_step` turns `origin` into `timing`."""
     clock = timing.own(middle) - origin.own(middle), (timing.rate - origin.rate) * span
     return np.append(clock, np.subtract(timing.readout, origin.readout))
 
 
-def unpacked(camera: Camera, row: Floats) -> Camera:
-    """`camera` with the numbers of a packed row."""
+def unpack_camera(camera: Camera, row: Floats) -> Camera:
+    """Give `camera` the numbers of a packed row."""
     lens = replace(
         camera.lens,
         focal_px=(float(row[FX]), float(row[FY])),
@@ -137,3 +165,55 @@ def unpacked(camera: Camera, row: Floats) -> Camera:
     )
     rotation, translation = row[:TRANSLATION].reshape(3, 3), row[TRANSLATION:FX]
     return Camera(camera.name, lens, rotation, translation, timing=camera.timing)
+
+
+@kernel
+def _fill_distortion(camera: Floats, x: float, y: float, by_camera: Floats) -> None:
+    r2 = x * x + y * y
+    if camera[FISHEYE]:
+        radius = max(math.sqrt(r2), 1e-12)
+        angle = math.atan(radius)
+        gain = angle / radius
+        g1, g2, g3, g4 = gain * angle**2, gain * angle**4, gain * angle**6, gain * angle**8
+        across, down = (x * g1, x * g2, x * g3, x * g4, 0.0), (y * g1, y * g2, y * g3, y * g4, 0.0)
+    else:
+        across = (x * r2, x * r2**2, 2.0 * x * y, r2 + 2.0 * x * x, x * r2**3)
+        down = (y * r2, y * r2**2, r2 + 2.0 * y * y, 2.0 * x * y, y * r2**3)
+    for term in range(5):
+        by_camera[0, DISTORTION + term] = camera[FX] * across[term] + camera[SKEW] * down[term]
+        by_camera[1, DISTORTION + term] = camera[FY] * down[term]
+
+
+@kernel
+def linearize(
+    cameras: Floats, pivot_depth: Floats, view: Ints, points: Floats, derivatives: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Project `points[i]` into camera `view[i]`; NaN behind it.
+
+    Also gives the pixels' derivatives by the camera's step, (n, 2, COUNT), and by the point,
+    (n, 2, 3); both are empty without `derivatives`. The timing's columns are left at zero.
+    """
+    pixels = np.empty((len(view), 2))
+    wanted = len(view) if derivatives else 0
+    by_camera, by_point = np.zeros((wanted, 2, COUNT)), np.zeros((wanted, 2, 3))
+    for i in range(len(view)):
+        camera = cameras[view[i]]
+        x, y, z = to_camera_frame(camera, points[i, 0], points[i, 1], points[i, 2])
+        u, v, u_gradient, v_gradient = project_local(camera, (x, y, z))
+        pixels[i, 0], pixels[i, 1] = (u, v) if z > 0.0 else (np.nan, np.nan)
+        if not (derivatives and z > 0.0):
+            continue
+        beyond = z - pivot_depth[view[i]]
+        for axis in range(2):
+            a, b, c = gradient = v_gradient if axis else u_gradient
+            row = by_camera[i, axis]
+            row[0], row[1], row[2] = y * c - beyond * b, beyond * a - x * c, x * b - y * a
+            row[3], row[4], row[5] = gradient
+            row[CENTER + axis] = 1.0
+            row = by_point[i, axis]
+            row[0], row[1], row[2] = rotate_back(camera, gradient)
+        down = v - camera[CY]
+        by_camera[i, 0, FOCAL] = u - camera[CX] - camera[SKEW] * down / camera[FY]
+        by_camera[i, 1, FOCAL] = by_camera[i, 1, ASPECT] = down
+        _fill_distortion(camera, x / z, y / z, by_camera[i])
+    return pixels, by_camera, by_point

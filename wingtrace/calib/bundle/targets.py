@@ -10,17 +10,17 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from wingtrace.calib.bundle import kernels
-from wingtrace.calib.bundle.parameters import PACKED, TIMING
+from wingtrace.calib.bundle.parameters import PACKED, TIMING, linearize
 from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
+from wingtrace.core.jit import kernel
 
-_CAUCHY = 3.0  # in standard deviations: where a click's weight has fallen to a half
-_BEHIND = 1e4  # the miss charged to a point behind its camera, in standard deviations
+_CAUCHY_SIGMAS = 3.0  # where a click's weight has fallen to a half
+_BEHIND_SIGMAS = 1e4  # the miss charged to a point behind its camera
 
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """How the pixels depend on the cameras' timing; see `parameters.retimed`."""
+    """How the pixels depend on the cameras' timing; see `parameters.apply_timing_step`."""
 
     by_timing: Floats  # (cameras, rows, 2, 2, 4): of the projection, as against the click
     middle: float  # the common frame at which offsets are measured
@@ -65,7 +65,7 @@ class Boards:
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class NormalBlocks:
     """The normal equations' blocks. `coupling` is (links, 3, width)."""
 
     camera_blocks: Floats
@@ -75,7 +75,7 @@ class Sums:
     coupling: Floats
 
     @classmethod
-    def zeros(cls, cameras: int, rows: int, coupling: Floats) -> "Sums":
+    def zeros(cls, cameras: int, rows: int, coupling: Floats) -> "NormalBlocks":
         width = coupling.shape[2]
         shapes = (cameras, width, width), (cameras, width), (rows, 6, 6), (rows, 6)
         camera_blocks, camera_pull, row_blocks, row_pull = map(np.zeros, shapes)
@@ -92,17 +92,17 @@ class Targets(Protocol):
 
     def cost(self, cameras: Floats, slots: Floats) -> float: ...
 
-    def sums(self, cameras: Floats, slots: Floats, columns: Ints) -> Sums: ...
+    def sums(self, cameras: Floats, slots: Floats, columns: Ints) -> NormalBlocks: ...
 
     def moved(self, slots: Floats, step: Floats) -> Floats: ...
 
 
 def _robust_cost(misses: Floats) -> float:
-    return float(_CAUCHY**2 * np.log1p((misses / _CAUCHY) ** 2).sum())
+    return float(_CAUCHY_SIGMAS**2 * np.log1p((misses / _CAUCHY_SIGMAS) ** 2).sum())
 
 
 def _root_weight(misses: Floats) -> Floats:
-    weights: Floats = 1 / np.sqrt(1 + (misses / _CAUCHY) ** 2)
+    weights: Floats = 1 / np.sqrt(1 + (misses / _CAUCHY_SIGMAS) ** 2)
     return weights
 
 
@@ -122,14 +122,14 @@ class _Clicks:
     def misses(
         self, cameras: Floats, points: Floats, derivatives: bool
     ) -> tuple[Floats, Floats, Floats]:
-        pixels, by_camera, by_point = kernels.linearize(
+        pixels, by_camera, by_point = linearize(
             cameras, self.pivot_depth, self.view, points, derivatives
         )
         if self.by_timing is not None:
             pixels += np.einsum("nak,nk->na", self.by_timing, cameras[self.view, PACKED:])
             by_camera[..., TIMING:] = self.by_timing[: len(by_camera)]
         misses = (self.pixels - pixels) / self.sigma_px[:, None]
-        return np.clip(np.nan_to_num(misses, nan=_BEHIND), -1e9, 1e9), by_camera, by_point
+        return np.clip(np.nan_to_num(misses, nan=_BEHIND_SIGMAS), -1e9, 1e9), by_camera, by_point
 
     def cost(self, cameras: Floats, points: Floats) -> float:
         return _robust_cost(length_of(self.misses(cameras, points, False)[0]))
@@ -144,8 +144,35 @@ class _Clicks:
         return misses * weights[:, None], by_camera, by_point * scale
 
 
+@kernel
+def _accumulate(
+    by_camera: Floats,
+    by_point: Floats,
+    misses: Floats,
+    view: Ints,
+    point: Ints,
+    sums: tuple[Floats, Floats, Floats, Floats],
+) -> None:
+    """Add weighted clicks to the cameras' and the rows' own normal equations."""
+    camera_blocks, camera_pull, row_blocks, row_pull = sums
+    width = by_camera.shape[2]
+    for i in range(len(view)):
+        row, first = point[i] // 2, 3 * (point[i] % 2)
+        for axis in range(2):
+            for a in range(width):
+                camera_pull[view[i], a] += by_camera[i, axis, a] * misses[i, axis]
+                for b in range(width):
+                    camera_blocks[view[i], a, b] += by_camera[i, axis, a] * by_camera[i, axis, b]
+            for a in range(3):
+                row_pull[row, first + a] += by_point[i, axis, a] * misses[i, axis]
+                for b in range(3):
+                    row_blocks[row, first + a, first + b] += (
+                        by_point[i, axis, a] * by_point[i, axis, b]
+                    )
+
+
 class PointTargets:
-    """The distance between a row's two points is one more observation, if it is known."""
+    """Rows of up to two points. Their distance is one more observation, if it is known."""
 
     def __init__(self, cameras: Floats, slots: Floats, observed: Observations) -> None:
         pixels = observed.pixels.reshape(len(cameras), -1, 2)
@@ -176,11 +203,13 @@ class PointTargets:
         of_lengths = _robust_cost(self._length_misses(slots)[0])
         return self._clicks.cost(cameras, slots[self.slot]) + of_lengths
 
-    def sums(self, cameras: Floats, slots: Floats, columns: Ints) -> Sums:
+    def sums(self, cameras: Floats, slots: Floats, columns: Ints) -> NormalBlocks:
         misses, by_camera, by_point = self._clicks.weighted(cameras, slots[self.slot], columns)
-        sums = Sums.zeros(len(cameras), len(slots) // 2, by_point.transpose(0, 2, 1) @ by_camera)
+        sums = NormalBlocks.zeros(
+            len(cameras), len(slots) // 2, by_point.transpose(0, 2, 1) @ by_camera
+        )
         blocks = sums.camera_blocks, sums.camera_pull, sums.row_blocks, sums.row_pull
-        kernels.accumulate(by_camera, by_point, misses, self.view, self.slot, blocks)
+        _accumulate(by_camera, by_point, misses, self.view, self.slot, blocks)
         misses, gradient = self._length_misses(slots)
         weighted = gradient * _root_weight(misses)[:, None] ** 2
         sums.row_blocks[self._wands] += weighted[:, :, None] * gradient[:, None, :]
@@ -192,7 +221,7 @@ class PointTargets:
 
 
 class BoardTargets:
-    """All the corners that one camera sees of one row make a sighting, which has two links."""
+    """Rows of board poses. One camera's corners in a row are a sighting, with two links."""
 
     def __init__(self, cameras: Floats, slots: Floats, observed: Boards) -> None:
         seen = is_seen(observed.pixels) & is_seen(slots[::2])[:, None]
@@ -219,20 +248,20 @@ class BoardTargets:
     def cost(self, cameras: Floats, slots: Floats) -> float:
         return self._clicks.cost(cameras, self._points(slots))
 
-    def sums(self, cameras: Floats, slots: Floats, columns: Ints) -> Sums:
+    def sums(self, cameras: Floats, slots: Floats, columns: Ints) -> NormalBlocks:
         points, width = self._points(slots), len(columns)
         misses, by_camera, by_point = self._clicks.weighted(cameras, points, columns)
         by_turn = np.cross((points - slots[2 * self._row + 1])[:, None], by_point)
         terms = np.zeros((len(self._rows), len(self._observed.corners), 2, width + 7))
         terms[self._sighting, self._corner] = np.dstack([by_camera, by_turn, by_point, misses])
         flat = terms.reshape(len(terms), -1, width + 7)
-        squares, own = flat.transpose(0, 2, 1) @ flat, slice(width, -1)
-        coupling = np.ascontiguousarray(squares[:, own, :width]).reshape(len(self.slot), 3, width)
-        sums = Sums.zeros(len(cameras), len(slots) // 2, coupling)
+        squares, pose = flat.transpose(0, 2, 1) @ flat, slice(width, -1)
+        coupling = np.ascontiguousarray(squares[:, pose, :width]).reshape(len(self.slot), 3, width)
+        sums = NormalBlocks.zeros(len(cameras), len(slots) // 2, coupling)
         np.add.at(sums.camera_blocks, self._views, squares[:, :width, :width])
         np.add.at(sums.camera_pull, self._views, squares[:, :width, -1])
-        np.add.at(sums.row_blocks, self._rows, squares[:, own, own])
-        np.add.at(sums.row_pull, self._rows, squares[:, own, -1])
+        np.add.at(sums.row_blocks, self._rows, squares[:, pose, pose])
+        np.add.at(sums.row_pull, self._rows, squares[:, pose, -1])
         return sums
 
     def moved(self, slots: Floats, step: Floats) -> Floats:

@@ -1,48 +1,48 @@
-"""Paths of least reprojection error and little jerk, fitted to every view at once.
-
-How far each view is from a path, and how much it then counts.
-"""
+"""Paths of least reprojection error and little jerk, fitted to every view at once."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
+import scipy.sparse.linalg
 
 from wingtrace.calib import projection
-from wingtrace.calib.projection import image_of, into_camera, rotate_back
+from wingtrace.calib.projection import project_local, rotate_back, to_camera_frame
 from wingtrace.calib.smoothing import paths, strength
 from wingtrace.calib.smoothing.band import ORDER, Band, bending_force
-from wingtrace.calib.smoothing.bones import Bones
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.smoothing.strength import Groups
-from wingtrace.calib.triangulation.normal import EMPTY, covariance_from, with_equation
-from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.triangulation.normal import EMPTY, add_equation, covariance_from
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
 from wingtrace.core.jit import in_chunks, kernel
 
-_CAUCHY = 3.0  # in standard deviations: where a view's weight has fallen to a half
+_CAUCHY_SIGMAS = 3.0  # where a view's weight has fallen to a half
 # Stiff at first, so that a wrong detection stands out from its neighbours; then supple enough to
 # follow a fast wing, so that smaller mistakes stand out too.
-_SCREENING_WIDTHS = (2.0, 2.0, 2.0, 1.4, 1.0, 1.0, 0.7)
-_UNSETTLED = 0.002  # the share of views whose weight may still jump when screening stops
-# A bridged point may be this many times less sure than a triangulated one; or, in a short gap,
-# unsure by this share of one frame's travel.
-_WORST_GUESS, _WORST_STRIDE = 10.0, 0.5
-_ALWAYS_BRIDGED, _SHORT_GAP = 3, 10
+_SCREENING_WIDTHS_FRAMES = (2.0, 2.0, 2.0, 1.4, 1.0, 1.0, 0.7)
+_UNSETTLED_SHARE = 0.002  # of the views, whose weight may still jump when screening stops
+_ALWAYS_BRIDGED_FRAMES = 3
+# In a longer gap, a point's standard deviation may be this many times a triangulated one's.
+_MAX_SIGMA_RATIO = 10.0
+_SHORT_GAP_FRAMES = 10
+_MAX_SIGMA_STRIDES = 0.5  # in a short gap it may also be this share of one frame's travel
 _BONE_HOLDS = (3.0, 30.0, 100.0, 100.0)  # times a point's information, step by step
 _BATCH_ROWS = 3000  # small enough to stay in the cache
 
 
 @kernel
-def least_misses_px(cameras: Floats, points: Floats, pixels: Floats, rows: Ints) -> Floats:
+def _least_misses_px(cameras: Floats, points: Floats, pixels: Floats, rows: Ints) -> Floats:
     """For each of the rows, the miss of its best view."""
     least = np.full(len(rows), np.inf)
     for view in range(len(cameras)):
         camera = cameras[view]
         for i, row in enumerate(rows):
-            u, v, _, _ = image_of(
-                camera, into_camera(camera, points[row, 0], points[row, 1], points[row, 2])
+            u, v, _, _ = project_local(
+                camera, to_camera_frame(camera, points[row, 0], points[row, 1], points[row, 2])
             )
             square = (pixels[view, row, 0] - u) ** 2 + (pixels[view, row, 1] - v) ** 2
             least[i] = np.sqrt(square) if square < least[i] ** 2 else least[i]
@@ -65,21 +65,84 @@ def weigh_views(
             if not trust[view, row] > 0.0:
                 continue
             camera = cameras[view]
-            local = into_camera(camera, points[row, 0], points[row, 1], points[row, 2])
+            local = to_camera_frame(camera, points[row, 0], points[row, 1], points[row, 2])
             if not local[2] > 0.0:
                 continue
-            u, v, u_gradient, v_gradient = image_of(camera, local)
+            u, v, u_gradient, v_gradient = project_local(camera, local)
             du, dv, weight = pixels[view, row, 0] - u, pixels[view, row, 1] - v, trust[view, row]
             if not certain[view, row]:
                 weight /= 1.0 + (du * du + dv * dv) * per_square
-            normal = with_equation(normal, rotate_back(camera, u_gradient), du, weight)
-            normal = with_equation(normal, rotate_back(camera, v_gradient), dv, weight)
+            normal = add_equation(normal, rotate_back(camera, u_gradient), du, weight)
+            normal = add_equation(normal, rotate_back(camera, v_gradient), dv, weight)
             weights[view, row] = weight
         xx, xy, xz, yy, yz, zz, pull[row, 0], pull[row, 1], pull[row, 2] = normal
         information[row, 0, 0], information[row, 0, 1], information[row, 0, 2] = xx, xy, xz
         information[row, 1, 0], information[row, 1, 1], information[row, 1, 2] = xy, yy, yz
         information[row, 2, 0], information[row, 2, 1], information[row, 2, 2] = xz, yz, zz
     return weights, information, pull
+
+
+@dataclass(frozen=True, eq=False)
+class _Bones:
+    """Pairs of rows, and how far apart each pair should be."""
+
+    first: Ints
+    second: Ints
+    lengths: Floats
+
+    @classmethod
+    def measured(
+        cls, timeline: Timeline, bones: Sequence[tuple[int, int]], points: Floats, anchored: Mask
+    ) -> "_Bones":
+        """Each track's own median length for each pair of keypoints."""
+        tracks = np.unique(timeline.tracks[timeline.series], return_inverse=True)[1]
+        keypoints = timeline.keypoints[timeline.series]
+        instants = tracks * (int(timeline.frames.max()) + 1) + timeline.frames
+        found = []
+        for bone in bones:
+            one, other = (np.flatnonzero(keypoints == keypoint) for keypoint in bone)
+            _, i, j = np.intersect1d(instants[one], instants[other], return_indices=True)
+            first, second = one[i], other[j]
+            apart = length_of(points[second] - points[first])
+            apart[~(anchored[first] & anchored[second])] = np.nan
+            lengths = pd.Series(apart).groupby(tracks[first]).transform("median").to_numpy()
+            found.append([column[lengths > 0] for column in (first, second, lengths)])
+        return cls(*map(np.concatenate, zip(*found, strict=True)))
+
+    def step(
+        self, points: Floats, information: Floats, pull: Floats, stiffness: Floats, hold: Floats
+    ) -> Floats:
+        """A Gauss-Newton step in which each bone has the information `hold` of its first row.
+
+        Bones join different paths, which breaks the band; the band still preconditions the solve.
+        """
+        along = points[self.second] - points[self.first]
+        apart, root = np.maximum(length_of(along), 1e-12), np.sqrt(hold[self.first])
+        gradient = along * (root / apart)[:, None]
+        columns = 3 * np.column_stack([self.first, self.second])[:, :, None] + np.arange(3)
+        values, starts = np.hstack([-gradient, gradient]).ravel(), 6 * np.arange(len(root) + 1)
+        jacobian = scipy.sparse.csr_array(
+            (values, columns.ravel(), starts), (len(root), points.size)
+        )
+        band, transposed = Band(information, stiffness, hold * 1e-2), jacobian.T.tocsr()
+        force = pull + bending_force(points, stiffness)
+        force += (transposed @ (root * (self.lengths - apart))).reshape(-1, 3)
+
+        def apply(flat: Floats) -> Floats:
+            step = flat.reshape(-1, 3)
+            banded = np.einsum("nij,nj->ni", information, step) - bending_force(step, stiffness)
+            of_bones = transposed @ (jacobian @ flat)
+            result: Floats = (banded + band.ridge[:, None] * step).ravel() + of_bones
+            return result
+
+        matrix, inverse = (
+            scipy.sparse.linalg.LinearOperator((points.size, points.size), action, dtype=np.float64)
+            for action in (apply, band.solve)
+        )
+        step: Floats = scipy.sparse.linalg.cg(
+            matrix, force.ravel(), rtol=1e-3, maxiter=100, M=inverse
+        )[0]
+        return step.reshape(-1, 3)
 
 
 class _Fit:
@@ -90,7 +153,7 @@ class _Fit:
         cameras: Floats,
         pixels: Floats,
         weights: Floats,
-        start: Triangulation,
+        start: TriangulatedPoints,
         timeline: Timeline,
     ) -> None:
         self.cameras, self.pixels, self.timeline = cameras, pixels, timeline
@@ -130,7 +193,7 @@ class _Fit:
         self.points += self.band(stiffness).solve(self.pull + bending_force(self.points, stiffness))
 
     def reweigh(self, noise_px: Floats) -> None:
-        half_px = _CAUCHY * noise_px[self.groups.of_row]
+        half_px = _CAUCHY_SIGMAS * noise_px[self.groups.of_row]
         self.weights, self.information, self.pull = weigh_views(
             self.cameras, self.points, self.pixels, self.trust, self.certain, half_px
         )
@@ -138,66 +201,66 @@ class _Fit:
     def screen(self) -> None:
         """Take the weight off views that disagree with the neighbouring frames."""
         rows, scale_px = self.groups.sample[:, ::4], self.noise_px
-        for done, width in enumerate(_SCREENING_WIDTHS):
+        for done, width in enumerate(_SCREENING_WIDTHS_FRAMES):
             before = self.weights
             self.step(self.stiffness(width))
             # A path that is too stiff misses every row, which is no fault of the views.
-            misfit_px = least_misses_px(self.cameras, self.points, self.pixels, rows.ravel())
+            misfit_px = _least_misses_px(self.cameras, self.points, self.pixels, rows.ravel())
             scale_px = np.fmax(self.noise_px, self.groups.median(misfit_px.reshape(rows.shape)))
             self.reweigh(scale_px)
-            is_settled = np.mean(np.abs(self.weights - before) > 0.5 * self.trust) < _UNSETTLED
+            is_settled = (
+                np.mean(np.abs(self.weights - before) > 0.5 * self.trust) < _UNSETTLED_SHARE
+            )
             if done and is_settled and (scale_px <= self.noise_px).all():
                 break
         # What three views, or all, agree on in consecutive frames is real, however abrupt.
-        believed = self.confirmed & (self.weights >= 0.5 * self.trust)
-        doubted = np.any(self.confirmed, axis=0) & ~np.any(believed, axis=0)
-        self.certain = self.confirmed & doubted & (np.roll(doubted, 1) | np.roll(doubted, -1))
+        kept = self.confirmed & (self.weights >= 0.5 * self.trust)
+        outvoted = np.any(self.confirmed, axis=0) & ~np.any(kept, axis=0)
+        self.certain = self.confirmed & outvoted & (np.roll(outvoted, 1) | np.roll(outvoted, -1))
         if self.certain.any():
             self.reweigh(scale_px)
 
-    def too_unsure(self, stiffness: Floats) -> Mask:
+    def unplaceable(self, stiffness: Floats) -> Mask:
         """Rows without a point of their own that their neighbours cannot place either."""
-        gaps = np.add(*paths.distances(self.timeline.runs, self.anchored)) - 1
-        unsure: Mask = gaps > _ALWAYS_BRIDGED
+        gaps = np.add(*paths.distances_to_marked(self.timeline.runs, self.anchored)) - 1
+        unsure: Mask = gaps > _ALWAYS_BRIDGED_FRAMES
         if unsure.any():
             rows, group = self.groups.sample, self.groups.of_row
             strides = self.groups.median(length_of(self.points[rows] - self.points[rows - 1]))
             by_stride = np.where(
-                gaps <= _SHORT_GAP, (_WORST_STRIDE * strides / self.noise_px)[group], 0
+                gaps <= _SHORT_GAP_FRAMES, (_MAX_SIGMA_STRIDES * strides / self.noise_px)[group], 0
             )
-            worst = np.fmax(_WORST_GUESS**2 * self.typical_variance[group], by_stride**2)
+            worst = np.fmax(_MAX_SIGMA_RATIO**2 * self.typical_variance[group], by_stride**2)
             unsure &= ~(np.einsum("nii->n", self.band(stiffness).covariances()) <= worst)
         return unsure
 
     def hold(self, bones: Sequence[tuple[int, int]], stiffness: Floats) -> None:
-        held = Bones.measured(self.timeline, bones, self.points, self.anchored)
+        held = _Bones.measured(self.timeline, bones, self.points, self.anchored)
         for hold in _BONE_HOLDS if len(held.lengths) else ():
             holds = hold * self.typical_information[self.groups.of_row]
             self.points += held.step(self.points, self.information, self.pull, stiffness, holds)
             self.reweigh(self.noise_px)
 
     def sigma(self, stiffness: Floats) -> Floats:
-        """From pixel noise alone. Smoothing averages its quick part, but not the slow."""
-        group, smoothed = (
-            self.groups.of_row,
-            np.einsum("nii->ni", self.band(stiffness).covariances()),
-        )
+        """The error from pixel noise. Smoothing averages its quick part, but not the slow."""
+        group = self.groups.of_row
+        smoothed = np.einsum("nii->ni", self.band(stiffness).covariances())
         alone = np.fmin(
             np.einsum("nii->ni", covariance_from(self.information)),
             self.typical_variance[group, None],
         )
-        whole, quick = (own[group, None] ** 2 for own in (self.noise_px, self.quick_noise_px))
+        whole, quick = (noise[group, None] ** 2 for noise in (self.noise_px, self.quick_noise_px))
         sigma: Floats = np.sqrt(quick * smoothed + (whole - quick) * np.fmax(alone, smoothed))
         return sigma
 
-    def solve(self, bones: Sequence[tuple[int, int]], sigma: bool) -> Triangulation:
+    def solve(self, bones: Sequence[tuple[int, int]], sigma: bool) -> TriangulatedPoints:
         self.screen()
         evidence = self.information, self.pull, self.typical_information, self.quick_noise_px
         stiffness = self.stiffness(
-            strength.best_widths(self.timeline, self.groups, self.points, *evidence)
+            strength.choose_widths(self.timeline, self.groups, self.points, *evidence)
         )
         # Left in, their one view would draw the path toward the camera, where it has less jerk.
-        unsure = self.too_unsure(stiffness)
+        unsure = self.unplaceable(stiffness)
         self.trust[:, unsure] = self.information[unsure] = self.pull[unsure] = 0.0
         for _ in range(2):
             self.step(stiffness)
@@ -207,7 +270,7 @@ class _Fit:
         used: Mask = self.weights > 0.1 * self.trust
         squares, views = np.where(used, length_of(self.misses()), 0.0) ** 2, used.sum(axis=0)
         error_px = np.sqrt(squares.sum(axis=0) / np.where(views > 0, views, np.nan))
-        result = Triangulation(
+        result = TriangulatedPoints(
             self.points, error_px, used, (), self.sigma(stiffness) if sigma else None
         )
         result.discard(unsure)
@@ -226,18 +289,18 @@ def smooth_paths(
     cameras: Floats,
     pixels: Floats,
     weights: Floats,
-    start: Triangulation,
+    start: TriangulatedPoints,
     timeline: Timeline,
     longest_gap: int,
     bones: Sequence[tuple[int, int]] = (),
     sigma: bool = False,
-) -> Triangulation:
+) -> TriangulatedPoints:
     """Fit paths to (cameras, rows, 2) pixels, starting from their frame-by-frame triangulation.
 
     `weights` is (cameras, rows), zero where unseen. `bones` are pairs of keypoint numbers.
     The result's `sigma`, if it is asked for, is from pixel noise alone.
     """
-    result = Triangulation.unfilled(*pixels.shape[:2])
+    result = TriangulatedPoints.unfilled(*pixels.shape[:2])
     result = replace(result, sigma=np.empty_like(result.points) if sigma else None)
     result.discard(slice(None))
     batches = _batches(timeline, bool(bones))
@@ -248,11 +311,15 @@ def smooth_paths(
         if not kept.any():
             return
         rows = batch.start + np.flatnonzero(kept)
-        own_pixels, own_weights, used = (
+        batch_pixels, batch_weights, used = (
             np.take(a, rows, axis=1) for a in (pixels, weights, start.used)
         )
-        own_start = Triangulation(np.take(start.points, rows, axis=0), start.error_px[rows], used)
-        fit = _Fit(cameras, own_pixels, own_weights, own_start, timeline.rows(batch).rows(kept))
+        batch_start = TriangulatedPoints(
+            np.take(start.points, rows, axis=0), start.error_px[rows], used
+        )
+        fit = _Fit(
+            cameras, batch_pixels, batch_weights, batch_start, timeline.rows(batch).rows(kept)
+        )
         found = fit.solve(bones, sigma)
         result.points[rows], result.error_px[rows] = found.points, found.error_px
         result.used[:, rows] = found.used

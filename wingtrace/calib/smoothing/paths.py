@@ -1,4 +1,4 @@
-"""Which rows form unbroken paths, and sums over groups of them."""
+"""Which rows form unbroken paths, and which of their gaps can be bridged."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,7 +43,7 @@ class Timeline:
 
 
 @kernel
-def distances(runs: Ints, marked: Mask) -> tuple[Floats, Floats]:
+def distances_to_marked(runs: Ints, marked: Mask) -> tuple[Floats, Floats]:
     """Rows back to the last marked row of the same run, and ahead to the next; else infinite."""
     count = len(runs)
     back, ahead = np.empty(count), np.empty(count)
@@ -58,19 +58,20 @@ def distances(runs: Ints, marked: Mask) -> tuple[Floats, Floats]:
 
 def reachable(timeline: Timeline, anchored: Mask, seen: Mask, longest_gap: int) -> Mask:
     """The rows that are worth fitting. `anchored` rows have a point, `seen` rows any view."""
-    kept = np.add(*distances(timeline.runs, seen)) <= longest_gap + 1
-    back, ahead = distances(timeline.rows(kept).runs, anchored[kept])
+    kept = np.add(*distances_to_marked(timeline.runs, seen)) <= longest_gap + 1
+    back, ahead = distances_to_marked(timeline.rows(kept).runs, anchored[kept])
     between = back + ahead <= _ONE_VIEW_REACH * longest_gap + 1
     kept[kept] = between | (np.minimum(back, ahead) <= longest_gap)
     # Cutting a long one-view stretch can leave rows without a view at a path's end.
-    kept[kept] = np.isfinite(np.add(*distances(timeline.rows(kept).runs, seen[kept])))
+    back, ahead = distances_to_marked(timeline.rows(kept).runs, seen[kept])
+    kept[kept] = np.isfinite(back + ahead)
     return kept
 
 
 def interpolated(timeline: Timeline, points: Floats, anchored: Mask) -> Floats:
     """Straight lines between the anchored points of each run, held level beyond its ends."""
     filled, rows = points.copy(), np.flatnonzero(~anchored)
-    back, ahead = (steps[rows] for steps in distances(timeline.runs, anchored))
+    back, ahead = (steps[rows] for steps in distances_to_marked(timeline.runs, anchored))
     before = rows - np.where(np.isfinite(back), back, -ahead).astype(np.int64)
     after = rows + np.where(np.isfinite(ahead), ahead, -back).astype(np.int64)
     share = (rows - before) / np.maximum(after - before, 1)

@@ -3,8 +3,6 @@
 The views' disagreement measures the noise without any assumption about the motion. Given that,
 Stein's unbiased risk estimate finds the strength with the least expected error, so whatever all
 cameras see, however fast, is kept.
-
-The rows that share one noise level and one smoothing strength.
 """
 
 import numpy as np
@@ -15,34 +13,36 @@ from wingtrace.calib.triangulation.result import noise_per_point
 from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.jit import kernel
 
-_OWN_GROUP_ROWS = 50  # a shorter path joins the same keypoint of other tracks
-_SAMPLE = 401
-_STRETCH, _STRETCHES = 200, 5
+_MIN_GROUP_ROWS = 50  # a shorter path joins the same keypoint of other tracks
+_SAMPLE_ROWS = 401  # of each group, for its medians
+# The risk is judged on a few stretches of a long path, which bounds the time.
+_STRETCH_ROWS = 200
+_STRETCHES = 5
 
 # A strength is a width w in frames: motion with a period of 2 pi w frames is halved.
 _COARSE_WIDTHS = (0.45, 1.4, 4.5, 14.0)
-_REFINEMENTS = (1.55, 1.2)
-_NOISE_LAG = 5
-_LEAST_NOISE_PX = 1e-3
+_REFINEMENTS = (1.55, 1.2)  # factors by which the best coarse width is then varied
+_NOISE_LAG_FRAMES = 5  # residuals that change within this time are noise that smoothing removes
+_MIN_NOISE_PX = 1e-3  # keeps exact pixels from getting an infinite weight
 
 
 class Groups:
-    """`of_row` numbers each row's group. Every group has at least one `anchored` row."""
+    """Rows that share a noise level and a strength. Each group has an `anchored` row."""
 
     def __init__(self, timeline: Timeline, anchored: Mask) -> None:
         series, first = timeline.series - timeline.series[0], timeline.series[0]
         anchors = np.bincount(series, anchored)
         present = np.flatnonzero(anchors)
         keys = np.where(
-            anchors[present] >= _OWN_GROUP_ROWS, present, -1 - timeline.keypoints[first + present]
+            anchors[present] >= _MIN_GROUP_ROWS, present, -1 - timeline.keypoints[first + present]
         )
         names, numbers = np.unique(keys, return_inverse=True)
         self.count = len(names)
-        self.of_row: Ints = numbers[np.searchsorted(present, series)]
+        self.of_row: Ints = numbers[np.searchsorted(present, series)]  # each row's group
         self._order = np.argsort(self.of_row, kind="stable")
         anchored_rows = self._order[anchored[self._order]]
         sizes = np.bincount(self.of_row[anchored_rows])
-        places = np.arange(0.5, _SAMPLE) / _SAMPLE
+        places = np.arange(0.5, _SAMPLE_ROWS) / _SAMPLE_ROWS
         picks = (np.cumsum(sizes) - sizes)[:, None] + (sizes[:, None] * places).astype(np.int64)
         self.sample: Ints = anchored_rows[picks]  # (groups, n) anchored rows, evenly spread
 
@@ -56,9 +56,8 @@ class Groups:
         """All rows of a small group, and stretches spread over the whole of a large one."""
         sizes, place = np.bincount(self.of_row), np.empty_like(self._order)
         place[self._order] = np.arange(len(place)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        chosen: Mask = (
-            place // _STRETCH % (1 + (sizes - 1) // (_STRETCH * _STRETCHES))[self.of_row] == 0
-        )
+        every = 1 + (sizes - 1) // (_STRETCH_ROWS * _STRETCHES)
+        chosen: Mask = place // _STRETCH_ROWS % every[self.of_row] == 0
         return chosen
 
 
@@ -69,7 +68,7 @@ def measure_noise(groups: Groups, runs: Ints, misses: Floats, used: Mask) -> tup
     error, which smoothing cannot remove and which must not make it stronger.
     """
     rows = groups.sample
-    later = np.minimum(rows + _NOISE_LAG, len(runs) - 1)
+    later = np.minimum(rows + _NOISE_LAG_FRAMES, len(runs) - 1)
     now, used_now = np.take(misses, rows, axis=1), np.take(used, rows, axis=1)
     views, change = used_now.sum(axis=0), now - np.take(misses, later, axis=1)
     comparable = np.all(used_now == np.take(used, later, axis=1), axis=0)
@@ -78,7 +77,7 @@ def measure_noise(groups: Groups, runs: Ints, misses: Floats, used: Mask) -> tup
     whole = groups.median(per_square * np.sqrt(np.einsum("cgni,cgni->gn", now, now)))
     quick = per_square * np.sqrt(np.einsum("cgni,cgni->gn", change, change) / 2)
     least = np.fmin(groups.median(np.where(comparable, quick, np.nan)), whole)
-    return np.fmax(whole, _LEAST_NOISE_PX), np.fmax(least, _LEAST_NOISE_PX)
+    return np.fmax(whole, _MIN_NOISE_PX), np.fmax(least, _MIN_NOISE_PX)
 
 
 @kernel
@@ -103,7 +102,7 @@ def _risks(
     return risks
 
 
-def best_widths(
+def choose_widths(
     timeline: Timeline,
     groups: Groups,
     points: Floats,

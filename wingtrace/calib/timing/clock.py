@@ -11,7 +11,7 @@ from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError, require_positive
 
 Frames = TypeVar("Frames", float, NDArray[Any])
-_MOST_RATIO = 50.0
+_MAX_RATE_RATIO = 50.0  # of two cameras' frame rates; a larger one is taken for a mistake
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Timing:
     readout: tuple[float, float] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        is_sound = abs(self.offset) < 1e9 and all(abs(own) < 10 for own in self.readout)
-        if not (is_sound and 1 / _MOST_RATIO <= self.rate <= _MOST_RATIO):
+        is_sound = abs(self.offset) < 1e9 and all(abs(frames) < 10 for frames in self.readout)
+        if not (is_sound and 1 / _MAX_RATE_RATIO <= self.rate <= _MAX_RATE_RATIO):
             raise InputError(
                 f"no camera has the offset {self.offset:g}, {self.rate:g} times the common frame "
                 f"rate, and the readout {self.readout}.",
@@ -42,12 +42,12 @@ class Timing:
         frames: Frames = self.offset + self.rate * common
         return frames
 
-    def common(self, own: Frames) -> Frames:
-        frames: Frames = (own - self.offset) / self.rate
+    def common(self, camera_frames: Frames) -> Frames:
+        frames: Frames = (camera_frames - self.offset) / self.rate
         return frames
 
-    def nearest_common(self, own: Ints) -> Ints:
-        frames: Ints = np.floor(self.common(1.0 * own) + 0.5).astype(np.int64)
+    def nearest_common(self, camera_frames: Ints) -> Ints:
+        frames: Ints = np.floor(self.common(1.0 * camera_frames) + 0.5).astype(np.int64)
         return frames
 
     def exposed(self, frames: Ints, pixels: Floats, size: tuple[int, int]) -> Floats:
@@ -59,12 +59,12 @@ class Timing:
         return replace(self, offset=self.offset + frames)
 
     def turned(self) -> "Timing":
-        """Of the image turned clockwise by a quarter."""
+        """The timing of the image after a clockwise quarter turn."""
         return replace(self, readout=(0.0 - self.readout[1], self.readout[0]))
 
 
 def from_middle(pixels: Floats, size: tuple[int, int]) -> Floats:
-    """From -0.5 to 0.5 across the image."""
+    """Where pixels lie in the image, from -0.5 to 0.5."""
     shares: Floats = (pixels + 0.5) / size - 0.5
     return shares
 
@@ -72,7 +72,7 @@ def from_middle(pixels: Floats, size: tuple[int, int]) -> Floats:
 def timings_for(
     count: int, offsets: Sequence[float], rates: Sequence[float], known: Sequence[Timing] = ()
 ) -> list[Timing]:
-    """The `known` ones, with the offsets and the frame rates that are given in their place."""
+    """The `known` timings, with any offsets and frame rates that are given in their place."""
     for given, what in ((offsets, "offsets"), (rates, "frame rates")):
         if given and len(given) != count:
             raise InputError(

@@ -10,11 +10,13 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, is_seen, ranges
 from wingtrace.core.views import Views
 
-_LONGEST_STEP = 5  # frames between two samples that a curve may span
-# How far from a sample its path is trusted, in the camera's frames: within a run, beyond its
-# ends, and where it is alone.
-_WITHIN, _BEYOND, _ALONE = 0.75, 0.3, 0.05
-_STENCIL, _FRAME_BITS = 4, 34
+_MAX_STEP_FRAMES = 5  # between two samples that a curve may span
+# How far from a sample its path is trusted, in the camera's frames.
+_REACH_WITHIN = 0.75  # toward a neighbouring sample
+_REACH_BEYOND = 0.3  # past the end of a run
+_REACH_ALONE = 0.05  # around a sample without neighbours
+_STENCIL = 4  # samples, which make a cubic
+_FRAME_BITS = 34  # of a key that sorts by series and then by frame
 
 
 def keys_of(series: Ints, frames: Ints) -> Ints:
@@ -23,7 +25,7 @@ def keys_of(series: Ints, frames: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Resampled:
-    """NaN, and a `source` of -1, where the camera has nothing near the instant."""
+    """Interpolated pixels; NaN, with a `source` of -1, where no sample is near in time."""
 
     pixels: Floats
     noise_gain: Floats  # of the variance, which interpolation lowers
@@ -37,25 +39,25 @@ class Paths:
         self._timing, self._series, self._pixels = camera.timing, series, pixels
         self._keys = keys_of(series, frames)
         self._times = times = camera.timing.exposed(frames, pixels, camera.lens.size)
-        is_joined = (np.diff(self._keys) <= _LONGEST_STEP) & (np.diff(times) > 0)
+        is_joined = (np.diff(self._keys) <= _MAX_STEP_FRAMES) & (np.diff(times) > 0)
         follows, leads = (
             np.insert(is_joined, at, False)[: len(times)] for at in (0, len(is_joined))
         )
         firsts, run = np.flatnonzero(~follows), np.cumsum(~follows) - 1
         self._first, self._after = firsts[run], np.append(firsts[1:], len(times))[run]
-        outer = np.where(follows | leads, _BEYOND, _ALONE)
-        self._from = times - np.where(follows, _WITHIN, outer) / camera.timing.rate
-        self._until = times + np.where(leads, _WITHIN, outer) / camera.timing.rate
+        outer = np.where(follows | leads, _REACH_BEYOND, _REACH_ALONE)
+        self._from = times - np.where(follows, _REACH_WITHIN, outer) / camera.timing.rate
+        self._until = times + np.where(leads, _REACH_WITHIN, outer) / camera.timing.rate
 
     def instants(self) -> tuple[Ints, Ints]:
         """Every series and common frame that there is a pixel for, in order."""
-        row, frames = ranges(*(np.ceil(own).astype(np.int64) for own in (self._from, self._until)))
+        row, frames = ranges(*(np.ceil(end).astype(np.int64) for end in (self._from, self._until)))
         kept = np.unique(keys_of(self._series[row], frames), return_index=True)[1]
         return self._series[row[kept]], frames[kept]
 
     def _nearest(self, series: Ints, frames: Ints) -> Ints:
-        own = np.round(self._timing.own(1.0 * frames)).astype(np.int64)
-        near = np.searchsorted(self._keys, keys_of(series, own))[:, None] + np.arange(-2, 3)
+        wanted = np.round(self._timing.own(1.0 * frames)).astype(np.int64)
+        near = np.searchsorted(self._keys, keys_of(series, wanted))[:, None] + np.arange(-2, 3)
         near, now = near.clip(0, len(self._keys) - 1), frames[:, None]
         reaches = (self._from[near] <= now) & (now < self._until[near])
         apart = np.abs(self._times[near] - now)
@@ -89,7 +91,7 @@ class Paths:
         return (after - before) / (2 * self._timing.rate)
 
 
-def paths_in(views: Views, rig: Rig) -> list[Paths]:
+def make_paths(views: Views, rig: Rig) -> list[Paths]:
     return [
         Paths(camera, views.series[seen], views.frames[seen], pixels[seen])
         for camera, pixels, seen in zip(
@@ -99,23 +101,25 @@ def paths_in(views: Views, rig: Rig) -> list[Paths]:
 
 
 def at_common_frames(views: Views, rig: Rig) -> Views:
-    """`views` has each camera's own frames. What comes before the common frame 0 is left out."""
+    """Resample views from each camera's own frames to the common ones, from frame 0 on."""
     if not rig.is_timed:
         return views
-    paths = paths_in(views, rig)
-    series, frames = map(np.concatenate, zip(*(own.instants() for own in paths), strict=True))
+    paths = make_paths(views, rig)
+    series, frames = map(np.concatenate, zip(*(view.instants() for view in paths), strict=True))
     kept = np.unique(keys_of(series, frames), return_index=True)[1]
     kept = kept[frames[kept] >= 0]
-    found, confidence = [own.at(series[kept], frames[kept]) for own in paths], None
+    found, confidence = [view.at(series[kept], frames[kept]) for view in paths], None
     if views.confidence is not None:
         sources = zip(views.confidence, is_seen(views.pixels), found, strict=True)
-        confidence = np.array([np.append(c[seen], np.nan)[own.source] for c, seen, own in sources])
+        confidence = np.array(
+            [np.append(c[seen], np.nan)[view.source] for c, seen, view in sources]
+        )
     count = round(rig.cameras[0].timing.common(1.0 * views.frame_count))
     return replace(
         views,
         series=series[kept],
         frames=frames[kept],
-        pixels=np.array([own.pixels for own in found]),
+        pixels=np.array([view.pixels for view in found]),
         confidence=confidence,
         frame_count=max(count, int(frames.max(initial=-1)) + 1),
     )

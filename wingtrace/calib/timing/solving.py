@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from wingtrace.calib.bundle import parameters
-from wingtrace.calib.bundle.adjust import Adjustment, inverse_of
+from wingtrace.calib.bundle.adjust import Adjustment, invert_information
 from wingtrace.calib.bundle.parameters import COUNT, DRIFT, OFFSET, READOUT, SIDEWAYS, TIMING
 from wingtrace.calib.bundle.targets import Motion
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import Timing, from_middle
-from wingtrace.calib.timing.resampling import paths_in
+from wingtrace.calib.timing.resampling import make_paths
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, finite_median, length_of
 from wingtrace.core.views import Views
 
 # Adjusts a rig with these (cameras, COUNT) numbers of its timing free; also gives the noise left.
 Refit = Callable[[Rig, Mask], tuple[Adjustment, float]]
-_ROUNDS, _SETTLED = 10, 0.002
-_SURE = 5.0  # standard deviations; generous, since the errors of a track repeat
-_WORTHWHILE = 0.95  # of the noise without any timing
+_MAX_ROUNDS = 10
+_TOLERANCE_FRAMES = 0.002  # a smaller change of the timing ends the rounds
+_SIGNIFICANT_SIGMAS = 5.0  # for a term to be kept; generous, since the errors of a track repeat
+_MAX_NOISE_RATIO = 0.95  # timing is kept only if it lowers the noise to this share
 _NAMES = {OFFSET: "offset", DRIFT: "drift", SIDEWAYS: "readout", READOUT: "readout"}
 
 
@@ -35,7 +36,7 @@ def is_continuous(views: Views) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Moving:
+class MovingPoints:
     """Paths in the cameras' own frames, and the rows of an adjustment that are taken from them."""
 
     views: Views
@@ -49,82 +50,92 @@ class Moving:
 
     def departures(self, rig: Rig) -> Floats:
         pairs = zip(rig.cameras, self.expected, strict=True)
-        return np.array([parameters.timing_step(c.timing, own, *self.epoch) for c, own in pairs])
+        return np.array(
+            [parameters.timing_step(c.timing, timing, *self.epoch) for c, timing in pairs]
+        )
 
     def pixels(self, rig: Rig) -> tuple[Floats, float]:
         """(cameras, rows, 2, 2) under the rig's timing, and the share of noise that is left."""
         places = self.series.ravel(), np.repeat(self.frames, 2)
-        found = [paths.at(*places) for paths in paths_in(self.views, rig)]
-        gain = finite_mean(np.concatenate([own.noise_gain for own in found])) ** 0.5
-        return np.array([own.pixels.reshape(-1, 2, 2) for own in found]), gain
+        found = [paths.at(*places) for paths in make_paths(self.views, rig)]
+        gain = finite_mean(np.concatenate([view.noise_gain for view in found])) ** 0.5
+        return np.array([view.pixels.reshape(-1, 2, 2) for view in found]), gain
 
     def motion(self, rig: Rig, pixels: Floats) -> Motion:
         """How those pixels depend on the timing. Where that is not known, they are made NaN."""
         (middle, span), frames, by_timing = self.epoch, np.repeat(self.frames, 2), []
-        for camera, paths, own in zip(rig.cameras, paths_in(self.views, rig), pixels, strict=True):
+        for camera, paths, view in zip(
+            rig.cameras, make_paths(self.views, rig), pixels, strict=True
+        ):
             speeds = paths.speeds_at(self.series.ravel(), frames)
-            places = from_middle(own.reshape(-1, 2), camera.lens.size)
+            places = from_middle(view.reshape(-1, 2), camera.lens.size)
             later = np.column_stack([np.ones(len(frames)), (frames - middle) / span, -places])
             by_timing.append((-speeds[..., None] * later[:, None]).reshape(-1, 2, 2, 4))
-            own[np.isnan(speeds).reshape(own.shape)] = np.nan
+            view[np.isnan(speeds).reshape(view.shape)] = np.nan
         return Motion(np.array(by_timing), middle, span, self.departures(rig))
 
 
 def free_timing(cameras: int, *columns: int) -> Mask:
-    """The first camera is the clock."""
+    """(cameras, COUNT) with these columns free, except that the first camera is the clock."""
     free = np.zeros((cameras, COUNT), bool)
     free[:, list(columns)] = True
     free[0, [OFFSET, DRIFT]] = False
     return free
 
 
-def settled(rig: Rig, moving: Moving, free: Mask, refit: Refit) -> tuple[Adjustment, float]:
-    """Timing is linear only over a fraction of a frame, so the pixels are taken anew each round."""
+def _iterate(rig: Rig, moving: MovingPoints, free: Mask, refit: Refit) -> tuple[Adjustment, float]:
+    """Refit with freshly resampled pixels, since timing is linear only within a frame."""
     held = np.where(free[:, TIMING:], 0.0, -moving.departures(rig))
     rig = rig.timed(
-        parameters.retimed(camera.timing, step, *moving.epoch) if mask.any() else expected
+        parameters.apply_timing_step(camera.timing, step, *moving.epoch) if mask.any() else expected
         for camera, step, mask, expected in zip(
             rig.cameras, held, free, moving.expected, strict=True
         )
     )
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         before, (fit, noise_px) = moving.departures(rig), refit(rig, free)
         rig = fit.rig
-        if np.abs(moving.departures(rig) - before).max() < _SETTLED:
+        if np.abs(moving.departures(rig) - before).max() < _TOLERANCE_FRAMES:
             break
     return fit, noise_px
 
 
-def _supported(fit: Adjustment, moving: Moving, free: Mask) -> Mask:
+def _significant_terms(fit: Adjustment, moving: MovingPoints, free: Mask) -> Mask:
     """`free` without the kinds of term that could be chance, the least sure going first."""
     values = np.pad(moving.departures(fit.rig), [(0, 0), (TIMING, 0)])[fit.free]
     columns, covariance = np.nonzero(fit.free)[1], fit.covariance()
     free = free.copy()
     while kinds := np.flatnonzero(free.any(axis=0)).tolist():
-        sureness = {}
+        significance = {}
         for kind in kinds:
-            own = columns == kind
-            square = values[own] @ inverse_of(covariance[np.ix_(own, own)]) @ values[own]
-            sureness[kind] = square - 2 * own.sum()
-        if sureness[weakest := min(kinds, key=sureness.__getitem__)] > _SURE**2:
+            chosen = columns == kind
+            square = (
+                values[chosen]
+                @ invert_information(covariance[np.ix_(chosen, chosen)])
+                @ values[chosen]
+            )
+            significance[kind] = square - 2 * chosen.sum()
+        if (
+            significance[weakest := min(kinds, key=significance.__getitem__)]
+            > _SIGNIFICANT_SIGMAS**2
+        ):
             break
-        own, free[:, weakest] = columns == weakest, False
-        gain = covariance[:, own] @ inverse_of(covariance[np.ix_(own, own)])
-        values, covariance = values - gain @ values[own], covariance - gain @ covariance[own]
+        chosen, free[:, weakest] = columns == weakest, False
+        gain = covariance[:, chosen] @ invert_information(covariance[np.ix_(chosen, chosen)])
+        values, covariance = values - gain @ values[chosen], covariance - gain @ covariance[chosen]
     return free
 
 
 @dataclass(frozen=True, eq=False)
-class Timed:
+class TimingFit:
     fit: Adjustment
     free: Mask  # of the timing alone
     sigmas: Floats  # (cameras, 4), NaN where held
 
     @property
     def terms(self) -> list[str]:
-        return list(
-            dict.fromkeys(_NAMES[c] for c in np.flatnonzero(self.free.any(axis=0)).tolist())
-        )
+        columns = np.flatnonzero(self.free.any(axis=0)).tolist()
+        return list(dict.fromkeys(_NAMES[column] for column in columns))
 
 
 def _sigmas(fit: Adjustment) -> Floats:
@@ -133,43 +144,46 @@ def _sigmas(fit: Adjustment) -> Floats:
     return sigmas[:, TIMING:]
 
 
-def solve_timing(rig: Rig, moving: Moving, refit: Refit, is_possible: bool = True) -> Timed:
-    """With the terms that the data supports, which may be none."""
+def solve_timing(
+    rig: Rig, moving: MovingPoints, refit: Refit, is_possible: bool = True
+) -> TimingFit:
+    """Fit the terms of the timing that the data supports, which may be none."""
     nothing = free_timing(len(rig))
-    plain, plain_px = settled(rig, moving, nothing, refit)
+    plain, plain_px = _iterate(rig, moving, nothing, refit)
     if not is_possible:
-        return Timed(plain, nothing, _sigmas(plain))
+        return TimingFit(plain, nothing, _sigmas(plain))
     free = free_timing(len(rig), OFFSET, DRIFT, READOUT)
     # Offsets go first: from afar, the others could stand in for them.
-    start = settled(rig, moving, free_timing(len(rig), OFFSET), refit)[0]
-    fit, noise_px = settled(start.rig, moving, free, refit)
+    start = _iterate(rig, moving, free_timing(len(rig), OFFSET), refit)[0]
+    fit, noise_px = _iterate(start.rig, moving, free, refit)
     # A camera that was held upright reads its picture out sideways.
     both = refit(fit.rig, free | free_timing(len(rig), SIDEWAYS))[0]
     across, down = np.abs([camera.timing.readout for camera in both.rig.cameras]).T
-    if (
-        is_turned := (across > _SURE * _sigmas(both)[:, 2]) & (across > np.maximum(down, 0.1))
-    ).any():
+    is_turned = across > np.maximum(
+        _SIGNIFICANT_SIGMAS * _sigmas(both)[:, 2], np.maximum(down, 0.1)
+    )
+    if is_turned.any():
         turned = free.copy()
         turned[is_turned, SIDEWAYS], turned[is_turned, READOUT] = True, False
-        if (other := settled(both.rig, moving, turned, refit))[1] < noise_px:
+        if (other := _iterate(both.rig, moving, turned, refit))[1] < noise_px:
             (fit, noise_px), free = other, turned
-    if (supported := _supported(fit, moving, free)).sum() < free.sum():
-        (fit, noise_px), free = settled(fit.rig, moving, supported, refit), supported
-    if not (free.any() and noise_px < _WORTHWHILE * plain_px):
+    if (supported := _significant_terms(fit, moving, free)).sum() < free.sum():
+        (fit, noise_px), free = _iterate(fit.rig, moving, supported, refit), supported
+    if not (free.any() and noise_px < _MAX_NOISE_RATIO * plain_px):
         fit, free = plain, nothing
-    return Timed(fit, free, _sigmas(fit))
+    return TimingFit(fit, free, _sigmas(fit))
 
 
 def timing_figures(rig: Rig, sigmas: Floats | None) -> list[dict[str, Any]]:
-    """Each camera's, in its own frames. A sigma is NaN if its term was not fitted."""
+    """Each camera's timing in its own frames. A sigma is NaN if its term was not fitted."""
     sigmas = np.full((len(rig), 4), np.nan) if sigmas is None else sigmas
     return [
         {
             "offset": camera.timing.offset,
-            "offset_sigma": float(own[0]),
+            "offset_sigma": float(sigma[0]),
             "rate": camera.timing.rate,
             "readout": max(camera.timing.readout, key=abs),
-            "readout_sigma": float(np.fmax(own[2], own[3])),
+            "readout_sigma": float(np.fmax(sigma[2], sigma[3])),
         }
-        for camera, own in zip(rig.cameras, sigmas, strict=True)
+        for camera, sigma in zip(rig.cameras, sigmas, strict=True)
     ]

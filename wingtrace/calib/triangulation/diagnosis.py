@@ -9,18 +9,20 @@ import numpy as np
 from wingtrace.calib import geometry
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.result import Triangulation, noise_of
+from wingtrace.calib.triangulation.result import TriangulatedPoints, noise_of
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of, spread_evenly
 from wingtrace.core.errors import listing
 
-_LIMIT = 5.0  # standard deviations
-_LEAST_LIMIT_PX = 3.0
-_UNMEASURED_LIMIT_PX = 10.0
-_LEAST_POINTS, _PAIR_POINTS = 10, 250
-_UNTRUSTED = 0.005  # noise, as a share of the image's longer side
-_SUSPICIOUS_PX = 2.0  # noise above which other explanations are tried
-_OFTEN, _ALWAYS = 0.35, 0.7  # shares of points in which a camera is outvoted
+_LIMIT_SIGMAS = 5.0  # how far a view may miss; wide, because real detections have long tails
+_MIN_LIMIT_PX = 3.0
+_DEFAULT_LIMIT_PX = 10.0  # if the noise cannot be measured
+_MIN_POINTS = 10  # to judge a camera, or a pair of them
+_PAIR_POINTS = 250  # the sample of each pair
+_MAX_NOISE_SHARE = 0.005  # of the image's longer side; with more noise the result is not trusted
+_SUSPICIOUS_PX = 2.0  # noise above which other origins and orders of the cameras are tried
+_WARN_SHARE = 0.35  # of the points: a camera that is outvoted in more is named
+_DROP_SHARE = 0.7  # and one that is outvoted in more than this is left out
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,19 @@ def _lower_median(values: list[float]) -> float:
     return sorted(values)[(len(values) - 1) // 2] if values else np.nan
 
 
-def _typical_noise_px(result: Triangulation, shared: Floats) -> float:
-    """Views whose rays meet nowhere count as infinitely noisy."""
+def _typical_noise_px(result: TriangulatedPoints, shared: Floats) -> float:
+    """The median noise. Views whose rays meet nowhere count as infinitely noisy."""
     noise = np.nan_to_num(noise_of(result), nan=np.inf)[is_seen(shared).sum(axis=0) >= 2]
     return float(np.sort(noise)[len(noise) // 2]) if len(noise) else np.nan
 
 
-def _noise_with_partners_px(rig: Rig, pixels: Floats) -> Floats:
-    """Each camera's, pair by pair, so that neither a wrong camera nor wrong clicks spread."""
+def _pairwise_noise_px(rig: Rig, pixels: Floats) -> Floats:
+    """Each camera's noise, measured in pairs so that one wrong camera does not raise all."""
     seen = is_seen(pixels)
     partners: list[list[float]] = [[] for _ in rig.cameras]
     for pair in map(list, combinations(range(len(rig)), 2)):
         shared = pixels[pair][:, seen[pair].all(axis=0)]
-        if shared.shape[1] >= _LEAST_POINTS:
+        if shared.shape[1] >= _MIN_POINTS:
             shared = shared[:, spread_evenly(np.arange(shared.shape[1]), _PAIR_POINTS)]
             noise_px = _typical_noise_px(triangulate_linear(rig.packed[pair], shared), shared)
             for camera in pair:
@@ -57,15 +59,17 @@ def _noise_with_partners_px(rig: Rig, pixels: Floats) -> Floats:
 
 
 def _typical_noise_and_limit_px(rig: Rig, pixels: Floats) -> tuple[float, float]:
-    noises_px = _noise_with_partners_px(rig, pixels)
+    noises_px = _pairwise_noise_px(rig, pixels)
     pair_px = _lower_median(noises_px[~np.isnan(noises_px)].tolist())
     if not np.isfinite(pair_px):
-        return pair_px, _UNMEASURED_LIMIT_PX
+        return pair_px, _DEFAULT_LIMIT_PX
     # Pairs are blind to errors along the epipolar line, so all sound views get a say together.
     sound = np.where((noises_px > 3 * pair_px)[:, None, None], np.nan, pixels)
-    generous = triangulate_robust(rig.packed, sound, max(2 * _LIMIT * pair_px, _LEAST_LIMIT_PX))
+    generous = triangulate_robust(
+        rig.packed, sound, max(2 * _LIMIT_SIGMAS * pair_px, _MIN_LIMIT_PX)
+    )
     noise_px = float(np.nan_to_num(finite_median(noise_of(generous)), nan=pair_px))
-    return noise_px, max(_LIMIT * noise_px, _LEAST_LIMIT_PX)
+    return noise_px, max(_LIMIT_SIGMAS * noise_px, _MIN_LIMIT_PX)
 
 
 def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
@@ -74,7 +78,7 @@ def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
     yield (
         flipped,
         "flipping y: the points and the rig have different pixel origins. DLTdv 5-7 and Argus "
-        "count from the bottom left; say which file does with --origin or --rig-origin",
+        "count from the bottom left; say which file does with `origin` or `rig_origin`",
     )
     orders = list(permutations(range(len(rig))))[1:] if len(rig) <= 4 else []
     for first, second in combinations(range(len(rig) if 4 < len(rig) <= 10 else 0), 2):
@@ -98,7 +102,7 @@ def _disagreement(noise_px: float) -> str:
     return "the rays of a typical point do not meet in front of the cameras"
 
 
-def _misreading(rig: Rig, pixels: Floats) -> str | None:
+def _explain_misreading(rig: Rig, pixels: Floats) -> str | None:
     def noise_px(sample: Floats) -> float:
         return _typical_noise_px(triangulate_linear(rig.packed, sample), sample)
 
@@ -115,18 +119,18 @@ def _misreading(rig: Rig, pixels: Floats) -> str | None:
 
 
 def _outvoted_cameras(
-    rig: Rig, pixels: Floats, result: Triangulation, limit_px: float
+    rig: Rig, pixels: Floats, result: TriangulatedPoints, limit_px: float
 ) -> Iterator[tuple[int, float, float]]:
     """Each camera, the share of agreed points that it is left out of, and its miss in those."""
     seen = is_seen(pixels)
     judged = seen & (seen.sum(axis=0) >= 3) & (result.error_px <= limit_px)
     misses = np.nan_to_num(rig.residuals_px(result.points, pixels), nan=np.inf)
     for camera, rows in enumerate(judged):
-        if rows.sum() >= _LEAST_POINTS and (dropped := rows & ~result.used[camera]).any():
+        if rows.sum() >= _MIN_POINTS and (dropped := rows & ~result.used[camera]).any():
             yield camera, dropped.sum() / rows.sum(), float(np.median(misses[camera, dropped]))
 
 
-def _twins(rig: Rig) -> Iterator[str]:
+def _duplicate_warnings(rig: Rig) -> Iterator[str]:
     apart = length_of(rig.positions[:, None] - rig.positions)
     for first, second in zip(*np.nonzero(np.triu(apart <= 1e-6 * apart.max(), 1)), strict=True):
         yield (
@@ -137,29 +141,29 @@ def _twins(rig: Rig) -> Iterator[str]:
 
 def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> Diagnosis:
     """Judge a (cameras, points, 2) sample, in which every point is seen twice or more."""
-    warnings, unusable = list(_twins(rig)), []
+    warnings, unusable = list(_duplicate_warnings(rig)), []
     noise_px, automatic_px = _typical_noise_and_limit_px(rig, pixels)
-    if explanation := _misreading(rig, pixels):
+    if explanation := _explain_misreading(rig, pixels):
         return Diagnosis(limit_px or automatic_px, (), (*warnings, explanation))
-    if noise_px > _UNTRUSTED * _image_px(rig):
+    if noise_px > _MAX_NOISE_SHARE * _image_px(rig):
         warnings.append(
             f"{_disagreement(noise_px)}, so the result cannot be trusted. Check that the rig is "
-            "this recording's, that the videos are in step and not cropped (--crop), and that "
+            "this recording's, that the videos are in step and not cropped (`crop`), and that "
             "each track is the same animal in every view."
         )
     result = triangulate_robust(rig.packed, pixels, automatic_px)
     outvoted = [
-        row for row in _outvoted_cameras(rig, pixels, result, automatic_px) if row[1] > _OFTEN
+        row for row in _outvoted_cameras(rig, pixels, result, automatic_px) if row[1] > _WARN_SHARE
     ]
     if 2 * len(outvoted) > len(rig):
         names = listing(rig.names[camera] for camera, _, _ in outvoted)
         warnings.append(f"{names} often disagree. Check the calibration and the synchronisation.")
         outvoted = []
     for camera, share, miss_px in outvoted:
-        if robust and share > _ALWAYS:
+        if robust and share > _DROP_SHARE:
             unusable.append(camera)
         action = "is left out altogether" if camera in unusable else "is left out of those"
-        action = action if robust else "spoils them; --method robust leaves it out"
+        action = action if robust else 'spoils them; `method="robust"` leaves it out'
         by = f", typically by {miss_px:.0f} px" if np.isfinite(miss_px) else ""
         warnings.append(
             f"{rig.names[camera]} disagrees with the other cameras in {share:.0%} of the points"

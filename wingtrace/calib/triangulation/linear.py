@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from wingtrace.calib import projection
-from wingtrace.calib.projection import BLOCK, FISHEYE, FX, FY, into_camera, undistort_block
-from wingtrace.calib.triangulation.normal import Normal, solve, with_ray
-from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.projection import BLOCK, FISHEYE, FX, FY, to_camera_frame, undistort_block
+from wingtrace.calib.triangulation.normal import Normal, add_ray, solve
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import Floats, Mask
 from wingtrace.core.jit import in_chunks, inlined, kernel
 
@@ -38,9 +38,9 @@ def _normal_at(sums: Floats, i: int) -> Normal:
 def _add_view(camera: Floats, x: Floats, y: Floats, sums: Floats, by_depth: bool) -> None:
     for i in range(BLOCK):
         seen = x[i] == x[i]
-        depth = into_camera(camera, sums[_X + i], sums[_Y + i], sums[_Z + i])[2]
+        depth = to_camera_frame(camera, sums[_X + i], sums[_Y + i], sums[_Z + i])[2]
         weight = (camera[FX] / depth) ** 2 if by_depth else 1.0
-        normal = with_ray(
+        normal = add_ray(
             _normal_at(sums, i),
             camera,
             x[i] if seen else 0.0,
@@ -61,9 +61,9 @@ def _solve_block(sums: Floats) -> None:
 
 @inlined
 def _add_misses(camera: Floats, pixels: Floats, x: Floats, sums: Floats, fisheye: bool) -> None:
-    flat, terms = pixels.ravel(), projection.terms_of(camera)
+    flat, terms = pixels.ravel(), projection.distortion_terms(camera)
     for i in range(len(pixels)):
-        across, down, depth = into_camera(camera, sums[_X + i], sums[_Y + i], sums[_Z + i])
+        across, down, depth = to_camera_frame(camera, sums[_X + i], sums[_Y + i], sums[_Z + i])
         nearness = 1.0 / depth if depth > 0.0 else np.nan
         if fisheye:
             xd, yd = projection.distort_fisheye(terms, across * nearness, down * nearness)[:2]
@@ -115,10 +115,10 @@ def _triangulate(
                 used[view, first + i] = found & (x[view, i] == x[view, i])
 
 
-def triangulate_linear(cameras: Floats, pixels: Floats) -> Triangulation:
+def triangulate_linear(cameras: Floats, pixels: Floats) -> TriangulatedPoints:
     """`cameras` is packed, `pixels` (cameras, points, 2). Points behind a camera are NaN."""
     pixels = np.ascontiguousarray(pixels)
-    result = Triangulation.unfilled(*pixels.shape[:2])
+    result = TriangulatedPoints.unfilled(*pixels.shape[:2])
     outputs = result.points, result.error_px, result.used
     in_chunks(lambda a, b: _triangulate(cameras, pixels, *outputs, a, b), pixels.shape[1])
     return result

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wingtrace.calib.projection import Three, image_of, into_camera, rotate_back
+from wingtrace.calib.projection import Three, project_local, rotate_back, to_camera_frame
 from wingtrace.core.arrays import Floats
 from wingtrace.core.jit import in_chunks, inlined, kernel
 
@@ -14,7 +14,7 @@ _SQUARE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 @inlined
-def with_equation(normal: Normal, row: Three, value: float, weight: float) -> Normal:
+def add_equation(normal: Normal, row: Three, value: float, weight: float) -> Normal:
     """Add the equation `row . X = value`."""
     a, b, c = row
     wa, wb, wc = weight * a, weight * b, weight * c
@@ -32,27 +32,27 @@ def with_equation(normal: Normal, row: Three, value: float, weight: float) -> No
 
 
 @inlined
-def with_ray(normal: Normal, camera: Floats, x: float, y: float, weight: float) -> Normal:
-    """Ask that X lie on the camera's ray (x, y)."""
+def add_ray(normal: Normal, camera: Floats, x: float, y: float, weight: float) -> Normal:
+    """Add the two equations that put X on the camera's ray (x, y)."""
     across = (camera[0] - x * camera[6], camera[1] - x * camera[7], camera[2] - x * camera[8])
     down = (camera[3] - y * camera[6], camera[4] - y * camera[7], camera[5] - y * camera[8])
-    normal = with_equation(normal, across, x * camera[11] - camera[9], weight)
-    return with_equation(normal, down, y * camera[11] - camera[10], weight)
+    normal = add_equation(normal, across, x * camera[11] - camera[9], weight)
+    return add_equation(normal, down, y * camera[11] - camera[10], weight)
 
 
 @inlined
-def with_pixel(
+def add_pixel(
     normal: Normal, camera: Floats, point: Three, seen_u: float, seen_v: float, weight: float
 ) -> Normal:
-    """Ask that a step from `point` bring its projection onto the pixel that was seen."""
-    u, v, u_gradient, v_gradient = image_of(camera, into_camera(camera, *point))
-    normal = with_equation(normal, rotate_back(camera, u_gradient), seen_u - u, weight)
-    return with_equation(normal, rotate_back(camera, v_gradient), seen_v - v, weight)
+    """Add the two equations for a step from `point` onto the pixel that was seen."""
+    u, v, u_gradient, v_gradient = project_local(camera, to_camera_frame(camera, *point))
+    normal = add_equation(normal, rotate_back(camera, u_gradient), seen_u - u, weight)
+    return add_equation(normal, rotate_back(camera, v_gradient), seen_v - v, weight)
 
 
 @inlined
 def solve(normal: Normal) -> Three:
-    """NaN where the equations leave a direction open."""
+    """The solution, or NaN if the equations leave a direction open."""
     xx, xy, xz, yy, yz, zz, p, q, r = normal
     a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     d, e, f = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
@@ -80,7 +80,7 @@ def _fill(
         for view in range(len(cameras)):
             if weights[view, i] > 0.0:
                 u, v = pixels[view, i, 0], pixels[view, i, 1]
-                normal = with_pixel(normal, cameras[view], point, u, v, weights[view, i])
+                normal = add_pixel(normal, cameras[view], point, u, v, weights[view, i])
         for column in range(9):
             normals[i, column] = normal[column]
 

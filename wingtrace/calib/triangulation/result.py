@@ -1,8 +1,6 @@
-"""What every triangulation method returns.
+"""What every triangulation method returns, and the pixel noise that its residuals imply."""
 
-Pixel noise, measured from how much the views disagree.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +8,8 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Ints, Mask
 
 
-@dataclass(frozen=True, eq=False)
-class Triangulation:
+@dataclass(eq=False)
+class TriangulatedPoints:
     """Points in the world, and how well the views agreed on them.
 
     `points` is (..., 3), NaN where there is no answer. `error_px` is the root mean square
@@ -23,7 +21,7 @@ class Triangulation:
     points: Floats
     error_px: Floats
     used: Mask
-    warnings: tuple[str, ...] = ()
+    warnings: Sequence[str] = ()
     sigma: Floats | None = None
 
     @property
@@ -33,8 +31,13 @@ class Triangulation:
         return views
 
     @classmethod
-    def unfilled(cls, cameras: int, count: int) -> "Triangulation":
+    def unfilled(cls, cameras: int, count: int) -> "TriangulatedPoints":
         return cls(np.empty((count, 3)), np.empty(count), np.empty((cameras, count), dtype=bool))
+
+    def rows(self, chosen: Mask | Ints) -> "TriangulatedPoints":
+        sigma = None if self.sigma is None else self.sigma[chosen]
+        arrays = self.points[chosen], self.error_px[chosen], self.used[:, chosen]
+        return TriangulatedPoints(*arrays, self.warnings, sigma)
 
     def discard(self, unwanted: Mask | slice) -> None:
         self.points[unwanted] = np.nan
@@ -55,5 +58,5 @@ def noise_per_point(error_px: Floats, views: Ints) -> Floats:
     return noise
 
 
-def noise_of(result: Triangulation) -> Floats:
+def noise_of(result: TriangulatedPoints) -> Floats:
     return noise_per_point(result.error_px, result.views)

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wingtrace.calib.projection import FX, Three, image_of, into_camera, undistort
-from wingtrace.calib.triangulation.normal import EMPTY, solve, with_pixel, with_ray
-from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.projection import FX, Three, project_local, to_camera_frame, undistort
+from wingtrace.calib.triangulation.normal import EMPTY, add_pixel, add_ray, solve
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import Floats, Mask
 from wingtrace.core.jit import in_chunks, kernel
 
-_MOST_STEPS = 10
-_SETTLED_PX2 = 1e-6  # gain in squared error below which a Gauss-Newton step is the last
-_MOST_PAIRS = 60
+_MAX_STEPS = 10  # of Gauss-Newton
+_TOLERANCE_PX2 = 1e-6  # gain in squared error below which a Gauss-Newton step is the last
+_MAX_PAIRS = 60  # of views that are tried for one point, which bounds the time in a large rig
 _NOWHERE = (np.nan, np.nan, np.nan)
 
 # Columns of the table that holds the views of one point.
@@ -35,24 +35,24 @@ def _fit(cameras: Floats, views: Floats, chosen: Mask, steps: int) -> Three:
         if chosen[i]:
             camera = cameras[int(views[i, _CAMERA])]
             weight = views[i, _WEIGHT] * camera[FX] ** 2
-            normal = with_ray(normal, camera, views[i, _RAY_X], views[i, _RAY_Y], weight)
+            normal = add_ray(normal, camera, views[i, _RAY_X], views[i, _RAY_Y], weight)
     point = solve(normal)
     for _ in range(steps):
         normal = EMPTY
         for i in range(len(views)):
             if chosen[i]:
                 camera = cameras[int(views[i, _CAMERA])]
-                normal = with_pixel(
+                normal = add_pixel(
                     normal, camera, point, views[i, _U], views[i, _V], views[i, _WEIGHT]
                 )
         dx, dy, dz = solve(normal)
         point = (point[0] + dx, point[1] + dy, point[2] + dz)
-        if not dx * normal[6] + dy * normal[7] + dz * normal[8] > _SETTLED_PX2:
+        if not dx * normal[6] + dy * normal[7] + dz * normal[8] > _TOLERANCE_PX2:
             break
     for i in range(len(views)):
         camera = cameras[int(views[i, _CAMERA])]
-        local = into_camera(camera, *point)
-        u, v, _u_gradient, _v_gradient = image_of(camera, local)
+        local = to_camera_frame(camera, *point)
+        u, v, _u_gradient, _v_gradient = project_local(camera, local)
         miss = (u - views[i, _U]) ** 2 + (v - views[i, _V]) ** 2
         views[i, _MISS] = miss if local[2] > 0.0 else np.inf
     return point
@@ -72,7 +72,7 @@ def _choose_within(views: Floats, chosen: Mask, slack: float) -> tuple[int, bool
 
 @kernel
 def _cost(views: Floats, chosen: Mask) -> float:
-    """A view that is left out costs what one at its limit would."""
+    """The weighted squared misses. A view that is left out costs what one at its limit would."""
     cost = 0.0
     for i in range(len(views)):
         cost += views[i, _WEIGHT] * (views[i, _MISS] / views[i, _LIMIT] ** 2 if chosen[i] else 1.0)
@@ -86,7 +86,7 @@ def _search_pairs(cameras: Floats, views: Floats, trial: Mask, best: Mask, least
     # Neighbours first, so that every view is tried before a large rig runs out of pairs.
     for apart in range(1, count):
         for first in range(count - apart):
-            if tried >= _MOST_PAIRS or (best_size >= 3 and best[first] and best[first + apart]):
+            if tried >= _MAX_PAIRS or (best_size >= 3 and best[first] and best[first + apart]):
                 continue
             tried += 1
             for i in range(count):
@@ -139,10 +139,10 @@ def _triangulate(
     for index in range(start, stop):
         views = _gather(seen, index, table)
         chosen[:] = True
-        point = _fit(cameras, views, chosen, _MOST_STEPS) if len(views) >= 2 else _NOWHERE
+        point = _fit(cameras, views, chosen, _MAX_STEPS) if len(views) >= 2 else _NOWHERE
         if len(views) >= 3 and _choose_within(views, trial, 1.0)[0] < len(views):
             _search_pairs(cameras, views, trial, chosen, np.inf)
-            point = _fit(cameras, views, chosen, _MOST_STEPS)
+            point = _fit(cameras, views, chosen, _MAX_STEPS)
         squares, count = 0.0, 0
         for i in range(len(views)):
             if chosen[i]:
@@ -157,7 +157,7 @@ def _triangulate(
 
 def triangulate_robust(
     cameras: Floats, pixels: Floats, limit_px: Floats | float, weights: Floats | None = None
-) -> Triangulation:
+) -> TriangulatedPoints:
     """Triangulate, dropping views that miss by more than `limit_px` (one value, or one a camera).
 
     `cameras` is packed, `pixels` (cameras, points, 2), and `weights` (cameras, points) or
@@ -170,7 +170,7 @@ def triangulate_robust(
         np.ones((len(cameras), 1)) if weights is None else np.ascontiguousarray(weights),
         np.full(len(cameras), limit_px, dtype=np.float64),
     )
-    result = Triangulation.unfilled(*pixels.shape[:2])
+    result = TriangulatedPoints.unfilled(*pixels.shape[:2])
     outputs = result.points, result.error_px, result.used
     in_chunks(lambda a, b: _triangulate(cameras, seen, *outputs, a, b), pixels.shape[1], 4096)
     return result

@@ -1,39 +1,116 @@
-"""A first rig, built up one camera at a time.
+"""A first rig, built up one camera at a time from clicks that may be wrong or swapped.
 
-Closed-form guesses at where a camera stands, from clicks that may be wrong or swapped.
+Each camera's pose is guessed in closed form, from known points or from a partner, and adjusted.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import cv2
+import networkx as nx
 import numpy as np
 
-from wingtrace.calib.bundle.parameters import POSE, free_parameters
+from wingtrace.calib.bundle.parameters import POSE, free_but_first_pose, free_parameters
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.wand import clicks as overlap
-from wingtrace.calib.wand.clicks import Clicks
 from wingtrace.calib.wand.screening import (
+    MIN_WANDS,
+    Clicks,
     Noise,
+    ScreenedFit,
     Screening,
-    Settled,
-    anchored,
     loose_noise,
     screen,
-    settle,
+    screen_and_adjust,
 )
-from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, length_of, unit
-from wingtrace.core.errors import InputError
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, length_of, unit
+from wingtrace.core.errors import InputError, listing
 
-_TOLERANCE = 0.006  # of the image's longer side: room for a lens that is only roughly known
-_LEAST_MATCHES = 6
-
+_MIN_POINTS = 12  # placed points that a camera must see, to be added by them
+_MIN_WANDS_FOR_SCALE = 3  # whose median length scales a pair of cameras
+_MIN_MATCHES = 6  # for RANSAC to guess a pose
+_RANSAC_SHARE = 0.006  # of the image's longer side: room for a lens that is only roughly known
 _FINALISTS = 3  # guesses per camera that are adjusted before one is chosen
-_MOST_STARTS = 4
-_WORST_PX = 50.0
+_MAX_STARTS = 4  # pairs of cameras from which a rig is grown, if the first ends badly
+_MAX_MISS_PX = 50.0  # a larger miss counts for no more, when rigs are compared
+
+
+def _shared(seen: Ints) -> Ints:
+    counts = seen @ seen.T
+    np.fill_diagonal(counts, 0)
+    return counts
+
+
+def _shared_wands(clicks: Clicks) -> Ints:
+    """(cameras, cameras) rows in which both cameras see both ends."""
+    return _shared(clicks.whole_wands.astype(np.int64))
+
+
+def _shared_points(clicks: Clicks) -> Ints:
+    return _shared(clicks.seen.reshape(len(clicks.pixels), -1).astype(np.int64))
+
+
+def _linked_pairs(clicks: Clicks) -> Ints:
+    """Shared points of the pairs that can be placed to scale on their own; zero for the rest."""
+    wands, points = _shared_wands(clicks), _shared_points(clicks)
+    return np.where((wands >= _MIN_WANDS_FOR_SCALE) & (points >= 2 * MIN_WANDS), points, 0)
+
+
+def _placement_order(clicks: Clicks, first_pair: tuple[int, int]) -> list[int]:
+    """The cameras that can be reached from a pair, each next one being the best supported."""
+    links, seen = _linked_pairs(clicks), clicks.seen.reshape(len(clicks.pixels), -1)
+    order = list(first_pair)
+    while len(order) < len(seen):
+        known = (seen & (seen[order].sum(axis=0) >= 2)).sum(axis=1)
+        support = np.where(known >= _MIN_POINTS, known, 0) + links[order].max(axis=0)
+        support[order] = 0
+        if not support.any():
+            break
+        order.append(int(support.argmax()))
+    return order
+
+
+def _starting_pairs(clicks: Clicks, names: Sequence[str]) -> list[tuple[int, int]]:
+    """The pairs from which every camera can be reached, best first."""
+    links, wands = _linked_pairs(clicks), _shared_wands(clicks)
+    graph = nx.from_numpy_array(links)
+    pairs = sorted(graph.edges, key=lambda pair: -(links[pair] + 4 * wands[pair]))
+    largest, usable = [0], []
+    for group in nx.connected_components(graph):
+        inside = [pair for pair in pairs if pair[0] in group]
+        reached = _placement_order(clicks, inside[0]) if inside else []
+        largest = max(largest, reached, key=len)
+        if len(reached) == len(names):
+            usable += inside
+    if not usable:
+        raise _disconnected_error(graph, wands, sorted(largest), names)
+    return usable
+
+
+def _disconnected_error(
+    graph: "nx.Graph[int]", wands: Ints, joined: list[int], names: Sequence[str]
+) -> InputError:
+    if len(joined) == 1:
+        return InputError(
+            f"no two of {listing(names)} share more than {wands.max()} wand positions; "
+            f"at least {MIN_WANDS} are needed.",
+            "Digitise more positions with both ends seen by two cameras or more.",
+        )
+    apart = graph.subgraph(set(graph) - set(joined))
+    inside = [names[camera] for camera in joined]
+    causes, outside = [], []
+    for group in map(sorted, nx.connected_components(apart)):
+        members = [names[camera] for camera in group]
+        verb, count = "shares" if len(group) == 1 else "share", wands[np.ix_(group, joined)].max()
+        causes.append(f"{listing(members)} {verb} {count} wand positions with {listing(inside)}")
+        outside += members
+    return InputError(
+        f"the cameras are disconnected: {'; '.join(causes)}; at least {MIN_WANDS} are needed.",
+        f"Digitise more positions that {listing(outside)} can see together with one of "
+        f"{listing(inside)}.",
+    )
 
 
 def _matchings(
@@ -45,19 +122,19 @@ def _matchings(
     """
     for ends in (rays, np.where(is_wand[:, None, None], rays[:, ::-1], rays)):
         both = is_seen(known) & is_seen(ends)
-        if both.sum() >= _LEAST_MATCHES:
+        if both.sum() >= _MIN_MATCHES:
             order = rng.permutation(int(both.sum()))  # OpenCV's own sampler takes no seed
             yield known[both][order], ends[both][order]
 
 
 def _tolerance(camera: Camera) -> float:
-    return _TOLERANCE * max(camera.lens.size) / camera.lens.focal_px[0]
+    return _RANSAC_SHARE * max(camera.lens.size) / camera.lens.focal_px[0]
 
 
-def from_known_points(
+def guess_from_points(
     rng: np.random.Generator, camera: Camera, ends: Floats, pixels: Floats, is_wand: Mask
 ) -> Iterator[Camera]:
-    """`camera` posed by (rows, 2, 3) points that it sees at (rows, 2, 2) pixels."""
+    """Guess `camera`'s pose from (rows, 2, 3) points that it sees at (rows, 2, 2) pixels."""
     for points, rays in _matchings(rng, ends, camera.lens.rays_from_pixels(pixels), is_wand):
         try:
             found, turn, shift, _ = cv2.solvePnPRansac(
@@ -75,10 +152,10 @@ def from_known_points(
             yield replace(camera, rotation=cv2.Rodrigues(turn)[0], translation=shift.ravel())
 
 
-def from_partner(
+def _guess_from_partner(
     rng: np.random.Generator, partner: Camera, camera: Camera, clicks: Clicks
 ) -> Iterator[Camera]:
-    """`camera` posed by what it shares with a placed one; `clicks` holds those two, in order."""
+    """Guess `camera`'s pose by its essential matrix with a placed one; `clicks` has both."""
     rays = [
         view.lens.rays_from_pixels(p)
         for view, p in zip((partner, camera), clicks.pixels, strict=True)
@@ -93,10 +170,10 @@ def from_partner(
         _, turn, shift, _, _ = cv2.recoverPose(
             essential[:3], first, second, np.eye(3), distanceThresh=1e6, mask=inliers
         )
-        yield from _to_scale(partner, camera, turn, shift.ravel(), clicks)
+        yield from _scale_pose(partner, camera, turn, shift.ravel(), clicks)
 
 
-def _to_scale(
+def _scale_pose(
     partner: Camera, camera: Camera, turn: Floats, shift: Floats, clicks: Clicks
 ) -> Iterator[Camera]:
     """The camera at a pose relative to its partner, as far off as the wand's length says."""
@@ -119,7 +196,7 @@ def _to_scale(
         yield posed(clicks.length_m / length)
 
 
-def depth_reversed(partner: Camera, camera: Camera, ends: Floats) -> Iterator[Camera]:
+def _reverse_depth(partner: Camera, camera: Camera, ends: Floats) -> Iterator[Camera]:
     """The pose that fits almost as well when lenses are long: near and far change places.
 
     The scene is reflected in the plane through its middle that faces the partner, and the
@@ -148,7 +225,7 @@ class Search:
     focal_factors: Sequence[float]  # multiples of each lens's focal length to try
 
 
-def misfit_px(screening: Screening, camera: int) -> float:
+def _misfit_px(screening: Screening, camera: int) -> float:
     """The typical miss of one camera's clicks and of its wands' lengths.
 
     A geometric mean over all its clicks, kept or not, so that rejecting them gains nothing.
@@ -157,29 +234,29 @@ def misfit_px(screening: Screening, camera: int) -> float:
     clicks = measured.residuals_px[camera][seen[camera] & (seen.sum(axis=0) >= 2)]
     wands = screening.clicks.measurable & np.any(seen[camera], axis=1)
     misses = np.concatenate([clicks, np.abs(measured.length_misses_px[wands])])
-    return float(np.exp(np.mean(np.log(np.fmin(misses, _WORST_PX) + 0.1))))
+    return float(np.exp(np.mean(np.log(np.fmin(misses, _MAX_MISS_PX) + 0.1))))
 
 
 def _best_newcomer(
     rigs: Iterable[Rig], clicks: Clicks, lenses: Sequence[Lens], terms: Sequence[str]
-) -> Settled | None:
+) -> ScreenedFit | None:
     """Among rigs that differ in their last camera, adjust the likeliest and return the best."""
     free = free_parameters(lenses, terms)
     # The other cameras stay put, but the first pair's lenses can only be found together.
     free[:-1, : POSE if len(lenses) == 2 else None] = False
 
-    def adjusted(rig: Rig) -> Settled:
-        return settle(rig, clicks, free, lenses, loose_noise(rig), rough=True)
+    def adjusted(rig: Rig) -> ScreenedFit:
+        return screen_and_adjust(rig, clicks, free, lenses, loose_noise(rig), rough=True)
 
-    def rank(settled: Settled) -> float:
-        return misfit_px(settled.screening, -1)
+    def rank(settled: ScreenedFit) -> float:
+        return _misfit_px(settled.screening, -1)
 
-    likeliest = sorted(rigs, key=lambda rig: misfit_px(screen(rig, clicks, loose_noise(rig)), -1))
+    likeliest = sorted(rigs, key=lambda rig: _misfit_px(screen(rig, clicks, loose_noise(rig)), -1))
     if not likeliest:
         return None
     best = min(map(adjusted, likeliest[:_FINALISTS]), key=rank)
     *others, newcomer = best.rig.cameras
-    twins = depth_reversed(others[0], newcomer, best.screening.measured.ends)
+    twins = _reverse_depth(others[0], newcomer, best.screening.measured.ends)
     return min([best, *(adjusted(Rig((*others, twin))) for twin in twins)], key=rank)
 
 
@@ -191,19 +268,19 @@ def _unplaced(search: Search, index: int) -> Iterator[Camera]:
 
 def _first_pair(
     rng: np.random.Generator, clicks: Clicks, search: Search, pair: list[int]
-) -> Settled | None:
+) -> ScreenedFit | None:
     clicks = clicks.cameras(pair)
     clicks = clicks.rows(np.all(np.any(clicks.seen, axis=2), axis=0))
     rigs = (
         Rig((first, posed))
         for first, second in zip(*(_unplaced(search, index) for index in pair), strict=True)
-        for posed in from_partner(rng, first, second, clicks)
+        for posed in _guess_from_partner(rng, first, second, clicks)
     )
     return _best_newcomer(rigs, clicks, [search.lenses[index] for index in pair], search.terms)
 
 
 def _next_camera(
-    rng: np.random.Generator, clicks: Clicks, search: Search, order: list[int], so_far: Settled
+    rng: np.random.Generator, clicks: Clicks, search: Search, order: list[int], so_far: ScreenedFit
 ) -> Camera | None:
     """Place the last camera of `order` among the others, which `so_far` holds."""
     *placed, new = order
@@ -213,39 +290,37 @@ def _next_camera(
     clicks.pixels[:-1] = known.clicks.pixels
     ends = np.where(np.any(known.kept, axis=0)[..., None], known.measured.ends, np.nan)
     # Only the closest neighbours judge the newcomer, so that each step costs the same in any rig.
-    shared, links = overlap.shared_points(clicks)[-1], overlap.linked_pairs(clicks)[-1]
+    shared, links = _shared_points(clicks)[-1], _linked_pairs(clicks)[-1]
     near = [int(i) for i in np.lexsort((-shared, -links))[:4] if shared[i]]
     neighbours = [so_far.rig.cameras[i] for i in near]
     lenses = [search.lenses[order[i]] for i in [*near, -1]]
 
-    def best_of(cameras: Iterable[Camera]) -> Settled | None:
+    def best_of(cameras: Iterable[Camera]) -> ScreenedFit | None:
         rigs = (Rig((*neighbours, camera)) for camera in cameras)
         return _best_newcomer(rigs, clicks.cameras([*near, -1]), lenses, search.terms)
 
-    found = [
-        best_of(
+    guesses = (
+        posed
+        for camera in _unplaced(search, new)
+        for posed in guess_from_points(rng, camera, ends, clicks.pixels[-1], clicks.is_wand)
+    )
+    found = [best_of(guesses)]
+    as_good_as_others_px = 2 * _misfit_px(so_far.screening, 0)
+    if links.any() and not (found[0] and _misfit_px(found[0].screening, -1) < as_good_as_others_px):
+        pair = clicks.cameras([near[0], -1])
+        guesses = (
             posed
             for camera in _unplaced(search, new)
-            for posed in from_known_points(rng, camera, ends, clicks.pixels[-1], clicks.is_wand)
+            for posed in _guess_from_partner(rng, neighbours[0], camera, pair)
         )
-    ]
-    as_good_as_others_px = 2 * misfit_px(so_far.screening, 0)
-    if links.any() and not (found[0] and misfit_px(found[0].screening, -1) < as_good_as_others_px):
-        pair = clicks.cameras([near[0], -1])
-        found.append(
-            best_of(
-                posed
-                for camera in _unplaced(search, new)
-                for posed in from_partner(rng, neighbours[0], camera, pair)
-            )
-        )
-    best = min(filter(None, found), key=lambda s: misfit_px(s.screening, -1), default=None)
+        found.append(best_of(guesses))
+    best = min(filter(None, found), key=lambda s: _misfit_px(s.screening, -1), default=None)
     return best.rig.cameras[-1] if best else None
 
 
-def _grown(
+def _grow_rig(
     rng: np.random.Generator, clicks: Clicks, search: Search, order: list[int]
-) -> Settled | str:
+) -> ScreenedFit | str:
     """The rig with its cameras in `order`, or the name of the one that could not be placed."""
     settled = _first_pair(rng, clicks, search, order[:2])
     if settled is None:
@@ -258,16 +333,16 @@ def _grown(
         rig, lenses = Rig((*settled.rig.cameras, camera)), [search.lenses[i] for i in placed]
         seen = clicks.cameras(placed)
         seen = seen.rows(seen.is_shared)
-        free = anchored(lenses, search.terms)
-        settled = settle(rig, seen, free, lenses, loose_noise(rig), rough=True)
+        free = free_but_first_pose(lenses, search.terms)
+        settled = screen_and_adjust(rig, seen, free, lenses, loose_noise(rig), rough=True)
     return settled
 
 
-def _misfits_px(settled: Settled) -> list[float]:
-    return [misfit_px(settled.screening, camera) for camera in range(len(settled.rig))]
+def _misfits_px(settled: ScreenedFit) -> list[float]:
+    return [_misfit_px(settled.screening, camera) for camera in range(len(settled.rig))]
 
 
-def _is_convincing(settled: Settled) -> bool:
+def _is_convincing(settled: ScreenedFit) -> bool:
     screening, misfits = settled.screening, _misfits_px(settled)
     lengths = screening.measured.lengths_m[screening.clicks.measurable]
     return (
@@ -277,16 +352,16 @@ def _is_convincing(settled: Settled) -> bool:
     )
 
 
-def first_rig(rng: np.random.Generator, clicks: Clicks, search: Search) -> tuple[Rig, Noise]:
+def initialize_rig(rng: np.random.Generator, clicks: Clicks, search: Search) -> tuple[Rig, Noise]:
     """A rig close enough to the answer for the adjustment, and the noise that it leaves.
 
     It grows from the best-connected pair of cameras, and from others if that ends badly.
     """
-    pairs = overlap.starting_pairs(clicks, search.names)
+    pairs = _starting_pairs(clicks, search.names)
     results, unplaced = [], ""
-    for attempt in range(_MOST_STARTS):
-        order = overlap.placement_order(clicks, pairs[attempt % len(pairs)])
-        settled = _grown(rng, clicks, search, order)
+    for attempt in range(_MAX_STARTS):
+        order = _placement_order(clicks, pairs[attempt % len(pairs)])
+        settled = _grow_rig(rng, clicks, search, order)
         if isinstance(settled, str):
             unplaced = settled
             continue

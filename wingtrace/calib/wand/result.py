@@ -1,9 +1,6 @@
-"""A finished wand calibration, and the figures that describe it.
+"""A finished wand calibration, its figures, and the reasons to refuse it or to warn of it."""
 
-Reasons to refuse a wand calibration, or to doubt it although its residual is small.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +9,7 @@ import numpy as np
 from wingtrace.calib import geometry
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.solving import timing_figures
-from wingtrace.calib.wand.clicks import LEAST_WANDS
-from wingtrace.calib.wand.screening import Screening
+from wingtrace.calib.wand.screening import MIN_WANDS, Screening
 from wingtrace.core.arrays import (
     Floats,
     Mask,
@@ -27,12 +23,12 @@ from wingtrace.core.errors import InputError, listing
 
 _USUAL_CAUSES = (
     "Check that the cameras are synchronised and did not move, and that the columns hold end 1 "
-    "in every camera and then end 2. For very wide lenses give --fisheye."
+    "in every camera and then end 2. For very wide lenses give `fisheye=True`."
 )
 
 
-@dataclass(frozen=True, eq=False)
-class WandCalibration:
+@dataclass(eq=False)
+class WandFit:
     """The rig and the verdict on every row: the wand's rows first, then the background's.
 
     A background point is the first end of its row. Lengths are those that triangulation gives
@@ -54,7 +50,7 @@ class WandCalibration:
     length_uncertainty: float
     alignment: str
     alignment_figures: dict[str, float]
-    warnings: tuple[str, ...] = ()
+    warnings: Sequence[str] = ()
     noise_px: float = 1.0  # in one coordinate of a click
     timing_terms: tuple[str, ...] = ()
     timing_sigmas: Floats | None = None
@@ -68,11 +64,13 @@ class WandCalibration:
 
     @property
     def measurable_wands(self) -> Mask:
+        """(rows,): where two cameras see each end."""
         measurable: Mask = np.all(np.any(self.testable, axis=0), axis=1)
         return measurable
 
     @property
     def kept_wands(self) -> Mask:
+        """(rows,): where both ends were used."""
         kept: Mask = np.all(np.any(self.kept, axis=0), axis=1)
         return kept
 
@@ -93,29 +91,23 @@ class WandCalibration:
         return geometry.typical_ray_angle_deg(self.rig, self.ends.reshape(-1, 3), used)
 
     def camera_figures(self) -> list[dict[str, Any]]:
+        """What the summary says of each camera."""
+        timings, testable = timing_figures(self.rig, self.timing_sigmas), self.testable
         return [
             {
                 "name": camera.name,
                 "focal_px": camera.lens.focal_px[0],
                 "clicks": int(kept.sum()),
-                "rejected_clicks": int((testable & ~kept).sum()),
-                "error_px": finite_rms(residuals[kept]),
-                "median_miss_px": finite_median(residuals[testable]),
-                "coverage": geometry.coverage(camera.lens, pixels[kept]),
+                "rejected_clicks": int((testable[index] & ~kept).sum()),
+                "error_px": finite_rms(self.residuals_px[index][kept]),
+                "median_miss_px": finite_median(self.residuals_px[index][testable[index]]),
+                "coverage": geometry.coverage(camera.lens, self.pixels[index][kept]),
             }
-            | (timing if self.rig.is_timed else {})
-            for camera, pixels, kept, testable, residuals, timing in zip(
-                self.rig.cameras,
-                self.pixels,
-                self.kept,
-                self.testable,
-                self.residuals_px,
-                timing_figures(self.rig, self.timing_sigmas),
-                strict=True,
-            )
+            | (timings[index] if self.rig.is_timed else {})
+            for index, (camera, kept) in enumerate(zip(self.rig.cameras, self.kept, strict=True))
         ]
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         """What rig.toml records of the fit."""
         return {
             "method": "wand",
@@ -170,9 +162,9 @@ def refuse_failure(screening: Screening, names: tuple[str, ...], image_px: float
     measurable = int(screening.clicks.measurable.sum())
     scatter = finite_median(np.abs(lengths / screening.clicks.length_m - 1))
     clicks = screening.kept.sum(axis=(1, 2))
-    if len(lengths) < max(LEAST_WANDS - 2, measurable / 3):
+    if len(lengths) < max(MIN_WANDS - 2, measurable / 3):
         cause = f"only {len(lengths)} of {measurable} wand positions fit the best rig found"
-    elif lost := [name for name, count in zip(names, clicks, strict=True) if count < LEAST_WANDS]:
+    elif lost := [name for name, count in zip(names, clicks, strict=True) if count < MIN_WANDS]:
         cause = f"hardly any click of {listing(lost)} agrees with the other cameras"
     elif scatter > 0.1:
         cause = (
@@ -186,7 +178,7 @@ def refuse_failure(screening: Screening, names: tuple[str, ...], image_px: float
     raise InputError(f"the calibration failed: {cause}.", _USUAL_CAUSES)
 
 
-def _fit_doubts(result: WandCalibration) -> Iterator[str]:
+def fit_warnings(result: WandFit) -> Iterator[str]:
     kept, measurable = int(result.kept_wands.sum()), int(result.measurable_wands.sum())
     worst = max(result.wand_score, result.held_out_error)
     if worst > 2:
@@ -207,7 +199,7 @@ def _fit_doubts(result: WandCalibration) -> Iterator[str]:
         if miss > 0.003 or miss > max(3 * np.median(misses), 0.001):
             yield (
                 f"{camera['name']} misses by {camera['median_miss_px']:.1f} px in a typical row. "
-                "It may be out of step with the others, have moved, or need --fisheye."
+                "It may be out of step with the others, have moved, or need `fisheye=True`."
             )
         elif camera["rejected_clicks"] > 0.6 * camera["clicks"]:
             yield (
@@ -215,10 +207,10 @@ def _fit_doubts(result: WandCalibration) -> Iterator[str]:
                 f"{camera['clicks']} kept. It may have moved during the recording."
             )
     if not 0.002 <= result.length_m <= 10:
-        yield f"the wand is given as {result.length_m:g} m long. --length is in metres."
+        yield f"the wand is given as {result.length_m:g} m long. `length_m` is in metres."
 
 
-def _geometry_doubts(result: WandCalibration) -> Iterator[str]:
+def geometry_warnings(result: WandFit) -> Iterator[str]:
     if result.ray_angle_deg < geometry.LEAST_ANGLE_DEG:
         yield geometry.narrow_angle_warning(result.ray_angle_deg)
     wands = result.ends[result.kept_wands]
@@ -253,7 +245,7 @@ def _geometry_doubts(result: WandCalibration) -> Iterator[str]:
     if folded:
         yield (
             f"the lens model of {listing(folded)} does not reach the image's corners, and points "
-            "there cannot be used. Add clicks near the corners, or try --fisheye."
+            "there cannot be used. Add clicks near the corners, or try `fisheye=True`."
         )
     if not result.length_uncertainty < 0.02:
         yield (
@@ -261,7 +253,3 @@ def _geometry_doubts(result: WandCalibration) -> Iterator[str]:
             f"{result.length_uncertainty:.0%} off, however small the residual. Use more wand "
             "positions, at more depths and angles."
         )
-
-
-def doubts(result: WandCalibration) -> tuple[str, ...]:
-    return (*_fit_doubts(result), *_geometry_doubts(result))

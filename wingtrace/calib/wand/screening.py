@@ -1,33 +1,96 @@
-"""Given a rig, which clicks are wrong, and which wands have their ends exchanged.
+"""Which clicks are wrong, and which wands have their ends exchanged.
 
-Screening and adjusting in turn, until the clicks that are kept stop changing.
+The clicks are screened and the rig is adjusted in turn, until those that are kept stop changing.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from wingtrace.calib.bundle.adjust import Adjustment, adjust
-from wingtrace.calib.bundle.parameters import POSE, free_parameters
 from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
 from wingtrace.calib.triangulation.result import noise_per_point
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.calib.wand.clicks import Clicks
-from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, length_of
+from wingtrace.core.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    finite_median,
+    is_seen,
+    length_of,
+    spread_evenly,
+)
 
-_CLICK_LIMIT = 5.0  # standard deviations; wide, because real clicks have long tails
-_LENGTH_LIMIT = 4.5
-_LEAST_LIMIT_PX = 1.0  # a click that close is not a mistake, however exact the others are
-_LEAST_NOISE_PX = 0.01
-_GEOMETRIC_SHARE = 1.4
+MIN_WANDS = 8  # positions that a pair of cameras must share, as in the eight-point method
+_CLICK_LIMIT_SIGMAS = 5.0  # wide, because real clicks have long tails
+_LENGTH_LIMIT_SIGMAS = 4.5
+_MIN_LIMIT_PX = 1.0  # a click that close is not a mistake, however exact the others are
+_MIN_NOISE_PX = 0.01  # keeps exact clicks from getting an infinite weight
+_GEOMETRIC_FACTOR = 1.4  # how much a camera's residual may exceed the others' by its place alone
 # Background points are natural features or moving animals, whose errors repeat from row to row
 # and so do not average out as their scatter suggests.
-_BACKGROUND_DOUBT = 2.0
-_STIFFNESS = 0.1  # the wand's own tolerance, as a share of what the clicks can measure
+_BACKGROUND_NOISE_FACTOR = 2.0
+_LENGTH_TOLERANCE = 0.1  # the wand's own tolerance, as a share of what the clicks can measure
+
+
+@dataclass(frozen=True, eq=False)
+class Clicks:
+    """(cameras, rows, 2, 2) pixels. A background point is a row that has only a first end."""
+
+    pixels: Floats
+    is_wand: Mask
+    length_m: float
+
+    @classmethod
+    def of(cls, wand: Floats, background: Floats, length_m: float) -> "Clicks":
+        singles = np.stack([background, np.full_like(background, np.nan)], axis=2)
+        pixels = np.concatenate([wand, singles], axis=1)
+        pixels[~is_seen(pixels)] = np.nan
+        return cls(pixels, np.arange(pixels.shape[1]) < wand.shape[1], length_m)
+
+    @property
+    def seen(self) -> Mask:
+        return is_seen(self.pixels)
+
+    @property
+    def is_shared(self) -> Mask:
+        """Rows that two cameras see something of."""
+        shared: Mask = np.any(self.seen, axis=2).sum(axis=0) >= 2
+        return shared
+
+    @property
+    def whole_wands(self) -> Mask:
+        """(cameras, rows): where a camera sees both ends."""
+        whole: Mask = np.all(self.seen, axis=2)
+        return whole
+
+    @property
+    def measurable(self) -> Mask:
+        """Rows whose ends are both seen twice, so that they give a length."""
+        measurable: Mask = np.all(self.seen.sum(axis=0) >= 2, axis=1)
+        return measurable
+
+    def rows(self, chosen: Mask | Ints) -> "Clicks":
+        return replace(self, pixels=self.pixels[:, chosen], is_wand=self.is_wand[chosen])
+
+    def cameras(self, chosen: list[int]) -> "Clicks":
+        return replace(self, pixels=self.pixels[chosen])
+
+    def sample(self, per_pair: int) -> Mask:
+        """Rows enough to give each pair of cameras `per_pair` wands and as many single points."""
+        sees = np.any(self.seen, axis=2)
+        chosen = np.zeros(len(self.is_wand), dtype=bool)
+        for first, second in combinations(sees, 2):
+            for kind in (self.is_wand, ~self.is_wand):
+                shared = first & second & kind
+                wanted = max(per_pair - int((shared & chosen).sum()), 0)
+                chosen[spread_evenly(np.flatnonzero(shared & ~chosen), wanted)] = True
+        return chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +111,11 @@ class Noise:
         return np.outer(self.camera_factors, np.where(is_wand, self.wand_px, self.background_px))
 
     def limits_px(self, is_wand: Mask) -> Floats:
-        return np.maximum(_CLICK_LIMIT * self.sigma_px(is_wand), _LEAST_LIMIT_PX)
+        return np.maximum(_CLICK_LIMIT_SIGMAS * self.sigma_px(is_wand), _MIN_LIMIT_PX)
 
     @property
     def length_limit_px(self) -> float:
-        return max(_LENGTH_LIMIT * self.length_px, _LEAST_LIMIT_PX)
+        return max(_LENGTH_LIMIT_SIGMAS * self.length_px, _MIN_LIMIT_PX)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,25 +160,25 @@ def measure(rig: Rig, clicks: Clicks, noise: Noise | None) -> Measurement:
     return Measurement(ends, error_px, used, residuals_px, lengths_m, per_px, misses_px)
 
 
-def estimate_noise(measured: Measurement, is_wand: Mask) -> Noise:
-    """Medians throughout, so that bad clicks do not hide behind the noise that they add."""
+def _estimate_noise(measured: Measurement, is_wand: Mask) -> Noise:
+    """Estimate by medians, so that bad clicks do not hide behind the noise that they add."""
     views = measured.used.sum(axis=0)
     per_point = noise_per_point(measured.error_px, views)
-    overall = float(np.fmax(finite_median(per_point), _LEAST_NOISE_PX))
+    overall = float(np.fmax(finite_median(per_point), _MIN_NOISE_PX))
 
     def shrunk(values: Floats, toward: float) -> float:
         """The median, drawn toward a pooled value when it rests on few points."""
         count = int(np.isfinite(values).sum())
-        own = max(finite_median(values), _LEAST_NOISE_PX) if count else toward
-        return float(own ** (count / (count + 10)) * toward ** (10 / (count + 10)))
+        median = max(finite_median(values), _MIN_NOISE_PX) if count else toward
+        return float(median ** (count / (count + 10)) * toward ** (10 / (count + 10)))
 
     wand_px, background_px = (shrunk(per_point[kind], overall) for kind in (is_wand, ~is_wand))
     per_click = noise_per_point(measured.residuals_px, views)
     per_click /= np.where(is_wand, wand_px, background_px)[:, None]
-    typical = float(np.fmax(finite_median(per_click), _LEAST_NOISE_PX))
+    typical = float(np.fmax(finite_median(per_click), _MIN_NOISE_PX))
     factors = np.array([shrunk(camera / typical, 1.0) for camera in per_click])
     # Standing far off raises a camera's share of the residual too; only the excess is its noise.
-    factors = np.maximum(factors / _GEOMETRIC_SHARE, 1.0)
+    factors = np.maximum(factors / _GEOMETRIC_FACTOR, 1.0)
     length_px = 1.4826 * finite_median(np.abs(measured.length_misses_px))
     return Noise(wand_px, background_px, float(np.fmax(length_px, wand_px)), factors)
 
@@ -130,16 +193,16 @@ def _row_costs(measured: Measurement, clicks: Clicks, noise: Noise) -> Floats:
     return costs
 
 
-def _with_swaps(clicks: Clicks, swapped: Mask) -> Clicks:
+def _swap_ends(clicks: Clicks, swapped: Mask) -> Clicks:
     pixels = np.where(swapped[..., None, None], clicks.pixels[:, :, ::-1], clicks.pixels)
-    return Clicks(pixels, clicks.is_wand, clicks.length_m)
+    return replace(clicks, pixels=pixels)
 
 
 def _find_swaps(rig: Rig, clicks: Clicks, noise: Noise, known: Mask) -> Mask:
     """(cameras, rows): where exchanging the ends makes the views agree clearly better."""
     sees = np.any(clicks.seen, axis=2) & clicks.is_wand
     swapped = known.copy()
-    current = _with_swaps(clicks, swapped)
+    current = _swap_ends(clicks, swapped)
     costs = _row_costs(measure(rig, current, noise), current, noise)
     open_rows = sees.sum(axis=0) >= 2
     for _ in range(3):
@@ -150,7 +213,7 @@ def _find_swaps(rig: Rig, clicks: Clicks, noise: Noise, known: Mask) -> Mask:
                 continue
             swaps = swapped[:, rows]
             swaps[camera] = ~swaps[camera]
-            trial = _with_swaps(clicks.rows(rows), swaps)
+            trial = _swap_ends(clicks.rows(rows), swaps)
             trial_costs = _row_costs(measure(rig, trial, noise), trial, noise)
             better = trial_costs < costs[rows] - 0.5
             swapped[:, rows[better]], costs[rows[better]] = swaps[:, better], trial_costs[better]
@@ -176,7 +239,7 @@ class Screening:
     @property
     def cleaned(self) -> Clicks:
         pixels = np.where(self.kept[..., None], self.clicks.pixels, np.nan)
-        return Clicks(pixels, self.clicks.is_wand, self.clicks.length_m)
+        return replace(self.clicks, pixels=pixels)
 
     @property
     def kept_wands(self) -> Mask:
@@ -189,9 +252,9 @@ class Screening:
         measurable_m = self.noise.wand_px * finite_median(self.measured.length_m_per_px)
         return Observations(
             self.cleaned.pixels,
-            self.noise.sigma_px(is_wand) * np.where(is_wand, 1.0, _BACKGROUND_DOUBT),
+            self.noise.sigma_px(is_wand) * np.where(is_wand, 1.0, _BACKGROUND_NOISE_FACTOR),
             np.where(is_wand, length_m, np.nan),
-            float(np.fmin(_STIFFNESS * measurable_m, 0.02 * length_m)),
+            float(np.fmin(_LENGTH_TOLERANCE * measurable_m, 0.02 * length_m)),
         )
 
 
@@ -203,8 +266,8 @@ def screen(rig: Rig, clicks: Clicks, noise: Noise, swapped: Mask | None = None) 
     if swapped is None:
         swapped = np.zeros(clicks.pixels.shape[:2], dtype=bool)
     swapped = _find_swaps(rig, clicks, noise, swapped)
-    clicks = _with_swaps(clicks, swapped)
-    noise = estimate_noise(measure(rig, clicks, noise), clicks.is_wand)
+    clicks = _swap_ends(clicks, swapped)
+    noise = _estimate_noise(measure(rig, clicks, noise), clicks.is_wand)
     measured = measure(rig, clicks, noise)
     kept = measured.used & (measured.residuals_px <= noise.limits_px(clicks.is_wand)[..., None])
     kept &= kept.sum(axis=0) >= 2
@@ -215,7 +278,9 @@ def screen(rig: Rig, clicks: Clicks, noise: Noise, swapped: Mask | None = None) 
 
 
 @dataclass(frozen=True, eq=False)
-class Settled:
+class ScreenedFit:
+    """An adjustment, and the screening of the clicks under its rig."""
+
     adjustment: Adjustment
     screening: Screening
 
@@ -224,19 +289,12 @@ class Settled:
         return self.adjustment.rig
 
 
-def anchored(lenses: Sequence[Lens], terms: Sequence[str]) -> Mask:
-    """Every pose but the first, which fixes the world, and the named lens terms."""
-    free = free_parameters(lenses, terms)
-    free[0, :POSE] = False
-    return free
-
-
 def loose_noise(rig: Rig) -> Noise:
     """What to assume of a rig that has not been adjusted yet."""
     return Noise.uniform(len(rig), 0.004 * max(max(camera.lens.size) for camera in rig.cameras))
 
 
-def settle(
+def screen_and_adjust(
     rig: Rig,
     clicks: Clicks,
     free: Mask,
@@ -244,7 +302,8 @@ def settle(
     noise: Noise,
     *,
     rough: bool = False,
-) -> Settled:
+) -> ScreenedFit:
+    """Screen and adjust in turn. A `rough` fit stops early."""
     screening = screen(rig, clicks, noise)
     rounds, most_steps, tolerance = (6, 15, 0.3) if rough else (10, 100, 1e-3)
     for _ in range(rounds):
@@ -263,4 +322,4 @@ def settle(
         drift = abs(np.log(screening.noise.length_px / before.noise.length_px))
         if changed <= (0.02 if rough else 0.001) and drift < 0.1:
             break
-    return Settled(adjustment, screening)
+    return ScreenedFit(adjustment, screening)
