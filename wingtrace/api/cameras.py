@@ -45,7 +45,7 @@ def cameras_called(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
 
 
 def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
-    """Each file's camera: the one that it is named after if all are, else by the order given."""
+    """Each file's camera: the one that it is named after if all are, else in their order."""
     found = [named_in(path, names) for path in paths]
     named = [index for index in found if index is not None]
     if len(set(named)) == len(paths):

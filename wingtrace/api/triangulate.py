@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.api import cameras
-from wingtrace.api.footage import load_rig
+from wingtrace.api.footage import load_rig, named_cameras
 from wingtrace.api.options.base import Filming
 from wingtrace.api.options.calibration import PointFileOptions, RefineOptions, TriangulateOptions
 from wingtrace.api.options.kinds import PathLike
@@ -102,7 +102,7 @@ class Triangulation(Result, TriangulatedPoints):
             unknown = ", from pixel noise alone" * (not summary["sigma_includes_calibration"])
             yield f"A typical point is unsure by {summary['sigma']:.2g}{unknown}"
         if summary["smooth"]:
-            yield f"{summary['from_one_view']} rest on one view, and {summary['bridged']} bridge gaps"
+            yield "{from_one_view} rest on one view, and {bridged} bridge gaps".format_map(summary)
         keys = ("name", "frames", "seen", "used", "error_px")
         if rows := [[*(c[key] for key in keys), Path(c["file"]).name] for c in summary["cameras"]]:
             yield from format_table(("camera", "frames", "seen", "used", "error px", "file"), rows)
@@ -160,22 +160,15 @@ def _read_tables(sources: Sequence[Any], camera_count: int) -> list[StoredPoints
     return files
 
 
-def _camera_order(files: Sequence[StoredPoints], names: Sequence[str], rig: Rig) -> list[int]:
+def _match_cameras(files: Sequence[StoredPoints], names: Sequence[str], rig: Rig) -> Rig:
     """The rig's camera for each view: by the `names` given, else by the tables' own names."""
-    count = len(files) if len(files) > 1 else len(files[0].tracks.cameras)
-    if names and len(names) != count:
-        raise InputError(
-            f"`cameras` has {len(names)} names for {count} views.", "Give one for each."
-        )
+    if len(files) == 1 and not names:
+        with blaming(files[0].path):
+            return rig.subset(cameras.cameras_of_columns(files[0].tracks.cameras, rig.names))
     in_memory = [name for file in files if file.path == _IN_MEMORY for name in file.tracks.cameras]
-    if not names and len(set(in_memory) & set(rig.names)) == len(files) > 1:
+    if not names and len(set(in_memory) & set(rig.names)) == len(files):
         names = in_memory
-    if names:
-        return cameras.cameras_called(names, rig.names)
-    if len(files) > 1:
-        return cameras.cameras_of_files([file.path for file in files], rig.names)
-    with blaming(files[0].path):
-        return cameras.cameras_of_columns(files[0].tracks.cameras, rig.names)
+    return named_cameras([f.path for f in files for _ in f.tracks.cameras or [""]], names, rig)
 
 
 def _crop_order(crops: Sequence[Path], rig: Rig) -> list[Path]:
@@ -218,18 +211,18 @@ def read_views(
         rig = rigs.rig_from_coefficients(stored, rig_origin)
         if rig_origin.counts_upward != flipped:
             rigs.warn_of_guessed_height(rig)
-    rig = rig.subset(_camera_order(files, options.cameras, rig))
+    rig = _match_cameras(files, options.cameras, rig)
     if flipped and options.crop:
         raise InputError(
             "cropped pixels that count from the bottom cannot be placed in the full image.",
-            "First run `wingtrace convert IN OUT --origin bottom-left` with the crop's --size.",
+            "First run `wingtrace convert IN OUT --origin bottom-left` with the crop's size.",
         )
     sizes, views = [camera.lens.size for camera in rig.cameras], list[Tracks]()
     for index, file in enumerate(files):
         tracks = in_our_pixels(file, origin, sizes if len(files) == 1 else sizes[index : index + 1])
-        views += (
-            tracks if file.offsets is None else at_common_instants(tracks, file.offsets)
-        ).per_camera()
+        if file.offsets is not None:
+            tracks = at_common_instants(tracks, file.offsets)
+        views += tracks.per_camera()
     if options.crop:
         views = list(map(uncropped, views, _crop_order(options.crop, rig)))
     described = [
@@ -264,13 +257,10 @@ def _from_tables(options: TriangulateOptions, settings: Settings) -> Triangulati
     timeline = None
     if options.smooth:
         views = views.with_gaps(settings.max_gap)
-        keypoints = list(dict.fromkeys(label.keypoint for label in views.labels))
-        kinds = np.array(
-            [keypoints.index(label.keypoint) for label in views.labels], dtype=np.int64
-        )
+        kinds, keypoints = pd.factorize(pd.Index([label.keypoint for label in views.labels]))
         owners = np.array([label.track for label in views.labels], dtype=np.int64)
         timeline = Timeline(views.series, views.frames, kinds, owners)
-        settings = replace(settings, bones=bone_numbers(options.bones, keypoints))
+        settings = replace(settings, bones=bone_numbers(options.bones, list(keypoints)))
     options.progress("Triangulating")
     with blaming(options.rig if isinstance(options.rig, Path) else None):
         found = triangulate_rows(

@@ -1,18 +1,18 @@
 """Pixels in, points out: choosing the method, applying the limits, and saying what went wrong."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from wingtrace.calib.dlt import triangulate_dltdv
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.resampling import at_common_frames
 from wingtrace.calib.triangulation.diagnosis import diagnose
-from wingtrace.calib.triangulation.dltdv import triangulate_dltdv
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
@@ -27,14 +27,6 @@ _GROSS_FACTOR = 4.0  # times the automatic limit: views that far apart do not sh
 # Weighing and outvoting cope with unlikely detections; the plain methods need them removed.
 _MIN_CONFIDENCE = {Method.ROBUST: 0.1, Method.LINEAR: 0.5, Method.DLTDV: 0.5}
 _UNTIMED = "the cameras of this rig are not in step, which only `timed=True` allows for."
-
-_METHODS: dict[Method, Callable[[Rig, Floats, float, Floats | None], TriangulatedPoints]] = {
-    Method.ROBUST: lambda rig, pixels, limit, weights: triangulate_robust(
-        rig.packed, pixels, limit, weights
-    ),
-    Method.LINEAR: lambda rig, pixels, _limit, _weights: triangulate_linear(rig.packed, pixels),
-    Method.DLTDV: lambda rig, pixels, _limit, _weights: triangulate_dltdv(rig, pixels),
-}
 
 
 @dataclass(frozen=True)
@@ -126,22 +118,19 @@ def triangulate_rows(
     if diagnosis.unusable:
         pixels = pixels.copy()
         pixels[list(diagnosis.unusable)] = np.nan
-    result = _METHODS[settings.method](rig, pixels, diagnosis.limit_px, weights)
+    if settings.method is Method.ROBUST:
+        result = triangulate_robust(rig.packed, pixels, diagnosis.limit_px, weights)
+    elif settings.method is Method.LINEAR:
+        result = triangulate_linear(rig.packed, pixels)
+    else:
+        result = triangulate_dltdv(rig, pixels)
     losses = list(_apply_limits(result, pixels, settings, diagnosis.limit_px))
     is_outlier = result.error_px > diagnosis.limit_px
     if timeline is not None:
         result.discard(is_outlier)
         trust = np.where(is_seen(pixels), 1.0 if weights is None else weights, 0.0)
-        result = smooth_paths(
-            rig.packed,
-            pixels,
-            trust,
-            result,
-            timeline,
-            settings.max_gap,
-            settings.bones,
-            settings.sigma,
-        )
+        options = settings.max_gap, settings.bones, settings.sigma
+        result = smooth_paths(rig.packed, pixels, trust, result, timeline, *options)
         losses = losses if np.isnan(result.points).all() else list(_smoothing_losses(result, trust))
     elif count := np.count_nonzero(is_outlier):
         losses.append(

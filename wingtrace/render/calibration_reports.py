@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from wingtrace.calib.board.calibrate import BoardFit
 from wingtrace.calib.refine import PathFit
@@ -56,20 +56,15 @@ def _plot_errors(rig: Rig, points: Floats, noise_px: float) -> Figure:
     for axes, up in zip(figure.subplots(1, 2), (1 - along, 2), strict=True):
         grid = np.tile(middle, (_MAP_CELLS, _MAP_CELLS, 1))
         grid[..., along], grid[..., up] = np.meshgrid(ticks[:, along], ticks[:, up])
-        errors = 1000 * _expected_errors(rig, grid.reshape(-1, 3), noise_px)[0].reshape(
-            _MAP_CELLS, -1
-        )
-        mesh = axes.pcolormesh(ticks[:, along], ticks[:, up], errors, norm=norm, cmap="YlOrRd")
+        errors = _expected_errors(rig, grid.reshape(-1, 3), noise_px)[0].reshape(grid.shape[:2])
+        mesh = axes.pcolormesh(*ticks.T[[along, up]], 1000 * errors, norm=norm, cmap="YlOrRd")
         axes.plot(points[:, along], points[:, up], ".", color="0.25", markersize=1.5)
         axes.plot(rig.positions[:, along], rig.positions[:, up], "ks", markersize=5)
         for name, place in zip(rig.names, rig.positions, strict=True):
             axes.annotate(f" {literal(name)}", place[[along, up]], fontsize=8, va="bottom")
         axes.set(xlabel="xyz"[along], ylabel="xyz"[up], aspect="equal")
     bar = figure.colorbar(mesh, ax=figure.axes, label="expected error, mm", extend="both")
-    bar.ax.yaxis.set(
-        major_locator=LogLocator(subs=(1, 2, 5)),
-        major_formatter=FuncFormatter(lambda v, _: f"{v:g}"),
-    )
+    bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     bar.ax.minorticks_off()
     return figure
 
@@ -84,17 +79,14 @@ def _error_section(rig: Rig, points: Floats, noise_px: float) -> str:
         for name, place in places.items()
         if np.isfinite((errors := _expected_errors(rig, place, noise_px))[0]).any()
     ]
-    known = (
-        "and from the calibration" if rig.doubt is not None else "alone: the rig has no covariance"
-    )
+    known = "alone: the rig has no covariance" if rig.doubt is None else "and from the calibration"
+    figure = _plot_errors(rig, points, noise_px)
     return page.section(
         "Expected error",
         f"The root mean square error of a point, from a noise of {noise_px:.2f} px {known}. The "
         "slices go through the middle of the targets (dots), and are blank where fewer than two "
         "cameras look. Millimetres suppose a rig in metres.",
-        _image(
-            _plot_errors(rig, points, noise_px), "The expected error from above and from the side"
-        ),
+        _image(figure, "The expected error from above and from the side"),
         page.table(("Where", "In all", "From the calibration"), rows),
     )
 
@@ -105,7 +97,7 @@ def plot_residuals(result: WandFit) -> Figure:
     down = -(-len(result.rig) // across)
     width, height = result.rig.cameras[0].lens.size
     figure = Figure(
-        figsize=(10, down * (9 / across * min(height / width, 1.5) + 0.6)), layout="constrained"
+        (10, down * (9 / across * min(height / width, 1.5) + 0.6)), layout="constrained"
     )
     figures, testable = result.camera_figures(), result.testable
     for index, camera in enumerate(result.rig.cameras):
@@ -130,10 +122,8 @@ def _plot_lengths(result: WandFit) -> Figure:
     figure = Figure(figsize=(10, 3), layout="constrained")
     by_row, spread = figure.subplots(1, 2, width_ratios=(3, 1), sharey=True)
     rows, kept = np.arange(len(result.lengths_m)) + 1, result.kept_wands
-    fitted, held_out = (
-        100 * (lengths / result.length_m - 1)
-        for lengths in (result.lengths_m, result.held_out_lengths_m)
-    )
+    fitted = 100 * (result.lengths_m / result.length_m - 1)
+    held_out = 100 * (result.held_out_lengths_m / result.length_m - 1)
     edge = max(1.5 * float(np.nanmax(np.abs([fitted[kept], held_out[kept]]))), 0.01)
     rejected = result.measurable_wands & ~kept
     by_row.axhline(0, color="0.8", linewidth=1)
@@ -263,9 +253,8 @@ def _timing_section(cameras: Sequence[Mapping[str, Any]]) -> str:
     """The table of timings, or nothing if the cameras are in step."""
 
     def shown(camera: Mapping[str, Any], key: str) -> str:
-        return f"{camera[key]:.3f}" + f" ± {camera[f'{key}_sigma']:.3f}" * bool(
-            camera[f"{key}_sigma"] > 0
-        )
+        sigma = camera[f"{key}_sigma"]
+        return f"{camera[key]:.3f}" + f" ± {sigma:.3f}" * bool(sigma > 0)
 
     if "offset" not in cameras[0]:
         return ""
@@ -314,29 +303,17 @@ def board_report(result: BoardFit, warnings: Sequence[str]) -> str:
         ]
         for camera, row in zip(rig.cameras, fit["cameras"], strict=True)
     )
-    header = (
-        "Camera,Residual px,Frames,Corners kept / rejected,Coverage,Focal px,Centre px,Distortion"
-    )
+    header = ("Camera", "Residual px", "Frames", "Corners kept / rejected", "Coverage")
+    table = page.table((*header, "Focal px", "Centre px", "Distortion"), rows)
     note = "A lens is unchecked where the board never went."
-    parts = [
-        page.section(
-            "Cameras", note, page.table(header.split(","), rows), _coverage(rig, result.pixels)
-        )
-    ]
+    parts = [page.section("Cameras", note, table, _coverage(rig, result.pixels))]
     if len(result.points):
-        points = result.points[spread_evenly(np.arange(len(result.points)), 100)]
-        parts += [
-            page.section(
-                "The rig in 3D",
-                "Drag to turn, scroll to zoom. Lines are the boards' diagonals.",
-                page.scene(
-                    rig,
-                    [(board[[0, -1]], KEPT) for board in points],
-                    points.reshape(-1, 3)[:_MAX_DOTS],
-                ),
-            ),
-            _error_section(rig, points.reshape(-1, 3), fit["noise_px"]),
-        ]
+        boards = result.points[spread_evenly(np.arange(len(result.points)), 100)]
+        corners = boards.reshape(-1, 3)
+        scene = page.scene(rig, [(board[[0, -1]], KEPT) for board in boards], corners[:_MAX_DOTS])
+        note = "Drag to turn, scroll to zoom. Lines are the boards' diagonals."
+        parts.append(page.section("The rig in 3D", note, scene))
+        parts.append(_error_section(rig, corners, fit["noise_px"]))
     subtitle = f"{fit['board']}, with squares of {fit['square_m']:g} m"
     return page.page("Board calibration", subtitle, warnings, *parts)
 
@@ -353,16 +330,12 @@ def refinement_report(result: PathFit, warnings: Sequence[str]) -> str:
         for row in fit["cameras"]
     )
     header = ("Camera", "Points", "Residual before, px", "After", "Turned, degrees", "Shifted")
+    table = page.table(header, rows)
     return page.page(
         "Refined rig",
         f"from {fit['points']} points on animals; geometry fitted: {fit['fitted']}",
         warnings,
-        page.section(
-            "Cameras",
-            "Residuals are medians.",
-            page.table(header, rows),
-            _coverage(rig, result.pixels),
-        ),
+        page.section("Cameras", "Residuals are medians.", table, _coverage(rig, result.pixels)),
         _timing_section(fit["cameras"]),
         _error_section(rig, result.points, fit["noise_px"]),
     )

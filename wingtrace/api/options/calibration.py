@@ -7,41 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from wingtrace.api.options import kinds
-from wingtrace.api.options.base import (
-    CAMERAS,
-    FPS,
-    OFFSETS,
-    ORIGIN,
-    PROFILE,
-    RATES,
-    SIZE,
-    Options,
-    option,
-    output,
-)
-from wingtrace.api.options.kinds import (
-    Bones,
-    CameraNames,
-    Choice,
-    Files,
-    Kind,
-    Numbers,
-    OptionalChoice,
-    OptionalFile,
-    Pair,
-    Parsed,
-    PathLike,
-    RigInput,
-    Sizes,
-    TracksInputs,
-    Videos,
-)
+from wingtrace.api.options import base, kinds
+from wingtrace.api.options.base import Options, option, output
+from wingtrace.api.options.kinds import Kind, Parsed, PathLike
 from wingtrace.core.choices import LONGEST_GAP, Cue, Ends, Method, Origin
 
 if TYPE_CHECKING:
-    import numpy as np  # noqa: F401
-    import pandas as pd  # noqa: F401
+    import numpy as np
+    import pandas as pd
 
     import wingtrace as wt
 
@@ -108,6 +81,7 @@ RigOutput = Annotated[
 ]
 
 _LENS_OBJECTS = "Or a `Lens` for each camera, a `Rig` or a `Calibration`. They are first guesses."
+_VIDEO_OBJECTS = "Each is a path, a `Video`, or an array (frames, height, width)."
 _FISHEYE = option("Use the fisheye lens model.", default=False)
 _SEED = option("The seed of the search for a first rig.", default=0, ge=0)
 _SOLVE_TIMING = option(
@@ -127,7 +101,7 @@ class CalibrationOptions(Options):
         "default, those that the data supports.",
         default=None,
     )
-    names: CameraNames = option(CAMERAS.help, default=None, flag="cameras")
+    names: kinds.CameraNames = option(base.CAMERAS.help, default=None, flag="cameras")
     output: RigOutput = output("The rig to write.", "rig.toml")
 
 
@@ -150,9 +124,9 @@ class WandOptions(CalibrationOptions):
         gt=0,
     )
     lenses: Lenses = option(
-        PROFILE.help, python=_LENS_OBJECTS, default=None, kw_only=False, flag="profile"
+        base.PROFILE.help, python=_LENS_OBJECTS, default=None, kw_only=False, flag="profile"
     )
-    size: Sizes = SIZE
+    size: kinds.Sizes = base.SIZE
     fisheye: bool = _FISHEYE
     background: ArrayOrTables = option(
         "Other points seen by two cameras or more.",
@@ -167,12 +141,12 @@ class WandOptions(CalibrationOptions):
     plane: ArrayOrTable = _reference("Three or more points of level ground.")
     throw: ArrayOrTable = _reference("A freely falling object, in each frame.")
     fps: float | None = option("Frames per second of `throw`.", default=None, gt=0)
-    origin: OptionalChoice[Origin] = ORIGIN
-    ends: OptionalChoice[Ends] = option(
+    origin: kinds.OptionalChoice[Origin] = base.ORIGIN
+    ends: kinds.OptionalChoice[Ends] = option(
         "How the ends look in videos; warm is bright. Default: what shows best.", default=None
     )
-    offsets: Numbers = OFFSETS
-    rates: Numbers = RATES
+    offsets: kinds.Numbers = base.OFFSETS
+    rates: kinds.Numbers = base.RATES
     solve_timing: bool = _SOLVE_TIMING
     seed: int = _SEED
 
@@ -193,26 +167,26 @@ class DltOptions(CalibrationOptions):
         kw_only=False,
     )
     lenses: Lenses = option(
-        PROFILE.help, python=_LENS_OBJECTS, default=None, kw_only=False, flag="profile"
+        base.PROFILE.help, python=_LENS_OBJECTS, default=None, kw_only=False, flag="profile"
     )
-    size: Sizes = SIZE
-    origin: OptionalChoice[Origin] = ORIGIN
+    size: kinds.Sizes = base.SIZE
+    origin: kinds.OptionalChoice[Origin] = base.ORIGIN
     seed: int = _SEED
 
 
 class BoardOptions(CalibrationOptions):
     """Calibrate lenses, or lenses and rig, from a checkerboard or a ChArUco board."""
 
-    videos: Videos = option(
+    videos: kinds.Videos = option(
         "A video or a folder of images for each camera.",
-        python="Each is a path, a `Video`, or an array (frames, height, width).",
+        python=_VIDEO_OBJECTS,
         kw_only=False,
         argument="VIDEO...",
     )
     square_m: float = option(
         "The side of a square, in metres.", kw_only=False, flag="square", metavar="M", gt=0
     )
-    charuco: Pair = option("A ChArUco board with so many squares.", default=None)
+    charuco: kinds.Pair = option("A ChArUco board with so many squares.", default=None)
     marker_m: float | None = option(
         "The side of a marker, in metres. Default: 3/4 of a square.",
         default=None,
@@ -220,38 +194,40 @@ class BoardOptions(CalibrationOptions):
         metavar="M",
     )
     dictionary: str | None = option("Of the markers. Default: 4X4_1000.", default=None)
-    checker: Pair = option(
+    checker: kinds.Pair = option(
         "A checkerboard with so many inner corners.", default=None, metavar="7x4"
     )
     lenses_only: bool = option("Each camera was shown the board on its own.", default=False)
     fisheye: bool = _FISHEYE
-    lenses: Lenses = option(PROFILE.help, python=_LENS_OBJECTS, default=None, flag="profile")
-    offsets: Numbers = OFFSETS
+    lenses: Lenses = option(base.PROFILE.help, python=_LENS_OBJECTS, default=None, flag="profile")
+    offsets: kinds.Numbers = base.OFFSETS
     frames: int = option("How many frames of each video to search.", default=300, ge=3)
 
 
 class PointFileOptions(Options):
     """What files of 2D points, and DLT coefficients, do not say of themselves."""
 
-    origin: OptionalChoice[Origin] = ORIGIN
-    rig_origin: OptionalChoice[Origin] = option(
+    origin: kinds.OptionalChoice[Origin] = base.ORIGIN
+    rig_origin: kinds.OptionalChoice[Origin] = option(
         "The origin of DLT coefficients, if not that of the points.", default=None, metavar="ORIGIN"
     )
-    size: Sizes = SIZE
-    profile: Files = PROFILE
-    crop: Files = option("Where a cropped video lay in the image; once a camera.", default=None)
-    cameras: CameraNames = CAMERAS
-    offsets: Numbers = OFFSETS
-    rates: Numbers = RATES
+    size: kinds.Sizes = base.SIZE
+    profile: kinds.Files = base.PROFILE
+    crop: kinds.Files = option(
+        "Where a cropped video lay in the image; once a camera.", default=None
+    )
+    cameras: kinds.CameraNames = base.CAMERAS
+    offsets: kinds.Numbers = base.OFFSETS
+    rates: kinds.Numbers = base.RATES
 
 
 class RefineOptions(PointFileOptions):
     """Improve a rig from tracked animals: mend a camera that has moved, and solve the timing."""
 
-    rig: RigInput = option(
+    rig: kinds.RigInput = option(
         "The rig to improve.", python="A `Rig`, a `Calibration` or a path.", kw_only=False
     )
-    source: TracksInputs = option(
+    source: kinds.TracksInputs = option(
         "A folder that track wrote; or points, as for triangulate.",
         python="Or a `Tracking`; or `Tracks` or DataFrames in pixels.",
         kw_only=False,
@@ -264,7 +240,7 @@ class RefineOptions(PointFileOptions):
 class TriangulateOptions(PointFileOptions):
     """Reconstruct 3D tracks from 2D points and a rig."""
 
-    rig: RigInput = option(
+    rig: kinds.RigInput = option(
         "rig.toml, dltCoefs.csv, easyWandData.mat or dvProject.mat.",
         python="Or a `Rig` or a `Calibration`.",
         kw_only=False,
@@ -276,7 +252,7 @@ class TriangulateOptions(PointFileOptions):
         kw_only=False,
         argument="POINTS...",
     )
-    method: Choice[Method] = option(
+    method: kinds.Choice[Method] = option(
         "robust drops views that disagree; dltdv repeats DLTdv.", default="robust", kw_only=False
     )
     confidence: "np.typing.ArrayLike | None" = option(
@@ -301,7 +277,7 @@ class TriangulateOptions(PointFileOptions):
     max_gap: int = option(
         "The most frames that `smooth` may bridge.", default=LONGEST_GAP, metavar="FRAMES", ge=0
     )
-    bones: Bones = option(
+    bones: kinds.Bones = option(
         "Pairs of keypoints whose distance `smooth` keeps constant.",
         python="By name in tables, and by index in an array.",
         default=(),
@@ -315,24 +291,24 @@ class TriangulateOptions(PointFileOptions):
         default=False,
         only="python",
     )
-    fps: float | None = FPS
-    plot: OptionalFile = option(
+    fps: float | None = base.FPS
+    plot: kinds.OptionalFile = option(
         "Also draw the tracks, as .png, .svg or .pdf.", default=None, writes=True
     )
-    output: OptionalFile = output("The tracks: .csv or .parquet.", "tracks.csv")
+    output: kinds.OptionalFile = output("The tracks: .csv or .parquet.", "tracks.csv")
 
 
 class SyncOptions(Options):
     """Find by how much videos are out of step, from their sound or a flash."""
 
-    videos: Videos = option(
+    videos: kinds.Videos = option(
         "Two videos or more. The first one is the clock.",
-        python="Each is a path, a `Video`, or an array (frames, height, width).",
+        python=_VIDEO_OBJECTS,
         kw_only=False,
         argument="VIDEO...",
     )
-    by: OptionalChoice[Cue] = option(
+    by: kinds.OptionalChoice[Cue] = option(
         "What to match. Default: sound, and failing that a flash.", default=None
     )
-    fps: float | None = FPS
+    fps: float | None = base.FPS
     minutes: float = option("How many minutes of each video to search.", default=10, gt=0)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.calib.board.detection import Pattern
 from wingtrace.calib.bundle.adjust import Adjustment, adjust
-from wingtrace.calib.bundle.parameters import POSE, free_parameters
+from wingtrace.calib.bundle.parameters import free_but_first_pose
 from wingtrace.calib.bundle.targets import Boards
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
@@ -102,12 +102,6 @@ def single_camera_rig(name: str, lens: Lens) -> Rig:
     return Rig((Camera(name, lens, np.eye(3), np.zeros(3)),))
 
 
-def _free_lens(lens: Lens, terms: Sequence[str]) -> Mask:
-    free = free_parameters([lens], terms)
-    free[:, :POSE] = False
-    return free
-
-
 def guess_lens(size: tuple[int, int], fisheye: bool, pixels: Floats, corners: Floats) -> Lens:
     """Choose the undistorted lens that fits (rows, corners, 2) pixels best."""
     pixels = pixels[spread_evenly(np.flatnonzero(is_seen(pixels).any(axis=1)), 15)]
@@ -127,7 +121,9 @@ def guess_lens(size: tuple[int, int], fisheye: bool, pixels: Floats, corners: Fl
 def fit_rough_lens(expected: Lens, terms: Sequence[str], pixels: Floats, corners: Floats) -> Lens:
     """Fit a lens just well enough to pose the boards with."""
     pixels, lens = pixels[spread_evenly(np.flatnonzero(is_seen(pixels).any(axis=1)), 40)], expected
-    free = _free_lens(expected, [term for term in ("focal", "k1", "k2") if term in terms])
+    free = free_but_first_pose(
+        [expected], [term for term in ("focal", "k1", "k2") if term in terms]
+    )
     for _ in range(2 if free.any() else 0):
         start = single_camera_rig("", lens), solve_board_poses(lens, pixels, corners)
         fit = adjust_boards(*start, pixels[None], corners, free, [expected], 1)

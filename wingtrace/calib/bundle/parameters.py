@@ -85,14 +85,11 @@ def lens_parameters(packed: Floats) -> Floats:
 def departures(packed: Floats, origin: Floats) -> Floats:
     """The (cameras, TIMING) step about their own centres that turns `origin` into `packed`."""
     now, before = (rows[:, :TRANSLATION].reshape(-1, 3, 3) for rows in (packed, origin))
-    steps, turns = (
-        lens_parameters(packed) - lens_parameters(origin),
-        now @ before.transpose(0, 2, 1),
-    )
+    steps = lens_parameters(packed) - lens_parameters(origin)
+    turns = now @ before.transpose(0, 2, 1)
     steps[:, :3] = Rotation.from_matrix(turns).as_rotvec()
-    steps[:, 3:POSE] = packed[:, TRANSLATION:FX] - np.einsum(
-        "cij,cj->ci", turns, origin[:, TRANSLATION:FX]
-    )
+    turned = np.einsum("cij,cj->ci", turns, origin[:, TRANSLATION:FX])
+    steps[:, 3:POSE] = packed[:, TRANSLATION:FX] - turned
     return steps[:, :TIMING]
 
 

@@ -40,13 +40,8 @@ class Observations:
 
     def rows(self, chosen: Mask) -> "Observations":
         motion = self.motion and replace(self.motion, by_timing=self.motion.by_timing[:, chosen])
-        return Observations(
-            self.pixels[:, chosen],
-            self.sigma_px[:, chosen],
-            self.length_m[chosen],
-            self.length_sigma_m,
-            motion,
-        )
+        arrays = self.pixels[:, chosen], self.sigma_px[:, chosen], self.length_m[chosen]
+        return Observations(*arrays, self.length_sigma_m, motion)
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,13 +227,8 @@ class BoardTargets:
         self.view = np.repeat(self._views, 2)
         self.slot: Ints = (2 * self._rows[:, None] + np.arange(2)).ravel()
         pixels = observed.pixels[view, self._row, self._corner]
-        self._clicks = _Clicks(
-            cameras,
-            np.ascontiguousarray(view),
-            pixels,
-            observed.sigma_px[view],
-            self._points(slots),
-        )
+        view, sigma_px = np.ascontiguousarray(view), observed.sigma_px[view]
+        self._clicks = _Clicks(cameras, view, pixels, sigma_px, self._points(slots))
         self.pivot_depth = self._clicks.pivot_depth
 
     def _points(self, slots: Floats) -> Floats:

@@ -23,11 +23,6 @@ _INVERSE, _NEXT, _SECOND, _THIRD = 0, 9, 18, 27  # a row of the factor: D's inve
 
 
 @inlined
-def _vector_at(array: Floats, row: int) -> Three:
-    return array[row, 0], array[row, 1], array[row, 2]
-
-
-@inlined
 def _block_at(array: Floats, row: int, first: int) -> Block:
     """The nine numbers from column `first` on."""
     return (
@@ -157,7 +152,8 @@ def _solve(factor: Floats, force: Floats) -> Floats:
         third = _sub_vecmat(_ZERO_ROW, left, _block_at(factor, row, _THIRD))
     first = second = third = _ZERO_ROW
     for row in range(len(force) - 1, -1, -1):
-        x = _sub_vecmat(_vector_at(step, row), third, _transpose(_block_at(factor, row, _THIRD)))
+        x = (step[row, 0], step[row, 1], step[row, 2])
+        x = _sub_vecmat(x, third, _transpose(_block_at(factor, row, _THIRD)))
         x = _sub_vecmat(x, second, _transpose(_block_at(factor, row, _SECOND)))
         x = _sub_vecmat(x, first, _transpose(_block_at(factor, row, _NEXT)))
         step[row, 0], step[row, 1], step[row, 2] = x

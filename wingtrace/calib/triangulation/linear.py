@@ -10,8 +10,8 @@ import numpy as np
 from wingtrace.calib import projection
 from wingtrace.calib.projection import BLOCK, FISHEYE, FX, FY, to_camera_frame, undistort_block
 from wingtrace.calib.triangulation.normal import Normal, add_ray, solve
-from wingtrace.calib.triangulation.result import TriangulatedPoints
-from wingtrace.core.arrays import Floats, Mask
+from wingtrace.calib.triangulation.result import Outputs, TriangulatedPoints
+from wingtrace.core.arrays import Floats
 from wingtrace.core.jit import in_chunks, inlined, kernel
 
 # Rows of one flat scratch array: fixed offsets show the compiler that they do not overlap.
@@ -77,15 +77,8 @@ def _add_misses(camera: Floats, pixels: Floats, x: Floats, sums: Floats, fisheye
 
 
 @kernel
-def _triangulate(
-    cameras: Floats,
-    pixels: Floats,
-    points: Floats,
-    error_px: Floats,
-    used: Mask,
-    start: int,
-    stop: int,
-) -> None:
+def _triangulate(cameras: Floats, pixels: Floats, out: Outputs, start: int, stop: int) -> None:
+    points, error_px, used = out
     views = len(cameras)
     x, y = np.zeros((views, BLOCK)), np.zeros((views, BLOCK))
     sums, work = np.zeros(_SCRATCH), np.empty((3, BLOCK))
@@ -120,5 +113,5 @@ def triangulate_linear(cameras: Floats, pixels: Floats) -> TriangulatedPoints:
     pixels = np.ascontiguousarray(pixels)
     result = TriangulatedPoints.unfilled(*pixels.shape[:2])
     outputs = result.points, result.error_px, result.used
-    in_chunks(lambda a, b: _triangulate(cameras, pixels, *outputs, a, b), pixels.shape[1])
+    in_chunks(lambda a, b: _triangulate(cameras, pixels, outputs, a, b), pixels.shape[1])
     return result

@@ -7,6 +7,8 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints, Mask
 
+Outputs = tuple[Floats, Floats, Mask]  # points, error_px and used, for a kernel to fill
+
 
 @dataclass(eq=False)
 class TriangulatedPoints:

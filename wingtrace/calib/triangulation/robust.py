@@ -7,7 +7,7 @@ import numpy as np
 
 from wingtrace.calib.projection import FX, Three, project_local, to_camera_frame, undistort
 from wingtrace.calib.triangulation.normal import EMPTY, add_pixel, add_ray, solve
-from wingtrace.calib.triangulation.result import TriangulatedPoints
+from wingtrace.calib.triangulation.result import Outputs, TriangulatedPoints
 from wingtrace.core.arrays import Floats, Mask
 from wingtrace.core.jit import in_chunks, kernel
 
@@ -125,15 +125,8 @@ def _gather(seen: _Sightings, point: int, table: Floats) -> Floats:
 
 
 @kernel
-def _triangulate(
-    cameras: Floats,
-    seen: _Sightings,
-    points: Floats,
-    error_px: Floats,
-    used: Mask,
-    start: int,
-    stop: int,
-) -> None:
+def _triangulate(cameras: Floats, seen: _Sightings, out: Outputs, start: int, stop: int) -> None:
+    points, error_px, used = out
     table = np.empty((len(cameras), 8))
     chosen, trial = np.empty(len(cameras), np.bool_), np.empty(len(cameras), np.bool_)
     for index in range(start, stop):
@@ -172,5 +165,5 @@ def triangulate_robust(
     )
     result = TriangulatedPoints.unfilled(*pixels.shape[:2])
     outputs = result.points, result.error_px, result.used
-    in_chunks(lambda a, b: _triangulate(cameras, seen, *outputs, a, b), pixels.shape[1], 4096)
+    in_chunks(lambda a, b: _triangulate(cameras, seen, outputs, a, b), pixels.shape[1], 4096)
     return result

@@ -64,12 +64,6 @@ class Clicks:
         return shared
 
     @property
-    def whole_wands(self) -> Mask:
-        """(cameras, rows): where a camera sees both ends."""
-        whole: Mask = np.all(self.seen, axis=2)
-        return whole
-
-    @property
     def measurable(self) -> Mask:
         """Rows whose ends are both seen twice, so that they give a length."""
         measurable: Mask = np.all(self.seen.sum(axis=0) >= 2, axis=1)
@@ -307,15 +301,8 @@ def screen_and_adjust(
     screening = screen(rig, clicks, noise)
     rounds, most_steps, tolerance = (6, 15, 0.3) if rough else (10, 100, 1e-3)
     for _ in range(rounds):
-        adjustment = adjust(
-            rig,
-            screening.measured.ends,
-            screening.observations,
-            free,
-            expected,
-            most_steps=most_steps,
-            tolerance=tolerance,
-        )
+        fitted = screening.measured.ends, screening.observations, free, expected
+        adjustment = adjust(rig, *fitted, most_steps=most_steps, tolerance=tolerance)
         rig, before = adjustment.rig, screening
         screening = screen(rig, clicks, before.noise, before.swapped)
         changed = np.count_nonzero(screening.kept != before.kept) / max(before.kept.sum(), 1)
