@@ -112,7 +112,8 @@ def test_tables_are_triangulated_with_named_bones_and_go_on_to_a_wingbeat(rng):
     np.testing.assert_allclose(array.tracks.to_array(), result.tracks.to_array(), atol=1e-6)
     beats = [wt.measure_wingbeat(source).table["frequency_hz"][0] for source in (result, array)]
     assert beats[0] == pytest.approx(beats[1], rel=0.01)
-    assert len(wt.measure_kinematics(result).frames)
+    with pytest.warns(wt.DataWarning, match="bank"):  # this bat turns without banking
+        assert len(wt.measure_kinematics(result).frames)
     assert "1200 points of 1 track" in repr(array)
     assert saved_files(result, "tracks.csv") == ["tracks.csv"]
 
@@ -125,10 +126,18 @@ def test_tables_in_memory_are_joined_by_their_cameras_names(rng):
         np.testing.assert_allclose(found, truth, atol=1e-6)
 
 
+def test_two_columns_for_each_camera_are_still_an_array(rng):
+    rig, points = arc_rig(rng), scatter(rng, 5, 1.0)
+    points[2] = np.nan
+    result = wt.triangulate(rig, list(map(pd.DataFrame, rig.project(points))))
+    np.testing.assert_allclose(result.points, points, atol=1e-6)
+    assert result.warnings == ()
+
+
 @pytest.mark.parametrize(
     ("pixels", "options", "words"),
     [
-        (None, {}, "`pixels` is None"),
+        (None, {}, "`pixels` is missing"),
         ([], {}, "no points"),
         ([[1, 2], [3]], {}, "Give an array of numbers"),
         (np.zeros((3, 5, 2, 2)), {"smooth": True, "bones": [("a", "b")]}, "only tables have names"),

@@ -74,7 +74,8 @@ def cameras_of_columns(views: Sequence[str], names: Sequence[str]) -> list[int]:
     if {name.casefold() for name in views} <= {name.casefold() for name in names}:
         if len(views) < len(names) and is_numbered:
             warn(
-                f"the points have {len(views)} cameras and the rig {len(names)}; the first are used."
+                f"the points have {len(views)} cameras and the rig {len(names)}; "
+                "the first are used."
             )
         return cameras_called(views, names)
     if len(views) == len(names) and (is_numbered or tuple(names) == default_names(len(names))):

@@ -199,6 +199,6 @@ def refine_rig(options: RefineOptions) -> Refinement:
             rig = fit.rig
     for warning in fit.warnings:
         warn(warning)
-    result = Refinement(**vars(fit) | {"rig": rig})
+    result = Refinement(rig, fit.points, fit.pixels, fit.warnings)
     result._fit = fit
     return result

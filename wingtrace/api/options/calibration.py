@@ -19,11 +19,22 @@ if TYPE_CHECKING:
     import wingtrace as wt
 
 
+def _is_plain_columns(value: Any) -> bool:
+    """Whether it is a DataFrame of just x and y for each camera, all with the same rows."""
+    return (
+        isinstance(value, list | tuple)
+        and bool(value)
+        and all(len(getattr(table, "columns", ())) == 2 for table in value)
+        and all(table.index.equals(value[0].index) for table in value)
+    )
+
+
 def _parse_points(sources: Kind, value: Any) -> Any:
     """Paths and tables are parsed as `sources`. Anything else must be one array of numbers."""
     from numpy import asarray
 
-    if getattr(getattr(value, "dtype", None), "kind", "O") in "OU":
+    is_numeric = getattr(getattr(value, "dtype", None), "kind", "O") not in "OU"
+    if not (is_numeric or _is_plain_columns(value)):
         with suppress(ValueError):
             return sources.parse(value)
     if not len(points := asarray(value, dtype=float)):
@@ -37,7 +48,7 @@ def _points(sources: Kind) -> Kind:
 
 def _parse_wand(value: Any) -> Any:
     # One camera's clicks are (rows, 2, 2). An array that is much wider is its video.
-    shapes = [getattr(item, "shape", ()) for item in value] if isinstance(value, list) else []
+    shapes: list[Any] = [getattr(v, "shape", ()) for v in value] if isinstance(value, list) else []
     is_footage = any(len(shape) > 2 and shape[2] > 4 for shape in shapes)
     return value if is_footage else _parse_points(_TABLES_OR_VIDEOS, value)
 

@@ -45,7 +45,7 @@ def _shared(seen: Ints) -> Ints:
 
 def _shared_wands(clicks: Clicks) -> Ints:
     """(cameras, cameras) rows in which both cameras see both ends."""
-    return _shared(clicks.seen.all(axis=2).astype(np.int64))
+    return _shared(np.all(clicks.seen, axis=2).astype(np.int64))
 
 
 def _shared_points(clicks: Clicks) -> Ints:
