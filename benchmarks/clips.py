@@ -17,7 +17,7 @@ from wingtrace.api.clips.collection import Collection
 from wingtrace.api.clips.evaluate import EvaluateJob, evaluate_files
 from wingtrace.api.clips.reading import Reading
 from wingtrace.core.choices import ClipMethod
-from wingtrace.simulate.clips import CLIP_BEHAVIORS, FPS, flight_clip
+from wingtrace.simulate.manoeuvres import CLIP_BEHAVIORS, FPS, flight_clip
 from wingtrace.video.writer import write_video
 
 TEST_PEOPLE = ("lyova", "moshe", "shahar")

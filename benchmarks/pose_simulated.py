@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 import wingtrace
 import wingtrace as wt
 from wingtrace.core.choices import PoseMethod
-from wingtrace.pose3d.templates.flight import level_along
+from wingtrace.pose3d.templates.flight import level_orientations
 from wingtrace.simulate.scoring import pose_errors
 
 SEEDS, BATS, FRAMES, SPANS_PX = (0, 1), 12, 200, (30, 45)
@@ -29,7 +29,7 @@ def level_flight_deg(flock, rows):
     paths = pd.DataFrame(flock.positions).groupby(flock.tracks)
     courses = (paths.shift(-3) - paths.shift(3)).to_numpy()[rows]
     known = np.isfinite(courses[:, 0])
-    level = level_along(courses[known], np.array([0.0, 0.0, 1.0]))
+    level = level_orientations(courses[known], np.array([0.0, 0.0, 1.0]))
     return np.degrees(
         Rotation.from_matrix(level.swapaxes(1, 2) @ flock.world_from_body[rows][known]).magnitude()
     )

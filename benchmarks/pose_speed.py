@@ -6,6 +6,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import trimesh
 from common import best_time, print_table
 from scipy.spatial.transform import Rotation
 
@@ -13,13 +14,12 @@ import wingtrace
 import wingtrace as wt
 from wingtrace.api.flights import Flights
 from wingtrace.api.options.tracking import PoseOptions
-from wingtrace.api.pose import database_of
-from wingtrace.body.mesh import Mesh
-from wingtrace.body.raster import silhouette
+from wingtrace.api.pose import load_database
+from wingtrace.body.mesh import Mesh, silhouette
 from wingtrace.formats.bodies import read_body
 from wingtrace.pose3d.templates.candidates import find_candidates
-from wingtrace.pose3d.templates.flight import velocities
-from wingtrace.pose3d.templates.mrf import cheapest_states, energy, field_of
+from wingtrace.pose3d.templates.flight import smooth_velocities
+from wingtrace.pose3d.templates.mrf import build_mrf, minimize_energy, total_energy
 from wingtrace.render.shading import Shader
 from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.rigs import field_rig
@@ -36,7 +36,7 @@ def rasteriser(rng):
     mesh, shader = Mesh(BODY), Shader(SIZE)
     turns = Rotation.from_quat(rng.normal(size=(200, 4))).as_matrix()
     views = 40 * mesh.vertices(BODY.postures_at(rng.random(200))) @ turns + 24
-    meshes = list(map(mesh.as_trimesh, views))
+    meshes = [trimesh.Trimesh(view, mesh.faces, process=False) for view in views]
     ours = best_time(lambda: [silhouette(view, mesh.faces, SIZE) for view in views], 9)[0]
     theirs = best_time(lambda: [shader.render(one, SIZE, depth_only=True) for one in meshes])[0]
     return (
@@ -63,20 +63,19 @@ def recorded(rng, folder):
 
 def solver(flight):
     found = find_candidates(
-        flight, database_of(BODY, print), 0.284, velocities(flight.positions, 4), True
+        flight, load_database(BODY, print), 0.284, smooth_velocities(flight.positions, 4), True
     )
-    field = field_of(found, flight, slice(60, 60 + NODES), 10, 13.15)
-    costs = field.unary, field.edges, field.pairwise
-    model = network(*costs, lambda own: own.max() - own)  # MPLP wants positive scores
+    costs = build_mrf(found, flight, slice(60, 60 + NODES), 10, 13.15)
+    model = network(*costs, lambda table: table.max() - table)  # MPLP wants positive scores
     from pgmpy.inference import Mplp
 
-    ours, states = best_time(lambda: cheapest_states(*costs), 9)
+    ours, states = best_time(lambda: minimize_energy(*costs), 9)
     theirs, answer = best_time(lambda: Mplp(model).map_query(tighten_triplet=False), 1)
     other = np.array([answer[f"n{node}"] for node in range(NODES)])
     return (
         f"A field of {NODES} nodes / pgmpy's MPLP",
-        f"{1000 * ours:.1f} ms, energy {energy(*costs, states):.3f}",
-        f"{1000 * theirs:,.0f} ms, energy {energy(*costs, other):.3f}",
+        f"{1000 * ours:.1f} ms, energy {total_energy(*costs, states):.3f}",
+        f"{1000 * theirs:,.0f} ms, energy {total_energy(*costs, other):.3f}",
         f"{theirs / ours:,.0f} x",
     )
 
@@ -102,7 +101,10 @@ def whole_pose(folder, track, flight):
 def loopy(rng, cameras, frames, states):
     fields = [random_field(rng, lattice(cameras, frames), states) for _ in range(200)]
     excess = np.array(
-        [energy(*f, cheapest_states(*f)) / energy(*f, exact_states(*f)) - 1 for f in fields]
+        [
+            total_energy(*f, minimize_energy(*f)) / total_energy(*f, exact_states(*f)) - 1
+            for f in fields
+        ]
     )
     return (
         f"{cameras} cameras, {frames} frames, {states} states",

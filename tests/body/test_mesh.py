@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import binary_dilation, binary_erosion
 from scipy.spatial.transform import Rotation
+from trimesh import Trimesh
 
-from wingtrace.body.mesh import Mesh
+from wingtrace.body.mesh import Mesh, draw_triangles, silhouette
 from wingtrace.body.model import ASYMMETRY, FOLD, POSTURE
-from wingtrace.body.raster import draw_triangles, silhouette
 from wingtrace.formats.bodies import read_body
 from wingtrace.render.shading import Shader
 
@@ -52,7 +52,8 @@ def test_silhouettes_are_pyrenders(rng, opengl, name):
             ours, shades = silhouette(vertices, mesh.faces, size), np.zeros(size[::-1])
             draw_triangles(shades, np.full_like(shades, np.inf), vertices, mesh.shades, mesh.faces)
             assert np.array_equal(ours, shades > 0)
-            theirs = shader.render(mesh.as_trimesh(vertices), size, depth_only=True) > 0
+            solid = Trimesh(vertices, mesh.faces, process=False)
+            theirs = shader.render(solid, size, depth_only=True) > 0
             # pyrender samples a pixel a little off its centre, so only the outline may differ.
             assert not np.any(theirs & ~binary_dilation(ours, np.ones((3, 3)), 2))
             assert not np.any(binary_erosion(ours, np.ones((3, 3))) & ~theirs)

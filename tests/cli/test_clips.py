@@ -9,7 +9,7 @@ import tifffile
 
 from tests.conftest import Command
 from tests.movers import acted
-from wingtrace.simulate.clips import FPS, flight_clip
+from wingtrace.simulate.manoeuvres import FPS, flight_clip
 from wingtrace.video.writer import write_video
 
 QUICK = ("--method", "gradients")

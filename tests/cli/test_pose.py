@@ -1,4 +1,6 @@
 import os
+import re
+import sys
 from pathlib import Path
 
 import cv2
@@ -138,3 +140,13 @@ def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):
 )
 def test_bad_input_is_explained(cli, tracked, arguments, message):
     assert message in cli.error("pose", *arguments)
+
+
+def test_only_shaded_overlays_need_trimesh(cli, tracked, monkeypatch):
+    monkeypatch.setitem(sys.modules, "trimesh", None)  # any import of it now fails
+    cli("pose", "out", "--method", "mrf", "--tracks", "1")
+    cli("overlay", "out", "--stop", 1, "-o", "o.mp4")
+    package = Path(wingtrace.__file__).parent
+    importing = re.compile(r"^ *(import|from) trimesh", re.MULTILINE)
+    users = [path for path in package.rglob("*.py") if importing.search(path.read_text("utf-8"))]
+    assert [path.name for path in users] == ["shading.py"]  # for `--shaded`, with the extra [viz]

@@ -4,10 +4,11 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 import wingtrace
+from tests.moths import measure_variety
 from wingtrace.core.arrays import length_of, unit
 from wingtrace.simulate.moth import anatomy, filming
-from wingtrace.simulate.moth.filming import covered, lighting, paint
-from wingtrace.simulate.moth.scene import hovering_moth, variety
+from wingtrace.simulate.moth.filming import compute_lighting, find_covered, paint
+from wingtrace.simulate.moth.scene import hovering_moth
 
 CAMERAS = pytest.mark.parametrize("camera", [0, 1])
 
@@ -92,7 +93,8 @@ def test_the_drawn_tips_end_at_their_labels(scene, camera):
     for frame in range(0, 200, 20):
         still = anatomy.surface(posture_at(scene, [frame, frame]))
         black, white = (
-            filming.exposed(viewer, np.full((600, 800), grey), skin, still) for grey in (0.0, 1.0)
+            filming.render_exposure(viewer, np.full((600, 800), grey), skin, still)
+            for grey in (0.0, 1.0)
         )
         for tip in pixels[frame, 1:]:
             moth = near[around(white - black, tip, near) < 0.75]
@@ -127,7 +129,7 @@ def test_the_heads_label_is_the_middle_of_a_pale_tuft(scene, camera):
     for frame in np.flatnonzero(~hidden[:, 0])[::20]:
         still = anatomy.surface(posture_at(scene, [frame, frame]))
         # From behind, the tuft is on the outline, where a bright backdrop would outshine it.
-        image = filming.exposed(viewer, np.full((600, 800), 60.0), skin, still)
+        image = filming.render_exposure(viewer, np.full((600, 800), 60.0), skin, still)
         patches.append(around(image, pixels[frame, 0], disc(4)))
     head, away = np.mean(patches, axis=0), length_of(disc(4))
     assert away[head.argmax()] <= 1
@@ -161,15 +163,17 @@ def test_the_nearer_triangle_shows_and_each_side_has_its_coat():
     paint(grey, np.full((8, 8), np.inf), vertices, faces, np.array([[[1.0]], [[0.5]]]))
     assert np.allclose(grey, np.select([total <= 4, total <= 8], [10, 50]))
     points = np.array([[[1, 1, 0.5], [1, 1, 1.5], [3, 3, 1.5], [3, 3, 2.5], [7, 7, 9]]])
-    hidden = covered(points, vertices[None, :, :3].copy(), faces)
+    hidden = find_covered(points, vertices[None, :, :3].copy(), faces)
     assert hidden.tolist() == [[False, True, False, True, False]]
 
 
 def test_a_sheet_is_brighter_from_the_lamps_side_however_it_is_wound():
     sheet, up = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0]]), np.array([0.0, 0, 1])
     faces = np.array([[0, 1, 2]])
-    assert np.all(lighting(sheet, faces, up) > 2 * lighting(sheet, faces, -up))
-    assert np.allclose(lighting(sheet, faces, up), lighting(sheet, np.array([[2, 1, 0]]), up))
+    assert np.all(compute_lighting(sheet, faces, up) > 2 * compute_lighting(sheet, faces, -up))
+    assert np.allclose(
+        compute_lighting(sheet, faces, up), compute_lighting(sheet, np.array([[2, 1, 0]]), up)
+    )
 
 
 def test_variety_measures_a_plain_flapper():
@@ -186,5 +190,5 @@ def test_variety_measures_a_plain_flapper():
         "nearest_earlier_pose_px": 6,
         "asymmetry_sd_px": 0,
     }
-    found = variety(pixels)
+    found = measure_variety(pixels)
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-6)

@@ -35,27 +35,29 @@ from wingtrace.formats.bodies import read_body
 from wingtrace.formats.pose import PoseWriter, empty_pose, read_pose, round_pose
 from wingtrace.pose3d.templates.candidates import Database, build_database
 from wingtrace.pose3d.templates.flight import Flight
-from wingtrace.pose3d.templates.methods import METHODS, Subject, apparent_span_px
-from wingtrace.pose3d.templates.result import LEAST_SPAN_PX, Posed, posed, renderings
+from wingtrace.pose3d.templates.methods import METHODS, Subject, estimate_span_px
+from wingtrace.pose3d.templates.result import MIN_SPAN_PX, FittedFlight, render_fits, tabulate_pose
 from wingtrace.render.pose_report import COLUMNS, contact_sheet
 
-_LEAST_FRAMES = 6  # about half a wingbeat at the lowest useful frame rate
-_SHOWN, _REMEMBERED = 6, 60  # tracks on the contact sheet, and those that they are chosen from
+_MIN_FRAMES = 6  # fewer give no course to start from, and no beat
+_SHEET_TRACKS = 6  # on the contact sheet
+_KEPT_TRACKS = 60  # the largest, kept in memory to choose those from
 _TABLES = results.POSE, results.KEYPOINTS
-_SUMMED = ["track", "quality", "wingspan_m", "poor_fit"]
+_SUMMARY_COLUMNS = ["track", "quality", "wingspan_m", "poor_fit"]
 
 
-def _folder() -> Path:
-    if own := os.environ.get("WINGTRACE_CACHE"):
-        return Path(own)
+def _cache_folder() -> Path:
+    if chosen := os.environ.get("WINGTRACE_CACHE"):
+        return Path(chosen)
     base = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME")
     return Path(base or Path.home() / ".cache") / "wingtrace"
 
 
-def database_of(body: Body, progress: Callable[[str], None]) -> Database:
-    # A few of its own views name it, so that a change to the body or to the code outdates it.
+def load_database(body: Body, progress: Callable[[str], None]) -> Database:
+    """Read the body's rendered views from the user's cache, or render and store them."""
+    # A few of its views name the file, so that a change to the body or to the code outdates it.
     sample = build_database(body, 24).tips.round(4)
-    path = _folder() / f"views-{hashlib.sha256(sample.tobytes()).hexdigest()[:20]}.npz"
+    path = _cache_folder() / f"views-{hashlib.sha256(sample.tobytes()).hexdigest()[:20]}.npz"
     with (
         suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
         path.open("rb") as file,
@@ -70,23 +72,28 @@ def database_of(body: Body, progress: Callable[[str], None]) -> Database:
     return database
 
 
-def pose_of(track: int, flight: Flight | None, subject: Subject, method: PoseMethod) -> Posed | str:
-    """The pose, or why there is none."""
-    if flight is None or len(np.unique(flight.rows)) < _LEAST_FRAMES:
-        return f"seen alone in under {_LEAST_FRAMES} frames"
-    if np.quantile(apparent_span_px(flight, subject.period), 0.6) < LEAST_SPAN_PX:
-        return f"under {LEAST_SPAN_PX:g} px across"
-    return posed(track, *METHODS[method](flight, subject), subject.period)
+def _fit_flight(
+    track: int, flight: Flight | None, subject: Subject, method: PoseMethod
+) -> FittedFlight | str:
+    """Return the pose, or the reason why there is none."""
+    if flight is None or len(np.unique(flight.rows)) < _MIN_FRAMES:
+        return f"seen alone in under {_MIN_FRAMES} frames"
+    period = subject.find_period(flight)
+    if np.quantile(estimate_span_px(flight, period), 0.6) < MIN_SPAN_PX:
+        return f"under {MIN_SPAN_PX:g} px across"
+    return tabulate_pose(track, *METHODS[method](flight, subject, period), period)
 
 
-def _outcomes(flights: Flights, subject: Subject, method: PoseMethod) -> Iterator[Posed | str]:
-    """In order, from a few threads that never run far ahead."""
+def _fit_in_threads(
+    flights: Flights, subject: Subject, method: PoseMethod
+) -> Iterator[FittedFlight | str]:
+    """Yield the fits in order, from a few threads that never run far ahead."""
     workers = min(os.cpu_count() or 1, 8)
     # The matrices are small, and BLAS's own threads would only get in the way.
     with threadpool_limits(1), thread_pool(workers) as pool:
-        waiting: deque[Future[Posed | str]] = deque()
+        waiting: deque[Future[FittedFlight | str]] = deque()
         for track, flight in flights:
-            waiting.append(pool.submit(pose_of, track, flight, subject, method))
+            waiting.append(pool.submit(_fit_flight, track, flight, subject, method))
             if len(waiting) > 3 * workers:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
@@ -99,32 +106,28 @@ class _Tally:
     tracks: int = 0
     rows: list[pd.DataFrame] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
-    longest: list[Posed] = field(default_factory=list)
+    largest: list[FittedFlight] = field(default_factory=list)
 
-    def add(self, found: Posed) -> None:
-        self.rows.append(found.table[_SUMMED].copy())
-        clearest = sorted([*self.longest, found], key=lambda one: -one.table["span_px"].sum())
-        self.longest = clearest[:_REMEMBERED]
+    def add(self, found: FittedFlight) -> None:
+        self.rows.append(found.table[_SUMMARY_COLUMNS].copy())
+        clearest = sorted([*self.largest, found], key=lambda one: -one.table["span_px"].sum())
+        self.largest = clearest[:_KEPT_TRACKS]
 
-    def sheet(self) -> bytes | None:
-        ranked, strips = sorted(self.longest, key=lambda one: -one.table["quality"].median()), []
-        for found in (ranked[i] for i in spread_evenly(np.arange(len(ranked)), _SHOWN)):
+    def draw_sheet(self) -> bytes | None:
+        ranked, strips = sorted(self.largest, key=lambda one: -one.table["quality"].median()), []
+        for found in (ranked[i] for i in spread_evenly(np.arange(len(ranked)), _SHEET_TRACKS)):
             flight, table = found.flight, found.table
-            own = np.flatnonzero(flight.cameras == np.bincount(flight.cameras).argmax())
-            shown = own[max(len(own) - COLUMNS, 0) // 2 :][:COLUMNS]
-            pairs = [
-                pair
-                for i, pair in enumerate(islice(renderings(found.state, flight), shown[-1] + 1))
-                if i in shown
-            ]
-            caption = (
-                f"track {table['track'].iloc[0]} from frame {flight.first + flight.rows[shown[0]]}"
-            )
-            strips.append((f"{caption}, quality {table['quality'].median():.2f}", pairs))
+            view = np.flatnonzero(flight.cameras == np.bincount(flight.cameras).argmax())
+            shown = view[max(len(view) - COLUMNS, 0) // 2 :][:COLUMNS]
+            rendered = islice(render_fits(found.state, flight), shown[-1] + 1)
+            pairs = [pair for i, pair in enumerate(rendered) if i in shown]
+            track, frame = table["track"].iloc[0], flight.first + flight.rows[shown[0]]
+            caption = f"track {track} from frame {frame}, quality {table['quality'].median():.2f}"
+            strips.append((caption, pairs))
         return contact_sheet(strips) if strips else None
 
 
-def _doubts(pose: Pose, method: PoseMethod) -> Iterator[str]:
+def _list_warnings(pose: Pose, method: PoseMethod) -> Iterator[str]:
     summary, body, rig = pose._summary, pose._body, pose.tracking.rig
     if rig and rig.mirrored:
         yield MIRRORED_WARNING
@@ -132,23 +135,20 @@ def _doubts(pose: Pose, method: PoseMethod) -> Iterator[str]:
         reasons = "; ".join(f"{count} are {why}" for why, count in summary["skipped"].items())
         yield f"no animal could be posed: {reasons or 'there are no tracks'}."
     elif summary["poor_frames"] > 0.3 * summary["frames"]:
-        cause = (
-            "Are the animals small, crowded, or unlike the `body`?"
-            if method is PoseMethod.REFINE
-            else "The default method fits closer."
-        )
+        cause = "The default method fits closer."
+        if method is PoseMethod.REFINE:
+            cause = "Are the animals small, crowded, or unlike the `body`?"
         share = summary["poor_frames"] / summary["frames"]
         yield f"the fit is poor in {share:.0%} of the frames. {cause} See {SHEET}."
     ratio = summary["median_wingspan_m"] / body.wingspan_m
     if ratio < 0.6 or ratio > 1.6:
         yield (
             f"the animals' wingspan comes out as {summary['median_wingspan_m']:.3g} m, and that "
-            f"of a {body.name} is {body.wingspan_m:g}. Check the species and the "
-            "rig's scale."
+            f"of a {body.name} is {body.wingspan_m:g}. Check the species and the rig's scale."
         )
 
 
-def _tables_in(stack: ExitStack, folder: Path) -> list[BinaryIO]:
+def _open_tables(stack: ExitStack, folder: Path) -> list[BinaryIO]:
     scratches = [stack.enter_context(replacing(folder / name)) for name in _TABLES]
     return [stack.enter_context(scratch.open("wb")) for scratch in scratches]
 
@@ -156,13 +156,13 @@ def _tables_in(stack: ExitStack, folder: Path) -> list[BinaryIO]:
 def _fit_each(
     tracking: Tracking, options: PoseOptions, tally: _Tally, share: tuple[int, int] = (0, 1)
 ) -> Iterator[tuple[pd.DataFrame, Tracks]]:
-    """The rows and keypoints of each animal that can be posed. Bad input is refused at once."""
+    """Check the input at once, then yield the rows and keypoints of each animal that is posed."""
     body, flights = read_body(options.body), Flights(tracking, options, share)
-    database, tally.tracks = database_of(body, options.progress), len(flights)
+    database, tally.tracks = load_database(body, options.progress), len(flights)
     subject = Subject(body, database, options.fps or tracking.fps, options.wingspan)
 
     def fit() -> Iterator[tuple[pd.DataFrame, Tracks]]:
-        for done, found in enumerate(_outcomes(flights, subject, options.method)):
+        for done, found in enumerate(_fit_in_threads(flights, subject, options.method)):
             if done % max(len(flights) // 20, 10) == 0:
                 options.progress(f"Posing: {done} of {len(flights)} tracks")
             if isinstance(found, str):
@@ -174,26 +174,26 @@ def _fit_each(
     return fit()
 
 
-def _stream(
+def _write_tables(
     stack: ExitStack, folder: Path, tracking: Tracking, fps: float | None, fits: Iterator[Any]
 ) -> None:
-    table, keypoints = _tables_in(stack, folder)
+    table, keypoints = _open_tables(stack, folder)
     writer = PoseWriter(table, keypoints, fps or tracking.fps, tracking._recording.in_space)
     for fit in fits:
         writer.add(*fit)
 
 
-def _conclude(tracking: Tracking, options: PoseOptions, tally: _Tally, sheet: bytes | None) -> Pose:
-    """The result, whose tables are in the folder `output` or are yet to be given to it."""
+def _conclude(tracking: Tracking, options: PoseOptions, tally: _Tally, png: bytes | None) -> Pose:
+    """Make the result and give its warnings. Without `output`, the caller adds the tables."""
     pose = Pose(tracking, options.body, options.view_angle, options.output)
-    rows = pd.concat(tally.rows or [pd.DataFrame(columns=_SUMMED)])
+    rows = pd.concat(tally.rows or [pd.DataFrame(columns=_SUMMARY_COLUMNS)])
     figures = pose._figures(rows, tally.tracks, dict(tally.skipped))
     pose._summary = {"body": pose._body.name, "method": str(options.method)} | figures
-    pose._sheet = sheet or b""
+    pose._sheet = png or b""
     if options.output:
         pose.written = pose._write_beside(options.output, {})
-    for doubt in _doubts(pose, options.method):
-        warn(doubt)
+    for warning in _list_warnings(pose, options.method):
+        warn(warning)
     return pose
 
 
@@ -209,40 +209,43 @@ def fit_pose(options: PoseOptions) -> Pose:
     if options.output:
         placed = tracking._place_in(options.output)
         with ExitStack() as stack:
-            _stream(stack, options.output, tracking, options.fps, fits)
-            pose = _conclude(tracking, options, tally, tally.sheet())
+            _write_tables(stack, options.output, tracking, options.fps, fits)
+            pose = _conclude(tracking, options, tally, tally.draw_sheet())
         pose.written = [*placed, *pose.written]
         return pose
     tables, keypoints = zip(*list(fits) or [empty_pose(tracking._recording.in_space)], strict=True)
     joined = Tracks(pd.concat((part.table for part in keypoints), ignore_index=True))
-    pose, fps = _conclude(tracking, options, tally, tally.sheet()), options.fps or tracking.fps
+    pose = _conclude(tracking, options, tally, tally.draw_sheet())
+    fps = options.fps or tracking.fps
     pose.table, pose.keypoints = round_pose(pd.concat(tables, ignore_index=True), joined, fps)
     return pose
 
 
 def fit_share(options: PoseOptions, share: tuple[int, int], folder: Path) -> Summary:
-    """Pose one of so many shares of the animals into a folder of its own, for `join_shares`."""
+    """Pose share i of n of the animals into a separate folder, for `join_shares`."""
     tracking, tally = as_tracking(options.tracking), _Tally()
     with ExitStack() as stack:
-        _stream(stack, folder, tracking, options.fps, _fit_each(tracking, options, tally, share))
-        write_together({folder / SHEET: tally.sheet() or b""})
+        _write_tables(
+            stack, folder, tracking, options.fps, _fit_each(tracking, options, tally, share)
+        )
+        write_together({folder / SHEET: tally.draw_sheet() or b""})
     written = [str(folder / name) for name in (*_TABLES, SHEET)]
     return {"tracks": tally.tracks, "skipped": dict(tally.skipped), "written": written}
 
 
 def join_shares(options: PoseOptions, shares: Mapping[Path, Summary]) -> Pose:
-    """Join them in `output`, from each one's folder and summary. The largest gives the sheet."""
+    """Join the shares' tables in `output`. The largest share gives the contact sheet."""
     assert options.output
     tally = _Tally(sum(summary["tracks"] for summary in shares.values()))
     with ExitStack() as stack:
-        files = _tables_in(stack, options.output)
+        files = _open_tables(stack, options.output)
         for index, (folder, summary) in enumerate(shares.items()):
             for file, name in zip(files, _TABLES, strict=True):
                 with (folder / name).open("rb") as share:
                     file.write(share.readline() * (index == 0))
                     shutil.copyfileobj(share, file)
-            tally.rows.append(read_pose(folder / results.POSE)[_SUMMED])
+            tally.rows.append(read_pose(folder / results.POSE)[_SUMMARY_COLUMNS])
             tally.skipped.update(summary["skipped"])
-        largest = max(shares, key=lambda folder: (folder / results.POSE).stat().st_size)
-        sheet = (largest / SHEET).read_bytes()
-        return _conclude(as_tracking(options.tracking), options, tally, sheet)
+        fullest = max(shares, key=lambda folder: (folder / results.POSE).stat().st_size)
+        png = (fullest / SHEET).read_bytes()
+        return _conclude(as_tracking(options.tracking), options, tally, png)

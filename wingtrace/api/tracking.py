@@ -29,7 +29,7 @@ from wingtrace.formats.bodies import body_path, read_body
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.pose import PoseWriter, read_pose
 from wingtrace.formats.rigs import read_rig
-from wingtrace.pose3d.lone_camera import lone_rig, place_in_space
+from wingtrace.pose3d.templates.flight import lone_rig, place_in_space
 from wingtrace.render.page import with_part
 from wingtrace.render.pose_report import pose_part
 from wingtrace.tracking.animals import AnimalTally

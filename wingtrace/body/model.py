@@ -1,8 +1,6 @@
 """An animal with a rigid trunk and two joints a wing.
 
 Lengths are in wingspans, in the body's frame: x forward, y left, z toward the back.
-
-A body's posture as the named columns of pose.csv, and back.
 """
 
 import math
@@ -21,9 +19,11 @@ KEYPOINTS = ("head", "tail", "left_wrist", "left_tip", "right_wrist", "right_tip
 # 0 to 1. The rest are logarithms of scales on the wing's chord and the trunk's girth and length.
 SHOULDER, WRIST, FOLD, SWEEP, TWIST, ASYMMETRY, CHORD, GIRTH, LENGTH = range(9)
 JOINTS, POSTURE = ASYMMETRY, LENGTH + 1
+_ANGLES = [SHOULDER, WRIST, SWEEP, TWIST, ASYMMETRY]
 # A station of a wing: its distance along the arm and the hand, and its edges and shade.
 ARM, HAND, LEADING, TRAILING, SHADE = range(5)
-_LONGEST_CELL = 0.075
+_MAX_STATION_GAP = 0.075  # wingspans between stations; closer ones are slower to fit
+# A full fold shortens the arm by this share, and sweeps the arm and the hand by these radians.
 _FOLDED_ARM, _FOLDED_ARM_SWEEP, _FOLDED_HAND_SWEEP = 0.35, 0.25, -1.05
 
 POSTURE_COLUMNS = (
@@ -49,18 +49,12 @@ def place_wing(
     """
     fold, chord = posture[FOLD], math.exp(posture[CHORD])
     lift = posture[SHOULDER] + side * posture[ASYMMETRY]
-    arm_sweep, hand_sweep = (
-        posture[SWEEP] + _FOLDED_ARM_SWEEP * fold,
-        posture[SWEEP] + _FOLDED_HAND_SWEEP * fold,
-    )
+    arm_sweep = posture[SWEEP] + _FOLDED_ARM_SWEEP * fold
+    hand_sweep = posture[SWEEP] + _FOLDED_HAND_SWEEP * fold
     arm_y, arm_z = math.cos(lift), math.sin(lift)
     hand_y, hand_z = math.cos(lift + posture[WRIST]), math.sin(lift + posture[WRIST])
-    arm_x, arm_out, hand_x, hand_out = (
-        math.sin(arm_sweep),
-        math.cos(arm_sweep),
-        math.sin(hand_sweep),
-        math.cos(hand_sweep),
-    )
+    arm_x, arm_out = math.sin(arm_sweep), math.cos(arm_sweep)
+    hand_x, hand_out = math.sin(hand_sweep), math.cos(hand_sweep)
     for i in range(len(stations)):
         arm, hand = stations[i, ARM] * (1 - _FOLDED_ARM * fold), stations[i, HAND]
         x = shoulder[0] + arm * arm_x + hand * hand_x
@@ -86,33 +80,29 @@ def _place_wings(stations: Floats, shoulder: Floats, postures: Floats, wings: Fl
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """`parts` are the trunk's ellipsoids: x, three half axes and shade. `outline` has rows of y,
-    the two edges' x, and shade. `stroke` has the JOINTS at even steps from the top of a beat."""
+    """A species' shape and usual stroke, as a body file gives them (see docs/bodies.md)."""
 
     name: str
     wingspan_m: float
     wingbeat_hz: float
     head: float
     tail: float
-    parts: Floats
+    parts: Floats  # the trunk's ellipsoids: x, three half axes and shade
     shoulder: Floats
     wrist: float
     thickness: float
-    outline: Floats
-    stroke: Floats
+    outline: Floats  # of a wing: y, the two edges' x, and shade
+    stroke: Floats  # the JOINTS at even steps from the top of a beat
 
     @cached_property
     def stations(self) -> Floats:
         given = np.union1d(self.outline[:, 0], self.wrist)
-        cells = np.append(0, np.cumsum(np.ceil(np.diff(given) / _LONGEST_CELL)))
+        cells = np.append(0, np.cumsum(np.ceil(np.diff(given) / _MAX_STATION_GAP)))
         ys = np.interp(np.arange(cells[-1] + 1), cells, given)
-        leading, trailing, shade = (
-            np.interp(ys, self.outline[:, 0], v) for v in self.outline.T[1:]
-        )
+        front, back, shade = (np.interp(ys, self.outline[:, 0], v) for v in self.outline.T[1:])
         arm, hand = np.minimum(ys, self.wrist) - self.shoulder[1], np.maximum(ys - self.wrist, 0)
-        return np.column_stack(
-            [arm, hand, leading - self.shoulder[0], trailing - self.shoulder[0], shade]
-        )
+        leading, trailing = front - self.shoulder[0], back - self.shoulder[0]
+        return np.column_stack([arm, hand, leading, trailing, shade])
 
     @property
     def aspect_ratio(self) -> float:
@@ -121,54 +111,42 @@ class Body:
         return float(0.5 / (np.trapezoid(chords, ys) + ys[0] * chords[0]))
 
     def joints_at(self, cycles: Floats, derivative: int = 0) -> Floats:
-        """(n, JOINTS) at any phase: the smoothest periodic curve through the key configurations."""
+        """Interpolate the stroke's (n, JOINTS) at any phase, by its Fourier series."""
         count, terms = len(self.stroke), np.fft.rfft(self.stroke, axis=0)
         orders = np.arange(len(terms))
-        weights = (
-            np.where((orders == 0) | (2 * orders == count), 1, 2)
-            * (2j * np.pi * orders) ** derivative
-        )
-        joints: Floats = (
-            np.exp(2j * np.pi * np.outer(cycles, orders)) * weights @ terms
-        ).real / count
+        sides = np.where((orders == 0) | (2 * orders == count), 1, 2)
+        weights = sides * (2j * np.pi * orders) ** derivative
+        waves = np.exp(2j * np.pi * np.outer(cycles, orders))
+        joints: Floats = (waves * weights @ terms).real / count
         return joints
 
     def postures_at(self, cycles: Floats) -> Floats:
         return np.pad(self.joints_at(cycles), ((0, 0), (0, POSTURE - JOINTS)))
 
     def wings(self, postures: Floats) -> Floats:
-        """(n, left and right, stations, 3, 3), as `place_wing` gives them."""
+        """Return (n, left and right, stations, 3, 3), as `place_wing` gives them."""
         wings = np.empty((len(postures), 2, len(self.stations), 3, 3))
         _place_wings(self.stations, self.shoulder, np.ascontiguousarray(postures), wings)
         return wings
 
     def keypoints(self, postures: Floats) -> Floats:
-        """(n, 6, 3) KEYPOINTS."""
+        """Return the (n, 6, 3) KEYPOINTS of (n, POSTURE) postures."""
         wings, wrist = self.wings(postures), np.flatnonzero(self.stations[:, HAND] == 0)[-1]
         trunk = np.exp(postures[:, LENGTH, None, None]) * [[self.head, 0, 0], [self.tail, 0, 0]]
         return np.concatenate([trunk, wings[:, :, [wrist, -1], 0].reshape(-1, 4, 3)], axis=1)
 
 
 def posture_columns(postures: Floats) -> dict[str, Floats]:
-    return {
-        name: np.degrees(values)
-        if name.endswith("_deg")
-        else np.exp(values)
-        if name.endswith("_scale")
-        else values
-        for name, values in zip(POSTURE_COLUMNS, postures.T, strict=True)
-    }
+    """Convert (n, POSTURE) postures to the columns of pose.csv."""
+    values = postures.copy()
+    values[:, _ANGLES] = np.degrees(values[:, _ANGLES])
+    values[:, CHORD:] = np.exp(values[:, CHORD:])
+    return dict(zip(POSTURE_COLUMNS, values.T, strict=True))
 
 
 def postures_in(table: pd.DataFrame) -> Floats:
-    postures = np.empty((len(table[POSTURE_COLUMNS[0]]), POSTURE))
-    for index, name in enumerate(POSTURE_COLUMNS):
-        values = np.asarray(table[name], np.float64)
-        postures[:, index] = (
-            np.radians(values)
-            if name.endswith("_deg")
-            else np.log(values)
-            if name.endswith("_scale")
-            else values
-        )
+    """Convert the columns of pose.csv to (n, POSTURE) postures."""
+    postures = np.column_stack([np.asarray(table[name], np.float64) for name in POSTURE_COLUMNS])
+    postures[:, _ANGLES] = np.radians(postures[:, _ANGLES])
+    postures[:, CHORD:] = np.log(postures[:, CHORD:])
     return postures

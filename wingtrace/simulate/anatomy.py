@@ -8,9 +8,11 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Ints
 
+WINGSPAN_M = 0.284  # the free-tailed bat's (Breslav 2016); the rest is drawn to resemble it
 DOWNSTROKE_SHARE = 0.55
 _SHOULDER = np.array([0.035, 0.04, 0.015])
 _LINKS = np.array([0.085, 0.15, 0.235])  # upper arm, forearm, hand
+# Each link's share of the amplitude. The other angles are in radians.
 _SWING, _LAG, _RAISED = np.array([0.8, 0.95, 1.2]), np.array([-0.15, 0.1, 0.55]), 0.08
 _SWEEP, _FOLD_SWEEP = np.array([-0.25, 0.35, -0.2]), np.array([-0.5, 0.6, -0.75])
 _FOLD_DROOP = np.array([0.1, 0.0, -0.45])
@@ -19,9 +21,9 @@ _STROKE_TILT = 0.22  # the tips move forward as they go down
 _STATIONS = np.array([0.0, 1.0, 2.0, 2.45, 2.8, 3.0])
 _CHORDS = np.array([0.16, 0.125, 0.15, 0.11, 0.06, 0.008])
 _WARMTH = np.array([0.72, 0.55, 0.46, 0.37, 0.32, 0.28])
-_TRAILING_WARMTH = 0.75
+_TRAILING_WARMTH = 0.75  # of the leading edge's
 _HEAD, _TAIL = np.array([0.15, 0.0, 0.0]), np.array([-0.19, 0.0, 0.0])
-_AROUND = 8
+_AROUND = 8  # vertices around the trunk
 _TRUNK = np.array(  # x, radius, warmth
     [
         [0.15, 0.0, 0.8],
@@ -37,12 +39,9 @@ _TRUNK = np.array(  # x, radius, warmth
 
 
 def _strip(first: Ints, second: Ints) -> Ints:
-    return np.concatenate(
-        [
-            np.column_stack([first[:-1], first[1:], second[1:]]),
-            np.column_stack([first[:-1], second[1:], second[:-1]]),
-        ]
-    )
+    """Return the faces between two rows of vertices."""
+    a, b, c, d = first[:-1], first[1:], second[1:], second[:-1]
+    return np.concatenate([np.column_stack([a, b, c]), np.column_stack([a, c, d])])
 
 
 def _faces() -> Ints:
@@ -59,7 +58,7 @@ WARMTH = np.concatenate(
 
 
 def _left_joints(cycles: Floats, amplitude: Floats) -> tuple[Floats, Floats]:
-    """(n, 4, 3) shoulder, elbow, wrist and tip, and the stroke's angle: 0 at the top."""
+    """Return the (n, 4, 3) shoulder, elbow, wrist and tip, and the stroke's angle from its top."""
     share = cycles % 1.0
     # A smooth warp that makes the downstroke the slower half.
     angle = 2 * np.pi * share - np.pi * (DOWNSTROKE_SHARE - 0.5) * (1 - np.cos(2 * np.pi * share))
@@ -73,14 +72,14 @@ def _left_joints(cycles: Floats, amplitude: Floats) -> tuple[Floats, Floats]:
 
 
 def keypoints(cycles: Floats, amplitude: Floats) -> Floats:
-    """(n, 6, 3) in the order of BAT_KEYPOINTS. `amplitude` is half the stroke, in radians."""
+    """Return the (n, 6, 3) KEYPOINTS. `amplitude` is half the stroke, in radians."""
     outer = _left_joints(cycles, amplitude)[0][:, 2:]
     trunk = np.broadcast_to([_HEAD, _TAIL], outer.shape)
     return np.concatenate([trunk, outer, outer * [1, -1, 1]], axis=1)
 
 
 def surface(cycles: Floats, amplitude: Floats) -> Floats:
-    """(n, vertices, 3) for FACES and WARMTH."""
+    """Return the (n, vertices, 3) vertices for FACES and WARMTH."""
     joints, angle = _left_joints(cycles, amplitude)
     blend = np.maximum(1 - np.abs(_STATIONS[:, None] - np.arange(4)), 0)
     leading = blend @ joints

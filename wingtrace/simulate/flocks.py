@@ -33,17 +33,17 @@ class Flock:
     def rows_at(self, frame: int) -> slice:
         return slice(*np.searchsorted(self.frames, [frame, frame + 1]))
 
-    def _placed(self, local: Floats, rows: slice) -> Floats:
+    def _to_world(self, local: Floats, rows: slice) -> Floats:
         turned = local @ self.world_from_body[rows].transpose(0, 2, 1)
         placed: Floats = self.positions[rows, None] + self.span_m[rows, None, None] * turned
         return placed
 
     def surfaces(self, rows: slice) -> Floats:
-        return self._placed(anatomy.surface(self.cycles[rows], self.amplitude[rows]), rows)
+        return self._to_world(anatomy.surface(self.cycles[rows], self.amplitude[rows]), rows)
 
     def keypoints(self) -> Floats:
-        """(rows, 6, 3) in the order of BAT_KEYPOINTS."""
-        return self._placed(anatomy.keypoints(self.cycles, self.amplitude), slice(None))
+        """Return the (rows, 6, 3) KEYPOINTS in the world."""
+        return self._to_world(anatomy.keypoints(self.cycles, self.amplitude), slice(None))
 
     def keypoint_tracks(self) -> Tracks:
         """Every bat's keypoints, as a perfect `pose` would find them."""
@@ -54,7 +54,7 @@ class Flock:
         return Tracks.from_entries(labels, series, frames, points, self.frame_count).timed(self.fps)
 
     def in_view(self, rig: Rig) -> Mask:
-        """(cameras, rows): whose body is inside the image."""
+        """Return (cameras, rows): whose body is inside the image."""
         pixels = rig.project(self.positions)
         sizes = np.array([camera.lens.size for camera in rig.cameras])[:, None]
         inside: Mask = np.all((pixels >= 0) & (pixels <= sizes - 1), axis=-1)
@@ -70,16 +70,16 @@ class Flock:
 
 
 def wander(rng: np.random.Generator, time: Floats) -> Floats:
-    """A smooth random signal of unit variance."""
+    """Draw a smooth random signal of unit variance."""
     rates_hz, starts = rng.uniform(0.2, 1.2, (3, 1)), rng.uniform(0, 2 * np.pi, (3, 1))
     signal: Floats = np.sin(2 * np.pi * rates_hz * time + starts).sum(axis=0) * np.sqrt(2 / 3)
     return signal
 
 
-def _one_bat(
+def _fly_past(
     rng: np.random.Generator, time: Floats, heading: float, reach_m: float, wingbeat_hz: float
 ) -> dict[str, Floats]:
-    """`time` runs evenly through 0, when the bat is within `reach_m` of the origin."""
+    """Fly one bat. `time` runs evenly through 0, when it is within `reach_m` of the origin."""
     middle = len(time) // 2
 
     def integral(rate: Floats) -> Floats:
@@ -91,12 +91,10 @@ def _one_bat(
     bank = 0.4 * wander(rng, time)
     yaw = heading + integral(-GRAVITY * np.tan(bank) / speed)
     climb = rng.normal(0.05, 0.15) + 0.1 * wander(rng, time)
-    along = np.column_stack(
-        [np.cos(climb) * np.cos(yaw), np.cos(climb) * np.sin(yaw), np.sin(climb)]
-    )
-    cycles = rng.random() + integral(
-        wingbeat_hz * rng.uniform(0.85, 1.15) * (1 + 0.02 * wander(rng, time))
-    )
+    level = np.cos(climb)
+    along = np.column_stack([level * np.cos(yaw), level * np.sin(yaw), np.sin(climb)])
+    first_cycle, rate_hz = rng.random(), wingbeat_hz * rng.uniform(0.85, 1.15)
+    cycles = first_cycle + integral(rate_hz * (1 + 0.02 * wander(rng, time)))
     # The body is not aligned with its path: it is nose up, slips sideways and nods with the beat.
     pitch = climb + rng.uniform(0.0, 0.3) + 0.05 * np.sin(2 * np.pi * cycles)
     angles = [yaw + 0.08 * wander(rng, time), -pitch, bank + 0.1 * wander(rng, time)]
@@ -107,7 +105,7 @@ def _one_bat(
         "world_from_body": rotation,
         "cycles": cycles,
         "amplitude": rng.uniform(0.65, 0.95) * (1 + 0.06 * wander(rng, time)),
-        "span_m": np.full(len(time), 0.284 * rng.uniform(0.88, 1.12)),
+        "span_m": np.full(len(time), anatomy.WINGSPAN_M * rng.uniform(0.88, 1.12)),
     }
 
 
@@ -121,7 +119,7 @@ def emergence(
     spread_deg: float = 50.0,
     wingbeat_hz: float = 10.0,
 ) -> Flock:
-    """A stream that keeps about `bats` in view from the first frame to the last.
+    """Simulate a stream that keeps about `bats` in view from the first frame to the last.
 
     They fly along x either way, give or take `spread_deg`; 90 gives every heading.
     """
@@ -129,10 +127,9 @@ def emergence(
     steps = np.arange(-half, half + 1)
     count = max(round(bats * (frames + half) / fps / _IN_VIEW_S), 1)
     passages = np.sort(rng.integers(-half // 2, frames + half // 2, count))
-    headings = np.pi * rng.integers(0, 2, count) + np.radians(
-        rng.uniform(-1, 1, count) * spread_deg
-    )
-    flights = [_one_bat(rng, steps / fps, heading, reach_m, wingbeat_hz) for heading in headings]
+    headings = np.pi * rng.integers(0, 2, count)
+    headings += np.radians(rng.uniform(-1, 1, count) * spread_deg)
+    flights = [_fly_past(rng, steps / fps, heading, reach_m, wingbeat_hz) for heading in headings]
     when = (passages[:, None] + steps).ravel()
     rows = np.flatnonzero((when >= 0) & (when < frames))
     rows = rows[np.argsort(when[rows], kind="stable")]

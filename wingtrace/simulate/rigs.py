@@ -1,7 +1,4 @@
-"""Rigs of cameras that look at a volume, and what they see of it.
-
-Consumer cameras that run free and have rolling shutters, and smooth motions for them to see.
-"""
+"""Rigs of cameras, synchronised or not, and what they see of still and moving points."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -43,9 +40,8 @@ def arc_rig(
     half_view = np.radians(view_deg) / 2
     focal_px = size[0] / 2 / (half_view if fisheye else np.tan(half_view))
     placed = []
-    for name, bearing in zip(
-        default_names(cameras), np.radians(np.linspace(-0.5, 0.5, cameras) * arc_deg), strict=True
-    ):
+    bearings = np.radians(np.linspace(-0.5, 0.5, cameras) * arc_deg)
+    for name, bearing in zip(default_names(cameras), bearings, strict=True):
         lens = Lens.centered(size, focal_px * rng.uniform(0.93, 1.07), fisheye)
         cx, cy = lens.center_px + rng.normal(0, 0.005 * size[0], 2)
         barrel = k1 * rng.uniform(0.8, 1.2)
@@ -95,7 +91,7 @@ def observe(
     missing: float = 0.0,
     outliers: float = 0.0,
 ) -> Floats:
-    """(cameras, ..., 2) clicks on (..., 3) points; NaN outside the image or where missed.
+    """Click on (..., 3) points. The (cameras, ..., 2) pixels are NaN if outside or missed.
 
     Half of the outliers are slips of 10 to 60 pixels, and half land anywhere in the image.
     """
@@ -117,24 +113,19 @@ def observe(
 
 
 def running_free(rng: np.random.Generator, rig: Rig, readout: float, drift: float = 0.0) -> Rig:
-    """Each camera but the first is up to half a frame off, and up to `drift` too fast or slow."""
-    offsets, drifts = (
-        rng.uniform(-1, 1, (2, len(rig))) * [[0.5], [drift]] * (np.arange(len(rig)) > 0)
-    )
-    clocks = zip(offsets.tolist(), drifts.tolist(), strict=True)
-    return rig.timed(Timing(offset, 1 + own, (0.0, readout)) for offset, own in clocks)
+    """Put each camera but the first up to half a frame off, and `drift` too fast or slow."""
+    clocks = rng.uniform(-1, 1, (2, len(rig))) * [[0.5], [drift]] * (np.arange(len(rig)) > 0)
+    return rig.timed(Timing(offset, 1 + gain, (0.0, readout)) for offset, gain in clocks.T.tolist())
 
 
 def wavering(rng: np.random.Generator, points: int, rates_hz: tuple[float, float]) -> Motion:
-    """Within -1 and 1 on each axis."""
-    rates, phases = (
-        rng.uniform(*rates_hz, (2, points, 3)),
-        rng.uniform(0, 2 * np.pi, (2, points, 3)),
-    )
+    """Draw a smooth motion that stays within -1 and 1 on each axis."""
+    rates = rng.uniform(*rates_hz, (2, points, 3))
+    phases = rng.uniform(0, 2 * np.pi, (2, points, 3))
 
     def motion(seconds: Floats) -> Floats:
         one, other = (
-            2 * np.pi * r * seconds[..., None] + p for r, p in zip(rates, phases, strict=True)
+            2 * np.pi * rates[tone] * seconds[..., None] + phases[tone] for tone in (0, 1)
         )
         places: Floats = 0.7 * np.sin(one) + 0.3 * np.sin(2.3 * other)
         return places
@@ -143,14 +134,11 @@ def wavering(rng: np.random.Generator, points: int, rates_hz: tuple[float, float
 
 
 def circling(rng: np.random.Generator, animals: int, reach_m: float, speed: float) -> Motion:
-    """Animals that wheel about the origin, at `speed` in the mean."""
-    slow, probe = (
-        wavering(rng, animals, (0.5, 1.0)),
-        np.arange(0, 20, 0.01)[:, None] + np.zeros(animals),
-    )
-    paces = speed / (
-        reach_m * np.linalg.norm(np.diff(slow(probe), axis=0), axis=2).mean(axis=0) / 0.01
-    )
+    """Draw the motion of animals that wheel about the origin, at a mean `speed` in m/s."""
+    slow = wavering(rng, animals, (0.5, 1.0))
+    probe = np.arange(0, 20, 0.01)[:, None] + np.zeros(animals)
+    steps = np.linalg.norm(np.diff(slow(probe), axis=0), axis=2).mean(axis=0)
+    paces = speed / (reach_m * steps / 0.01)
     return lambda seconds: reach_m * slow(paces * seconds)
 
 
@@ -161,14 +149,14 @@ def waved_wand(rng: np.random.Generator, reach_m: float, length_m: float) -> Mot
 
 
 def exposures(rig: Rig, motion: Motion, points: int, frames: int, fps: float) -> Floats:
-    """(cameras, frames, points, 3): where each point is when each camera takes its pixel."""
-    own, places = np.arange(frames).repeat(points), []
+    """Return (cameras, frames, points, 3): where each point is when a camera exposes its row."""
+    numbers, places = np.arange(frames).repeat(points), []
     for camera in rig.cameras:
-        times = camera.timing.common(1.0 * own)
+        times = camera.timing.common(1.0 * numbers)
         for _ in range(6):  # the row depends on the time, and the time on the row
             place = motion(times.reshape(frames, points) / fps)
             pixels = np.nan_to_num(camera.project(place).reshape(-1, 2)).clip(0, camera.lens.size)
-            times = camera.timing.exposed(own, pixels, camera.lens.size)
+            times = camera.timing.exposed(numbers, pixels, camera.lens.size)
         places.append(place)
     return np.array(places)
 
@@ -176,6 +164,6 @@ def exposures(rig: Rig, motion: Motion, points: int, frames: int, fps: float) ->
 def observe_moving(
     rng: np.random.Generator, rig: Rig, places: Floats, noise_px: float = 0.5, missing: float = 0.0
 ) -> Floats:
-    """(cameras, frames, points, 2) pixels of `exposures`."""
-    each = (observe(rng, rig.subset([c]), own, noise_px, missing) for c, own in enumerate(places))
+    """Click on what `exposures` gives, as (cameras, frames, points, 2) pixels."""
+    each = (observe(rng, rig.subset([c]), seen, noise_px, missing) for c, seen in enumerate(places))
     return np.concatenate(list(each))

@@ -1,9 +1,4 @@
-"""How well tracks agree with the truth.
-
-How well a pose agrees with the flock that was filmed.
-
-True bouts, under the track numbers that a tracker gave the animals.
-"""
+"""Comparing found tracks and poses with the simulated truth."""
 
 from dataclasses import dataclass
 
@@ -20,13 +15,19 @@ from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.tracks import Tracks
 from wingtrace.simulate.flocks import Flock
 
-_REACH_M, _REACH_PX = 0.1, 8.0
+_REACH_M, _REACH_PX = (
+    0.1,
+    8.0,
+)  # a pose this near a true bat, about a third of its span, is that bat
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """IDF1 (Ristani and others, 2016) pairs each track with one animal for the whole recording,
-    and is the F1 of the rows in which those are close. `rows` and `true_rows` are those rows."""
+    """How well tracks agree with the truth. `rows` and `true_rows` are the rows that agree.
+
+    IDF1 (Ristani and others, 2016) pairs each track with one animal for the whole recording, and is
+    the F1 of the rows in which those are close.
+    """
 
     idf1: float
     median_error: float
@@ -35,7 +36,7 @@ class Score:
 
 
 def score(found: Tracks, truth: Tracks, reach: float) -> Score:
-    """For tracks of one keypoint. Rows count as close within `reach`."""
+    """Score tracks of one keypoint. Rows count as close within `reach`."""
     trees = [KDTree(np.column_stack([t.positions, 2 * reach * t.frames])) for t in (found, truth)]
     close = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
     ours, theirs = (
@@ -54,7 +55,7 @@ def score(found: Tracks, truth: Tracks, reach: float) -> Score:
 def pose_errors(
     flock: Flock, pose: pd.DataFrame, keypoints: Tracks, lone: Camera | None = None
 ) -> pd.DataFrame:
-    """The rows of `pose` that belong to a true bat, with its `true_row` in the flock and errors.
+    """Return the rows of `pose` that belong to a true bat, with its `true_row` and errors.
 
     `rotation_deg` is the full angle. `tip_share` is the mean error of the two wing tips, taken from
     the body's centre, in wingspans; for a `lone` camera, within its image.
@@ -65,33 +66,26 @@ def pose_errors(
         spans = spans * lone.lens.focal_px[0] / ((centers - lone.position) @ lone.rotation[2])
         centers, points, turns = lone.project(centers), lone.project(points), lone.rotation @ turns
     axes, rows = keypoints.axes, np.flatnonzero(np.isfinite(centers[:, 0]))
-    truth = pd.DataFrame(centers[rows], columns=axes).assign(
-        frame=flock.frames[rows], track=flock.tracks[rows]
-    )
-    paired = score(
-        Tracks(pose[["frame", "track", *axes]]), Tracks(truth), _REACH_PX if lone else _REACH_M
-    )
+    truth = pd.DataFrame(centers[rows], columns=axes)
+    truth["frame"], truth["track"] = flock.frames[rows], flock.tracks[rows]
+    reach = _REACH_PX if lone else _REACH_M
+    paired = score(Tracks(pose[["frame", "track", *axes]]), Tracks(truth), reach)
     found, true = pose.iloc[paired.rows], rows[paired.true_rows]
-    apart = Rotation.from_matrix(turns[true]).inv() * Rotation.from_quat(
-        found[["qx", "qy", "qz", "qw"]].to_numpy(copy=True)
-    )
+    quaternions = found[["qx", "qy", "qz", "qw"]].to_numpy(copy=True)
+    apart = Rotation.from_matrix(turns[true]).inv() * Rotation.from_quat(quaternions)
     misses = []
     for tip in ("left_tip", "right_tip"):
-        own = keypoints.table[keypoints.table["keypoint"] == tip]
-        reach = (
-            found[["frame", "track"]].merge(own, how="left")[axes].to_numpy()
-            - found[axes].to_numpy()
-        )
-        misses.append(
-            length_of(reach - (points[true, KEYPOINTS.index(tip)] - centers[true])) / spans[true]
-        )
+        table = keypoints.table[keypoints.table["keypoint"] == tip]
+        tips = found[["frame", "track"]].merge(table, how="left")[axes].to_numpy()
+        true_wing = points[true, KEYPOINTS.index(tip)] - centers[true]
+        misses.append(length_of(tips - found[axes].to_numpy() - true_wing) / spans[true])
     return found.assign(
         true_row=true, rotation_deg=np.degrees(apart.magnitude()), tip_share=np.mean(misses, axis=0)
     )
 
 
 def carried_over(bouts: Bouts, truth: Tracks, found: Tracks, reach: float = 0.15) -> Bouts:
-    """In each frame a track of `found` does what the nearest animal of `truth` does.
+    """Give each track of `found`, in each frame, the behaviour of the nearest animal of `truth`.
 
     So the labels stay right where a track breaks or changes animal. A track is UNSCORED where no
     animal is within `reach`. Both tracks have one keypoint, and `bouts` exclude each other.

@@ -7,17 +7,23 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from wingtrace.body.raster import draw_triangles
+from wingtrace.body.mesh import draw_triangles
 from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import Floats, Image, Ints
+from wingtrace.core.arrays import Floats, Image, Ints, Singles
 from wingtrace.core.jit import kernel
 from wingtrace.simulate import anatomy
 from wingtrace.simulate.flocks import Flock
-from wingtrace.simulate.scenery import Plane, Scenery
-from wingtrace.simulate.weather import Weather, exposures, image_motion, is_dark, move_pixels
+from wingtrace.simulate.weather import (
+    Scenery,
+    Weather,
+    exposure_levels,
+    image_motion,
+    is_dark,
+    move_pixels,
+)
 
-_SUBPIXELS = 3
-_NEAREST_M = 0.7
+_SUBPIXELS = 3  # samples along a pixel, against aliasing
+_NEAREST_M = 0.7  # nearer bats are not drawn
 _BODY_GREY = 190.0
 _MIXED_BODY_GREYS = (250.0, 0.0)  # bright and dark, on either side of every background
 _HAZE_M = 40.0  # the air leaves 1/e of an animal's contrast at this range
@@ -25,7 +31,7 @@ _HAZE_M = 40.0  # the air leaves 1/e of an animal's contrast at this range
 
 @dataclass(frozen=True)
 class Sensor:
-    """Grey levels are on an 8-bit scale, whatever `bits` is.
+    """A thermal camera's flaws. Grey levels are on an 8-bit scale, whatever `bits` is.
 
     At each of `shutter_frames` the picture freezes for a moment, then returns with another offset
     and another fixed pattern.
@@ -42,7 +48,7 @@ class Sensor:
 
 @kernel
 def _lay_over(
-    glow: Plane, sky: Plane, shades: Floats, left: int, top: int, clear: float, body: float
+    glow: Singles, sky: Singles, shades: Floats, left: int, top: int, clear: float, body: float
 ) -> None:
     for y in range(shades.shape[0] // _SUBPIXELS):
         for x in range(shades.shape[1] // _SUBPIXELS):
@@ -55,7 +61,7 @@ def _lay_over(
             glow[top + y, left + x] += clear * total * (body - sky[top + y, left + x])
 
 
-def _paint(glow: Plane, sky: Plane, bats: Floats, greys: Floats) -> None:
+def _paint(glow: Singles, sky: Singles, bats: Floats, greys: Floats) -> None:
     """Lay (n, vertices, 3) bats of (n,) greys over each other, as their contrast with the sky."""
     corners = np.maximum(bats[..., :2].min(axis=1).astype(np.int64) - 1, 0)
     ends = np.minimum(bats[..., :2].max(axis=1).astype(np.int64) + 2, glow.shape[::-1])
@@ -69,19 +75,19 @@ def _paint(glow: Plane, sky: Plane, bats: Floats, greys: Floats) -> None:
             _lay_over(glow, sky, shades, left, top, clear, body)
 
 
-def _sky(width: int, height: int) -> Plane:
-    """Cold overhead, and warmer toward the horizon and the lens's rim."""
+def _sky(width: int, height: int) -> Singles:
+    """Draw a sky that is cold overhead, and warmer toward the horizon and the lens's rim."""
     y, x = np.mgrid[0 : 1 : height * 1j, -1 : 1 : width * 1j]
-    sky: Plane = (10 + 95 * y**2 + 35 * y**12 + 18 * x**4).astype(np.float32)
+    sky: Singles = (10 + 95 * y**2 + 35 * y**12 + 18 * x**4).astype(np.float32)
     return sky
 
 
-def _fixed_pattern(rng: np.random.Generator, width: int, height: int) -> Plane:
+def _fixed_pattern(rng: np.random.Generator, width: int, height: int) -> Singles:
     return (rng.normal(0, 0.6, width) + rng.normal(0, 0.8, (height, width))).astype(np.float32)
 
 
-def _in_image(flock: Flock, camera: Camera, frame: int) -> tuple[Floats, Ints]:
-    """(bats, vertices, 3) pixels and depths, the farthest bat first, and (bats,) track numbers."""
+def _project_bats(flock: Flock, camera: Camera, frame: int) -> tuple[Floats, Ints]:
+    """Return (bats, vertices, 3) pixels and depths, the farthest bat first, and their tracks."""
     rows = flock.rows_at(frame)
     surfaces = flock.surfaces(rows)
     local = surfaces @ camera.rotation.T + camera.translation
@@ -94,7 +100,7 @@ def _in_image(flock: Flock, camera: Camera, frame: int) -> tuple[Floats, Ints]:
     return bats, flock.tracks[rows][near]
 
 
-def _digitised(grey: Plane, sensor: Sensor) -> Image:
+def _digitise(grey: Singles, sensor: Sensor) -> Image:
     scale = 2.0 ** (sensor.bits - 8)
     gain, offset = (-scale, 255 * scale) if sensor.dark else (scale, 0.0)
     depth = cv2.CV_8U if sensor.bits == 8 else cv2.CV_16U
@@ -114,7 +120,7 @@ def _burn_clock(image: Image, time_s: float, bits: int) -> Image:
 
 
 def _body_greys(flock: Flock, weather: Weather | None) -> Floats:
-    """(tracks,) grey level of each animal's warmest part."""
+    """Return the grey level of each track's warmest part."""
     count = int(flock.tracks.max(initial=-1)) + 1
     if weather is None or not weather.dark_share:
         return np.full(count, _BODY_GREY)
@@ -129,7 +135,7 @@ def film(
     sensor: Sensor | None = None,
     weather: Weather | None = None,
 ) -> Iterator[Image]:
-    """The camera's (height, width) frames, one by one.
+    """Yield the camera's (height, width) frames.
 
     `rng` draws the sensor's noise and faults. `weather` adds scenery and camera motion from a seed
     of its own; `image_motion` gives that motion. Without it, the sky is clear and the camera still.
@@ -141,7 +147,7 @@ def film(
     if weather:
         scenery = Scenery(weather, camera, sky, sensor.blur_px)
         motion = image_motion(weather, camera, flock.frame_count)
-        exposure = exposures(weather, camera, flock.frame_count)
+        exposure = exposure_levels(weather, camera, flock.frame_count)
     # Any stretch of this is a fresh frame of noise, at a fraction of the cost of drawing one.
     noise = sensor.noise * rng.standard_normal(4 * width * height, dtype=np.float32)
     hot, dead, blinking = np.array_split(rng.choice(width * height, sensor.bad_pixels), 3)
@@ -151,10 +157,9 @@ def film(
         if frame in sensor.shutter_frames:
             pattern, offset = _fixed_pattern(rng, width, height), rng.uniform(6, 20)
             empty = sky + pattern + offset
-        if image is None or not any(
-            0 <= frame - start < sensor.frozen_frames for start in sensor.shutter_frames
-        ):
-            bats, tracks = _in_image(flock, camera, frame)
+        is_frozen = any(0 <= frame - at < sensor.frozen_frames for at in sensor.shutter_frames)
+        if image is None or not is_frozen:
+            bats, tracks = _project_bats(flock, camera, frame)
             if weather:
                 bats[..., :2] = move_pixels(motion[frame], bats[..., :2])
                 sky = scenery.render(motion[frame], frame, flock.fps)
@@ -170,7 +175,7 @@ def film(
             grey += noise[rng.integers(3 * grey.size) :][: grey.size]
             grey[hot], grey[dead] = 255, 0
             grey[blinking] += 60 * (rng.random(len(blinking)) < 0.3)
-            image = _digitised(grey, sensor).reshape(height, width)
+            image = _digitise(grey, sensor).reshape(height, width)
         if weather and weather.clock:
             yield _burn_clock(image, frame / flock.fps, sensor.bits)
         else:

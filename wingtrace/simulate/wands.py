@@ -1,16 +1,12 @@
-"""Whole wand calibrations, as a user would bring them.
-
-Things that move in front of a simulated rig.
-
-A waved wand on film, among lamps, insects and the person who waves it.
-"""
+"""Wand calibrations, as clicks and as video, and simple things that move before a rig."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import cv2
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from wingtrace.body.model import KEYPOINTS
 from wingtrace.calib.alignment import GRAVITY
@@ -18,32 +14,32 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.core.arrays import Floats, Image, is_seen, length_of, unit
+from wingtrace.core.arrays import Floats, Image, Singles, is_seen, length_of, unit
 from wingtrace.simulate.rigs import arc_rig, exposures, observe, waved_wand, wavering
 
 BAT_KEYPOINTS = KEYPOINTS
-BAT_BONES = (("head", "tail"), ("left_wrist", "left_tip"), ("right_wrist", "right_tip"))
 
-_BALL_M, _INSECTS, _LAMPS = 0.035, 4, 6
-_BGR = {False: ((235,) * 3, (225,) * 3), True: ((40, 60, 235), (60, 210, 50))}
+_BALL_RADIUS_M = 0.035
+_INSECTS, _LAMPS = 4, 6  # which a detector might take for the wand's ends
+_BALL_BGR = {False: ((235,) * 3, (225,) * 3), True: ((40, 60, 235), (60, 210, 50))}  # by `colored`
 
 
 def scatter(
     rng: np.random.Generator, count: int, reach_m: ArrayLike, center: ArrayLike = 0.0
 ) -> Floats:
-    """(count, 3) points in a box that reaches `reach_m` from its centre along each axis."""
+    """Draw (count, 3) points in a box that reaches `reach_m` from its centre along each axis."""
     points: Floats = rng.uniform(-1, 1, (count, 3)) * np.asarray(reach_m) + np.asarray(center)
     return points
 
 
 def wand_at(rng: np.random.Generator, middles: Floats, length_m: float) -> Floats:
-    """(rows, 2, 3) ends of a wand that points anywhere."""
+    """Draw the (rows, 2, 3) ends of a wand that points anywhere."""
     half = unit(rng.normal(size=middles.shape)) * length_m / 2
     return np.stack([middles - half, middles + half], axis=1)
 
 
 def thrown_object(fps: float, seconds: float = 0.8) -> Floats:
-    """(frames, 3) positions of a ball lobbed through the world's origin."""
+    """Return the (frames, 3) positions of a ball lobbed through the world's origin."""
     time = np.arange(0, seconds, 1 / fps) - seconds / 2
     return np.column_stack([1.5 * time, 0.4 * time, 0.4 - GRAVITY / 2 * time**2])
 
@@ -51,7 +47,7 @@ def thrown_object(fps: float, seconds: float = 0.8) -> Floats:
 def flapping_bat(
     frames: int, fps: float, wingbeat_hz: float = 10.0, radius_m: float = 1.2
 ) -> Floats:
-    """(frames, keypoints, 3) positions of a bat that circles the origin at 4 m/s."""
+    """Return the (frames, 6, 3) KEYPOINTS of a bat that circles the origin at 4 m/s."""
     time = np.arange(frames) / fps
     turn, beat = 4.0 * time / radius_m, 2 * np.pi * wingbeat_hz * time
     outward = np.column_stack([np.cos(turn), np.sin(turn), np.zeros(frames)])
@@ -62,9 +58,8 @@ def flapping_bat(
     for sideways in (-outward, outward):
         joint = body
         for bone_m, angle in ((0.06, 0.7 * np.sin(beat)), (0.08, np.sin(beat - 0.7))):
-            joint = joint + bone_m * (
-                np.cos(angle)[:, None] * sideways + np.outer(np.sin(angle), up)
-            )
+            along = np.cos(angle)[:, None] * sideways + np.outer(np.sin(angle), up)
+            joint = joint + bone_m * along
             keypoints.append(joint)
     return np.stack(keypoints, axis=1)
 
@@ -86,17 +81,13 @@ class WandSession:
         points = self.ends.reshape(-1, 3)
         pixels = observe(np.random.default_rng(0), self.rig, points, noise_px=0.0)
         visible = is_seen(pixels).sum(axis=0) >= 2
-        true, measured = (
-            points[visible],
-            triangulate_linear(found.packed, pixels[:, visible]).points,
-        )
+        true = points[visible]
+        measured = triangulate_linear(found.packed, pixels[:, visible]).points
         reached = is_seen(measured)
         if reached.mean() < 0.95:
             return np.inf
-        true, measured = (
-            length_of(cloud[reached] - np.roll(cloud[reached], 3, axis=0))
-            for cloud in (true, measured)
-        )
+        clouds = true[reached], measured[reached]
+        true, measured = (length_of(cloud - np.roll(cloud, 3, axis=0)) for cloud in clouds)
         return float(np.sqrt(np.mean((measured - true) ** 2) / np.mean(true**2)))
 
 
@@ -132,7 +123,7 @@ def wand_session(
 
 
 def random_session(seed: int) -> WandSession:
-    """2 to 8 cameras, narrow or wide, side by side or opposed, with bad profile and clicks."""
+    """Draw 2 to 8 cameras, narrow or wide, side by side or opposed, with bad profile and clicks."""
     rng = np.random.default_rng(seed)
     cameras = int(rng.integers(2, 9))
     view_deg = float(np.exp(rng.uniform(np.log(10), np.log(100))))
@@ -147,9 +138,8 @@ def random_session(seed: int) -> WandSession:
         k1=-rng.uniform(0, 0.3) * min(view_deg / 60, 1.0),
     )
     reach_m = range_m * min(0.6 * np.tan(np.radians(view_deg) / 2), 0.4)
-    ends = wand_at(
-        rng, scatter(rng, int(rng.integers(60, 150)), reach_m), reach_m * rng.uniform(0.3, 0.7)
-    )
+    middles = scatter(rng, int(rng.integers(60, 150)), reach_m)
+    ends = wand_at(rng, middles, reach_m * rng.uniform(0.3, 0.7))
     return wand_session(
         rng,
         rig,
@@ -163,10 +153,9 @@ def random_session(seed: int) -> WandSession:
     )
 
 
-def _disc(image: NDArray[np.float32], centre: Floats, radius: float, colour: Floats) -> None:
-    low, high = (
-        np.clip(centre + side * (radius + 2), 0, image.shape[1::-1]).astype(int) for side in (-1, 1)
-    )
+def _draw_disc(image: Singles, centre: Floats, radius: float, colour: Floats) -> None:
+    corners = [centre - (radius + 2), centre + (radius + 2)]
+    low, high = np.clip(corners, 0, image.shape[1::-1]).astype(int)
     y, x = np.ogrid[low[1] : high[1], low[0] : high[0]]
     cover = np.clip(radius + 0.5 - np.hypot(x - centre[0], y - centre[1]), 0, 1)[..., None]
     patch = image[low[1] : high[1], low[0] : high[0]]
@@ -175,7 +164,10 @@ def _disc(image: NDArray[np.float32], centre: Floats, radius: float, colour: Flo
 
 @dataclass(frozen=True, eq=False)
 class WandScene:
-    """Arrays are (cameras, frames, points, 3), as each camera's timing has them."""
+    """A waved wand among lamps, insects and the person who waves it.
+
+    Arrays are (cameras, frames, points, 3), as each camera's timing has them.
+    """
 
     rig: Rig
     ends: Floats
@@ -192,36 +184,36 @@ class WandScene:
         fps: float,
         length_m: float,
         colored: bool,
-    ) -> "WandScene":
+    ) -> Self:
         ends = exposures(rig, waved_wand(rng, 1.3, length_m), 2, frames, fps)
         flights = wavering(rng, _INSECTS, (0.1, 0.4))
         insects = exposures(rig, lambda seconds: 2.5 * flights(seconds), _INSECTS, frames, fps)
         person = ends.mean(axis=2, keepdims=True) * [0.8, 0.8, 0.1] + [0.3, 0.7, 0.3]
         return cls(rig, ends, person, insects, colored)
 
-    def _moving(self, image: NDArray[np.float32], camera: Camera, at: tuple[int, int]) -> None:
-        def placed(points: Floats) -> Iterator[tuple[Floats, float]]:
-            """Each one's pixel, and its pixels a metre."""
+    def _draw_movers(self, image: Singles, camera: Camera, at: tuple[int, int]) -> None:
+        def project(points: Floats) -> Iterator[tuple[Floats, float]]:
+            """Yield each point's pixel, and the pixels in a metre there."""
             depths = (points @ camera.rotation.T + camera.translation)[:, 2]
             for pixel, depth in zip(camera.project(points), depths, strict=True):
                 yield pixel, camera.lens.focal_px[0] / depth
 
-        for head, scale in placed(self.person[at]):
+        for head, scale in project(self.person[at]):
             skin = np.array((110, 130, 170) if self.colored else (150,) * 3)
             trunk = ((head[0], head[1] + 0.85 * scale), (0.45 * scale, 1.5 * scale), 0)
             cv2.ellipse(image, trunk, (120, 120, 120), -1)
-            _disc(image, head, 0.11 * scale, skin)
-        for pixel, scale in placed(self.insects[at]):
+            _draw_disc(image, head, 0.11 * scale, skin)
+        for pixel, scale in project(self.insects[at]):
             if is_seen(pixel):
                 colour = np.array((60, 190, 220) if self.colored else (210,) * 3)
-                _disc(image, pixel, min(0.018 * scale, 6), colour)
-        ends = list(placed(self.ends[at]))
+                _draw_disc(image, pixel, min(0.018 * scale, 6), colour)
+        ends = list(project(self.ends[at]))
         cv2.line(image, *(pixel.round().astype(int).tolist() for pixel, _ in ends), (105,) * 3, 2)
-        for (pixel, scale), bgr in zip(ends, _BGR[self.colored], strict=True):
-            _disc(image, pixel, _BALL_M * scale, np.array(bgr))
+        for (pixel, scale), bgr in zip(ends, _BALL_BGR[self.colored], strict=True):
+            _draw_disc(image, pixel, _BALL_RADIUS_M * scale, np.array(bgr))
 
     def film(self, rng: np.random.Generator, index: int) -> Iterator[Image]:
-        """BGR if it is coloured. Half of the lamps blink, and all look like the ends."""
+        """Yield grey or BGR frames. Half of the lamps blink, and all look like ends."""
         camera = self.rig.cameras[index]
         size, shape = camera.lens.size, camera.lens.size[::-1]
         mottle = rng.uniform(30, 90, (12, 16, 1)) + rng.uniform(-10, 10, (12, 16, 3)) * self.colored
@@ -232,10 +224,8 @@ class WandScene:
             image = background.copy()
             for number, (lamp, period) in enumerate(zip(lamps, periods, strict=True)):
                 if number % 2 or frame % period < period / 4:
-                    _disc(image, lamp, 0.006 * size[0], np.array(_BGR[self.colored][0]))
-            self._moving(image, camera, (index, frame))
-            image = (
-                cv2.GaussianBlur(image, (0, 0), 0.7) + noise[rng.integers(shape[0]) :][: shape[0]]
-            )
-            picture = cv2.convertScaleAbs(image)
+                    _draw_disc(image, lamp, 0.006 * size[0], np.array(_BALL_BGR[self.colored][0]))
+            self._draw_movers(image, camera, (index, frame))
+            grain = noise[rng.integers(shape[0]) :][: shape[0]]
+            picture = cv2.convertScaleAbs(cv2.GaussianBlur(image, (0, 0), 0.7) + grain)
             yield picture if self.colored else np.ascontiguousarray(picture[..., 0])

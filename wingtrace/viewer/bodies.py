@@ -13,8 +13,7 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, length_of, unit
 from wingtrace.formats.labels import POSE_COLUMNS, Row
-from wingtrace.pose3d.lone_camera import place_in_space
-from wingtrace.pose3d.templates.flight import up_of
+from wingtrace.pose3d.templates.flight import place_in_space, up_of
 
 _TURN = ["qx", "qy", "qz", "qw"]
 _COMPARED = ("shoulder_deg", "wrist_deg")

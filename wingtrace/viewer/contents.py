@@ -27,7 +27,7 @@ from wingtrace.formats.landmarks.suggestions import LIST
 from wingtrace.formats.pose import read_pose
 from wingtrace.formats.results import read_shifts
 from wingtrace.formats.rigs import read_rig
-from wingtrace.pose3d.lone_camera import lone_rig
+from wingtrace.pose3d.templates.flight import lone_rig
 from wingtrace.viewer.bodies import Poser
 from wingtrace.viewer.paths import Paths
 from wingtrace.viewer.pictures import Pictures

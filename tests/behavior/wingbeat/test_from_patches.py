@@ -5,8 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.behavior.wingbeat.from_patches import patch_signal
 from wingtrace.behavior.wingbeat.rhythm import Status, rhythm_of
-from wingtrace.body.mesh import Mesh
-from wingtrace.body.raster import silhouette
+from wingtrace.body.mesh import Mesh, silhouette
 from wingtrace.core.patches import Patches
 from wingtrace.formats.bodies import read_body
 

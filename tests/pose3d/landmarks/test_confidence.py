@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 from tests.darts import dart_points, darts
-from wingtrace.pose3d.landmarks.confidence import Odds, Shapes, held_out_rows
+from wingtrace.pose3d.landmarks.confidence import Odds, ShapePrior, split_held_out
 from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
 
 
@@ -20,7 +20,7 @@ def test_overconfident_scores_become_probabilities(rng):
 def test_animals_of_one_image_are_held_out_together():
     labelled = darts(0, 48)
     labelled = replace(labelled, names=[f"img{row // 2:02}" for row in range(48)])
-    fitted, held = held_out_rows(labelled)
+    fitted, held = split_held_out(labelled)
     assert len(held) == 6
     assert sorted([*fitted, *held]) == list(range(48))
     assert not {labelled.names[row] for row in held} & {labelled.names[row] for row in fitted}
@@ -30,13 +30,13 @@ def test_animals_of_one_image_are_held_out_together():
 def test_the_other_landmarks_settle_a_close_call_but_not_a_clear_one(rng, turn_deg):
     labels = dart_points(rng, 80, turn_deg=turn_deg)
     labels[rng.random((80, 4)) < 0.1] = np.nan
-    shapes = Shapes.of(labels, 2.0, turns_freely=turn_deg == 180)
+    shapes = ShapePrior.fit(labels, 2.0, turns_freely=turn_deg == 180)
     true = dart_points(rng, 2, turn_deg=turn_deg) + 500  # far from where any label was
     positions = np.stack([true, true + 100], axis=2)
     chances = np.tile([0.999, 1e-9], (2, 4, 1))
     positions[:, 2] = np.stack([true[:, 3], true[:, 2]], axis=1)
     chances[0, 2] = 0.6, 0.3
-    placed, shared = shapes.reranked(positions, chances)
+    placed, shared = shapes.rerank(positions, chances)
     np.testing.assert_array_equal(placed[0, :, 0], true[0])
     assert shared[0, 2] == pytest.approx([0.9, 0], abs=0.02)
     np.testing.assert_array_equal(placed[1], positions[1])

@@ -9,13 +9,28 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.core.patches import Patches
 from wingtrace.formats.bodies import read_body
-from wingtrace.pose3d.templates.candidates import CANDIDATES, build_database, find_candidates
-from wingtrace.pose3d.templates.flight import Flight, level_along, pictures_of, velocities
-from wingtrace.pose3d.templates.methods import METHODS, Subject
-from wingtrace.pose3d.templates.refine import Problem
-from wingtrace.pose3d.templates.result import posed, renderings
-from wingtrace.pose3d.templates.state import AMPLITUDE, PER_ANIMAL, PER_FRAME, UNEVEN, State
-from wingtrace.pose3d.templates.tips import find_tips
+from wingtrace.pose3d.templates.candidates import (
+    CANDIDATES,
+    build_database,
+    find_candidates,
+    find_tips,
+)
+from wingtrace.pose3d.templates.flight import (
+    Flight,
+    level_orientations,
+    resample_pictures,
+    smooth_velocities,
+)
+from wingtrace.pose3d.templates.methods import METHODS, Subject, estimate_period
+from wingtrace.pose3d.templates.refine import (
+    AMPLITUDE,
+    PER_ANIMAL,
+    PER_FRAME,
+    UNEVEN,
+    PoseProblem,
+    PoseState,
+)
+from wingtrace.pose3d.templates.result import render_fits, tabulate_pose
 from wingtrace.simulate.rigs import field_rig
 
 UP, SIDE = np.array([0.0, 0.0, 1.0]), 72
@@ -41,8 +56,12 @@ def filmed(
     time = np.arange(frames) / period
     positions = body.wingspan_m * (start + np.column_stack([time, 1.2 * time, 0.1 * time]))
     bank = Rotation.from_rotvec(np.outer(0.3 + 0.2 * np.sin(time), [1, 0, 0])).as_matrix()
-    state = State.start(
-        body, body.wingspan_m, positions, level_along(velocities(positions, 1), UP) @ bank, time
+    state = PoseState.start(
+        body,
+        body.wingspan_m,
+        positions,
+        level_orientations(smooth_velocities(positions, 1), UP) @ bank,
+        time,
     )
     state.beats[:, AMPLITUDE], state.beats[:, UNEVEN] = amplitude, uneven
     rows, cameras = np.divmod([i for i in range(3 * frames) if i // 3 not in hidden], 3)
@@ -57,7 +76,7 @@ def filmed(
     )
     flight = Flight(rig, UP, 0, positions, rows, cameras, centers, blank)
     pixels = np.concatenate(
-        [np.rint(255 * drawn).astype(np.uint8).ravel() for _, drawn in renderings(state, flight)]
+        [np.rint(255 * drawn).astype(np.uint8).ravel() for _, drawn in render_fits(state, flight)]
     )
     return replace(flight, patches=replace(blank, pixels=pixels)), state
 
@@ -70,9 +89,8 @@ def errors_deg(state, truth):
 
 def fitted(flight, truth, method="refine", period=13.0):
     name = "bat" if truth.body.wingspan_m < 0.5 else "bird"
-    return METHODS[method](
-        flight, Subject(truth.body, database(name), period * truth.body.wingbeat_hz)
-    )[1]
+    subject = Subject(truth.body, database(name), period and period * truth.body.wingbeat_hz)
+    return METHODS[method](flight, subject, subject.find_period(flight))[1]
 
 
 def test_tips_are_the_two_far_points_of_an_outline():
@@ -87,7 +105,7 @@ def test_tips_are_the_two_far_points_of_an_outline():
 
 def test_the_rules_keep_upright_candidates_on_course():
     flight, truth = filmed(frames=12)
-    course = velocities(flight.positions, 1)
+    course = smooth_velocities(flight.positions, 1)
     for prune in (True, False):
         found = find_candidates(flight, database("bat"), truth.span_m, course, prune)
         axes = Rotation.from_quat(found.quaternions.reshape(-1, 4)).as_matrix()
@@ -99,11 +117,15 @@ def test_the_rules_keep_upright_candidates_on_course():
 
 def test_the_normal_equations_hold_the_gradient_of_the_miss(rng):
     flight, truth = filmed(frames=4)
-    pictures = pictures_of(flight, truth.span_m * flight.sight(flight.positions).px_per_m, 26, 0.5)
-    problem = Problem(flight, pictures, 13.0, False)
+    pictures = resample_pictures(
+        flight, truth.span_m * flight.local_cameras(flight.positions).px_per_m, 26, 0.5
+    )
+    problem = PoseProblem(flight, pictures, 13.0, False)
     state = truth.stepped(rng.normal(0, 0.01, (4, PER_FRAME)), rng.normal(0, 0.03, PER_ANIMAL))
     pulls = np.einsum(
-        "ntu,nt->nu", state.effects()[flight.rows], problem.shares_missed(state, True)[1][..., -1]
+        "ntu,nt->nu",
+        state.jacobian()[flight.rows],
+        problem.relative_errors(state, True)[1][..., -1],
     )
     slopes = []
     for step in 1e-5 * np.eye(PER_FRAME + PER_ANIMAL):
@@ -111,7 +133,7 @@ def test_the_normal_equations_hold_the_gradient_of_the_miss(rng):
             state.stepped(np.tile(s[:PER_FRAME], (4, 1)), s[PER_FRAME:]) for s in (step, -step)
         )
         slopes.append(
-            (problem.shares_missed(ahead)[0] - problem.shares_missed(behind)[0])
+            (problem.relative_errors(ahead)[0] - problem.relative_errors(behind)[0])
             * pictures.powers
             / 2e-5
         )
@@ -151,8 +173,27 @@ def test_a_glide_is_not_made_to_flap():
 def test_hidden_frames_are_bridged_and_those_far_from_any_picture_are_flagged():
     flight, truth = filmed(frames=80, hidden=[10, 11, 12, *range(35, 60)])
     state = fitted(flight, truth)
-    table = posed(0, flight, state, 13.0).table
+    table = tabulate_pose(0, flight, state, 13.0).table
     assert errors_deg(state, truth)[10:13].max() < 4
     assert table["views"][10:13].tolist() == [0, 0, 0]
     assert not table["poor_fit"][:35].any()
     assert table["poor_fit"][42:53].all()
+
+
+@pytest.mark.parametrize("period", [6.0, 30.0])
+def test_without_a_frame_rate_the_period_comes_from_the_pictures(period):
+    flight, truth = filmed(frames=round(3 * period), period=period, amplitude=0.8)
+    assert estimate_period(flight) == pytest.approx(period, rel=0.1)
+    state = fitted(flight, truth, period=None)
+    assert errors_deg(state, truth).mean() < 5
+    assert np.diff(state.cycles).mean() == pytest.approx(1 / period, rel=0.03)
+
+
+@pytest.mark.parametrize("period", [6.0, 30.0])
+def test_the_period_of_a_glide_is_the_time_to_fly_about_two_wingspans(period):
+    flight, _ = filmed(frames=round(3 * period), period=period, amplitude=0.0)
+    assert period < estimate_period(flight) < 2 * period  # it flies 1.6 wingspans in `period`
+
+
+def test_the_period_of_a_brief_track_is_at_most_its_length():
+    assert estimate_period(filmed(frames=6, period=30.0)[0]) == 6

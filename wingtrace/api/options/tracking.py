@@ -104,10 +104,14 @@ class PoseOptions(Options):
     )
     body: BodyName = option("The body to fit: a built-in one, or a body file.", default="bat")
     method: Choice[PoseMethod] = option(
-        "How to fit it. refine starts from mrf, and is far closer.", default="refine"
+        "How to fit it. refine starts from mrf, and is far more accurate.", default="refine"
     )
     wingspan: float | None = option(
-        "In metres. Default: estimated for each animal.", default=None, metavar="M", gt=0, lt=5
+        "The wingspan in metres. Default: estimated for each animal.",
+        default=None,
+        metavar="M",
+        gt=0,
+        lt=5,
     )
     tracks: WholeNumbers = option("Only the tracks with these numbers.", default=None)
     fps: float | None = FPS

@@ -9,9 +9,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import linear_sum_assignment
 
 from wingtrace.behavior.wingbeat.signals import Signal
-from wingtrace.body.mesh import Mesh
+from wingtrace.body.mesh import Mesh, silhouette
 from wingtrace.body.model import Body
-from wingtrace.body.raster import silhouette
 from wingtrace.core.arrays import Floats, Ints, Mask, length_of
 from wingtrace.core.jit import kernel
 from wingtrace.core.patches import Patches

@@ -1,7 +1,4 @@
-"""What every landmark method takes and gives.
-
-The landmark methods by name. Each is imported when it is asked for: torch may be absent.
-"""
+"""What every landmark method takes and gives, and the table of the methods."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +21,7 @@ _FINDERS = {
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The terms of one training run.
+    """The budget, options and callbacks of one training run.
 
     A method ends within `minutes`, and soon after `should_stop()`, with the best that it has.
     `steps` replaces the clock for networks, which makes their result repeatable. Networks also
@@ -42,7 +39,7 @@ class Training:
 
 
 class Finder(Protocol):
-    """Images are 8-bit, grey or BGR."""
+    """A trained landmark method. Images are 8-bit, grey or BGR."""
 
     @classmethod
     def trained(cls, labelled: Labelled, training: Training) -> Self: ...
@@ -51,14 +48,15 @@ class Finder(Protocol):
     def restored(cls, state: State) -> Self: ...
 
     def state(self) -> State:
-        """Its settings hold `held_out_px`, the mean error on images kept out of a fit, or None."""
+        """Return what to store. The setting `held_out_px` is the mean held-out error, or None."""
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
-        """The peaks of all images in order, a few images at a time."""
+        """Yield the peaks of all images in order, a few images at a time."""
 
 
 def finder_class(method: LandmarkMethod) -> type[Finder]:
+    """Import a method only when it is asked for, since torch may be absent."""
     module, name = _FINDERS[method]
-    with needing_extra("nn", str(method), "--method parts"):
+    with needing_extra("nn", str(method), '`method="parts"`'):
         finder: type[Finder] = getattr(import_module(f"wingtrace.pose3d.landmarks.{module}"), name)
     return finder

@@ -10,7 +10,7 @@ from wingtrace.core.landmarks import Labelled
 
 
 def errors_px(labelled: Labelled, found: Floats) -> Floats:
-    """(rows, landmarks); NaN without a label.
+    """Measure the (rows, landmarks) errors; NaN without a label.
 
     A method finds one animal in an image, so where several are labelled only the nearest counts.
     """
@@ -24,12 +24,11 @@ def errors_px(labelled: Labelled, found: Floats) -> Floats:
 
 
 def statistics(errors: Floats, near_px: float) -> dict[str, Any]:
-    """`pck` is the share of errors within `near_px`."""
+    """Summarise errors. `pck`, the percentage of correct keypoints, is a share from 0 to 1."""
     known = errors[np.isfinite(errors)]
     if not known.size:
-        return {"labels": 0} | dict.fromkeys(
-            ("mean_px", "sd_px", "median_px", "mse", "pck"), np.nan
-        )
+        figures = ("mean_px", "sd_px", "median_px", "mse", "pck")
+        return {"labels": 0} | dict.fromkeys(figures, np.nan)
     return {
         "labels": int(known.size),
         "mean_px": float(known.mean()),
@@ -43,7 +42,7 @@ def statistics(errors: Floats, near_px: float) -> dict[str, Any]:
 def reliability(
     errors: Floats, confidence: Floats, near_px: float, edges: Sequence[float] = (0.5, 0.9)
 ) -> list[dict[str, Any]]:
-    """For each band of confidence: how often the method said it was right, and how often it was."""
+    """For each band of confidence, compare the mean stated confidence with the share of hits."""
     known = np.isfinite(errors)
     stated, right = confidence[known], errors[known] <= near_px
     bands, limits = np.digitize(stated, edges), (0.0, *edges, 1.0)
@@ -51,10 +50,10 @@ def reliability(
         {
             "from": limits[band],
             "to": limits[band + 1],
-            "labels": int(own.sum()),
-            "stated": float(stated[own].mean()),
-            "right": float(right[own].mean()),
+            "labels": int(in_band.sum()),
+            "stated": float(stated[in_band].mean()),
+            "right": float(right[in_band].mean()),
         }
         for band in range(len(edges) + 1)
-        if (own := bands == band).any()
+        if (in_band := bands == band).any()
     ]

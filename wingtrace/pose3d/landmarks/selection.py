@@ -12,9 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, length_of, spread_evenly
 
-_THUMBNAIL_PX, _PATCH_PX = 400, 20
-_PLACE_WEIGHT = 0.3  # how much where the animal is counts, beside how it looks
-_SHORTLIST = 3  # doubtful frames to choose among, for each that is wanted
+_THUMBNAIL_PX = 400  # bounds the memory of many frames
+_PATCH_PX = 20  # enough for a pose, and too coarse for texture
+_PLACE_WEIGHT = 0.3  # how much the animal's place counts, beside its appearance
+_SHORTLIST = 3  # uncertain frames to choose among, for each that is wanted
 
 
 def thumbnail(image: Image) -> Image:
@@ -30,8 +31,8 @@ class Looks:
     has_animal: Mask
 
 
-def _mover(change: Image, noise: float) -> tuple[float, float, float, float]:
-    """The middle (x, y), radius and mass of what differs clearly from the background."""
+def _find_mover(change: Image, noise: float) -> tuple[float, float, float, float]:
+    """Return the middle (x, y), radius and mass of what differs clearly from the background."""
     smooth = cv2.GaussianBlur(np.abs(change), (0, 0), 1.0)
     clear = np.where(smooth > max(4 * noise, 0.3 * smooth.max()), smooth, 0).astype(np.float32)
     moments = cv2.moments(clear)
@@ -42,41 +43,34 @@ def _mover(change: Image, noise: float) -> tuple[float, float, float, float]:
 
 
 def looks_of(thumbnails: Sequence[Image]) -> Looks:
-    """A patch around whatever moves, so that a small animal's pose outweighs its background."""
+    """Describe a patch around whatever moves, so that a small animal outweighs its background."""
     sample = np.array([thumbnails[i] for i in spread_evenly(np.arange(len(thumbnails)), 41)])
     background = np.median(sample, axis=0).astype(np.float32)
     noise = 1.5 * float(np.median(np.abs(sample - background))) + 0.5
 
     def change(image: Image) -> Image:
-        own = image - background
-        return own - np.median(own[::4, ::4])
+        difference = image - background
+        return difference - np.median(difference[::4, ::4])
 
-    movers = np.array([_mover(change(image), noise) for image in thumbnails])
+    movers = np.array([_find_mover(change(image), noise) for image in thumbnails])
     has_animal = movers[:, 3] > 0.05 * np.quantile(movers[:, 3], 0.98)
     radius = np.median(movers[has_animal, 2]) if has_animal.any() else max(background.shape)
     side = int(np.clip(4 * radius, 8, max(background.shape)))
-    patches = np.array(
-        [
-            cv2.resize(
-                cv2.getRectSubPix(change(image), (side, side), (x, y)),
-                (_PATCH_PX, _PATCH_PX),
-                interpolation=cv2.INTER_AREA,
-            ).ravel()
-            for image, (x, y) in zip(thumbnails, movers[:, :2], strict=True)
-        ],
-        np.float64,
-    )
+    patches = np.empty((len(thumbnails), _PATCH_PX**2))
+    for patch, image, (x, y) in zip(patches, thumbnails, movers[:, :2], strict=True):
+        crop = cv2.getRectSubPix(change(image), (side, side), (x, y))
+        patch[:] = cv2.resize(crop, (_PATCH_PX, _PATCH_PX), interpolation=cv2.INTER_AREA).ravel()
     patches /= np.sqrt(patches.var(axis=0).sum()) + 1e-9
     places = _PLACE_WEIGHT * movers[:, :2] / (0.3 * max(background.shape))
     return Looks(np.hstack([patches, places]), has_animal)
 
 
-def _pool(looks: Looks, count: int) -> Ints:
-    return np.flatnonzero(looks.has_animal | (looks.has_animal.sum() < count))
+def _eligible_frames(frames: Looks, count: int) -> Ints:
+    return np.flatnonzero(frames.has_animal | (frames.has_animal.sum() < count))
 
 
-def _one_of_each_kind(features: Floats, count: int, seed: int, merit: Floats | None) -> Ints:
-    """From each of `count` clusters the row of most merit; by default, the most typical."""
+def _pick_from_clusters(features: Floats, count: int, seed: int, merit: Floats | None) -> Ints:
+    """Pick from each of `count` clusters the row of most merit; by default, the most typical."""
     if len(features) <= count:
         return np.arange(len(features))
     with warnings.catch_warnings(), threadpool_limits(1):
@@ -90,13 +84,13 @@ def _one_of_each_kind(features: Floats, count: int, seed: int, merit: Floats | N
     return np.sort(np.concatenate([best, others]))
 
 
-def varied_frames(looks: Looks, count: int, seed: int) -> Ints:
-    pool = _pool(looks, count)
-    return pool[_one_of_each_kind(looks.features[pool], count, seed, None)]
+def varied_frames(frames: Looks, count: int, seed: int) -> Ints:
+    pool = _eligible_frames(frames, count)
+    return pool[_pick_from_clusters(frames.features[pool], count, seed, None)]
 
 
-def doubtful_frames(looks: Looks, doubt: Floats, count: int, seed: int) -> Ints:
-    """The most doubtful, without taking the same difficulty many times over."""
-    pool = _pool(looks, count)
-    pool = np.sort(pool[np.argsort(-doubt[pool], kind="stable")[: _SHORTLIST * count]])
-    return pool[_one_of_each_kind(looks.features[pool], count, seed, doubt[pool])]
+def doubtful_frames(frames: Looks, uncertainty: Floats, count: int, seed: int) -> Ints:
+    """Pick the most uncertain frames, without taking the same difficulty many times over."""
+    pool = _eligible_frames(frames, count)
+    pool = np.sort(pool[np.argsort(-uncertainty[pool], kind="stable")[: _SHORTLIST * count]])
+    return pool[_pick_from_clusters(frames.features[pool], count, seed, uncertainty[pool])]

@@ -1,37 +1,51 @@
-"""One animal's path, and its pictures in every camera: all that a pose is fitted to.
-
-An animal's patches, all resampled to one size relative to its wingspan.
-"""
+"""What a pose is fitted to: one animal's path, its cameras, and its pictures in each of them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Ints, length_of, unit
+from wingtrace.calib.camera import Camera
+from wingtrace.calib.lens import Lens
+from wingtrace.calib.rig import Rig, Size
+from wingtrace.core.arrays import Floats, Ints, Singles, length_of, unit
 from wingtrace.core.jit import kernel
 from wingtrace.core.patches import Patches
-from wingtrace.pose3d.templates.tips import Singles
 
 # Grey values v are compared as v / (v + KNEE), so that a dim wing's outline counts like a body's.
-KNEE = 0.5
-_EXTENT = 1.45  # wingspans across a picture
+KNEE = 0.5  # of a picture's peak
+_PICTURE_SPANS = 1.45  # wingspans across a picture: room for a span that was guessed short
+
+
+def lone_rig(name: str, size: Size, view_deg: float) -> Rig:
+    """Make a nominal rig for a video without one, from its horizontal angle of view."""
+    lens = Lens.centered(size, size[0] / 2 / np.tan(np.radians(view_deg) / 2))
+    return Rig((Camera(name, lens, np.eye(3), np.zeros(3)),))
+
+
+def place_in_space(poses: pd.DataFrame, lens: Lens) -> pd.DataFrame:
+    """Move poses from pixels to the distances at which a wingspan of 1 looks as large."""
+    rays = lens.rays_from_pixels(poses[["x", "y"]].to_numpy())
+    rays = np.column_stack([rays, np.ones(len(poses))])
+    # Off the axis a thing looks larger by the fourth root of this.
+    depths = lens.focal_px[0] * np.sum(rays**2, axis=1) ** 0.25 / poses["span_px"].to_numpy()
+    return poses.assign(wingspan_m=1.0, **dict(zip("xyz", rays.T * depths, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
-    """Near the animal, picture i shows the point `position + d` at `origins[i] + axes[i] @ d`.
+class LocalCameras:
+    """For each picture, the affine camera that approximates the real one near the animal.
 
-    Taken at the animal itself, `axes` hold its viewing ray and the lens's distortion there.
+    Picture i shows the point `position + d` at `origins[i] + axes[i] @ d`.
     """
 
     origins: Floats  # (pictures, 2)
     axes: Floats  # (pictures, 2, 3)
-    nearing: Floats  # (pictures, 3): how fast the picture shrinks as the animal moves
+    shrink_rates: Floats  # (pictures, 3): how fast the picture shrinks as the animal moves
 
     @property
     def px_per_m(self) -> Floats:
@@ -47,9 +61,9 @@ class Sight:
 
 @dataclass(frozen=True, eq=False)
 class Flight:
-    """Row r is the frame `first + r`. Picture i is `patches[i]`, of row `rows[i]`; rows rise.
+    """One animal's path and patches. A lone camera's depths follow from apparent size alone.
 
-    With a lone camera the rig is a nominal one, and depth follows from the animal's size alone.
+    Row r is the frame `first + r`. Picture i is `patches[i]`, of row `rows[i]`; rows rise.
     """
 
     rig: Rig
@@ -69,24 +83,25 @@ class Flight:
     def is_lone(self) -> bool:
         return len(self.rig) == 1
 
-    def sight(self, positions: Floats) -> Sight:
+    def local_cameras(self, positions: Floats) -> LocalCameras:
+        """Linearise each picture's camera about the (rows, 3) positions."""
         points, index = positions[self.rows], np.arange(len(self.rows))
         rays = points - self.rig.positions[self.cameras]
         steps = 1e-5 * length_of(rays)[:, None, None]
         shifted = points[:, None] + steps * np.vstack([np.zeros(3), np.eye(3)])
         pixels = self.rig.project(shifted)[self.cameras, index]
         axes = np.swapaxes((pixels[:, 1:] - pixels[:, :1]) / steps, 1, 2).copy()
-        nearing = rays / np.sum(rays**2, axis=1, keepdims=True)
-        return Sight(pixels[:, 0] + self.shifts, axes, nearing)
+        shrink_rates = rays / np.sum(rays**2, axis=1, keepdims=True)
+        return LocalCameras(pixels[:, 0] + self.shifts, axes, shrink_rates)
 
     @cached_property
     def reaches_px(self) -> Floats:
         """How far each silhouette extends from its body."""
-        inside = (np.argwhere(self.patches.silhouette(i))[:, ::-1] for i in range(len(self.rows)))
         corners = self.patches.boxes[:, :2] - self.centers
-        return np.array(
-            [length_of(p + c).max(initial=0) for p, c in zip(inside, corners, strict=True)]
+        inside = (
+            np.argwhere(self.patches.silhouette(i))[:, ::-1] + c for i, c in enumerate(corners)
         )
+        return np.array([length_of(offsets).max(initial=0) for offsets in inside])
 
     @cached_property
     def floors(self) -> Floats:
@@ -96,57 +111,48 @@ class Flight:
         floors: Floats = least / np.maximum(np.maximum.reduceat(pixels, starts), least)
         return np.where(floors < 0.8, floors, 0.0)  # a flat patch is sharp, not cut
 
-    def with_path(self, positions: Floats) -> "Flight":
-        return replace(self, positions=positions)
 
-
-def velocities(positions: Floats, frames: float) -> Floats:
-    """Per frame, averaged over about `frames` either way."""
+def smooth_velocities(positions: Floats, frames: float) -> Floats:
+    """Differentiate positions by frame, with a Gaussian whose sigma is `frames`."""
     smooth: Floats = gaussian_filter1d(np.gradient(positions, axis=0), frames, axis=0)
     return smooth
 
 
-def level_along(headings: Floats, up: Floats) -> Floats:
-    """(n, 3, 3) world from body: along the headings, with the back as far up as it can be."""
+def level_orientations(headings: Floats, up: Floats) -> Floats:
+    """Return (n, 3, 3) rotations, world from body, of level flight along the headings."""
     forward = unit(headings + 1e-12 * np.roll(up, 1))
     left = unit(np.cross(up, forward) + 1e-9 * np.cross(np.roll(up, 1) + 0.1, forward))
     return np.stack([forward, left, np.cross(forward, left)], axis=-1)
 
 
 def up_of(rig: Rig) -> Floats:
-    """The world's z if the cameras stand as though it were up, or else their own up."""
-    own = np.mean(
-        [camera.rotation[1] * (1 if camera.mirrored else -1) for camera in rig.cameras], axis=0
-    )
+    """Guess which way is up: z if the rig is aligned or stands as if so, else the cameras' top."""
+    tops = [camera.rotation[1] * (1 if camera.mirrored else -1) for camera in rig.cameras]
+    top = np.mean(tops, axis=0)
     alignment = str(rig.metadata.get("fit", {}).get("alignment", "none"))
     is_aligned = not alignment.startswith(("none", "origin"))
     is_level = abs(np.mean([camera.rotation[0, 2] for camera in rig.cameras])) < 0.3
-    if is_aligned or (own[2] > 0.15 and is_level) or length_of(own) < 0.3:
+    if is_aligned or (top[2] > 0.15 and is_level) or length_of(top) < 0.3:
         return np.array([0.0, 0.0, 1.0])
-    return unit(own)
-
-
-def running_quantile(rows: Ints, values: Floats, count: int, reach: int, share: float) -> Floats:
-    """At each of `count` rows, among the values of the nearest rows: `reach` of them either way."""
-    width = min(2 * reach + 1, len(values))
-    windows = np.quantile(np.lib.stride_tricks.sliding_window_view(values, width), share, axis=1)
-    middles = np.convolve(rows, np.ones(width) / width, "valid")
-    return np.interp(np.arange(count), middles, windows)
+    return unit(top)
 
 
 @dataclass(frozen=True, eq=False)
 class Pictures:
-    """Cell (j, i) of a picture lies at the pixel `corner + step * (i, j)`; NaN is off the frame."""
+    """A flight's patches, resampled to one size relative to the wingspan.
+
+    Cell (j, i) lies at the pixel `corner + step * (i, j)`. It is NaN off the frame.
+    """
 
     values: Singles  # (pictures, side, side), peaking at 1
     corners: Floats
     steps_px: Floats
     softening: float  # the blur that resampling added, in cells
-    powers: Floats  # the squared miss of a model that shows nothing
+    powers: Floats  # the squared error of a model that shows nothing
 
 
 @kernel
-def _weights(first: float, step: float, sigma: float, count: int, weights: Floats) -> None:
+def _gaussian_weights(first: float, step: float, sigma: float, count: int, weights: Floats) -> None:
     for cell in range(len(weights)):
         for pixel in range(count):
             off = (first + step * cell - pixel) / sigma
@@ -165,13 +171,15 @@ def _resample(
 ) -> None:
     side = values.shape[1]
     for index, (left, top, width, height) in enumerate(boxes):
-        across, down, rows = (
-            np.zeros((side, width)),
-            np.zeros((side, height)),
-            np.zeros((side, width)),
+        across = np.zeros((side, width))
+        down = np.zeros((side, height))
+        rows = np.zeros((side, width))
+        _gaussian_weights(
+            corners[index, 0] - left, steps[index], softening * steps[index], width, across
         )
-        _weights(corners[index, 0] - left, steps[index], softening * steps[index], width, across)
-        _weights(corners[index, 1] - top, steps[index], softening * steps[index], height, down)
+        _gaussian_weights(
+            corners[index, 1] - top, steps[index], softening * steps[index], height, down
+        )
         for j in range(side):
             for y in range(height):
                 for x in range(width if down[j, y] else 0):
@@ -182,10 +190,10 @@ def _resample(
                     values[index, j, i] += across[i, x] * rows[j, x]
 
 
-def pictures_of(
+def resample_pictures(
     flight: Flight, spans_px: Floats, cells_per_span: float, softening: float
 ) -> Pictures:
-    side, patches = round(_EXTENT * cells_per_span), flight.patches
+    side, patches = round(_PICTURE_SPANS * cells_per_span), flight.patches
     steps = np.maximum(spans_px / cells_per_span, 0.5 / softening)
     corners = flight.centers - steps[:, None] * (side - 1) / 2
     values = np.zeros((len(steps), side, side), np.float32)

@@ -1,148 +1,184 @@
-"""One animal's flight in, its pose out, by either method."""
+"""The methods that fit a pose to one animal's flight, and the size and period that they need."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from wingtrace.body.model import Body
-from wingtrace.core.arrays import Floats, length_of, unit
+from wingtrace.core.arrays import Floats, Ints, length_of, unit
 from wingtrace.core.choices import PoseMethod
 from wingtrace.pose3d.templates.candidates import Database, nearest_rotation
 from wingtrace.pose3d.templates.flight import (
+    KNEE,
     Flight,
     Pictures,
-    level_along,
-    pictures_of,
-    running_quantile,
-    velocities,
+    level_orientations,
+    resample_pictures,
+    smooth_velocities,
 )
 from wingtrace.pose3d.templates.mrf import solve_mrf
-from wingtrace.pose3d.templates.refine import Problem, refined, steady_cycles
-from wingtrace.pose3d.templates.state import PHASE, State
+from wingtrace.pose3d.templates.refine import (
+    MIN_PERIOD_FRAMES,
+    PHASE,
+    PoseProblem,
+    PoseState,
+    find_steady_beat,
+    refine_pose,
+)
 
-_UNTIMED_PERIOD = 13.0  # frames; without a frame rate it only sets how much is smoothed at first
 _COARSE, _FINE = (13.0, 0.7), (26.0, 0.5)  # cells across a wingspan, and blur in cells
-_UNEXPLAINED, _STEEP = 0.05, 1.1
-_LONGEST_REACH = 0.45  # wingspans, of a silhouette that shows a wing at full stretch
+_RETRY_ERROR = 0.05  # the relative error above which steep banks are tried too
+_STEEP_BANK_RAD = 1.1
+_STRETCHED_REACH = 0.45  # wingspans; under a half, since a faint tip is lost
+
+_MAX_COMPARED = 600  # pictures of a camera that give the period; time grows with their square
+_MIN_DIP = 0.15  # of the difference between pictures: a shallower dip may be noise
+_DIP_SHARE = 0.7  # of the deepest dip. Lower takes half a beat for a whole one; higher, two beats
+_SPANS_A_BEAT = 2.0  # flown at a Strouhal number of 0.3, if the tips' stroke is 0.6 wingspans
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """What is known of the animals beforehand. Without `span_m` each one's is estimated."""
+    """What is known of the animals beforehand. What is None is estimated for each of them."""
 
     body: Body
     database: Database
     fps: float | None = None
     span_m: float | None = None
 
-    @property
-    def period(self) -> float:
-        return self.fps / self.body.wingbeat_hz if self.fps else _UNTIMED_PERIOD
+    def find_period(self, flight: Flight) -> float:
+        """Return a wingbeat's rough length in frames, which sets how much the fit smooths."""
+        return self.fps / self.body.wingbeat_hz if self.fps else estimate_period(flight)
 
 
-def apparent_span_px(flight: Flight, period: float) -> Floats:
-    """In each row, from the longest reach within a beat or so."""
-    reach = round(period * len(flight.rows) / len(flight) * 0.7) + 1
-    longest = running_quantile(flight.rows, flight.reaches_px, len(flight), reach, 0.9)
+def estimate_period(flight: Flight) -> float:
+    """Estimate a wingbeat's length in frames, as the first lag at which the pictures repeat.
+
+    If they do not, as in a glide or a brief track, it is the time to fly a usual beat's distance.
+    """
+    views = [np.flatnonzero(flight.cameras == camera) for camera in np.unique(flight.cameras)]
+    spans_px = np.empty(len(flight.rows))
+    for view in views:
+        spans_px[view] = max(np.quantile(flight.reaches_px[view], 0.9), 1.0) / _STRETCHED_REACH
+    greys = np.nan_to_num(resample_pictures(flight, spans_px, *_COARSE).values).reshape(
+        len(spans_px), -1
+    )
+
+    def compare_pairs(values: Floats | Ints, metric: str = "euclidean") -> Floats:
+        return np.concatenate([pdist(values[view[:_MAX_COMPARED]], metric) for view in views])
+
+    lags = compare_pairs(flight.rows[:, None]).astype(np.int64)
+    differences = compare_pairs(greys / (greys + KNEE), "sqeuclidean")
+    counts = np.bincount(lags, minlength=1)
+    tried = np.flatnonzero(counts > counts.max() / 5)  # lags with few pairs are noisy
+    curve = np.bincount(lags, differences)[tried] / counts[tried] + 1e-9
+    dips = 1 - curve / np.maximum.accumulate(curve)
+    repeats = tried[find_peaks(dips, max(_MIN_DIP, _DIP_SHARE * dips.max(initial=0)))[0]]
+    travel = compare_pairs(flight.centers / spans_px[:, None]).sum()  # in wingspans
+    period = repeats[0] if len(repeats) else _SPANS_A_BEAT * lags.sum() / (travel + 1e-9)
+    return max(min(float(period), len(flight)), MIN_PERIOD_FRAMES)
+
+
+def estimate_span_px(flight: Flight, period: float) -> Floats:
+    """Estimate the wingspan in each row, from the longest reach within a beat or so."""
+    pictures = len(flight.rows)
+    width = min(2 * round(period * pictures / len(flight) * 0.7) + 3, pictures)
+    reaches = np.quantile(sliding_window_view(flight.reaches_px, width), 0.9, axis=1)
+    middles = np.convolve(flight.rows, np.ones(width) / width, "valid")
+    longest = np.interp(np.arange(len(flight)), middles, reaches)
     smooth: Floats = gaussian_filter1d(np.log(np.maximum(longest, 1)), period, mode="nearest")
-    return np.exp(smooth) / _LONGEST_REACH
+    return np.exp(smooth) / _STRETCHED_REACH
 
 
-def _sized(flight: Flight, subject: Subject) -> tuple[Flight, float]:
-    """A lone camera's path gets its depth from the size; with several, the size comes from that."""
+def _fix_scale(flight: Flight, subject: Subject, period: float) -> tuple[Flight, float]:
+    """Find the wingspan from the path; or, for a lone camera, the path's depth from the span."""
+    if not flight.is_lone:
+        reaches_m = flight.reaches_px / flight.local_cameras(flight.positions).px_per_m
+        return flight, subject.span_m or float(np.quantile(reaches_m, 0.92)) / _STRETCHED_REACH
     span_m = subject.span_m or subject.body.wingspan_m
-    if flight.is_lone:
-        depths = (
-            flight.rig.cameras[0].lens.focal_px[0]
-            * span_m
-            / apparent_span_px(flight, subject.period)
-        )
-        return flight.with_path(
-            flight.positions * (depths / flight.positions[:, 2])[:, None]
-        ), span_m
-    reaches_m = flight.reaches_px / flight.sight(flight.positions).px_per_m
-    return flight, subject.span_m or float(np.quantile(reaches_m, 0.92)) / _LONGEST_REACH
+    depths = flight.rig.cameras[0].lens.focal_px[0] * span_m / estimate_span_px(flight, period)
+    positions = flight.positions * (depths / flight.positions[:, 2])[:, None]
+    return replace(flight, positions=positions), span_m
 
 
-def _per_row(flight: Flight, values: Floats, frames: float = 0.0) -> Floats:
-    """The mean of the pictures' values in each row, or over about `frames`; gaps are bridged."""
+def _average_rows(flight: Flight, values: Floats) -> Floats:
+    """Average the pictures' values in each row, and interpolate the rows that have none."""
     rows, starts, counts = np.unique(flight.rows, return_index=True, return_counts=True)
     means = np.add.reduceat(values.reshape(len(values), -1), starts) / counts[:, None]
     filled = np.column_stack([np.interp(np.arange(len(flight)), rows, mean) for mean in means.T])
-    filled = gaussian_filter1d(filled, frames, axis=0) if frames else filled
     return filled.reshape(-1, *values.shape[1:])
 
 
-def _by_mrf(flight: Flight, subject: Subject, prune: bool = True) -> tuple[Flight, State]:
-    flight, span_m = _sized(flight, subject)
-    rotations, cycles = solve_mrf(flight, subject.database, span_m, subject.period, prune)
-    sin, cos = _per_row(
-        flight, np.column_stack([np.sin(2 * np.pi * cycles), np.cos(2 * np.pi * cycles)])
-    ).T
-    cycles, rotations = (
-        np.unwrap(np.arctan2(sin, cos)) / (2 * np.pi),
-        nearest_rotation(_per_row(flight, rotations)),
-    )
-    return flight, State.start(subject.body, span_m, flight.positions, rotations, cycles)
+def _fit_by_mrf(
+    flight: Flight, subject: Subject, period: float, prune: bool = True
+) -> tuple[Flight, PoseState]:
+    flight, span_m = _fix_scale(flight, subject, period)
+    rotations, cycles = solve_mrf(flight, subject.database, span_m, period, prune)
+    phasors = np.column_stack([np.sin(2 * np.pi * cycles), np.cos(2 * np.pi * cycles)])
+    cycles = np.unwrap(np.arctan2(*_average_rows(flight, phasors).T)) / (2 * np.pi)
+    rotations = nearest_rotation(_average_rows(flight, rotations))
+    return flight, PoseState.start(subject.body, span_m, flight.positions, rotations, cycles)
 
 
-def _attitudes(flight: Flight, state: State, period: float) -> Iterator[Floats]:
-    """The field's answer, and others in case that has gone astray."""
+def _propose_orientations(flight: Flight, state: PoseState, period: float) -> Iterator[Floats]:
+    """Yield orientations to start from: the MRF's, and others in case that is wrong."""
     yield nearest_rotation(gaussian_filter1d(state.rotations, period / 2, axis=0))
-    velocity = velocities(flight.positions, period)
-    yield level_along(velocity, flight.up)
-    if flight.is_lone:  # where it is least sure whether the animal comes or goes
+    velocity = smooth_velocities(flight.positions, period)
+    yield level_orientations(velocity, flight.up)
+    if flight.is_lone:  # it can hardly tell whether the animal comes or goes
         rays = unit(flight.positions)
         across = velocity - rays * np.sum(velocity * rays, axis=1, keepdims=True)
+        speeds = np.maximum(length_of(across), 0.5 * state.span_m / period)[:, None]
         for away in (-1.5, -0.4, 0.4, 1.5):
-            yield level_along(
-                across
-                + away * rays * np.maximum(length_of(across), 0.5 * state.span_m / period)[:, None],
-                flight.up,
-            )
+            yield level_orientations(across + away * rays * speeds, flight.up)
 
 
-def _tried(
-    problem: Problem, start: State, rotations: Floats, subject: Subject
-) -> tuple[float, Problem, State]:
-    """A few steps from one attitude, and the share of a typical picture that is still missed."""
+def _try_start(
+    problem: PoseProblem, start: PoseState, rotations: Floats, usual_period: float | None
+) -> tuple[float, PoseProblem, PoseState]:
+    """Take a few steps from these orientations. Return a typical picture's error, and the fit."""
     state = replace(start, rotations=rotations, beats=start.beats.copy())
-    cycles, period = steady_cycles(problem, state, subject.period if subject.fps else None)
+    cycles, period = find_steady_beat(problem, state, usual_period)
     state.beats[:, PHASE] = 2 * np.pi * cycles
     problem = replace(problem, period=period)
-    state = refined(problem, state, 5)
-    return (
-        float(np.exp(np.log(problem.shares_missed(state)[0] + 0.02).mean())) - 0.02,
-        problem,
-        state,
-    )
+    state = refine_pose(problem, state, 5)
+    error = np.exp(np.log(problem.relative_errors(state)[0] + 0.02).mean()) - 0.02
+    return float(error), problem, state
 
 
-def _by_refinement(flight: Flight, subject: Subject) -> tuple[Flight, State]:
-    def pictures(state: State, level: tuple[float, float]) -> Pictures:
-        return pictures_of(flight, state.span_m * flight.sight(state.positions).px_per_m, *level)
+def _fit_by_refinement(flight: Flight, subject: Subject, period: float) -> tuple[Flight, PoseState]:
+    def resample(state: PoseState, level: tuple[float, float]) -> Pictures:
+        return resample_pictures(
+            flight, state.span_m * flight.local_cameras(state.positions).px_per_m, *level
+        )
 
-    flight, first = _by_mrf(flight, subject)
-    is_sized = flight.is_lone or subject.span_m is not None
-    coarse = Problem(flight, pictures(first, _COARSE), subject.period, is_sized)
-    trials = [
-        _tried(coarse, first, turns, subject) for turns in _attitudes(flight, first, subject.period)
-    ]
-    missed, problem, state = min(trials, key=itemgetter(0))
-    if missed > _UNEXPLAINED:  # perhaps it banks too steeply for either start
-        banks = Rotation.from_rotvec([[-_STEEP, 0, 0], [_STEEP, 0, 0]]).as_matrix()
-        trials += [_tried(coarse, first, state.rotations @ bank, subject) for bank in banks]
+    flight, first = _fit_by_mrf(flight, subject, period)
+    is_span_fixed = flight.is_lone or subject.span_m is not None
+    coarse = PoseProblem(flight, resample(first, _COARSE), period, is_span_fixed)
+    # An estimated period may be wrong by a factor of two, so it must not narrow the search.
+    try_start = partial(_try_start, coarse, first, usual_period=period if subject.fps else None)
+    trials = [try_start(rotations) for rotations in _propose_orientations(flight, first, period)]
+    error, problem, state = min(trials, key=itemgetter(0))
+    if error > _RETRY_ERROR:  # perhaps it banks too steeply for either start
+        banks = Rotation.from_rotvec(
+            [[-_STEEP_BANK_RAD, 0, 0], [_STEEP_BANK_RAD, 0, 0]]
+        ).as_matrix()
+        trials += [try_start(state.rotations @ bank) for bank in banks]
         _, problem, state = min(trials, key=itemgetter(0))
-    state = refined(problem, state, 12)
-    return flight, refined(replace(problem, pictures=pictures(state, _FINE)), state, 10)
+    state = refine_pose(problem, state, 12)
+    return flight, refine_pose(replace(problem, pictures=resample(state, _FINE)), state, 10)
 
 
-METHODS: dict[PoseMethod, Callable[[Flight, Subject], tuple[Flight, State]]] = {
-    PoseMethod.REFINE: _by_refinement,
-    PoseMethod.MRF: _by_mrf,
-    PoseMethod.BASELINE: lambda flight, subject: _by_mrf(flight, subject, prune=False),
+METHODS: dict[PoseMethod, Callable[[Flight, Subject, float], tuple[Flight, PoseState]]] = {
+    PoseMethod.REFINE: _fit_by_refinement,
+    PoseMethod.MRF: _fit_by_mrf,
+    PoseMethod.BASELINE: partial(_fit_by_mrf, prune=False),
 }

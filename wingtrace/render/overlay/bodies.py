@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from wingtrace.body.mesh import Mesh
+from wingtrace.body.mesh import Mesh, draw_triangles
 from wingtrace.body.model import postures_in
-from wingtrace.body.raster import draw_triangles
 from wingtrace.calib.camera import Camera
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
 from wingtrace.render.overlay.animals import Projection

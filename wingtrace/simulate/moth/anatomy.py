@@ -1,12 +1,8 @@
-"""The shape of Manduca sexta, as sheets of vertices that a posture moves.
+"""The hawkmoth Manduca sexta, as textured sheets of vertices that a posture moves.
 
-Lengths are millimetres in the body's frame, from the middle of the head: x forward, y left,
-z toward the back.
-
-The hawkmoth's coat: how much light each spot of each part gives back.
-
-A part's tile runs from root to end down its rows. Its columns run around a tube from the back to
-the back again, or across a wing from the leading edge.
+Lengths are millimetres from the middle of the head: x forward, y left, z toward the back.
+A part's tile of texture runs from root to end down its rows. Its columns run around a tube from
+the back to the back again, or across a wing from the leading edge.
 """
 
 from dataclasses import dataclass
@@ -60,57 +56,57 @@ Sheet = tuple[str, Floats]  # its tile, and (..., rows, columns, 3) vertices
 
 
 def mottle(rng: np.random.Generator, size: tuple[int, int], grain_px: tuple[int, int]) -> Floats:
-    """Smooth noise of about unit variance. Both sizes are (width, height)."""
+    """Draw smooth noise of about unit variance. Both sizes are (width, height)."""
     coarse = rng.standard_normal((size[1] // grain_px[1] + 2, size[0] // grain_px[0] + 2))
     smooth: Floats = cv2.resize(coarse, size, interpolation=cv2.INTER_CUBIC)
     return smooth
 
 
-def _near(distance: Floats, width: float) -> Floats:
+def _bump(distance: Floats, width: float) -> Floats:
     return np.exp(-((distance / width) ** 2))
 
 
-def _trunk(along: Floats, aside: Floats) -> dict[str, Floats]:
-    """`aside` is 0 on the back and 1 on the belly."""
-    belly = 0.2 * _near(aside - 1, 0.35)
+def _paint_trunk(along: Floats, aside: Floats) -> dict[str, Floats]:
+    """Paint the trunk's tiles. `aside` is 0 on the back and 1 on the belly."""
+    belly = 0.2 * _bump(aside - 1, 0.35)
     segment = (7 * along) % 1
     # Six pairs of yellow spots in black frames give Manduca sexta its name.
     spots = np.exp(-((((segment - 0.5) / 0.3) ** 2 + ((aside - 0.34) / 0.12) ** 2) ** 2))
-    flank = 0.7 * spots * (along < 6 / 7) - 0.22 * _near(aside - 0.34, 0.2)
-    rings = (1 - 0.6 * _near(segment - 0.94, 0.1)) * (1 - 0.4 * _near(aside, 0.025))
-    shoulders = 0.2 * _near(aside - 0.2 - 0.15 * np.sin(np.pi * along), 0.05)
-    crown = _near(np.hypot(along - CROWN_SHARE, aside), 0.12)
+    flank = 0.7 * spots * (along < 6 / 7) - 0.22 * _bump(aside - 0.34, 0.2)
+    rings = (1 - 0.6 * _bump(segment - 0.94, 0.1)) * (1 - 0.4 * _bump(aside, 0.025))
+    shoulders = 0.2 * _bump(aside - 0.2 - 0.15 * np.sin(np.pi * along), 0.05)
+    crown = _bump(np.hypot(along - CROWN_SHARE, aside), 0.12)
     return {
         "head": 0.24 + 0.3 * crown + belly,
         "eye": np.full_like(along, 0.07),
-        "thorax": 0.33 - shoulders - 0.2 * _near(along - 0.8, 0.06) + belly,
+        "thorax": 0.33 - shoulders - 0.2 * _bump(along - 0.8, 0.06) + belly,
         "abdomen": (0.34 + flank + belly) * rings,
-        "antenna": 0.3 + 0.35 * _near(aside, 0.5),
+        "antenna": 0.3 + 0.35 * _bump(aside, 0.5),
         "leg": 0.17 + 0.15 * (segment > 0.7),
     }
 
 
-def _wings(along: Floats, across: Floats, wobble: Floats) -> dict[str, Floats]:
-    veins = 1 - 0.25 * _near((8 * across) % 1 - 0.5, 0.1)
+def _paint_wings(along: Floats, across: Floats, wobble: Floats) -> dict[str, Floats]:
+    veins = 1 - 0.25 * _bump((8 * across) % 1 - 0.5, 0.1)
     zigzag = along + 0.025 * np.abs((8 * across) % 1 - 0.5) + 0.008 * wobble
     wave = zigzag + 0.14 * across**2
-    bars = sum(_near(wave - at, 0.016) for at in (0.24, 0.3, 0.56, 0.61, 0.66, 0.84))
-    stigma = _near(np.hypot(3 * (along - 0.46), across - 0.25), 0.05)
-    fore = 0.38 - 0.2 * bars - 0.12 * _near(wave - 0.6, 0.08) + 0.2 * _near(wave - 0.74, 0.05)
-    fore += 0.4 * stigma + 0.18 * _near(wave - 0.89, 0.012) - 0.14 * _near(across, 0.08)
-    fringe = _near(across - 1, 0.05) * (along > 0.6) * np.sin(110 * along)
-    bands = sum(_near(zigzag + 0.3 * across**2 - at, 0.045) for at in (0.3, 0.52, 0.66))
-    hind = 0.55 - 0.36 * bands - 0.34 * _near(zigzag + 0.3 * across**2 - 0.95, 0.14)
+    bars = sum(_bump(wave - at, 0.016) for at in (0.24, 0.3, 0.56, 0.61, 0.66, 0.84))
+    stigma = _bump(np.hypot(3 * (along - 0.46), across - 0.25), 0.05)
+    fore = 0.38 - 0.2 * bars - 0.12 * _bump(wave - 0.6, 0.08) + 0.2 * _bump(wave - 0.74, 0.05)
+    fore += 0.4 * stigma + 0.18 * _bump(wave - 0.89, 0.012) - 0.14 * _bump(across, 0.08)
+    fringe = _bump(across - 1, 0.05) * (along > 0.6) * np.sin(110 * along)
+    bands = sum(_bump(zigzag + 0.3 * across**2 - at, 0.045) for at in (0.3, 0.52, 0.66))
+    hind = 0.55 - 0.36 * bands - 0.34 * _bump(zigzag + 0.3 * across**2 - 0.95, 0.14)
     return {"forewing": (fore + 0.2 * fringe) * veins, "hindwing": hind * veins}
 
 
 @cache
 def coat() -> Floats:
-    """(2, rows, columns): the tiles one below another, seen from above and from underneath."""
+    """Paint the texture as (2, rows, columns): the tiles in a column, from above and below."""
     rng, size = np.random.default_rng(0), (TILE_PX, TILE_PX)
     along, across = np.meshgrid(*[np.linspace(0, 1, TILE_PX)] * 2, indexing="ij")
-    tiles = _trunk(along, 1 - np.abs(2 * across - 1))
-    tiles |= _wings(along, across, mottle(rng, size, (16, 16)))
+    tiles = _paint_trunk(along, 1 - np.abs(2 * across - 1))
+    tiles |= _paint_wings(along, across, mottle(rng, size, (16, 16)))
     upper, under = [], []
     for name in TILES:
         scales = 1 + 0.1 * mottle(rng, size, (4, 4)) + 0.08 * mottle(rng, size, (14, 9))
@@ -119,12 +115,10 @@ def coat() -> Floats:
     return np.clip([np.concatenate(upper), np.concatenate(under)], 0.03, 1.0)
 
 
-def _smooth(knots: ArrayLike, count: int) -> Floats:
+def _interpolate(knots: ArrayLike, count: int) -> Floats:
     values = np.asarray(knots, dtype=float)
-    curve: Floats = PchipInterpolator(np.linspace(0, 1, len(values)), values)(
-        np.linspace(0, 1, count)
-    )
-    return curve
+    spline = PchipInterpolator(np.linspace(0, 1, len(values)), values)
+    return np.asarray(spline(np.linspace(0, 1, count)))
 
 
 def _tube(spine: Floats, radii: Floats, around: int, back: Floats) -> Floats:
@@ -137,7 +131,7 @@ def _tube(spine: Floats, radii: Floats, around: int, back: Floats) -> Floats:
     return tube
 
 
-def _egg(center: list[float], radii: list[float], rows: int, around: int) -> Floats:
+def _ellipsoid(center: list[float], radii: list[float], rows: int, around: int) -> Floats:
     along = np.linspace(0, np.pi, rows)
     ball = _tube(np.outer(np.cos(along), [1, 0, 0]), np.sin(along), around, np.eye(3)[2])
     egg: Floats = ball * np.array(radii) + np.array(center)
@@ -145,17 +139,19 @@ def _egg(center: list[float], radii: list[float], rows: int, around: int) -> Flo
 
 
 def _pair(tile: str, left: Floats, right: Floats) -> list[Sheet]:
-    """Both are given as if they were on the left."""
+    """Mirror the second of two sheets, which are both given as if on the left."""
     return [(tile, left), (tile, right * _MIRROR)]
 
 
 @cache
 def _rigid() -> list[Sheet]:
-    eye = _egg([0.6, 2.6, 0.1], [2.1, 1.8, 2.1], 6, 8)
-    antenna = _tube(_smooth(_ANTENNA, 9), _smooth([0.4, 0.5, 0.45, 0.15], 9), 4, np.eye(3)[2])
+    eye = _ellipsoid([0.6, 2.6, 0.1], [2.1, 1.8, 2.1], 6, 8)
+    antenna = _tube(
+        _interpolate(_ANTENNA, 9), _interpolate([0.4, 0.5, 0.45, 0.15], 9), 4, np.eye(3)[2]
+    )
     return [
-        ("head", _egg([0, 0, 0], [3.8, 3.2, 3.3], 9, 12)),
-        ("thorax", _egg([-9.8, 0, -0.6], [8.2, 5.9, 5.7], 11, 14)),
+        ("head", _ellipsoid([0, 0, 0], [3.8, 3.2, 3.3], 9, 12)),
+        ("thorax", _ellipsoid([-9.8, 0, -0.6], [8.2, 5.9, 5.7], 11, 14)),
         *_pair("eye", eye, eye),
         *_pair("antenna", antenna, antenna),
     ]
@@ -164,8 +160,8 @@ def _rigid() -> list[Sheet]:
 @cache
 def _outlines() -> tuple[Floats, Floats, Floats]:
     """The two wings' edges, and the abdomen's radii."""
-    wings = _smooth(_FOREWING, _WING_ROWS), _smooth(_HINDWING, 11)
-    return *wings, _smooth(_ABDOMEN_RADII, 15)
+    wings = _interpolate(_FOREWING, _WING_ROWS), _interpolate(_HINDWING, 11)
+    return *wings, _interpolate(_ABDOMEN_RADII, 15)
 
 
 def _abdomen(posture: Posture) -> Floats:
@@ -177,8 +173,8 @@ def _abdomen(posture: Posture) -> Floats:
     return _tube(spine + np.array([_WAIST_X, 0, -0.8]), radii, 14, np.eye(3)[2])
 
 
-def _anatomy_wings(posture: Posture, outline: Floats, beneath: float) -> Floats:
-    """(2, n, rows, columns, 3), both as if on the left. The wing twists toward its tip."""
+def _wings(posture: Posture, outline: Floats, beneath: float) -> Floats:
+    """Return (2, n, rows, columns, 3) wings, both as if on the left, twisting toward the tip."""
     plane, sweep, rise, feather, bend = (
         angle.T[..., None, None, None]
         for angle in (posture.plane, posture.sweep, posture.rise, posture.feather, posture.bend)
@@ -212,9 +208,8 @@ def _proboscis(posture: Posture) -> Floats:
     throat = 1000 * ((FLOWER_M - posture.head_m)[:, None] @ posture.world_from_body)
     mouth, share = np.array([3.0, 0.0, -1.2]), np.linspace(0, 1, 10)[:, None]
     arch = 28 * share**2 * (1 - share) * posture.world_from_body[:, None, 2]
-    return _tube(
-        mouth + share * (throat - mouth) + arch, np.linspace(0.4, 0.25, 10), 4, np.eye(3)[1]
-    )
+    spine = mouth + share * (throat - mouth) + arch
+    return _tube(spine, np.linspace(0.4, 0.25, 10), 4, np.eye(3)[1])
 
 
 def _sheets(posture: Posture) -> list[Sheet]:
@@ -222,8 +217,8 @@ def _sheets(posture: Posture) -> list[Sheet]:
     return [
         *_rigid(),
         ("abdomen", _abdomen(posture)),
-        *_pair("forewing", *_anatomy_wings(posture, fore, 0.0)),
-        *_pair("hindwing", *_anatomy_wings(posture, hind, 0.5)),
+        *_pair("forewing", *_wings(posture, fore, 0.0)),
+        *_pair("hindwing", *_wings(posture, hind, 0.5)),
         *_legs(posture),
         ("leg", _proboscis(posture)),
     ]
@@ -235,7 +230,7 @@ def _in_world(posture: Posture, local_mm: Floats) -> Floats:
 
 
 def surface(posture: Posture) -> Floats:
-    """(n, vertices, 3) in the world, in metres."""
+    """Return the (n, vertices, 3) vertices in the world, in metres."""
     count = len(posture.head_m)
     sheets = [np.broadcast_to(grid, (count, *grid.shape[-3:])) for _, grid in _sheets(posture)]
     flat = [grid.reshape(count, -1, 3) for grid in sheets]
@@ -243,12 +238,12 @@ def surface(posture: Posture) -> Floats:
 
 
 def _tips(posture: Posture) -> Floats:
-    """(2, n, 3), both as if on the left."""
-    return _anatomy_wings(posture, _outlines()[0][-1:], 0.0)[:, :, 0, 0]
+    """Return the (2, n, 3) wing tips, both as if on the left."""
+    return _wings(posture, _outlines()[0][-1:], 0.0)[:, :, 0, 0]
 
 
 def landmarks(posture: Posture) -> Floats:
-    """(n, 4, 3) in the world: the head's crown, the abdomen's tip and the left and right wing's."""
+    """Return (n, 4, 3) in the world: the head's crown, and the tips of abdomen and wings."""
     head, (left, right) = _rigid()[0][1], _tips(posture)
     crown = np.broadcast_to(head[round(CROWN_SHARE * (len(head) - 1)), 0], left.shape)
     ends = [crown, _abdomen(posture)[:, -1, 0], left, right * _MIRROR]
@@ -256,7 +251,7 @@ def landmarks(posture: Posture) -> Floats:
 
 
 def wing_directions(posture: Posture) -> Floats:
-    """(2, n, 3) from hinge to tip in the body's frame, both as if on the left."""
+    """Return (2, n, 3) directions from hinge to tip on the body, both as if on the left."""
     return unit(_tips(posture) - _HINGE)
 
 
@@ -266,7 +261,7 @@ class Skin:
 
     faces: Ints  # (faces, 3), anticlockwise when a wing is seen from above
     broad_faces: Ints  # without antennae, legs and proboscis, which are too thin to hide anything
-    texels: Floats  # (vertices, 2): the column and row in `markings.coat`
+    texels: Floats  # (vertices, 2): the column and row in `coat`
 
 
 def skin(posture: Posture) -> Skin:

@@ -1,9 +1,4 @@
-"""The moth as a high-speed camera records it.
-
-Lit, textured triangles to pixels, and the points that they hide.
-
-What stands still behind the moth: the lit wind tunnel and the artificial flower.
-"""
+"""The moth, its flower and the wind tunnel as a high-speed camera records them."""
 
 import math
 
@@ -27,13 +22,13 @@ _CLEARANCE_M = 0.003  # a landmark's own surroundings do not hide it
 # the same few drawings give both motion blur and smooth edges.
 _SAMPLES = (np.array([[0, 1, 3], [1, 4, 1], [2, 0, 0], [3, 2, 2], [4, 3, 4]]) + 0.5) / 5
 
-_FRONT_M, _SIDE_M, _FLOOR_M = 0.3, 0.15, -0.15
-_FRACTION_BITS = 4
+_FRONT_M, _SIDE_M, _FLOOR_M = 0.3, 0.15, -0.15  # the tunnel's walls
+_FRACTION_BITS = 4  # of OpenCV's fixed-point pixels
 
 
 @kernel
-def lighting(points: Floats, faces: Ints, eye: Floats) -> Floats:
-    """The light on each of (n, 3) points, on the side of the surface that `eye` sees."""
+def compute_lighting(points: Floats, faces: Ints, eye: Floats) -> Floats:
+    """Compute the light on each of (n, 3) points, on the side of the surface that `eye` sees."""
     normals, light = np.zeros(points.shape), np.zeros(len(points))
     for face in range(len(faces)):
         a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
@@ -73,19 +68,21 @@ def paint(grey: Floats, depths: Floats, vertices: Floats, faces: Ints, coat: Flo
         for y in range(max(top, 0), min(bottom, height)):
             for x in range(max(left, 0), min(right, width)):
                 to_b, to_c = (x - a[0]) * vy - (y - a[1]) * vx, (y - a[1]) * ux - (x - a[0]) * uy
-                own = 1 - to_b - to_c
-                if min(own, to_b, to_c) < 0:
+                to_a = 1 - to_b - to_c
+                if min(to_a, to_b, to_c) < 0:
                     continue
-                depth = own * a[2] + to_b * b[2] + to_c * c[2]
+                depth = to_a * a[2] + to_b * b[2] + to_c * c[2]
                 if depth < depths[y, x]:
-                    column = int(own * a[4] + to_b * b[4] + to_c * c[4] + 0.5)
-                    row = int(own * a[5] + to_b * b[5] + to_c * c[5] + 0.5)
+                    column = int(to_a * a[4] + to_b * b[4] + to_c * c[4] + 0.5)
+                    row = int(to_a * a[5] + to_b * b[5] + to_c * c[5] + 0.5)
                     depths[y, x] = depth
-                    grey[y, x] = coat[layer, row, column] * (own * a[3] + to_b * b[3] + to_c * c[3])
+                    grey[y, x] = coat[layer, row, column] * (
+                        to_a * a[3] + to_b * b[3] + to_c * c[3]
+                    )
 
 
 @kernel
-def covered(points: Floats, vertices: Floats, faces: Ints) -> Mask:
+def find_covered(points: Floats, vertices: Floats, faces: Ints) -> Mask:
     """Which (n, k, 3) points lie behind a triangle of (n, vertices, 3). Both are x, y and depth."""
     hidden = np.zeros((points.shape[0], points.shape[1]), np.bool_)
     for n in range(len(points)):
@@ -104,40 +101,40 @@ def covered(points: Floats, vertices: Floats, faces: Ints) -> Mask:
     return hidden
 
 
-def _in_image(camera: Camera, points: Floats) -> Floats:
-    """(..., 3) as x, y and depth."""
+def _project(camera: Camera, points: Floats) -> Floats:
+    """Project (..., 3) points to x, y and depth."""
     depth = points @ camera.rotation[2] + camera.translation[2]
     return np.concatenate([camera.project(points), depth[..., None]], axis=-1)
 
 
 def hidden(camera: Camera, skin: Skin, surfaces: Floats, points: Floats) -> Mask:
     """Which (n, k, 3) points the (n, vertices, 3) surfaces hide from the camera."""
-    lifted = _in_image(camera, points) - np.array([0, 0, _CLEARANCE_M])
-    return covered(lifted, _in_image(camera, surfaces), skin.broad_faces)
+    lifted = _project(camera, points) - np.array([0, 0, _CLEARANCE_M])
+    return find_covered(lifted, _project(camera, surfaces), skin.broad_faces)
 
 
-def exposed(camera: Camera, backdrop: Floats, skin: Skin, surfaces: Floats) -> Floats:
-    """Grey levels without noise. `surfaces` are the moth as the shutter opens and as it closes."""
-    opening, closing = ends = _in_image(camera, surfaces)
+def render_exposure(camera: Camera, draw_backdrop: Floats, skin: Skin, surfaces: Floats) -> Floats:
+    """Render grey levels without noise, from the `surfaces` as the shutter opens and closes."""
+    opening, closing = ends = _project(camera, surfaces)
     low = np.maximum(ends.min(axis=(0, 1))[:2].astype(int) - _MARGIN_PX, 0)
     high = ends.max(axis=(0, 1))[:2].astype(int) + _MARGIN_PX + 1
     box = np.s_[low[1] : high[1], low[0] : high[0]]
-    light = lighting(surfaces.mean(axis=0), skin.faces, camera.position)
+    light = compute_lighting(surfaces.mean(axis=0), skin.faces, camera.position)
     vertices = np.column_stack([opening, light, skin.texels])
-    total, sample, depths = np.zeros((3, *backdrop[box].shape))
+    total, sample, depths = np.zeros((3, *draw_backdrop[box].shape))
     for moment, *place in _SAMPLES:
         vertices[:, :3] = opening + moment * (closing - opening)
         vertices[:, :2] += np.array(place) - 0.5 - low
-        sample[:], depths[:] = backdrop[box], np.inf
+        sample[:], depths[:] = draw_backdrop[box], np.inf
         paint(sample, depths, vertices, skin.faces, coat())
         total += sample
     # The backdrop has its own blur already, so only the moth's contrast with it is blurred here.
-    grey = backdrop.copy()
-    grey[box] += cv2.GaussianBlur(total / len(_SAMPLES) - backdrop[box], (5, 5), _BLUR_PX)
+    grey = draw_backdrop.copy()
+    grey[box] += cv2.GaussianBlur(total / len(_SAMPLES) - draw_backdrop[box], (5, 5), _BLUR_PX)
     return grey
 
 
-class Sensor:
+class SensorNoise:
     """Adds read noise and shot noise, and rounds to 8 bits."""
 
     def __init__(self, rng: np.random.Generator, size: tuple[int, int]) -> None:
@@ -192,8 +189,8 @@ def _draw_flower(grey: Floats, camera: Camera) -> None:
     cv2.fillPoly(grey, _fixed_point(camera, FLOWER_M + 0.17 * rim), 0.3, shift=_FRACTION_BITS)
 
 
-def backdrop(rng: np.random.Generator, camera: Camera) -> Floats:
-    """The empty scene in grey levels. The farther from the moth, the less it is in focus."""
+def draw_backdrop(rng: np.random.Generator, camera: Camera) -> Floats:
+    """Draw the empty scene in grey levels. The farther from the moth, the less it is in focus."""
     width, height = size = camera.lens.size
     grey = np.ones((height, width))
     _draw_walls(grey, camera, rng)

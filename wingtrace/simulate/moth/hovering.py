@@ -1,10 +1,11 @@
 """How a feeding hawkmoth moves in turbulent air: its head stays put and the rest swings about it.
 
 The sizes and time scales are rounded so that the view from behind is as varied as the labels of a
-real recording; `variety` measures both.
+real recording; tests/real/test_moth_motion.py compares the two.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -12,8 +13,8 @@ from scipy.spatial.transform import Rotation
 from wingtrace.core.arrays import Floats
 
 WINGBEAT_HZ = 27.6
-_TONES = 24
-_LIMIT = 2.6  # in standard deviations: the moth never leaves its flower, nor the picture
+_TONES = 24  # in each disturbance: enough that it does not seem periodic
+_MAX_SIGMAS = 2.6  # in standard deviations: the moth never leaves its flower, nor the picture
 # Each disturbance's standard deviation, and its longest and shortest period in seconds.
 _GUSTS = {
     "surge_mm": (2.0, 1.2, 0.05),
@@ -62,7 +63,7 @@ class Hover:
     first_beat: float
 
     @classmethod
-    def drawn(cls, rng: np.random.Generator) -> "Hover":
+    def sample(cls, rng: np.random.Generator) -> Self:
         _, longest, shortest = np.array(list(_GUSTS.values())).T[..., None]
         shares = (np.arange(_TONES) + rng.random((len(_GUSTS), _TONES))) / _TONES
         rates_hz = (longest / shortest) ** shares / longest
@@ -72,11 +73,11 @@ class Hover:
         sizes = self.rates_hz**-0.6  # slow eddies are the strong ones
         sizes *= np.sqrt(2 / np.sum(sizes**2, axis=1, keepdims=True))
         tones = np.sin(2 * np.pi * self.rates_hz * time_s[:, None, None] + self.phases)
-        signals = _LIMIT * np.tanh(1.1 * np.sum(sizes * tones, axis=-1) / _LIMIT)
+        signals = _MAX_SIGMAS * np.tanh(1.1 * np.sum(sizes * tones, axis=-1) / _MAX_SIGMAS)
         return {name: _GUSTS[name][0] * row for name, row in zip(_GUSTS, signals.T, strict=True)}
 
     def beats(self, time_s: Floats) -> Floats:
-        """Wingbeats since some top of a stroke."""
+        """Count the wingbeats since some top of a stroke."""
         beats: Floats = self.first_beat + WINGBEAT_HZ * time_s + self._gusts(time_s)["beats"]
         return beats
 

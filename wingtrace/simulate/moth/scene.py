@@ -1,22 +1,16 @@
-"""A hovering hawkmoth in front of two cameras, with everything about it known.
-
-How varied a hovering moth's labels are, so that simulated and real ones can be compared.
-"""
+"""A hovering hawkmoth in front of two cameras, with everything about it known."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import find_peaks
-from scipy.spatial import KDTree
 
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Image, Mask, length_of
+from wingtrace.core.arrays import Floats, Image, Mask
 from wingtrace.core.errors import InputError
 from wingtrace.simulate.moth import anatomy, filming
-from wingtrace.simulate.moth.filming import backdrop
 from wingtrace.simulate.moth.hovering import WINGBEAT_HZ, Hover
 from wingtrace.simulate.rigs import camera_looking_at
 
@@ -61,7 +55,7 @@ class MothScene:
         return float(np.degrees(np.arccos(np.sum(ends[:, 1:] * ends[:, :-1], axis=-1))).mean())
 
     def labels(self, camera: int) -> tuple[Floats, Mask]:
-        """(frames, 4, 2) true pixels, and which are hidden behind another part of the moth."""
+        """Return (frames, 4, 2) true pixels, and which of them the moth itself hides."""
         viewer, hidden = self.rig.cameras[camera], []
         for start in range(0, len(self.points), _BATCH):
             batch = slice(start, start + _BATCH)
@@ -70,17 +64,18 @@ class MothScene:
         return viewer.project(self.points), np.concatenate(hidden)
 
     def film(self, camera: int, frames: Iterable[int] | None = None) -> Iterator[Image]:
-        """8-bit grey frames, by default all. Each is the same whichever others are asked for."""
+        """Yield 8-bit grey frames, by default all. Each is the same whichever others are drawn."""
         viewer, count = self.rig.cameras[camera], len(self.points)
         key = [self.seed, 1 + self.rig.names.index(viewer.name)]
         rng = np.random.default_rng(key)
-        empty, sensor = backdrop(rng, viewer), filming.Sensor(rng, viewer.lens.size)
+        empty = filming.draw_backdrop(rng, viewer)
+        sensor = filming.SensorNoise(rng, viewer.lens.size)
         for frame in range(count) if frames is None else frames:
             if not 0 <= frame < count:
                 raise InputError(f"the scene has no frame {frame}.", f"Ask for 0 to {count - 1}.")
             shutter_s = frame / self.fps + filming.EXPOSURE_S * np.array([-0.5, 0.5])
             surfaces = anatomy.surface(self.hover.posture(shutter_s))
-            grey = filming.exposed(viewer, empty, self._skin, surfaces)
+            grey = filming.render_exposure(viewer, empty, self._skin, surfaces)
             yield sensor.read(np.random.default_rng([*key, 1 + frame]), grey)
 
 
@@ -95,63 +90,9 @@ def _tunnel_rig() -> Rig:
 
 
 def hovering_moth(seed: int, frames: int = 800) -> MothScene:
-    """A shorter scene is the beginning of a longer one with the same seed."""
+    """Simulate a scene. A shorter one is the beginning of a longer one with the same seed."""
     if frames < 1:
         raise InputError(f"a scene cannot have {frames} frames.", "Ask for at least 1.")
-    hover = Hover.drawn(np.random.default_rng(seed))
+    hover = Hover.sample(np.random.default_rng(seed))
     points = anatomy.landmarks(hover.posture(np.arange(frames) / _FPS))
     return MothScene(_tunnel_rig(), _FPS, points, hover, seed)
-
-
-def _memory_frames(signal: Floats) -> float:
-    """The first lag at which the autocorrelation of (frames, ...) values is below 1/e."""
-    centered = signal - signal.mean(axis=0)
-    products = [
-        np.sum(centered[lag:] * centered[: len(signal) - lag]) for lag in range(len(signal))
-    ]
-    return float(np.argmax(np.array(products) < products[0] / np.e))
-
-
-def _strokes(heights: Floats) -> tuple[Floats, Floats]:
-    """The moments of the strokes' tops, between frames, and the length of each whole stroke."""
-    tops = find_peaks(heights, prominence=0.5 * heights.std())[0]
-    before, top, after = heights[tops - 1], heights[tops], heights[tops + 1]
-    moments = tops + 0.5 * (before - after) / (before - 2 * top + after)
-    return moments, (top - np.minimum.reduceat(heights, tops))[:-1]
-
-
-def variety(pixels: Floats, hidden: Mask | None = None) -> dict[str, float]:
-    """Statistics of (frames, 4, 2) labels of many wingbeats, seen from behind, with none missing.
-
-    The order is head, abdomen tip, left and right wing tip. The body's angles are as they appear:
-    roll is the slope between the wing tips, and yaw and pitch show as the abdomen's offset from
-    the head, across and down. A memory is the lag at which a signal's autocorrelation is 1/e.
-    """
-    head, abdomen, left, right = pixels.swapaxes(0, 1)
-    body, across = abdomen - head, right - left
-    signals = {
-        ("head", "px"): head,
-        ("roll", "deg"): np.degrees(np.arctan2(across[:, 1], across[:, 0])),
-        ("pitch", "px"): body[:, 1],
-        ("yaw", "px"): body[:, 0],
-    }
-    found = {}
-    for (name, unit), signal in signals.items():
-        found[f"{name}_sd_{unit}"] = np.sqrt(signal.var(axis=0).sum())
-        found[f"{name}_memory_frames"] = _memory_frames(signal)
-    strokes = [_strokes(head[:, 1] - tip[:, 1]) for tip in (left, right)]
-    for (name, unit), values in {
-        ("span", "px"): length_of(across),
-        ("body", "px"): length_of(body),
-        ("stroke", "px"): np.concatenate([lengths for _, lengths in strokes]),
-        ("period", "frames"): np.concatenate([np.diff(moments) for moments, _ in strokes]),
-    }.items():
-        found[f"{name}_{unit}"], found[f"{name}_sd_{unit}"] = values.mean(), values.std()
-    found["asymmetry_sd_px"] = np.std(length_of(left - head) - length_of(right - head))
-    first, second = np.array_split(pixels.reshape(len(pixels), -1), 2)
-    # As the root mean square over the four landmarks.
-    found["nearest_earlier_pose_px"] = KDTree(first).query(second)[0].mean() / 2
-    if hidden is not None:
-        found["head_hidden_share"] = hidden[:, 0].mean()
-        found["tips_hidden_share"] = hidden[:, 2:].mean()
-    return {name: float(value) for name, value in found.items()}

@@ -3,7 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wingtrace.pose3d.landmarks.networks.crops import Crops, Variation, Window, cut, in_image
+from wingtrace.pose3d.landmarks.networks.crops import (
+    Augmentation,
+    Crops,
+    Window,
+    cut_window,
+    window_to_image,
+)
 
 SCALES = st.sampled_from([0.25, 0.37, 0.8, 1.0, 1.7])
 
@@ -20,14 +26,18 @@ def middle_of(crop):
 @given(SCALES, st.floats(20, 180), st.floats(20, 130), st.floats(-9, 9))
 def test_a_place_in_a_crop_maps_back_to_its_place_in_the_image(scale, x, y, shift):
     window, point = Window((112, 96), scale), np.array([x, y])
-    found = middle_of(cut(spot_at(point), window, point + shift, fill=0))
-    assert in_image(found[None], window, point[None] + shift)[0] == pytest.approx(point, abs=0.1)
+    found = middle_of(cut_window(spot_at(point), window, point + shift, fill=0))
+    assert window_to_image(found[None], window, point[None] + shift)[0] == pytest.approx(
+        point, abs=0.1
+    )
 
 
 @given(SCALES, st.integers(0, 1000))
 def test_labels_move_with_the_varied_crop(scale, seed):
     points = np.array([[[90.3, 70.6], [np.nan, np.nan]]])
-    variation = Variation(shift=0.1, turn_deg=180, zoom=1.2, stretch=1.1, partners=np.array([1, 0]))
+    variation = Augmentation(
+        shift=0.1, turn_deg=180, zoom=1.2, stretch=1.1, partners=np.array([1, 0])
+    )
     crops = Crops([spot_at(points[0, 0])], points, Window((112, 96), scale), variation, fill=0)
     (crop,), (moved,) = crops.batch(np.random.default_rng(seed), np.arange(1), 1)
     assert np.isnan(moved[:, 0]).sum() == 1
@@ -36,4 +46,6 @@ def test_labels_move_with_the_varied_crop(scale, seed):
 
 def test_a_window_far_outside_the_image_is_blank():
     for centre in ([-500.0, -500.0], [900.0, 40.0]):
-        assert (cut(spot_at([9, 9]), Window((32, 32), 0.3), np.array(centre), fill=7) == 7).all()
+        assert (
+            cut_window(spot_at([9, 9]), Window((32, 32), 0.3), np.array(centre), fill=7) == 7
+        ).all()

@@ -8,7 +8,7 @@ from tests.darts import SHAPE, dart_image, darts
 from wingtrace.core.arrays import length_of
 from wingtrace.core.landmarks import Peaks
 from wingtrace.pose3d.landmarks.methods import Training
-from wingtrace.pose3d.landmarks.networks.heatmap import HeatmapFinder, map_loss, peaks_in
+from wingtrace.pose3d.landmarks.networks.heatmap import HeatmapFinder, find_peaks, heatmap_loss
 
 SIZE = (160, 128)
 
@@ -21,7 +21,7 @@ def bell(x, y, chance):
 def test_peaks_are_read_between_cells_with_their_probabilities():
     shares = bell(20.3, 6.6, 0.5) + bell(5.5, 12.2, 0.2) + 1e-12
     scores = torch.tensor(np.log(shares / 0.3), dtype=torch.float32)[None, None]
-    places, chances = peaks_in(scores, 3)
+    places, chances = find_peaks(scores, 3)
     assert places[0, 0, :2] == pytest.approx(np.array([[20.3, 6.6], [5.5, 12.2]]), abs=0.02)
     assert chances[0, 0] == pytest.approx([0.5, 0.2, 0], abs=0.005)
 
@@ -30,7 +30,7 @@ def test_the_loss_wants_a_peak_at_the_label_and_none_without_one():
     peaked = torch.tensor(np.log(bell(20, 6, 100) + 1e-9), dtype=torch.float32)[None, None]
 
     def loss(scores, *cell):
-        return map_loss(scores, torch.tensor([[cell]])).item()
+        return heatmap_loss(scores, torch.tensor([[cell]])).item()
 
     assert loss(peaked, 20.0, 6.0) < loss(peaked, 20.5, 6.0) < loss(peaked - 30, 20.0, 6.0)
     for nowhere in ((np.nan, np.nan), (40.0, 6.0)):

@@ -9,7 +9,11 @@ from tests.darts import darts
 from wingtrace import InputError
 from wingtrace.formats.torch_weights import read_torch_weights
 from wingtrace.pose3d.landmarks.methods import Training
-from wingtrace.pose3d.landmarks.networks.backbone import Backbone, take_installed, take_timm
+from wingtrace.pose3d.landmarks.networks.backbone import (
+    Backbone,
+    load_installed_weights,
+    load_timm_weights,
+)
 from wingtrace.pose3d.landmarks.networks.heatmap import HeatmapFinder
 
 # At an odd size TensorFlow's padding, which the reference has, is symmetric too.
@@ -54,13 +58,13 @@ def assert_agrees(ours, reference, stem):
 
 def test_the_backbone_computes_what_the_published_network_does(reference):
     ours = Backbone(11)
-    take_installed(ours)
+    load_installed_weights(ours)
     assert_agrees(ours, reference, reference._conv_stem(IMAGES))
 
 
 def test_timms_weights_keep_their_input_scale_and_epsilon(reference, timm_file):
     ours = Backbone(11)
-    take_timm(ours, read_torch_weights(timm_file, ""))
+    load_timm_weights(ours, read_torch_weights(timm_file, ""))
     for module in reference.modules():
         if isinstance(module, torch.nn.BatchNorm2d):
             module.eps = 1e-5
@@ -81,7 +85,7 @@ def test_weights_of_another_network_are_refused(timm_file):
     weights = read_torch_weights(timm_file, "")
     weights["blocks.2.0.conv_dw.weight"] = weights["blocks.1.1.conv_dw.weight"]
     with pytest.raises(InputError, match=r"not EfficientNet-Lite0's: blocks\.2\.0\.conv_dw"):
-        take_timm(Backbone(11), weights)
+        load_timm_weights(Backbone(11), weights)
 
 
 def test_a_download_that_broke_off_is_named(timm_file):

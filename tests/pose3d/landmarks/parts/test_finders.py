@@ -10,7 +10,7 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks
 from wingtrace.core.state import State
 from wingtrace.pose3d.landmarks.methods import Training
-from wingtrace.pose3d.landmarks.parts.grids import STEP, turn
+from wingtrace.pose3d.landmarks.parts.features import STEP, rotation_2d
 from wingtrace.pose3d.landmarks.parts.training import MixtureFinder, PartsFinder
 from wingtrace.render.part_votes import FIRED, VOTED
 
@@ -24,7 +24,7 @@ def creatures(count, seed, turning=0.0, size=(150, 130)):
         swing = rng.uniform(-8, 8)
         upright = np.array([[25, 0], [-25, 0], [swing, 28], [38, -14], [38, 14], [0, 0]])
         centre = rng.uniform(50, np.array(size) - 50)
-        points = upright @ turn(rng.uniform(-turning, turning)).T + centre
+        points = upright @ rotation_2d(rng.uniform(-turning, turning)).T + centre
         head, tail, tip, left, right, middle = np.rint(16 * points).astype(int).tolist()
         image = np.full(size[::-1], 190, np.uint8)
         for start, end, width in [
@@ -77,7 +77,7 @@ def test_parts_finds_landmarks_with_a_confidence_that_means_something(parts):
 
 def test_the_votes_alone_point_at_the_landmarks(parts):
     unseen = creatures(1, seed=3)
-    look, _ = parts.model.searched(unseen.images[0])
+    look = parts.model.search(unseen.images[0])
     one_step = 2 * STEP * look.view.pixel_px  # of the grid on which parts are sought
     nodes = [np.unravel_index(votes.argmax(), votes.shape)[::-1] for votes in look.votes]
     np.testing.assert_allclose(look.to_image(np.array(nodes)), unseen.points[0], atol=one_step)

@@ -1,9 +1,4 @@
-"""Cutting a network's input out of an image: plainly, or varied at random for training.
-
-Images as a convolutional network takes them.
-
-Which turns and flips of a training image the labels allow.
-"""
+"""Cutting a network's input out of an image, and the augmentations that the labels allow."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,8 +12,13 @@ from wingtrace.core.arrays import Floats, Image, Ints, is_seen, spread_evenly
 from wingtrace.core.landmarks import boxes_around
 from wingtrace.core.tensors import device
 
-_MOST_SHAPES, _LEAST_TURN_DEG = 300, 15.0
-_MIRROR_SLACK = 2.0  # how much further from the labelled poses their mirror images may lie
+_MAX_SHAPES = 300  # all pairs of them are compared
+_MIN_TURN_DEG = 15.0  # even a steady animal may turn a little in another film
+_MIRROR_SLACK = 2.0  # how many times further from the labelled poses their mirror images may lie
+
+
+def image_centre(image: Image) -> Floats:
+    return (np.array(image.shape[1::-1]) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -33,54 +33,58 @@ class Window:
         """Its width and height in the image."""
         return np.array(self.size, np.float64) / self.scale
 
+    @property
+    def middle(self) -> Floats:
+        return (np.array(self.size) - 1) / 2
+
     def covers(self, image: Image) -> bool:
         return bool((self.reach >= image.shape[1::-1]).all())
 
     def centre_within(self, image: Image, centre: Floats) -> Floats:
-        """Moved so that the window leaves the image as little as it can."""
-        middle = (np.array(image.shape[1::-1]) - 1) / 2
+        """Move `centre` so that the window leaves the image as little as it can."""
+        middle = image_centre(image)
         play = np.maximum(middle + 0.5 - self.reach / 2, 0)
         within: Floats = np.clip(centre, middle - play, middle + play)
         return within
 
 
-def shrunk(image: Image, scale: float) -> Image:
-    """Scaled about the corner of the first pixel, without aliasing."""
+def _shrink(image: Image, scale: float) -> Image:
+    """Scale down about the corner of the first pixel, without aliasing."""
     if scale >= 1:
         return image
     small: Image = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
     return small
 
 
-def _warped(small: Image, window: Window, linear: Floats, centre: Floats, fill: float) -> Image:
-    """`linear` maps offsets from the image's point `centre` to offsets from the window's middle."""
+def _warp(small: Image, window: Window, linear: Floats, centre: Floats, fill: float) -> Image:
+    """Warp so that an offset d from the image's `centre` lies `linear @ d` from the middle."""
     shrink = min(window.scale, 1.0)
-    shift = (np.array(window.size) - 1) / 2 - linear @ (centre + 0.5 - 0.5 / shrink)
+    shift = window.middle - linear @ (centre + 0.5 - 0.5 / shrink)
     matrix = np.column_stack([linear / shrink, shift])
     crop: Image = cv2.warpAffine(small, matrix, window.size, borderValue=(fill,) * 3)
     return crop
 
 
-def cut(image: Image, window: Window, centre: Floats, fill: float) -> Image:
-    """The window around a point of the image; `fill` is the grey beyond the image."""
+def cut_window(image: Image, window: Window, centre: Floats, fill: float) -> Image:
+    """Cut the window around a point of the image; `fill` is the grey beyond the image."""
     last = np.array(image.shape[1::-1]) - 1
     spare = window.reach / 2 + 2 / min(window.scale, 1.0)
     left, top = np.clip(centre - spare, 0, np.maximum(last - spare, 0)).astype(np.int64)
     right, bottom = np.ceil(np.maximum(centre, 0) + spare).astype(np.int64) + 1
-    small = shrunk(image[top:bottom, left:right], window.scale)
-    return _warped(small, window, window.scale * np.eye(2), centre - [left, top], fill)
+    small = _shrink(image[top:bottom, left:right], window.scale)
+    return _warp(small, window, window.scale * np.eye(2), centre - [left, top], fill)
 
 
-def in_image(positions: Floats, window: Window, centres: Floats) -> Floats:
-    """(crops, ..., 2) positions in the windows around (crops, 2) centres, as the images' pixels."""
-    offsets = (positions - (np.array(window.size) - 1) / 2) / window.scale
-    placed: Floats = offsets + centres.reshape(len(centres), *[1] * (positions.ndim - 2), 2)
-    return placed
+def window_to_image(positions: Floats, window: Window, centres: Floats) -> Floats:
+    """Convert (crops, ..., 2) positions in windows around (crops, 2) centres to image pixels."""
+    offsets = (positions - window.middle) / window.scale
+    pixels: Floats = offsets + centres.reshape(len(centres), *[1] * (positions.ndim - 2), 2)
+    return pixels
 
 
 @dataclass(frozen=True, eq=False)
-class Variation:
-    """How far training crops stray from the plain one, either way."""
+class Augmentation:
+    """The range of the random changes to a training crop, either way."""
 
     shift: float = 0.0  # as a share of the window
     turn_deg: float = 0.0
@@ -100,22 +104,27 @@ class Crops:
         images: Sequence[Image],
         points: Floats,
         window: Window,
-        variation: Variation,
+        augmentation: Augmentation,
         fill: float,
         centres: Floats | None = None,
     ) -> None:
-        self._small = [shrunk(image, window.scale) for image in images]
+        self._small = [_shrink(image, window.scale) for image in images]
         self._sizes = np.array([image.shape[1::-1] for image in images])
         self._centres = np.mean(boxes_around(points), axis=0) if centres is None else centres
-        self._points, self._window, self._variation, self._fill = points, window, variation, fill
+        self._points, self._window, self._augmentation, self._fill = (
+            points,
+            window,
+            augmentation,
+            fill,
+        )
 
     def batch(self, rng: np.random.Generator, rows: Ints, count: int) -> tuple[list[Image], Floats]:
-        """Crops of some of these rows, and the landmarks in their pixels."""
-        drawn = [self._drawn(rng, row) for row in rng.choice(rows, count)]
+        """Draw crops of some of these rows, with the landmarks in their pixels."""
+        drawn = [self._draw(rng, row) for row in rng.choice(rows, count)]
         return [crop for crop, _ in drawn], np.array([points for _, points in drawn])
 
-    def _drawn(self, rng: np.random.Generator, row: int) -> tuple[Image, Floats]:
-        window, vary, points = self._window, self._variation, self._points[row]
+    def _draw(self, rng: np.random.Generator, row: int) -> tuple[Image, Floats]:
+        window, vary, points = self._window, self._augmentation, self._points[row]
         angle = np.radians(vary.turn_deg) * rng.uniform(-1, 1)
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         zoom = vary.zoom ** rng.uniform(-1, 1) * vary.stretch ** rng.uniform(-1, 1, 2)
@@ -125,23 +134,23 @@ class Crops:
         centre = self._centres[row] + vary.shift * window.reach * rng.uniform(-1, 1, 2)
         if rng.random() < vary.elsewhere:
             centre = self._sizes[row] * rng.random(2)
-        crop = _warped(self._small[row], window, linear, centre, self._fill)
+        crop = _warp(self._small[row], window, linear, centre, self._fill)
         if rng.random() < vary.cover:
             _cover(rng, crop)
         if vary.light:
-            crop = _relit(rng, crop, vary.light)
-        return crop, (points - centre) @ linear.T + (np.array(window.size) - 1) / 2
+            crop = _relight(rng, crop, vary.light)
+        return crop, (points - centre) @ linear.T + window.middle
 
 
 def _cover(rng: np.random.Generator, crop: Image) -> None:
-    """Copy one patch over another, so that a landmark must at times be told from the rest."""
+    """Copy one patch over another, so that a hidden landmark is learnt from its context."""
     sides = np.array(crop.shape[:2])
     height, width = (sides * rng.uniform(0.08, 0.25, 2)).astype(np.int64)
     (top, left), (y, x) = rng.integers(0, sides - [height, width], (2, 2))
     crop[top : top + height, left : left + width] = crop[y : y + height, x : x + width].copy()
 
 
-def _relit(rng: np.random.Generator, crop: Image, amount: float) -> Image:
+def _relight(rng: np.random.Generator, crop: Image, amount: float) -> Image:
     gamma, gain, lift = amount * rng.uniform(-1, 1, 3)
     levels = (np.arange(256) / 255) ** (1.5**gamma) * 1.3**gain + 0.05 * lift
     lit: Image = cv2.LUT(crop, np.clip(255 * levels + 0.5, 0, 255).astype(np.uint8))
@@ -150,20 +159,20 @@ def _relit(rng: np.random.Generator, crop: Image, amount: float) -> Image:
     return lit
 
 
-def placed(network: nn.Module) -> None:
-    """On the device, with channels last: convolutions on a CPU are faster so."""
+def move_to_device(network: nn.Module) -> None:
+    """Move it to the device, with channels last, for faster convolutions on a CPU."""
     network.to(device(), memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True)
-class Exposure:
+class Normalisation:
     """The grey level that becomes 0 at a network's input, and the step that becomes 1."""
 
     middle: float
     spread: float
 
     def batch(self, crops: Sequence[Image]) -> Tensor:
-        """(crops, RGB, height, width) from grey or BGR crops."""
+        """Stack grey or BGR crops as a normalised (crops, RGB, height, width) tensor."""
         rgb = [
             cv2.cvtColor(crop, cv2.COLOR_GRAY2RGB if crop.ndim == 2 else cv2.COLOR_BGR2RGB)
             for crop in crops
@@ -172,9 +181,11 @@ class Exposure:
         return images.float().sub_(self.middle).div_(self.spread)
 
 
-def _overlaps(first: Floats, second: Floats) -> tuple[np.ndarray, Floats]:
-    """For every pair of shapes, centred on the landmarks that both have: their complex inner
-    product, whose angle turns one onto the other, and the product of their norms."""
+def _correlate_shapes(first: Floats, second: Floats) -> tuple[np.ndarray, Floats]:
+    """Compare every pair of shapes, centred on the landmarks that both have.
+
+    Returns their complex inner product, whose angle aligns them, and the product of their norms.
+    """
     (a, has_a), (b, has_b) = (
         (np.nan_to_num(shapes[..., 0] + 1j * shapes[..., 1]), is_seen(shapes).astype(np.float64))
         for shapes in (first, second)
@@ -187,22 +198,22 @@ def _overlaps(first: Floats, second: Floats) -> tuple[np.ndarray, Floats]:
     return inner, np.sqrt(np.maximum(power_a * power_b, 1e-9))
 
 
-def _fullest(points: Floats) -> Floats:
+def _fullest_shapes(points: Floats) -> Floats:
     counts = is_seen(points).sum(axis=1)
-    return points[spread_evenly(np.flatnonzero(counts >= np.median(counts)), _MOST_SHAPES)]
+    return points[spread_evenly(np.flatnonzero(counts >= np.median(counts)), _MAX_SHAPES)]
 
 
 def turn_range_deg(points: Floats) -> float:
-    """How far either way a training image may be turned: fully, if the animal faces every way."""
-    shapes = _fullest(points)
-    inner, norms = _overlaps(shapes, shapes)
+    """Say how far either way to turn a training image: fully, if the animal faces every way."""
+    shapes = _fullest_shapes(points)
+    inner, norms = _correlate_shapes(shapes, shapes)
     # Two headings drawn from a full circle lie over 90 degrees apart half of the time.
     apart_deg = np.degrees(np.abs(np.angle(inner[norms > 1e-3])))
     if not apart_deg.size:
-        return _LEAST_TURN_DEG
+        return _MIN_TURN_DEG
     if np.mean(apart_deg > 90) > 0.05:
         return 180.0
-    return max(_LEAST_TURN_DEG, float(np.quantile(apart_deg, 0.75)))
+    return max(_MIN_TURN_DEG, float(np.quantile(apart_deg, 0.75)))
 
 
 def can_mirror(points: Floats, partners: Ints, turns_freely: bool) -> bool:
@@ -210,12 +221,12 @@ def can_mirror(points: Floats, partners: Ints, turns_freely: bool) -> bool:
 
     It does not if the animal always faces one side, or has twins that their names do not reveal.
     """
-    shapes = _fullest(points)
+    shapes = _fullest_shapes(points)
     if len(shapes) < 4 or shapes.shape[1] < 3:
         return False
 
     def typical_gap(others: Floats) -> float:
-        inner, norms = _overlaps(others, shapes)
+        inner, norms = _correlate_shapes(others, shapes)
         likeness = (np.abs(inner) if turns_freely else inner.real) / norms
         np.fill_diagonal(likeness, -1.0)
         # Not the very nearest, which is often the next frame of the video.

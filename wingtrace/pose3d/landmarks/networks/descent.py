@@ -1,7 +1,7 @@
 """Gradient descent that ends on time, stops when asked, and can go on where it stopped."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from wingtrace.core.state import State
 from wingtrace.core.tensors import arrays_of, tensors_of
 from wingtrace.pose3d.landmarks.methods import Training
 
-CHECKED = 0.8  # the share of the budget after which the held-out images join the others
+VALIDATE_AT = 0.8  # the share of the budget after which the held-out images join the others
 _CHECKPOINT_S, _REPORT_S = 60.0, 15.0
-_WARM_UP, _LARGEST_GRADIENT = 0.04, 5.0
+_WARM_UP_SHARE = 0.04  # of a stage, in which the learning rate rises
+_MAX_GRADIENT_NORM = 5.0  # so that one odd batch cannot wreck the weights
 
 
 class Descent:
@@ -26,7 +27,7 @@ class Descent:
         before = training.resume.settings["descent"] if training.resume else {}
         self.step: int = before.get("step", 0)
         self._began = time.monotonic() - before.get("seconds", 0.0)
-        self._saved = self._told = time.monotonic()
+        self._saved = self._reported = time.monotonic()
         self._optimiser: torch.optim.Optimizer | None = None
         self._stage: str = before.get("stage", "")
         self._stage_start: float = before.get("stage_start", 0.0)
@@ -41,8 +42,8 @@ class Descent:
         """Whether an earlier run has gone on from this first stage to another."""
         return self._stage not in ("", stage)
 
-    def optimiser(self, stage: str, groups: list[dict[str, Any]]) -> torch.optim.Optimizer:
-        """AdamW, with its memory restored if the run stopped in this stage."""
+    def begin_stage(self, stage: str, groups: list[dict[str, Any]]) -> None:
+        """Begin a stage with AdamW, whose moments are restored if the run stopped in it."""
         optimiser = torch.optim.AdamW(
             [group | {"peak": group["lr"]} for group in groups], betas=(0.9, 0.99), fused=True
         )
@@ -52,48 +53,49 @@ class Descent:
                 index, key = name.split(".")
                 memory.setdefault(int(index), {})[key] = value
             optimiser.load_state_dict(stored | {"state": memory})
-            _match_layouts(optimiser)
+            # The fused update needs a weight and its moments laid out alike in memory.
+            for weight, moments in optimiser.state.items():
+                for key in ("exp_avg", "exp_avg_sq"):
+                    moments[key] = torch.empty_like(weight).copy_(moments[key])
         else:
             self._stage_start = self.done if self._stage else 0.0
         self._optimiser, self._stage = optimiser, stage
-        return optimiser
 
     def run(
         self,
-        loss_of: Callable[[np.random.Generator], Tensor],
+        compute_loss: Callable[[np.random.Generator], Tensor],
         state: Callable[[], State],
         pause: float = 1.0,
         end: float = 1.0,
-        most_steps: float = np.inf,
+        max_steps: float = np.inf,
     ) -> bool:
-        """Step while the rate rises, then falls to zero at `end` or after `most_steps` in all.
+        """Step while the rate rises, then falls to zero at `end` or after `max_steps` in all.
 
         Returns early at `pause`, to be called again; or with False, if asked to stop.
         """
         optimiser, start = self._optimiser, self._stage_start
         assert optimiser is not None
         weights = [weight for group in optimiser.param_groups for weight in group["params"]]
-        while (done := self.done) < min(pause, end) and self.step < most_steps:
+        while (done := self.done) < min(pause, end) and self.step < max_steps:
             if self._training.should_stop():
                 self._save(state())
                 return False
-            through = max((done - start) / (end - start), self.step / most_steps, 0.0)
+            through = max((done - start) / (end - start), self.step / max_steps, 0.0)
             for group in optimiser.param_groups:
-                group["lr"] = group["peak"] * min(0.1 + through / _WARM_UP, 1 - through)
-            loss = loss_of(np.random.default_rng([self._training.seed, self.step]))
+                group["lr"] = group["peak"] * min(0.1 + through / _WARM_UP_SHARE, 1 - through)
+            loss = compute_loss(np.random.default_rng([self._training.seed, self.step]))
             if not torch.isfinite(loss):
                 raise InputError("training has diverged.", "Train again with other settings.")
             optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
-            torch.nn.utils.clip_grad_norm_(weights, _LARGEST_GRADIENT, foreach=True)
+            torch.nn.utils.clip_grad_norm_(weights, _MAX_GRADIENT_NORM, foreach=True)
             optimiser.step()
             self.step += 1
             now = time.monotonic()
-            if now - self._told > _REPORT_S:
-                self._told = now
-                self._training.progress(
-                    f"Training: {min(self.done, 1):.0%}, loss {loss.item():.3g}"
-                )
+            if now - self._reported > _REPORT_S:
+                self._reported = now
+                message = f"Training: {min(self.done, 1):.0%}, loss {loss.item():.3g}"
+                self._training.progress(message)
             if now - self._saved > _CHECKPOINT_S:
                 self._saved = now
                 self._save(state())
@@ -101,26 +103,13 @@ class Descent:
 
     def _save(self, state: State) -> None:
         """Hand over `state` with all that is needed to go on from here."""
-        memory: Mapping[int, Mapping[str, Tensor]] = (
-            self._optimiser.state_dict()["state"] if self._optimiser else {}
-        )
-        flat = {f"{i}.{key}": value for i, own in memory.items() for key, value in own.items()}
+        memory = self._optimiser.state_dict()["state"] if self._optimiser else {}
+        flat = {f"{i}.{key}": value for i in memory for key, value in memory[i].items()}
         place = {
             "step": self.step,
             "seconds": time.monotonic() - self._began,
             "stage": self._stage,
             "stage_start": self._stage_start,
         }
-        self._training.checkpoint(
-            State(
-                {**state.settings, "descent": place},
-                {**state.arrays, **arrays_of(flat, "optimiser")},
-            )
-        )
-
-
-def _match_layouts(optimiser: torch.optim.Optimizer) -> None:
-    """The fused update walks through memory, so a weight and its moments must be laid out alike."""
-    for weight, memory in optimiser.state.items():
-        for key in ("exp_avg", "exp_avg_sq"):
-            memory[key] = torch.empty_like(weight).copy_(memory[key])
+        arrays = {**state.arrays, **arrays_of(flat, "optimiser")}
+        self._training.checkpoint(State({**state.settings, "descent": place}, arrays))

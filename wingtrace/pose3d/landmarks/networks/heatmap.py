@@ -1,14 +1,11 @@
-"""Spotting the animal in the whole image, then its landmarks in a crop around it.
+"""The `heatmap` method: a spotter network finds the animal, and a marker network its landmarks.
 
-The scales and windows of the two networks, chosen from the labels.
-
-What a map of scores means: how it is trained, and how places are read from it.
-
-One softmax runs over all of a map's cells and one more outcome, "not here", whose score is 0.
+One softmax runs over all of a heatmap's cells and one more outcome, "not here", whose score is 0.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,92 +14,113 @@ from scipy.special import logit
 from torch import Tensor
 from torch.nn import functional
 
-from wingtrace.core.arrays import Floats, Image, batched, length_of, spread_evenly
-from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around
+from wingtrace.core.arrays import Floats, Image, Ints, batched, length_of, spread_evenly
+from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around, near_px
+from wingtrace.core.names import mirror_partners
 from wingtrace.core.state import State
-from wingtrace.core.tensors import arrays_of, floats, tensors_of
-from wingtrace.pose3d.landmarks.confidence import Odds, Shapes
+from wingtrace.core.tensors import arrays_of, device, floats, seeded, tensor, tensors_of
+from wingtrace.pose3d.landmarks.confidence import Odds, ShapePrior, split_held_out
 from wingtrace.pose3d.landmarks.methods import Training
-from wingtrace.pose3d.landmarks.networks.backbone import Network
-from wingtrace.pose3d.landmarks.networks.crops import Exposure, Window, cut, in_image, placed
+from wingtrace.pose3d.landmarks.networks.backbone import (
+    HeatmapNetwork,
+    load_installed_weights,
+    load_timm_weights,
+)
+from wingtrace.pose3d.landmarks.networks.crops import (
+    Augmentation,
+    Crops,
+    Normalisation,
+    Window,
+    can_mirror,
+    cut_window,
+    image_centre,
+    move_to_device,
+    turn_range_deg,
+    window_to_image,
+)
+from wingtrace.pose3d.landmarks.networks.descent import VALIDATE_AT, Descent
 
+# The animal's size at the networks' inputs. Larger is more precise, and slower.
 _NATURAL_PX = 128.0  # an animal of this size is seen as it is; others are scaled half-way to it
-_LARGEST_PX, _MOST_ENLARGED, _MARGIN = 320.0, 2.5, 1.25
-_SPOTTED_PX, _SPOTTING_WINDOW_PX = 36.0, 192
+_MAX_SIZE_PX, _MAX_ZOOM = 320.0, 2.5
+_WINDOW_SIZES = 1.25  # the marker's window, in sizes of the animal
+_SPOTTED_PX, _SPOTTING_WINDOW_PX = 36.0, 192  # the animal and the window, for the spotter
 
-_SIGMA_CELLS = 1.0
-_RADIUS = 3  # of the cells around a peak that give its position and its probability
-_UNLABELLED = 0.3  # the weight of a missing label as evidence that the landmark is not there
+_SIGMA_CELLS = 1.0  # of the Gaussian that a heatmap is trained toward
+_PEAK_CELLS = 3  # either side of a peak, which give its position and its probability
+_UNLABELLED_WEIGHT = 0.3  # of a missing label, as evidence that the landmark is absent
+_SPOTTER_SHARE, _SPOTTER_STEPS = 0.2, 300  # of the budget; it ends at whichever comes first
+_RATE, _PRETRAINED_RATE, _DECAY = 8e-3, 5e-3, 0.05  # AdamW's, for the decoder and the backbone
+_AUGMENTATION = Augmentation(
+    shift=0.1, zoom=1.15, stretch=1.08, light=1.0, elsewhere=0.05, cover=0.3
+)
 
-_BATCH = 8
-_TILE_PX = 1024  # a whole image is searched in pieces, to bound the memory
+_BATCH, _TILE_PX = 8, 1024  # images at once, and the pieces of a large one: both bound the memory
 _SLACK_PX = 16  # added to the trained window, since the animal is never exactly in its middle
-_PLAINLY = 0.7
-_OFF_CENTRE = 0.12  # of the window: beyond this the animal is looked at again
+_MIN_SPOTTED = 0.7  # the probability below which the whole image is searched
+_OFF_CENTRE = 0.12  # of the window: an animal further off is cropped again
 
 
 @dataclass(frozen=True)
-class Layout:
-    """`wide` is the window that spots the animal; None if `close` holds the whole image."""
+class _Inputs:
+    """What the two networks see. The field names, nested ones too, are keys of stored models."""
 
-    close: Window
-    wide: Window | None
-    exposure: Exposure
-
-    def settings(self) -> dict[str, Any]:
-        return asdict(self)
+    close: Window  # the marker's
+    wide: Window | None  # the spotter's; None if `close` holds the whole image
+    exposure: Normalisation
 
     @classmethod
-    def from_settings(cls, stored: dict[str, Any]) -> "Layout":
-        def window(own: dict[str, Any]) -> Window:
-            return Window((int(own["size"][0]), int(own["size"][1])), float(own["scale"]))
+    def from_settings(cls, stored: dict[str, Any]) -> Self:
+        def window(entry: dict[str, Any]) -> Window:
+            return Window((int(entry["size"][0]), int(entry["size"][1])), float(entry["scale"]))
 
         wide = window(stored["wide"]) if stored["wide"] else None
-        return cls(window(stored["close"]), wide, Exposure(**stored["exposure"]))
+        return cls(window(stored["close"]), wide, Normalisation(**stored["exposure"]))
 
 
-def window_over(reach: Floats, scale: float) -> Window:
-    """In whole cells of the coarsest map."""
+def _cover_with_window(reach: Floats, scale: float) -> Window:
+    """Make a window that covers `reach`, in whole cells of the coarsest feature map."""
     width, height = np.maximum(np.ceil(reach * scale / 16), 3).astype(np.int64) * 16
     return Window((int(width), int(height)), scale)
 
 
-def layout_for(labelled: Labelled, turns_freely: bool) -> Layout:
+def _choose_inputs(labelled: Labelled, turns_freely: bool) -> _Inputs:
     size_px, (low, high) = labelled.size_px, boxes_around(labelled.points)
     frame = np.max([image.shape[1::-1] for image in labelled.images], axis=0)
     extents = np.tile(length_of(high - low)[:, None], 2) if turns_freely else high - low
     extent = np.maximum(np.quantile(extents, 0.95, axis=0), 0.6 * size_px)
     largest_px = max(size_px, float(extent.max()))
-    scale = min((_NATURAL_PX / size_px) ** 0.5, _LARGEST_PX / largest_px, _MOST_ENLARGED)
-    close = window_over(np.minimum(_MARGIN * extent, frame), scale)
+    scale = min((_NATURAL_PX / size_px) ** 0.5, _MAX_SIZE_PX / largest_px, _MAX_ZOOM)
+    close = _cover_with_window(np.minimum(_WINDOW_SIZES * extent, frame), scale)
     wide = None
     if close.reach.prod() > 0.6 * frame.prod():
-        close = window_over(frame, scale)
+        close = _cover_with_window(frame, scale)
     else:
         far = min(_SPOTTED_PX / size_px, 1.0)
-        wide = window_over(np.minimum(frame, _SPOTTING_WINDOW_PX / far), far)
-    greys = np.array(
-        [
-            (crop.mean(), crop.std())
-            for row in spread_evenly(np.arange(len(labelled)), 30)
-            for image in [labelled.images[row]]
-            for crop in [cut(image, close, close.centre_within(image, (low + high)[row] / 2), 128)]
-        ]
-    )
+        wide = _cover_with_window(np.minimum(frame, _SPOTTING_WINDOW_PX / far), far)
+    greys = []
+    for row in spread_evenly(np.arange(len(labelled)), 30):
+        image = labelled.images[row]
+        crop = cut_window(image, close, close.centre_within(image, (low + high)[row] / 2), 128)
+        greys.append((crop.mean(), crop.std()))
     middle, deviation = np.median(greys, axis=0)
-    return Layout(close, wide, Exposure(round(middle), float(np.clip(2 * deviation, 16, 128))))
+    return _Inputs(
+        close, wide, Normalisation(round(middle), float(np.clip(2 * deviation, 16, 128)))
+    )
 
 
-def _miss_cells(scores: Tensor, across: Tensor, down: Tensor) -> Tensor:
-    """How far the map's mean lies from the truth, within the cells around it."""
-    near = (across.abs() <= _RADIUS + 0.5)[:, :, None] & (down.abs() <= _RADIUS + 0.5)[..., None]
+def _soft_argmax_error(scores: Tensor, across: Tensor, down: Tensor) -> Tensor:
+    """Measure how far the soft argmax of the cells around the truth lies from it."""
+    near = (across.abs() <= _PEAK_CELLS + 0.5)[:, :, None] & (down.abs() <= _PEAK_CELLS + 0.5)[
+        ..., None
+    ]
     shares = scores.masked_fill(~near, -1e4).flatten(2).softmax(dim=-1).view_as(scores)
     x, y = (shares.sum(dim=2) * across).sum(dim=-1), (shares.sum(dim=3) * down).sum(dim=-1)
     return (x * x + y * y + 0.01).sqrt()
 
 
-def map_loss(scores: Tensor, cells: Tensor) -> Tensor:
-    """Of (crops, landmarks, rows, columns) scores; `cells` is the truth as (x, y), or NaN."""
+def heatmap_loss(scores: Tensor, cells: Tensor) -> Tensor:
+    """Score (crops, landmarks, rows, columns) logits against the true (x, y) `cells`, or NaN."""
     rows, columns = scores.shape[2:]
     labelled = cells[..., 0].isfinite()
     cells = cells.nan_to_num(-1e3)
@@ -116,18 +134,18 @@ def map_loss(scores: Tensor, cells: Tensor) -> Tensor:
     at_truth = ((scores * bell_x[:, :, None]).sum(dim=-1) * bell_y).sum(dim=-1)
     total = functional.softplus(scores.flatten(2).logsumexp(dim=-1))
     losses = total - torch.where(inside, at_truth, 0.0)
-    losses = losses + torch.where(inside, _miss_cells(scores, across, down), 0.0)
-    return (losses * torch.where(labelled, 1.0, _UNLABELLED)).mean()
+    losses = losses + torch.where(inside, _soft_argmax_error(scores, across, down), 0.0)
+    return (losses * torch.where(labelled, 1.0, _UNLABELLED_WEIGHT)).mean()
 
 
-def peaks_in(scores: Tensor, count: int) -> tuple[Floats, Floats]:
-    """The best `count` places in each map, as (x, y) cells, and the probability of each."""
+def find_peaks(scores: Tensor, count: int) -> tuple[Floats, Floats]:
+    """Find the best `count` places in each heatmap, as (x, y) cells, and their probabilities."""
     crops, landmarks, rows, columns = scores.shape
     scores = scores.contiguous().view(-1, rows, columns)
     total = functional.softplus(scores.flatten(1).logsumexp(dim=-1))
-    remaining = functional.pad(scores, [_RADIUS] * 4, value=-1e4).flatten(1)
-    wide = columns + 2 * _RADIUS
-    steps = torch.arange(-_RADIUS, _RADIUS + 1, device=scores.device)
+    remaining = functional.pad(scores, [_PEAK_CELLS] * 4, value=-1e4).flatten(1)
+    wide = columns + 2 * _PEAK_CELLS
+    steps = torch.arange(-_PEAK_CELLS, _PEAK_CELLS + 1, device=scores.device)
     around = torch.cartesian_prod(steps, steps)
     places, masses = [], []
     for _ in range(count):
@@ -136,7 +154,7 @@ def peaks_in(scores: Tensor, count: int) -> tuple[Floats, Floats]:
         near = remaining.gather(1, cells)
         remaining.scatter_(1, cells, -1e4)
         offset = near.softmax(dim=1) @ around.to(near.dtype)
-        places.append(torch.cat([top % wide, top // wide], dim=1) - _RADIUS + offset)
+        places.append(torch.cat([top % wide, top // wide], dim=1) - _PEAK_CELLS + offset)
         masses.append(near.logsumexp(dim=1) - total)
     mass, order = torch.stack(masses, dim=1).sort(descending=True, stable=True)
     place = torch.stack(places, dim=1).take_along_dim(order[..., None], dim=1)
@@ -146,111 +164,193 @@ def peaks_in(scores: Tensor, count: int) -> tuple[Floats, Floats]:
 
 @dataclass(eq=False)
 class HeatmapFinder:
-    layout: Layout
-    shapes: Shapes
+    inputs: _Inputs
+    shapes: ShapePrior
     odds: Odds = field(default_factory=Odds)
     held_out_px: float | None = None
 
     def __post_init__(self) -> None:
-        self.marker = Network(len(self.shapes.mean) // 2, blocks=11, stride=4, width=48)
-        self.spotter = Network(1, blocks=6, stride=8, width=32)
+        self.marker = HeatmapNetwork(len(self.shapes.mean) // 2, blocks=11, stride=4, width=48)
+        self.spotter = HeatmapNetwork(1, blocks=6, stride=8, width=32)
         for network in (self.marker, self.spotter):
-            placed(network.eval())
+            move_to_device(network.eval())
 
     @classmethod
     def trained(cls, labelled: Labelled, training: Training) -> Self:
-        from wingtrace.pose3d.landmarks.networks.heatmap_training import trained
-
-        return trained(cls, labelled, training)
+        descent, options = Descent(training), training.options
+        turn_deg, partners = turn_range_deg(labelled.points), mirror_partners(labelled.landmarks)
+        turns_freely = turn_deg == 180
+        if training.resume:
+            finder = cls.restored(training.resume)
+        else:
+            shapes = ShapePrior.fit(labelled.points, near_px(labelled.size_px), turns_freely)
+            with seeded(training.seed):
+                finder = cls(_choose_inputs(labelled, turns_freely), shapes)
+            for network in (finder.spotter, finder.marker):
+                if "weights" in options:
+                    load_timm_weights(network.backbone, options["weights"])
+                else:
+                    load_installed_weights(network.backbone)
+        if (mirrors := options.get("mirror")) is None:
+            mirrors = can_mirror(labelled.points, partners, turns_freely)
+        augmentation = replace(
+            _AUGMENTATION, turn_deg=turn_deg, partners=partners if mirrors else None
+        )
+        _train_networks(finder, labelled, augmentation, descent)
+        finder.spotter.eval()
+        finder.marker.eval()
+        return finder
 
     @classmethod
     def restored(cls, state: State) -> Self:
-        own = state.settings
-        layout, odds = Layout.from_settings(own["layout"]), Odds(**own["odds"])
-        shapes = Shapes(
-            state.arrays["shapes.mean"], state.arrays["shapes.covariance"], own["near_px"]
-        )
-        finder = cls(layout, shapes, odds, own["held_out_px"])
-        finder.marker.load_state_dict(tensors_of(state.arrays, "marker"))
-        if layout.wide:
-            finder.spotter.load_state_dict(tensors_of(state.arrays, "spotter"))
+        stored, arrays = state.settings, state.arrays
+        inputs, odds = _Inputs.from_settings(stored["layout"]), Odds(**stored["odds"])
+        shapes = ShapePrior(arrays["shapes.mean"], arrays["shapes.covariance"], stored["near_px"])
+        finder = cls(inputs, shapes, odds, stored["held_out_px"])
+        finder.marker.load_state_dict(tensors_of(arrays, "marker"))
+        if inputs.wide:
+            finder.spotter.load_state_dict(tensors_of(arrays, "spotter"))
         return finder
 
     def state(self) -> State:
         settings = {
-            "layout": self.layout.settings(),
+            "layout": asdict(self.inputs),
             "near_px": self.shapes.near_px,
             "odds": asdict(self.odds),
             "held_out_px": self.held_out_px,
         }
-        spotter = arrays_of(self.spotter.state_dict(), "spotter") if self.layout.wide else {}
+        spotter = arrays_of(self.spotter.state_dict(), "spotter") if self.inputs.wide else {}
         shapes = {"shapes.mean": self.shapes.mean, "shapes.covariance": self.shapes.covariance}
         return State(settings, arrays_of(self.marker.state_dict(), "marker") | spotter | shapes)
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
-        for positions, scores in self.scored(images):
+        for positions, scores in self._score(images):
             yield Peaks(positions, self.odds(scores))
 
-    def scored(self, images: Iterable[Image]) -> Iterator[tuple[Floats, Floats]]:
-        """Candidate positions with their raw log odds."""
+    def calibrate(self, held: Labelled, size_px: float) -> None:
+        """Measure the error on held-out images, and make the confidence a probability."""
+        self.marker.eval()
+        positions, scores = map(np.concatenate, zip(*self._score(held.images), strict=True))
+        self.odds = Odds().refitted(scores, positions, held.points, near_px(size_px))
+        self.held_out_px = float(np.nanmean(length_of(positions[:, :, 0] - held.points)))
+
+    def _score(self, images: Iterable[Image]) -> Iterator[tuple[Floats, Floats]]:
+        """Yield candidate positions with their raw log odds."""
         last = None
         for batch in batched(images, _BATCH):
-            centres = self._spotted(batch, last)
+            centres = self._spot(batch, last)
             last = centres[-1]
-            positions, chances = self.shapes.reranked(*self._marked(batch, centres))
-            yield positions, logit(np.clip(chances, 1e-9, 1 - 1e-5))
+            positions, probabilities = self.shapes.rerank(*self._mark(batch, centres))
+            yield positions, logit(np.clip(probabilities, 1e-9, 1 - 1e-5))
 
-    def _look(
-        self, network: Network, window: Window, images: Sequence[Image], centres: Floats, count: int
+    def _run(
+        self,
+        network: HeatmapNetwork,
+        window: Window,
+        images: Sequence[Image],
+        centres: Floats,
+        count: int,
     ) -> tuple[Floats, Floats]:
-        exposure = self.layout.exposure
-        crops = [cut(i, window, at, exposure.middle) for i, at in zip(images, centres, strict=True)]
+        exposure = self.inputs.exposure
+        crops = [
+            cut_window(i, window, at, exposure.middle)
+            for i, at in zip(images, centres, strict=True)
+        ]
         with torch.inference_mode():
-            cells, scores = peaks_in(network(exposure.batch(crops)), count)
-        return in_image(cells * network.stride, window, centres), scores
+            cells, scores = find_peaks(network(exposure.batch(crops)), count)
+        return window_to_image(cells * network.stride, window, centres), scores
 
-    def _spotted(self, images: Sequence[Image], last: Floats | None) -> Floats:
-        """The animal's middle in each image: near where it last was, if it is plainly there."""
-        wide = self.layout.wide
+    def _spot(self, images: Sequence[Image], last: Floats | None) -> Floats:
+        """Find the animal's middle in each image, looking first near where it last was."""
+        wide = self.inputs.wide
         if wide is None:
-            return np.array([(np.array(image.shape[1::-1]) - 1) / 2 for image in images])
-        last = self._searched(wide, images[0]) if last is None else last
+            return np.array([image_centre(image) for image in images])
+        last = self._search(wide, images[0]) if last is None else last
         near = np.array([wide.centre_within(image, last) for image in images])
-        places, scores = self._look(self.spotter, wide, images, near, 1)
+        places, scores = self._run(self.spotter, wide, images, near, 1)
         centres = places[:, 0, 0]
         for index, image in enumerate(images):
             is_at_edge = (np.abs(centres[index] - near[index]) > 0.4 * wide.reach).any()
-            if not wide.covers(image) and (scores[index, 0, 0] < _PLAINLY or is_at_edge):
-                centres[index] = self._searched(wide, image)
+            if not wide.covers(image) and (scores[index, 0, 0] < _MIN_SPOTTED or is_at_edge):
+                centres[index] = self._search(wide, image)
         return centres
 
-    def _searched(self, wide: Window, image: Image) -> Floats:
+    def _search(self, wide: Window, image: Image) -> Floats:
         size = np.array(image.shape[1::-1])
         tiles = np.ceil(size * wide.scale / _TILE_PX).astype(np.int64)
         overlap = np.where(tiles > 1, wide.reach / 2, 0)
-        window = window_over(size / tiles + overlap, wide.scale)
-        best: Floats = (size - 1) / 2
-        most = -np.inf
+        window = _cover_with_window(size / tiles + overlap, wide.scale)
+        best, most = image_centre(image), -np.inf
         for tile in np.ndindex(*tiles):
             middle = (np.array(tile) + 0.5) * size / tiles - 0.5
-            places, scores = self._look(self.spotter, window, [image], middle[None], 1)
+            places, scores = self._run(self.spotter, window, [image], middle[None], 1)
             if scores[0, 0, 0] > most:
                 best, most = places[0, 0, 0], scores[0, 0, 0]
         return best
 
-    def _marked(self, images: Sequence[Image], centres: Floats) -> tuple[Floats, Floats]:
-        close = self.layout.close
-        if self.layout.wide is None:
+    def _mark(self, images: Sequence[Image], centres: Floats) -> tuple[Floats, Floats]:
+        close = self.inputs.close
+        if self.inputs.wide is None:
             largest = np.max([image.shape[1::-1] for image in images], axis=0)
-            whole = window_over(largest, close.scale)
-            return self._look(self.marker, whole, images, centres, CANDIDATES)
+            whole = _cover_with_window(largest, close.scale)
+            return self._run(self.marker, whole, images, centres, CANDIDATES)
         window = Window((close.size[0] + _SLACK_PX, close.size[1] + _SLACK_PX), close.scale)
-        places, scores = self._look(self.marker, window, images, centres, CANDIDATES)
+        places, scores = self._run(self.marker, window, images, centres, CANDIDATES)
         middles = np.mean(boxes_around(places[:, :, 0]), axis=0)
         again = np.flatnonzero((np.abs(middles - centres) > _OFF_CENTRE * close.reach).any(axis=1))
         if len(again):
             others = [images[index] for index in again.tolist()]
-            moved, rescored = self._look(self.marker, window, others, middles[again], CANDIDATES)
+            moved, rescored = self._run(self.marker, window, others, middles[again], CANDIDATES)
             better = rescored[..., 0].sum(axis=1) > scores[again, :, 0].sum(axis=1)
             places[again[better]], scores[again[better]] = moved[better], rescored[better]
         return places, scores
+
+
+def _parameter_groups(network: HeatmapNetwork) -> list[dict[str, Any]]:
+    backbone, decoder = list[Tensor](), list[Tensor]()
+    for name, weight in network.named_parameters():
+        if weight.requires_grad:
+            (backbone if name.startswith("backbone") else decoder).append(weight)
+    return [
+        {"params": backbone, "lr": _PRETRAINED_RATE, "weight_decay": _DECAY},
+        {"params": decoder, "lr": _RATE, "weight_decay": _DECAY},
+    ]
+
+
+def _train_networks(
+    finder: HeatmapFinder, labelled: Labelled, augmentation: Augmentation, descent: Descent
+) -> None:
+    """Train the spotter and then the marker, which is validated before it sees all images."""
+    inputs, (fitted, held) = finder.inputs, split_held_out(labelled)
+    fill, everything = inputs.exposure.middle, np.arange(len(labelled))
+    # Many small steps get further in a CPU's minutes than a few large ones.
+    batch = 4 if device().type == "cpu" else 16
+
+    def batch_loss(
+        network: HeatmapNetwork, crops: Crops, rows: Ints, rng: np.random.Generator
+    ) -> Tensor:
+        images, points = crops.batch(rng, rows, batch)
+        scores = network.train()(inputs.exposure.batch(images))
+        return heatmap_loss(scores, tensor(points / network.stride))
+
+    centres = np.mean(boxes_around(labelled.points), axis=0)
+    if inputs.wide is None:
+        centres = np.array([image_centre(image) for image in labelled.images])
+    elif not descent.is_past("spotter"):
+        roaming = replace(augmentation, shift=0.4, elsewhere=0.4, partners=None, cover=0.0)
+        crops = Crops(labelled.images, centres[:, None], inputs.wide, roaming, fill)
+        descent.begin_stage("spotter", _parameter_groups(finder.spotter))
+        loss = partial(batch_loss, finder.spotter, crops, everything)
+        if not descent.run(loss, finder.state, end=_SPOTTER_SHARE, max_steps=_SPOTTER_STEPS):
+            return
+        finder.spotter.eval()
+    crops = Crops(labelled.images, labelled.points, inputs.close, augmentation, fill, centres)
+    descent.begin_stage("marker", _parameter_groups(finder.marker))
+    if finder.held_out_px is None:
+        if not descent.run(
+            partial(batch_loss, finder.marker, crops, fitted), finder.state, VALIDATE_AT
+        ):
+            return
+        finder.calibrate(labelled.subset(held), labelled.size_px)
+    late = np.concatenate([everything, held])  # the new images come twice as often
+    descent.run(partial(batch_loss, finder.marker, crops, late), finder.state)

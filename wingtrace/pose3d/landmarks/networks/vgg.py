@@ -1,4 +1,4 @@
-"""The `vgg` method: the first layers of VGG-16 and one linear layer that gives coordinates."""
+"""The `vgg` method (Breslav 2016, chapter 6): VGG-16's first layers, and a linear regression."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -22,25 +22,25 @@ from wingtrace.core.tensors import (
     tensor,
     tensors_of,
 )
-from wingtrace.pose3d.landmarks.confidence import held_out_rows
+from wingtrace.pose3d.landmarks.confidence import split_held_out
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.networks.crops import (
+    Augmentation,
     Crops,
-    Exposure,
-    Variation,
+    Normalisation,
     Window,
-    cut,
-    in_image,
-    placed,
+    cut_window,
+    move_to_device,
+    window_to_image,
 )
-from wingtrace.pose3d.landmarks.networks.descent import CHECKED, Descent
+from wingtrace.pose3d.landmarks.networks.descent import VALIDATE_AT, Descent
 
-_STAGES = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))  # channels and convolutions
-DEPTHS = (2, 4, 7, 10, 13)
-_PAPER_PX, _CPU_PX = 224, 64
+_STAGES = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))  # VGG-16's channels and convolutions
+_DEPTHS = (2, 4, 7, 10, 13)  # the convolutions up to each pooling
+_PAPER_PX, _CPU_PX = 224, 64  # the input's side; at the paper's, a CPU takes too few steps
 # Of the linear layer. On ImageNet's features the lower rate doubles the error of a short run.
 _RATE, _PRETRAINED_RATE = 2e-3, 1e-2
-_EXPOSURE = Exposure(114.0, 57.6)  # ImageNet's, over all channels
+_EXPOSURE = Normalisation(114.0, 57.6)  # ImageNet's, over all channels
 _REMEDY = "Give torchvision's vgg16 file, without batch norm, such as vgg16-397923af.pth."
 _AUGMENTATIONS: dict[str, dict[str, Any]] = {
     "translate": {"shift": 0.1},
@@ -49,10 +49,10 @@ _AUGMENTATIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _features(depth: int) -> nn.Sequential:
-    """Numbered as in torchvision's `vgg16().features`."""
+def _build_features(depth: int) -> nn.Sequential:
+    """Build the layers, numbered as in torchvision's `vgg16().features`."""
     layers, inputs = list[nn.Module](), 3
-    for channels, count in _STAGES[: DEPTHS.index(depth) + 1]:
+    for channels, count in _STAGES[: _DEPTHS.index(depth) + 1]:
         for _ in range(count):
             layers += [nn.Conv2d(inputs, channels, 3, padding=1), nn.ReLU(inplace=True)]
             inputs = channels
@@ -65,8 +65,8 @@ class _Regressor(nn.Module):
 
     def __init__(self, depth: int, size: tuple[int, int], landmarks: int) -> None:
         super().__init__()
-        stages = DEPTHS.index(depth) + 1
-        self.features = _features(depth)
+        stages = _DEPTHS.index(depth) + 1
+        self.features = _build_features(depth)
         cells = (size[0] >> stages) * (size[1] >> stages)
         self.linear = nn.Linear(_STAGES[stages - 1][0] * cells, 2 * landmarks)
         self.usual = nn.Parameter(torch.zeros(self.linear.in_features), requires_grad=False)
@@ -76,7 +76,7 @@ class _Regressor(nn.Module):
 
     @torch.no_grad()
     def standardise(self, crops: Tensor) -> None:
-        """Centred features of one size let one learning rate serve every depth."""
+        """Centre and scale the features, so that one learning rate serves every depth."""
         features = torch.cat([self.features(crop[None]).flatten(1) for crop in crops])
         self.usual.copy_(features.mean(dim=0))
         self.gain.copy_(10 / (features - self.usual).abs().sum(dim=1).mean().clamp(min=1e-20))
@@ -97,17 +97,17 @@ def _initialise(features: nn.Sequential, how: Initialisation) -> None:
                 nn.init.xavier_uniform_(layer.weight, gain=nn.init.calculate_gain("relu"))
 
 
-def _variation(names: Iterable[str]) -> Variation:
+def _read_augmentation(names: Iterable[str]) -> Augmentation:
     if unknown := [name for name in names if name not in (*_AUGMENTATIONS, "none")]:
         raise InputError(
             f"there is no augmentation {listing(unknown)}.",
             f"Choose among {listing(_AUGMENTATIONS)}, or none.",
         )
-    return Variation(**{k: v for name in names for k, v in _AUGMENTATIONS.get(name, {}).items()})
+    return Augmentation(**{k: v for name in names for k, v in _AUGMENTATIONS.get(name, {}).items()})
 
 
-def _region(labelled: Labelled, side_px: int) -> tuple[Window, Floats]:
-    """The part of the image that the animal keeps to, with a margin, and its centre."""
+def _choose_window(labelled: Labelled, side_px: int) -> tuple[Window, Floats]:
+    """Choose a window over the part of the image that holds all labels, and its centre."""
     low, high = boxes_around(labelled.points.reshape(-1, 2))
     frame = np.max([image.shape[1::-1] for image in labelled.images], axis=0)
     low, high = low - labelled.size_px / 4, high + labelled.size_px / 4
@@ -130,16 +130,15 @@ class VggFinder:
 
     def __post_init__(self) -> None:
         self.network = _Regressor(self.depth, self.window.size, len(self.mean))
-        placed(self.network)
+        move_to_device(self.network)
 
     @classmethod
-    def _fresh(cls, labelled: Labelled, options: Mapping[str, Any]) -> Self:
-        if (depth := options.get("depth", 7)) not in DEPTHS:
-            raise InputError(f"--depth is {depth}.", f"Choose among {listing(DEPTHS)}.")
+    def _create(cls, labelled: Labelled, options: Mapping[str, Any]) -> Self:
+        if (depth := options.get("depth", 7)) not in _DEPTHS:
+            raise InputError(f"`depth` is {depth}.", f"Choose among {listing(_DEPTHS)}.")
         side_px = options.get("input_size", _CPU_PX if device().type == "cpu" else _PAPER_PX)
-        window, centre = _region(labelled, side_px)
-        mean = (np.nanmean(labelled.points, axis=0) - centre) * window.scale
-        mean += (np.array(window.size) - 1) / 2
+        window, centre = _choose_window(labelled, side_px)
+        mean = (np.nanmean(labelled.points, axis=0) - centre) * window.scale + window.middle
         finder = cls(depth, window, centre, mean, np.full(len(mean), 0.5))
         _initialise(finder.network.features, options.get("init", Initialisation.XAVIER))
         if "weights" in options:
@@ -151,68 +150,67 @@ class VggFinder:
     @classmethod
     def trained(cls, labelled: Labelled, training: Training) -> Self:
         options, descent = training.options, Descent(training)
-        variation = _variation(options.get("augment", ["translate"]))
+        augmentation = _read_augmentation(options.get("augment", ["translate"]))
         is_frozen = options.get("freeze", "weights" in options)
         with seeded(training.seed):
             resume = training.resume
-            finder = cls.restored(resume) if resume else cls._fresh(labelled, options)
+            finder = cls.restored(resume) if resume else cls._create(labelled, options)
         network, window = finder.network, finder.window
         network.features.requires_grad_(not is_frozen)
         rate = _PRETRAINED_RATE if "weights" in options else _RATE
         groups = [{"params": list(network.linear.parameters()), "lr": rate}]
         groups += [{"params": list(network.features.parameters()), "lr": 2e-4}] * (not is_frozen)
-        descent.optimiser("regressor", groups)
+        descent.begin_stage("regressor", groups)
         centres = np.tile(finder.centre, (len(labelled), 1))
-        crops = Crops(labelled.images, labelled.points, window, variation, 114, centres)
-        rows, held = held_out_rows(labelled)
+        crops = Crops(
+            labelled.images, labelled.points, window, augmentation, _EXPOSURE.middle, centres
+        )
+        rows, held = split_held_out(labelled)
 
-        def loss_of(rng: np.random.Generator) -> Tensor:
+        def batch_loss(rng: np.random.Generator) -> Tensor:
             images, points = crops.batch(rng, rows, options.get("batch", 8))
             wanted = tensor((points - finder.mean) / window.size[0])
             misses: Tensor = network(_EXPOSURE.batch(images)) - wanted
             return (window.size[0] * misses[wanted.isfinite()]).square().mean()
 
-        if finder.held_out_px is None and descent.run(loss_of, finder.state, CHECKED):
-            finder._check(labelled.subset(held), near_px(labelled.size_px))
+        if finder.held_out_px is None and descent.run(batch_loss, finder.state, VALIDATE_AT):
+            finder._calibrate(labelled.subset(held), near_px(labelled.size_px))
         rows = np.arange(len(labelled))
-        descent.run(loss_of, finder.state)
+        descent.run(batch_loss, finder.state)
         return finder
 
-    def _check(self, held: Labelled, near: float) -> None:
+    def _calibrate(self, held: Labelled, near: float) -> None:
         misses = length_of(Peaks.joined(list(self.find(held.images))).best - held.points)
-        self.hit_rates = ((misses <= near).sum(axis=0) + 0.5) / (
-            np.isfinite(misses).sum(axis=0) + 1
-        )
+        hits, labels = (misses <= near).sum(axis=0), np.isfinite(misses).sum(axis=0)
+        self.hit_rates = (hits + 0.5) / (labels + 1)
         self.held_out_px = float(np.nanmean(misses))
 
     @classmethod
     def restored(cls, state: State) -> Self:
-        own, arrays = state.settings, state.arrays
-        window = Window((own["size"][0], own["size"][1]), own["scale"])
+        stored, arrays = state.settings, state.arrays
+        window = Window((stored["size"][0], stored["size"][1]), stored["scale"])
         centre, mean, hit_rates = (arrays[name] for name in ("centre", "mean", "hit_rates"))
-        finder = cls(own["depth"], window, centre, mean, hit_rates, own["held_out_px"])
+        finder = cls(stored["depth"], window, centre, mean, hit_rates, stored["held_out_px"])
         finder.network.load_state_dict(tensors_of(arrays, "network"))
         return finder
 
     def state(self) -> State:
         settings = {"depth": self.depth, "size": self.window.size, "scale": self.window.scale}
         places = {"centre": self.centre, "mean": self.mean, "hit_rates": self.hit_rates}
-        return State(
-            settings | {"held_out_px": self.held_out_px},
-            places | arrays_of(self.network.state_dict(), "network"),
-        )
+        weights = arrays_of(self.network.state_dict(), "network")
+        return State(settings | {"held_out_px": self.held_out_px}, places | weights)
 
     def _batch(self, images: Iterable[Image]) -> Tensor:
-        return _EXPOSURE.batch([cut(image, self.window, self.centre, 114) for image in images])
+        return _EXPOSURE.batch(
+            [cut_window(i, self.window, self.centre, _EXPOSURE.middle) for i in images]
+        )
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
         for batch in batched(images, 8):
             with torch.inference_mode():
                 places = self.mean + self.window.size[0] * floats(self.network(self._batch(batch)))
             positions = np.full((*places.shape[:2], CANDIDATES, 2), np.nan)
-            positions[:, :, 0] = in_image(
-                places, self.window, np.tile(self.centre, (len(batch), 1))
-            )
+            positions[:, :, 0] = window_to_image(places, self.window, self.centre[None])
             confidence = np.zeros(positions.shape[:3])
             confidence[:, :, 0] = self.hit_rates
             yield Peaks(positions, confidence)

@@ -1,13 +1,8 @@
-"""A trained model, and its search of one image.
-
-Checking a model on images that it was not fitted to.
-
-A model as settings and plain arrays.
-"""
+"""A trained model of the methods `mixture` and `parts`: its search of an image, and its storage."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -16,26 +11,38 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.landmarks import CANDIDATES, Labelled, near_px
 from wingtrace.core.state import State
 from wingtrace.pose3d.landmarks.confidence import Odds
-from wingtrace.pose3d.landmarks.parts.auxiliary import Auxiliary, Firings
-from wingtrace.pose3d.landmarks.parts.examples import BORDER, Layout, halved
-from wingtrace.pose3d.landmarks.parts.grids import STEP, View, between_nodes, grey_of, peaks_beside
-from wingtrace.pose3d.landmarks.parts.hog import hog_of, windows_of
-from wingtrace.pose3d.landmarks.parts.locator import Locator
+from wingtrace.pose3d.landmarks.parts.alignment import BORDER, Locator, MeanShape, halve_view
+from wingtrace.pose3d.landmarks.parts.auxiliary import AuxiliaryParts, Firings
+from wingtrace.pose3d.landmarks.parts.features import (
+    STEP,
+    View,
+    compute_hog,
+    hog_windows,
+    list_peaks,
+    refine_peaks,
+    to_grey,
+)
 from wingtrace.pose3d.landmarks.parts.mixture import Explanation, Mixture
 
-_VOTE_WEIGHT = 3  # against the scores of the landmarks' own detectors
+_VOTE_WEIGHT = 3  # of the auxiliary parts' votes, against the scores of the landmarks' detectors
+_DEFAULT_ODDS = Odds(0.3, -3.5)  # until held-out images have calibrated them
 
-_USUAL_ODDS = Odds(0.3, -3.5)
-
-Piece = TypeVar("Piece", Layout, Locator, Mixture, Auxiliary, Odds)
+# A stored key is one of these prefixes and the name of a field, so those names must stay.
+_STORED: dict[str, Any] = {
+    "layout": MeanShape,
+    "locator": Locator,
+    "mixture": Mixture,
+    "auxiliary": AuxiliaryParts,
+    "odds": Odds,
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
-    """What the detectors make of one view."""
+class SearchedView:
+    """What the mixture and the auxiliary parts find in one view."""
 
     view: View
-    responses: Singles
+    explanations: list[Explanation]  # by the best few components, best first
     votes: Singles
     firings: Firings | None
 
@@ -44,130 +51,108 @@ class Look:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    layout: Layout
+class PartsModel:
+    layout: MeanShape
     locator: Locator
     mixture: Mixture
-    auxiliary: Auxiliary | None = None
+    auxiliary: AuxiliaryParts | None = None
+    odds: Odds = _DEFAULT_ODDS
+    held_out_px: float | None = None
 
-    def searched(self, grey: Image) -> tuple[Look, list[Explanation]]:
-        """The view that shows the animal best, and the components that explain it best."""
-        tried = []
-        for centre, heading, match in self.locator.guesses(grey):
-            look = self._look(grey, centre, heading)
-            explanations = self.explanations(look)
-            tried.append((explanations[0].score + match, look, explanations))
-        _, look, explanations = max(tried, key=lambda attempt: attempt[0])
-        if self.layout.turns:  # the landmarks tell the heading better than the locator does
-            pose = self.candidates(look, explanations)[0][:, 0]
-            look = self._look(grey, *self.layout.placement(pose))
-            explanations = self.explanations(look)
-        return look, explanations
+    def search(self, grey: Image) -> SearchedView:
+        """Find the view that shows the animal best."""
+        tried = (
+            (self._search_view(grey, centre, heading), match)
+            for centre, heading, match in self.locator.locate(grey)
+        )
+        found, _ = max(tried, key=lambda attempt: attempt[0].explanations[0].score + attempt[1])
+        if self.layout.turns:  # the landmarks give the heading better than the locator does
+            return self._search_view(grey, *self.layout.placement(self.candidates(found)[0][:, 0]))
+        return found
 
-    def _look(self, grey: Image, centre: Floats, heading: float) -> Look:
+    def _search_view(self, grey: Image, centre: Floats, heading: float) -> SearchedView:
         view = self.layout.view(centre, heading, grey)
         shown, contrast = view.cut(grey), self.locator.contrast
-        windows = windows_of(hog_of(shown, contrast))
+        windows = hog_windows(compute_hog(shown, contrast))
         responses, (rows, columns) = self.mixture.responses(windows), windows.shape[:2]
-        if self.auxiliary is None:
-            votes = np.zeros((len(self.layout.shape), rows, columns), np.float32)
-            return Look(view, responses, votes, None)
-        firings = self.auxiliary.firings(windows_of(hog_of(halved(shown), contrast)))
-        return Look(view, responses, self.auxiliary.votes(firings, rows, columns), firings)
+        votes, firings = np.zeros((len(self.layout.shape), rows, columns), np.float32), None
+        if self.auxiliary is not None:
+            firings = self.auxiliary.detect(hog_windows(compute_hog(halve_view(shown), contrast)))
+            votes = self.auxiliary.votes(firings, rows, columns)
+        return SearchedView(
+            view, self.mixture.explain(responses, _VOTE_WEIGHT * votes), votes, firings
+        )
 
-    def explanations(self, look: Look) -> list[Explanation]:
-        return self.mixture.explanations(look.responses, _VOTE_WEIGHT * look.votes)
-
-    def candidates(self, look: Look, explanations: list[Explanation]) -> tuple[Floats, Floats]:
-        """(landmarks, CANDIDATES, 2) places in the image and their scores; NaN where there are few.
+    def candidates(self, found: SearchedView) -> tuple[Floats, Floats]:
+        """Return (landmarks, CANDIDATES, 2) places in the image and their scores, or NaN.
 
         A score is the evidence at the place beyond that of a blank image, plus the lead of the
         best pose that uses it over the best that uses another candidate.
         """
-        best = explanations[0]
+        trees = [tree for _, tree in found.explanations]
         marginals = [
-            each.solution.max_marginals() + np.float32(each.score - each.solution.score)
-            for each in explanations
+            t.max_marginals() + np.float32(score - t.score) for score, t in found.explanations
         ]
         overall = np.max(marginals, axis=0)
         apart = max(near_px(self.layout.size_px) / (STEP * self.layout.pixel_px), 1.5)
         places = np.full((len(overall), CANDIDATES, 2), np.nan)
         scores = np.full(places.shape[:2], np.nan)
-        for landmark, first in enumerate(best.solution.nodes()):
-            nodes = peaks_beside(overall[landmark], first, CANDIDATES, apart)
-            places[landmark, : len(nodes)] = between_nodes(overall[landmark], nodes)
-            places[landmark, 0] = between_nodes(marginals[0][landmark], nodes[:1])[0]
+        for landmark, first in enumerate(trees[0].nodes()):
+            nodes = list_peaks(overall[landmark], first, CANDIDATES, apart)
+            places[landmark, : len(nodes)] = refine_peaks(overall[landmark], nodes)
+            places[landmark, 0] = refine_peaks(marginals[0][landmark], nodes[:1])[0]
             x, y = nodes.T
             totals = overall[landmark, y, x]
-            evidence = np.max([each.evidence[landmark, y, x] for each in explanations], axis=0)
+            evidence = np.max([tree.evidence[landmark, y, x] for tree in trees], axis=0)
             evidence -= self.mixture.blank_score(landmark)
             leads = totals - totals[0]
             leads[0] = -leads[1] if len(nodes) > 1 else evidence[0]
             scores[landmark, : len(nodes)] = evidence + leads
-        return look.to_image(places), scores
+        return found.to_image(places), scores
 
 
-@dataclass(frozen=True)
-class Calibration:
-    odds: Odds = _USUAL_ODDS
-    held_out_px: float | None = None
-
-
-def _nearest_animal(pose: Floats, animals: Floats) -> Floats:
-    """A model finds one animal in an image, and any of the labelled ones will do."""
-    nearest: Floats = animals[np.nanmean(length_of(animals - pose), axis=1).argmin()]
-    return nearest
-
-
-def calibrated(
-    model: Model, labelled: Labelled, rows: Ints, is_over: Callable[[], bool]
-) -> Calibration:
-    """On as many of the images of `rows` as there is time for."""
+def calibrate_odds(
+    model: PartsModel, labelled: Labelled, rows: Ints, is_over: Callable[[], bool]
+) -> tuple[Odds, float | None]:
+    """Fit the odds, and measure the mean error, on as many images of `rows` as time allows."""
     names, checks = np.asarray(labelled.names)[rows], []
     for first in np.unique(names, return_index=True)[1]:
         if is_over():
             break
-        places, scores = model.candidates(*model.searched(grey_of(labelled.images[rows[first]])))
-        truth = _nearest_animal(places[:, 0], labelled.points[rows[names == names[first]]])
-        checks.append((places, scores, truth))
+        places, scores = model.candidates(model.search(to_grey(labelled.images[rows[first]])))
+        # A model finds one animal in an image, and any of the labelled ones will do.
+        animals = labelled.points[rows[names == names[first]]]
+        nearest = np.nanmean(length_of(animals - places[:, 0]), axis=1).argmin()
+        checks.append((places, scores, animals[nearest]))
     if not checks:
-        return Calibration()
+        return _DEFAULT_ODDS, None
     places, scores, truth = (np.array(column) for column in zip(*checks, strict=True))
-    odds = Calibration().odds.refitted(scores, places, truth, near_px(model.layout.size_px))
-    return Calibration(odds, float(length_of(places[:, :, 0] - truth)[is_seen(truth)].mean()))
+    odds = _DEFAULT_ODDS.refitted(scores, places, truth, near_px(model.layout.size_px))
+    return odds, float(length_of(places[:, :, 0] - truth)[is_seen(truth)].mean())
 
 
-def state_of(landmarks: tuple[str, ...], model: Model, calibration: Calibration) -> State:
+def store_model(landmarks: tuple[str, ...], model: PartsModel) -> State:
     settings: dict[str, Any] = {
         "landmarks": list(landmarks),
-        "held_out_px": calibration.held_out_px,
+        "held_out_px": model.held_out_px,
         "auxiliary_parts": 0 if model.auxiliary is None else len(model.auxiliary.detectors),
     }
-    arrays = {}
-    for piece in (model.layout, model.locator, model.mixture, model.auxiliary, calibration.odds):
+    arrays: dict[str, Any] = {}
+    for prefix in _STORED:
+        piece = getattr(model, prefix)
         for name, value in vars(piece).items() if piece is not None else ():
-            key = f"{type(piece).__name__.lower()}_{name}"
-            if isinstance(value, np.ndarray):
-                arrays[key] = value
-            else:
-                settings[key] = value
+            (arrays if isinstance(value, np.ndarray) else settings)[f"{prefix}_{name}"] = value
     return State(settings, arrays)
 
 
-def _piece(kind: type[Piece], state: State) -> Piece:
-    values, prefix = {**state.settings, **state.arrays}, kind.__name__.lower()
-    return kind(**{field.name: values[f"{prefix}_{field.name}"] for field in fields(kind)})
-
-
-def contents_of(state: State) -> tuple[tuple[str, ...], Model, Calibration]:
+def restore_model(state: State) -> tuple[tuple[str, ...], PartsModel]:
+    values = {**state.settings, **state.arrays}
     try:
-        model = Model(
-            _piece(Layout, state),
-            _piece(Locator, state),
-            _piece(Mixture, state),
-            _piece(Auxiliary, state) if state.settings["auxiliary_parts"] else None,
-        )
-        calibration = Calibration(_piece(Odds, state), state.settings["held_out_px"])
-        return tuple(state.settings["landmarks"]), model, calibration
+        pieces = {
+            prefix: kind(**{field.name: values[f"{prefix}_{field.name}"] for field in fields(kind)})
+            for prefix, kind in _STORED.items()
+            if kind is not AuxiliaryParts or values["auxiliary_parts"]
+        }
+        return tuple(values["landmarks"]), PartsModel(**pieces, held_out_px=values["held_out_px"])
     except KeyError as error:
         raise InputError(f"The model lacks {error}.", "Train it again.") from error

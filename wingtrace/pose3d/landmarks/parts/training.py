@@ -1,7 +1,4 @@
-"""The order of training: a usable model first, then what time allows to improve and check it.
-
-The landmark methods `mixture` and `parts`.
-"""
+"""The methods `mixture` and `parts`: a usable model first, then what time allows to improve it."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -10,36 +7,35 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from wingtrace.core.arrays import Image, Ints, Singles, is_seen, spread_evenly
+from wingtrace.core.arrays import Image, Ints, is_seen, spread_evenly
 from wingtrace.core.errors import InputError, listing, require_positive
 from wingtrace.core.landmarks import Labelled, Peaks
 from wingtrace.core.state import State
-from wingtrace.pose3d.landmarks.confidence import held_out_rows
+from wingtrace.pose3d.landmarks.confidence import split_held_out
 from wingtrace.pose3d.landmarks.methods import Training
-from wingtrace.pose3d.landmarks.parts.auxiliary import Auxiliary
-from wingtrace.pose3d.landmarks.parts.discovery import discovered, parts_of, verified
-from wingtrace.pose3d.landmarks.parts.examples import Examples, Layout
-from wingtrace.pose3d.landmarks.parts.grids import STEP, grey_of
-from wingtrace.pose3d.landmarks.parts.hog import Whitening
-from wingtrace.pose3d.landmarks.parts.locator import Sightings
-from wingtrace.pose3d.landmarks.parts.mixture import Mixture, landmark_windows
-from wingtrace.pose3d.landmarks.parts.model import (
-    Calibration,
-    Model,
-    calibrated,
-    contents_of,
-    state_of,
+from wingtrace.pose3d.landmarks.parts.alignment import CoarseFeatures, Examples, MeanShape
+from wingtrace.pose3d.landmarks.parts.auxiliary import (
+    AuxiliaryParts,
+    cluster_patches,
+    train_parts,
+    verify_parts,
 )
-from wingtrace.pose3d.landmarks.parts.patches import Patches, patches_of
-from wingtrace.pose3d.landmarks.parts.springs import pose_clusters
+from wingtrace.pose3d.landmarks.parts.features import STEP, Whitening, to_grey
+from wingtrace.pose3d.landmarks.parts.mixture import Mixture, cluster_poses, landmark_windows
+from wingtrace.pose3d.landmarks.parts.model import (
+    PartsModel,
+    calibrate_odds,
+    restore_model,
+    store_model,
+)
+from wingtrace.pose3d.landmarks.parts.patches import PatchDescriptors, sample_patches
 from wingtrace.render.part_votes import Voters, votes_picture
 
-_LEAST_ROWS = 2
+_MIN_ROWS = 2  # a spring's variance needs as many
 # The first model cannot be cut short, so a small budget limits its rows instead.
 _ROWS_A_MINUTE, _ROWS_IN_ANY_CASE = 400, 50
-_BACKGROUND_ROWS, _BACKGROUND_WINDOWS = 100, 20_000
-
-_SHOWN_PARTS = 5
+_BACKGROUND_ROWS, _BACKGROUND_WINDOWS = 100, 20_000  # the whitening's sample; they bound its time
+_SHOWN_PARTS = 5  # for each landmark, in the picture of the votes
 
 
 class _Budget:
@@ -50,71 +46,65 @@ class _Budget:
         self._seconds = began + 60 * training.minutes - self._start
 
     def until(self, share: float) -> Callable[[], bool]:
-        """Tells when that share of the time is spent, or the user wants to stop."""
+        """Return a test of whether that share of the time is spent, or the user wants to stop."""
         end = self._start + self._seconds * share
         return lambda: time.monotonic() >= end or self._training.should_stop()
 
 
-def _whitening(examples: Examples, rng: np.random.Generator) -> Whitening:
+def _fit_whitening(examples: Examples, rng: np.random.Generator) -> Whitening:
     greys = examples.subset(spread_evenly(np.arange(len(examples)), _BACKGROUND_ROWS)).greys
-    return Whitening.of(greys, examples.contrast, _BACKGROUND_WINDOWS // len(greys), rng)
+    return Whitening.fit(greys, examples.contrast, _BACKGROUND_WINDOWS // len(greys), rng)
 
 
-@dataclass(frozen=True, eq=False)
-class _Material:
-    """What the final model and the one that is checked have in common."""
+class _MixtureTrainer:
+    """Holds the features that the final model and the validated one have in common."""
 
-    layout: Layout
-    examples: Examples
-    whitening: Whitening
-    sightings: Sightings
-    features: Singles
+    def __init__(self, labelled: Labelled, rng: np.random.Generator) -> None:
+        self.layout = MeanShape.from_labels(labelled)
+        self.examples = Examples.from_labels(labelled, self.layout)
+        self.whitening = _fit_whitening(self.examples, rng)
+        self.coarse = CoarseFeatures.from_labels(labelled, self.layout, self.examples.contrast, rng)
+        self.features = landmark_windows(self.examples)
 
-    @classmethod
-    def of(cls, labelled: Labelled, rng: np.random.Generator) -> "_Material":
-        layout = Layout.of(labelled)
-        examples = Examples.of(labelled, layout)
-        whitening = _whitening(examples, rng)
-        sightings = Sightings.of(labelled, layout, examples.contrast, rng)
-        return cls(layout, examples, whitening, sightings, landmark_windows(examples))
-
-    def mixture(self, rows: Ints) -> Model:
+    def fit(self, rows: Ints) -> PartsModel:
         points = self.examples.points[rows]
         centres = np.nanmean(points - self.layout.shape / self.layout.pixel_px, axis=1)
         poses = (points - centres[:, None]) / STEP
-        clusters = pose_clusters(poses)
-        locator = self.sightings.locator([rows[cluster] for cluster in clusters])
-        mixture = Mixture.fitted(poses, clusters, self.features[rows], self.whitening)
-        return Model(self.layout, locator, mixture)
+        clusters = cluster_poses(poses)
+        locator = self.coarse.locator([rows[cluster] for cluster in clusters])
+        mixture = Mixture.fit(poses, clusters, self.features[rows], self.whitening)
+        return PartsModel(self.layout, locator, mixture)
 
 
 @dataclass(frozen=True, eq=False)
-class _PartMaterial:
+class _PartTrainer:
     """Parts are found at half the scale, where they see what a landmark's own patch cannot."""
 
     examples: Examples
     whitening: Whitening
-    patches: Patches
+    patches: PatchDescriptors
 
     @classmethod
-    def of(
+    def prepare(
         cls, examples: Examples, rng: np.random.Generator, is_over: Callable[[], bool]
-    ) -> "_PartMaterial | None":
+    ) -> Self | None:
         examples = examples.halved()
-        patches = None if is_over() else patches_of(examples, rng, is_over)
-        return None if patches is None else cls(examples, _whitening(examples, rng), patches)
+        patches = None if is_over() else sample_patches(examples, rng, is_over)
+        return None if patches is None else cls(examples, _fit_whitening(examples, rng), patches)
 
-    def auxiliary(self, rows: Ints, seed: int, budget: _Budget, share: float) -> Auxiliary | None:
-        """From some rows, within a share of the budget."""
+    def fit(self, rows: Ints, seed: int, budget: _Budget, share: float) -> AuxiliaryParts | None:
+        """Discover parts in some rows, by the time that `share` of the budget is spent."""
         rng, examples = np.random.default_rng(seed), self.examples
-        clusters = discovered(self.patches, examples.points, rows, rng, budget.until(share - 0.17))
-        auxiliary = parts_of(clusters, examples, self.whitening, budget.until(share - 0.1))
+        clusters = cluster_patches(
+            self.patches, examples.points, rows, rng, budget.until(share - 0.17)
+        )
+        auxiliary = train_parts(clusters, examples, self.whitening, budget.until(share - 0.1))
         if auxiliary is None:
             return None
-        return verified(auxiliary, examples.subset(rng.permutation(rows)), budget.until(share))
+        return verify_parts(auxiliary, examples.subset(rng.permutation(rows)), budget.until(share))
 
 
-def _usable(labelled: Labelled, training: Training) -> Labelled:
+def _select_rows(labelled: Labelled, training: Training) -> Labelled:
     require_positive(training.minutes, "The training time in minutes")
     if training.options:
         raise InputError(
@@ -123,9 +113,9 @@ def _usable(labelled: Labelled, training: Training) -> Labelled:
         )
     seen = is_seen(labelled.points)
     rows = np.flatnonzero(seen.any(axis=1))
-    if len(rows) < _LEAST_ROWS:
+    if len(rows) < _MIN_ROWS:
         raise InputError(
-            f"At least {_LEAST_ROWS} labelled animals are needed, and there are {len(rows)}.",
+            f"At least {_MIN_ROWS} labelled animals are needed, and there are {len(rows)}.",
             "Label more images.",
         )
     if unseen := [name for i, name in enumerate(labelled.landmarks) if not seen[:, i].any()]:
@@ -140,44 +130,40 @@ def _usable(labelled: Labelled, training: Training) -> Labelled:
 
 
 def _split(labelled: Labelled) -> tuple[Ints, Ints]:
-    """`held_out_rows`, but an image is fitted if a landmark is labelled in no fitted one."""
-    fitted, held = held_out_rows(labelled)
+    """Split as `split_held_out` does, but keep a label of every landmark among the fitted rows."""
+    fitted, held = split_held_out(labelled)
     seen, names = is_seen(labelled.points), np.asarray(labelled.names)
     needed = seen.argmax(axis=0)[~seen[fitted].any(axis=0)]
     is_needed = np.isin(names[held], names[needed])
     return np.union1d(fitted, held[is_needed]), held[~is_needed]
 
 
-def trained_model(
-    labelled: Labelled, training: Training, with_parts: bool
-) -> tuple[Model, Calibration]:
-    """A model of all rows, and the calibration of its twin that never saw the held-out ones."""
+def _train_model(labelled: Labelled, training: Training, with_parts: bool) -> PartsModel:
+    """Fit a model to all rows, and calibrate it by a twin that never saw the held-out ones."""
     began, rng = time.monotonic(), np.random.default_rng(training.seed)
-    labelled = _usable(labelled, training)
-    material, everything = _Material.of(labelled, rng), np.arange(len(labelled))
-    model = material.mixture(everything)
+    labelled = _select_rows(labelled, training)
+    mixtures, everything = _MixtureTrainer(labelled, rng), np.arange(len(labelled))
+    model = mixtures.fit(everything)
     training.progress(
         f"Fitted {len(model.mixture.offsets)} poses and {len(model.mixture.detectors)} appearances"
     )
     budget = _Budget(training, began)
-    parts = _PartMaterial.of(material.examples, rng, budget.until(0.25)) if with_parts else None
+    parts = _PartTrainer.prepare(mixtures.examples, rng, budget.until(0.25)) if with_parts else None
     if parts is not None:
-        auxiliary = parts.auxiliary(everything, training.seed, budget, 0.55)
-        model = replace(model, auxiliary=auxiliary)
+        model = replace(model, auxiliary=parts.fit(everything, training.seed, budget, 0.55))
     if with_parts:
         count = 0 if model.auxiliary is None else len(model.auxiliary.detectors)
         training.progress(f"Found {count} auxiliary parts")
     fitted, held = _split(labelled)
     if not len(held) or budget.until(0.85)():
-        return model, Calibration()
-    twin = material.mixture(fitted)
+        return model
+    twin = mixtures.fit(fitted)
     if parts is not None and model.auxiliary is not None:
-        auxiliary = parts.auxiliary(fitted, training.seed, budget, 0.88)
-        twin = replace(twin, auxiliary=auxiliary)
-    calibration = calibrated(twin, labelled, held, budget.until(0.95))
-    if calibration.held_out_px is not None:
-        training.progress(f"Mean error on held-out images: {calibration.held_out_px:.1f} px")
-    return model, calibration
+        twin = replace(twin, auxiliary=parts.fit(fitted, training.seed, budget, 0.88))
+    odds, held_out_px = calibrate_odds(twin, labelled, held, budget.until(0.95))
+    if held_out_px is not None:
+        training.progress(f"Mean error on held-out images: {held_out_px:.1f} px")
+    return replace(model, odds=odds, held_out_px=held_out_px)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,25 +171,24 @@ class MixtureFinder:
     """A mixture of pictorial structures."""
 
     landmarks: tuple[str, ...]
-    model: Model
-    calibration: Calibration
+    model: PartsModel
     with_parts: ClassVar[bool] = False
 
     @classmethod
     def trained(cls, labelled: Labelled, training: Training) -> Self:
-        return cls(labelled.landmarks, *trained_model(labelled, training, cls.with_parts))
+        return cls(labelled.landmarks, _train_model(labelled, training, cls.with_parts))
 
     @classmethod
     def restored(cls, state: State) -> Self:
-        return cls(*contents_of(state))
+        return cls(*restore_model(state))
 
     def state(self) -> State:
-        return state_of(self.landmarks, self.model, self.calibration)
+        return store_model(self.landmarks, self.model)
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
         for image in images:
-            places, scores = self.model.candidates(*self.model.searched(grey_of(image)))
-            yield Peaks(places[None], self.calibration.odds(scores)[None])
+            places, scores = self.model.candidates(self.model.search(to_grey(image)))
+            yield Peaks(places[None], self.model.odds(scores)[None])
 
 
 class PartsFinder(MixtureFinder):
@@ -212,18 +197,17 @@ class PartsFinder(MixtureFinder):
     with_parts = True
 
     def drawn(self, image: Image) -> Image:
-        """A BGR picture of each landmark's strongest parts, where they fired, and their votes."""
-        look, explanations = self.model.searched(grey_of(image))
-        pose = self.model.candidates(look, explanations)[0][:, 0]
-        auxiliary, firings = self.model.auxiliary, look.firings
+        """Draw each landmark's strongest parts, where they fired, and their votes, in BGR."""
+        found = self.model.search(to_grey(image))
+        pose = self.model.candidates(found)[0][:, 0]
+        auxiliary, firings = self.model.auxiliary, found.firings
         if auxiliary is None or firings is None:
             return votes_picture(image, self.landmarks, pose, [Voters.none()] * len(pose))
         voters = []
         for landmark, weights in enumerate(auxiliary.weights(firings).T):
             best = np.argsort(-weights, kind="stable")[: min(_SHOWN_PARTS, (weights > 0).sum())]
             parts, places = firings.parts[best], firings.places[best]
-            voted = look.to_image(2 * (places + auxiliary.offsets[parts, landmark]))
-            voters.append(
-                Voters(parts, auxiliary.pictures[parts], look.to_image(2 * places), voted)
-            )
+            voted = found.to_image(2 * (places + auxiliary.offsets[parts, landmark]))
+            fired = found.to_image(2 * places)
+            voters.append(Voters(parts, auxiliary.pictures[parts], fired, voted))
         return votes_picture(image, self.landmarks, pose, voters)

@@ -11,7 +11,7 @@ def filmed(rng):
     kinds = np.repeat([0, 1, 0, 2, 3], [60, 4, 40, 4, 20])
     poses = np.array([SHAPE, SHAPE[:, ::-1], -SHAPE, np.nan * SHAPE])[kinds]
     places = rng.uniform(60, 140, (len(kinds), 1, 2))
-    return kinds, looks_of([thumbnail(dart_image(rng, own, SIZE)) for own in poses + places])
+    return kinds, looks_of([thumbnail(dart_image(rng, points, SIZE)) for points in poses + places])
 
 
 def test_rare_poses_are_picked_wherever_the_animal_is_and_empty_frames_are_not(rng):
@@ -19,12 +19,12 @@ def test_rare_poses_are_picked_wherever_the_animal_is_and_empty_frames_are_not(r
     assert set(kinds[varied_frames(looks, 8, seed=0)]) == {0, 1, 2}
 
 
-def test_doubtful_frames_are_picked_unless_they_are_empty(rng):
+def test_uncertain_frames_are_picked_unless_they_are_empty(rng):
     kinds, looks = filmed(rng)
-    doubt = np.where(kinds == 3, 1.0, 0.0)
-    doubt[5:45:3] = 0.6
-    picked = doubtful_frames(looks, doubt, 4, seed=0)
-    assert doubt[picked].tolist() == [0.6] * 4
+    uncertainty = np.where(kinds == 3, 1.0, 0.0)
+    uncertainty[5:45:3] = 0.6
+    picked = doubtful_frames(looks, uncertainty, 4, seed=0)
+    assert uncertainty[picked].tolist() == [0.6] * 4
 
 
 def test_identical_frames_still_give_as_many_as_were_asked_for():
