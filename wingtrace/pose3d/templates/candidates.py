@@ -193,7 +193,7 @@ def find_candidates(
 ) -> Candidates:
     """Choose each picture's candidates. Without `prune`, only the last rule applies."""
     count, keys = len(flight.rows), database.tips.shape[1]
-    local = flight.sight(flight.positions)
+    local = flight.local_cameras(flight.positions)
     turns, spans_px = local.view_from_world, span_m * local.px_per_m
     tips = np.empty((count, 2, 2), np.float32)
     for i, (x, y) in enumerate(flight.centers - flight.patches.boxes[:, :2]):

@@ -18,7 +18,7 @@ _MIRROR_SLACK = 2.0  # how many times further from the labelled poses their mirr
 
 
 def image_centre(image: Image) -> Floats:
-    return (np.array(image.shape[1::-1]) - 1) / 2
+    return np.array(image.shape[1::-1], np.float64) / 2 - 0.5
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Window:
 
     @property
     def middle(self) -> Floats:
-        return (np.array(self.size) - 1) / 2
+        return np.array(self.size, np.float64) / 2 - 0.5
 
     def covers(self, image: Image) -> bool:
         return bool((self.reach >= image.shape[1::-1]).all())
