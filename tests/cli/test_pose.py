@@ -10,7 +10,9 @@ import pytest
 
 import wingtrace
 from tests.footage import small_scene
+from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.scoring import pose_errors
+from wingtrace.simulate.thermal import film
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 
@@ -150,3 +152,18 @@ def test_only_shaded_overlays_need_trimesh(cli, tracked, monkeypatch):
     importing = re.compile(r"^ *(import|from) trimesh", re.MULTILINE)
     users = [path for path in package.rglob("*.py") if importing.search(path.read_text("utf-8"))]
     assert [path.name for path in users] == ["shading.py"]  # for `--shaded`, with the extra [viz]
+
+
+@pytest.mark.parametrize("period", [6, 30])
+def test_bats_are_posed_without_a_frame_rate_however_fast_they_beat(rng, period):
+    camera = small_scene()[0].cameras[1]
+    flock = emergence(rng, 3, max(4 * period, 60), fps=10.0 * period, reach_m=0.9)
+    tracking = wingtrace.track([np.array(list(film(rng, flock, camera)))])
+    assert tracking.fps is None
+    pose = wingtrace.fit_pose(tracking)
+    found = pose_errors(flock, pose.table, pose.keypoints, camera)
+    assert len(found) > 80
+    assert found["rotation_deg"].median() < 8
+    assert (
+        np.exp(2j * np.pi * (found["phase"] - flock.cycles[found["true_row"]])).mean().real > 0.85
+    )

@@ -201,8 +201,9 @@ def _conclude(tracking: Tracking, options: PoseOptions, tally: _Tally, png: byte
 def fit_pose(options: PoseOptions) -> Pose:
     """Fit a flapping body to every tracked animal: its orientation and wings in each frame.
 
-    pose = wingtrace.fit_pose(tracking, body="bat")
-    pose.table, pose.keypoints
+    Example:
+        pose = wingtrace.fit_pose(tracking, body="bat")
+        pose.table, pose.keypoints
     """
     tracking, tally = as_tracking(options.tracking), _Tally()
     fits = _fit_each(tracking, options, tally)

@@ -118,7 +118,7 @@ def running_free(rng: np.random.Generator, rig: Rig, readout: float, drift: floa
     return rig.timed(Timing(offset, 1 + gain, (0.0, readout)) for offset, gain in clocks.T.tolist())
 
 
-def wavering(rng: np.random.Generator, points: int, rates_hz: tuple[float, float]) -> Motion:
+def random_motion(rng: np.random.Generator, points: int, rates_hz: tuple[float, float]) -> Motion:
     """Draw a smooth motion that stays within -1 and 1 on each axis."""
     rates = rng.uniform(*rates_hz, (2, points, 3))
     phases = rng.uniform(0, 2 * np.pi, (2, points, 3))
@@ -135,7 +135,7 @@ def wavering(rng: np.random.Generator, points: int, rates_hz: tuple[float, float
 
 def circling(rng: np.random.Generator, animals: int, reach_m: float, speed: float) -> Motion:
     """Draw the motion of animals that wheel about the origin, at a mean `speed` in m/s."""
-    slow = wavering(rng, animals, (0.5, 1.0))
+    slow = random_motion(rng, animals, (0.5, 1.0))
     probe = np.arange(0, 20, 0.01)[:, None] + np.zeros(animals)
     steps = np.linalg.norm(np.diff(slow(probe), axis=0), axis=2).mean(axis=0)
     paces = speed / (reach_m * steps / 0.01)
@@ -143,7 +143,7 @@ def circling(rng: np.random.Generator, animals: int, reach_m: float, speed: floa
 
 
 def waved_wand(rng: np.random.Generator, reach_m: float, length_m: float) -> Motion:
-    hand, wrist = wavering(rng, 1, (0.1, 0.25)), wavering(rng, 1, (0.1, 0.3))
+    hand, wrist = random_motion(rng, 1, (0.1, 0.25)), random_motion(rng, 1, (0.1, 0.3))
     sides = np.array([[-0.5], [0.5]]) * length_m
     return lambda seconds: reach_m * hand(seconds) + sides * unit(wrist(seconds))
 

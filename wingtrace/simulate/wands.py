@@ -15,7 +15,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.core.arrays import Floats, Image, Singles, is_seen, length_of, unit
-from wingtrace.simulate.rigs import arc_rig, exposures, observe, waved_wand, wavering
+from wingtrace.simulate.rigs import arc_rig, exposures, observe, random_motion, waved_wand
 
 BAT_KEYPOINTS = KEYPOINTS
 
@@ -186,7 +186,7 @@ class WandScene:
         colored: bool,
     ) -> Self:
         ends = exposures(rig, waved_wand(rng, 1.3, length_m), 2, frames, fps)
-        flights = wavering(rng, _INSECTS, (0.1, 0.4))
+        flights = random_motion(rng, _INSECTS, (0.1, 0.4))
         insects = exposures(rig, lambda seconds: 2.5 * flights(seconds), _INSECTS, frames, fps)
         person = ends.mean(axis=2, keepdims=True) * [0.8, 0.8, 0.1] + [0.3, 0.7, 0.3]
         return cls(rig, ends, person, insects, colored)

@@ -13,7 +13,7 @@ def test_overconfident_scores_become_probabilities(rng):
     scores = rng.normal(2, 4, (4000, 1))
     right = rng.random(scores.shape) < expit(0.5 * scores - 1)
     positions = np.where(right[..., None], 0.0, 50.0) * np.ones(2)
-    odds = Odds().refitted(scores, positions, np.zeros((4000, 2)), near_px=5)
+    odds = Odds().refit(scores, positions, np.zeros((4000, 2)), near_px=5)
     assert (odds.slope, odds.shift) == pytest.approx((0.5, -1), abs=0.1)
 
 

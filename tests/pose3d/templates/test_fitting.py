@@ -197,3 +197,4 @@ def test_the_period_of_a_glide_is_the_time_to_fly_about_two_wingspans(period):
 
 def test_the_period_of_a_brief_track_is_at_most_its_length():
     assert estimate_period(filmed(frames=6, period=30.0)[0]) == 6
+    assert estimate_period(filmed(frames=2, hidden=[1])[0]) == 2.5  # no two pictures to compare

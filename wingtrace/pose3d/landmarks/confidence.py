@@ -39,7 +39,7 @@ class Odds:
         probabilities: Floats = np.nan_to_num(expit(self.slope * scores + self.shift))
         return probabilities
 
-    def refitted(self, scores: Floats, positions: Floats, truth: Floats, near_px: float) -> "Odds":
+    def refit(self, scores: Floats, positions: Floats, truth: Floats, near_px: float) -> "Odds":
         """Fit by logistic regression, with a unit Gaussian prior around these odds.
 
         `scores` are (..., candidates), `positions` (..., candidates, 2) and `truth` (..., 2).

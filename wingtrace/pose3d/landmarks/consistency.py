@@ -185,23 +185,15 @@ def _choose_peaks(rig: Rig, side: _Candidates, noise_px: float) -> Ints:
 def _choose_for_twins(rig: Rig, sides: Sequence[_Candidates], noise_px: float) -> list[Ints]:
     """Choose peaks for twins, so that a hidden wing tip does not settle on the other wing's."""
     picks = [_choose_peaks(rig, side, noise_px) for side in sides]
+    same_px = _SAME_PEAK_SIGMAS * noise_px
     for attempts_left in range(_ATTEMPTS * (len(sides) - 1))[::-1]:
-        pixels = [
-            _take_picks(side.pixels, picked) for side, picked in zip(sides, picks, strict=True)
-        ]
-        weights = [
-            _take_picks(side.weights, picked) for side, picked in zip(sides, picks, strict=True)
-        ]
-        is_shared = (length_of(pixels[0] - pixels[1]) < _SAME_PEAK_SIGMAS * noise_px).sum(
-            axis=0
-        ) >= 2
+        pixels = [_take_picks(side.pixels, picks[i]) for i, side in enumerate(sides)]
+        weights = [_take_picks(side.weights, picks[i]) for i, side in enumerate(sides)]
+        is_shared = (length_of(pixels[0] - pixels[1]) < same_px).sum(axis=0) >= 2
         weaker = np.argmin(np.nansum(weights, axis=1), axis=0)
         for index, side in enumerate(sides):
             yields = is_shared & (weaker == index) & (np.fmin.reduce(weights[index]) < _CONFIDENT)
-            is_taken = (
-                length_of(side.pixels - pixels[1 - index][:, :, None])
-                < _SAME_PEAK_SIGMAS * noise_px
-            )
+            is_taken = length_of(side.pixels - pixels[1 - index][:, :, None]) < same_px
             side.weights[is_taken & yields[:, None] & (side.weights < _CONFIDENT)] = 0
             if yields.any() and attempts_left:
                 picks[index] = _choose_peaks(rig, side, noise_px)

@@ -34,17 +34,17 @@ _MISSING_TIP_COST = 0.9  # a tip that only one of the two views shows
 
 
 @kernel
-def find_tips(silhouette: Mask, x: float, y: float, span_px: float, tips: Singles) -> None:
+def find_tips(mask: Mask, x: float, y: float, span_px: float, tips: Singles) -> None:
     """Fill (2, 2) `tips` with the angle and the distance in wingspans, from the body at (x, y).
 
     The outline is unwrapped into its distance at each angle. Sharp peaks of that are candidates,
     and each suppresses its neighbours. A tip that is not found is NaN.
     """
     reaches, angles = np.zeros(_ANGLE_BINS), np.zeros(_ANGLE_BINS)
-    height, width = silhouette.shape
+    height, width = mask.shape
     for row in range(height):
         for column in range(width):
-            if not silhouette[row, column]:
+            if not mask[row, column]:
                 continue
             reach = math.sqrt((column - x) ** 2 + (row - y) ** 2) / span_px
             angle = math.atan2(row - y, column - x)

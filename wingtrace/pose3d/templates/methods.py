@@ -68,9 +68,8 @@ def estimate_period(flight: Flight) -> float:
     spans_px = np.empty(len(flight.rows))
     for view in views:
         spans_px[view] = max(np.quantile(flight.reaches_px[view], 0.9), 1.0) / _STRETCHED_REACH
-    greys = np.nan_to_num(resample_pictures(flight, spans_px, *_COARSE).values).reshape(
-        len(spans_px), -1
-    )
+    pictures = resample_pictures(flight, spans_px, *_COARSE)
+    greys = np.nan_to_num(pictures.values).reshape(len(spans_px), -1)
 
     def compare_pairs(values: Floats | Ints, metric: str = "euclidean") -> Floats:
         return np.concatenate([pdist(values[view[:_MAX_COMPARED]], metric) for view in views])

@@ -231,7 +231,7 @@ class HeatmapFinder:
         """Measure the error on held-out images, and make the confidence a probability."""
         self.marker.eval()
         positions, scores = map(np.concatenate, zip(*self._score(held.images), strict=True))
-        self.odds = Odds().refitted(scores, positions, held.points, near_px(size_px))
+        self.odds = Odds().refit(scores, positions, held.points, near_px(size_px))
         self.held_out_px = float(np.nanmean(length_of(positions[:, :, 0] - held.points)))
 
     def _score(self, images: Iterable[Image]) -> Iterator[tuple[Floats, Floats]]:

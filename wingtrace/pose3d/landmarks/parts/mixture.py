@@ -204,7 +204,7 @@ def landmark_windows(examples: Examples) -> Singles:
     features = np.zeros((*examples.points.shape[:2], LENGTH), np.float32)
     greys = [examples.greys[row] for row in rows.tolist()]
     centres = examples.points[rows, landmarks]
-    copies = 5 if len(rows) < 5000 else 1  # many labels bring their own variety
+    copies = 5 if len(rows) < 5000 else 1  # many labels are varied enough without jitter
     features[rows, landmarks] = describe_with_jitter(greys, centres, examples.contrast, copies)
     return features
 

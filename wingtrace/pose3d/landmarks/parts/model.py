@@ -127,7 +127,7 @@ def calibrate_odds(
     if not checks:
         return _DEFAULT_ODDS, None
     places, scores, truth = (np.array(column) for column in zip(*checks, strict=True))
-    odds = _DEFAULT_ODDS.refitted(scores, places, truth, near_px(model.layout.size_px))
+    odds = _DEFAULT_ODDS.refit(scores, places, truth, near_px(model.layout.size_px))
     return odds, float(length_of(places[:, :, 0] - truth)[is_seen(truth)].mean())
 
 
