@@ -168,7 +168,7 @@ def _fit_by_refinement(flight: Flight, subject: Subject, period: float) -> tuple
     error, problem, state = min(trials, key=itemgetter(0))
     if error > _RETRY_ERROR:  # perhaps it banks too steeply for either start
         banks = Rotation.from_rotvec(
-            [[-_STEEP_BANK_RAD, 0, 0], [_STEEP_BANK_RAD, 0, 0]]
+            _STEEP_BANK_RAD * np.array([[-1, 0, 0], [1, 0, 0]])
         ).as_matrix()
         trials += [try_start(state.rotations @ bank) for bank in banks]
         _, problem, state = min(trials, key=itemgetter(0))
