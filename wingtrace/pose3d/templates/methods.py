@@ -167,9 +167,8 @@ def _fit_by_refinement(flight: Flight, subject: Subject, period: float) -> tuple
     trials = [try_start(rotations) for rotations in _propose_orientations(flight, first, period)]
     error, problem, state = min(trials, key=itemgetter(0))
     if error > _RETRY_ERROR:  # perhaps it banks too steeply for either start
-        banks = Rotation.from_rotvec(
-            _STEEP_BANK_RAD * np.array([[-1, 0, 0], [1, 0, 0]])
-        ).as_matrix()
+        rolls = [[-_STEEP_BANK_RAD, 0, 0], [_STEEP_BANK_RAD, 0, 0]]
+        banks = Rotation.from_rotvec(rolls).as_matrix()
         trials += [try_start(state.rotations @ bank) for bank in banks]
         _, problem, state = min(trials, key=itemgetter(0))
     state = refine_pose(problem, state, 12)
