@@ -1,4 +1,6 @@
 import os
+import re
+import sys
 from pathlib import Path
 
 import cv2
@@ -8,7 +10,9 @@ import pytest
 
 import wingtrace
 from tests.footage import small_scene
+from wingtrace.simulate.flocks import emergence
 from wingtrace.simulate.scoring import pose_errors
+from wingtrace.simulate.thermal import film
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 
@@ -138,3 +142,28 @@ def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):
 )
 def test_bad_input_is_explained(cli, tracked, arguments, message):
     assert message in cli.error("pose", *arguments)
+
+
+def test_only_shaded_overlays_need_trimesh(cli, tracked, monkeypatch):
+    monkeypatch.setitem(sys.modules, "trimesh", None)  # any import of it now fails
+    cli("pose", "out", "--method", "mrf", "--tracks", "1")
+    cli("overlay", "out", "--stop", 1, "-o", "o.mp4")
+    package = Path(wingtrace.__file__).parent
+    importing = re.compile(r"^ *(import|from) trimesh", re.MULTILINE)
+    users = [path for path in package.rglob("*.py") if importing.search(path.read_text("utf-8"))]
+    assert [path.name for path in users] == ["shading.py"]  # for `--shaded`, with the extra [viz]
+
+
+@pytest.mark.parametrize("period", [6, 30])
+def test_bats_are_posed_without_a_frame_rate_however_fast_they_beat(rng, period):
+    camera = small_scene()[0].cameras[1]
+    flock = emergence(rng, 3, max(4 * period, 60), fps=10.0 * period, reach_m=0.9)
+    tracking = wingtrace.track([np.array(list(film(rng, flock, camera)))])
+    assert tracking.fps is None
+    pose = wingtrace.fit_pose(tracking)
+    found = pose_errors(flock, pose.table, pose.keypoints, camera)
+    assert len(found) > 80
+    assert found["rotation_deg"].median() < 8
+    assert (
+        np.exp(2j * np.pi * (found["phase"] - flock.cycles[found["true_row"]])).mean().real > 0.85
+    )
