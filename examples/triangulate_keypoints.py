@@ -1,4 +1,4 @@
-"""Put each camera's 2D keypoints into space, with a bone. Run `wingtrace demo` first."""
+"""Put each camera's 2D keypoints into space. Run `wingtrace demo` first."""
 
 import wingtrace as wt
 
