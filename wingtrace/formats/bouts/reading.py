@@ -3,7 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+
+import pandas as pd
 
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.errors import InputError, blaming, require_positive, warn
@@ -104,6 +107,20 @@ def read_bouts(
     for option in request.unheeded:
         warn(f"{path} has no {option}s to choose from, so --{option} does not apply to it.")
     return bouts
+
+
+def bouts_from_dataframe(
+    table: pd.DataFrame, fps: float | None, observation: str | None, instants: bool
+) -> Bouts:
+    """Read a table of labels in memory, with the checks that the same table meets as a file."""
+    text = table.to_csv(index=False, sep="\t", lineterminator="\n")
+    try:
+        cells = parse_worded_table(Path("<DataFrame>"), text, lambda _: True)
+        cells = replace(cells, lines=cells.lines - 2)  # count as `iloc` does
+        return _from_table(cells, Request(fps, observation, None, instants))
+    except InputError as error:
+        error.place = error.place.replace("line", "row")
+        raise
 
 
 def _has_labels(table: Table) -> bool:
