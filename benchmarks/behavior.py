@@ -59,13 +59,13 @@ def method_rows(method, train, test, keep):
     """The steps of `Detector.fitted`, so that every post-processing shares one training."""
     recordings, labels, behaviors = train
     members, entry, start = range(len(behaviors)), METHODS[method], time.process_time()
-    senses = Senses.of([own.animals for own in recordings], recordings[0].shape.keypoints, False)
+    senses = Senses.of([own.animals for own in recordings], recordings[0].schema.keypoints, False)
     lessons = [
         Lesson(signals, classes_of(marks_of(bouts, behaviors, signals.rows, True), members))
         for own, bouts in zip(recordings, labels, strict=True)
         for signals in [senses.signals(own.animals)]
     ]
-    task, ends = task_for(lessons, len(members), recordings[0].shape.fps, Settings()), []
+    task, ends = task_for(lessons, len(members), recordings[0].schema.fps, Settings()), []
     stages = fitted_stages(
         lessons, task, entry, CONTEXTS.get(method, 0), lambda _: ends.append(time.process_time())
     )

@@ -7,8 +7,9 @@ from common import DATA
 from scipy.ndimage import uniform_filter1d
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from wingtrace.api.behavior.labels import LabelFiles
-from wingtrace.api.behavior.recordings import RecordingFiles
+from wingtrace.api.learning.labels import read_labels, select_behaviors
+from wingtrace.api.learning.recordings import read_recordings
+from wingtrace.api.options.learning import LabelOptions
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.bouts import EVERY_TRACK
 
@@ -23,18 +24,18 @@ def load(name, test):
         tracks = [
             p for p in sorted(folder.glob("coords/*")) if (p.name[:10] in SUBTLE_TEST) == test
         ]
-        files, fps = LabelFiles([folder / "annots" / path.name for path in tracks]), 20
+        options = LabelOptions(tracks, [folder / "annots" / p.name for p in tracks], fps=20)
     else:
         folder = DATA / "rat-social"
         numbers = [number for number in range(1, 59) if (number % 4 == 0) == test]
         tracks = [folder / "tracks" / f"{number}.csv.gz" for number in numbers]
         paths = [folder / "annotations" / f"{number}_annot.txt" for number in numbers]
-        files, fps = LabelFiles(paths, unscored=["base"], channel="S1"), 30
+        options = LabelOptions(tracks, paths, fps=30, unscored=["base"], channel="S1")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        recordings = RecordingFiles(tracks, fps).read()
-        labels = files.read(recordings)
-        return recordings, labels, sorted(files.names_in(labels))
+        recordings = read_recordings(tracks, options)
+        labels = read_labels(options, recordings)
+        return recordings, labels, sorted(select_behaviors(options, labels))
 
 
 def every_frame(recording):

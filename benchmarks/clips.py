@@ -13,9 +13,7 @@ import tifffile
 from common import DATA, print_table
 from scipy.io import loadmat
 
-from wingtrace.api.clips.collection import Collection
-from wingtrace.api.clips.evaluate import EvaluateJob, evaluate_files
-from wingtrace.api.clips.reading import Reading
+from wingtrace import evaluate_clips
 from wingtrace.core.choices import ClipMethod
 from wingtrace.simulate.clips import CLIP_BEHAVIORS, FPS, flight_clip
 from wingtrace.video.writer import write_video
@@ -53,8 +51,7 @@ def write_flights(folder, seed=FLIGHT_SEED):
 
 def row(folder, method):
     start = time.process_time()
-    job = EvaluateJob(Collection(folder / "clips", subject="^[^_]+"), Reading(method), folder)
-    figures = evaluate_files(job)
+    figures = evaluate_clips(folder / "clips", method=method, subject="^[^_]+").summary()
     unseen = [own for own in figures["results"] if own["subject"] in TEST_PEOPLE]
     right = sum(own["found"] == own["behavior"] for own in unseen)
     return [

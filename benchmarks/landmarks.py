@@ -19,13 +19,9 @@ import cv2
 import numpy as np
 from common import DATA, print_table
 
-from wingtrace import Tracks, read_tracks, write_rig, write_tracks
-from wingtrace.api.footage import Cameras
-from wingtrace.api.landmarks.labels import LabelFiles, without_every
-from wingtrace.api.landmarks.model import read_model
-from wingtrace.api.landmarks.predict import PredictJob, predict_files
-from wingtrace.api.landmarks.train import TrainJob, train_files
-from wingtrace.api.track.opening import RigFile
+from wingtrace import Tracks, train_landmarks, write_rig, write_tracks
+from wingtrace.api.learning.landmark_labels import hold_out_images, read_labelled_images
+from wingtrace.api.options.learning import LandmarkLabelOptions
 from wingtrace.core.arrays import length_of, spread_evenly
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.landmarks import Labelled, Peaks, near_px
@@ -54,7 +50,7 @@ MOTH_SEED, MOTH_LABELS, TIMED_FRAMES = 1, 211, 160
 
 @dataclass
 class Split:
-    labels: LabelFiles
+    labels: LandmarkLabelOptions
     hold_out: int | None
     test: Labelled
     videos: list[Path]
@@ -65,8 +61,8 @@ class Split:
 
 def real_split(name):
     labels, video, minutes, view = REAL[name]
-    files = LabelFiles(DATA / labels)
-    everything = files.read()
+    files = LandmarkLabelOptions(DATA / labels)
+    everything = read_labelled_images(files)
     test = everything.subset(np.arange(4, len(everything), 5))
     return Split(files, 5, test, [DATA / video], minutes, view)
 
@@ -87,15 +83,22 @@ def moth_split(folder):
             pixels[0, 1::2] = pixels[1, ::2] = np.nan
         labels = [Label(point, camera=camera) for camera in scene.rig.names for point in LANDMARKS]
         write_tracks(folder / f"{name}.csv", Tracks.from_grid(labels, np.hstack(pixels), frames))
-    test = LabelFiles(folder / "test.csv", videos).read()
-    return Split(LabelFiles(folder / "train.csv", videos), None, test, videos, 10, "side", scene)
+    test = read_labelled_images(LandmarkLabelOptions(folder / "test.csv", videos=videos))
+    return Split(
+        LandmarkLabelOptions(folder / "train.csv", videos=videos),
+        None,
+        test,
+        videos,
+        10,
+        "side",
+        scene,
+    )
 
 
 def in_space(split, folder, model):
     """Mean 3D error, and mean body length and span over the truth's, in the second half."""
-    cameras = Cameras(split.videos, RigFile(folder / "rig.toml"), offsets=[400, 400])
-    summary = predict_files(PredictJob(model, cameras, folder / "tracks.csv"))
-    tracks, true = read_tracks(folder / "tracks.csv"), split.scene.points[400:]
+    landmarks = model.predict(split.videos, rig=folder / "rig.toml", offsets=[400, 400])
+    summary, tracks, true = landmarks.summary(), landmarks.tracks, split.scene.points[400:]
     found = np.full_like(true, np.nan)
     found[tracks.frames, tracks.table["keypoint"].map(LANDMARKS.index).to_numpy(int)] = (
         tracks.positions
@@ -125,23 +128,22 @@ def error_cells(split, found):
 
 def our_row(split, name, folder, weights):
     method, _, pretrained = name.partition("+")
-    job = TrainJob(
-        split.labels,
-        folder / name,
-        LandmarkMethod(method),
-        split.minutes,
+    model = train_landmarks(
+        split.labels.labels,
+        videos=split.labels.videos,
+        method=method,
+        minutes=split.minutes,
         hold_out=split.hold_out,
-        options={"weights": weights / f"{method}.safetensors"} if pretrained else {},
+        weights=weights / f"{method}.safetensors" if pretrained else None,
     )
-    seconds = train_files(job)["seconds"]
-    model = read_model(job.folder)
-    peaks = Peaks.joined(list(model.find(split.test.images)))
+    seconds, detector = model.summary()["seconds"], model._detector
+    peaks = Peaks.joined(list(detector.find(split.test.images)))
     start = time.perf_counter()
     with open_video(split.videos[0]) as video:
-        count = sum(map(len, model.find(video.frames(0, TIMED_FRAMES))))
+        count = sum(map(len, detector.find(video.frames(0, TIMED_FRAMES))))
     fps = count / (time.perf_counter() - start)
     errors = length_of(peaks.best - split.test.points)
-    (stated,) = reliability(errors, peaks.confidence[..., 0], model.near_px, edges=())
+    (stated,) = reliability(errors, peaks.confidence[..., 0], detector.near_px, edges=())
     row = [
         f"`{method}{' --weights' * bool(pretrained)}`",
         *error_cells(split, peaks.best),
@@ -149,7 +151,7 @@ def our_row(split, name, folder, weights):
         f"{seconds:.0f} s",
         f"{fps:.1f}",
     ]
-    return row + (in_space(split, folder, job.folder) if split.scene else [])
+    return row + (in_space(split, folder, model) if split.scene else [])
 
 
 def saved(images, folder):
@@ -161,8 +163,8 @@ def saved(images, folder):
 
 
 def peer_row(split, method, folder, python):
-    train, folder = split.labels.read(), folder / method
-    train = without_every(train, split.hold_out) if split.hold_out else train
+    train, folder = read_labelled_images(split.labels), folder / method
+    train = hold_out_images(train, split.hold_out) if split.hold_out else train
     job = {
         "landmarks": train.landmarks,
         "train_images": saved(train.images, folder / "train"),

@@ -34,7 +34,7 @@ class Experiment:
         recordings, labels, self.classes = self.train
         self.behaviors = [behavior for behavior in self.classes if behavior != "na"]
         self.labelling = Labelling.of(labels, self.behaviors)
-        senses = Senses.of([r.animals for r in recordings], recordings[0].shape.keypoints, False)
+        senses = Senses.of([r.animals for r in recordings], recordings[0].schema.keypoints, False)
         self.signals, self.unseen = (
             [senses.signals(own.animals) for own in split[0]] for split in (self.train, self.test)
         )

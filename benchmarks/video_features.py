@@ -16,19 +16,14 @@ import tifffile
 from clips import TEST_PEOPLE, weizmann_clips
 from common import DATA, print_table
 
-from wingtrace import Tracks, write_tracks
-from wingtrace.api.behavior.evaluate import EvaluateJob, evaluate_files
-from wingtrace.api.behavior.labels import LabelFiles
-from wingtrace.api.behavior.recordings import RecordingFiles
-from wingtrace.api.behavior.train import TrainJob, train_files
-from wingtrace.api.behavior.video_features import Filming, Looking, Sight
-from wingtrace.api.clips.reading import Reading
-from wingtrace.behavior.bouts.detector import Settings
+from wingtrace import Tracks, train_behavior, write_tracks
+from wingtrace.api.learning.clip_inputs import ClipSettings
+from wingtrace.api.learning.video_features import RecordingVideos, VideoEncoder, VideoSettings
 from wingtrace.behavior.bouts.features.keypoints import Animals
 from wingtrace.behavior.clips.classifier import METHODS
 from wingtrace.behavior.clips.clip import surveyed
 from wingtrace.core.bouts import Bouts
-from wingtrace.core.choices import BoutMethod, VideoFeature
+from wingtrace.core.choices import VideoFeature
 from wingtrace.core.tracks import Label
 from wingtrace.formats.bouts.writing import bouts_bytes
 from wingtrace.video.reader import open_video
@@ -56,17 +51,17 @@ def feature_row(kind, short, long, follow_px, path):
     def filmed(video, times):
         animals = Animals.unseen(FRAMES * times, 30)
         points = np.tile(path.T[None], times).astype(np.float32)
-        return Filming(video, [video], None), Animals(
+        return RecordingVideos(video, [video]), Animals(
             animals.rows, points, animals.seen, 30, [0, 0]
         )
 
-    sight = Sight.learnt([filmed(short, 1)], Looking([kind], follow_px), lambda _: None)
+    encoder = VideoEncoder.fit([filmed(short, 1)], VideoSettings([kind], follow_px), lambda _: None)
     row = [f"`{kind}`", "a crop" if follow_px else "the whole frame"]
-    row.append(timed(lambda: sight.features(*filmed(short, 1))))
+    row.append(timed(lambda: encoder.encode(*filmed(short, 1))))
     if follow_px:
         return [*row, "", ""]
     (brief, _), (lengthy, result) = (
-        peak_mb(lambda own=own: sight.features(*filmed(*own)))
+        peak_mb(lambda own=own: encoder.encode(*filmed(*own)))
         for own in ((short, 1), (long, LONGER))
     )
     return [*row, f"{brief:.0f}, {lengthy:.0f} MB", f"{result:.1f} MB"]
@@ -86,8 +81,8 @@ def speed(folder):
         for follow_px in (0, 200):
             yield from (feature_row(kind, short, long, follow_px, path) for kind in VideoFeature)
         for method in METHODS:
-            reading = Reading(method, follow_px=0)
-            pace = timed(lambda own=reading: own.read([short], lambda _: None))
+            settings = ClipSettings(method, follow_px=0)
+            pace = timed(lambda settings=settings: settings.extract([short], lambda _: None))
             yield [f"`clips --method {method}`", "the whole frame", pace, "", ""]
 
     lengths = f"Working memory at {FRAMES} and {FRAMES * LONGER} frames"
@@ -112,25 +107,26 @@ def write_people(folder):
     return list(people)
 
 
-def action_row(folder, people, name, looking):
-    def files(is_test):
-        own = [folder / person for person in people if (person in TEST_PEOPLE) == is_test]
-        videos = [path.with_suffix(".tif") for path in own if looking != Looking()]
-        tracks = [path.with_suffix(".csv") for path in own]
-        how = Looking() if is_test else looking
-        labels = LabelFiles([Path(f"{path}_bouts.csv") for path in own])
-        return RecordingFiles(tracks, 25, videos=videos, looking=how), labels
+def action_row(folder, people, name, options):
+    def inputs(is_test):
+        stems = [folder / person for person in people if (person in TEST_PEOPLE) == is_test]
+        return {
+            "tracks": [f"{stem}.csv" for stem in stems],
+            "labels": [f"{stem}_bouts.csv" for stem in stems],
+            "videos": [f"{stem}.tif" for stem in stems if options],
+            "fps": 25,
+        }
 
-    train_files(TrainJob(*files(False), folder / "model", Settings(BoutMethod.TREES)))
-    figures = evaluate_files(EvaluateJob(*files(True), folder, folder / "model"))
+    figures = train_behavior(**inputs(False), **options).evaluate(**inputs(True)).summary()
     return [name, f"{figures['frame_f1']:.3f}", f"{figures['confusion']['mean_diagonal']:.3f}"]
 
 
 def actions(folder):
     people = write_people(folder)
-    choices = {"the path alone": Looking()}
-    choices |= {f"`{kind}` alone": Looking([kind], 100, alone=True) for kind in VideoFeature}
-    choices["the path and `hog-hof`"] = Looking([VideoFeature.HOG_HOF], 100)
+    choices = {"the path alone": {}}
+    for kind in VideoFeature:
+        choices[f"`{kind}` alone"] = {"video_features": kind, "follow": 100, "video_only": True}
+    choices["the path and `hog-hof`"] = {"video_features": "hog-hof", "follow": 100}
     print_table(
         ["Features", "Frame F1", "Mean diagonal"],
         (action_row(folder, people, *own) for own in choices.items()),

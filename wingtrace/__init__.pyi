@@ -42,5 +42,23 @@ from .calib.wand.calibrate import calibrate_wand as calibrate_wand
 # isort: split
 # Learning
 
+from .api.learning.base import Evaluation as Evaluation
+from .api.learning.base import Prediction as Prediction
+from .api.learning.base import read_model as read_model
+from .api.learning.behavior import BehaviorModel as BehaviorModel
+from .api.learning.behavior import evaluate_behavior as evaluate_behavior
+from .api.learning.behavior import train_behavior as train_behavior
+from .api.learning.clips import ClipModel as ClipModel
+from .api.learning.clips import evaluate_clips as evaluate_clips
+from .api.learning.clips import train_clips as train_clips
+from .api.learning.landmark_tracks import Landmarks as Landmarks
+from .api.learning.landmarks import LandmarkModel as LandmarkModel
+from .api.learning.landmarks import train_landmarks as train_landmarks
+from .api.learning.onsets import OnsetModel as OnsetModel
+from .api.learning.onsets import evaluate_onsets as evaluate_onsets
+from .api.learning.onsets import train_onsets as train_onsets
+from .api.learning.suggest import Suggestions as Suggestions
+from .api.learning.suggest import suggest_frames as suggest_frames
+
 # isort: split
 # Viewing

@@ -10,10 +10,13 @@ from wingtrace.core.arrays import Floats, Image
 from wingtrace.core.landmarks import Labelled, boxes_around
 from wingtrace.render import drawing, page
 from wingtrace.render.colours import KEPT, REJECTED, track_bgr
-from wingtrace.render.figures import Figure, figure_bytes, literal
+from wingtrace.render.figures import Figure, literal
 
-_TILE_PX, _ACROSS = 340, 4
+_TILE_PX = 340
+_TILES_ACROSS = 4
 _WHITE = (255, 255, 255)
+_ERROR_ROW = "{name}", "{labels}", "{mean_px:.2f}", "{sd_px:.2f}", "{mse:.2f}", "{pck:.1%}"
+_CONFIDENCE_ROW = "{from:g} to {to:g}", "{labels}", "{stated:.1%}", "{right:.1%}"
 _CAPTIONS = {
     "errors.png": (
         "Errors",
@@ -30,14 +33,15 @@ _CAPTIONS = {
 }
 
 
-def error_plot(landmarks: Sequence[str], errors: Floats, within_px: float) -> bytes:
+def plot_errors(landmarks: Sequence[str], errors: Floats, within_px: float) -> Figure:
+    """The (images, landmarks) errors in pixels: by landmark, and as a cumulative share."""
     figure = Figure((11, max(3.2, 0.3 * len(landmarks) + 1)), layout="constrained")
     spread, shares = figure.subplots(1, 2)
     rng, known = np.random.default_rng(0), np.sort(errors[np.isfinite(errors)])
-    for row, own in enumerate(errors.T):
-        if len(own := own[np.isfinite(own)]):
-            spread.barh(row, own.mean(), color=KEPT, alpha=0.3)
-            spread.plot(own, row + rng.uniform(-0.3, 0.3, len(own)), ".", color=KEPT, markersize=3)
+    for row, column in enumerate(errors.T):
+        if len(px := column[np.isfinite(column)]):
+            spread.barh(row, px.mean(), color=KEPT, alpha=0.3)
+            spread.plot(px, row + rng.uniform(-0.3, 0.3, len(px)), ".", color=KEPT, markersize=3)
     spread.set_yticks(range(len(landmarks)), list(map(literal, landmarks)))
     spread.set(xlabel="error, px (bars are means)", ylim=(len(landmarks) - 0.5, -0.5))
     shares.step(np.append(0, known), np.linspace(0, 100, len(known) + 1), color=KEPT, where="post")
@@ -47,10 +51,10 @@ def error_plot(landmarks: Sequence[str], errors: Floats, within_px: float) -> by
     for axes in (spread, shares):
         axes.axvline(within_px, color=REJECTED, linewidth=0.8)
         axes.spines[["top", "right"]].set_visible(False)
-    return figure_bytes(figure)
+    return figure
 
 
-def _tile(
+def _draw_tile(
     image: Image, labels: Floats, found: Floats, least_px: float, caption: Sequence[str]
 ) -> Image:
     low, high = boxes_around(np.vstack([labels, found[np.isfinite(labels[:, 0])]]))
@@ -70,68 +74,46 @@ def _tile(
     return np.pad(tile, [(2, 2), (2, 2), (0, 0)], constant_values=255)
 
 
-def worst_sheet(labelled: Labelled, found: Floats, errors: Floats) -> Image:
-    tiles = [
-        _tile(
-            labelled.images[row],
-            labelled.points[row],
-            found[row],
-            labelled.size_px / 2,
-            [
-                labelled.names[row],
-                f"{labelled.landmarks[np.nanargmax(own)]}: {np.nanmax(own):.1f} px",
-            ],
+def draw_worst_images(labelled: Labelled, found: Floats, errors: Floats) -> Image:
+    """A sheet of the images with their labels and what was found, named by their worst errors."""
+    tiles, least_px = [], labelled.size_px / 2
+    for row, px in enumerate(errors):
+        worst = f"{labelled.landmarks[np.nanargmax(px)]}: {np.nanmax(px):.1f} px"
+        caption = labelled.names[row], worst
+        tiles.append(
+            _draw_tile(labelled.images[row], labelled.points[row], found[row], least_px, caption)
         )
-        for row, own in enumerate(errors)
-    ]
-    tiles += [np.full_like(tiles[0], 255)] * (-len(tiles) % _ACROSS)
-    return np.vstack([np.hstack(tiles[at : at + _ACROSS]) for at in range(0, len(tiles), _ACROSS)])
+    tiles += [np.full_like(tiles[0], 255)] * (-len(tiles) % _TILES_ACROSS)
+    return np.vstack(
+        [np.hstack(tiles[at : at + _TILES_ACROSS]) for at in range(0, len(tiles), _TILES_ACROSS)]
+    )
+
+
+def _cells(formats: Sequence[str], row: Mapping[str, Any]) -> list[str]:
+    return [cell.format_map(row) for cell in formats]
 
 
 def landmark_report(
-    summary: Mapping[str, Any], doubts: Sequence[str], pictures: Mapping[str, bytes]
+    summary: Mapping[str, Any], warnings: Sequence[str], pictures: Mapping[str, bytes]
 ) -> str:
     rows = [
         *summary["landmarks"],
         {**summary, "name": "all"},
         {**summary["occluded"], "name": "of those, occluded"},
     ]
+    within = f"Within {summary['within_px']:.1f} px"
     figures = page.table(
-        [
-            "Landmark",
-            "Labels",
-            "Mean, px",
-            "Deviation, px",
-            "MSE",
-            f"Within {summary['within_px']:.1f} px",
-        ],
-        [
-            [
-                row["name"],
-                row["labels"],
-                *(f"{row[key]:.2f}" for key in ("mean_px", "sd_px", "mse")),
-                f"{row['pck']:.1%}",
-            ]
-            for row in rows
-            if row["labels"]
-        ],
+        ["Landmark", "Labels", "Mean, px", "Deviation, px", "MSE", within],
+        (_cells(_ERROR_ROW, row) for row in rows if row["labels"]),
     )
     bands = page.table(
         ["Confidence", "Labels", "Mean confidence", "Right"],
-        [
-            [
-                f"{band['from']:g} to {band['to']:g}",
-                band["labels"],
-                f"{band['stated']:.1%}",
-                f"{band['right']:.1%}",
-            ]
-            for band in summary["confidence"]
-        ],
+        (_cells(_CONFIDENCE_ROW, band) for band in summary["confidence"]),
     )
     return page.page(
         "Landmarks",
         f"{summary['method']} on {summary['images']} labelled images",
-        doubts,
+        warnings,
         figures,
         *(
             page.section(*_CAPTIONS[name], page.image(data, _CAPTIONS[name][0]))

@@ -10,9 +10,12 @@ from wingtrace.core.arrays import Floats, Image, Ints
 from wingtrace.core.landmarks import boxes_around
 from wingtrace.render.drawing import circle, line, text
 
-FIRED, VOTED, FOUND = (255, 255, 0), (40, 40, 255), (0, 255, 255)
-_WHITE, _PAPER = (255, 255, 255), 32
-_PANEL, _TITLE, _GAP, _LEAST_SLOTS, _COLUMNS = 360, 24, 6, 5, 4
+FIRED, VOTED, FOUND = (255, 255, 0), (40, 40, 255), (0, 255, 255)  # BGR
+_WHITE = (255, 255, 255)
+_PAPER = 32  # the grey of the background
+_PANEL, _TITLE, _GAP = 360, 24, 6  # pixels
+_LEAST_SLOTS = 5  # for example patches above a panel
+_COLUMNS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +50,9 @@ def votes_picture(
     picture = np.full((rows * height + _TITLE, columns * width, 3), _PAPER, np.uint8)
     for index, (name, found, each) in enumerate(zip(landmarks, pose, voters, strict=True)):
         left, top = index % columns * width, index // columns * height
-        text(
-            picture,
-            name if len(each.numbers) else f"{name}: no votes",
-            (left + 4, top + 17),
-            _WHITE,
-            0.5,
-        )
-        picture[top + _TITLE :, left:][:slot, :_PANEL] = _examples(each, slot)
+        title = name if len(each.numbers) else f"{name}: no votes"
+        text(picture, title, (left + 4, top + 17), _WHITE, 0.5)
+        picture[top + _TITLE :, left:][:slot, :_PANEL] = _draw_patches(each, slot)
         panel = animal.copy()
         marks = zip(
             each.numbers, zoom * (each.fired - corner), zoom * (each.voted - corner), strict=True
@@ -72,7 +70,7 @@ def votes_picture(
     return picture
 
 
-def _examples(voters: Voters, slot: int) -> Image:
+def _draw_patches(voters: Voters, slot: int) -> Image:
     strip = np.full((slot, _PANEL, 3), _PAPER, np.uint8)
     for index, (number, patch) in enumerate(zip(voters.numbers, voters.patches, strict=True)):
         shown = cv2.resize(patch, (slot - 2, slot - 2))

@@ -19,6 +19,7 @@ from wingtrace.core.state import State
 from wingtrace.formats import models
 from wingtrace.formats.results import REPORT
 from wingtrace.formats.text.writing import table_bytes
+from wingtrace.video.reader import IN_MEMORY, Video
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,7 +138,8 @@ def model_method(
         @wraps(work)
         def on_model(options: Checked) -> Made:
             fields = options.fields
-            _require_separate({n: getattr(options, n) for n in fields if fields[n].writes})
+            names = sorted((n for n in fields if fields[n].writes), key=lambda n: n != "output")
+            _require_separate({name: getattr(options, name) for name in names})
             return work(load_model(options.model, kind), options)
 
         return command(declared)(on_model)
@@ -145,7 +147,14 @@ def model_method(
     return decorate
 
 
+def name_source(source: object, kind: str, number: int) -> Path:
+    """Its file; or for an object in memory a name such as <recording 2>, to stand in messages."""
+    path = source.path if isinstance(source, Video) else source
+    return path if isinstance(path, Path) and path != IN_MEMORY else Path(f"<{kind} {number}>")
+
+
 def _require_separate(paths: Mapping[str, Path | None]) -> None:
+    """Refuse to write two tables to one file."""
     taken = set()
     for name, path in paths.items():
         if path and path.resolve() in taken:
@@ -186,9 +195,7 @@ class Prediction(TableResult):
         scores: A DataFrame with each behaviour's score in each frame; None for clips.
     """
 
-    def __init__(
-        self, table: pd.DataFrame, scores: pd.DataFrame | None, summary: Summary
-    ) -> None:
+    def __init__(self, table: pd.DataFrame, scores: pd.DataFrame | None, summary: Summary) -> None:
         self.table, self.scores, self._summary = table, scores, summary
 
     def _encode(self, name: str, path: Path) -> bytes | None:
@@ -223,6 +230,7 @@ class Evaluation(Result):
 
     Attributes:
         table: A DataFrame with the figures of each behaviour or landmark.
+        errors: For landmarks only, a DataFrame with the error of each label.
     """
 
     _kind: ClassVar[str]
@@ -232,7 +240,10 @@ class Evaluation(Result):
         self._summary = summary
         self._caveats = [spell_for(f"{self._kind} evaluate", caveat) for caveat in caveats]
         rows = summary["landmarks" if self._kind == "landmarks" else "behaviors"]
-        self.table = figures_table(rows)
+        self.table = pd.DataFrame(
+            {key: value for key, value in row.items() if not isinstance(value, list | dict)}
+            for row in rows
+        )
 
     def _summarize(self) -> Summary:
         return self._summary
@@ -244,18 +255,14 @@ class Evaluation(Result):
         return {report_path(path): self._report()}
 
 
-def figures_table(rows: Iterable[Summary]) -> pd.DataFrame:
-    """The rows of a summary as a DataFrame, without the curves that some hold."""
-    return pd.DataFrame(
-        {key: value for key, value in row.items() if not isinstance(value, list | dict)}
-        for row in rows
-    )
+def require_folder(path: Path | None, content: str) -> None:
+    if path and path.is_file():
+        raise InputError("this is a file.", f"Name a folder for {content}.", path)
 
 
 def report_path(given: Path) -> Path:
     """Where an evaluation goes: the .html file that is named, or into the folder."""
     if given.suffix == ".html":
         return given
-    if given.is_file():
-        raise InputError("this is a file.", "Name a folder for the report, or a .html file.", given)
+    require_folder(given, "the report, or a .html file")
     return given / REPORT

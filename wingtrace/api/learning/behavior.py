@@ -74,7 +74,9 @@ def _require_examples(
             f"there is no example of {listing(missing)} in frames that are scored and tracked.",
             "Label some bouts of it, or choose the others with `behaviors`.",
         )
-    if always := [n for i, n in enumerate(behaviors) if all(m.on[i, m.scored].all() for m in marks)]:
+    if always := [
+        n for i, n in enumerate(behaviors) if all(m.on[i, m.scored].all() for m in marks)
+    ]:
         cause = f"every scored frame is {listing(always)}."
         raise InputError(cause, "Add frames without it, to tell it from.")
     if (frames := sum(int(m.scored.sum()) for m in marks)) < _LEAST_FRAMES:
@@ -87,7 +89,9 @@ class _FoundBouts(Prediction):
     def __init__(self, bouts: Bouts, scores: pd.DataFrame, summary: Summary) -> None:
         tracks = bouts.table["track"].astype("Int64")
         table = bouts.table.assign(track=tracks.where(tracks != EVERY_TRACK))
-        super().__init__(table if has_tracks(bouts) else table.drop(columns="track"), scores, summary)
+        super().__init__(
+            table if has_tracks(bouts) else table.drop(columns="track"), scores, summary
+        )
         self._bouts = bouts
 
     @staticmethod
@@ -115,7 +119,11 @@ class BehaviorModel(RecordingModel):
     _scorings_title = "one scoring against another"
 
     def __init__(
-        self, behaviors: Sequence[str], features: FeatureExtractor, detector: Detector, gapless: bool
+        self,
+        behaviors: Sequence[str],
+        features: FeatureExtractor,
+        detector: Detector,
+        gapless: bool,
     ) -> None:
         super().__init__(behaviors, features, detector.method)
         self._detector = detector
@@ -135,7 +143,9 @@ class BehaviorModel(RecordingModel):
         rows = [signal.rows for signal in signals]
         marks = [marks_of(b, behaviors, r, gapless) for b, r in zip(labels, rows, strict=True)]
         _require_examples(marks, rows, behaviors)
-        detector, held_out = Detector.fitted(signals, marks, features.schema.fps, settings, progress)
+        detector, held_out = Detector.fitted(
+            signals, marks, features.schema.fps, settings, progress
+        )
         return cls(behaviors, features, detector, gapless), [
             Comparison(str(recording.path), r, true.on, found.marks, true.scored, found.chances)
             for recording, r, true, found in zip(recordings, rows, marks, held_out, strict=True)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.learning.base import Prediction
-from wingtrace.api.learning.recordings import Recording, name_source
+from wingtrace.api.learning.base import Prediction, name_source
+from wingtrace.api.learning.recordings import Recording
 from wingtrace.api.options.learning import LabelOptions
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts

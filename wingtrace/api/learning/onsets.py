@@ -161,7 +161,10 @@ class OnsetModel(RecordingModel):
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
     ) -> list[Comparison]:
-        ours, theirs = Labelling.of(first, names), replace(Labelling.of(second, names), gapless=False)
+        ours, theirs = (
+            Labelling.of(first, names),
+            replace(Labelling.of(second, names), gapless=False),
+        )
         comparisons = []
         for path, *pair in zip(paths, first, second, strict=True):
             one, other, rows = align_scorings(path, *pair)
@@ -213,7 +216,9 @@ class OnsetModel(RecordingModel):
             **{name: tracks[at] for name, tracks in track_column(rows).items()},
         }
         table = pd.DataFrame(columns).sort_values("frame", kind="stable", ignore_index=True)
-        counts = zip(self.behaviors, np.bincount(kinds, minlength=len(scores)).tolist(), strict=True)
+        counts = zip(
+            self.behaviors, np.bincount(kinds, minlength=len(scores)).tolist(), strict=True
+        )
         summary = {
             "frames": len(recording.tracked or range(recording.length)),
             "onsets": len(at),
@@ -255,7 +260,9 @@ class _OnsetEvaluation(Evaluation):
 def _settings(options: TrainOnsetsOptions | EvaluateOnsetsOptions) -> Settings:
     tolerance = Settings.tolerance if options.tolerance is None else options.tolerance
     network = options.hidden, options.steps
-    return Settings(options.method, options.loss, tolerance, *network, options.threshold, options.seed)
+    return Settings(
+        options.method, options.loss, tolerance, *network, options.threshold, options.seed
+    )
 
 
 @command(TrainOnsetsOptions)

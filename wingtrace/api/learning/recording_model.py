@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.learning.base import Progress, TrainedModel, load_model, report_path
+from wingtrace.api.learning.base import Progress, TrainedModel, load_model, name_source, report_path
 from wingtrace.api.learning.labels import (
     drop_tracks,
     has_tracks,
@@ -20,7 +20,6 @@ from wingtrace.api.learning.recordings import (
     RATE_TOLERANCE,
     Recording,
     Schema,
-    name_source,
     read_recordings,
     require_one_each,
 )
@@ -212,7 +211,9 @@ def _score_model(kind: type[RecordingModel], options: ComparisonOptions) -> Outc
             "Give labels with the model's names.",
         )
     if unknown := [name for name in named if name not in model.behaviors]:
-        caveats.append(f"the model does not know {listing(unknown)}, so those labels are not scored.")
+        caveats.append(
+            f"the model does not know {listing(unknown)}, so those labels are not scored."
+        )
     if leaked := [r.path for r in recordings if r.fingerprint in features.fingerprints]:
         caveats.append(
             f"the model learnt from {listing(leaked)}, so it does better here than on new "
@@ -300,7 +301,9 @@ def compare_with_labels(
         report_path(options.output)  # refuses a file before the work
     if options.against:
         return _score_scorings(kind, options)
-    return _score_model(kind, options) if options.model else _cross_validate(kind, options, settings)
+    return (
+        _score_model(kind, options) if options.model else _cross_validate(kind, options, settings)
+    )
 
 
 def track_column(rows: Rows) -> dict[str, Ints]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.api.footage import path_of
+from wingtrace.api.learning.base import name_source
 from wingtrace.api.learning.extra_features import (
     apply_reduction,
     fit_reduction,
@@ -53,7 +54,9 @@ class Schema:
 
     def to_state(self) -> State:
         video = self.video.to_state() if self.video else State({}, {})
-        arrays = {"mean": self.reduction.mean, "axes": self.reduction.axes} if self.reduction else {}
+        arrays = (
+            {"mean": self.reduction.mean, "axes": self.reduction.axes} if self.reduction else {}
+        )
         facts = {
             "keypoints": self.keypoints,
             "dimensions": self.dimensions,
@@ -128,7 +131,9 @@ class _Expected:
         fps, expected = given or stated, self.schema and self.schema.fps
         if not fps:
             if not expected:
-                raise InputError("the frame rate is not known.", "Give the camera's own with `fps`.")
+                raise InputError(
+                    "the frame rate is not known.", "Give the camera's own with `fps`."
+                )
             warn(
                 f"{path} has no frame rate, so it is taken to be that of {self.owner}: "
                 f"{expected:g}. `fps` says it."
@@ -267,11 +272,6 @@ def _read_one(
     return _with_extras(recording, features, expected)
 
 
-def name_source(source: object, kind: str, number: int) -> Path:
-    """Its file, or for an object a name such as <recording 2>, to stand in messages."""
-    return Path(f"<{kind} {number}>") if path_of(source) == IN_MEMORY else path_of(source)
-
-
 def require_one_each(items: Sequence[object], recordings: int, name: str) -> None:
     if len(items) != recordings:
         raise InputError(
@@ -325,7 +325,9 @@ def read_recordings(
     features = options.features or [None] * len(sources)
     for path, source, filmed, table in zip(paths, sources, videos, features, strict=True):
         with blaming(path):
-            recordings.append(_read_one(path, source, filmed, table, expected, keypoints, options.fps))
+            recordings.append(
+                _read_one(path, source, filmed, table, expected, keypoints, options.fps)
+            )
         if not expected.schema:
             expected = _Expected(recordings[0].schema, str(path))
     footage = [(v, recording.animals) for v, recording in zip(videos, recordings, strict=True) if v]

@@ -1,19 +1,25 @@
-"""The work of `wingtrace landmarks suggest`."""
+"""`suggest_frames`: the frames that are most worth labelling."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from wingtrace.api.footage import Cameras, OpenCameras, require_stereo
-from wingtrace.api.landmarks.model import Model, read_model
+from wingtrace.api.footage import OpenCameras, open_cameras, require_stereo
+from wingtrace.api.learning.base import load_model, require_folder
+from wingtrace.api.learning.landmark_tracks import LandmarkDetector
+from wingtrace.api.options.kinds import PathLike
+from wingtrace.api.options.learning import SuggestOptions
+from wingtrace.api.result import Result, Summary, command
+from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, scattered
 from wingtrace.core.errors import InputError, warn
-from wingtrace.core.files import write_together
 from wingtrace.core.landmarks import Peaks
 from wingtrace.formats.landmarks.deeplabcut import collected_data
 from wingtrace.formats.landmarks.suggestions import GUESSES, LIST
@@ -28,24 +34,23 @@ from wingtrace.pose3d.landmarks.selection import (
 )
 from wingtrace.render.drawing import png_bytes
 from wingtrace.video.pixels import in_eight_bits
-from wingtrace.video.reader import Video
+from wingtrace.video.reader import IN_MEMORY, Video
 
-_LEAST_LOOKED_AT, _LOOKED_AT_PER_FRAME = 1000, 8
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# More candidates give a better choice, and take longer.
+_LEAST_CANDIDATES = 1000  # frames
+_CANDIDATES_PER_CHOICE = 8
+_LEAST_CONFIDENCE = 0.1  # of a peak that counts in the cameras' disagreement
+_PLOTTED = 12  # images
+_COLUMNS = ["video", "frame", "image", "reason", "doubt"]  # of the list that is saved
 _SEEK_FRAMES = 30  # further apart than this, seeking is cheaper than decoding what lies between
-
-
-@dataclass(frozen=True)
-class SuggestJob:
-    cameras: Cameras
-    count: int
-    folder: Path
-    model: Path | None = None
-    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
-    """Some frames of one video, as they look, and as the model finds them."""
+    """The candidate frames of one video: their appearance, and the model's peaks in them."""
 
     video: Video
     indices: Ints
@@ -58,19 +63,19 @@ class _Suggestion:
     camera: int
     row: int  # of that camera's sample
     reason: str
-    doubt: float | None
+    uncertainty: float = np.nan
 
 
-def _frames_at(video: Video, indices: Ints, color: bool) -> Iterator[Image]:
+def _read_frames(video: Video, indices: Ints, color: bool) -> Iterator[Image]:
     if np.ptp(indices) > _SEEK_FRAMES * len(indices):
         return (video.frame(index, color) for index in indices)
     wanted, stream = set(indices.tolist()), video.frames(indices[0], indices[-1] + 1, color)
     return (image for index, image in enumerate(stream, indices[0]) if index in wanted)
 
 
-def _indices_to_look_at(job: SuggestJob, opened: OpenCameras) -> list[Ints]:
-    rng = np.random.default_rng(job.seed)
-    most = max(_LEAST_LOOKED_AT, _LOOKED_AT_PER_FRAME * job.count)
+def _pick_candidates(options: SuggestOptions, opened: OpenCameras) -> list[Ints]:
+    rng = np.random.default_rng(options.seed)
+    most = max(_LEAST_CANDIDATES, _CANDIDATES_PER_CHOICE * options.count)
     if not opened.rig:
         each = max(most // len(opened.videos), 100)
         return [scattered(rng, np.arange(len(video)), each) for video in opened.videos]
@@ -79,78 +84,69 @@ def _indices_to_look_at(job: SuggestJob, opened: OpenCameras) -> list[Ints]:
     for clock in clocks[1:]:
         shared = np.intersect1d(shared, clock)
     if not len(shared):
-        raise InputError("the videos have no moment in common.", "Check --offsets.")
+        raise InputError("the videos have no moment in common.", "Check `offsets`.")
     moments = scattered(rng, shared, most)
     return [np.searchsorted(clock, moments) for clock in clocks]
 
 
-def _sampled(video: Video, indices: Ints, model: Model | None) -> _Sample:
+def _read_sample(video: Video, indices: Ints, model: LandmarkDetector | None) -> _Sample:
     thumbnails = []
 
     def images() -> Iterator[Image]:
-        for image in _frames_at(video, indices, bool(model and model.facts.in_colour)):
+        for image in _read_frames(video, indices, bool(model and model.in_colour)):
             thumbnails.append(thumbnail(in_eight_bits(image)))
             yield image
 
     peaks = Peaks.joined(list(model.find(images()))) if model else None
     if not model:
-        for _ in images():
-            pass
+        deque(images(), maxlen=0)  # only for the thumbnails
     return _Sample(video, indices[: len(thumbnails)], looks_of(thumbnails), peaks)
 
 
-def _unsureness(sample: _Sample) -> Floats:
+def _uncertainty(sample: _Sample) -> Floats:
     assert sample.peaks is not None
     unsure: Floats = (1 - sample.peaks.confidence[..., 0]).mean(axis=1)
     return unsure
 
 
-def _among_videos(job: SuggestJob, samples: Sequence[_Sample]) -> list[_Suggestion]:
-    """The videos' frames compete with each other."""
-    owners = [
-        (camera, row) for camera, own in enumerate(samples) for row in range(len(own.indices))
-    ]
-    apart = np.eye(len(samples))[[camera for camera, _ in owners]]
-    features = np.hstack([np.concatenate([own.looks.features for own in samples]), apart])
-    looks = Looks(features, np.concatenate([own.looks.has_animal for own in samples]))
-    if not job.model:
-        varied = (owners[i] for i in varied_frames(looks, job.count, job.seed).tolist())
-        return [_Suggestion(camera, row, "varied", None) for camera, row in varied]
-    doubt = np.concatenate(list(map(_unsureness, samples)))
-    chosen: list[int] = doubtful_frames(looks, doubt, job.count, job.seed).tolist()
-    return [_Suggestion(*owners[i], "unsure", float(doubt[i])) for i in chosen]
+def _choose_frames(options: SuggestOptions, samples: Sequence[_Sample]) -> list[_Suggestion]:
+    """Without a rig, the frames of all videos compete with each other."""
+    owners = [(camera, row) for camera, s in enumerate(samples) for row in range(len(s.indices))]
+    one_hot = np.eye(len(samples))[[camera for camera, _ in owners]]
+    features = np.hstack([np.concatenate([s.looks.features for s in samples]), one_hot])
+    looks = Looks(features, np.concatenate([s.looks.has_animal for s in samples]))
+    if not options.model:
+        chosen: list[int] = varied_frames(looks, options.count, options.seed).tolist()
+        return [_Suggestion(*owners[i], "varied") for i in chosen]
+    unsure = np.concatenate(list(map(_uncertainty, samples)))
+    chosen = doubtful_frames(looks, unsure, options.count, options.seed).tolist()
+    return [_Suggestion(*owners[i], "unsure", float(unsure[i])) for i in chosen]
 
 
-def _among_moments(
-    job: SuggestJob, samples: Sequence[_Sample], opened: OpenCameras, model: Model | None
+def _choose_moments(
+    options: SuggestOptions, samples: Sequence[_Sample], rig: Rig, model: LandmarkDetector | None
 ) -> list[_Suggestion]:
-    """Each moment that is chosen is taken from every camera."""
-    assert opened.rig is not None
+    """With a rig, each moment that is chosen is taken from every camera."""
     cameras = range(len(samples))
-    features = np.hstack([own.looks.features for own in samples])
-    looks = Looks(features, np.any([own.looks.has_animal for own in samples], axis=0))
+    features = np.hstack([sample.looks.features for sample in samples])
+    looks = Looks(features, np.any([sample.looks.has_animal for sample in samples], axis=0))
     if not model:
-        chosen = varied_frames(looks, job.count, job.seed)
-        return [_Suggestion(camera, int(i), "varied", None) for camera in cameras for i in chosen]
-    unsure = np.max(list(map(_unsureness, samples)), axis=0)
-    noise = disagreement_px(opened.rig, [own.peaks for own in samples if own.peaks], 0.1)
+        chosen: list[int] = varied_frames(looks, options.count, options.seed).tolist()
+        return [_Suggestion(camera, i, "varied") for camera in cameras for i in chosen]
+    unsure = np.max(list(map(_uncertainty, samples)), axis=0)
+    noise = disagreement_px(rig, [s.peaks for s in samples if s.peaks], _LEAST_CONFIDENCE)
     apart = np.minimum(np.nan_to_num(noise) / model.near_px, 1.0).mean(axis=1)
-    return [
-        _Suggestion(
-            camera,
-            int(i),
-            "unsure" if unsure[i] > apart[i] else "cameras disagree",
-            float(unsure[i] + apart[i]),
-        )
-        for chosen in [doubtful_frames(looks, unsure + apart, job.count, job.seed)]
-        for camera in cameras
-        for i in chosen
-    ]
+    reasons, total = np.where(unsure > apart, "unsure", "cameras disagree"), unsure + apart
+    chosen = doubtful_frames(looks, total, options.count, options.seed).tolist()
+    return [_Suggestion(c, i, str(reasons[i]), float(total[i])) for c in cameras for i in chosen]
 
 
 def _folder_names(videos: Sequence[Video]) -> list[str]:
     """DeepLabCut calls each folder after its video; where two would clash, more is added."""
-    stems = [video.path.absolute().stem for video in videos]
+    stems = [
+        f"cam{n}" if v.path == IN_MEMORY else v.path.absolute().stem
+        for n, v in enumerate(videos, 1)
+    ]
     if len({stem.casefold() for stem in stems}) < len(stems):
         stems = [f"{v.path.absolute().parent.name}_{s}" for v, s in zip(videos, stems, strict=True)]
     if len({stem.casefold() for stem in stems}) < len(stems):
@@ -158,82 +154,100 @@ def _folder_names(videos: Sequence[Video]) -> list[str]:
     return [re.sub(r'[<>:"\\|?*]', "_", stem) for stem in stems]
 
 
-def _files(
-    folder: Path, name: str, sample: _Sample, own: Sequence[_Suggestion], model: Model | None
-) -> tuple[dict[Path, str | bytes], list[list[str]]]:
-    """One video's images and the model's guesses for them, and its rows of the list."""
-    rows, video = [suggestion.row for suggestion in own], sample.video
-    digits, indices = max(len(str(len(video) - 1)), 3), sample.indices[rows]
-    paths = [PurePosixPath("labeled-data", name, f"img{index:0{digits}}.png") for index in indices]
-    images = _frames_at(video, indices, color=True)
-    files: dict[Path, str | bytes] = {
-        folder / path: png_bytes(in_eight_bits(image))
-        for path, image in zip(paths, images, strict=True)
-    }
-    if model and sample.peaks:
-        best, confidence = sample.peaks.best[rows].round(2), sample.peaks.confidence[rows, :, 0]
-        guesses = collected_data(
-            model.facts.landmarks, paths, best, "wingtrace", confidence.round(4)
-        )
-        files[folder / paths[0].with_name(GUESSES)] = guesses
-    listed = [
-        [
-            str(video.path),
-            str(index),
-            str(path),
-            s.reason,
-            "" if s.doubt is None else f"{s.doubt:.4f}",
-        ]
-        for index, path, s in zip(indices, paths, own, strict=True)
-    ]
-    return files, listed
+class Suggestions(Result):
+    """Frames to label, from `suggest_frames`.
+
+    Attributes:
+        table: A DataFrame with a row for each image: its video and frame, the file that `save`
+            gives it, the reason for choosing it, and with a model how unsure that is (doubt).
+    """
+
+    def __init__(self, looked_at: int) -> None:
+        self._looked_at = looked_at
+        self._rows: list[tuple[str, int, str, str, float]] = []
+        self._files: dict[str, str | bytes] = {}  # by their paths inside the folder
+
+    def _add(
+        self, name: str, sample: _Sample, chosen: Sequence[_Suggestion], landmarks: Sequence[str]
+    ) -> None:
+        """Add one video's images, and the model's guesses for them."""
+        rows, video = [suggestion.row for suggestion in chosen], sample.video
+        digits, indices = max(len(str(len(video) - 1)), 3), sample.indices[rows]
+        paths = [PurePosixPath("labeled-data", name, f"img{i:0{digits}}.png") for i in indices]
+        images = _read_frames(video, indices, color=True)
+        for index, path, image, why in zip(indices, paths, images, chosen, strict=True):
+            self._files[str(path)] = png_bytes(in_eight_bits(image))
+            self._rows.append((str(video.path), int(index), str(path), why.reason, why.uncertainty))
+        if peaks := sample.peaks:
+            best, confidence = peaks.best[rows].round(2), peaks.confidence[rows, :, 0].round(4)
+            guesses = collected_data(landmarks, paths, best, "wingtrace", confidence)
+            self._files[str(paths[0].with_name(GUESSES))] = guesses
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows, columns=_COLUMNS)
+
+    def _summarize(self) -> Summary:
+        frames = self.table[["video", "frame", "reason"]].to_dict("records")
+        return {"images": len(frames), "looked_at": self._looked_at, "frames": frames}
+
+    @staticmethod
+    def _describe(summary: Summary) -> Iterator[str]:
+        yield f"{summary['images']} images to label, out of {summary['looked_at']} frames looked at"
+
+    def plot(self) -> "Figure":
+        """Draw the first dozen images."""
+        from wingtrace.render.plots import plot_images
+
+        images = [(name, png) for name, png in self._files.items() if isinstance(png, bytes)]
+        return plot_images(dict(images[:_PLOTTED]))
+
+    def save(self, path: PathLike) -> list[Path]:
+        """Write the images and their list, and return the images' folder and the list.
+
+        Args:
+            path: The folder, which is laid out as a DeepLabCut project.
+        """
+        require_folder(folder := Path(path), "the frames")
+        files = {folder / name: content for name, content in self._files.items()}
+        for file, content in files.items():
+            if file.suffix == ".png" and file.exists() and file.read_bytes() != content:
+                cause = "another image has this name, and may be labelled."
+                raise InputError(cause, "Name another folder.", file)
+        rows = [[*map(str, row[:4]), f"{row[4]:.4f}".replace("nan", "")] for row in self._rows]
+        self._write(files | {folder / LIST: header_text([_COLUMNS, *rows])})
+        self.written = [folder / "labeled-data", folder / LIST]
+        return list(self.written)
 
 
-def _refuse_changing(files: dict[Path, str | bytes]) -> None:
-    """An image that is already there may have been labelled."""
-    for path, content in files.items():
-        if path.suffix == ".png" and path.exists() and path.read_bytes() != content:
-            raise InputError(
-                "another image has this name, and may be labelled.", "Name another folder.", path
-            )
+@command(SuggestOptions)
+def suggest_frames(options: SuggestOptions) -> Suggestions:
+    """Pick the frames that are most worth labelling: varied ones, or where a model is unsure.
 
-
-def suggest_files(
-    job: SuggestJob, progress: Callable[[str], None] = lambda _: None
-) -> dict[str, Any]:
-    """Write the frames to label, laid out as in a DeepLabCut project. Returns a summary."""
-    if job.count < 1 or job.seed < 0:
-        raise InputError(f"--count is {job.count}, --seed {job.seed}.", "Give at least 1 and 0.")
-    if job.folder.is_file():
-        raise InputError("this is a file.", "Name a folder for the frames.", job.folder)
-    model = read_model(job.model) if job.model else None
-    files, listed, samples = dict[Path, str | bytes](), list[list[str]](), []
+    frames = wingtrace.suggest_frames(["cam1.mp4", "cam2.mp4"], count=50)
+    frames.save("to-label")
+    """
+    require_folder(options.output, "the frames")
+    model = load_model(options.model, "landmarks")._detector if options.model else None
     with ExitStack() as stack:
-        opened = job.cameras.open(stack)
-        require_stereo(opened.rig)
-        for video, indices in zip(opened.videos, _indices_to_look_at(job, opened), strict=True):
-            progress(f"Looking at {len(indices)} frames of {video.path.name}")
-            samples.append(_sampled(video, indices, model))
+        opened = open_cameras(stack, options.videos, options.filming())
+        require_stereo(rig := opened.rig)
+        samples = []
+        for video, indices in zip(opened.videos, _pick_candidates(options, opened), strict=True):
+            options.progress(f"Looking at {len(indices)} frames of {video.path.name}")
+            samples.append(_read_sample(video, indices, model))
         chosen = (
-            _among_moments(job, samples, opened, model)
-            if opened.rig
-            else _among_videos(job, samples)
+            _choose_moments(options, samples, rig, model)
+            if rig
+            else _choose_frames(options, samples)
         )
-        progress("Writing")
+        options.progress("Reading the chosen frames")
+        result = Suggestions(sum(len(sample.indices) for sample in samples))
         for camera, name in enumerate(_folder_names(opened.videos)):
-            if own := [suggestion for suggestion in chosen if suggestion.camera == camera]:
-                images, rows = _files(job.folder, name, samples[camera], own, model)
-                files, listed = files | images, listed + rows
-    if (found := len(chosen) // (len(samples) if opened.rig else 1)) < job.count:
-        warn(f"there are only {found} frames to choose from, not {job.count}.")
+            if of_camera := [suggestion for suggestion in chosen if suggestion.camera == camera]:
+                result._add(name, samples[camera], of_camera, model.landmarks if model else ())
+    if (found := len(chosen) // (len(samples) if rig else 1)) < options.count:
+        warn(f"there are only {found} frames to choose from, not {options.count}.")
     for message in (message for video in opened.videos for message in video.warnings):
         warn(message)
-    header = ["video", "frame", "image", "reason", "doubt"]
-    _refuse_changing(files)
-    write_together(files | {job.folder / LIST: header_text([header, *listed])})
-    return {
-        "images": len(listed),
-        "looked_at": sum(len(sample.indices) for sample in samples),
-        "frames": [{"video": row[0], "frame": int(row[1]), "reason": row[3]} for row in listed],
-        "written": [str(job.folder / name) for name in ("labeled-data", LIST)],
-    }
+    return result

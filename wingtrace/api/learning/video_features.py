@@ -11,13 +11,13 @@ import numpy as np
 from wingtrace.api.footage import OpenCameras, open_cameras, open_tracked
 from wingtrace.api.options.base import Filming
 from wingtrace.api.tracking import Tracking
-from wingtrace.calib.rig import Rig
-from wingtrace.calib.shifts import Shifts
 from wingtrace.behavior.bouts.features.keypoints import Animals
 from wingtrace.behavior.bouts.inputs import Extras
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.video_features.encoders import ENCODERS, MARGIN, Block, Encoder, blocks_of
 from wingtrace.behavior.video_features.framing import Framing, Levels, require_sizes, steadied
+from wingtrace.calib.rig import Rig
+from wingtrace.calib.shifts import Shifts
 from wingtrace.core.arrays import Floats, Image, Ints, spread_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.choices import VideoFeature
@@ -123,11 +123,15 @@ def _crop_centres(source: RecordingVideos, opened: OpenCameras, animals: Animals
     return centres
 
 
-def _open_views(stack: ExitStack, source: RecordingVideos, animals: Animals, follow_px: int) -> list[_View]:
+def _open_views(
+    stack: ExitStack, source: RecordingVideos, animals: Animals, follow_px: int
+) -> list[_View]:
     opened, rows, views = source.open(stack), animals.rows, []
     with blaming(source.path):
         centres = (
-            list(_crop_centres(source, opened, animals)) if follow_px else [None] * len(opened.videos)
+            list(_crop_centres(source, opened, animals))
+            if follow_px
+            else [None] * len(opened.videos)
         )
     last = int(rows.frames.max())
     if not follow_px:
