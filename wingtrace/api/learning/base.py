@@ -32,12 +32,7 @@ Checked = TypeVar("Checked", bound=ModelOptions)
 Made = TypeVar("Made", bound=Result)
 
 # By the kind that model.json states. A class is imported only when such a model is read.
-_CLASSES = {
-    "landmarks": "LandmarkModel",
-    "behavior": "BehaviorModel",
-    "onsets": "OnsetModel",
-    "clips": "ClipModel",
-}
+_CLASSES = {"landmarks": "Landmark", "behavior": "Behavior", "onsets": "Onset", "clips": "Clip"}
 
 
 class TrainedModel(Result):
@@ -47,6 +42,7 @@ class TrainedModel(Result):
     _name = "the model"  # or the folder that it was read from, for titles
     _training: Summary | None = None  # the figures of its training, which are not stored
     method: str
+    _targets: Sequence[str]  # the names of what it finds
 
     def _to_state(self) -> State:
         """The content of model.json and of weights.npz. Its keys are released, and stay."""
@@ -60,12 +56,8 @@ class TrainedModel(Result):
     def _describe_training(summary: Summary) -> Iterable[str]:
         raise NotImplementedError
 
-    def _targets(self) -> Sequence[str]:
-        """The names of what it finds."""
-        raise NotImplementedError
-
     def _summarize(self) -> Summary:
-        stored = {"kind": self._kind, "method": str(self.method), "finds": list(self._targets())}
+        stored = {"kind": self._kind, "method": self.method, "finds": list(self._targets)}
         return self._training or stored
 
     @classmethod
@@ -94,7 +86,7 @@ def load_model(source: TrainedModel | Path, kind: str) -> Any:
             raise InputError(f"this is a model of {source._kind}, not of {kind}.", "Give another.")
         return source
     state = State(*models.read_model(source, kind))
-    model_class = pkgutil.resolve_name(f"wingtrace:{_CLASSES[kind]}")
+    model_class = pkgutil.resolve_name(f"wingtrace:{_CLASSES[kind]}Model")
     with blaming(source), models.matching_its_weights():
         model = model_class._from_state(state)
     model._name = str(source)
@@ -137,8 +129,7 @@ def model_method(
     def decorate(work: Callable[[Any, Checked], Made]) -> Callable[..., Made]:
         @wraps(work)
         def on_model(options: Checked) -> Made:
-            fields = options.fields
-            names = sorted((n for n in fields if fields[n].writes), key=lambda n: n != "output")
+            names = ["output", *(name for name, field in options.fields.items() if field.writes)]
             _require_separate({name: getattr(options, name) for name in names})
             return work(load_model(options.model, kind), options)
 
@@ -236,7 +227,9 @@ class Evaluation(Result):
     _kind: ClassVar[str]
 
     def __init__(self, summary: Summary, caveats: Sequence[str]) -> None:
-        """`caveats` say why the figures may be too good. They head the report."""
+        """`caveats` say why the figures may be too good. They warn, and head the report."""
+        for caveat in caveats:
+            warn(caveat)
         self._summary = summary
         self._caveats = [spell_for(f"{self._kind} evaluate", caveat) for caveat in caveats]
         rows = summary["landmarks" if self._kind == "landmarks" else "behaviors"]

@@ -11,6 +11,7 @@ import pandas as pd
 from wingtrace.api.learning.base import Evaluation, Prediction, Progress, model_method
 from wingtrace.api.learning.labels import align_scorings, drop_tracks, has_tracks
 from wingtrace.api.learning.recording_model import (
+    Dataset,
     FeatureExtractor,
     Outcome,
     RecordingModel,
@@ -19,7 +20,6 @@ from wingtrace.api.learning.recording_model import (
     train_model,
     warn_of_poor_f1,
 )
-from wingtrace.api.learning.recordings import Recording
 from wingtrace.api.options.learning import (
     BoutMethodOptions,
     EvaluateBehaviorOptions,
@@ -45,20 +45,13 @@ if TYPE_CHECKING:
 _FEW_BOUTS = 10  # of one behaviour; under it a training warns
 _LEAST_FRAMES = 30  # scored frames, under which none can be held out to tune on
 _MOST_ETHOGRAMS = 12  # in a report
-_COLUMNS = {
-    "name": "behaviour",
-    "true_bouts": "bouts",
-    "found_bouts": "found",
-    "frame_precision": "precision",
-    "frame_recall": "recall",
-    "frame_f1": "frame F1",
-    "bout_f1": "bout F1",
-    "f_star": "F*",
-}
 
 
 def _format_scores(rows: Iterable[Summary]) -> Iterator[str]:
-    return format_table([*_COLUMNS.values()], ([r.get(key, "") for key in _COLUMNS] for r in rows))
+    header = "behaviour", "bouts", "found", "precision", "recall", "frame F1", "bout F1", "F*"
+    rates = "frame_precision", "frame_recall", "frame_f1", "bout_f1", "f_star"
+    keys = "name", "true_bouts", "found_bouts", *rates
+    return format_table(header, ([row.get(key, "") for key in keys] for row in rows))
 
 
 def _require_examples(
@@ -131,13 +124,9 @@ class BehaviorModel(RecordingModel):
 
     @classmethod
     def _fit(
-        cls,
-        recordings: Sequence[Recording],
-        labels: Sequence[Bouts],
-        behaviors: Sequence[str],
-        settings: Settings,
-        progress: Progress,
+        cls, data: Dataset, settings: Settings, progress: Progress
     ) -> tuple[Self, list[Comparison]]:
+        recordings, labels, behaviors = data
         gapless = label_every_frame(labels, behaviors)
         features, signals = FeatureExtractor.fit(recordings, labels)
         rows = [signal.rows for signal in signals]
@@ -151,36 +140,34 @@ class BehaviorModel(RecordingModel):
             for recording, r, true, found in zip(recordings, rows, marks, held_out, strict=True)
         ]
 
-    def _compare(
-        self, tested: Iterable[tuple[Recording, Bouts]], labels: Sequence[Bouts], names: list[str]
-    ) -> list[Comparison]:
-        return [self._compare_one(recording, bouts, names) for recording, bouts in tested]
-
-    def _compare_one(self, recording: Recording, labels: Bouts, names: list[str]) -> Comparison:
+    def _compare(self, data: Dataset, tested: slice) -> Iterator[Comparison]:
         """A labelled frame in which the animal was not tracked counts as missed."""
-        signals = self._features.extract(recording)
-        found = self._detector.find(signals)
-        labels, rows, places = self._features.align_labels(labels, signals.rows)
-        kept = list(map(self.behaviors.index, names))
-        marks, chances = np.zeros((len(kept), len(rows)), bool), np.zeros((len(kept), len(rows)))
-        for row, index in enumerate(kept):
-            marks[row, places[found.marks[index]]] = True
-            np.maximum.at(chances[row], places, found.chances[index])
-        gapless = self._gapless and label_every_frame([labels], self.behaviors)
-        true = marks_of(labels, self.behaviors, rows, gapless)
-        return Comparison(str(recording.path), rows, true.on[kept], marks, true.scored, chances)
+        kept = list(map(self.behaviors.index, data.behaviors))
+        for recording, labels in zip(data.recordings[tested], data.labels[tested], strict=True):
+            signals = self._features.extract(recording)
+            found = self._detector.find(signals)
+            labels, rows, places = self._features.align_labels(labels, signals.rows)
+            marks, chances = (
+                np.zeros((len(kept), len(rows)), bool),
+                np.zeros((len(kept), len(rows))),
+            )
+            for row, index in enumerate(kept):
+                marks[row, places[found.marks[index]]] = True
+                np.maximum.at(chances[row], places, found.chances[index])
+            gapless = self._gapless and label_every_frame([labels], self.behaviors)
+            true = marks_of(labels, self.behaviors, rows, gapless)
+            yield Comparison(str(recording.path), rows, true.on[kept], marks, true.scored, chances)
 
     @staticmethod
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
-    ) -> list[Comparison]:
-        gapless, comparisons = label_every_frame(first, names), []
+    ) -> Iterator[Comparison]:
+        gapless = label_every_frame(first, names)
         for path, *pair in zip(paths, first, second, strict=True):
             one, other, rows = align_scorings(path, *pair)
             true, found = marks_of(one, names, rows, gapless), rows.marked(other, names)
             scored = true.scored & ~rows.marked(other, [UNSCORED])[0]
-            comparisons.append(Comparison(str(path), rows, true.on, found, scored))
-        return comparisons
+            yield Comparison(str(path), rows, true.on, found, scored)
 
     def _to_state(self) -> State:
         return self._state_with(self._detector.state(), gapless=self._gapless)
@@ -197,9 +184,12 @@ class BehaviorModel(RecordingModel):
         frames = f"{summary['frames']} scored frames"
         yield f"Trained {steps} on {frames} of {count} recording{'s' * (count != 1)}"
         if len(summary["behaviors"]) > 1:
-            yield f"The behaviours {'exclude each other' if summary['exclusive'] else 'may overlap'}"
+            relation = "exclude each other" if summary["exclusive"] else "may overlap"
+            yield f"The behaviours {relation}"
         if summary["gapless"]:
-            yield "The bouts leave no gaps: every frame gets a behaviour, and bare ends are unscored"
+            yield (
+                "The bouts leave no gaps: every frame gets a behaviour, and bare ends are unscored"
+            )
         if summary["pooled"]:
             yield "The labels name no track, so they are taken to describe the whole group"
         yield "On frames held out in turn (a little hopeful; `evaluate` is the test):"

@@ -143,12 +143,10 @@ class ClipModel(TrainedModel):
         trust: Trust,
         seen: _TrainingSet,
     ) -> None:
-        self.behaviors, self.method = list(behaviors), str(settings.method)
+        self.behaviors = self._targets = list(behaviors)
+        self.method = str(settings.method)
         self._settings, self._classifier = settings, classifier
         self._trust, self._seen = trust, seen
-
-    def _targets(self) -> Sequence[str]:
-        return self.behaviors
 
     def _to_state(self) -> State:
         classifier = self._classifier.state()
@@ -334,8 +332,6 @@ def evaluate_clips(options: EvaluateClipsOptions) -> Evaluation:
                     "clips of one animal may be both learnt and tested, which flatters a method. "
                     "If there are several animals, give `subject` or `subjects`."
                 )
-    for caveat in caveats:
-        warn(caveat)
     subjects = labelled.subjects or [""] * len(true)
     results = [
         {"clip": str(path), "subject": subject, "behavior": behaviors[t], "found": behaviors[f]}

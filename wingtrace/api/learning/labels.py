@@ -92,7 +92,7 @@ def _check_tracks(bouts: Bouts, recording: Recording, path: Path) -> None:
     if len(unknown := np.setdiff1d(tracks, np.append(rows.tracks[rows.bounds[:-1]], EVERY_TRACK))):
         raise InputError(
             f"there is no track {listing(unknown)} in {recording.path}.",
-            f"It has {listing(np.unique(rows.tracks))}. Check that the labels are this recording's.",
+            f"It has {listing(np.unique(rows.tracks))}. Check that the labels belong to it.",
         )
     labelled = Rows.covering(tracks, starts, stops)
     is_tracked = np.where(

@@ -4,7 +4,7 @@ import hashlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from wingtrace.api.learning.base import Evaluation, TrainedModel, model_method
-from wingtrace.api.learning.landmark_errors import evaluate_landmarks
 from wingtrace.api.learning.landmark_labels import (
     check_training_labels,
+    evaluate_landmarks,
     fingerprint,
     hold_out_images,
     read_labelled_images,
@@ -40,8 +40,8 @@ if TYPE_CHECKING:
 
 _KIND = "landmarks"
 _METHOD_OPTIONS = {
-    LandmarkMethod.HEATMAP: "steps mirror weights".split(),
-    LandmarkMethod.VGG: "steps weights depth freeze init augment batch input_size".split(),
+    "heatmap": ("steps", "mirror", "weights"),
+    "vgg": ("steps", "weights", "depth", "freeze", "init", "augment", "batch", "input_size"),
 }
 
 
@@ -56,11 +56,9 @@ class LandmarkModel(TrainedModel):
     _kind = _KIND
 
     def __init__(self, detector: LandmarkDetector, finished: bool) -> None:
-        self.landmarks, self.method = list(detector.landmarks), str(detector.method)
+        self.landmarks = self._targets = list(detector.landmarks)
+        self.method = str(detector.method)
         self._detector, self._finished = detector, finished
-
-    def _targets(self) -> Sequence[str]:
-        return self.landmarks
 
     def _to_state(self) -> State:
         detector, state = self._detector, self._detector.finder.state()

@@ -1,6 +1,6 @@
 """`train_onsets`, `evaluate_onsets` and their model, which finds the frames where actions start."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +11,7 @@ import pandas as pd
 from wingtrace.api.learning.base import Evaluation, Prediction, Progress, model_method
 from wingtrace.api.learning.labels import align_scorings
 from wingtrace.api.learning.recording_model import (
+    Dataset,
     FeatureExtractor,
     RecordingModel,
     compare_with_labels,
@@ -19,7 +20,6 @@ from wingtrace.api.learning.recording_model import (
     train_model,
     warn_of_poor_f1,
 )
-from wingtrace.api.learning.recordings import Recording
 from wingtrace.api.options.learning import (
     EvaluateOnsetsOptions,
     OnsetMethodOptions,
@@ -115,13 +115,9 @@ class OnsetModel(RecordingModel):
 
     @classmethod
     def _fit(
-        cls,
-        recordings: Sequence[Recording],
-        labels: Sequence[Bouts],
-        behaviors: Sequence[str],
-        settings: Settings,
-        progress: Progress,
+        cls, data: Dataset, settings: Settings, progress: Progress
     ) -> tuple[Self, list[Comparison]]:
+        recordings, labels, behaviors = data
         features, signals = FeatureExtractor.fit(recordings, labels)
         labelling, tolerance = Labelling.of(labels, behaviors), settings.tolerance
         examples = [
@@ -139,40 +135,34 @@ class OnsetModel(RecordingModel):
         _warn_of_crowding(comparisons, behaviors, tolerance)
         return cls(behaviors, features, detector), comparisons
 
-    def _compare(
-        self, tested: Iterable[tuple[Recording, Bouts]], labels: Sequence[Bouts], names: list[str]
-    ) -> list[Comparison]:
-        labelling = Labelling.of(labels, names)
-        return [self._compare_one(recording, bouts, labelling) for recording, bouts in tested]
-
-    def _compare_one(self, recording: Recording, labels: Bouts, labelling: Labelling) -> Comparison:
+    def _compare(self, data: Dataset, tested: slice) -> Iterator[Comparison]:
         """A labelled start at which the animal was not tracked counts as missed."""
-        signals = self._features.extract(recording)
-        kept = list(map(self.behaviors.index, labelling.wanted))
-        peaks = peak_scores(self._detector.scores(signals)[kept], signals.rows, self._tolerance)
-        labels, rows, places = self._features.align_labels(labels, signals.rows)
-        ranks = np.zeros((len(kept), len(rows)))
-        np.maximum.at(ranks, (slice(None), places), peaks)  # type: ignore[arg-type]
-        true = labelling.examples(labels, rows, 1)
-        found = ranks > np.array(self._detector.thresholds)[kept, None]
-        return Comparison(str(recording.path), rows, true.starts, found, ranks, true.scored)
+        labelling = Labelling.of(data.labels, data.behaviors)
+        kept = list(map(self.behaviors.index, data.behaviors))
+        for recording, labels in zip(data.recordings[tested], data.labels[tested], strict=True):
+            signals = self._features.extract(recording)
+            peaks = peak_scores(self._detector.scores(signals)[kept], signals.rows, self._tolerance)
+            labels, rows, places = self._features.align_labels(labels, signals.rows)
+            ranks = np.zeros((len(kept), len(rows)))
+            np.maximum.at(ranks, (slice(None), places), peaks)  # type: ignore[arg-type]
+            true = labelling.examples(labels, rows, 1)
+            found = ranks > np.array(self._detector.thresholds)[kept, None]
+            yield Comparison(str(recording.path), rows, true.starts, found, ranks, true.scored)
 
     @staticmethod
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
-    ) -> list[Comparison]:
+    ) -> Iterator[Comparison]:
         ours, theirs = (
             Labelling.of(first, names),
             replace(Labelling.of(second, names), gapless=False),
         )
-        comparisons = []
         for path, *pair in zip(paths, first, second, strict=True):
             one, other, rows = align_scorings(path, *pair)
             true, found = ours.examples(one, rows, 1), theirs.examples(other, rows, 1).starts
             scored = true.scored & ~rows.marked(other, [UNSCORED])[0]
             ranks = found * _scores_at_starts(other, names, rows)
-            comparisons.append(Comparison(str(path), rows, true.starts, found, ranks, scored))
-        return comparisons
+            yield Comparison(str(path), rows, true.starts, found, ranks, scored)
 
     def _to_state(self) -> State:
         return self._state_with(self._detector.state())

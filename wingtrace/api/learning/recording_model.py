@@ -1,9 +1,9 @@
 """What models of bouts and of onsets share: their features, training and evaluation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -110,6 +110,14 @@ class FeatureExtractor:
         return cls(schema, Senses.restored(facts["senses"]), facts["usual_speed"], facts["learnt"])
 
 
+class Dataset(NamedTuple):
+    """Recordings, the labels of each, and the behaviours to work with."""
+
+    recordings: Sequence[Recording]
+    labels: Sequence[Bouts]
+    behaviors: list[str]
+
+
 @dataclass(frozen=True)
 class Outcome:
     """Each recording's labels beside what was found. With cross-validation, the last model."""
@@ -129,33 +137,22 @@ class RecordingModel(TrainedModel):
     _scorings_title: ClassVar[str]  # of a comparison without a model
 
     def __init__(self, behaviors: Sequence[str], features: FeatureExtractor, method: str) -> None:
-        self.behaviors, self.method, self._features = list(behaviors), str(method), features
-
-    def _targets(self) -> Sequence[str]:
-        return self.behaviors
+        self.behaviors = self._targets = list(behaviors)
+        self.method, self._features = str(method), features
 
     @classmethod
-    def _fit(
-        cls,
-        recordings: Sequence[Recording],
-        labels: Sequence[Bouts],
-        behaviors: Sequence[str],
-        settings: Any,
-        progress: Progress,
-    ) -> tuple[Self, Sequence[Any]]:
+    def _fit(cls, data: Dataset, settings: Any, progress: Progress) -> tuple[Self, Sequence[Any]]:
         """Train a model, and compare it with each recording's labels on held-out frames."""
         raise NotImplementedError
 
-    def _compare(
-        self, tested: Iterable[tuple[Recording, Bouts]], labels: Sequence[Bouts], names: list[str]
-    ) -> Sequence[Any]:
-        """Compare what it finds with the labels of each recording. `labels` are those of all."""
+    def _compare(self, data: Dataset, tested: slice) -> Iterator[Any]:
+        """Compare what it finds in some recordings with their labels."""
         raise NotImplementedError
 
     @staticmethod
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
-    ) -> Sequence[Any]:
+    ) -> Iterator[Any]:
         """Compare two scorings of each recording; the first counts as the truth."""
         raise NotImplementedError
 
@@ -173,17 +170,16 @@ class RecordingModel(TrainedModel):
         return recording, self._features.extract(recording)
 
 
-def _read_labelled(
+def _read_dataset(
     kind: type[RecordingModel], options: LabelOptions, schema: Schema | None = None
-) -> tuple[list[Recording], list[Bouts], list[str]]:
-    """The recordings, the labels of each, and the behaviours to work with."""
+) -> Dataset:
     if not options.tracks:
         raise InputError("there is no recording.", "Give `tracks`.")
     require_one_each(options.labels, len(options.tracks), "labels")
     options.progress("Reading")
     recordings = read_recordings(options.tracks, options, schema)
     labels = read_labels(options, recordings, kind._takes_instants)
-    return recordings, labels, select_behaviors(options, labels)
+    return Dataset(recordings, labels, select_behaviors(options, labels))
 
 
 def train_model(
@@ -192,7 +188,7 @@ def train_model(
     """A trained model, and its comparison with each recording's labels on held-out frames."""
     if output:
         models.require_room_for_model(output, kind._kind)
-    return kind._fit(*_read_labelled(kind, options), settings, options.progress)
+    return kind._fit(_read_dataset(kind, options), settings, options.progress)
 
 
 def warn_of_poor_f1(scores: dict[str, float], remedy: str) -> None:
@@ -203,26 +199,22 @@ def warn_of_poor_f1(scores: dict[str, float], remedy: str) -> None:
 def _score_model(kind: type[RecordingModel], options: ComparisonOptions) -> Outcome:
     model: RecordingModel = load_model(options.model, kind._kind)
     features, caveats = model._features, []
-    recordings, labels, named = _read_labelled(kind, options, features.schema)
+    recordings, labels, named = _read_dataset(kind, options, features.schema)
     behaviors = [name for name in model.behaviors if name in named or not options.behaviors]
     if not set(named) & set(behaviors):
         raise InputError(
             f"the labels are of {listing(named)}, but the model knows {listing(model.behaviors)}.",
             "Give labels with the model's names.",
         )
-    if unknown := [name for name in named if name not in model.behaviors]:
-        caveats.append(
-            f"the model does not know {listing(unknown)}, so those labels are not scored."
-        )
+    if unknown := listing(name for name in named if name not in model.behaviors):
+        caveats.append(f"the model does not know {unknown}, so those labels are not scored.")
     if leaked := [r.path for r in recordings if r.fingerprint in features.fingerprints]:
         caveats.append(
             f"the model learnt from {listing(leaked)}, so it does better here than on new "
             "recordings. For a fair figure give others, or leave out the model to cross-validate."
         )
     options.progress("Detecting")
-    comparisons = model._compare(zip(recordings, labels, strict=True), labels, behaviors)
-    for caveat in caveats:
-        warn(caveat)
+    comparisons = list(model._compare(Dataset(recordings, labels, behaviors), slice(None)))
     title = f"{model._name} against the labels"
     return Outcome(title, behaviors, comparisons, model, features.schema.fps, caveats)
 
@@ -233,9 +225,9 @@ def _cross_validate(
     if (folds := min(options.folds, len(options.tracks))) < 2:
         raise InputError(
             "cross-validation takes two recordings or more, and as many `folds`.",
-            "Frames of one recording are too alike to test each other. Give more, or a model first.",
+            "Frames of one recording are too alike to test each other. Give more, or a model.",
         )
-    recordings, labels, behaviors = _read_labelled(kind, options)
+    recordings, labels, behaviors = data = _read_dataset(kind, options)
     if len({recording.fingerprint for recording in recordings}) < len(recordings):
         cause = "a recording is given twice, so it would be tested on itself."
         raise InputError(cause, "Give each once.")
@@ -244,14 +236,13 @@ def _cross_validate(
         options.progress(f"Fold {fold + 1} of {folds}")
         held_out = slice(fold, None, folds)
         rest = [index for index in range(len(recordings)) if index % folds != fold]
-        training = [recordings[i] for i in rest], [labels[i] for i in rest]
+        training = Dataset([recordings[i] for i in rest], [labels[i] for i in rest], behaviors)
         try:
-            model, _ = kind._fit(*training, behaviors, settings, lambda _: None)
+            model, _ = kind._fit(training, settings, lambda _: None)
         except InputError as error:
             error.cause = f"without {listing(r.path for r in recordings[held_out])}, {error.cause}"
             raise
-        tested = zip(recordings[held_out], labels[held_out], strict=True)
-        comparisons[held_out] = model._compare(tested, labels, behaviors)
+        comparisons[held_out] = model._compare(data, held_out)
     title = f"{settings.method}, cross-validated over {folds} folds of whole recordings"
     return Outcome(title, behaviors, comparisons, model, model._features.schema.fps)
 
@@ -272,7 +263,7 @@ def _score_scorings(kind: type[RecordingModel], options: ComparisonOptions) -> O
             )
     behaviors = select_behaviors(options, [*first, *second])
     paths = [name_source(source, "labels", n) for n, source in enumerate(options.labels, 1)]
-    comparisons = kind._compare_scorings(paths, first, second, behaviors)
+    comparisons = list(kind._compare_scorings(paths, first, second, behaviors))
     rates = {bouts.fps for bouts in (*first, *second) if bouts.fps}
     fps = options.fps or (rates.pop() if len(rates) == 1 else None)
     return Outcome(kind._scorings_title, behaviors, comparisons, fps=fps)
@@ -301,9 +292,9 @@ def compare_with_labels(
         report_path(options.output)  # refuses a file before the work
     if options.against:
         return _score_scorings(kind, options)
-    return (
-        _score_model(kind, options) if options.model else _cross_validate(kind, options, settings)
-    )
+    if options.model:
+        return _score_model(kind, options)
+    return _cross_validate(kind, options, settings)
 
 
 def track_column(rows: Rows) -> dict[str, Ints]:

@@ -118,52 +118,6 @@ class Recording:
         return hashlib.blake2b(data, digest_size=8).hexdigest()
 
 
-@dataclass(frozen=True, eq=False)
-class _Expected:
-    """What a recording must be like: the `schema` of a model or of the first, called `owner`."""
-
-    schema: Schema | None
-    owner: str
-
-    def frame_rate(self, path: Path, given: float | None, stated: float | None) -> float:
-        if given and stated and abs(given / stated - 1) > RATE_TOLERANCE:
-            warn(f"`fps={given:g}` is used, though {path} says {stated:g} frames a second.")
-        fps, expected = given or stated, self.schema and self.schema.fps
-        if not fps:
-            if not expected:
-                raise InputError(
-                    "the frame rate is not known.", "Give the camera's own with `fps`."
-                )
-            warn(
-                f"{path} has no frame rate, so it is taken to be that of {self.owner}: "
-                f"{expected:g}. `fps` says it."
-            )
-            return expected
-        if expected and abs(fps / expected - 1) > RATE_TOLERANCE:
-            raise InputError(
-                f"these tracks have {fps:g} frames a second, but {self.owner} has {expected:g}.",
-                "A model serves one frame rate. Check `fps`, or train one on recordings of this "
-                "rate.",
-            )
-        return fps
-
-    def check_tracks(self, keypoints: Sequence[str], dimensions: int) -> None:
-        if not (schema := self.schema):
-            return
-        if bool(dimensions) != bool(schema.dimensions):
-            cause = f"this is {'not ' * (not dimensions)}a file of tracks, unlike what {self.owner}"
-            raise InputError(f"{cause} has.", "Give recordings of one kind.")
-        if dimensions != schema.dimensions:
-            cause = f"these tracks are {dimensions}D, but {self.owner} is {schema.dimensions}D."
-            raise InputError(cause, "Give tracks of one kind.")
-        if missing := [name for name in schema.keypoints if name not in keypoints]:
-            raise InputError(
-                f"these tracks lack the keypoints {listing(missing)}, which {self.owner} has.",
-                f"They have {listing(keypoints, 30)}. Rename them, or train with `keypoints` on "
-                "those in common. A folder of `track` has its keypoints once `pose` has run.",
-            )
-
-
 def _is_tracking(source: object) -> bool:
     """A folder is taken for one of `track` unless it holds images, which make it a video."""
     if not isinstance(source, Path):
@@ -187,89 +141,122 @@ def _without_scenery(tracks: Tracks) -> Tracks:
     return replace(tracks, table=tracks.table[tracks.table["individual"] != _SCENERY])
 
 
-def _from_tracks(
-    path: Path,
-    source: Any,
-    expected: _Expected,
-    keypoints: Sequence[str],
-    fps: float | None,
-    video_fps: float | None,
-) -> Recording:
-    """Read the given `keypoints`, or else all that were seen."""
-    stated, length, tracked, points = None, 0, None, source
-    if tracking := tracking_behind(source):
-        facts, points = tracking._recording, tracking
-        stated, length = facts.fps, facts.frames
-        if facts.start or (facts.stop or length) < length:
-            tracked = range(facts.start, min(facts.stop or length, length))
-        if list(keypoints) != ["center"]:
-            points = source if isinstance(source, Pose) else tracking.pose or tracking
-    tracks = _without_scenery(points.tracks if tracking else as_tracks(source))
-    if len(tracks.cameras) > 1:
-        raise InputError("these are several cameras' pixels.", "Give 3D tracks, or one camera's.")
-    with suppress(*[InputError] * bool(fps)):  # uneven times do no harm if the rate is given
-        stated = stated or tracks.fps
-    fps = expected.frame_rate(path, fps, stated or video_fps)
-    counts = np.bincount(tracks.table["keypoint"].cat.codes, minlength=len(tracks.keypoints))
-    seen = [name for name, count in zip(tracks.keypoints, counts, strict=True) if count]
-    unseen = listing(name for name in keypoints if name not in seen)
-    if unseen and not expected.schema:
-        raise InputError(f"there is no keypoint {unseen}.", f"There are {listing(seen, 40)}.")
-    if len(tracks):
-        expected.check_tracks(tracks.keypoints, len(tracks.axes))
-        if unseen:
-            warn(f"{unseen} is never seen in {path}, which makes its bouts less sure.")
-    animals = animals_of(tracks, keypoints or seen, fps) if len(tracks) else None
-    if not animals or not len(animals.rows):
-        cause = "there is no point here that was seen with confidence."
-        raise InputError(cause, "Check the tracking.")
-    schema, length = Schema(keypoints or seen, len(tracks.axes), fps), max(length, tracks.length)
-    return Recording(path, source, schema, animals, length, tracks.individuals, tracked=tracked)
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """Reads a recording, which must have the `schema` of a model or of the first, its `owner`."""
 
+    fps: float | None
+    keypoints: Sequence[str]  # empty for all that were seen
+    schema: Schema | None
+    owner: str
 
-def _with_extras(recording: Recording, features: Any, expected: _Expected) -> Recording:
-    wanted = expected.schema.extras if expected.schema else None
-    extras = []
-    if features is not None:
-        if expected.schema and not wanted:
-            raise InputError(f"{expected.owner} has no extra features.", "Leave out `features`.")
-        extras = [read_extras(features, recording.animals, recording.length, wanted)]
-    names = extras[0].names if extras else []
-    if missing := [name for name in wanted or [] if name not in names]:
-        raise InputError(
-            f"{expected.owner} has the extra features {listing(missing, 5)}, and this does not.",
-            "Give them with `features`.",
+    def _frame_rate(self, path: Path, stated: float | None) -> float:
+        given = self.fps
+        if given and stated and abs(given / stated - 1) > RATE_TOLERANCE:
+            warn(f"`fps={given:g}` is used, though {path} says {stated:g} frames a second.")
+        fps, expected = given or stated, self.schema and self.schema.fps
+        if not fps:
+            if not expected:
+                raise InputError("the frame rate is not known.", "Give the camera's with `fps`.")
+            warn(
+                f"{path} has no frame rate, so it is taken to be that of {self.owner}: "
+                f"{expected:g}. `fps` says it."
+            )
+            return expected
+        if expected and abs(fps / expected - 1) > RATE_TOLERANCE:
+            raise InputError(
+                f"these tracks have {fps:g} frames a second, but {self.owner} has {expected:g}.",
+                "A model serves one frame rate. Check `fps`, or train one at this rate.",
+            )
+        return fps
+
+    def _check_tracks(self, keypoints: Sequence[str], dimensions: int) -> None:
+        if not (schema := self.schema):
+            return
+        if bool(dimensions) != bool(schema.dimensions):
+            cause = f"this is {'not ' * (not dimensions)}a file of tracks, unlike what {self.owner}"
+            raise InputError(f"{cause} has.", "Give recordings of one kind.")
+        if dimensions != schema.dimensions:
+            cause = f"these tracks are {dimensions}D, but {self.owner} is {schema.dimensions}D."
+            raise InputError(cause, "Give tracks of one kind.")
+        if missing := [name for name in schema.keypoints if name not in keypoints]:
+            raise InputError(
+                f"these tracks lack the keypoints {listing(missing)}, which {self.owner} has.",
+                f"They have {listing(keypoints, 30)}. Rename them, or train with `keypoints` on "
+                "those in common. A folder of `track` has its keypoints once `pose` has run.",
+            )
+
+    def _read_tracks(self, path: Path, source: Any, video_fps: float | None) -> Recording:
+        keypoints = self.schema.keypoints if self.schema else self.keypoints
+        stated, length, tracked, points = None, 0, None, source
+        if tracking := tracking_behind(source):
+            facts, points = tracking._recording, tracking
+            stated, length = facts.fps, facts.frames
+            if facts.start or (facts.stop or length) < length:
+                tracked = range(facts.start, min(facts.stop or length, length))
+            if list(keypoints) != ["center"]:
+                points = source if isinstance(source, Pose) else tracking.pose or tracking
+        tracks = _without_scenery(points.tracks if tracking else as_tracks(source))
+        if len(tracks.cameras) > 1:
+            remedy = "Give 3D tracks, or one camera's."
+            raise InputError("these are several cameras' pixels.", remedy)
+        with suppress(*[InputError] * bool(self.fps)):  # a given rate overrules uneven times
+            stated = stated or tracks.fps
+        fps = self._frame_rate(path, stated or video_fps)
+        counts = np.bincount(tracks.table["keypoint"].cat.codes, minlength=len(tracks.keypoints))
+        seen = [name for name, count in zip(tracks.keypoints, counts, strict=True) if count]
+        unseen = listing(name for name in keypoints if name not in seen)
+        if unseen and not self.schema:
+            raise InputError(f"there is no keypoint {unseen}.", f"There are {listing(seen, 40)}.")
+        if len(tracks):
+            self._check_tracks(tracks.keypoints, len(tracks.axes))
+            if unseen:
+                warn(f"{unseen} is never seen in {path}, which makes its bouts less sure.")
+        animals = animals_of(tracks, keypoints or seen, fps) if len(tracks) else None
+        if not animals or not len(animals.rows):
+            cause = "there is no point here that was seen with confidence."
+            raise InputError(cause, "Check the tracking.")
+        schema, length = (
+            Schema(keypoints or seen, len(tracks.axes), fps),
+            max(length, tracks.length),
         )
-    return replace(recording, schema=replace(recording.schema, extras=names), extras=extras)
+        return Recording(path, source, schema, animals, length, tracks.individuals, tracked=tracked)
 
-
-def _read_one(
-    path: Path,
-    source: Any,
-    videos: RecordingVideos | None,
-    features: Any,
-    expected: _Expected,
-    keypoints: Sequence[str],
-    fps: float | None,
-) -> Recording:
-    length, video_fps = 0, None
-    if videos:
-        with ExitStack() as stack:
-            opened = videos.open(stack)
-            length, video_fps = min(opened.lengths), None if fps else opened.shared_fps()
-    if is_feature_array(source):
+    def _add_extras(self, recording: Recording, features: Any) -> Recording:
+        wanted = self.schema.extras if self.schema else None
+        extras = []
         if features is not None:
-            raise InputError("these are features already.", "Leave out `features`.")
-        features = source
-        length = len(read_feature_array(path) if source is path else np.atleast_1d(source))
-    if is_feature_array(source) or _is_video(source):
-        schema = Schema([], 0, expected.frame_rate(path, fps, video_fps))
-        expected.check_tracks([], 0)
-        recording = Recording(path, source, schema, Animals.unseen(length, schema.fps), length)
-    else:
-        keypoints = expected.schema.keypoints if expected.schema else keypoints
-        recording = _from_tracks(path, source, expected, keypoints, fps, video_fps)
-    return _with_extras(recording, features, expected)
+            if self.schema and not wanted:
+                raise InputError(f"{self.owner} has no extra features.", "Leave out `features`.")
+            extras = [read_extras(features, recording.animals, recording.length, wanted)]
+        names = extras[0].names if extras else []
+        if missing := [name for name in wanted or [] if name not in names]:
+            raise InputError(
+                f"{self.owner} has the extra features {listing(missing, 5)}, and this does not.",
+                "Give them with `features`.",
+            )
+        return replace(recording, schema=replace(recording.schema, extras=names), extras=extras)
+
+    def read(
+        self, path: Path, source: Any, videos: RecordingVideos | None, features: Any
+    ) -> Recording:
+        length, video_fps = 0, None
+        if videos:
+            with ExitStack() as stack:
+                opened = videos.open(stack)
+                length, video_fps = min(opened.lengths), None if self.fps else opened.shared_fps()
+        if is_feature_array(source):
+            if features is not None:
+                raise InputError("these are features already.", "Leave out `features`.")
+            features = source
+            length = len(read_feature_array(path) if source is path else np.atleast_1d(source))
+        if is_feature_array(source) or _is_video(source):
+            schema = Schema([], 0, self._frame_rate(path, video_fps))
+            self._check_tracks([], 0)
+            recording = Recording(path, source, schema, Animals.unseen(length, schema.fps), length)
+        else:
+            recording = self._read_tracks(path, source, video_fps)
+        return self._add_extras(recording, features)
 
 
 def require_one_each(items: Sequence[object], recordings: int, name: str) -> None:
@@ -321,15 +308,13 @@ def read_recordings(
     videos = _share_out_videos(paths, sources, options, needs_video)
     if schema and not schema.video and options.videos:
         raise InputError("the model has no features of video.", "Leave out `videos`.")
-    expected, recordings = _Expected(schema, "the model"), []
+    reader, recordings = _Reader(options.fps, keypoints, schema, "the model"), []
     features = options.features or [None] * len(sources)
     for path, source, filmed, table in zip(paths, sources, videos, features, strict=True):
         with blaming(path):
-            recordings.append(
-                _read_one(path, source, filmed, table, expected, keypoints, options.fps)
-            )
-        if not expected.schema:
-            expected = _Expected(recordings[0].schema, str(path))
+            recordings.append(reader.read(path, source, filmed, table))
+        if not reader.schema:
+            reader = replace(reader, schema=recordings[0].schema, owner=str(path))
     footage = [(v, recording.animals) for v, recording in zip(videos, recordings, strict=True) if v]
     schema = schema or replace(
         recordings[0].schema,

@@ -120,14 +120,17 @@ class EvaluationOptions(Options):
     )
     output: OptionalFile = output("The folder for report.html.", "evaluation", "DIR")
 
+    def _is_model(self, paths: list[Path]) -> bool:
+        """Whether the first of the command's arguments is a model."""
+        from wingtrace.formats.models import FACTS  # which imports numpy
+
+        return (paths[0] / FACTS).is_file()
+
     def as_call(self, function: str) -> tuple[str, dict[str, Any]]:
         """The command line gives the model as the first of its arguments."""
-        from wingtrace.formats.models import FACTS
-
         function, keywords = super().as_call(function)
         name = next(iter(self.fields))
-        paths = keywords[name]
-        if paths and ((paths[0] / FACTS).is_file() or (name == "clips" and len(paths) > 1)):
+        if (paths := keywords[name]) and self._is_model(paths):
             keywords |= {"model": paths[0], name: paths[1:]}
         return function, keywords
 
@@ -474,3 +477,6 @@ class EvaluateClipsOptions(EvaluationOptions, ClipOptions):
         default=None,
         ge=2,
     )
+
+    def _is_model(self, paths: list[Path]) -> bool:
+        return len(paths) > 1
