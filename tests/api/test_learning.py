@@ -129,3 +129,15 @@ def test_landmarks_are_learnt_from_tracks_and_an_array():
 def test_bad_input_is_explained(call, words):
     with pytest.raises(wt.InputError, match=f"(?s){words}"):
         call(*recording(0))
+
+
+def test_a_tracking_in_memory_serves_as_its_folder_does(tracked):
+    tracking = wt.track([f"cam{number}.mp4" for number in (1, 2, 3)], rig="rig.toml")
+    table = tracking.tracks.table
+    high = table[table["z"] > table["z"].median()]
+    labels = high[["track"]].assign(behavior="high", start=high["frame"], stop=high["frame"] + 1)
+    model = wt.train_behavior(tracking, labels, method="frame-svm", follow=48)
+    found, stored = model.predict(tracking), model.predict("out")
+    assert set(found.table["track"]) <= set(table["track"])
+    pd.testing.assert_frame_equal(found.scores, stored.scores, rtol=0, atol=0.01)
+    assert found.plot().axes

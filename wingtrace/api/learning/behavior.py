@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from wingtrace.render.behavior_reports import Ethogram
 
 _FEW_BOUTS = 10  # of one behaviour; under it a training warns
-_LEAST_FRAMES = 30  # scored frames, under which none can be held out to tune on
+_LEAST_FRAMES = 30  # scored ones; with fewer a training is refused
 _MOST_ETHOGRAMS = 12  # in a report
 
 
@@ -82,9 +82,8 @@ class _FoundBouts(Prediction):
     def __init__(self, bouts: Bouts, scores: pd.DataFrame, summary: Summary) -> None:
         tracks = bouts.table["track"].astype("Int64")
         table = bouts.table.assign(track=tracks.where(tracks != EVERY_TRACK))
-        super().__init__(
-            table if has_tracks(bouts) else table.drop(columns="track"), scores, summary
-        )
+        table = table if has_tracks(bouts) else table.drop(columns="track")
+        super().__init__(table, scores, summary)
         self._bouts = bouts
 
     @staticmethod
@@ -132,9 +131,8 @@ class BehaviorModel(RecordingModel):
         rows = [signal.rows for signal in signals]
         marks = [marks_of(b, behaviors, r, gapless) for b, r in zip(labels, rows, strict=True)]
         _require_examples(marks, rows, behaviors)
-        detector, held_out = Detector.fitted(
-            signals, marks, features.schema.fps, settings, progress
-        )
+        fps = features.schema.fps
+        detector, held_out = Detector.fitted(signals, marks, fps, settings, progress)
         return cls(behaviors, features, detector, gapless), [
             Comparison(str(recording.path), r, true.on, found.marks, true.scored, found.chances)
             for recording, r, true, found in zip(recordings, rows, marks, held_out, strict=True)
@@ -147,10 +145,8 @@ class BehaviorModel(RecordingModel):
             signals = self._features.extract(recording)
             found = self._detector.find(signals)
             labels, rows, places = self._features.align_labels(labels, signals.rows)
-            marks, chances = (
-                np.zeros((len(kept), len(rows)), bool),
-                np.zeros((len(kept), len(rows))),
-            )
+            chances = np.zeros((len(kept), len(rows)))
+            marks = np.zeros_like(chances, bool)
             for row, index in enumerate(kept):
                 marks[row, places[found.marks[index]]] = True
                 np.maximum.at(chances[row], places, found.chances[index])

@@ -27,7 +27,7 @@ from wingtrace.formats.subjects import read_subjects
 from wingtrace.video.images import IMAGE_SUFFIXES
 from wingtrace.video.reader import open_video
 
-_MOST_FRAMES = 3000  # of a clip, which is held in memory whole
+_MOST_FRAMES = 3000  # of a clip; bounds time and memory
 _NOT_VIDEOS = {
     *(".csv", ".tsv", ".txt", ".md", ".json", ".xml", ".toml", ".yaml", ".xlsx", ".pdf", ".html"),
     *(".h5", ".mat", ".npy", ".npz", ".parquet", ".db", ".ini", ".cih", ".cihx", ".chd", ".log"),

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +29,8 @@ from wingtrace.video.reader import open_video
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAST_IMAGES = 5  # so that a training can hold one out
-_LEAST_LABELS = 3  # of one landmark
+_LEAST_IMAGES = 5  # with fewer a training is refused
+_LEAST_LABELS = 3  # of one landmark; likewise
 _FEW_IMAGES = 30  # under it a training warns
 _WORST = 8  # images that an evaluation lists and shows
 
@@ -40,9 +41,7 @@ def _label_frames(
     """A row for each animal in each labelled frame of one camera."""
     with open_video(source) as video:
         if tracks.frames.max(initial=0) >= len(video):
-            cause = (
-                f"{name} is labelled in frame {tracks.frames.max()}, but has {len(video)} frames."
-            )
+            cause = f"{name} has {len(video)} frames, but labels in frame {tracks.frames.max()}."
             raise InputError(cause, "Give the videos that were labelled, whole and in order.")
         for frame, animals in tracks.table.groupby("frame"):
             image = video.frame(frame, color=True)
@@ -183,9 +182,7 @@ class _LandmarkEvaluation(Evaluation):
         unseen = "" if summary["learnt_images"] else " that it did not learn from"
         yield f"{summary['method']} on {summary['images']} images{unseen}"
         keys = "name", "labels", "mean_px", "sd_px", "mse", "pck"
-        rows = (
-            [r[key] for key in keys] for r in [*summary["landmarks"], summary | {"name": "all"}]
-        )
+        rows = map(itemgetter(*keys), [*summary["landmarks"], summary | {"name": "all"}])
         pck = f"PCK at {summary['within_px']:.1f} px"
         yield from format_table(("landmark", "labels", "mean px", "deviation", "MSE", pck), rows)
         yield "Worst:"
@@ -221,10 +218,8 @@ class _LandmarkEvaluation(Evaluation):
         from wingtrace.render.landmark_report import draw_worst_images, landmark_report
 
         require_folder(path, "the report")
-        labelled, worst = self._labelled, np.array(self._worst)
-        sheet = draw_worst_images(
-            labelled.subset(worst), self._peaks.best[worst], self._errors[worst]
-        )
+        labelled, rows = self._labelled, np.array(self._worst)
+        sheet = draw_worst_images(labelled.subset(rows), self._peaks.best[rows], self._errors[rows])
         pictures = {"errors.png": figure_bytes(self.plot()), "worst.png": png_bytes(sheet)}
         if isinstance(finder := self._detector.finder, PartsFinder):
             image = self._detector.prepare(labelled.images[0])

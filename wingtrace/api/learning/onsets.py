@@ -40,7 +40,7 @@ from wingtrace.core.state import State
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAST_STARTS = 3  # of one behaviour; fewer leave none to hold out
+_LEAST_STARTS = 3  # of one behaviour; with fewer a training is refused
 _FEW_STARTS = 20  # under it a training warns
 _CROWDED_SHARE = 0.2  # of starts within the tolerance of the last; over it a training warns
 
