@@ -207,10 +207,8 @@ class ClipModel(TrainedModel):
             raise InputError("there is no clip.", "Give `videos`.")
         refuse_overwriting([options.output], paths := name_clips(clips))
         classes, chances, _ = self._classify(clips, options.progress)
-        names = np.array(self.behaviors)[classes]
-        table = pd.DataFrame(
-            {"clip": map(str, paths), "behavior": names, "score": chances.round(3)}
-        )
+        names, scores = np.array(self.behaviors)[classes], chances.round(3)
+        table = pd.DataFrame({"clip": map(str, paths), "behavior": names, "score": scores})
         if unsure := list(compress(paths, chances < _POOR_RATE)):
             warn(f"the model is unsure of {listing(unsure, 6)}.")
         return _NamedClips(table, None, {"clips": table.to_dict("records")})
@@ -275,10 +273,8 @@ def train_clips(options: TrainClipsOptions) -> ClipModel:
         sorted({survey.frame for survey in features.surveys}),
         sorted(features.fingerprints),
     )
-    settings, trust = (
-        replace(settings, follow_px=features.follow_px),
-        Trust.of(margins, found == classes),
-    )
+    settings = replace(settings, follow_px=features.follow_px)
+    trust = Trust.of(margins, found == classes)
     model = ClipModel(labelled.behaviors, settings, classifier, trust, seen)
     model._training = _score_classes(model.behaviors, classes, found) | {
         "method": model.method,
@@ -333,11 +329,10 @@ def evaluate_clips(options: EvaluateClipsOptions) -> Evaluation:
                     "If there are several animals, give `subject` or `subjects`."
                 )
     subjects = labelled.subjects or [""] * len(true)
+    rows = zip(name_clips(labelled.clips), subjects, true, found, strict=True)
     results = [
         {"clip": str(path), "subject": subject, "behavior": behaviors[t], "found": behaviors[f]}
-        for path, subject, t, f in zip(
-            name_clips(labelled.clips), subjects, true, found, strict=True
-        )
+        for path, subject, t, f in rows
     ]
     figures = _score_classes(behaviors, true, found)
     return _ClipEvaluation(figures | {"title": title, "results": results}, caveats)

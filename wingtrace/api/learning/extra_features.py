@@ -44,9 +44,8 @@ def _from_memory(source: Any) -> Extras:
     if keys.duplicated().any() or not ((keys >= 0) & (keys % 1 == 0)).fillna(False).all(axis=None):
         cause = "a frame of these features is listed twice, or is no whole number."
         raise InputError(cause, "Give one row for each frame, or add a column 'track'.")
-    frames, tracks = (
-        keys.reindex(columns=["frame", "track"], fill_value=EVERY_TRACK).to_numpy(int).T
-    )
+    keys = keys.reindex(columns=["track", "frame"], fill_value=EVERY_TRACK).astype(np.int64)
+    tracks, frames = keys.to_numpy().T
     values = features.to_numpy(np.float64, na_value=np.nan)
     return Extras(list(map(str, features)), tracks, frames, values)
 

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -231,7 +232,7 @@ def train_landmarks(options: TrainLandmarksOptions) -> LandmarkModel:
         prefix = "features." if method is LandmarkMethod.VGG else ""
         settings["weights"] = read_torch_weights(options.weights, prefix)
 
-    def checkpoint(state: State) -> None:
+    def save(state: State) -> None:
         if folder:
             facts = {"run": key, "settings": state.settings}
             models.write_checkpoint(folder, _KIND, facts, state.arrays)
@@ -239,13 +240,9 @@ def train_landmarks(options: TrainLandmarksOptions) -> LandmarkModel:
     began = time.monotonic()
     with _catching_interrupt() as is_stopped:
         options.progress("Going on from the checkpoint" if resume else "Training")
-        budget, callbacks = (
-            (options.minutes, options.steps),
-            (options.progress, is_stopped, checkpoint),
-        )
-        finder = finder_type.trained(
-            labelled, Training(*budget, options.seed, settings, resume, *callbacks)
-        )
+        terms = Training(options.minutes, options.steps, options.seed, settings, resume)
+        terms = replace(terms, progress=options.progress, should_stop=is_stopped, checkpoint=save)
+        finder = finder_type.trained(labelled, terms)
         detector = LandmarkDetector(
             method,
             finder,

@@ -153,10 +153,8 @@ class OnsetModel(RecordingModel):
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
     ) -> Iterator[Comparison]:
-        ours, theirs = (
-            Labelling.of(first, names),
-            replace(Labelling.of(second, names), gapless=False),
-        )
+        ours = Labelling.of(first, names)
+        theirs = replace(Labelling.of(second, names), gapless=False)
         for path, *pair in zip(paths, first, second, strict=True):
             one, other, rows = align_scorings(path, *pair)
             true, found = ours.examples(one, rows, 1), theirs.examples(other, rows, 1).starts
@@ -206,13 +204,13 @@ class OnsetModel(RecordingModel):
             **{name: tracks[at] for name, tracks in track_column(rows).items()},
         }
         table = pd.DataFrame(columns).sort_values("frame", kind="stable", ignore_index=True)
-        counts = zip(
-            self.behaviors, np.bincount(kinds, minlength=len(scores)).tolist(), strict=True
-        )
         summary = {
             "frames": len(recording.tracked or range(recording.length)),
             "onsets": len(at),
-            "behaviors": [{"name": name, "onsets": count} for name, count in counts],
+            "behaviors": [
+                {"name": name, "onsets": int((kinds == kind).sum())}
+                for kind, name in enumerate(self.behaviors)
+            ],
         }
         return _FoundOnsets(table, scores_table(rows, scores, self.behaviors), summary)
 
@@ -249,10 +247,8 @@ class _OnsetEvaluation(Evaluation):
 
 def _settings(options: TrainOnsetsOptions | EvaluateOnsetsOptions) -> Settings:
     tolerance = Settings.tolerance if options.tolerance is None else options.tolerance
-    network = options.hidden, options.steps
-    return Settings(
-        options.method, options.loss, tolerance, *network, options.threshold, options.seed
-    )
+    rest = options.hidden, options.steps, options.threshold, options.seed
+    return Settings(options.method, options.loss, tolerance, *rest)
 
 
 @command(TrainOnsetsOptions)

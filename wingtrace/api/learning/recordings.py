@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,9 +54,7 @@ class Schema:
 
     def to_state(self) -> State:
         video = self.video.to_state() if self.video else State({}, {})
-        arrays = (
-            {"mean": self.reduction.mean, "axes": self.reduction.axes} if self.reduction else {}
-        )
+        arrays = asdict(self.reduction) if self.reduction else {}  # "mean" and "axes"
         facts = {
             "keypoints": self.keypoints,
             "dimensions": self.dimensions,

@@ -236,11 +236,10 @@ def suggest_frames(options: SuggestOptions) -> Suggestions:
         for video, indices in zip(opened.videos, _pick_candidates(options, opened), strict=True):
             options.progress(f"Looking at {len(indices)} frames of {video.path.name}")
             samples.append(_read_sample(video, indices, model))
-        chosen = (
-            _choose_moments(options, samples, rig, model)
-            if rig
-            else _choose_frames(options, samples)
-        )
+        if rig:
+            chosen = _choose_moments(options, samples, rig, model)
+        else:
+            chosen = _choose_frames(options, samples)
         options.progress("Reading the chosen frames")
         result = Suggestions(sum(len(sample.indices) for sample in samples))
         for camera, name in enumerate(_folder_names(opened.videos)):
