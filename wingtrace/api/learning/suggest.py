@@ -116,10 +116,10 @@ def _choose_frames(options: SuggestOptions, samples: Sequence[_Sample]) -> list[
     features = np.hstack([np.concatenate([s.looks.features for s in samples]), one_hot])
     looks = Looks(features, np.concatenate([s.looks.has_animal for s in samples]))
     if not options.model:
-        chosen: list[int] = varied_frames(looks, options.count, options.seed).tolist()
-        return [_Suggestion(*owners[i], "varied") for i in chosen]
+        varied: list[int] = varied_frames(looks, options.count, options.seed).tolist()
+        return [_Suggestion(*owners[i], "varied") for i in varied]
     unsure = np.concatenate(list(map(_uncertainty, samples)))
-    chosen = doubtful_frames(looks, unsure, options.count, options.seed).tolist()
+    chosen: list[int] = doubtful_frames(looks, unsure, options.count, options.seed).tolist()
     return [_Suggestion(*owners[i], "unsure", float(unsure[i])) for i in chosen]
 
 
