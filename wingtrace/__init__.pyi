@@ -31,10 +31,6 @@ from .pipeline.run import run_project as run_project
 from .tracking.detection.detector import Detector as Detector
 from .video.reader import Video as Video
 from .video.reader import open_video as open_video
-
-# isort: split
-# Calibration
-
 from .api.calibrate.board import BoardCalibration as BoardCalibration
 from .api.calibrate.board import calibrate_board as calibrate_board
 from .api.calibrate.dlt import DltCalibration as DltCalibration
@@ -48,10 +44,6 @@ from .api.sync import Synchronization as Synchronization
 from .api.sync import sync_videos as sync_videos
 from .api.triangulate import Triangulation as Triangulation
 from .api.triangulate import triangulate as triangulate
-
-# isort: split
-# Learning
-
 from .api.learning.base import Evaluation as Evaluation
 from .api.learning.base import Prediction as Prediction
 from .api.learning.base import read_model as read_model
@@ -69,9 +61,6 @@ from .api.learning.onsets import evaluate_onsets as evaluate_onsets
 from .api.learning.onsets import train_onsets as train_onsets
 from .api.learning.suggest import Suggestions as Suggestions
 from .api.learning.suggest import suggest_frames as suggest_frames
-
-# isort: split
-# Viewing
 
 from .api.convert import Conversion as Conversion
 from .api.convert import convert as convert

@@ -20,40 +20,36 @@ class Command(NamedTuple):
     function: str
 
 
-def _entry(module: Any, name: str, function: str) -> Any:
-    return Command(getattr(module, name, Options), function)
-
-
 COMMANDS = {
     "demo": Command(projects.DemoOptions, "run_demo"),
     "run": Command(projects.RunOptions, "run_project"),
-    "calibrate wand": _entry(calibration, "WandOptions", "calibrate_wand"),
-    "calibrate dlt": _entry(calibration, "DltOptions", "calibrate_dlt"),
-    "calibrate board": _entry(calibration, "BoardOptions", "calibrate_board"),
-    "calibrate refine": _entry(calibration, "RefineOptions", "refine_rig"),
-    "sync": _entry(calibration, "SyncOptions", "sync_videos"),
-    "triangulate": _entry(calibration, "TriangulateOptions", "triangulate"),
+    "calibrate wand": Command(calibration.WandOptions, "calibrate_wand"),
+    "calibrate dlt": Command(calibration.DltOptions, "calibrate_dlt"),
+    "calibrate board": Command(calibration.BoardOptions, "calibrate_board"),
+    "calibrate refine": Command(calibration.RefineOptions, "refine_rig"),
+    "sync": Command(calibration.SyncOptions, "sync_videos"),
+    "triangulate": Command(calibration.TriangulateOptions, "triangulate"),
     "track": Command(tracking.TrackOptions, "track"),
     "pose": Command(tracking.PoseOptions, "fit_pose"),
-    "landmarks suggest": _entry(learning, "SuggestOptions", "suggest_frames"),
-    "landmarks train": _entry(learning, "TrainLandmarksOptions", "train_landmarks"),
-    "landmarks predict": _entry(learning, "PredictLandmarksOptions", "LandmarkModel.predict"),
-    "landmarks evaluate": _entry(learning, "EvaluateLandmarksOptions", "LandmarkModel.evaluate"),
+    "landmarks suggest": Command(learning.SuggestOptions, "suggest_frames"),
+    "landmarks train": Command(learning.TrainLandmarksOptions, "train_landmarks"),
+    "landmarks predict": Command(learning.PredictLandmarksOptions, "LandmarkModel.predict"),
+    "landmarks evaluate": Command(learning.EvaluateLandmarksOptions, "LandmarkModel.evaluate"),
     "wingbeat": Command(flight.WingbeatOptions, "measure_wingbeat"),
     "kinematics": Command(flight.KinematicsOptions, "measure_kinematics"),
-    "behavior train": _entry(learning, "TrainBehaviorOptions", "train_behavior"),
-    "behavior predict": _entry(learning, "PredictBehaviorOptions", "BehaviorModel.predict"),
-    "behavior evaluate": _entry(learning, "EvaluateBehaviorOptions", "evaluate_behavior"),
-    "onsets train": _entry(learning, "TrainOnsetsOptions", "train_onsets"),
-    "onsets predict": _entry(learning, "PredictOnsetsOptions", "OnsetModel.predict"),
-    "onsets evaluate": _entry(learning, "EvaluateOnsetsOptions", "evaluate_onsets"),
-    "clips train": _entry(learning, "TrainClipsOptions", "train_clips"),
-    "clips predict": _entry(learning, "PredictClipsOptions", "ClipModel.predict"),
-    "clips evaluate": _entry(learning, "EvaluateClipsOptions", "evaluate_clips"),
-    "overlay": _entry(viewing, "OverlayOptions", "draw_overlay"),
-    "view": _entry(viewing, "ViewOptions", "view"),
+    "behavior train": Command(learning.TrainBehaviorOptions, "train_behavior"),
+    "behavior predict": Command(learning.PredictBehaviorOptions, "BehaviorModel.predict"),
+    "behavior evaluate": Command(learning.EvaluateBehaviorOptions, "evaluate_behavior"),
+    "onsets train": Command(learning.TrainOnsetsOptions, "train_onsets"),
+    "onsets predict": Command(learning.PredictOnsetsOptions, "OnsetModel.predict"),
+    "onsets evaluate": Command(learning.EvaluateOnsetsOptions, "evaluate_onsets"),
+    "clips train": Command(learning.TrainClipsOptions, "train_clips"),
+    "clips predict": Command(learning.PredictClipsOptions, "ClipModel.predict"),
+    "clips evaluate": Command(learning.EvaluateClipsOptions, "evaluate_clips"),
+    "overlay": Command(viewing.OverlayOptions, "draw_overlay"),
+    "view": Command(viewing.ViewOptions, "view"),
     "mend": Command(tracking.MendOptions, "mend_tracks"),
-    "convert": _entry(viewing, "ConvertOptions", "convert"),
+    "convert": Command(viewing.ConvertOptions, "convert"),
 }
 
 
@@ -108,10 +104,6 @@ def run_command(name: str, *arguments: str | Path, **options: Any) -> dict[str, 
     known = [command for command in COMMANDS if command != "view"]  # which never ends by itself
     if (name := " ".join(name.split())) not in known:
         raise InputError(f"'{name}' is no command to call.", f"There are {listing(known, 40)}.")
-    if COMMANDS[name].options is Options:
-        from wingtrace.cli.calling import run_command as legacy
-
-        return legacy(name, *arguments, **options)
     fields = [field for field in COMMANDS[name].options.fields.values() if field.only != "python"]
     values = _place_arguments([field for field in fields if field.argument], arguments)
     flagged = {field.key: field.name for field in fields if not field.argument}

@@ -206,39 +206,3 @@ def open_tracked(stack: ExitStack, tracking: Tracking, threaded: bool = True) ->
         videos.append(stack.enter_context(video))
     timings, turns = [s.timing for s in sources], [s.rotate for s in sources]
     return OpenCameras([source.name for source in sources], videos, timings, turns, tracking.rig)
-
-
-# LEGACY: everything below goes once nothing uses it.
-
-
-def open_folder(stack: ExitStack, folder: Path, threaded: bool = True) -> OpenCameras:
-    return open_tracked(stack, read_tracking(folder), threaded)
-
-
-class RigFile(NamedTuple):
-    path: Path
-    origin: Origin | None = None
-    sizes: Sequence[Size] = ()
-    profiles: Sequence[Path] = ()
-
-    @property
-    def filming(self) -> Filming:
-        return Filming(rig=self.path, origin=self.origin, size=self.sizes, profile=self.profiles)
-
-    def read(self, sizes: Sequence[Size] = ()) -> Rig:
-        return load_rig(self.filming, sizes)
-
-
-class Cameras(NamedTuple):
-    paths: Sequence[Path]
-    rig: RigFile | None = None
-    fps: float | None = None
-    names: Sequence[str] = ()
-    offsets: Sequence[float] = ()
-    rotate: Sequence[int] = (0,)
-
-    def open(self, stack: ExitStack, threaded: bool = True) -> OpenCameras:
-        filming = (self.rig.filming if self.rig else Filming()).replace(
-            fps=self.fps, cameras=self.names, offsets=self.offsets, rotate=self.rotate
-        )
-        return open_cameras(stack, self.paths, filming, threaded)

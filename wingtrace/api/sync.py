@@ -19,7 +19,7 @@ from wingtrace.calib.timing.sync import Match, find_flashes, match_flashes
 from wingtrace.core.arrays import Floats, Singles
 from wingtrace.core.choices import Cue
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 from wingtrace.video.reader import IN_MEMORY, open_video
 from wingtrace.video.sound import read_sound
 

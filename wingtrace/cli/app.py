@@ -140,11 +140,6 @@ def _build_app() -> typer.Typer:
     for name, group in groups.items():
         top.add_typer(group, name=name)
     for name in COMMANDS:
-        if COMMANDS[name].options is Options:
-            from wingtrace.cli.legacy import function_of
-
-            groups.get(name.split()[0], top).command(name.split()[-1])(function_of(name))
-            continue
         _add_command(groups.get(name.split()[0], top), name)
     return top
 

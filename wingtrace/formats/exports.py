@@ -17,7 +17,7 @@ from wingtrace.core.limits import require_table
 from wingtrace.core.track_arrays import dataset_from_table
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.version import __version__
-from wingtrace.formats.text.writing import header_text, numbers_text
+from wingtrace.formats.text.files import header_text, numbers_text
 
 CHOOSE_FEWER = "Choose some with `tracks`, or `start` and `stop`."
 MOST_SERIES = 5000  # keypoints of all animals in NWB or glTF, which store each as an object

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.body.mesh import Mesh
 from wingtrace.body.model import postures_in
-from wingtrace.body.raster import draw_triangles
+from wingtrace.body.mesh import draw_triangles
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Size
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of

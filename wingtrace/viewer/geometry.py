@@ -14,7 +14,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.core.arrays import Floats, is_seen, length_of, unit
 from wingtrace.formats.labels import POSE_COLUMNS, Row
-from wingtrace.pose3d.lone_camera import place_in_space
+from wingtrace.pose3d.templates.flight import place_in_space
 from wingtrace.pose3d.templates.flight import up_of
 from wingtrace.render.shading import PLACEMENT, place_in_world
 

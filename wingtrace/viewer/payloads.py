@@ -16,7 +16,7 @@ from wingtrace.body.model import KEYPOINTS
 from wingtrace.core.arrays import Floats, Ints, length_of, spread_evenly, unit
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED
 from wingtrace.core.errors import InputError, listing
-from wingtrace.formats.mends import DELETED, Mends
+from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.render.page import frustum
 from wingtrace.viewer.session import MendedTracks, Session
 from wingtrace.viewer.store import next_commands

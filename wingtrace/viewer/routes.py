@@ -12,7 +12,7 @@ from wingtrace.api.mend import mend_tracks
 from wingtrace.core.errors import InputError
 from wingtrace.formats import labels
 from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Row
-from wingtrace.formats.mends import Mender
+from wingtrace.formats.labels import Mender
 from wingtrace.render.drawing import display_range
 from wingtrace.viewer import payloads
 from wingtrace.viewer.frames import CameraFrames, encode_frame

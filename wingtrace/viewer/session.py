@@ -27,8 +27,8 @@ from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.frame_features import read_frame_features
 from wingtrace.formats.landmarks.deeplabcut import read_sheet, sheet_labels
 from wingtrace.formats.landmarks.suggestions import GUESSES, LIST, read_suggestions
-from wingtrace.formats.mends import DELETED, Mends
-from wingtrace.pose3d.lone_camera import lone_rig
+from wingtrace.formats.labels import DELETED, Mends
+from wingtrace.pose3d.templates.flight import lone_rig
 from wingtrace.render.skeletons import Skeletons
 from wingtrace.video.reader import IN_MEMORY
 from wingtrace.viewer.frames import CameraFrames

@@ -11,7 +11,7 @@ from wingtrace.behavior.wingbeat.from_images import (
 )
 from wingtrace.behavior.wingbeat.rhythm import Status, measure_rhythm
 from wingtrace.body.mesh import Mesh
-from wingtrace.body.raster import silhouette
+from wingtrace.body.mesh import silhouette
 from wingtrace.core.patches import Patches
 from wingtrace.formats.bodies import read_body
 

@@ -15,7 +15,7 @@ from wingtrace.api.triangulate import read_points
 from wingtrace.calib.known_points import KnownPointsFit, fit_known_points
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, warn
-from wingtrace.formats.known_points import read_known_points
+from wingtrace.formats.points import read_known_points
 from wingtrace.formats.origins import Layout
 
 

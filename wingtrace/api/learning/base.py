@@ -18,7 +18,7 @@ from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.state import State
 from wingtrace.formats import models
 from wingtrace.formats.results import REPORT
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 from wingtrace.video.reader import IN_MEMORY, Video
 
 if TYPE_CHECKING:

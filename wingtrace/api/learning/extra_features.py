@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wingtrace.behavior.bouts.features.keypoints import Animals
-from wingtrace.behavior.bouts.inputs import Extras
+from wingtrace.behavior.bouts.features.motion import Extras
 from wingtrace.core.arrays import spread_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, blaming, warn

@@ -21,7 +21,7 @@ from wingtrace.core.landmarks import Labelled, Peaks
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.landmarks.reading import read_labels
 from wingtrace.formats.points import as_tracks
-from wingtrace.formats.text.writing import table_bytes
+from wingtrace.formats.text.files import table_bytes
 from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
 from wingtrace.video.pixels import grey, in_eight_bits
 from wingtrace.video.reader import open_video

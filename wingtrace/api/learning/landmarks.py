@@ -33,7 +33,7 @@ from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.landmarks import Labelled
 from wingtrace.core.state import State
 from wingtrace.formats import models
-from wingtrace.formats.torch_weights import read_torch_weights
+from wingtrace.formats.models import read_torch_weights
 from wingtrace.pose3d.landmarks.methods import Training, finder_class
 
 if TYPE_CHECKING:

@@ -29,9 +29,9 @@ from wingtrace.api.options.learning import (
 from wingtrace.api.result import Summary, command, format_table
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.onsets.detector import Detector, scorers_of
-from wingtrace.behavior.onsets.examples import Examples, Labelling, places_of
+from wingtrace.behavior.onsets.task import Examples, Labelling, places_of
 from wingtrace.behavior.onsets.matching import Comparison, agreement, peak_scores
-from wingtrace.behavior.onsets.settings import Settings
+from wingtrace.behavior.onsets.task import Settings
 from wingtrace.core.arrays import Floats
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, listing, warn

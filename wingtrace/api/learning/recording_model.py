@@ -27,7 +27,7 @@ from wingtrace.api.options.base import Options
 from wingtrace.api.options.learning import ComparisonOptions, LabelOptions, PredictionOptions
 from wingtrace.api.tracking import tracking_behind
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.inputs import Senses, has_company
+from wingtrace.behavior.bouts.features.motion import Senses, has_company
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.bouts import EVERY_TRACK, Bouts

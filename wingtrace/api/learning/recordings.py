@@ -22,7 +22,7 @@ from wingtrace.api.learning.video_features import RecordingVideos, VideoEncoder,
 from wingtrace.api.options.learning import LabelOptions, RecordingOptions
 from wingtrace.api.tracking import Pose, Tracking, tracking_behind
 from wingtrace.behavior.bouts.features.keypoints import Animals, animals_of
-from wingtrace.behavior.bouts.inputs import Extras
+from wingtrace.behavior.bouts.features.motion import Extras
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.choices import VideoFeature, chosen
 from wingtrace.core.errors import InputError, blaming, listing, warn

@@ -23,7 +23,7 @@ from wingtrace.core.errors import InputError, warn
 from wingtrace.core.landmarks import Peaks
 from wingtrace.formats.landmarks.deeplabcut import collected_data
 from wingtrace.formats.landmarks.suggestions import GUESSES, LIST
-from wingtrace.formats.text.writing import header_text
+from wingtrace.formats.text.files import header_text
 from wingtrace.pose3d.landmarks.consistency import disagreement_px
 from wingtrace.pose3d.landmarks.selection import (
     Looks,

@@ -23,8 +23,8 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.points import read_tracks
-from wingtrace.formats.text.decoding import read_text
-from wingtrace.formats.text.writing import unguarded
+from wingtrace.formats.text.files import read_text
+from wingtrace.formats.text.files import unguarded
 from wingtrace.tracking.feeds import Conditions, parse_conditions
 from wingtrace.tracking.identities import PartNumbering, find_shared_detections
 from wingtrace.tracking.tracker import window_margin

@@ -25,7 +25,7 @@ from wingtrace.behavior.wingbeat.signals import (
 )
 from wingtrace.body.mesh import Mesh
 from wingtrace.body.model import Body
-from wingtrace.body.raster import silhouette
+from wingtrace.body.mesh import silhouette
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, length_of
 from wingtrace.core.errors import InputError
 from wingtrace.core.jit import kernel
