@@ -16,21 +16,21 @@ import numpy as np
 from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
-from wingtrace.behavior.bouts.agreement import Comparison, agreement
+from wingtrace.behavior.bouts.agreement import BoutComparison, score_bouts
 from wingtrace.behavior.bouts.detector import (
     METHODS,
-    Detector,
+    BoutDetector,
+    BoutSettings,
     Group,
-    Settings,
     fit_stages,
     make_task,
     score_stages,
 )
-from wingtrace.behavior.bouts.features.motion import Senses
+from wingtrace.behavior.bouts.features.motion import SignalExtractor
 from wingtrace.behavior.bouts.methods.base import TrainingSequence
 from wingtrace.behavior.bouts.postprocess import tune_decoder
-from wingtrace.behavior.bouts.timeline import Rows, assign_classes, marks_of
-from wingtrace.core.choices import Aim, BoutMethod, Post
+from wingtrace.behavior.bouts.timeline import Rows, assign_classes, label_rows
+from wingtrace.core.choices import BoutMethod, PostProcessing, TuningGoal
 
 CONTEXTS = {BoutMethod.TREES: 1, BoutMethod.WINDOW_SVM: 1, BoutMethod.ADABOOST: 2}
 MILLION = 1_000_000
@@ -41,9 +41,9 @@ def figures(test, found):
     recordings, labels, behaviors = test
     kinds, comparisons = np.arange(len(behaviors))[:, None], []
     for recording, bouts, classes in zip(recordings, labels, found, strict=True):
-        true = marks_of(bouts, behaviors, rows := every_frame(recording), gapless=True)
-        comparisons.append(Comparison("", rows, true.on, classes == kinds, true.scored))
-    own = agreement(comparisons, behaviors)
+        true = label_rows(bouts, behaviors, rows := every_frame(recording), gapless=True)
+        comparisons.append(BoutComparison("", rows, true.on, classes == kinds, true.scored))
+    own = score_bouts(comparisons, behaviors)
     values = own["frame_f1"], own["bout_f1"], own["f_star"], own["confusion"]["mean_diagonal"]
     return [f"{value:.3f}" for value in values]
 
@@ -51,7 +51,7 @@ def figures(test, found):
 def reference_row(name, train, test, keep):
     recordings, labels, behaviors = train
     marks = [
-        marks_of(b, behaviors, every_frame(r), True)
+        label_rows(b, behaviors, every_frame(r), True)
         for r, b in zip(recordings, labels, strict=True)
     ]
     start = time.process_time()
@@ -62,18 +62,20 @@ def reference_row(name, train, test, keep):
 
 
 def method_rows(method, train, test, keep):
-    """The steps of `Detector.fitted`, so that every post-processing shares one training."""
+    """The steps of `BoutDetector.fit`, so that every post-processing shares one training."""
     recordings, labels, behaviors = train
     members, entry, start = range(len(behaviors)), METHODS[method], time.process_time()
-    senses = Senses.of([own.animals for own in recordings], recordings[0].shape.keypoints, False)
+    senses = SignalExtractor.of(
+        [own.animals for own in recordings], recordings[0].schema.keypoints, False
+    )
     sequences = [
         TrainingSequence(
-            signals, assign_classes(marks_of(bouts, behaviors, signals.rows, True), members)
+            signals, assign_classes(label_rows(bouts, behaviors, signals.rows, True), members)
         )
         for own, bouts in zip(recordings, labels, strict=True)
         for signals in [senses.signals(own.animals)]
     ]
-    task, ends = make_task(sequences, len(members), recordings[0].shape.fps, Settings()), []
+    task, ends = make_task(sequences, len(members), recordings[0].schema.fps, BoutSettings()), []
     stages = fit_stages(
         sequences, task, entry, CONTEXTS.get(method, 0), lambda _: ends.append(time.process_time())
     )
@@ -82,17 +84,23 @@ def method_rows(method, train, test, keep):
     for contexts in sorted({0, len(stages) - 1}):
         scorers = [stage.scorer for stage in stages[: contexts + 1]]
         scores = [score_stages(scorers, signals) for signals in unseen]
-        for post in (None, Post.HMM) if contexts else (None, Post.BOX, Post.HMM):
+        for post in (
+            (None, PostProcessing.HMM)
+            if contexts
+            else (None, PostProcessing.BOX, PostProcessing.HMM)
+        ):
             decoder, found = (
-                tune_decoder(sequences, stages[contexts].held_out_scores, task, post, Aim.BOTH),
+                tune_decoder(
+                    sequences, stages[contexts].held_out_scores, task, post, TuningGoal.BOTH
+                ),
                 [],
             )
             for recording, signals, own in zip(test[0], unseen, scores, strict=True):
                 found.append(np.full(recording.length, -1))
                 found[-1][signals.rows.frames] = decoder.classes(own, signals.rows)
-            steps = (*[Post.CONTEXT] * contexts, *filter(None, [post]))
+            steps = (*[PostProcessing.CONTEXT] * contexts, *filter(None, [post]))
             if is_default := steps == entry.post:
-                keep[method] = senses, Detector(method, [Group(members, scorers, decoder)])
+                keep[method] = senses, BoutDetector(method, [Group(members, scorers, decoder)])
             name = (",".join(steps) or "none") + " (default)" * is_default
             yield [f"`{method}`", name, *figures(test, found), f"{ends[contexts] - start:.0f} s"]
 

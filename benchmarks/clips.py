@@ -15,7 +15,7 @@ from scipy.io import loadmat
 
 from wingtrace import evaluate_clips
 from wingtrace.core.choices import ClipMethod
-from wingtrace.simulate.manoeuvres import CLIP_BEHAVIORS, FPS, flight_clip
+from wingtrace.simulate.manoeuvres import CLIP_BEHAVIORS, FPS, film_clip
 from wingtrace.video.writer import write_video
 
 TEST_PEOPLE = ("lyova", "moshe", "shahar")
@@ -46,7 +46,7 @@ def write_flights(folder, seed=FLIGHT_SEED):
         for behavior in CLIP_BEHAVIORS:
             for take in range(TAKES):
                 path = folder / behavior / f"bat{animal}_{take}.mp4"
-                write_video(path, flight_clip(rng, behavior, build, *view), FPS, crf=16)
+                write_video(path, film_clip(rng, behavior, build, *view), FPS, crf=16)
 
 
 def row(folder, method):

@@ -14,9 +14,9 @@ from wand_real import FOLDS, recordings
 
 import wingtrace
 from wingtrace.calib.uncertainty import length_sigmas
-from wingtrace.core.arrays import is_seen, length_of
+from wingtrace.core.arrays import is_seen, norm
 from wingtrace.simulate.rigs import arc_rig, observe
-from wingtrace.simulate.wands import scatter, wand_at, wand_session
+from wingtrace.simulate.wands import place_wand, scatter, wand_session
 
 POINTS, FIRST_SEED = 200, 1000
 
@@ -41,7 +41,7 @@ def standard_errors(seed):
     """(places, with and without the calibration, points, 3), and the mean sigmas."""
     rng = np.random.default_rng(seed)
     true, noise_px = simulated_rig(rng), rng.uniform(0.3, 1.0)
-    ends = wand_at(rng, scatter(rng, int(rng.integers(50, 150)), 1.2), rng.uniform(0.5, 1.0))
+    ends = place_wand(rng, scatter(rng, int(rng.integers(50, 150)), 1.2), rng.uniform(0.5, 1.0))
     session = wand_session(rng, true, ends, noise_px=noise_px, missing=0.05, outliers=0.03)
     rig = wingtrace.calibrate_wand(
         session.wand, session.length_m, size=true.cameras[0].lens.size
@@ -90,7 +90,7 @@ def real_row(recording):
         own = recording.calibrate(~held)
         found = wingtrace.triangulate(own.rig, result.pixels[:, kept[fold::FOLDS]])
         of_pixels, of_rig = length_sigmas(own.rig, found.points, found.used, own.noise_px)
-        misses = length_of(np.diff(found.points, axis=1)[:, 0]) - recording.length_m
+        misses = norm(np.diff(found.points, axis=1)[:, 0]) - recording.length_m
         errors.append(misses / [np.hypot(of_pixels, of_rig), of_pixels])
     return [recording.name, len(kept), *map(coverage, np.hstack(errors))]
 

@@ -18,17 +18,17 @@ from scipy.spatial.transform import Rotation
 import wingtrace
 import wingtrace as wt
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.core.arrays import is_seen, length_of, unit
+from wingtrace.core.arrays import is_seen, norm, unit
 from wingtrace.simulate import sounds
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import (
     arc_rig,
-    circling,
-    exposures,
+    circling_motion,
+    desynchronize,
     field_rig,
     observe_moving,
-    running_free,
-    waved_wand,
+    positions_at_exposure,
+    wand_motion,
 )
 from wingtrace.simulate.wands import WandScene
 from wingtrace.video.writer import write_video
@@ -58,19 +58,21 @@ def error_mm(rig, pixels, true, aligned=False):
     if aligned:
         found, true = found - found.mean(axis=0), true - true.mean(axis=0)
         found = Rotation.align_vectors(true, found)[0].apply(found)
-    return 1000 * np.median(length_of(found - true))
+    return 1000 * np.median(norm(found - true))
 
 
 def timing_trial(seed, source, folder):
     rng = np.random.default_rng(seed)
     plain = arc_rig(rng, 3, range_m=8, arc_deg=60, view_deg=70, size=(1920, 1080))
-    true = running_free(rng, plain, READOUT_S * FPS, drift=1e-4)
-    flight = circling(rng, ANIMALS, 2.5, 8.0)
-    pixels = observe_moving(rng, true, exposures(true, flight, ANIMALS, FRAMES, FPS), missing=0.02)
+    true = desynchronize(rng, plain, READOUT_S * FPS, drift=1e-4)
+    flight = circling_motion(rng, ANIMALS, 2.5, 8.0)
+    pixels = observe_moving(
+        rng, true, positions_at_exposure(true, flight, ANIMALS, FRAMES, FPS), missing=0.02
+    )
     if source == "animals":
         rig = refined(folder, [tracked(folder, plain, pixels)], folder / "rig.toml")[0]
     else:
-        ends = exposures(true, waved_wand(rng, 2.0, 1.0), 2, 2 * FRAMES, FPS)
+        ends = positions_at_exposure(true, wand_motion(rng, 2.0, 1.0), 2, 2 * FRAMES, FPS)
         rig = wingtrace.calibrate_wand(observe_moving(rng, true, ends), 1.0, size=(1920, 1080)).rig
     pairs = [
         (one.timing, other.timing) for one, other in zip(rig.cameras, true.cameras, strict=True)
@@ -78,7 +80,10 @@ def timing_trial(seed, source, folder):
     places = flight(np.arange(FRAMES)[:, None] / FPS + np.zeros(ANIMALS))
     errors = error_mm(rig, pixels, places, source == "a wand"), error_mm(plain, pixels, places)
     return (
-        max(abs(found.own(FRAMES / 2) - known.own(FRAMES / 2)) for found, known in pairs),
+        max(
+            abs(found.to_camera_frames(FRAMES / 2) - known.to_camera_frames(FRAMES / 2))
+            for found, known in pairs
+        ),
         max(abs(found.readout[1] / known.readout[1] - 1) for found, known in pairs),
         *errors,
         errors[0] / errors[1],
@@ -111,11 +116,11 @@ def timing(folder, seeds):
 
 def sound_trial(seed, folder, count, noise, is_shared=True):
     rng = np.random.default_rng(seed)
-    scene, start_s = sounds.calls(rng, 28, count), rng.uniform(0, 8)
-    other = scene if is_shared else sounds.calls(rng, 28, count)
+    scene, start_s = sounds.random_calls(rng, 28, count), rng.uniform(0, 8)
+    other = scene if is_shared else sounds.random_calls(rng, 28, count)
     for name, own, start, rate in (("a", scene, 4, 48_000), ("b", other, start_s, 44_100)):
         sounds.write_with_sound(
-            folder / f"{name}.mp4", sounds.heard(rng, own, start, 20, rate, noise), rate
+            folder / f"{name}.mp4", sounds.record_sound(rng, own, start, 20, rate, noise), rate
         )
     try:
         return abs(
@@ -154,7 +159,7 @@ def bumped(rig, camera, turn):
 
 def moved_trial(seed, folder, cameras, degrees):
     rng = np.random.default_rng(seed)
-    old, flock = field_rig(rng, cameras), emergence(rng, 8, 400)
+    old, flock = field_rig(rng, cameras), simulate_emergence(rng, 8, 400)
     camera = int(rng.integers(cameras))
     true = bumped(
         old, camera, Rotation.from_rotvec(degrees * unit(rng.normal(size=3)), True).as_matrix()
@@ -223,7 +228,7 @@ def wand_trial(seed, folder, colored, late):
     pixels = observe_moving(rng, rig, scene.ends, 0.3)
     scores = []
     for own in (wingtrace.read_rig(folder / "wand.toml"), clicked.rig):
-        lengths = length_of(np.diff(wingtrace.triangulate(own, pixels, timed=True).points, axis=1))
+        lengths = norm(np.diff(wingtrace.triangulate(own, pixels, timed=True).points, axis=1))
         scores.append(np.nanstd(lengths) / np.nanmean(lengths))
     kept = summary["wand_pairs_kept"] / clicked.kept_wands.sum()
     return summary["wand_score_percent"], clicked.wand_score, kept, seconds, scores[0] / scores[1]

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import wingtrace
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
@@ -26,11 +26,11 @@ def record(
     """Writes rig.toml and H.264 videos. Returns the rig, the flock and the videos.
 
     `weather` and `sensor` go to `film`, `size` and `range_m` to `field_rig`, and the rest to
-    `emergence`. The weather has a seed of its own, which `seed` does not change.
+    `simulate_emergence`. The weather has a seed of its own, which `seed` does not change.
     """
     rng = np.random.default_rng(seed)
     rig = field_rig(rng, size=size, range_m=range_m)
-    flock = emergence(rng, bats, frames, **flight)
+    flock = simulate_emergence(rng, bats, frames, **flight)
     wingtrace.write_rig(folder / "rig.toml", rig)
     videos = [folder / f"{name}.mp4" for name in rig.names]
 

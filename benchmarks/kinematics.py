@@ -16,7 +16,7 @@ import wingtrace as wt
 from wingtrace import DataWarning, Tracks, write_tracks
 from wingtrace.cli.app import app
 from wingtrace.simulate import anatomy
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 
 NAMES = ["head", "tail", "left_wrist", "left_tip", "right_wrist", "right_tip"]
 VELOCITY, ACCELERATION = [f"v{a}_m_s" for a in "xyz"], [f"a{a}_m_s2" for a in "xyz"]
@@ -99,7 +99,7 @@ def simulated(folder):
     cases = [(60, 0, 0), (131.5, 0, 0), (131.5, 3, 0), (131.5, 10, 0), (131.5, 3, 2), (800, 3, 0)]
     for fps, noise_mm, wrong_percent in cases:
         rng = np.random.default_rng(11)
-        flock = emergence(rng, 10, round(3 * fps), fps, spread_deg=90)
+        flock = simulate_emergence(rng, 10, round(3 * fps), fps, spread_deg=90)
         points = flock.keypoints()
         points += rng.normal(0, noise_mm / 1000, points.shape)
         wrong = rng.random(points.shape[:2]) < wrong_percent / 100
@@ -184,7 +184,7 @@ def arena_bats(folder):
 def speed(folder):
     rows = []
     for names, bats in ((["center"], 200), (NAMES, 33)):
-        flock = emergence(np.random.default_rng(3), bats, 2400)
+        flock = simulate_emergence(np.random.default_rng(3), bats, 2400)
         points = flock.keypoints() if len(names) > 1 else flock.positions
         path = write(folder / "many.csv", flock.frames, flock.tracks, points, names)
         job = partial(wt.measure_kinematics, path, output=folder / "out.csv", fps=flock.fps)

@@ -22,11 +22,11 @@ from common import DATA, print_table
 from wingtrace import Tracks, train_landmarks, write_rig, write_tracks
 from wingtrace.api.learning.landmark_labels import hold_out_images, read_labelled_images
 from wingtrace.api.options.learning import LandmarkLabelOptions
-from wingtrace.core.arrays import length_of, spread_evenly
+from wingtrace.core.arrays import norm, sample_evenly
 from wingtrace.core.choices import LandmarkMethod
-from wingtrace.core.landmarks import Labelled, Peaks, near_px
+from wingtrace.core.landmarks import LabelledImages, Peaks, near_px
 from wingtrace.core.tracks import Label
-from wingtrace.pose3d.landmarks.scores import reliability
+from wingtrace.pose3d.landmarks.scores import tabulate_reliability
 from wingtrace.simulate.moth.scene import LANDMARKS, MothScene, hovering_moth
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
@@ -52,7 +52,7 @@ MOTH_SEED, MOTH_LABELS, TIMED_FRAMES = 1, 211, 160
 class Split:
     labels: LandmarkLabelOptions
     hold_out: int | None
-    test: Labelled
+    test: LabelledImages
     videos: list[Path]
     minutes: float
     view: str
@@ -75,7 +75,7 @@ def moth_split(folder):
         write_video(path, scene.film(camera), scene.fps, crf=16)
     write_rig(folder / "rig.toml", scene.rig)
     for name, frames in (
-        ("train", spread_evenly(np.arange(half), MOTH_LABELS)),
+        ("train", sample_evenly(np.arange(half), MOTH_LABELS)),
         ("test", np.arange(half, 2 * half)),
     ):
         pixels = scene.rig.project(scene.points[frames])
@@ -103,17 +103,17 @@ def in_space(split, folder, model):
     found[tracks.frames, tracks.table["keypoint"].map(LANDMARKS.index).to_numpy(int)] = (
         tracks.positions
     )
-    ratios = length_of(found[:, ::2] - found[:, 1::2]) / length_of(true[:, ::2] - true[:, 1::2])
+    ratios = norm(found[:, ::2] - found[:, 1::2]) / norm(true[:, ::2] - true[:, 1::2])
     return [
         f"{np.isfinite(found[..., 0]).mean():.1%}",
-        f"{1000 * np.nanmean(length_of(found - true)):.2f} mm",
+        f"{1000 * np.nanmean(norm(found - true)):.2f} mm",
         *(f"{ratio - 1:+.2%}" for ratio in np.nanmean(ratios, axis=0)),
         summary["second_choices"] + summary["swaps_mended"],
     ]
 
 
 def error_cells(split, found):
-    errors = length_of(found - split.test.points)
+    errors = norm(found - split.test.points)
     labelled = np.isfinite(split.test.points[..., 0])
     right = (errors[labelled] <= near_px(split.test.size_px)).mean()
     assert np.isfinite(errors[labelled]).all(), "a labelled point was not found"
@@ -142,8 +142,8 @@ def our_row(split, name, folder, weights):
     with open_video(split.videos[0]) as video:
         count = sum(map(len, detector.find(video.frames(0, TIMED_FRAMES))))
     fps = count / (time.perf_counter() - start)
-    errors = length_of(peaks.best - split.test.points)
-    (stated,) = reliability(errors, peaks.confidence[..., 0], detector.near_px, edges=())
+    errors = norm(peaks.best - split.test.points)
+    (stated,) = tabulate_reliability(errors, peaks.confidence[..., 0], detector.near_px, edges=())
     row = [
         f"`{method}{' --weights' * bool(pretrained)}`",
         *error_cells(split, peaks.best),

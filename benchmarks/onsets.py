@@ -14,11 +14,11 @@ import numpy as np
 from behavior_sets import SMOOTHING, Reference, every_frame, load
 from common import print_table
 
-from wingtrace.behavior.bouts.features.motion import Senses
-from wingtrace.behavior.bouts.timeline import assign_classes, marks_of
-from wingtrace.behavior.onsets.detector import blend_scores, choose_thresholds, scorers_of
-from wingtrace.behavior.onsets.matching import Comparison, agreement
-from wingtrace.behavior.onsets.task import Labelling, Settings
+from wingtrace.behavior.bouts.features.motion import SignalExtractor
+from wingtrace.behavior.bouts.timeline import assign_classes, label_rows
+from wingtrace.behavior.onsets.detector import blend_scores, choose_thresholds, import_scorers
+from wingtrace.behavior.onsets.matching import OnsetComparison, score_onsets
+from wingtrace.behavior.onsets.task import LabelScheme, OnsetSettings
 from wingtrace.core.choices import Loss, OnsetMethod
 
 TOLERANCE = {"subtle": 10, "rat": 15}
@@ -32,8 +32,10 @@ class Experiment:
         self.train, self.test = load(name, test=False), load(name, test=True)
         recordings, labels, self.classes = self.train
         self.behaviors = [behavior for behavior in self.classes if behavior != "na"]
-        self.labelling = Labelling.of(labels, self.behaviors)
-        senses = Senses.of([r.animals for r in recordings], recordings[0].schema.keypoints, False)
+        self.labelling = LabelScheme.of(labels, self.behaviors)
+        senses = SignalExtractor.of(
+            [r.animals for r in recordings], recordings[0].schema.keypoints, False
+        )
         self.signals, self.unseen = (
             [senses.signals(own.animals) for own in split[0]] for split in (self.train, self.test)
         )
@@ -48,11 +50,11 @@ class Experiment:
         for recording, bouts, own in zip(*self.test[:2], scores, strict=True):
             true = self.labelling.examples(bouts, rows := every_frame(recording), self.tolerance)
             comparisons.append(
-                Comparison.of_scores(
+                OnsetComparison.of_scores(
                     "", rows, true.starts, true.scored, own, thresholds, self.tolerance
                 )
             )
-        figures = agreement(comparisons, self.behaviors, self.tolerance)
+        figures = score_onsets(comparisons, self.behaviors, self.tolerance)
         labelled = sum(own["labelled"] for own in figures["behaviors"])
         return [*(figures[key] for key in RATES), figures["matching_error"] / labelled]
 
@@ -73,7 +75,7 @@ class Experiment:
     def of_reference(self):
         classes = [
             assign_classes(
-                marks_of(b, self.classes, every_frame(r), True), range(len(self.classes))
+                label_rows(b, self.classes, every_frame(r), True), range(len(self.classes))
             )
             for r, b in zip(*self.train[:2], strict=True)
         ]
@@ -95,8 +97,8 @@ def row(name, rates, seconds, fixed=None):
 
 def blend_rows(experiment):
     yield row("starts of the reference's bouts", experiment.of_reference(), "")
-    settings = Settings(tolerance=experiment.tolerance)
-    halves = [experiment.fitted(kind, settings) for kind in scorers_of(OnsetMethod.BLEND)]
+    settings = OnsetSettings(tolerance=experiment.tolerance)
+    halves = [experiment.fitted(kind, settings) for kind in import_scorers(OnsetMethod.BLEND)]
     for name, (*scores, seconds) in zip(("`tcn`", "`trees`"), halves, strict=True):
         yield row(name, experiment.tuned(*scores), seconds)
     both = [
@@ -108,8 +110,8 @@ def blend_rows(experiment):
 def lstm_row(experiment, method, loss, hidden, seeds):
     tuned, fixed = [], []
     for seed in range(seeds):
-        settings = Settings(method, loss, experiment.tolerance, hidden, LSTM_STEPS, seed=seed)
-        held_out, scores, seconds = experiment.fitted(*scorers_of(method), settings)
+        settings = OnsetSettings(method, loss, experiment.tolerance, hidden, LSTM_STEPS, seed=seed)
+        held_out, scores, seconds = experiment.fitted(*import_scorers(method), settings)
         tuned.append(experiment.tuned(held_out, scores))
         fixed.append(experiment.rates(scores, [FIXED_THRESHOLD] * len(experiment.behaviors)))
     return row(f"`{method}`, `{loss}`, {hidden} units", tuned, seconds, fixed)

@@ -15,13 +15,13 @@ import wingtrace as wt
 from wingtrace.api.flights import Flights
 from wingtrace.api.options.tracking import PoseOptions
 from wingtrace.api.pose import load_database
-from wingtrace.body.mesh import Mesh, silhouette
+from wingtrace.body.mesh import Mesh, draw_silhouette
 from wingtrace.formats.bodies import read_body
 from wingtrace.pose3d.templates.candidates import find_candidates
 from wingtrace.pose3d.templates.flight import smooth_velocities
 from wingtrace.pose3d.templates.mrf import build_mrf, minimize_energy, total_energy
 from wingtrace.render.shading import Shader
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.thermal import film
 from wingtrace.video.reader import open_video
@@ -37,7 +37,7 @@ def rasteriser(rng):
     turns = Rotation.from_quat(rng.normal(size=(200, 4))).as_matrix()
     views = 40 * mesh.vertices(BODY.postures_at(rng.random(200))) @ turns + 24
     meshes = [trimesh.Trimesh(view, mesh.faces, process=False) for view in views]
-    ours = best_time(lambda: [silhouette(view, mesh.faces, SIZE) for view in views], 9)[0]
+    ours = best_time(lambda: [draw_silhouette(view, mesh.faces, SIZE) for view in views], 9)[0]
     theirs = best_time(lambda: [shader.render(one, SIZE, depth_only=True) for one in meshes])[0]
     return (
         "Silhouettes a second / pyrender",
@@ -48,7 +48,7 @@ def rasteriser(rng):
 
 
 def recorded(rng, folder):
-    rig, flock = field_rig(rng), emergence(rng, 3, 160)
+    rig, flock = field_rig(rng), simulate_emergence(rng, 3, 160)
     wingtrace.write_rig(folder / "rig.toml", rig)
     for camera in rig.cameras:
         (folder / camera.name).mkdir()

@@ -10,16 +10,16 @@ from common import best_time, print_table
 
 import wingtrace
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.dltdv.tables import labels_in_order, numbered_points
+from wingtrace.formats.dltdv.tables import label_columns, numbered_points
 from wingtrace.simulate.rigs import arc_rig, observe
-from wingtrace.simulate.wands import flapping_bat, scatter, wand_at, wand_session
+from wingtrace.simulate.wands import flapping_bat, place_wand, scatter, wand_session
 
 RIG = arc_rig(np.random.default_rng(0), 4, arc_deg=120)
 
 
 def wand(rows):
     rng = np.random.default_rng(1)
-    ends = wand_at(rng, scatter(rng, rows, 1.5), 0.6)
+    ends = place_wand(rng, scatter(rng, rows, 1.5), 0.6)
     session = wand_session(rng, RIG, ends, missing=0.1, outliers=0.02, focal_error=0.1)
     return lambda: wingtrace.calibrate_wand(session.wand, 0.6, session.profile)
 
@@ -40,9 +40,7 @@ def file_to_file(folder):
     def prepared(points):
         grid = flight(points).transpose(1, 2, 0, 3).reshape(points // 6, -1, 2).round(3)
         clicks, rig = folder / "clicks.csv", folder / "rig.toml"
-        wingtrace.write_tracks(
-            clicks, Tracks.from_grid(labels_in_order(numbered_points(6), 4), grid)
-        )
+        wingtrace.write_tracks(clicks, Tracks.from_grid(label_columns(numbered_points(6), 4), grid))
         wingtrace.write_rig(rig, RIG)
         return lambda: wingtrace.triangulate(rig, clicks, output=folder / "tracks.csv")
 

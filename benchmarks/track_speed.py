@@ -12,7 +12,7 @@ import numpy as np
 from common import DATA, best_time, print_table
 from flocks import record
 
-from wingtrace.core.choices import LONGEST_GAP
+from wingtrace.core.choices import MAX_GAP_FRAMES
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detection.detector import BlobDetector
 from wingtrace.tracking.detection.shapes import measure_shapes
@@ -59,7 +59,7 @@ def time_detection(path):
     with open_video(path) as video:
         frames = [frame.copy() for frame in video.frames()]
     found, _ = VideoFeed(enumerate(BlobDetector().detect(frames))).window(0, len(frames))
-    kept = np.flatnonzero(Linker(LONGEST_GAP).link(found).tracks >= 0)
+    kept = np.flatnonzero(Linker(MAX_GAP_FRAMES).link(found).tracks >= 0)
     ours, _ = best_time(lambda: detect(frames, kept), 1)
     theirs, _ = best_time(lambda: mog2(frames), 1)
     return len(frames), len(frames) * frames[0].size, ours, theirs

@@ -19,13 +19,13 @@ from common import DATA, print_table
 from wingtrace import Tracks, train_behavior, write_tracks
 from wingtrace.api.learning.clip_inputs import ClipSettings
 from wingtrace.api.learning.video_features import RecordingVideos, VideoEncoder, VideoSettings
-from wingtrace.behavior.bouts.features.keypoints import Animals
+from wingtrace.behavior.bouts.features.keypoints import KeypointSeries
 from wingtrace.behavior.clips.classifier import METHODS
-from wingtrace.behavior.clips.clip import surveyed
+from wingtrace.behavior.clips.clip import survey_clip
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import VideoFeature
 from wingtrace.core.tracks import Label
-from wingtrace.formats.bouts.writing import bouts_bytes
+from wingtrace.formats.bouts.writing import encode_bouts
 from wingtrace.video.reader import open_video
 from wingtrace.video.writer import write_video
 
@@ -49,9 +49,9 @@ def peak_mb(work):
 
 def feature_row(kind, short, long, follow_px, path):
     def filmed(video, times):
-        animals = Animals.unseen(FRAMES * times, 30)
+        animals = KeypointSeries.unseen(FRAMES * times, 30)
         points = np.tile(path.T[None], times).astype(np.float32)
-        return RecordingVideos(video, [video]), Animals(
+        return RecordingVideos(video, [video]), KeypointSeries(
             animals.rows, points, animals.seen, 30, [0, 0]
         )
 
@@ -71,7 +71,7 @@ def speed(folder):
     short, long = folder / "short.mp4", folder / "long.mp4"
     with open_video(DATA / "dlc-openfield/videos/m3v1mp4.mp4") as video:
         frames = list(islice(chain.from_iterable(video.frames() for _ in range(99)), FRAMES))
-        path = surveyed(frames, video.size).path
+        path = survey_clip(frames, video.size).path
     write_video(short, frames, 30)
     write_video(long, chain.from_iterable(repeat(frames, LONGER)), 30, preset="ultrafast")
 
@@ -99,7 +99,7 @@ def write_people(folder):
         stops, volume = np.cumsum(list(map(len, volumes))), np.concatenate(volumes)
         tifffile.imwrite(folder / f"{person}.tif", volume)
         labels = folder / f"{person}_bouts.csv"
-        labels.write_bytes(bouts_bytes(Bouts.of(actions, [0, *stops[:-1]], stops), labels))
+        labels.write_bytes(encode_bouts(Bouts.of(actions, [0, *stops[:-1]], stops), labels))
         middles = np.array([np.argwhere(own).mean(axis=0)[::-1] for own in volume])
         write_tracks(
             folder / f"{person}.csv", Tracks.from_grid([Label("center")], middles[:, None])

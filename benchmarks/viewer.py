@@ -23,7 +23,7 @@ from playwright.sync_api import sync_playwright
 import wingtrace
 import wingtrace as wt
 from wingtrace.formats import results
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
@@ -47,7 +47,7 @@ STEP = """async ([key, count]) => {
 
 def tracked(folder):
     rng = np.random.default_rng(0)
-    rig, flock = field_rig(rng), emergence(rng, BATS, FRAMES)
+    rig, flock = field_rig(rng), simulate_emergence(rng, BATS, FRAMES)
     videos = [folder / f"{name}.mp4" for name in rig.names]
     for path, camera in zip(videos, rig.cameras, strict=True):
         write_video(path, film(rng, flock, camera), flock.fps)
@@ -99,7 +99,7 @@ def repeated(source, rows):
         )
         pd.concat(again)[:rows].to_csv(folder / name, index=False)
     recording = replace(results.read_recording(folder), frames=copies * FRAMES)
-    (folder / results.RECORDING).write_text(results.recording_text(recording))
+    (folder / results.RECORDING).write_text(results.format_recording(recording))
     for path, text in results.pose_stamp(folder).items():
         path.write_text(text)
     return folder

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from wingtrace.core.landmarks import Labelled
+from wingtrace.core.landmarks import LabelledImages
 
 LANDMARKS = ("head", "tail", "left_tip", "right_tip")
 SHAPE = np.array([[0.0, -14], [0, 14], [-15, 4], [15, 4]])
@@ -39,4 +39,4 @@ def darts(seed, count, size=(96, 80)):
     points = dart_points(rng, count, size)
     images = [dart_image(rng, own, size) for own in points]
     names = [f"img{row:03}.png" for row in range(count)]
-    return Labelled(LANDMARKS, images, names, points, np.zeros((count, 4), bool))
+    return LabelledImages(LANDMARKS, images, names, points, np.zeros((count, 4), bool))

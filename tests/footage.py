@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.core.tracks import Tracks
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.thermal import Sensor, film
 from wingtrace.tracking.detections import Detections
@@ -20,7 +20,7 @@ from wingtrace.tracking.tracker import Tracker
 def small_scene(frames=120, bats=6):
     rng = np.random.default_rng(11)
     rig = field_rig(rng, range_m=5, size=(400, 320), view_deg=42)
-    return rig, emergence(rng, bats, frames, reach_m=0.9)
+    return rig, simulate_emergence(rng, bats, frames, reach_m=0.9)
 
 
 @cache
@@ -46,7 +46,7 @@ def detected(rng, rig, flock, noise_px=0.5, missing=0.05, clutter=1):
         frames = np.append(flock.frames[kept], np.repeat(np.arange(count), clutter))
         centers = np.vstack([pixels[kept], rng.random((count * clutter, 2)) * camera.lens.size])
         order = np.lexsort((rng.random(len(frames)), frames))
-        found.append(Detections.of_points(frames[order], rng.normal(centers[order], noise_px)))
+        found.append(Detections.from_points(frames[order], rng.normal(centers[order], noise_px)))
     return found
 
 

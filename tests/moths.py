@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import find_peaks
 from scipy.spatial import KDTree
 
-from wingtrace.core.arrays import Floats, Mask, length_of
+from wingtrace.core.arrays import Floats, Mask, norm
 
 
 def _memory_frames(signal: Floats) -> float:
@@ -45,13 +45,13 @@ def measure_variety(pixels: Floats, hidden: Mask | None = None) -> dict[str, flo
         found[f"{name}_memory_frames"] = _memory_frames(signal)
     strokes = [_strokes(head[:, 1] - tip[:, 1]) for tip in (left, right)]
     for (name, unit), values in {
-        ("span", "px"): length_of(across),
-        ("body", "px"): length_of(body),
+        ("span", "px"): norm(across),
+        ("body", "px"): norm(body),
         ("stroke", "px"): np.concatenate([lengths for _, lengths in strokes]),
         ("period", "frames"): np.concatenate([np.diff(moments) for moments, _ in strokes]),
     }.items():
         found[f"{name}_{unit}"], found[f"{name}_sd_{unit}"] = values.mean(), values.std()
-    found["asymmetry_sd_px"] = np.std(length_of(left - head) - length_of(right - head))
+    found["asymmetry_sd_px"] = np.std(norm(left - head) - norm(right - head))
     first, second = np.array_split(pixels.reshape(len(pixels), -1), 2)
     # As the root mean square over the four landmarks.
     found["nearest_earlier_pose_px"] = KDTree(first).query(second)[0].mean() / 2

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from wingtrace import Lens, Rig
 from wingtrace.simulate.rigs import arc_rig
-from wingtrace.simulate.wands import scatter, wand_at, wand_session
+from wingtrace.simulate.wands import place_wand, scatter, wand_session
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -36,7 +36,7 @@ def without_distortion(rig):
 
 
 def arc_session(rng, cameras=3, rows=80, rig=None, **faults):
-    ends = wand_at(rng, scatter(rng, rows, 1.5), 0.6)
+    ends = place_wand(rng, scatter(rng, rows, 1.5), 0.6)
     return wand_session(rng, rig or arc_rig(rng, cameras), ends, **faults)
 
 

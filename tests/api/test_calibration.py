@@ -12,7 +12,7 @@ import wingtrace as wt
 from tests.boards import pictures, waved
 from tests.scenes import arc_session, distance, said
 from wingtrace.calib.board.detection import Pattern
-from wingtrace.simulate.rigs import arc_rig, circling, observe
+from wingtrace.simulate.rigs import arc_rig, circling_motion, observe
 from wingtrace.simulate.wands import BAT_KEYPOINTS, flapping_bat, scatter
 
 AXES = np.array([[0, 0, 0], [1.0, 0, 0], [0, 1, 0], [0, 0, 1]])
@@ -84,7 +84,7 @@ def test_a_board_in_arrays_gives_lenses_and_then_a_rig(rng):
 @pytest.mark.filterwarnings("ignore::wingtrace.DataWarning")
 def test_a_sound_rig_is_left_alone_by_a_tracking_in_memory(rng):
     rig = arc_rig(rng, view_deg=60)
-    flight = circling(rng, 3, 1.5, 8.0)(np.arange(60)[:, None] / 60 + np.zeros(3))
+    flight = circling_motion(rng, 3, 1.5, 8.0)(np.arange(60)[:, None] / 60 + np.zeros(3))
     tracking = wt.track(as_tables(observe(rng, rig, flight[:, :, None], 0.3)), rig=rig)
     result = wt.refine_rig(rig, tracking, solve_timing=False)
     assert not result.cameras["moved"].any()

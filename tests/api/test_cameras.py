@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from wingtrace import DataWarning, InputError
-from wingtrace.api.cameras import cameras_of_columns, cameras_of_files
+from wingtrace.api.cameras import match_columns_to_cameras, match_files_to_cameras
 
 NUMBERED = ("cam1", "cam2", "cam3")
 
@@ -23,21 +23,21 @@ NUMBERED = ("cam1", "cam2", "cam3")
     ],
 )
 def test_files_are_matched_by_name_or_else_by_order(files, names, expected):
-    assert cameras_of_files([Path("/d", name) for name in files.split()], names) == expected
+    assert match_files_to_cameras([Path("/d", name) for name in files.split()], names) == expected
 
 
 def test_an_order_that_a_name_contradicts_is_reported():
     with pytest.warns(DataWarning, match="`cameras`"):
-        cameras_of_files([Path("/d/right.csv"), Path("/d/lft.csv")], ("left", "right"))
+        match_files_to_cameras([Path("/d/right.csv"), Path("/d/lft.csv")], ("left", "right"))
 
 
 def test_too_few_unnamed_files_are_refused():
     with pytest.raises(InputError, match="2 files for the 3 cameras"):
-        cameras_of_files([Path("/d/a.csv"), Path("/d/b.csv")], NUMBERED)
+        match_files_to_cameras([Path("/d/a.csv"), Path("/d/b.csv")], NUMBERED)
 
 
 def test_columns_are_matched_by_name_or_as_dltdvs_order():
-    assert cameras_of_columns(["b", "a"], ["a", "b"]) == [1, 0]
-    assert cameras_of_columns(NUMBERED, ["x", "y", "z"]) == [0, 1, 2]
+    assert match_columns_to_cameras(["b", "a"], ["a", "b"]) == [1, 0]
+    assert match_columns_to_cameras(NUMBERED, ["x", "y", "z"]) == [0, 1, 2]
     with pytest.raises(InputError, match="`cameras`"):
-        cameras_of_columns(["a", "c"], ["a", "b"])
+        match_columns_to_cameras(["a", "c"], ["a", "b"])

@@ -2,18 +2,18 @@ import shutil
 import warnings
 
 import pytest
-from wingtrace.cli.demo import _describe_moth
 
 from tests.walkthroughs import follow, missing_files
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.demo.moth import run_moth_demo
+from wingtrace.demo.run import _Demo
 
 
 @pytest.fixture(scope="module")
 def moth(tmp_path_factory):
     folder = tmp_path_factory.mktemp("moth")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # so few frames raise doubts
+        warnings.simplefilter("ignore")  # so few frames give warnings
         return folder, run_moth_demo(folder, LandmarkMethod.MIXTURE, minutes=5, frames=64)
 
 
@@ -23,7 +23,7 @@ def test_the_moth_demo_measures_the_simulated_beat(cli, moth):
     assert summary["wingbeat_hz"] == pytest.approx(truth["wingbeat_hz"], rel=0.05)
     assert summary["stroke_amplitude_deg"] == pytest.approx(truth["stroke_amplitude_deg"], rel=0.15)
     assert truth["median_error_m"] < 0.003
-    assert "Wingbeat 2" in "\n".join(_describe_moth(summary))
+    assert "Wingbeat 2" in str(_Demo(folder, summary))
     before = (folder / "overlay.mp4").read_bytes()
     assert cli.raw(*summary["commands"][-1].split()[1:]).exit_code == 0
     assert (folder / "overlay.mp4").read_bytes() == before

@@ -8,7 +8,7 @@ from scipy.ndimage import binary_dilation, binary_erosion
 from scipy.spatial.transform import Rotation
 from trimesh import Trimesh
 
-from wingtrace.body.mesh import Mesh, draw_triangles, silhouette
+from wingtrace.body.mesh import Mesh, draw_silhouette, draw_triangles
 from wingtrace.body.model import ASYMMETRY, FOLD, POSTURE
 from wingtrace.formats.bodies import read_body
 from wingtrace.render.shading import Shader
@@ -17,7 +17,7 @@ from wingtrace.render.shading import Shader
 def test_the_bat_has_the_span_and_aspect_ratio_of_its_species():
     body = read_body("bat")
     flat = Mesh(body).vertices(np.zeros((1, POSTURE)))[0]
-    wings = silhouette(
+    wings = draw_silhouette(
         1000 * flat[:, [1, 0, 2]] + [500, 200, 0], Mesh(body).faces[-136:], (1001, 400)
     )
     assert (body.wingspan_m, len(body.stroke), np.ptp(flat[:, 1])) == (0.284, 10, pytest.approx(1))
@@ -49,7 +49,7 @@ def test_silhouettes_are_pyrenders(rng, opengl, name):
     with closing(Shader()) as shader:
         for shape, turn in zip(shapes, Rotation.from_quat(rng.normal(size=(12, 4))), strict=True):
             vertices = 130 * turn.apply(shape) + [rng.uniform(50, 110), 60, 0]
-            ours, shades = silhouette(vertices, mesh.faces, size), np.zeros(size[::-1])
+            ours, shades = draw_silhouette(vertices, mesh.faces, size), np.zeros(size[::-1])
             draw_triangles(shades, np.full_like(shades, np.inf), vertices, mesh.shades, mesh.faces)
             assert np.array_equal(ours, shades > 0)
             solid = Trimesh(vertices, mesh.faces, process=False)

@@ -14,7 +14,7 @@ from wingtrace.simulate.wands import scatter
 
 def rebuilt(matrices):
     coefficients = np.array([dlt.coefficients_from_matrix("c", matrix) for matrix in matrices])
-    forward = dlt.facing_forward(dlt.matrices_from_coefficients(coefficients))
+    forward = dlt.orient_forward(dlt.matrices_from_coefficients(coefficients))
     return Rig(tuple(dlt.camera_from_matrix(f"c{i}", m, None) for i, m in enumerate(forward)))
 
 
@@ -39,7 +39,7 @@ def test_points_correct_the_facing_of_parallel_cameras_with_the_origin_behind_th
     points = scatter(rng, 20, 1.0, [0, 12, 0])
     guessed = rebuilt([camera.image_from_world for camera in rig.cameras])
     assert np.isnan(guessed.project(points)).all()
-    mended = dlt.facing_points(guessed, rig.project(points))
+    mended = dlt.orient_to_points(guessed, rig.project(points))
     np.testing.assert_allclose(mended.project(points), rig.project(points), atol=1e-6)
 
 
@@ -58,6 +58,6 @@ def test_a_lens_model_about_another_centre_is_folded_into_the_camera(rng):
     raw = model.pixels_from_rays(
         replace(model, distortion=()).rays_from_pixels(camera.project(points))
     )
-    folded, misfit_px = dlt.with_undistortion(camera, model)
+    folded, misfit_px = dlt.absorb_undistortion(camera, model)
     assert distance(folded.project(points), raw).max() < 0.2
     assert misfit_px < 0.2

@@ -12,14 +12,14 @@ from tests.routines import FPS, as_tracks, routine
 from wingtrace import write_tracks
 from wingtrace.core.bouts import Bouts
 from wingtrace.formats.bouts.reading import read_bouts
-from wingtrace.formats.bouts.writing import bouts_bytes
+from wingtrace.formats.bouts.writing import encode_bouts
 
 QUICK = ("--method", "frame-svm")
 TRAIN = ("behavior", "train", "0.csv", "--labels", "bouts0.csv", *QUICK)
 
 
 def save(bouts, name):
-    Path(name).write_bytes(bouts_bytes(bouts, Path(name)))
+    Path(name).write_bytes(encode_bouts(bouts, Path(name)))
 
 
 def joined(*parts):

@@ -9,7 +9,7 @@ import tifffile
 
 from tests.conftest import Command
 from tests.movers import acted
-from wingtrace.simulate.manoeuvres import FPS, flight_clip
+from wingtrace.simulate.manoeuvres import FPS, film_clip
 from wingtrace.video.writer import write_video
 
 QUICK = ("--method", "gradients")
@@ -79,7 +79,7 @@ def test_a_short_clip_and_a_class_of_one_are_refused_by_name(cli, trained, rng):
 def test_a_small_bat_is_followed_to_tell_its_flight(cli, rng):
     for behavior in ("glide", "flap", "hover"):
         for take in range(3):
-            frames = flight_clip(rng, behavior, 1.0, rng.uniform(0, 6), 1.0)
+            frames = film_clip(rng, behavior, 1.0, rng.uniform(0, 6), 1.0)
             write_video(Path("clips", behavior, f"{take}.mp4"), frames, FPS, preset="ultrafast")
     summary = cli("clips", "train", "clips")
     assert 32 <= summary["follow_px"] < 100

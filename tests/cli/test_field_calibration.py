@@ -13,7 +13,13 @@ from tests.scenes import as_grid, distance, said, save_deeplabcut
 from wingtrace import read_rig, read_tracks, triangulate, write_rig
 from wingtrace.calib.board.detection import Pattern
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.simulate.rigs import arc_rig, circling, exposures, observe_moving, running_free
+from wingtrace.simulate.rigs import (
+    arc_rig,
+    circling_motion,
+    desynchronize,
+    observe_moving,
+    positions_at_exposure,
+)
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.wands import WandScene
 from wingtrace.video.writer import write_video
@@ -23,12 +29,12 @@ TABLES = ("cam1.csv", "cam2.csv", "cam3.csv")
 
 def filmed_flight(rng, rig, animals=4, frames=150):
     """Writes tables without identities, and returns the (frames, animals, 3) truth."""
-    flight = circling(rng, animals, 1.5, 8.0)
+    flight = circling_motion(rng, animals, 1.5, 8.0)
     count = round(frames * max(camera.timing.rate for camera in rig.cameras))
     for name, camera, own in zip(
         TABLES,
         rig.cameras,
-        observe_moving(rng, rig, exposures(rig, flight, animals, count, 60), 0.3),
+        observe_moving(rng, rig, positions_at_exposure(rig, flight, animals, count, 60), 0.3),
         strict=True,
     ):
         own = own[: round(frames * camera.timing.rate)]
@@ -46,7 +52,7 @@ def errors_m(folder, true):
 
 def test_refining_finds_the_timing_that_tracking_then_uses(cli, rng):
     write_rig("rig.toml", plain := arc_rig(rng, view_deg=60))
-    rig = running_free(rng, plain, 0.9)
+    rig = desynchronize(rng, plain, 0.9)
     true = filmed_flight(rng, rig)
     cli("track", *TABLES, "--rig", "rig.toml", "-o", "whole")
     summary = cli("calibrate", "refine", "whole", "--rig", "rig.toml", "-o", "timed.toml")
@@ -73,9 +79,11 @@ def test_cameras_of_different_rates_are_tracked_and_triangulated(cli, rng):
     assert np.quantile(errors_m("tracked", true), 0.95) < 0.01
     assert (pd.read_parquet("tracked/views/cam2.parquet").animal >= 0).mean() > 0.97
 
-    flight = circling(rng, 1, 1.5, 8.0)
+    flight = circling_motion(rng, 1, 1.5, 8.0)
     for name, own in zip(
-        TABLES, observe_moving(rng, rig, exposures(rig, flight, 1, 100, 60), 0.3), strict=True
+        TABLES,
+        observe_moving(rng, rig, positions_at_exposure(rig, flight, 1, 100, 60), 0.3),
+        strict=True,
     ):
         save_deeplabcut(name, own, ["bat"])
     cli("triangulate", *TABLES, "--rig", "rig.toml", *clocks)

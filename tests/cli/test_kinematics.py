@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 from tests.scenes import random_rig, said
 from wingtrace import write_rig
 from wingtrace.formats import results
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 
 NAMES = ["head", "tail", "left_wrist", "left_tip", "right_wrist", "right_tip"]
-FLOCK = emergence(np.random.default_rng(5), 2, 130)
+FLOCK = simulate_emergence(np.random.default_rng(5), 2, 130)
 KEYS = pd.DataFrame({"frame": FLOCK.frames, "track": FLOCK.tracks})
 ANGLES = Rotation.from_matrix(FLOCK.world_from_body).as_euler("ZYX", degrees=True) * [1, -1, 1]
 POSED = FLOCK.tracks == np.bincount(FLOCK.tracks).argmax()
@@ -43,7 +43,7 @@ def poses():
 @pytest.fixture
 def folder(cli):
     (folder := Path("dusk")).mkdir()
-    text = results.recording_text(results.Recording((), 130, FLOCK.fps, True))
+    text = results.format_recording(results.Recording((), 130, FLOCK.fps, True))
     (folder / results.RECORDING).write_text(text)
     save(centers(), folder / "tracks.csv")
     save(poses().assign(quality=0.8 - POOR / 2, poor_fit=POOR * 1)[POSED], folder / "pose.csv")

@@ -13,7 +13,7 @@ import pytest
 from tests.conftest import Command
 from tests.darts import LANDMARKS, SHAPE, dart_image, darts
 from wingtrace import Lens, Rig, read_tracks, write_rig
-from wingtrace.formats.landmarks.deeplabcut import collected_data
+from wingtrace.formats.landmarks.deeplabcut import format_collected_data
 from wingtrace.pose3d.landmarks.networks.crops import Crops
 from wingtrace.simulate.rigs import camera_looking_at
 from wingtrace.video.writer import write_video
@@ -36,7 +36,9 @@ def write_labels(labelled, name="labels.csv"):
     Path("labeled-data/darts").mkdir(parents=True, exist_ok=True)
     for path, image in zip(paths, labelled.images, strict=True):
         cv2.imwrite(str(path), image)
-    Path(name).write_text(collected_data(labelled.landmarks, paths, labelled.points, "simulated"))
+    Path(name).write_text(
+        format_collected_data(labelled.landmarks, paths, labelled.points, "simulated")
+    )
 
 
 @pytest.fixture(scope="module")

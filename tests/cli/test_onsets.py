@@ -9,7 +9,7 @@ import pytest
 from tests.conftest import Command
 from tests.routines import FPS, as_tracks, routine
 from wingtrace import write_tracks
-from wingtrace.formats.bouts.writing import bouts_bytes
+from wingtrace.formats.bouts.writing import encode_bouts
 
 TRAIN = ("onsets", "train", "0.csv", "--tolerance", 4)
 
@@ -20,7 +20,7 @@ def trained_once(tmp_path_factory):
         for seed in range(2):
             points, bouts = routine(seed, 1800)
             write_tracks(f"{seed}.csv", as_tracks(points).timed(FPS))
-            Path(f"bouts{seed}.csv").write_bytes(bouts_bytes(bouts, Path("a.csv")))
+            Path(f"bouts{seed}.csv").write_bytes(encode_bouts(bouts, Path("a.csv")))
             starts = bouts.only(["run"]).table.rename(columns={"start": "frame"})
             starts[["behavior", "frame"]].to_csv(f"runs{seed}.csv", index=False)
         Command()(*TRAIN, "--labels", "bouts0.csv", "--steps", 40, "--hidden", 16, "-o", "model")

@@ -14,7 +14,7 @@ import wingtrace
 from tests.cli.test_pose import errors
 from tests.footage import small_scene
 from tests.walkthroughs import DOCS
-from wingtrace.core.threads import prefetched
+from wingtrace.core.threads import prefetch
 from wingtrace.formats.results import read_view_table, split_view
 from wingtrace.simulate.thermal import Sensor, film
 from wingtrace.simulate.weather import Weather
@@ -100,7 +100,7 @@ def blank(cli):
 
 def test_a_detector_may_read_ahead_in_a_thread_and_point_at_nothing(blank):
     def detect(frames):
-        for frame in prefetched(frames, 20):
+        for frame in prefetch(frames, 20):
             frame[:] = 0
             yield [(63, 0), (np.nan, np.nan)]
 

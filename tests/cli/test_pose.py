@@ -10,7 +10,7 @@ import pytest
 
 import wingtrace
 from tests.footage import small_scene
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.scoring import pose_errors
 from wingtrace.simulate.thermal import film
 from wingtrace.video.reader import open_video
@@ -157,7 +157,7 @@ def test_only_shaded_overlays_need_trimesh(cli, tracked, monkeypatch):
 @pytest.mark.parametrize("period", [6, 30])
 def test_bats_are_posed_without_a_frame_rate_however_fast_they_beat(rng, period):
     camera = small_scene()[0].cameras[1]
-    flock = emergence(rng, 3, max(4 * period, 60), fps=10.0 * period, reach_m=0.9)
+    flock = simulate_emergence(rng, 3, max(4 * period, 60), fps=10.0 * period, reach_m=0.9)
     tracking = wingtrace.track([np.array(list(film(rng, flock, camera)))])
     assert tracking.fps is None
     pose = wingtrace.fit_pose(tracking)

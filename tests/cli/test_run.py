@@ -19,9 +19,9 @@ from tests.scenes import said
 from wingtrace import read_tracks, write_rig
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.pipeline.stages import STAGES, Stage
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.scoring import score
-from wingtrace.simulate.sounds import calls, heard, write_with_sound
+from wingtrace.simulate.sounds import random_calls, record_sound, write_with_sound
 from wingtrace.simulate.thermal import film
 from wingtrace.video.writer import write_video
 
@@ -58,7 +58,7 @@ def wait_for(pattern, process):
 @pytest.fixture(scope="module")
 def long_filmed(tmp_path_factory, filmed):
     folder, rng, rig = tmp_path_factory.mktemp("long"), np.random.default_rng(3), small_scene()[0]
-    flock = emergence(rng, 5, 480, reach_m=0.9)
+    flock = simulate_emergence(rng, 5, 480, reach_m=0.9)
     for camera in rig.cameras:
         write_video(
             folder / f"{camera.name}.mp4",
@@ -173,9 +173,9 @@ def test_a_wrong_project_is_refused_before_any_work(cli, text, message):
 def test_every_option_of_a_command_is_a_key(cli, recording):
     text = f'stages = ["kinematics"]\nrates = [131.5, 131.5, 131.5]\n{SMALLEST}'
     metres = run(cli, text)["recordings"][0]["speed_m_s"]
-    assert run(cli, f"{text}[kinematics]\nscale = 2")["recordings"][0]["speed_m_s"] == pytest.approx(
-        2 * metres, rel=1e-3
-    )
+    assert run(cli, f"{text}[kinematics]\nscale = 2")["recordings"][0][
+        "speed_m_s"
+    ] == pytest.approx(2 * metres, rel=1e-3)
     Path("project.toml").write_text(text.replace("131.5, 131.5, ", ""))
     assert "--" not in cli.raw("run", "--workers", 1).stderr
 
@@ -194,9 +194,11 @@ def test_a_second_run_at_the_same_time_is_refused(cli, recording):
 
 
 def test_the_offsets_of_sync_go_into_tracking(cli, rng):
-    scene = calls(rng, 7, 14)
+    scene = random_calls(rng, 7, 14)
     for name, start_s in (("a", 1.0), ("b", 0.5)):
-        write_with_sound(Path(f"{name}.mp4"), heard(rng, scene, start_s, 5, 48_000, 0.2), 48_000)
+        write_with_sound(
+            Path(f"{name}.mp4"), record_sound(rng, scene, start_s, 5, 48_000, 0.2), 48_000
+        )
     run(cli, 'stages = ["sync", "track"]\n[[recording]]\nname = "x"\nvideos = ["a.mp4", "b.mp4"]')
     sources = json.loads(Path("results/x/recording.json").read_text())["sources"]
     assert [own["offset"] for own in sources] == [0, 15]

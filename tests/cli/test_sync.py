@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from wingtrace.calib.timing import sync
-from wingtrace.simulate.sounds import calls, heard, write_with_sound
+from wingtrace.simulate.sounds import random_calls, record_sound, write_with_sound
 from wingtrace.video.writer import write_video
 
 
 def test_sound_at_two_sample_rates_is_matched_within_a_millisecond(cli, rng):
-    scene = calls(rng, 10, 12)
+    scene = random_calls(rng, 10, 12)
     for name, start_s, rate in (("a", 2.0, 48_000), ("b", 0.3217, 44_100), ("c", 4.5, 32_000)):
-        write_with_sound(Path(f"{name}.mp4"), heard(rng, scene, start_s, 6, rate), rate)
+        write_with_sound(Path(f"{name}.mp4"), record_sound(rng, scene, start_s, 6, rate), rate)
     summary = cli("sync", "a.mp4", "b.mp4", "c.mp4")
     assert summary["offsets_s"] == pytest.approx([0, 1.6783, -2.5], abs=1e-3)
     assert list(map(float, summary["offsets"].split(","))) == pytest.approx(
@@ -19,14 +19,16 @@ def test_sound_at_two_sample_rates_is_matched_within_a_millisecond(cli, rng):
     )
     assert min(own["confidence"] for own in summary["cameras"]) > 0.9
 
-    write_with_sound(Path("other.mp4"), heard(rng, calls(rng, 10, 12), 0, 6, 48_000), 48_000)
+    write_with_sound(
+        Path("other.mp4"), record_sound(rng, random_calls(rng, 10, 12), 0, 6, 48_000), 48_000
+    )
     assert "other.mp4: no match" in cli.error("sync", "a.mp4", "b.mp4", "other.mp4")
 
 
 def test_a_long_recording_gives_the_drift(rng):
-    scene = calls(rng, 75, 60)
+    scene = random_calls(rng, 75, 60)
     one, other = (
-        sync.whiten(heard(rng, scene, *own, sync.RATE, 0.5, drift).astype(np.float32))
+        sync.whiten(record_sound(rng, scene, *own, sync.RATE, 0.5, drift).astype(np.float32))
         for *own, drift in ((3, 70, 0), (1, 70, 1e-4))
     )
     match = sync.match_sounds(one, other)

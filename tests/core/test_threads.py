@@ -5,16 +5,16 @@ from itertools import count
 
 import pytest
 
-from wingtrace.core.threads import prefetched
+from wingtrace.core.threads import prefetch
 
 
 def test_items_come_in_order_from_another_thread():
-    assert list(prefetched([None, *range(50)], depth=2)) == [None, *range(50)]
-    assert next(prefetched(threading.get_ident() for _ in range(1))) != threading.get_ident()
+    assert list(prefetch([None, *range(50)], depth=2)) == [None, *range(50)]
+    assert next(prefetch(threading.get_ident() for _ in range(1))) != threading.get_ident()
 
 
 def test_an_exception_arrives_after_the_items_before_it():
-    items = prefetched(1 / number for number in (1, 2, 0))
+    items = prefetch(1 / number for number in (1, 2, 0))
     assert (next(items), next(items)) == (1, 0.5)
     with pytest.raises(ZeroDivisionError):
         next(items)
@@ -32,7 +32,7 @@ def test_stopping_early_ends_the_thread_and_closes_the_source(depth):
         finally:
             threads.append(threading.current_thread())
 
-    for number in prefetched(source(), depth):
+    for number in prefetch(source(), depth):
         if number == 5:
             break
     assert not threads[0].is_alive()

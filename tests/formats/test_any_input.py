@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from wingtrace import DataWarning, InputError, read_rig, read_tracks, write_rig
 from wingtrace.formats import labels
-from wingtrace.formats.anipose import toml_text
+from wingtrace.formats.anipose import format_rig
 from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.landmarks.reading import read_labels
 from wingtrace.pipeline.project import read_project
@@ -56,7 +56,8 @@ SAMPLES = {
     ),
     "rig.toml": (
         read_rig,
-        toml_text(RIG) + "[metadata.timing.cam1]\noffset = 1.5\n[metadata.timing.cam2]\nrate = 2\n",
+        format_rig(RIG)
+        + "[metadata.timing.cam1]\noffset = 1.5\n[metadata.timing.cam2]\nrate = 2\n",
     ),
     "dltCoefs.csv": (read_rig, "".join(f"{one:.6g},{other:.6g}\n" for one, other in COEFFICIENTS)),
     "bouts.csv": (bouts, "behavior,start,stop,track\nflap,0,12,0\nglide,12,40,\n"),
@@ -207,7 +208,9 @@ def test_a_huge_size_too_many_cameras_and_too_many_animals_are_refused(cli):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert ("90000x90000 is too large" in message, peak < 5e8) == (True, True)
-    Path("rig.toml").write_text(re.sub(r"size = \[[^]]*]", "size = [99999, 99999]", toml_text(RIG)))
+    Path("rig.toml").write_text(
+        re.sub(r"size = \[[^]]*]", "size = [99999, 99999]", format_rig(RIG))
+    )
     assert "too large" in cli.error("convert", "rig.toml", "dltCoefs.csv")
     assert "at most 256" in cli.error("track", *(f"{number}.mp4" for number in range(300)))
     Path("swarm.csv").write_text("frame,x,y\n" + "".join(f"7,{x},1\n" for x in range(10_001)))

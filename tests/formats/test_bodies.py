@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from wingtrace import InputError
-from wingtrace.formats.bodies import body_path, read_body
+from wingtrace.formats.bodies import find_body_file, read_body
 
-BIRD = body_path("bird").read_text()
+BIRD = find_body_file("bird").read_text()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

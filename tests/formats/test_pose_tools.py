@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from wingtrace import InputError, read_tracks
-from wingtrace.formats.deeplabcut import deeplabcut_text
+from wingtrace.formats.deeplabcut import format_deeplabcut
 
 WRITERS = {
     "csv": lambda table, path: table.to_csv(path),
@@ -51,7 +51,7 @@ def test_deeplabcut_predictions(tmp_path, writer, several):
 def test_pandas_reads_back_what_we_write_as_deeplabcut(tmp_path, several):
     table = predictions(several)
     table.to_csv(tmp_path / "in.csv")
-    (tmp_path / "out.csv").write_text(deeplabcut_text(read_tracks(tmp_path / "in.csv")))
+    (tmp_path / "out.csv").write_text(format_deeplabcut(read_tracks(tmp_path / "in.csv")))
     again = pd.read_csv(tmp_path / "out.csv", header=list(range(3 + several)), index_col=0)
     pd.testing.assert_frame_equal(
         again["wingtrace"].loc[table.index].rename_axis(None), table["DLC"], check_dtype=False

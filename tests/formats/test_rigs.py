@@ -11,7 +11,7 @@ from tests.scenes import random_rig, seeds, without_distortion
 from wingtrace import DataWarning, InputError, read_rig, write_rig
 from wingtrace.core.choices import Origin
 from wingtrace.core.files import write_together
-from wingtrace.formats.rigs import coefficient_files, read_stored_lenses
+from wingtrace.formats.rigs import format_coefficient_files, read_stored_lenses
 from wingtrace.simulate.wands import scatter
 
 # A rig as version 1 stores it. Every later wingtrace must read this text unchanged.
@@ -89,7 +89,7 @@ def test_coefficients_and_lenses_round_trip_in_any_origin(tmp_path, seed, origin
     rng = np.random.default_rng(seed)
     rig, points, path = random_rig(rng), scatter(rng, 20, 1.0), tmp_path / "dltCoefs.csv"
     with pytest.warns(DataWarning, match="hold no lens distortion"):
-        write_together(coefficient_files(path, rig, origin))
+        write_together(format_coefficient_files(path, rig, origin))
     again = read_rig(path, origin=origin, size=(1280, 1024))
     np.testing.assert_allclose(again.project(points), rig.project(points), atol=1e-6)
 
@@ -101,7 +101,7 @@ def test_written_coefficients_obey_dltdvs_formula(tmp_path, rng, origin):  # pit
         np.array([0.3, -0.2, 0.5]),
         tmp_path / "c.csv",
     )
-    write_together(coefficient_files(path, rig, origin))
+    write_together(format_coefficient_files(path, rig, origin))
     for column, (x, y) in zip(np.loadtxt(path, delimiter=",").T, rig.project(point), strict=True):
         u, v, w = np.append(column, 1).reshape(3, 4) @ [*point, 1]
         assert (u / w, v / w) == pytest.approx(
@@ -112,7 +112,7 @@ def test_written_coefficients_obey_dltdvs_formula(tmp_path, rng, origin):  # pit
 def test_tforms_beside_coefficients_are_used_only_if_every_camera_has_one(tmp_path, rng):
     path = tmp_path / "day1_dltCoefs.csv"
     rig = without_distortion(random_rig(rng, 2))
-    write_together(coefficient_files(path, rig, Origin.TOP_LEFT))
+    write_together(format_coefficient_files(path, rig, Origin.TOP_LEFT))
 
     def save_tforms(number):
         lens = rig.cameras[number - 1].lens

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from wingtrace.core.errors import DataWarning, InputError
 from wingtrace.formats.bouts.reading import read_bouts
-from wingtrace.formats.bouts.writing import boris_bytes
+from wingtrace.formats.bouts.writing import encode_boris
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def test_flawed_boris_files_are_refused(samples):
 def test_our_export_has_the_columns_of_boris_9(samples):
     real = pd.read_csv(samples / "excerpts/boris9_aggregated_observation2.csv")
     bouts = read_bouts(samples / "caltech/9_annot.txt")
-    header = boris_bytes(bouts, Path("a.csv"), 30).decode().splitlines()[0]
+    header = encode_boris(bouts, Path("a.csv"), 30).decode().splitlines()[0]
     assert header.split(",") == list(real.drop(columns=["a", "b", "c"]))
 
 

@@ -5,13 +5,15 @@ from tests.footage import seen_truth, small_film, small_scene
 from wingtrace.calib.alignment import GRAVITY
 from wingtrace.core.tracks import Tracks
 from wingtrace.simulate import anatomy
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.scoring import score
 
 
 def test_about_as_many_bats_are_in_view_as_asked(rng):
-    assert len(emergence(rng, 60, 400).truth(field_rig(rng))) / 400 == pytest.approx(60, rel=0.15)
+    assert len(simulate_emergence(rng, 60, 400).truth(field_rig(rng))) / 400 == pytest.approx(
+        60, rel=0.15
+    )
 
 
 def test_wings_fold_on_the_upstroke():
@@ -24,7 +26,7 @@ def test_wings_fold_on_the_upstroke():
 
 
 def test_bats_bank_into_their_turns(rng):
-    flock = emergence(rng, 5, 300)
+    flock = simulate_emergence(rng, 5, 300)
     rows = flock.tracks == np.bincount(flock.tracks).argmax()
     trend = np.apply_along_axis(np.convolve, 0, flock.positions[rows], np.hanning(41) / 20, "valid")
     pull = np.diff(trend, 2, axis=0) * flock.fps**2 + [0, 0, GRAVITY]

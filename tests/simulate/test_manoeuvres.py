@@ -6,9 +6,9 @@ from wingtrace.body.model import KEYPOINTS
 from wingtrace.calib.alignment import GRAVITY
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.tracks import Label, Tracks
-from wingtrace.simulate.manoeuvres import BEHAVIORS, manoeuvring
+from wingtrace.simulate.manoeuvres import BEHAVIORS, simulate_manoeuvres
 from wingtrace.simulate.rigs import field_rig
-from wingtrace.simulate.scoring import carried_over
+from wingtrace.simulate.scoring import transfer_bouts
 from wingtrace.simulate.thermal import film
 
 BATS, FRAMES, FPS = 3, 1000, 80.0
@@ -16,7 +16,7 @@ BATS, FRAMES, FPS = 3, 1000, 80.0
 
 @pytest.fixture(scope="module")
 def flight():
-    return manoeuvring(np.random.default_rng(4), BATS, FRAMES, FPS)
+    return simulate_manoeuvres(np.random.default_rng(4), BATS, FRAMES, FPS)
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +100,7 @@ def test_the_bats_stay_in_view_and_can_be_filmed(flight, rng):
 
 def test_a_seed_fixes_the_flight_even_of_a_lone_bat():
     (one, bouts), (same, _), (other, _) = (
-        manoeuvring(np.random.default_rng(seed), 1, 200) for seed in (0, 0, 1)
+        simulate_manoeuvres(np.random.default_rng(seed), 1, 200) for seed in (0, 0, 1)
     )
     assert np.array_equal(one.positions, same.positions)
     assert not np.allclose(one.positions, other.positions)
@@ -121,7 +121,7 @@ def test_bouts_follow_a_track_that_changes_animal_breaks_and_strays():
     path = np.concatenate([true[:5, :1], true[5:, 1:]]) + 0.01
     path[7], path[9] = np.nan, 5.0
     truth = Tracks.from_grid([Label("center", 0), Label("center", 1)], true)
-    carried = carried_over(bouts, truth, Tracks.from_grid([Label("center", 8)], path))
+    carried = transfer_bouts(bouts, truth, Tracks.from_grid([Label("center", 8)], path))
     assert carried.table.values.tolist() == [
         ["flap", 0, 3, 8],
         ["dive", 3, 5, 8],

@@ -5,7 +5,7 @@ from scipy.ndimage import map_coordinates
 
 import wingtrace
 from tests.moths import measure_variety
-from wingtrace.core.arrays import length_of, unit
+from wingtrace.core.arrays import norm, unit
 from wingtrace.simulate.moth import anatomy, filming
 from wingtrace.simulate.moth.filming import compute_lighting, find_covered, paint
 from wingtrace.simulate.moth.scene import hovering_moth
@@ -28,7 +28,7 @@ def around(image, pixel, offsets):
 
 def disc(radius):
     offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1).T
-    return offsets[length_of(offsets) <= radius]
+    return offsets[norm(offsets) <= radius]
 
 
 @CAMERAS
@@ -42,7 +42,7 @@ def test_a_frame_is_the_same_whichever_others_are_filmed(scene, camera):
 
 
 def test_another_seed_is_another_flight(scene):
-    assert length_of(hovering_moth(1, 200).points - scene.points).mean() > 0.005
+    assert norm(hovering_moth(1, 200).points - scene.points).mean() > 0.005
 
 
 def test_frames_that_do_not_exist_are_refused(scene):
@@ -98,7 +98,7 @@ def test_the_drawn_tips_end_at_their_labels(scene, camera):
         )
         for tip in pixels[frame, 1:]:
             moth = near[around(white - black, tip, near) < 0.75]
-            gaps.append(length_of(moth).min())
+            gaps.append(norm(moth).min())
             if len(moth) < len(near) / 3:  # a point that stands out against the backdrop
                 overshoots.append((moth @ -unit(moth.mean(axis=0))).max())
     # Blur wears a sharp point down a little, most of all on a wing that is seen edge-on.
@@ -131,7 +131,7 @@ def test_the_heads_label_is_the_middle_of_a_pale_tuft(scene, camera):
         # From behind, the tuft is on the outline, where a bright backdrop would outshine it.
         image = filming.render_exposure(viewer, np.full((600, 800), 60.0), skin, still)
         patches.append(around(image, pixels[frame, 0], disc(4)))
-    head, away = np.mean(patches, axis=0), length_of(disc(4))
+    head, away = np.mean(patches, axis=0), norm(disc(4))
     assert away[head.argmax()] <= 1
     assert head.max() > np.median(head[away > 3]) + 20
 

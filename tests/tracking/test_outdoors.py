@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.footage import small_scene
-from wingtrace.core.choices import Shade
+from wingtrace.core.choices import Polarity
 from wingtrace.core.tracks import Tracks
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.thermal import Sensor, film
@@ -111,11 +111,11 @@ def test_bats_keep_their_tracks_in_any_weather(rng, weather):
     assert verdict.idf1 > 0.93
 
 
-@pytest.mark.parametrize("shade", [Shade.BRIGHT, Shade.DARK])
+@pytest.mark.parametrize("shade", [Polarity.BRIGHT, Polarity.DARK])
 def test_only_the_shade_that_is_asked_for_is_found(rng, shade):
     images = [with_speck(with_speck(sky(), 4 * f, 60, 50), 4 * f, 180, -50) for f in range(70)]
     table, _ = follow(filmed(rng, images), animals=shade)
-    y = 60 if shade is Shade.BRIGHT else 180
+    y = 60 if shade is Polarity.BRIGHT else 180
     assert_one_track_along(table, [(4 * f, y) for f in range(70)], 1)
 
 

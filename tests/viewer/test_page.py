@@ -132,7 +132,7 @@ def test_results_are_listed_plotted_and_drawn_and_names_stay_text(tracked, servi
 
 def test_wand_clicks_calibrate_a_rig(cli, rng, recording, serving, visit):
     rig = small_scene()[0]
-    pixels = rig.project(wands.wand_at(rng, wands.scatter(rng, 14, 0.9), 0.6))
+    pixels = rig.project(wands.place_wand(rng, wands.scatter(rng, 14, 0.9), 0.6))
     page = visit(serving(*VIDEOS[:2], offsets=[0, 4]))
     page.press("p")
     page.button("Wand")

@@ -182,7 +182,7 @@ def test_mends_do_what_editing_the_rows_would(steps):
         except InputError:
             continue
         assert (
-            labels.mends_in(labels.rows_of(mends)).numbers(tracks, frames).tolist()
+            labels.mends_from_rows(labels.rows_from_mends(mends)).numbers(tracks, frames).tolist()
             == expected.tolist()
         )
 
@@ -259,6 +259,6 @@ def test_a_name_that_is_taken_comes_back_as_it_was(tmp_path, names):
             assert any(name != name.strip() or name.startswith("# ") for name in names)
             return
         rows = [{key: own[key] for key in kind.columns} for own in rows]
-        kind.path_in(tmp_path).write_text(labels.rows_text(kind, rows), "utf-8")
+        kind.path_in(tmp_path).write_text(labels.format_rows(kind, rows), "utf-8")
         assert labels.read_rows(kind, tmp_path) == rows
     assert read_bouts(tmp_path / "bouts.csv").table.behavior.tolist() == names

@@ -16,7 +16,7 @@ def _mentions(text: str, name: str) -> bool:
     return bool(re.search(before + spelt + after, text.casefold()))
 
 
-def named_in(path: Path, names: Sequence[str]) -> int | None:
+def find_camera_in_path(path: Path, names: Sequence[str]) -> int | None:
     """The index of the one camera that the file's name, or else its folder's, mentions."""
     for text in (path.stem, path.absolute().parent.name):
         # A name such as A or 1 occurs by chance, so it counts only after the word cam.
@@ -32,7 +32,7 @@ def named_in(path: Path, names: Sequence[str]) -> int | None:
     return None
 
 
-def cameras_called(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+def find_cameras(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     folded = [name.casefold() for name in names]
     if unknown := [name for name in wanted if name.casefold() not in folded]:
         raise InputError(
@@ -44,9 +44,9 @@ def cameras_called(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     return indices
 
 
-def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
+def match_files_to_cameras(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
     """Each file's camera: the one that it is named after if all are, else in their order."""
-    found = [named_in(path, names) for path in paths]
+    found = [find_camera_in_path(path, names) for path in paths]
     named = [index for index in found if index is not None]
     if len(set(named)) == len(paths):
         return named
@@ -68,7 +68,7 @@ def cameras_of_files(paths: Sequence[Path], names: Sequence[str]) -> list[int]:
     return list(range(len(names)))
 
 
-def cameras_of_columns(views: Sequence[str], names: Sequence[str]) -> list[int]:
+def match_columns_to_cameras(views: Sequence[str], names: Sequence[str]) -> list[int]:
     """The camera of each view in one file. DLTdv's cam1, cam2... are only an order."""
     is_numbered = tuple(views) == default_names(len(views))
     if {name.casefold() for name in views} <= {name.casefold() for name in names}:
@@ -77,7 +77,7 @@ def cameras_of_columns(views: Sequence[str], names: Sequence[str]) -> list[int]:
                 f"the points have {len(views)} cameras and the rig {len(names)}; "
                 "the first are used."
             )
-        return cameras_called(views, names)
+        return find_cameras(views, names)
     if len(views) == len(names) and (is_numbered or tuple(names) == default_names(len(names))):
         return list(range(len(names)))
     raise InputError(

@@ -13,10 +13,10 @@ from scipy.spatial.transform import Rotation
 from wingtrace.api.options.viewing import ConvertOptions
 from wingtrace.api.tracking import Pose, Tracking
 from wingtrace.body.mesh import Mesh
-from wingtrace.body.model import Body, postures_in
+from wingtrace.body.model import Body, postures_from_columns
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Ints, length_of, spread_evenly
-from wingtrace.core.choices import Target
+from wingtrace.core.arrays import Floats, Ints, norm, sample_evenly
+from wingtrace.core.choices import OutputFormat
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import exports
@@ -32,18 +32,18 @@ _FRUSTUM = np.array([[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4,
 _DIAMOND = np.vstack([np.eye(3), -np.eye(3)]), np.array(list(product((0, 3), (1, 4), (2, 5))))
 
 EXPORTS = (
-    Target.MOVEMENT,
-    Target.ANIPOSE_CSV,
-    Target.C3D,
-    Target.TRC,
-    Target.NWB,
-    Target.PLY,
-    Target.GLTF,
+    OutputFormat.MOVEMENT,
+    OutputFormat.ANIPOSE_CSV,
+    OutputFormat.C3D,
+    OutputFormat.TRC,
+    OutputFormat.NWB,
+    OutputFormat.PLY,
+    OutputFormat.GLTF,
 )
 
 
 def _add_rig(gltf: GltfBuilder, rig: Rig, middle: Floats) -> None:
-    depth = 0.1 * float(np.median(length_of(rig.positions - middle)))
+    depth = 0.1 * float(np.median(norm(rig.positions - middle)))
     for camera in rig.cameras:
         corners = np.vstack([camera.position, frustum(camera, depth)])
         mesh = gltf.add_mesh(corners, _FRUSTUM, LINES, np.full(3, 0.6))
@@ -72,7 +72,7 @@ def _show_during(gltf: GltfBuilder, node: int, frames: Ints, fps: float, size: f
 
 def _flat_vertices(mesh: Mesh, poses: pd.DataFrame) -> Iterator[Floats]:
     """Yield batches of (poses, 3 * vertices)."""
-    postures = postures_in(poses)
+    postures = postures_from_columns(poses)
     for start in range(0, len(postures), _BATCH):
         vertices = mesh.vertices(postures[start : start + _BATCH])
         yield vertices.reshape(len(vertices), -1)
@@ -81,7 +81,7 @@ def _flat_vertices(mesh: Mesh, poses: pd.DataFrame) -> Iterator[Floats]:
 def _add_bodies(gltf: GltfBuilder, pose: pd.DataFrame, body: Body, fps: float, start: int) -> None:
     """Every posture is the mean plus some of the principal components, as morph targets."""
     mesh = Mesh(body)
-    sample = next(_flat_vertices(mesh, pose.iloc[spread_evenly(np.arange(len(pose)), _BATCH)]))
+    sample = next(_flat_vertices(mesh, pose.iloc[sample_evenly(np.arange(len(pose)), _BATCH)]))
     mean = sample.mean(axis=0)
     axes = np.linalg.svd(sample - mean, full_matrices=False)[2][:_MORPH_TARGETS]
     reach = np.maximum(np.abs((sample - mean) @ axes.T).max(axis=0), 1e-6)  # keeps weights within 1
@@ -93,7 +93,7 @@ def _add_bodies(gltf: GltfBuilder, pose: pd.DataFrame, body: Body, fps: float, s
     for track, rows in pose.sort_values("frame").groupby("track"):
         weights = np.vstack([(part - mean) @ axes.T / reach for part in _flat_vertices(mesh, rows)])
         turns = rows[["qx", "qy", "qz", "qw"]].to_numpy(copy=True)
-        turns /= length_of(turns)[:, None]
+        turns /= norm(turns)[:, None]
         turns[1:] *= np.cumprod(np.where((turns[1:] * turns[:-1]).sum(axis=1) < 0, -1, 1))[:, None]
         span, frames = float(rows["wingspan_m"].iloc[0]), rows["frame"].to_numpy() - start
         motion = {"translation": rows[[*"xyz"]].to_numpy(), "rotation": turns, "weights": weights}
@@ -118,7 +118,7 @@ def _build_scene(
     poses = poses[poses["frame"].between(start, options.stop or np.inf, inclusive="left")]
     poses = poses[poses["track"].isin(options.tracks)] if options.tracks else poses
     with_body = set(poses["track"])
-    extent = float(length_of(np.subtract(*np.quantile(points, [0.99, 0.01], axis=0))))
+    extent = float(norm(np.subtract(*np.quantile(points, [0.99, 0.01], axis=0))))
     dot_size = max(0.004 * extent, 1e-4)
     order = np.lexsort((tracks.frames, series))
     for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
@@ -152,10 +152,10 @@ def join_keypoints(tracking: Tracking, pose: Pose | None) -> Tracks:
     return replace(tracks, table=table.assign(keypoint=keypoints))
 
 
-def _select(tracks: Tracks, options: ConvertOptions, target: Target) -> Tracks:
+def _select(tracks: Tracks, options: ConvertOptions, target: OutputFormat) -> Tracks:
     if len(tracks.cameras) > 1:
         raise InputError("these are several cameras' pixels.", "Triangulate them first.")
-    if "z" not in tracks.axes and target not in (Target.MOVEMENT, Target.NWB):
+    if "z" not in tracks.axes and target not in (OutputFormat.MOVEMENT, OutputFormat.NWB):
         cause = f"these points are pixels, and {target} is about 3D."
         raise InputError(cause, "Triangulate them first.")
     kept = tracks.select(tracks=options.tracks or None, start=options.start or 0, stop=options.stop)
@@ -177,33 +177,33 @@ def _parse_date(date: str | None) -> datetime:
 def export_tracks(
     tracks: Tracks,
     options: ConvertOptions,
-    target: Target,
+    target: OutputFormat,
     tracking: Tracking | None,
     pose: Pose | None,
 ) -> str | bytes:
     """Encode one of EXPORTS. `tracking` and `pose` are those that the tracks are from, if any."""
     fps = options.fps or (tracking.fps if tracking else None)
-    if target not in (Target.PLY, Target.ANIPOSE_CSV):  # which have no times
+    if target not in (OutputFormat.PLY, OutputFormat.ANIPOSE_CSV):  # which have no times
         fps = fps or tracks.fps
     tracks = _select(tracks, options, target)
     markers = exports.Markers(tracks, options.start or 0)
     match target:
-        case Target.ANIPOSE_CSV:
+        case OutputFormat.ANIPOSE_CSV:
             return exports.encode_anipose_csv(markers)
-        case Target.PLY:
+        case OutputFormat.PLY:
             numbers, rows = np.unique(tracks.table["track"], return_inverse=True)
             colours = np.array([track_bgr(track)[::-1] for track in numbers.tolist()])
             return exports.encode_ply(tracks, colours[rows])
-        case Target.MOVEMENT:
+        case OutputFormat.MOVEMENT:
             return exports.encode_movement(markers, fps)
     if not fps:
         raise InputError(f"{target} needs the frame rate, which is not known.", "Give `fps`.")
     match target:
-        case Target.TRC:
+        case OutputFormat.TRC:
             return exports.encode_trc(markers, fps, options.output.name)
-        case Target.C3D:
+        case OutputFormat.C3D:
             return exports.encode_c3d(markers, fps)
-        case Target.NWB:
+        case OutputFormat.NWB:
             return exports.encode_nwb(tracks, fps, _parse_date(options.date))
     rig = options.rig or (tracking.rig if tracking else None)
     rig = read_rig(rig) if isinstance(rig, Path) else rig

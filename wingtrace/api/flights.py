@@ -13,8 +13,8 @@ from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError
 from wingtrace.core.patches import Patches
 from wingtrace.formats import results
-from wingtrace.formats.results import calibrated_pixels, shifts_in
-from wingtrace.pose3d.templates.flight import Flight, up_of
+from wingtrace.formats.results import calibrated_pixels, get_shifts
+from wingtrace.pose3d.templates.flight import Flight, guess_up
 
 _BATCH = 300  # animals whose patches are in memory together
 _HIDDEN_LENGTHS = 0.3  # another animal this near a blob's centre, in blob lengths, lies within it
@@ -34,7 +34,7 @@ class _Detections:
             table, patches = results.split_view(tracking._view(source.name, animals))
             if patches is None:
                 cause = f"the view of {source.name} has no pictures."
-                raise InputError(cause, "Run `wingtrace track` again.", tracking._named)
+                raise InputError(cause, "Run `wingtrace track` again.", tracking._folder_as_given)
             table.index += sum(map(len, parts))
             tables.append(source.at_common_frames(table).assign(camera=camera))
             parts.append(patches)
@@ -89,7 +89,7 @@ def _build_flight(
         cameras[in_front],
         centers,
         seen.patches.only(sightings.index.to_numpy()),
-        shifts_in(sightings) if len(rig) > 1 else 0.0,  # a 2D path is in the frames' pixels
+        get_shifts(sightings) if len(rig) > 1 else 0.0,  # a 2D path is in the frames' pixels
     )
 
 
@@ -98,7 +98,7 @@ class Flights:
 
     def __init__(self, tracking: Tracking, options: PoseOptions, share: tuple[int, int]) -> None:
         """`share` is (i, n): take the i-th of n equal shares of the work."""
-        self._tracking, recording, folder = tracking, tracking._recording, tracking._named
+        self._tracking, recording, folder = tracking, tracking._recording, tracking._folder_as_given
         wanted, tilt = options.tracks, np.radians(options.tilt)
         if not all(source.is_video for source in recording.sources):
             remedy = "Track the videos, or use `wingbeat` and `kinematics` on keypoints."
@@ -112,7 +112,9 @@ class Flights:
         centers = table.loc[table["keypoint"] == "center", columns]
         self._table = centers.sort_values(["frame", "track"])
         self._rig = tracking.rig or tracking._lone_rig(options.view_angle)
-        self._up = up_of(self._rig) if tracking.rig else np.array([0, -np.cos(tilt), np.sin(tilt)])
+        self._up = (
+            guess_up(self._rig) if tracking.rig else np.array([0, -np.cos(tilt), np.sin(tilt)])
+        )
         present = set(self._table["track"].unique().tolist())
         if unknown := sorted(set(wanted) - present):
             cause = f"there is no track {unknown[0]}."

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from wingtrace.api.cameras import cameras_called, cameras_of_files
+from wingtrace.api.cameras import find_cameras, match_files_to_cameras
 from wingtrace.api.options.base import Filming
-from wingtrace.api.tracking import Tracking, read_tracking
+from wingtrace.api.tracking import Tracking
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
-from wingtrace.calib.timing.clock import Timing, timings_for
+from wingtrace.calib.timing.clock import Timing, override_timings
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.limits import require_cameras
@@ -45,13 +45,13 @@ def load_rig(filming: Filming, sizes: Sequence[Size] = ()) -> Rig:
     return rig
 
 
-def named_cameras(paths: Sequence[Path], names: Sequence[str], rig: Rig) -> Rig:
+def select_cameras(paths: Sequence[Path], names: Sequence[str], rig: Rig) -> Rig:
     """The rig's camera for each file: by `names`, or else by the files' own."""
     if names and len(names) != len(paths):
         cause = f"`cameras` has {len(names)} names for {len(paths)} views."
         raise InputError(cause, "Give one for each.")
     return rig.subset(
-        cameras_called(names, rig.names) if names else cameras_of_files(paths, rig.names)
+        find_cameras(names, rig.names) if names else match_files_to_cameras(paths, rig.names)
     )
 
 
@@ -59,7 +59,7 @@ def _fit_rig_to_videos(filming: Filming, videos: Sequence[Video], rotate: Sequen
     """The videos' cameras in their order, turned as the videos were since the calibration."""
     sizes = zip((video.size for video in videos), rotate, strict=True)
     unturned = [(h, w) if turn % 180 else (w, h) for (w, h), turn in sizes]
-    rig = named_cameras(
+    rig = select_cameras(
         [video.path for video in videos], filming.cameras, load_rig(filming, unturned)
     )
     fitted = []
@@ -147,7 +147,7 @@ def _find_timings(
     rates = [video.fps for video in videos if video.fps]
     # One rate for all may only be `fps`, which says nothing against the rig's.
     differ = len(rates) == len(videos) and max(rates) > (1 + _RATE_ROUNDING) * min(rates)
-    return timings_for(len(videos), offsets, rates if differ else (), known)
+    return override_timings(len(videos), offsets, rates if differ else (), known)
 
 
 def open_cameras(
@@ -158,7 +158,7 @@ def open_cameras(
     if not (count := len(sources)):
         raise InputError("there is no video.", "Give one for each camera.")
     turns = per_camera(filming.rotate or [0], count, "rotations")
-    timings_for(count, filming.offsets, ())  # before any work
+    override_timings(count, filming.offsets, ())  # before any work
     videos = [
         stack.enter_context(open_video(source, fps=filming.fps, rotate=turn, threaded=threaded))
         for source, turn in zip(sources, turns, strict=True)
@@ -169,14 +169,14 @@ def open_cameras(
     )
     timings = _find_timings(videos, filming.offsets, rig)
     if filming.rates:
-        timings = timings_for(count, (), filming.rates, timings)
+        timings = override_timings(count, (), filming.rates, timings)
     return OpenCameras(
         names, videos, timings, [v._rotate for v in videos], rig and rig.timed(timings)
     )
 
 
 def _locate_video(tracking: Tracking, camera: int) -> Any:
-    source, folder = tracking._recording.sources[camera], tracking._named
+    source, folder = tracking._recording.sources[camera], tracking._folder_as_given
     if not source.is_video:
         remedy = "Name the videos, and give `tracks` and `rig`."
         raise InputError("these tracks were made from tables, not videos.", remedy, folder)

@@ -16,7 +16,7 @@ import pyarrow.parquet
 from wingtrace.api.options.flight import KinematicsOptions
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command, format_table
-from wingtrace.api.tracking import Pose, Tracking, read_tracking, tracking_behind
+from wingtrace.api.tracking import Pose, Tracking, read_tracking, resolve_tracking
 from wingtrace.behavior.kinematics.animals import (
     QUATERNION,
     gather_views,
@@ -28,7 +28,7 @@ from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
-from wingtrace.formats.text.files import guarded_table, header_text
+from wingtrace.formats.text.files import escape_table, format_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +60,7 @@ def _output_paths(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
 
 
 def _read_inputs(source: Any, scale: float) -> _Inputs:
-    tracking = tracking_behind(source)
+    tracking = resolve_tracking(source)
     points = tracking.tracks if tracking else as_tracks(source)
     pose = keypoints = None
     if isinstance(source, Pose):
@@ -147,8 +147,8 @@ def _table_bytes(table: pd.DataFrame, path: Path) -> bytes:
         stored = pa.Table.from_pandas(table, preserve_index=False)
         pyarrow.parquet.write_table(stored, data, use_dictionary=False)
     else:
-        stored = pa.Table.from_pandas(guarded_table(table), preserve_index=False)
-        data.write(header_text([stored.column_names]).encode())
+        stored = pa.Table.from_pandas(escape_table(table), preserve_index=False)
+        data.write(format_csv([stored.column_names]).encode())
         pyarrow.csv.write_csv(stored, data, pyarrow.csv.WriteOptions(include_header=False))
     return data.getvalue()
 

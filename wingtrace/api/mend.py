@@ -18,9 +18,9 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels, results
-from wingtrace.formats.anipose import toml_text
-from wingtrace.formats.labels import DELETED, Mends, identity_of
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.anipose import format_rig
+from wingtrace.formats.labels import DELETED, Mends, fingerprint_tracks
+from wingtrace.formats.tracks import encode_tracks
 from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
 
 _NOTE = "MENDED.txt"
@@ -61,14 +61,14 @@ def _label_files(source: Path, output: Path, mends: Mends) -> Iterator[tuple[Pat
         move = _move_bouts if kind is labels.BOUTS else _move_instants
         path, rows = output / f"labelled_{kind.name}.csv", labels.read_rows(kind, source)
         if rows or path.exists():
-            yield path, labels.rows_text(kind, list(move(rows, mends)))
+            yield path, labels.format_rows(kind, list(move(rows, mends)))
 
 
 def _read_mends(folder: Path | None, source: Path, tracks: Tracks) -> Mends:
-    if not (mends := labels.mends_in(labels.read_rows(labels.MENDS, source))).pieces:
+    if not (mends := labels.mends_from_rows(labels.read_rows(labels.MENDS, source))).pieces:
         remedy = f"Do so in `wingtrace view {folder or 'DIR'}`."
         raise InputError("no track has been mended.", remedy, source)
-    identity = identity_of(tracks.table["track"].to_numpy(), tracks.frames)
+    identity = fingerprint_tracks(tracks.table["track"].to_numpy(), tracks.frames)
     if labels.read_facts(source).get("tracks") != identity:
         remedy = "They were tracked anew since. Mend them again in `wingtrace view`."
         raise InputError("these mends belong to other tracks.", remedy, source)
@@ -86,7 +86,7 @@ class _MendedTracking(Tracking):
         recording = replace(original._recording, sources=tuple(sources))
         super().__init__(recording, videos=original._videos)
         self._original, self._source, tracks = original, source, original.tracks
-        self._mends = _read_mends(original._named, source, tracks)
+        self._mends = _read_mends(original._folder_as_given, source, tracks)
         self.tracks = Tracks(_renumber(tracks.table, self._mends), tracks.frame_count)
         self.rig, self.rejected = original.rig, original.rejected
         counts = [int(each.table["track"].nunique()) for each in (tracks, self.tracks)]
@@ -125,15 +125,15 @@ class _MendedTracking(Tracking):
     def _save_in(self, folder: Path) -> list[Path]:
         _require_free(folder, self._original)
         files: dict[Path, str | bytes] = {
-            folder / results.TRACKS: tracks_bytes(self.tracks, Path(results.TRACKS)),
-            folder / results.ANIMALS: results.animals_text(self.animals),
-            folder / results.RECORDING: results.recording_text(self._recording_in(folder)),
+            folder / results.TRACKS: encode_tracks(self.tracks, Path(results.TRACKS)),
+            folder / results.ANIMALS: results.format_animals(self.animals),
+            folder / results.RECORDING: results.format_recording(self._recording_in(folder)),
             **dict(_label_files(self._source, folder, self._mends)),
         }
         if not self._original.folder or self._original._file(results.REJECTED).is_file():
-            files[folder / results.REJECTED] = tracks_bytes(self.rejected, Path(results.REJECTED))
+            files[folder / results.REJECTED] = encode_tracks(self.rejected, Path(results.REJECTED))
         if self.rig:
-            files[folder / results.RIG] = toml_text(self.rig)
+            files[folder / results.RIG] = format_rig(self.rig)
         note = "`wingtrace mend` wrote this folder, and replaces it when run.\n"
         write_together({folder / _NOTE: note})
         with ExitStack() as stack:

@@ -22,11 +22,11 @@ from wingtrace.core.arrays import Image
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import refuse_overwriting
-from wingtrace.core.names import bone_numbers
-from wingtrace.core.threads import prefetched
+from wingtrace.core.names import number_bones
+from wingtrace.core.threads import prefetch
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.bouts.reading import read_bouts
-from wingtrace.render.drawing import Levels, png_bytes
+from wingtrace.render.drawing import ContrastStretch, encode_png
 from wingtrace.render.overlay import BehaviorCaptions, CameraPanel, Mosaic, ScenePanel
 from wingtrace.render.shading import BodyPainter, Shader
 from wingtrace.render.skeletons import Skeletons
@@ -92,7 +92,9 @@ def _find_life(skeletons: Sequence[Skeletons], track: int) -> tuple[int, int]:
 
 def _read_frames(video: Video, timing: Timing, frames: range) -> Iterator[tuple[Image, str]]:
     """Yield the frame nearest to each common one, in BGR, and a note if the camera lacks it."""
-    wanted = np.round(timing.own(np.array(frames, np.float64))).astype(np.int64).tolist()
+    wanted = (
+        np.round(timing.to_camera_frames(np.array(frames, np.float64))).astype(np.int64).tolist()
+    )
     first, stop = np.searchsorted(video.ticks, [wanted[0], wanted[-1] + 1]).tolist()
     stream = zip(video.ticks[first:stop], video.frames(first, stop, color=True), strict=False)
     blank = np.zeros((video.size[1], video.size[0], 3), np.uint8)
@@ -103,7 +105,7 @@ def _read_frames(video: Video, timing: Timing, frames: range) -> Iterator[tuple[
         if coming is None or coming[0] != frame:
             yield blank, "no frame"
             continue
-        levels = levels or Levels.of(coming[1])
+        levels = levels or ContrastStretch.of(coming[1])
         yield levels.shown(coming[1]), ""
 
 
@@ -153,7 +155,7 @@ class Overlay(Result):
         self._captions = BehaviorCaptions(bouts)
         in_space = inputs.check_in_space(views, opened.rig)
         skeletons = [
-            Skeletons(_drop_unlikely(view), bone_numbers(options.bones, view.keypoints))
+            Skeletons(_drop_unlikely(view), number_bones(options.bones, view.keypoints))
             for view in views
         ]
         self.frames = self._choose_frames(skeletons, tracking)
@@ -212,7 +214,7 @@ class Overlay(Result):
             if self._bodies and self._options.shaded:
                 self._bodies.shader = stack.enter_context(closing(Shader()))
             pairs = zip(videos, self._opened.timings, strict=True)
-            streams = [prefetched(_read_frames(video, timing, frames)) for video, timing in pairs]
+            streams = [prefetch(_read_frames(video, timing, frames)) for video, timing in pairs]
             for done, (frame, *views) in enumerate(zip(frames, *streams, strict=True)):
                 if done % max(len(frames) // 20, 250) == 0:
                     percent = 100 * done // len(frames)
@@ -253,7 +255,7 @@ class Overlay(Result):
     def _save(self, path: Path, videos: Sequence[Video] = ()) -> list[Path]:
         if _is_image(path):
             (image,) = self._draw(range(self.frame, self.frame + 1), videos)
-            return self._write({path: png_bytes(image)})
+            return self._write({path: encode_png(image)})
         refuse_overwriting([path], self._inputs)
         write_video(path, self._draw(self.frames, videos), self.play_fps)
         self.written = [path]

@@ -7,23 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from wingtrace.api.cameras import cameras_of_files
+from wingtrace.api.cameras import match_files_to_cameras
 from wingtrace.api.footage import OpenCameras, open_cameras, path_of
 from wingtrace.api.options.viewing import FootageOptions
 from wingtrace.api.result import Result
-from wingtrace.api.tracking import Pose, Tracking, tracking_behind
+from wingtrace.api.tracking import Pose, Tracking, resolve_tracking
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.shifts import Shifts
-from wingtrace.calib.timing.clock import timings_for
+from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
-from wingtrace.formats.containers import Container, container_of
+from wingtrace.formats.containers import Container, detect_container
 from wingtrace.formats.detections import is_detections, read_detections
 from wingtrace.formats.origins import Layout
-from wingtrace.formats.points import as_tracks, in_our_pixels, read_stored_points
+from wingtrace.formats.points import as_tracks, read_stored_points, to_opencv_pixels
 from wingtrace.formats.text.table import read_table
 from wingtrace.video.reader import IN_MEMORY, open_video
 
@@ -34,12 +34,14 @@ def find_tracking(options: FootageOptions) -> Tracking | None:
     if not sources or (len(sources) > 1 and any(isinstance(each, Result) for each in sources)):
         raise InputError("`source` is no one recording.", "Give one result, or videos.")
     is_video = isinstance(sources[0], Path) and not (sources[0] / results.RECORDING).exists()
-    if len(sources) > 1 or is_video or not (tracking := tracking_behind(sources[0])):
+    if len(sources) > 1 or is_video or not (tracking := resolve_tracking(sources[0])):
         return None
     changes = options.rig, options.offsets, options.rates, options.cameras, any(options.rotate)
     if any(changes) or len(options.tracks) > 1:
         remedy = "Name the videos instead, or give no more than one `tracks`."
-        raise InputError("this tracking has its own cameras and rig.", remedy, tracking._named)
+        raise InputError(
+            "this tracking has its own cameras and rig.", remedy, tracking._folder_as_given
+        )
     return tracking
 
 
@@ -63,7 +65,7 @@ def open_videos(
         stack.enter_context(open_video(source, fps=options.fps, rotate=turn, threaded=threaded))
         for source, turn in zip(options.source, turns, strict=True)
     ]
-    return OpenCameras(names, videos, timings_for(count, offsets, options.rates), turns, None)
+    return OpenCameras(names, videos, override_timings(count, offsets, options.rates), turns, None)
 
 
 def read_tracked_views(options: FootageOptions, tracking: Tracking) -> list[Tracks]:
@@ -78,18 +80,18 @@ def read_tracked_views(options: FootageOptions, tracking: Tracking) -> list[Trac
 def _read_points(source: object, sizes: Sequence[Size], origin: Origin | None) -> Tracks:
     if not isinstance(source, Path):
         return as_tracks(source)
-    if container_of(source) is Container.TABLE and is_detections(table := read_table(source)):
+    if detect_container(source) is Container.TABLE and is_detections(table := read_table(source)):
         return read_detections(table)[0]
     stored = read_stored_points(source, Layout(len(sizes)))
     sizes = sizes if len(stored.tracks.cameras) == len(sizes) else sizes[:1]
-    return in_our_pixels(stored, origin if stored.origin else None, sizes)
+    return to_opencv_pixels(stored, origin if stored.origin else None, sizes)
 
 
 def _split_by_video(tracks: Tracks, paths: Sequence[Path]) -> list[Tracks]:
     if "z" in tracks.axes or not len(tracks):
         return [tracks]
     if len(views := tracks.per_camera()) > 1:
-        return [views[camera] for camera in cameras_of_files(paths, tracks.cameras)]
+        return [views[camera] for camera in match_files_to_cameras(paths, tracks.cameras)]
     if len(paths) > 1:
         raise InputError("these are one camera's pixels.", "Give `tracks` once for each video.")
     return views
@@ -124,7 +126,7 @@ def read_camera_shifts(tracking: Tracking | None, cameras: int) -> list[Shifts]:
     for source in tracking._recording.sources:
         view = results.split_view(tracking._view(source.name))[0]
         frames = source.timing.nearest_common(view["frame"].to_numpy())
-        shifts.append(Shifts.fit(frames, results.calibrated_pixels(view), results.shifts_in(view)))
+        shifts.append(Shifts.fit(frames, results.calibrated_pixels(view), results.get_shifts(view)))
     return shifts
 
 

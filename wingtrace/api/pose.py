@@ -24,7 +24,7 @@ from wingtrace.api.result import Summary, command
 from wingtrace.api.tracking import SHEET, Pose, Tracking, as_tracking
 from wingtrace.body.model import Body
 from wingtrace.calib.rig import MIRRORED_WARNING
-from wingtrace.core.arrays import spread_evenly
+from wingtrace.core.arrays import sample_evenly
 from wingtrace.core.choices import PoseMethod
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing, write_together
@@ -115,7 +115,7 @@ class _Tally:
 
     def draw_sheet(self) -> bytes | None:
         ranked, strips = sorted(self.largest, key=lambda one: -one.table["quality"].median()), []
-        for found in (ranked[i] for i in spread_evenly(np.arange(len(ranked)), _SHEET_TRACKS)):
+        for found in (ranked[i] for i in sample_evenly(np.arange(len(ranked)), _SHEET_TRACKS)):
             flight, table = found.flight, found.table
             view = np.flatnonzero(flight.cameras == np.bincount(flight.cameras).argmax())
             shown = view[max(len(view) - COLUMNS, 0) // 2 :][:COLUMNS]
@@ -191,7 +191,7 @@ def _conclude(tracking: Tracking, options: PoseOptions, tally: _Tally, png: byte
     pose._summary = {"body": pose._body.name, "method": str(options.method)} | figures
     pose._sheet = png or b""
     if options.output:
-        pose.written = pose._write_beside(options.output, {})
+        pose.written = pose._write_with_extras(options.output, {})
     for warning in _list_warnings(pose, options.method):
         warn(warning)
     return pose
@@ -208,7 +208,7 @@ def fit_pose(options: PoseOptions) -> Pose:
     tracking, tally = as_tracking(options.tracking), _Tally()
     fits = _fit_each(tracking, options, tally)
     if options.output:
-        placed = tracking._place_in(options.output)
+        placed = tracking._ensure_saved_in(options.output)
         with ExitStack() as stack:
             _write_tables(stack, options.output, tracking, options.fps, fits)
             pose = _conclude(tracking, options, tally, tally.draw_sheet())

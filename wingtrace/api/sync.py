@@ -17,9 +17,9 @@ from wingtrace.api.result import Contents, Result, Summary, command, format_tabl
 from wingtrace.calib.timing import sync
 from wingtrace.calib.timing.sync import Match, find_flashes, match_flashes
 from wingtrace.core.arrays import Floats, Singles
-from wingtrace.core.choices import Cue
+from wingtrace.core.choices import SyncCue
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.formats.text.files import table_bytes
+from wingtrace.formats.text.files import encode_table
 from wingtrace.video.reader import IN_MEMORY, open_video
 from wingtrace.video.sound import read_sound
 
@@ -68,7 +68,7 @@ class Synchronization(Result):
         yield from format_table(header, rows)
         if summary["offsets"]:
             yield f"Give the other commands `offsets=[{summary['offsets']}]`"
-        if any(camera["by"] == Cue.SOUND for camera in summary["cameras"]):
+        if any(camera["by"] == SyncCue.SOUND for camera in summary["cameras"]):
             yield "Sound is 3 ms late for each metre that a camera is farther from its source"
 
     def __repr__(self) -> str:
@@ -82,7 +82,7 @@ class Synchronization(Result):
         return plot_bars(self.table[["offset_s", "confidence"]].set_axis(names))
 
     def _contents(self, path: Path) -> Contents:
-        return {path: table_bytes(self.table, path)}
+        return {path: encode_table(self.table, path)}
 
 
 @dataclass(eq=False)
@@ -133,9 +133,9 @@ class _Recording:
             return np.interp(found, np.arange(len(video)), video.ticks) / self.fps
 
 
-def _match_pair(one: _Recording, other: _Recording, cue: Cue) -> Match | None:
+def _match_pair(one: _Recording, other: _Recording, cue: SyncCue) -> Match | None:
     """None if one of them has no such cue."""
-    if cue is Cue.FLASH:
+    if cue is SyncCue.FLASH:
         if not (len(one.flashes_s) and len(other.flashes_s) and one.fps and other.fps):
             return None
         return match_flashes(one.flashes_s, other.flashes_s, 1 / min(one.fps, other.fps))
@@ -145,7 +145,7 @@ def _match_pair(one: _Recording, other: _Recording, cue: Cue) -> Match | None:
     return replace(match, offset_s=match.offset_s + other.sound[1] - one.sound[1])
 
 
-def _no_match_error(lost: _Recording, tried: Sequence[tuple[Cue, Match | None]]) -> InputError:
+def _no_match_error(lost: _Recording, tried: Sequence[tuple[SyncCue, Match | None]]) -> InputError:
     reasons = []
     for cue in dict.fromkeys(cue for cue, _ in tried):
         matches = [match for kind, match in tried if kind is cue and match]
@@ -164,8 +164,8 @@ def _no_match_error(lost: _Recording, tried: Sequence[tuple[Cue, Match | None]])
 
 
 def _place(
-    recording: _Recording, placed: Sequence[tuple[_Recording, Match]], cues: Sequence[Cue]
-) -> tuple[Match, Cue]:
+    recording: _Recording, placed: Sequence[tuple[_Recording, Match]], cues: Sequence[SyncCue]
+) -> tuple[Match, SyncCue]:
     """Match a recording to the first one, if need be by way of another that is placed."""
     tried = []
     for cue in cues:
@@ -202,7 +202,7 @@ def sync_videos(options: SyncOptions) -> Synchronization:
             options.progress(f"Matching {recording.path.name}")
             try:
                 placed[recording], cues[recording] = _place(
-                    recording, list(placed.items()), [options.by] if options.by else list(Cue)
+                    recording, list(placed.items()), [options.by] if options.by else list(SyncCue)
                 )
                 waiting.remove(recording)
             except InputError as error:

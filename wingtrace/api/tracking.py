@@ -25,13 +25,13 @@ from wingtrace.core.errors import InputError
 from wingtrace.core.files import replacing, write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
-from wingtrace.formats.bodies import body_path, read_body
+from wingtrace.formats.bodies import find_body_file, read_body
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.pose import PoseWriter, read_pose
 from wingtrace.formats.rigs import read_rig
-from wingtrace.pose3d.templates.flight import lone_rig, place_in_space
-from wingtrace.render.page import with_part
-from wingtrace.render.pose_report import pose_part
+from wingtrace.pose3d.templates.flight import make_lone_rig, place_in_space
+from wingtrace.render.page import replace_part
+from wingtrace.render.pose_report import render_pose_section
 from wingtrace.tracking.animals import AnimalTally
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Tracking(Result):
         videos: Sequence[Any] = (),
     ) -> None:
         self.folder, self.fps = folder and folder.absolute(), recording.fps
-        self._named = folder  # as the user wrote it, for messages
+        self._folder_as_given = folder  # as the user wrote it, for messages
         self._recording, self._summary = recording, summary
         self._videos = videos  # as they were given, since arrays have no file to open again
         names = results.TRACKS, results.POSE, results.KEYPOINTS, results.ANIMALS
@@ -69,8 +69,12 @@ class Tracking(Result):
 
     def _file(self, name: str | Path) -> Path:
         assert self.folder
-        assert self._named
-        return (self._named if self._named.absolute() == self.folder else self.folder) / name
+        assert self._folder_as_given
+        return (
+            self._folder_as_given
+            if self._folder_as_given.absolute() == self.folder
+            else self.folder
+        ) / name
 
     @cached_property
     def tracks(self) -> Tracks:
@@ -97,13 +101,13 @@ class Tracking(Result):
     def pose(self) -> "Pose | None":
         if not self.folder or not results.has_pose(folder := self._file("")):
             return None
-        view_angle = results.pose_facts(folder).get("view_deg", LONE_VIEW_DEG)
+        view_angle = results.read_pose_facts(folder).get("view_deg", LONE_VIEW_DEG)
         return Pose(self, self.folder / results.BODY, view_angle, folder)
 
     def _view(self, camera: str, animals: range | None = None) -> pa.Table:
         """One camera's detections and their patches, of all animals or of some."""
         if not self.folder:
-            return results.of_animals(self._view_parts(camera), animals)
+            return results.select_animals(self._view_parts(camera), animals)
         return results.read_view_table(results.view_path(self._file(""), camera), animals)
 
     def _view_parts(self, camera: str) -> Iterator[pa.Table]:
@@ -113,13 +117,13 @@ class Tracking(Result):
     def _lone_rig(self, view_angle: float) -> Rig:
         """A nominal camera at the origin, for a video without a rig."""
         source = self._recording.sources[0]
-        return lone_rig(source.name, source.size or (1, 1), view_angle)
+        return make_lone_rig(source.name, source.size or (1, 1), view_angle)
 
     def _recording_in(self, folder: Path) -> results.Recording:
         """The recording, with the paths of its inputs as another folder sees them."""
         home = self.folder or Path()
         sources = (
-            replace(s, path=s.path and results.as_seen_from(folder, home / s.path))
+            replace(s, path=s.path and results.relative_path(folder, home / s.path))
             for s in self._recording.sources
         )
         return replace(self._recording, sources=tuple(sources))
@@ -183,11 +187,11 @@ class Tracking(Result):
         with ExitStack() as stack:
             for name in present:
                 shutil.copyfile(self._file(name), stack.enter_context(replacing(folder / name)))
-            text = results.recording_text(self._recording_in(folder))
+            text = results.format_recording(self._recording_in(folder))
             write_together({folder / results.RECORDING: text})
         return [folder / name for name in (*present, Path(results.RECORDING))]
 
-    def _place_in(self, folder: Path) -> list[Path]:
+    def _ensure_saved_in(self, folder: Path) -> list[Path]:
         """See that a folder holds these tracks, before a result of theirs is added to it."""
         if self._is_in(folder):
             return []
@@ -289,7 +293,7 @@ class Pose(Result):
         Args:
             path: The folder. If it holds no tracks yet, the tracking is saved there too.
         """
-        tracks = self.tracking._place_in(folder := Path(path))
+        tracks = self.tracking._ensure_saved_in(folder := Path(path))
         self.written = [*tracks, *self._save_in(folder)]
         return list(self.written)
 
@@ -298,19 +302,23 @@ class Pose(Result):
         writer = PoseWriter(table, keypoints, self._fps, self.tracking._recording.in_space)
         writer.add(self.table, self.keypoints)
         tables = {results.POSE: table.getvalue(), results.KEYPOINTS: keypoints.getvalue()}
-        return self._write_beside(folder, {folder / name: data for name, data in tables.items()})
+        return self._write_with_extras(
+            folder, {folder / name: data for name, data in tables.items()}
+        )
 
     @property
     def _fps(self) -> float | None:
         """The frame rate of the fit, which may have been given another than the tracks have."""
         return self.keypoints.fps or self.tracking.fps
 
-    def _write_beside(self, folder: Path, tables: Contents) -> list[Path]:
+    def _write_with_extras(self, folder: Path, tables: Contents) -> list[Path]:
         """Write what goes with the tables, and return the files that a user looks at."""
         shown: dict[Path, str | bytes] = {folder / SHEET: self._sheet} if self._sheet else {}
         if "method" in self._summary:
-            shown |= report_with(folder, "pose", pose_part(self._summary, self._sheet or None))
-        body = {folder / results.BODY: body_path(self._body_file).read_bytes()}
+            shown |= extend_report(
+                folder, "pose", render_pose_section(self._summary, self._sheet or None)
+            )
+        body = {folder / results.BODY: find_body_file(self._body_file).read_bytes()}
         stamp = results.pose_stamp(folder, view_deg=self._view_angle)
         write_together({**tables, **shown, **body, **stamp})
         return [folder / results.POSE, folder / results.KEYPOINTS, *shown]
@@ -333,7 +341,7 @@ def as_tracking(source: Tracking | Path) -> Tracking:
     return source if isinstance(source, Tracking) else read_tracking(source)
 
 
-def tracking_behind(source: object) -> Tracking | None:
+def resolve_tracking(source: object) -> Tracking | None:
     """The tracking of a folder, of a pose or of itself; None for plain tracks."""
     if isinstance(source, Pose):
         return source.tracking
@@ -342,8 +350,8 @@ def tracking_behind(source: object) -> Tracking | None:
     return None
 
 
-def report_with(folder: Path, key: str, part: str) -> dict[Path, str]:
+def extend_report(folder: Path, key: str, part: str) -> dict[Path, str]:
     """A folder's report with a later command's part; nothing if it has no report."""
     if not (path := folder / results.REPORT).is_file():
         return {}
-    return {path: with_part(path.read_text("utf-8", "replace"), key, part)}
+    return {path: replace_part(path.read_text("utf-8", "replace"), key, part)}

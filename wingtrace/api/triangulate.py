@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.api import cameras
-from wingtrace.api.footage import load_rig, named_cameras
+from wingtrace.api.footage import load_rig, select_cameras
 from wingtrace.api.options.base import Filming
 from wingtrace.api.options.calibration import PointFileOptions, RefineOptions, TriangulateOptions
 from wingtrace.api.options.kinds import PathLike
@@ -18,22 +18,22 @@ from wingtrace.api.result import Result, Summary, command, format_table
 from wingtrace.calib import dlt
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
-from wingtrace.calib.timing.clock import timings_for
-from wingtrace.calib.timing.resampling import at_common_frames
-from wingtrace.calib.triangulate import Settings, triangulate_array, triangulate_rows
+from wingtrace.calib.timing.clock import override_timings
+from wingtrace.calib.timing.resampling import resample_views
+from wingtrace.calib.triangulate import TriangulationSettings, triangulate_array, triangulate_rows
 from wingtrace.calib.triangulation.result import TriangulatedPoints
-from wingtrace.core.arrays import finite_median, is_seen, length_of
+from wingtrace.core.arrays import finite_median, is_seen, norm
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.names import bone_numbers
+from wingtrace.core.names import number_bones
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import rigs
-from wingtrace.formats.crops import uncropped
-from wingtrace.formats.dltdv.tables import at_common_instants
+from wingtrace.formats.crops import undo_crop
+from wingtrace.formats.dltdv.tables import apply_frame_offsets
 from wingtrace.formats.origins import Layout, StoredCoefficients, StoredPoints
-from wingtrace.formats.points import as_tracks, in_our_pixels, origin_of, read_stored_points
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.points import as_tracks, choose_origin, read_stored_points, to_opencv_pixels
+from wingtrace.formats.tracks import encode_tracks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ class Triangulation(Result, TriangulatedPoints):
             "bridged": int((views == 0).sum()),
             "from_one_view": int((views == 1).sum()),
             "mirrored": self.rig.mirrored,
-            "sigma": None if self.sigma is None else finite_median(length_of(self.sigma)),
+            "sigma": None if self.sigma is None else finite_median(norm(self.sigma)),
             "sigma_includes_calibration": self.rig.doubt is not None,
             "cameras": list(self._cameras),
         }
@@ -120,7 +120,7 @@ class Triangulation(Result, TriangulatedPoints):
             path: The table, as .csv or .parquet.
             plot: Also draw the paths, as .png, .svg or .pdf.
         """
-        contents = {Path(path): tracks_bytes(self.tracks, Path(path))}
+        contents = {Path(path): encode_tracks(self.tracks, Path(path))}
         if plot:
             from wingtrace.render.figures import figure_bytes
 
@@ -164,11 +164,11 @@ def _match_cameras(files: Sequence[StoredPoints], names: Sequence[str], rig: Rig
     """The rig's camera for each view: by the `names` given, else by the tables' own names."""
     if len(files) == 1 and not names:
         with blaming(files[0].path):
-            return rig.subset(cameras.cameras_of_columns(files[0].tracks.cameras, rig.names))
+            return rig.subset(cameras.match_columns_to_cameras(files[0].tracks.cameras, rig.names))
     in_memory = [name for file in files if file.path == _IN_MEMORY for name in file.tracks.cameras]
     if not names and len(set(in_memory) & set(rig.names)) == len(files):
         names = in_memory
-    return named_cameras([f.path for f in files for _ in f.tracks.cameras or [""]], names, rig)
+    return select_cameras([f.path for f in files for _ in f.tracks.cameras or [""]], names, rig)
 
 
 def _crop_order(crops: Sequence[Path], rig: Rig) -> list[Path]:
@@ -176,7 +176,7 @@ def _crop_order(crops: Sequence[Path], rig: Rig) -> list[Path]:
         raise InputError(
             f"there are {len(crops)} crops for {len(rig)} views.", "Give one for each."
         )
-    return [crops[index] for index in np.argsort(cameras.cameras_of_files(crops, rig.names))]
+    return [crops[index] for index in np.argsort(cameras.match_files_to_cameras(crops, rig.names))]
 
 
 def read_views(
@@ -197,7 +197,7 @@ def read_views(
     # `origin` is about DLTdv's family of files. It moves others only if none of those is involved.
     movable = files[0].origin is not None or not is_dlt or options.rig_origin is not None
     origin = options.origin if movable else None
-    flipped = origin_of(files[0], origin).counts_upward
+    flipped = choose_origin(files[0], origin).counts_upward
     if isinstance(stored, Rig):
         if options.rig_origin not in (None, Origin.TOP_LEFT, Origin.OPENCV):
             cause = "a rig in this format always counts from the top left."
@@ -206,7 +206,7 @@ def read_views(
             raise InputError("this rig records other image sizes.", "Leave out `size`.", path)
         rig = stored
     else:
-        shared = origin_of(files[0], origin) if files[0].origin else options.origin
+        shared = choose_origin(files[0], origin) if files[0].origin else options.origin
         rig_origin = options.rig_origin or shared or Origin.TOP_LEFT
         rig = rigs.rig_from_coefficients(stored, rig_origin)
         if rig_origin.counts_upward != flipped:
@@ -219,31 +219,33 @@ def read_views(
         )
     sizes, views = [camera.lens.size for camera in rig.cameras], list[Tracks]()
     for index, file in enumerate(files):
-        tracks = in_our_pixels(file, origin, sizes if len(files) == 1 else sizes[index : index + 1])
+        tracks = to_opencv_pixels(
+            file, origin, sizes if len(files) == 1 else sizes[index : index + 1]
+        )
         if file.offsets is not None:
-            tracks = at_common_instants(tracks, file.offsets)
+            tracks = apply_frame_offsets(tracks, file.offsets)
         views += tracks.per_camera()
     if options.crop:
-        views = list(map(uncropped, views, _crop_order(options.crop, rig)))
+        views = list(map(undo_crop, views, _crop_order(options.crop, rig)))
     described = [
         {"name": name, "file": str(files[index % len(files)].path), "frames": view.length}
         for index, (name, view) in enumerate(zip(rig.names, views, strict=True))
     ]
     joined = join_views(views)
     if rig.metadata.get("source") == rigs.FROM_COEFFICIENTS:
-        rig = dlt.facing_points(rig, joined.pixels)
+        rig = dlt.orient_to_points(rig, joined.pixels)
     known = [camera.timing for camera in rig.cameras]
-    timings = timings_for(len(rig), options.offsets, options.rates, known)
+    timings = override_timings(len(rig), options.offsets, options.rates, known)
     return rig.timed(timings), joined, described
 
 
-def _from_tables(options: TriangulateOptions, settings: Settings) -> Triangulation:
+def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -> Triangulation:
     if options.confidence is not None:
         raise InputError("`confidence` is for an array.", "Give the tables a confidence column.")
     options.progress("Reading")
     rig, views, described = read_views(options.rig, options.pixels, options)
     if rig.is_timed:
-        before, views = is_seen(views.pixels).sum(axis=1), at_common_frames(views, rig)
+        before, views = is_seen(views.pixels).sum(axis=1), resample_views(views, rig)
         rates = np.array([camera.timing.rate for camera in rig.cameras])
         if (is_seen(views.pixels).sum(axis=1) < _MIN_RESAMPLED_SHARE * before / rates).any():
             warn(
@@ -260,7 +262,7 @@ def _from_tables(options: TriangulateOptions, settings: Settings) -> Triangulati
         kinds, keypoints = pd.factorize(pd.Index([label.keypoint for label in views.labels]))
         owners = np.array([label.track for label in views.labels], dtype=np.int64)
         timeline = Timeline(views.series, views.frames, kinds, owners)
-        settings = replace(settings, bones=bone_numbers(options.bones, list(keypoints)))
+        settings = replace(settings, bones=number_bones(options.bones, list(keypoints)))
     options.progress("Triangulating")
     with blaming(options.rig if isinstance(options.rig, Path) else None):
         found = triangulate_rows(
@@ -289,7 +291,7 @@ def _frame_rate(options: TriangulateOptions, rig: Rig) -> float | None:
     return fps and fps / rig.cameras[0].timing.rate
 
 
-def _from_array(options: TriangulateOptions, settings: Settings) -> Triangulation:
+def _from_array(options: TriangulateOptions, settings: TriangulationSettings) -> Triangulation:
     for name in ("crop", "cameras", "offsets", "rates"):
         if options.is_given(name):
             raise InputError(f"`pixels` is an array, and `{name}` is for tables.", "Leave it out.")
@@ -298,7 +300,7 @@ def _from_array(options: TriangulateOptions, settings: Settings) -> Triangulatio
         rig = load_rig(rig_options(options))
         fits = (len(options.pixels), options.pixels.shape[-1]) == (len(rig), 2)
         if fits and rig.metadata.get("source") == rigs.FROM_COEFFICIENTS:
-            rig = dlt.facing_points(rig, options.pixels.reshape(len(rig), -1, 2))
+            rig = dlt.orient_to_points(rig, options.pixels.reshape(len(rig), -1, 2))
     settings = replace(settings, bones=options.bones, sigma=options.sigma)
     found = triangulate_array(
         rig, options.pixels, options.confidence, settings, options.smooth, options.timed
@@ -321,7 +323,7 @@ def triangulate(options: TriangulateOptions) -> Triangulation:
     if options.bones and not options.smooth:
         raise InputError("bones are kept only in smooth paths.", "Add `smooth=True`.")
     limits = options.min_confidence, options.max_error_px, options.min_views, options.max_gap
-    settings = Settings(options.method, *limits, sigma=True)
+    settings = TriangulationSettings(options.method, *limits, sigma=True)
     work = _from_array if isinstance(options.pixels, np.ndarray) else _from_tables
     result = work(options, settings)
     result._options = {"method": options.method, "smooth": options.smooth, "fps": options.fps}

@@ -12,7 +12,7 @@ import pandas as pd
 from wingtrace.api.options.flight import WingbeatOptions
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command
-from wingtrace.api.tracking import Pose, Tracking, report_with, tracking_behind
+from wingtrace.api.tracking import Pose, Tracking, extend_report, resolve_tracking
 from wingtrace.behavior.wingbeat.from_images import (
     Prototypes,
     segment_prototype,
@@ -30,8 +30,8 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.bodies import read_body
 from wingtrace.formats.points import as_tracks
-from wingtrace.formats.results import shifts_in
-from wingtrace.formats.text.files import table_bytes
+from wingtrace.formats.results import get_shifts
+from wingtrace.formats.text.files import encode_table
 from wingtrace.render import page
 from wingtrace.render.figures import Figure, figure_bytes
 from wingtrace.render.plots import Panel, plot_wingbeat
@@ -66,12 +66,12 @@ def _camera_signals(
     table, patches = results.split_view(tracking._view(source.name, animals))
     if patches is None:
         cause = "these tracks were made from tables, so there are no pictures."
-        raise InputError(cause, 'Use `method="keypoints"`.', tracking._named)
+        raise InputError(cause, 'Use `method="keypoints"`.', tracking._folder_as_given)
     width, height = source.size or (0, 0)
     left, top, across, down = patches.boxes.T
     is_whole = (left > 0) & (top > 0) & (left + across < width) & (top + down < height)
     # Shake is no part of a path. Whole pixels keep each centre at its place in its patch.
-    shifts = np.rint(shifts_in(table)).astype(np.int64)
+    shifts = np.rint(get_shifts(table)).astype(np.int64)
     patches = replace(patches, boxes=patches.boxes - np.pad(shifts, ((0, 0), (0, 2))))
     table[["x", "y"]] -= shifts
     table = source.at_common_frames(table[is_whole & ~patches.touching])
@@ -251,12 +251,12 @@ class Wingbeat(Result):
         """
         _require_csv(path := Path(path))
         tables = {path: self.table, path.with_stem(f"{path.stem}_frames"): self.frames}
-        files: dict[Path, str | bytes] = {p: table_bytes(t.round(4), p) for p, t in tables.items()}
+        files: dict[Path, str | bytes] = {p: encode_table(t.round(4), p) for p, t in tables.items()}
         if plot:
             files[Path(plot)] = figure_bytes(self.plot(), Path(plot).suffix)
         if self._folder:
             part = _report(self._summary, figure_bytes(self.plot()))
-            files |= report_with(self._folder, "wingbeat", part)
+            files |= extend_report(self._folder, "wingbeat", part)
         return self._write(files)
 
 
@@ -273,7 +273,7 @@ def measure_wingbeat(options: WingbeatOptions) -> Wingbeat:
     beats.table["frequency_hz"], beats.plot()
     """
     _require_csv(options.output)
-    tracking = tracking_behind(options.source)
+    tracking = resolve_tracking(options.source)
     method, fps, keys, signals = _make_signals(options, tracking)
     plotted = set(options.plot_tracks)
     rows, frames, panels = [], [], []

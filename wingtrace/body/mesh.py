@@ -109,7 +109,7 @@ def draw_triangles(
 
 
 @kernel
-def silhouette(vertices: Floats, faces: Ints, size: tuple[int, int]) -> Mask:
+def draw_silhouette(vertices: Floats, faces: Ints, size: tuple[int, int]) -> Mask:
     """Draw a closed mesh as a mask of `size`. The faces turned one way cover all of it."""
     width, height = size
     covered = np.zeros((height, width), np.bool_)

@@ -136,7 +136,7 @@ class Body:
         return np.concatenate([trunk, wings[:, :, [wrist, -1], 0].reshape(-1, 4, 3)], axis=1)
 
 
-def posture_columns(postures: Floats) -> dict[str, Floats]:
+def postures_to_columns(postures: Floats) -> dict[str, Floats]:
     """Convert (n, POSTURE) postures to the columns of pose.csv."""
     values = postures.copy()
     values[:, _ANGLES] = np.degrees(values[:, _ANGLES])
@@ -144,7 +144,7 @@ def posture_columns(postures: Floats) -> dict[str, Floats]:
     return dict(zip(POSTURE_COLUMNS, values.T, strict=True))
 
 
-def postures_in(table: pd.DataFrame) -> Floats:
+def postures_from_columns(table: pd.DataFrame) -> Floats:
     """Convert the columns of pose.csv to (n, POSTURE) postures."""
     postures = np.column_stack([np.asarray(table[name], np.float64) for name in POSTURE_COLUMNS])
     postures[:, _ANGLES] = np.radians(postures[:, _ANGLES])

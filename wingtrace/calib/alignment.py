@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.normal import normal_equations
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.core.arrays import Floats, is_seen, length_of, principal_spreads, unit
+from wingtrace.core.arrays import Floats, is_seen, norm, principal_spreads, unit
 from wingtrace.core.errors import InputError, listing, require_positive
 
 GRAVITY = 9.81  # m/s2
@@ -65,7 +65,7 @@ def _rotation_with_up(up: Floats, rig: Rig) -> Floats:
 
 def _align_to_cameras(rig: Rig, middle: Floats) -> WorldFrame:
     up = _camera_ups(rig).mean(axis=0)
-    rotation = _rotation_with_up(up if length_of(up) > 0.1 else _camera_ups(rig)[0], rig)
+    rotation = _rotation_with_up(up if norm(up) > 0.1 else _camera_ups(rig)[0], rig)
     return WorldFrame("none: z is only roughly up, as the cameras stand", rotation, middle)
 
 
@@ -97,7 +97,7 @@ def _align_to_axes(points: Floats) -> WorldFrame:
             f"may be mirrored. {_FLIP_ADVICE}"
         )
     # Without a third arm the first is kept exactly; else a longer arm gives a surer direction.
-    weights = length_of(arms) ** 2 if len(arms) == 3 else [np.inf, 1.0]
+    weights = norm(arms) ** 2 if len(arms) == 3 else [np.inf, 1.0]
     rotation = Rotation.align_vectors(np.eye(3)[: len(arms)], directions, weights)[0].as_matrix()
     return WorldFrame("axes", rotation, points[0], {"axes_skew_deg": skew_deg}, tuple(warnings))
 
@@ -158,7 +158,7 @@ def _align_to_gravity(
             "Digitise more of its flight.",
         )
     acceleration, error = _fit_acceleration(frames / fps, points[frames], information[frames])
-    gravity, warnings = float(length_of(acceleration)), []
+    gravity, warnings = float(norm(acceleration)), []
     if abs(gravity / GRAVITY - 1) > 0.05:
         warnings.append(
             f"the thrown object falls at {gravity:.2f} m/s2, not {GRAVITY}. Check the wand's "
@@ -192,7 +192,7 @@ def _align_to_reference(
             "Click each of these points in two cameras or more.",
         )
     points = points[clicked]
-    if not len(points) or (length_of(points[1:] - points[0]) < 1e-9).any():
+    if not len(points) or (norm(points[1:] - points[0]) < 1e-9).any():
         raise InputError("the alignment points are missing or coincide.", "Click distinct points.")
     if reference.kind == "plumb" or len(points) == 2:
         return _align_to_plumb_line(rig, points)

@@ -12,9 +12,9 @@ import scipy.linalg
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.triangulation.normal import covariance_from
+from wingtrace.calib.triangulation.normal import invert_symmetric
 from wingtrace.calib.triangulation.result import TriangulatedPoints
-from wingtrace.core.arrays import Floats, is_seen, length_of, spread_evenly, unit
+from wingtrace.core.arrays import Floats, is_seen, norm, sample_evenly, unit
 from wingtrace.core.errors import InputError
 from wingtrace.core.jit import in_chunks
 
@@ -28,7 +28,7 @@ def matrices_from_coefficients(coefficients: Floats) -> Floats:
 
 
 def coefficients_from_matrix(name: str, matrix: Floats) -> Floats:
-    if abs(matrix[2, 3]) < 1e-7 * length_of(matrix[2, :3]):
+    if abs(matrix[2, 3]) < 1e-7 * norm(matrix[2, :3]):
         raise InputError(
             f"DLT coefficients cannot express an origin that lies in {name}'s own plane.",
             "Use a rig whose origin is in front of the cameras.",
@@ -61,7 +61,7 @@ def camera_from_matrix(name: str, matrix: Floats, size: tuple[int, int] | None) 
     return Camera(name, Lens(size, (fx, fy), (cx, cy), skew=skew), rotation, translation)
 
 
-def facing_forward(matrices: Floats) -> Floats:
+def orient_forward(matrices: Floats) -> Floats:
     """The matrices, each with the sign that likeliest puts the scene in front of it."""
     axes = unit(matrices[:, 2, :3])
     if np.abs(axes @ axes.T).min() < np.cos(np.radians(_CONVERGING_DEG)):
@@ -72,14 +72,14 @@ def facing_forward(matrices: Floats) -> Floats:
     else:
         # The origin is usually in view. Where the cameras disagree on that, the farthest decide.
         handedness = np.sign(np.linalg.det(matrices[:, :, :3]))
-        origin_depths = matrices[:, 2, 3] / length_of(matrices[:, 2, :3])
+        origin_depths = matrices[:, 2, 3] / norm(matrices[:, 2, :3])
         signs = handedness * np.copysign(1.0, handedness @ origin_depths)
     return matrices * np.copysign(1.0, signs)[:, None, None]
 
 
-def facing_points(rig: Rig, pixels: Floats) -> Rig:
+def orient_to_points(rig: Rig, pixels: Floats) -> Rig:
     """Turn round each camera from DLT coefficients that has the pixels' points behind it."""
-    sample = pixels[:, spread_evenly(np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2), 500)]
+    sample = pixels[:, sample_evenly(np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2), 500)]
     result = triangulate_dltdv(rig, sample)
     cameras = list(rig.cameras)
     for index, (camera, used) in enumerate(zip(rig.cameras, result.used, strict=True)):
@@ -89,7 +89,7 @@ def facing_points(rig: Rig, pixels: Floats) -> Rig:
     return replace(rig, cameras=tuple(cameras))
 
 
-def with_undistortion(camera: Camera, model: Lens) -> tuple[Camera, float]:
+def absorb_undistortion(camera: Camera, model: Lens) -> tuple[Camera, float]:
     """Give raw pixels' lens to a camera whose matrix expects pixels undistorted by `model`.
 
     The matrix has its own focal length and centre, so the distortion is fitted again about those.
@@ -105,7 +105,7 @@ def with_undistortion(camera: Camera, model: Lens) -> tuple[Camera, float]:
     ]
     terms = np.linalg.lstsq(np.transpose(effects), (raw - ideal).ravel())[0]
     lens = replace(camera.lens, distortion=tuple(terms))
-    misfit_px = np.quantile(length_of(lens.pixels_from_rays(rays) - raw), 0.9) if len(raw) else 0
+    misfit_px = np.quantile(norm(lens.pixels_from_rays(rays) - raw), 0.9) if len(raw) else 0
     return replace(camera, lens=lens, dltdv_lens=model), float(misfit_px)
 
 
@@ -135,7 +135,7 @@ def _undistort_as_dltdv(camera: Camera, pixels: Floats) -> Floats:
 def _dltdv_matrix(camera: Camera) -> Floats:
     """Scaled to end in 1, as coefficients are; that sets each view's weight."""
     matrix = camera.image_from_world
-    if camera.lens.fisheye or abs(matrix[2, 3]) < 1e-7 * length_of(matrix[2, :3]):
+    if camera.lens.fisheye or abs(matrix[2, 3]) < 1e-7 * norm(matrix[2, :3]):
         why = "is a fisheye" if camera.lens.fisheye else "has the world's origin in its own plane"
         raise InputError(
             f"{camera.name} {why}, which DLTdv cannot handle.", 'Use `method="robust"` or linear.'
@@ -155,7 +155,7 @@ def triangulate_dltdv(rig: Rig, pixels: Floats) -> TriangulatedPoints:
         rows = matrices[:, None, :2] - ideal[..., None] * matrices[:, None, 2:]
         rows[~seen] = 0.0
         normal = np.einsum("cnai,cnaj->nij", rows, rows, optimize=True)
-        points = -np.einsum("nij,nj->ni", covariance_from(normal[:, :3, :3]), normal[:, :3, 3])
+        points = -np.einsum("nij,nj->ni", invert_symmetric(normal[:, :3, :3]), normal[:, :3, 3])
         images = points @ matrices[:, :, :3].transpose(0, 2, 1) + matrices[:, None, :, 3]
         with np.errstate(divide="ignore", invalid="ignore"):
             misses = np.where(seen[..., None], images[..., :2] / images[..., 2:] - ideal, 0.0)

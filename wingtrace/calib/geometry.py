@@ -5,9 +5,9 @@ import numpy as np
 
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, spread_evenly, unit
+from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, sample_evenly, unit
 
-LEAST_ANGLE_DEG = 3.0  # below it, depth is some 40 times less certain than the other directions
+MIN_RAY_ANGLE_DEG = 3.0  # below it, depth is some 40 times less certain than the other directions
 
 
 def typical_ray_angle_deg(rig: Rig, points: Floats, used: Mask) -> float:
@@ -15,7 +15,7 @@ def typical_ray_angle_deg(rig: Rig, points: Floats, used: Mask) -> float:
 
     Rays that meet head-on fix depth as badly as parallel ones, so the angle is at most 90.
     """
-    sample = spread_evenly(np.flatnonzero(is_seen(points) & (used.sum(axis=0) >= 2)), 200)
+    sample = sample_evenly(np.flatnonzero(is_seen(points) & (used.sum(axis=0) >= 2)), 200)
     rays = unit(points[sample, None] - rig.positions + 1e-12)
     both = used.T[sample, :, None] & used.T[sample, None, :]
     cosines = np.where(both, np.abs(rays @ rays.transpose(0, 2, 1)), 1.0).min(axis=(1, 2))

@@ -26,7 +26,7 @@ from wingtrace.calib.rig import (
 )
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.uncertainty import attach_covariance_root, covariance_root, geometry_covariance
-from wingtrace.core.arrays import Floats, Mask, finite_rms, is_seen, length_of, principal_spreads
+from wingtrace.core.arrays import Floats, Mask, finite_rms, is_seen, norm, principal_spreads
 from wingtrace.core.errors import InputError, listing
 
 _MIN_POINTS = 6  # two equations each, for the DLT's 11 unknowns
@@ -74,7 +74,7 @@ def _linear_matrix(world: Floats, pixels: Floats) -> Floats:
 
 def _misses_px(matrix: Floats, world: Floats, pixels: Floats) -> Floats:
     images = _homogeneous(world) @ matrix.T
-    return length_of(images[:, :2] / np.maximum(images[:, 2:], 1e-30) - pixels)
+    return norm(images[:, :2] / np.maximum(images[:, 2:], 1e-30) - pixels)
 
 
 def _is_flat(world: Floats) -> bool:
@@ -153,7 +153,7 @@ def _calibrate_camera(
         terms = supported_terms(fit, [expected], required)
     camera = reset_other_terms(fit.rig, [expected], terms).cameras[0]
     camera = _refine_camera(camera, world, pixels, expected, terms).rig.cameras[0]
-    misses = np.nan_to_num(length_of(camera.project(world) - pixels), nan=np.inf)
+    misses = np.nan_to_num(norm(camera.project(world) - pixels), nan=np.inf)
     if not np.median(misses) < 0.03 * finite_rms(pixels - pixels.mean(axis=0)):
         raise InputError(
             f"no camera fits the clicks of {name}: the best misses by {np.median(misses):.0f} px.",
@@ -184,7 +184,7 @@ def _warnings(rig: Rig, world: Floats, seen: Mask, kept: Mask, residuals_px: Flo
         if thinnest < 0.08 * widest:
             warnings.append(f"the points that {camera.name} sees lie nearly in one plane.")
     angle_deg = geometry.typical_ray_angle_deg(rig, world, kept)
-    if angle_deg < geometry.LEAST_ANGLE_DEG:
+    if angle_deg < geometry.MIN_RAY_ANGLE_DEG:
         warnings.append(geometry.narrow_angle_warning(angle_deg))
     return warnings
 
@@ -220,7 +220,7 @@ def fit_known_points(
     fit: dict[str, Any] = {
         "method": "dlt",
         "error_px": finite_rms(residuals_px[kept]),
-        "point_error_m": finite_rms(length_of(rebuilt - known)),
+        "point_error_m": finite_rms(norm(rebuilt - known)),
         "warnings": warnings,
         "cameras": [
             {

@@ -23,9 +23,9 @@ from wingtrace.calib.bundle.parameters import COUNT, OFFSET, POSE, READOUT, TIMI
 from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing import solving
-from wingtrace.calib.timing.resampling import at_common_frames
+from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.timing.solving import MovingPoints, TimingFit, free_timing
-from wingtrace.calib.triangulation.result import TriangulatedPoints, noise_of
+from wingtrace.calib.triangulation.result import TriangulatedPoints, estimate_noise_px
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.uncertainty import (
     attach_covariance_root,
@@ -40,8 +40,8 @@ from wingtrace.core.arrays import (
     Mask,
     finite_median,
     is_seen,
-    length_of,
-    spread_evenly,
+    norm,
+    sample_evenly,
 )
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.views import Views
@@ -68,7 +68,7 @@ _MIN_ROWS = 40  # that each camera must share with another
 
 def _make_anchor(rig: Rig, moved: Sequence[int], lost: Sequence[int] = ()) -> Anchor:
     """The old rig as a prior: weak for `moved` cameras, and weaker still for `lost` ones."""
-    baseline = float(np.median(length_of(rig.positions - rig.positions.mean(axis=0)))) * 2
+    baseline = float(np.median(norm(rig.positions - rig.positions.mean(axis=0)))) * 2
     weights = parameters.prior_weights([camera.lens for camera in rig.cameras])[:, :TIMING]
     lenses = 1 / np.maximum(weights, 1e-9)
     spreads = _LENS_SIGMA_SHARE * lenses
@@ -106,7 +106,7 @@ class _Misfit:
     @property
     def noise_px(self) -> float:
         """A geometric mean, so that it answers to a fault in a minority of the points too."""
-        each = noise_of(self.result)[self.result.views >= 2]
+        each = estimate_noise_px(self.result)[self.result.views >= 2]
         if not len(each):
             return np.inf
         mean_px = np.exp(np.log(each + 0.3 * np.median(each) + _MIN_NOISE_PX).mean())
@@ -115,7 +115,7 @@ class _Misfit:
     @property
     def residuals_px(self) -> list[float]:
         """Each camera's median."""
-        return [finite_median(length_of(view)) for view in self.misses]
+        return [finite_median(norm(view)) for view in self.misses]
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,7 @@ def _leave_one_out(rig: Rig, pixels: Floats, camera: int) -> tuple[Floats, float
     others = [index for index in range(len(rig)) if index != camera]
     noise_px = _Misfit.of(rig.subset(others), pixels[others]).noise_px
     points = triangulate_robust(rig.packed[others], pixels[others], 4 * noise_px).points
-    misses = length_of(rig.cameras[camera].project(points) - pixels[camera])
+    misses = norm(rig.cameras[camera].project(points) - pixels[camera])
     misses = np.nan_to_num(misses, nan=1e6)[is_seen(points) & is_seen(pixels[camera])]
     return points, noise_px, finite_median(misses)
 
@@ -268,8 +268,8 @@ def _shared_rows(common: Views, rig: Rig) -> Ints:
 
 
 def _changes(old: Rig, new: Rig) -> Iterator[dict[str, float]]:
-    turns = length_of(parameters.departures(new.packed, old.packed)[:, :3])
-    for turn, shift in zip(turns, length_of(new.positions - old.positions), strict=True):
+    turns = norm(parameters.departures(new.packed, old.packed)[:, :3])
+    for turn, shift in zip(turns, norm(new.positions - old.positions), strict=True):
         yield {"turned_deg": float(np.degrees(turn)), "shifted": float(shift)}
 
 
@@ -327,10 +327,10 @@ def fit_paths(
     progress: Callable[[str], None] = lambda _: None,
 ) -> PathFit:
     """Refine a rig. `views` has the same animals in every camera, in that camera's own frames."""
-    common = at_common_frames(views, rig)
+    common = resample_views(views, rig)
     shared = _shared_rows(common, rig)
     moving, few = (
-        _moving(views, common, spread_evenly(shared, n), rig) for n in (_FIT_ROWS, _TRIAL_ROWS)
+        _moving(views, common, sample_evenly(shared, n), rig) for n in (_FIT_ROWS, _TRIAL_ROWS)
     )
     is_continuous = solve_timing and solving.is_continuous(views)
     progress("Looking for a camera that has moved")

@@ -10,7 +10,7 @@ import numpy as np
 from wingtrace.calib import projection
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.core.arrays import Floats, length_of
+from wingtrace.core.arrays import Floats, norm
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.limits import require_cameras
 
@@ -123,7 +123,7 @@ class Rig:
             points: (..., 3), in the world's unit.
             pixels: (cameras, ..., 2), NaN where unseen.
         """
-        return length_of(self.project(points) - pixels)
+        return norm(self.project(points) - pixels)
 
     def subset(self, indices: Iterable[int]) -> "Rig":
         """Give a rig of some of the cameras.

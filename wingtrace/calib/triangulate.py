@@ -11,33 +11,37 @@ from wingtrace.calib.dlt import triangulate_dltdv
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline
-from wingtrace.calib.timing.resampling import at_common_frames
+from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.triangulation.diagnosis import diagnose
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.calib.uncertainty import with_sigma
-from wingtrace.core.arrays import Floats, Ints, is_seen, spread_evenly
-from wingtrace.core.choices import LONGEST_GAP, Method
+from wingtrace.calib.uncertainty import add_sigma
+from wingtrace.core.arrays import Floats, Ints, is_seen, sample_evenly
+from wingtrace.core.choices import MAX_GAP_FRAMES, TriangulationMethod
 from wingtrace.core.errors import InputError
 from wingtrace.core.views import Views
 
 _SAMPLE_PER_CAMERA = 120  # points on which the noise and the cameras are judged
 _GROSS_FACTOR = 4.0  # times the automatic limit: views that far apart do not show the same point
 # Weighing and outvoting cope with unlikely detections; the plain methods need them removed.
-_MIN_CONFIDENCE = {Method.ROBUST: 0.1, Method.LINEAR: 0.5, Method.DLTDV: 0.5}
+_MIN_CONFIDENCE = {
+    TriangulationMethod.ROBUST: 0.1,
+    TriangulationMethod.LINEAR: 0.5,
+    TriangulationMethod.DLTDV: 0.5,
+}
 _UNTIMED = "the cameras of this rig are not in step, which only `timed=True` allows for."
 
 
 @dataclass(frozen=True)
-class Settings:
+class TriangulationSettings:
     """The options of `wingtrace.triangulate` that do not depend on where the pixels come from."""
 
-    method: Method = Method.ROBUST
+    method: TriangulationMethod = TriangulationMethod.ROBUST
     min_confidence: float | None = None
     max_error_px: float | None = None
     min_views: int = 2
-    max_gap: int = LONGEST_GAP
+    max_gap: int = MAX_GAP_FRAMES
     bones: Sequence[tuple[int, int]] = ()
     sigma: bool = False
 
@@ -54,11 +58,11 @@ def _sample(pixels: Floats) -> Floats:
     rows = rows[is_seen(np.take(pixels, rows, axis=1)).sum(axis=0) >= 2]
     if len(rows) < wanted / 5:
         rows = np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2)
-    return np.take(pixels, spread_evenly(rows, wanted), axis=1)
+    return np.take(pixels, sample_evenly(rows, wanted), axis=1)
 
 
 def _apply_limits(
-    result: TriangulatedPoints, pixels: Floats, settings: Settings, limit_px: float
+    result: TriangulatedPoints, pixels: Floats, settings: TriangulationSettings, limit_px: float
 ) -> Iterator[str]:
     """Discard the points that fail, and tell of every kind of loss."""
     if len(lost := np.flatnonzero(np.isnan(result.error_px))):
@@ -69,7 +73,7 @@ def _apply_limits(
                 "cameras, or lie beyond the reach of the lens model."
             )
     worst_px = settings.max_error_px or (
-        _GROSS_FACTOR * limit_px if settings.method is Method.ROBUST else np.inf
+        _GROSS_FACTOR * limit_px if settings.method is TriangulationMethod.ROBUST else np.inf
     )
     if count := np.count_nonzero(wrong := result.error_px > worst_px):
         result.discard(wrong)
@@ -99,7 +103,7 @@ def triangulate_rows(
     rig: Rig,
     pixels: Floats,
     confidence: Floats | None,
-    settings: Settings,
+    settings: TriangulationSettings,
     timeline: Timeline | None = None,
     kinds: Ints | None = None,
 ) -> TriangulatedPoints:
@@ -113,14 +117,16 @@ def triangulate_rows(
         pixels = np.where((confidence >= settings.least_confidence)[..., None], pixels, np.nan)
         weights = np.clip(confidence, 0.01, 1.0) ** 2
     sample = _sample(pixels)
-    diagnosis = diagnose(rig, sample, settings.max_error_px, settings.method is Method.ROBUST)
+    diagnosis = diagnose(
+        rig, sample, settings.max_error_px, settings.method is TriangulationMethod.ROBUST
+    )
     warnings = [*([MIRRORED_WARNING] if rig.mirrored else []), *diagnosis.warnings]
     if diagnosis.unusable:
         pixels = pixels.copy()
         pixels[list(diagnosis.unusable)] = np.nan
-    if settings.method is Method.ROBUST:
+    if settings.method is TriangulationMethod.ROBUST:
         result = triangulate_robust(rig.packed, pixels, diagnosis.limit_px, weights)
-    elif settings.method is Method.LINEAR:
+    elif settings.method is TriangulationMethod.LINEAR:
         result = triangulate_linear(rig.packed, pixels)
     else:
         result = triangulate_dltdv(rig, pixels)
@@ -139,7 +145,7 @@ def triangulate_rows(
         )
     warnings += losses
     if settings.sigma:
-        result = with_sigma(rig, result, pixels, weights, kinds)
+        result = add_sigma(rig, result, pixels, weights, kinds)
     if not sample.shape[1]:
         likely = f" with a confidence of {settings.least_confidence} or more"
         likely *= confidence is not None
@@ -161,7 +167,7 @@ def _grid_timeline(shape: tuple[int, ...], bones: Sequence[tuple[int, int]]) -> 
 def _resample_grid(rig: Rig, clicks: Floats, rated: Floats | None) -> tuple[Floats, Floats | None]:
     grid = clicks.reshape(*clicks.shape[:2], -1, 2)
     views = Views.of_grid(grid, None if rated is None else rated.reshape(grid.shape[:3]))
-    views = at_common_frames(views, rig).until(grid.shape[1])
+    views = resample_views(views, rig).until(grid.shape[1])
     if views.confidence is not None:
         rated = np.full(grid.shape[:3], np.nan)
         rated[:, views.frames, views.series] = views.confidence
@@ -173,7 +179,7 @@ def triangulate_array(
     rig: Rig,
     clicks: Floats,
     confidence: ArrayLike | None,
-    settings: Settings,
+    settings: TriangulationSettings,
     smooth: bool,
     timed: bool,
 ) -> TriangulatedPoints:

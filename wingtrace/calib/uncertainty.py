@@ -9,7 +9,7 @@ from wingtrace.calib.bundle import parameters
 from wingtrace.calib.bundle.adjust import Adjustment, invert_information
 from wingtrace.calib.bundle.parameters import ASPECT, CENTER, COUNT, DISTORTION, FOCAL, POSE, TIMING
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
+from wingtrace.calib.triangulation.normal import invert_symmetric, normal_equations
 from wingtrace.calib.triangulation.result import TriangulatedPoints, noise_per_point
 from wingtrace.core.arrays import (
     Floats,
@@ -17,8 +17,8 @@ from wingtrace.core.arrays import (
     Mask,
     finite_median,
     is_seen,
-    length_of,
-    spread_evenly,
+    norm,
+    sample_evenly,
     unit,
 )
 from wingtrace.core.errors import InputError
@@ -41,7 +41,7 @@ def in_view(rig: Rig, points: Floats) -> Mask:
 
 def unit_covariances(rig: Rig, points: Floats, weights: Floats) -> Floats:
     """The (n, 3, 3) covariances of points whose pixels have the variance 1 / weight."""
-    return covariance_from(
+    return invert_symmetric(
         normal_equations(rig.packed, points, np.zeros((*weights.shape, 2)), weights)[0]
     )
 
@@ -83,7 +83,7 @@ def _noise_per_row(
     rig: Rig, result: TriangulatedPoints, pixels: Floats, kinds: Ints | None
 ) -> Floats:
     """The pixel noise of each row's kind, or more if its views disagree too much for that."""
-    misses = np.where(result.used, length_of(rig.project(result.points) - pixels), 0.0)
+    misses = np.where(result.used, norm(rig.project(result.points) - pixels), 0.0)
     squares, views = (misses**2).sum(axis=0), np.maximum(result.views, 1)
     each = pd.Series(np.where(views > 1, noise_per_point(np.sqrt(squares / views), views), np.nan))
 
@@ -106,7 +106,7 @@ def _noise_per_row(
     return noises
 
 
-def with_sigma(
+def add_sigma(
     rig: Rig, result: TriangulatedPoints, pixels: Floats, weights: Floats | None, kinds: Ints | None
 ) -> TriangulatedPoints:
     """Add error bars. A `sigma` that the result has already is taken for its pixel noise's."""
@@ -132,7 +132,7 @@ def length_sigmas(rig: Rig, ends: Floats, used: Mask, noise_px: float) -> tuple[
     along = unit(ends[:, 1] - ends[:, 0])
     both = unit_covariances(rig, points, weights).reshape(-1, 2, 3, 3).sum(axis=1)
     modes = error_modes(rig, points, weights)
-    of_rig = length_of(np.einsum("ni,nim->nm", along, modes[1::2] - modes[::2]))
+    of_rig = norm(np.einsum("ni,nim->nm", along, modes[1::2] - modes[::2]))
     return noise_px * np.sqrt(np.einsum("ni,nij,nj->n", along, both, along)), of_rig
 
 
@@ -197,7 +197,7 @@ def fix_gauge(rig: Rig, covariance: Floats, points: Floats, used: Mask) -> Rig:
 
     An adjustment holds one camera, and would blame everything else for that one's errors.
     """
-    rows = spread_evenly(np.flatnonzero(is_seen(points) & (used.sum(axis=0) >= 2)), _GAUGE_POINTS)
+    rows = sample_evenly(np.flatnonzero(is_seen(points) & (used.sum(axis=0) >= 2)), _GAUGE_POINTS)
     moves = sensitivity(rig, points[rows], used[:, rows].astype(np.float64)).reshape(
         3 * len(rows), -1
     )

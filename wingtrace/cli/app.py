@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from wingtrace.api.commands import COMMANDS, call, spell_for
-from wingtrace.api.options.base import REQUIRED, Option, Options, respell
+from wingtrace.api.options.base import REQUIRED, Option, respell
 from wingtrace.api.options.kinds import SWITCH
 from wingtrace.core.errors import InputError, as_input_error, collecting_warnings
 from wingtrace.core.version import __version__

@@ -24,14 +24,14 @@ def is_seen(coordinates: Floats) -> Mask:
     return seen
 
 
-def length_of(vectors: Floats) -> Floats:
+def norm(vectors: Floats) -> Floats:
     """Euclidean length along the last axis."""
     lengths: Floats = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
     return lengths
 
 
 def unit(vectors: Floats) -> Floats:
-    return vectors / length_of(vectors)[..., None]
+    return vectors / norm(vectors)[..., None]
 
 
 def finite_median(values: Floats) -> float:
@@ -50,21 +50,21 @@ def finite_rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(finite**2))) if finite.size else np.nan
 
 
-def spread_evenly(indices: Ints, most: int) -> Ints:
+def sample_evenly(indices: Ints, most: int) -> Ints:
     """At most `most` of the indices, evenly spaced, so that a sample needs no seed."""
     if len(indices) <= most:
         return indices
     return indices[np.linspace(0, len(indices) - 1, most).round().astype(np.int64)]
 
 
-def scattered(rng: np.random.Generator, frames: Ints, most: int) -> Ints:
+def sample_stratified(rng: np.random.Generator, frames: Ints, most: int) -> Ints:
     """One from each of `most` equal stretches; even steps could keep time with a wingbeat."""
     edges = np.linspace(0, len(frames), min(most, len(frames)) + 1).astype(np.int64)
     chosen: Ints = frames[rng.integers(edges[:-1], edges[1:])]
     return chosen
 
 
-def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
+def expand_ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
     """Every `range(starts[i], stops[i])` in turn: each number's i, and the number."""
     counts = stops - starts
     owners = np.repeat(np.arange(len(counts)), counts)

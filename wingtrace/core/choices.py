@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from wingtrace.core.errors import InputError, listing
 
-LONGEST_GAP = 20  # frames for which an animal may be unseen, by default: a wingbeat or two
+MAX_GAP_FRAMES = 20  # frames for which an animal may be unseen, by default: a wingbeat or two
 BUILT_IN_BODIES = ("bat", "bird")
 LONE_VIEW_DEG = 40.0  # a camera's angle of view where no rig tells it: that of a normal lens
 
@@ -24,7 +24,7 @@ class Origin(StrEnum):
         return self in (Origin.BOTTOM_LEFT, Origin.ARGUS)
 
 
-class Method(StrEnum):
+class TriangulationMethod(StrEnum):
     ROBUST = "robust"
     LINEAR = "linear"
     DLTDV = "dltdv"
@@ -63,7 +63,7 @@ class BoutMethod(StrEnum):
     ADABOOST = "adaboost"
 
 
-class Post(StrEnum):
+class PostProcessing(StrEnum):
     """What is done to each frame's scores."""
 
     CONTEXT = "context"
@@ -71,7 +71,7 @@ class Post(StrEnum):
     BOX = "box"
 
 
-class Aim(StrEnum):
+class TuningGoal(StrEnum):
     """What a detector's last step is tuned for."""
 
     BOTH = "both"  # the F1 of frames and of bouts
@@ -111,14 +111,14 @@ class ClipMethod(StrEnum):
     POINTS_SVM = "points-svm"
 
 
-class Cue(StrEnum):
+class SyncCue(StrEnum):
     """What videos are synchronised by."""
 
     SOUND = "sound"
     FLASH = "flash"
 
 
-class Ends(StrEnum):
+class WandEnds(StrEnum):
     """How a wand's ends differ from the rest. Warm ones are bright."""
 
     BRIGHT = "bright"
@@ -131,7 +131,7 @@ class Scene(StrEnum):
     MOTH = "moth"
 
 
-class Shade(StrEnum):
+class Polarity(StrEnum):
     """How animals differ from their background."""
 
     BRIGHT = "bright"
@@ -139,7 +139,7 @@ class Shade(StrEnum):
     BOTH = "both"
 
 
-class Target(StrEnum):
+class OutputFormat(StrEnum):
     """What `convert` can write."""
 
     RIG = "rig"
@@ -168,7 +168,7 @@ class Target(StrEnum):
 Choice = TypeVar("Choice", bound=StrEnum)
 
 
-def chosen(choices: type[Choice], name: str) -> Choice:
+def parse_choice(choices: type[Choice], name: str) -> Choice:
     try:
         return choices(name)
     except ValueError:

@@ -61,7 +61,7 @@ def _hash_imports(module: str) -> int:
     )
 
 
-def _compiled(function: Function, **options: object) -> Function:
+def _compile(function: Function, **options: object) -> Function:
     # numba's cache notices a change to a kernel's own file only, and is kept under this name.
     function.__qualname__ += f"_{_hash_imports(function.__module__):x}"
     enable_cache(dispatcher := numba.njit(**(_OPTIONS | options))(function))
@@ -69,12 +69,12 @@ def _compiled(function: Function, **options: object) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    return _compiled(function)
+    return _compile(function)
 
 
 def inlined(function: Function) -> Function:
     """A kernel that is merged into its callers, so that their loops can use SIMD."""
-    return _compiled(function, forceinline=True)
+    return _compile(function, forceinline=True)
 
 
 def lean(function: Function) -> Function:
@@ -82,7 +82,7 @@ def lean(function: Function) -> Function:
 
     Counting costs more than the work where rows are short, or blobs small.
     """
-    return _compiled(function, _nrt=False, fastmath={"contract", "reassoc"})
+    return _compile(function, _nrt=False, fastmath={"contract", "reassoc"})
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int = 16384) -> None:

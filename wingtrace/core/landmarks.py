@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, Mask, is_seen, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, is_seen, norm
 
 CANDIDATES = 4  # places that a method offers for each landmark
 _NEAR_SHARE = 0.05  # of the animal's size, as in the score PCK@0.05
@@ -13,7 +13,7 @@ _LEAST_NEAR_PX = 2.0  # since labels are hardly more precise
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledImages:
     """One row for each labelled animal. Animals in one image share that image and its name.
 
     Images are (height, width) or BGR (height, width, 3), and may differ in size.
@@ -28,7 +28,7 @@ class Labelled:
     def __len__(self) -> int:
         return len(self.points)
 
-    def subset(self, rows: Ints) -> "Labelled":
+    def subset(self, rows: Ints) -> "LabelledImages":
         return replace(
             self,
             images=[self.images[row] for row in rows],
@@ -45,12 +45,12 @@ class Labelled:
         """
         several = is_seen(self.points).sum(axis=1) >= 2
         if several.any():
-            low, high = boxes_around(self.points[several])
-            return max(float(np.median(length_of(high - low))), 8.0)
+            low, high = bounding_boxes(self.points[several])
+            return max(float(np.median(norm(high - low))), 8.0)
         return float(min(self.images[0].shape[:2]) / 4)
 
 
-def boxes_around(points: Floats) -> tuple[Floats, Floats]:
+def bounding_boxes(points: Floats) -> tuple[Floats, Floats]:
     """The low and high corners around (..., landmarks, 2) points, of which some may be NaN."""
     return np.fmin.reduce(points, axis=-2), np.fmax.reduce(points, axis=-2)
 

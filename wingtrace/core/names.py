@@ -31,7 +31,7 @@ def natural_key(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def known_as(name: str, known: Iterable[str], what: str, place: str = "") -> str:
+def match_name(name: str, known: Iterable[str], what: str, place: str = "") -> str:
     """Give the known name that a typed one stands for. The error suggests the closest."""
     known, plain = list(known), unicodedata.normalize("NFKC", name).strip().casefold()
     for spelling in (plain, plain.replace("-", "_"), _SPELLINGS.get(plain)):
@@ -47,7 +47,7 @@ def are_numbered(names: list[str]) -> bool:
     return len({re.sub(r"[0-9]+", "0", name.casefold()) for name in names}) <= 1
 
 
-def bone_numbers(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> list[tuple[int, int]]:
+def number_bones(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> list[tuple[int, int]]:
     if unknown := [name for bone in bones for name in bone if name not in keypoints]:
         raise InputError(
             f"there is no keypoint {listing(unknown)}.", f"There are {listing(keypoints, 40)}."
@@ -55,7 +55,7 @@ def bone_numbers(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> list
     return [(keypoints.index(first), keypoints.index(second)) for first, second in bones]
 
 
-def mirror_partners(keypoints: Sequence[str]) -> Ints:
+def find_mirror_partners(keypoints: Sequence[str]) -> Ints:
     """Each keypoint's twin on the other side, by name; itself if it has none."""
     names = [name.casefold() for name in keypoints]
     partners = np.arange(len(names))

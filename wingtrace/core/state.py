@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class ModelState:
     """`settings` are what JSON can hold."""
 
     settings: Mapping[str, Any]
@@ -22,7 +22,7 @@ class State:
         }
 
     @staticmethod
-    def arrays_of(parts: Sequence["State"]) -> dict[str, NDArray[Any]]:
+    def arrays_of(parts: Sequence["ModelState"]) -> dict[str, NDArray[Any]]:
         """Of several states, under their numbers."""
         return {
             f"{number}.{name}": array
@@ -30,7 +30,7 @@ class State:
             for name, array in part.arrays.items()
         }
 
-    def parts(self, key: str) -> list["State"]:
+    def parts(self, key: str) -> list["ModelState"]:
         """The states whose settings are listed under `key`, and whose arrays `arrays_of` joined."""
         listed = enumerate(self.settings[key])
-        return [State(settings, self.arrays_under(str(number))) for number, settings in listed]
+        return [ModelState(settings, self.arrays_under(str(number))) for number, settings in listed]

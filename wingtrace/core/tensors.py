@@ -27,26 +27,26 @@ def device() -> torch.device:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seed_torch(seed: int) -> Iterator[None]:
     """Seed torch inside the block, without touching the caller's random numbers."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         yield
 
 
-def tensor(values: NDArray[Any]) -> Tensor:
+def to_tensor(values: NDArray[Any]) -> Tensor:
     return torch.from_numpy(values.astype(np.float32)).to(device())
 
 
-def floats(values: Tensor) -> Floats:
+def to_floats(values: Tensor) -> Floats:
     return values.detach().cpu().numpy().astype(np.float64)
 
 
-def arrays_of(tensors: Mapping[str, Tensor], prefix: str) -> Arrays:
+def to_arrays(tensors: Mapping[str, Tensor], prefix: str) -> Arrays:
     return {f"{prefix}.{name}": value.cpu().numpy().copy() for name, value in tensors.items()}
 
 
-def tensors_of(arrays: Mapping[str, NDArray[Any]], prefix: str) -> dict[str, Tensor]:
+def to_tensors(arrays: Mapping[str, NDArray[Any]], prefix: str) -> dict[str, Tensor]:
     return {
         name.removeprefix(f"{prefix}."): torch.tensor(value)
         for name, value in arrays.items()
@@ -54,7 +54,7 @@ def tensors_of(arrays: Mapping[str, NDArray[Any]], prefix: str) -> dict[str, Ten
     }
 
 
-def take_weights(
+def load_weights(
     module: nn.Module, weights: Mapping[str, Any], prefix: str, network: str, remedy: str
 ) -> None:
     """Fill `module` from the entries under `prefix` in a file of the published `network`."""

@@ -18,7 +18,7 @@ def thread_pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, initializer=lambda: [v.set(x) for v, x in context.items()])
 
 
-def prefetched(items: Iterable[T], depth: int = 8) -> Iterator[T]:
+def prefetch(items: Iterable[T], depth: int = 8) -> Iterator[T]:
     """The same items, made up to `depth` ahead by a thread that stops when the consumer does."""
     ready: Queue[tuple[T] | BaseException | None] = Queue(max(depth, 1))
     stop = Event()

@@ -90,15 +90,15 @@ def check_table(
     unseen = missing.all(axis=1)
     refuse(missing.any(axis=1) & ~unseen, "a coordinate is missing.", "Fill in all, or none.")
     frames = max(facts.get("frame_count", 0), int(table["frame"].to_numpy().max(initial=-1)) + 1)
-    return in_order(table[~unseen] if unseen.any() else table).reset_index(drop=True), frames
+    return order_columns(table[~unseen] if unseen.any() else table).reset_index(drop=True), frames
 
 
-def plain_name(name: str) -> str:
+def normalize_column_name(name: str) -> str:
     plain = name.strip().casefold().replace(" ", "_")
     return plain if plain in COLUMNS else name
 
 
-def in_order(table: pd.DataFrame) -> pd.DataFrame:
+def order_columns(table: pd.DataFrame) -> pd.DataFrame:
     known = [name for name in COLUMNS if name in table]
     return table[[*known, *(name for name in table if name not in known)]]
 
@@ -111,9 +111,11 @@ def check_dataframe(given: Any) -> tuple[pd.DataFrame, int]:
         raise InputError(cause, "Give a DataFrame; `Tracks.from_array` takes arrays.")
     if given.columns.nlevels > 1:
         raise InputError("the columns have several levels.", "Give the file to `read_tracks`.")
-    table = given.rename(columns=lambda name: plain_name(str(name)))
-    if levels := [n for n in table.index.names if plain_name(str(n)) in set(COLUMNS) - set(table)]:
-        table = table.reset_index(levels).rename(columns=plain_name)
+    table = given.rename(columns=lambda name: normalize_column_name(str(name)))
+    if levels := [
+        n for n in table.index.names if normalize_column_name(str(n)) in set(COLUMNS) - set(table)
+    ]:
+        table = table.reset_index(levels).rename(columns=normalize_column_name)
     # Rows stand for frames only where nothing suggests that some were left out, or are others'.
     is_series = table.index.equals(pd.RangeIndex(len(table))) and set(table) <= set(MEASURES)
     if missing := [n for n in ("x", "y", *["frame"] * (not is_series)) if n not in table]:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wingtrace.core import track_arrays
-from wingtrace.core.arrays import Floats, Ints, is_seen, ranges
+from wingtrace.core.arrays import Floats, Ints, expand_ranges, is_seen
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.limits import require_table
 from wingtrace.core.track_table import check_dataframe
@@ -311,7 +311,7 @@ class Tracks:
         frames = table["frame"].to_numpy()
         gaps = np.diff(frames) - 1
         before = np.flatnonzero(~is_new[1:] & (gaps > 0) & (gaps <= max_gap))
-        owners, added = ranges(frames[before] + 1, frames[before + 1])
+        owners, added = expand_ranges(frames[before] + 1, frames[before + 1])
         before = before[owners]
         share = (added - frames[before]) / (gaps[before] + 1)
         kept = [name for name in ("track", "keypoint", "camera", "individual") if name in table]

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from wingtrace.core.arrays import Ints, Singles
 
 
-def typical_vectors(vectors: Singles, count: int, seed: int) -> Singles:
+def fit_kmeans(vectors: Singles, count: int, seed: int) -> Singles:
     """Give the centres of `count` clusters. Some may be the same."""
     # One thread, so that sums are made in one order.
     with threadpool_limits(1), warnings.catch_warnings():
@@ -21,7 +21,7 @@ def typical_vectors(vectors: Singles, count: int, seed: int) -> Singles:
     return centres
 
 
-def nearest_of(centres: Singles, vectors: Singles) -> Ints:
+def assign_clusters(centres: Singles, vectors: Singles) -> Ints:
     closeness = vectors @ centres.T
     closeness -= 0.5 * (centres**2).sum(axis=1)
     nearest: Ints = closeness.argmax(axis=1)
@@ -29,14 +29,14 @@ def nearest_of(centres: Singles, vectors: Singles) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class Pca:
     """A projection onto principal components."""
 
     mean: Singles
     axes: Singles  # (components, length)
 
     @classmethod
-    def of(cls, vectors: Singles, most: int) -> "Projection":
+    def of(cls, vectors: Singles, most: int) -> "Pca":
         mean = vectors.mean(axis=0)
         with threadpool_limits(1):
             axes = randomized_svd(vectors - mean, min(most, *vectors.shape), random_state=0)[2]

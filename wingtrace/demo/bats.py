@@ -15,12 +15,12 @@ from wingtrace.core.files import write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.demo.folder import PROJECT_FILES, claim, run_as_project
 from wingtrace.formats import results
-from wingtrace.formats.dltdv.points import dltdv_files
-from wingtrace.formats.dltdv.tables import labels_in_order, numbered_points
+from wingtrace.formats.dltdv.points import format_dltdv_files
+from wingtrace.formats.dltdv.tables import label_columns, numbered_points
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.rigs import read_rig
 from wingtrace.simulate import wands
-from wingtrace.simulate.flocks import Flock, emergence
+from wingtrace.simulate.flocks import Flock, simulate_emergence
 from wingtrace.simulate.rigs import field_rig, observe
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.thermal import film
@@ -66,18 +66,18 @@ folder = "."  # without this line, its results go to OUTPUT/dusk
 def _format_xypts(path: Path, pixels: Floats) -> dict[Path, str]:
     """(cameras, frames, points, 2) pixels as DLTdv 8 would save them."""
     grid = pixels.transpose(1, 2, 0, 3).reshape(pixels.shape[1], -1, 2) + 1
-    labels = labels_in_order(numbered_points(pixels.shape[2]), len(pixels))
-    return dltdv_files("xypts", path, Tracks.from_grid(labels, grid.round(3)), argus=False)
+    labels = label_columns(numbered_points(pixels.shape[2]), len(pixels))
+    return format_dltdv_files("xypts", path, Tracks.from_grid(labels, grid.round(3)), argus=False)
 
 
 def _simulate(wand: Path, throw: Path, videos: list[Path]) -> tuple[Rig, Flock]:
     rng = np.random.default_rng(1)
     rig = field_rig(rng, len(videos), range_m=_RANGE_M, size=_SIZE, view_deg=46)
-    ends = wands.wand_at(rng, wands.scatter(rng, 150, 1.8), _WAND_M)
+    ends = wands.place_wand(rng, wands.scatter(rng, 150, 1.8), _WAND_M)
     session = wand_session(rng, rig, ends, noise_px=0.3, missing=0.05, outliers=0.02, swaps=0.02)
     thrown = observe(rng, rig, wands.thrown_object(_FPS, 1.0)[:, None], noise_px=0.3)
     write_together(_format_xypts(wand, session.wand) | _format_xypts(throw, thrown))
-    flock = emergence(rng, _BATS, _FRAMES, _FPS, reach_m=0.9)
+    flock = simulate_emergence(rng, _BATS, _FRAMES, _FPS, reach_m=0.9)
     for path, camera in zip(videos, rig.cameras, strict=True):
         write_video(path, film(rng, flock, camera, weather=_WEATHER), _FPS, crf=16)
     return rig, flock

@@ -8,13 +8,13 @@ import numpy as np
 
 from wingtrace.api.commands import run_command
 from wingtrace.api.result import command_line
-from wingtrace.core.arrays import finite_median, length_of, spread_evenly
+from wingtrace.core.arrays import finite_median, norm, sample_evenly
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.demo.folder import PROJECT_FILES, claim, run_as_project
 from wingtrace.formats.points import read_tracks, write_tracks
 from wingtrace.formats.rigs import write_rig
-from wingtrace.pose3d.landmarks.methods import finder_class
+from wingtrace.pose3d.landmarks.methods import import_finder
 from wingtrace.simulate.moth.scene import LANDMARKS, MothScene, hovering_moth
 from wingtrace.video.writer import write_video
 
@@ -42,7 +42,7 @@ folder = "."  # without this line, its results go to OUTPUT/hover
 
 
 def _make_labels(scene: MothScene) -> Tracks:
-    frames = spread_evenly(np.arange(len(scene.points) // 2), _LABELLED)
+    frames = sample_evenly(np.arange(len(scene.points) // 2), _LABELLED)
     labels = [Label(name, camera=camera) for camera in scene.rig.names for name in LANDMARKS]
     return Tracks.from_grid(
         labels, np.hstack(list(scene.rig.project(scene.points[frames]))).round(2), frames
@@ -55,9 +55,9 @@ def _score_against_truth(scene: MothScene, tracks: Tracks) -> dict[str, float]:
     found = np.full_like(scene.points, np.nan)
     found[tracks.frames, order[tracks.codes("keypoint")]] = tracks.positions
     found, true = (points[len(points) // 2 :] for points in (found, scene.points))
-    ratios = length_of(found[:, ::2] - found[:, 1::2]) / length_of(true[:, ::2] - true[:, 1::2])
+    ratios = norm(found[:, ::2] - found[:, 1::2]) / norm(true[:, ::2] - true[:, 1::2])
     return {
-        "median_error_m": finite_median(length_of(found - true)),
+        "median_error_m": finite_median(norm(found - true)),
         "body_length_ratio": finite_median(ratios[:, 0]),
         "span_ratio": finite_median(ratios[:, 1]),
         "wingbeat_hz": scene.wingbeat_hz,
@@ -72,7 +72,7 @@ def run_moth_demo(
     frames: int = 400,
     progress: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
-    finder_class(method)  # a missing extra is told before any work
+    import_finder(method)  # a missing extra is told before any work
     videos = [folder / f"moth_cam{number}.mp4" for number in (1, 2)]
     names = (
         "rig.toml",

@@ -15,7 +15,7 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.results import TRACKS
 from wingtrace.formats.rigs import read_rig
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.tracks import encode_tracks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +75,7 @@ class _Demo(Result):
         return plot_trajectories(self.tracks, read_rig(self.folder / "rig.toml"))
 
     def _contents(self, path: Path) -> Contents:
-        return {path: tracks_bytes(self.tracks, path)}
+        return {path: encode_tracks(self.tracks, path)}
 
 
 @command(DemoOptions)

@@ -140,7 +140,7 @@ def _format_covariance(rig: Rig) -> str:
     return "\n".join(lines) + "\n"
 
 
-def toml_text(rig: Rig) -> str:
+def format_rig(rig: Rig) -> str:
     if (worst_px := max(skew_px(camera.lens) for camera in rig.cameras)) > _MAX_SKEW_PX:
         warn(
             "these cameras have skewed axes. wingtrace allows for that; OpenCV and Anipose do "

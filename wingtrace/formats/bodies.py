@@ -23,7 +23,7 @@ _KEYS = {
 _SEE = "docs/bodies.md describes the file."
 
 
-def body_path(name: str | Path) -> Path:
+def find_body_file(name: str | Path) -> Path:
     if str(name).casefold() in BUILT_IN_BODIES:
         return Path(str(files("wingtrace.body") / f"{str(name).casefold()}.toml"))
     if not Path(name).exists():
@@ -96,7 +96,7 @@ def _check_body(body: Body) -> None:
 
 def read_body(name: str | Path) -> Body:
     """Read a built-in body, or one from a file."""
-    path = body_path(name)
+    path = find_body_file(name)
     with blaming(path):
         values = {"format_version": FORMAT_VERSION} | _flatten(read_toml(path))
         version = _get_array(values, "format_version")

@@ -43,7 +43,7 @@ class Container(Enum):
 _SIGNATURES = {b"MATLAB": Container.MATLAB, b"\x89HDF": Container.HDF5, b"PAR1": Container.PARQUET}
 
 
-def container_of(path: Path) -> Container:
+def detect_container(path: Path) -> Container:
     require_file(path)
     with path.open("rb") as file:
         start = file.read(8)
@@ -60,7 +60,7 @@ def container_of(path: Path) -> Container:
 
 def holds_rig(path: Path) -> bool:
     """Whether a file is first of all a calibration. A DLTdv project counts as points."""
-    container = container_of(path)
+    container = detect_container(path)
     if container is Container.MATLAB:
         return "easyWandData" in read_matlab(path)
     is_named_so = bool(re.search("(?i)dlt[-_]?coef", path.name))

@@ -7,14 +7,14 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.containers import Container, container_of, read_matlab
+from wingtrace.formats.containers import Container, detect_container, read_matlab
 from wingtrace.formats.text.table import read_table
 
 _LAYOUT = "Give x and y of the crop's top left corner: one row, or a row for each frame."
 
 
 def _read_corners(path: Path) -> tuple[Ints, Floats]:
-    if container_of(path) is Container.MATLAB:
+    if detect_container(path) is Container.MATLAB:
         arrays = [value for value in read_matlab(path).values() if isinstance(value, np.ndarray)]
         pairs = [a for a in arrays if a.shape[-1:] == (2,) and a.dtype.kind in "fiu"]
         if len(pairs) != 1:
@@ -33,7 +33,7 @@ def _read_corners(path: Path) -> tuple[Ints, Floats]:
     return np.arange(len(table)), table.numbers([1, 0] if names == ["y", "x"] else None)
 
 
-def uncropped(tracks: Tracks, path: Path) -> Tracks:
+def undo_crop(tracks: Tracks, path: Path) -> Tracks:
     """Move one camera's pixels from the crop that `path` describes into the full image."""
     with blaming(path):
         frames, corners = _read_corners(path)

@@ -17,7 +17,7 @@ from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.text import large
-from wingtrace.formats.text.files import header_text, numbers_text
+from wingtrace.formats.text.files import format_csv, format_numbers
 from wingtrace.formats.text.table import Table
 
 _COORDINATES = ("x", "y", "z", "likelihood")
@@ -121,7 +121,7 @@ def read_large_deeplabcut_csv(path: Path) -> Tracks | None:
     return _build_tracks(levels, frames.astype(np.int64), values)
 
 
-def deeplabcut_text(tracks: Tracks) -> str:
+def format_deeplabcut(tracks: Tracks) -> str:
     """Write one camera's pixels, or 3D points, as CSV. An unknown likelihood becomes 1."""
     labels, series = tracks.series()
     coordinates = [*tracks.axes, "likelihood"]
@@ -137,7 +137,7 @@ def deeplabcut_text(tracks: Tracks) -> str:
     header = [[level, *np.repeat(names, len(coordinates))] for level, names in levels.items()]
     header.append(["coords", *coordinates * len(labels)])
     values = np.column_stack([np.arange(len(grid)), grid.reshape(len(grid), len(header[0]) - 1)])
-    return header_text(header) + numbers_text(values.astype(np.float64), missing="")
+    return format_csv(header) + format_numbers(values.astype(np.float64), missing="")
 
 
 class _PlainData(pickle.Unpickler):

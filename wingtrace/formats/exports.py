@@ -17,7 +17,7 @@ from wingtrace.core.limits import require_table
 from wingtrace.core.track_arrays import dataset_from_table
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.version import __version__
-from wingtrace.formats.text.files import header_text, numbers_text
+from wingtrace.formats.text.files import format_csv, format_numbers
 
 CHOOSE_FEWER = "Choose some with `tracks`, or `start` and `stop`."
 MOST_SERIES = 5000  # keypoints of all animals in NWB or glTF, which store each as an object
@@ -115,7 +115,7 @@ def encode_anipose_csv(markers: Markers) -> str:
     header += ["center_0", "center_1", "center_2", "fnum"]
     axes = np.tile(np.append(np.eye(3), [0, 0, 0]), (len(values), 1))
     rows = np.column_stack([values.reshape(len(values), -1), axes, frames])
-    return header_text([header]) + numbers_text(rows, missing="")
+    return format_csv([header]) + format_numbers(rows, missing="")
 
 
 def encode_trc(markers: Markers, fps: float, file_name: str) -> str:
@@ -141,7 +141,9 @@ def encode_trc(markers: Markers, fps: float, file_name: str) -> str:
         [],
     ]
     rows = np.column_stack([frames + 1, frames / fps, points.reshape(count, -1)])
-    return "".join("\t".join(line) + "\n" for line in heading) + numbers_text(rows, delimiter="\t")
+    return "".join("\t".join(line) + "\n" for line in heading) + format_numbers(
+        rows, delimiter="\t"
+    )
 
 
 def encode_movement(markers: Markers, fps: float | None) -> bytes:

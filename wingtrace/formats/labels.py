@@ -18,7 +18,7 @@ from wingtrace.body.model import POSTURE_COLUMNS
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, listing
 from wingtrace.formats.bouts.common import TOTAL
-from wingtrace.formats.text.files import header_text, read_text
+from wingtrace.formats.text.files import format_csv, read_text
 from wingtrace.formats.text.table import normalize_name
 from wingtrace.formats.text.worded import read_table_with
 
@@ -41,7 +41,7 @@ class Piece:
     becomes: int
 
 
-def identity_of(tracks: Ints, frames: Ints) -> str:
+def fingerprint_tracks(tracks: Ints, frames: Ints) -> str:
     """Fingerprint tracks, so that it shows when their numbers may mean other animals."""
     if not len(tracks) or tracks.min() == tracks.max():
         return "one animal"
@@ -245,13 +245,13 @@ def read_rows(kind: Kind, folder: Path) -> list[Row]:
     return found
 
 
-def rows_text(kind: Kind, rows: Sequence[Row]) -> str:
+def format_rows(kind: Kind, rows: Sequence[Row]) -> str:
     names = list(dict.fromkeys([*kind.columns, *(name for row in rows for name in row)]))
     cells = ([("" if row.get(name) is None else str(row[name])) for name in names] for row in rows)
-    return header_text([names, *cells])
+    return format_csv([names, *cells])
 
 
-def mends_in(rows: Iterable[Row]) -> Mends:
+def mends_from_rows(rows: Iterable[Row]) -> Mends:
     def as_piece(row: Row) -> Piece:
         becomes = DELETED if row["becomes"] is None else row["becomes"]
         return Piece(row["start"], row["stop"], row["track"], becomes)
@@ -259,11 +259,11 @@ def mends_in(rows: Iterable[Row]) -> Mends:
     return Mends(list(map(as_piece, rows)))
 
 
-def rows_of(mends: Mends) -> list[Row]:
+def rows_from_mends(mends: Mends) -> list[Row]:
     return [asdict(p) | ({"becomes": None} if p.becomes == DELETED else {}) for p in mends.pieces]
 
 
-def facts_text(facts: Mapping[str, Any]) -> str:
+def format_facts(facts: Mapping[str, Any]) -> str:
     return json.dumps({"format_version": FORMAT_VERSION, **facts}, indent=2) + "\n"
 
 

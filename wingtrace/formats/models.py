@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from wingtrace.core.errors import InputError, needing_extra, refusing
 from wingtrace.core.files import require_file, write_together
-from wingtrace.core.state import State
 from wingtrace.core.version import __version__
 
 FORMAT_VERSION = 1
@@ -82,12 +81,6 @@ def write_model(folder: Path, kind: str, facts: Facts, arrays: Arrays) -> None:
     write_together({folder / WEIGHTS: weights, folder / FACTS: json.dumps(facts, indent=2) + "\n"})
 
 
-def write_parts(folder: Path, kind: str, facts: Facts, parts: Sequence[State]) -> None:
-    """Write a model of several parts. `State(facts, arrays).parts("parts")` gives them back."""
-    settings = [part.settings for part in parts]
-    write_model(folder, kind, facts | {"parts": settings}, State.arrays_of(parts))
-
-
 def read_model(folder: Path, kind: str) -> tuple[Facts, Arrays]:
     folder = folder.parent if folder.name == FACTS else folder
     if not (path := folder / FACTS).is_file():
@@ -104,7 +97,7 @@ def read_model(folder: Path, kind: str) -> tuple[Facts, Arrays]:
     return facts, _unpack(weights)
 
 
-def matching_its_weights() -> AbstractContextManager[None]:
+def guard_model_facts() -> AbstractContextManager[None]:
     """Guard code that builds a model from what was read, whose facts may have been edited."""
     errors = (KeyError, TypeError, ValueError, RuntimeError)
     cause = FACTS + " does not describe these weights ({!s:.80})."

@@ -44,7 +44,7 @@ def from_opencv(origin: Origin, size: Size | None) -> Floats:
     return np.linalg.inv(opencv_from(origin, size)).astype(np.float64)
 
 
-def mapped_lens(lens: Lens, transform: Floats) -> Lens:
+def transform_lens(lens: Lens, transform: Floats) -> Lens:
     """Describe the same lens in pixels moved by `transform`."""
     cx, cy, _ = (transform @ [*lens.center_px, 1.0]).tolist()
     if transform[1, 1] < 0:
@@ -52,7 +52,7 @@ def mapped_lens(lens: Lens, transform: Floats) -> Lens:
     return replace(lens, center_px=(cx, cy))
 
 
-def mapped_pixels(tracks: Tracks, transforms: Sequence[Floats]) -> Tracks:
+def transform_pixels(tracks: Tracks, transforms: Sequence[Floats]) -> Tracks:
     """Move the pixels by one transform for each of the tracks' cameras."""
     camera = tracks.codes("camera") if tracks.cameras else np.zeros(len(tracks), dtype=np.int64)
     stacked = np.array(transforms)
@@ -60,14 +60,14 @@ def mapped_pixels(tracks: Tracks, transforms: Sequence[Floats]) -> Tracks:
     return tracks.moved_to(tracks.positions * scales[camera] + shifts[camera])
 
 
-def holds(size: Size, pixels: Floats) -> bool:
+def fits_in_image(size: Size, pixels: Floats) -> bool:
     """Whether nearly all pixels lie within an image of this size."""
     clicks = pixels[is_seen(pixels)]
     is_outside = (clicks > np.add(size, _EDGE_SLACK_PX)).any(axis=1)
     return bool(is_outside.sum() <= _MAX_SHARE_OUTSIDE * len(clicks))
 
 
-def sizes_holding(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
+def correct_sizes(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
     """Correct a profile's image sizes where (cameras, ..., 2) clicks prove them wrong.
 
     easyWand never uses those sizes, so a mistake in them goes unnoticed for years.
@@ -77,7 +77,7 @@ def sizes_holding(lenses: Sequence[Lens], pixels: Floats) -> list[Size]:
         alike = [index for index, lens in enumerate(lenses) if lens.size == stated]
         (width, height), (cx, cy) = stated, (round(2 * v) for v in lenses[alike[0]].center_px)
         options = (stated, (width, cy), (cx, height), (cx, cy), (height, width))
-        size = next((size for size in options if holds(size, pixels[alike])), None)
+        size = next((size for size in options if fits_in_image(size, pixels[alike])), None)
         if size is None:
             x, y = np.nanmax(pixels[alike].reshape(-1, 2), axis=0)
             raise InputError(

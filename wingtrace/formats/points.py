@@ -11,20 +11,20 @@ import pandas as pd
 
 from wingtrace.calib.rig import Size, per_camera
 from wingtrace.core.arrays import Floats
-from wingtrace.core.choices import Origin, chosen
+from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.files import as_path, write_together
 from wingtrace.core.track_table import check_dataframe
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import join_views
 from wingtrace.formats import deeplabcut, origins, sleap, tracks
-from wingtrace.formats.containers import Container, container_of, open_hdf5, read_matlab
+from wingtrace.formats.containers import Container, detect_container, open_hdf5, read_matlab
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.points import read_dltdv_points
 from wingtrace.formats.dltdv.project import read_project_points
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.table import read_table
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.tracks import encode_tracks
 
 _NO_POINTS = (
     "this file holds no points that wingtrace can read.",
@@ -54,7 +54,7 @@ def _from_matlab(path: Path, in_space: bool) -> StoredPoints:
 def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> StoredPoints:
     """Read points in the file's pixels. `in_space` asks for a DLTdv project's 3D points."""
     with blaming(path):
-        match container_of(path):
+        match detect_container(path):
             case Container.MATLAB:
                 return _from_matlab(path, in_space)
             case Container.HDF5:
@@ -74,7 +74,7 @@ def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> St
         return read_dltdv_points(table, layout)
 
 
-def origin_of(stored: StoredPoints, given: Origin | None) -> Origin:
+def choose_origin(stored: StoredPoints, given: Origin | None) -> Origin:
     """Choose a file's origin. Calling it top-left does not shift a format that counts from 0."""
     if stored.origin is None and given in (None, Origin.TOP_LEFT):
         return Origin.OPENCV
@@ -83,7 +83,7 @@ def origin_of(stored: StoredPoints, given: Origin | None) -> Origin:
     return given or stored.origin or Origin.OPENCV
 
 
-def in_our_pixels(
+def to_opencv_pixels(
     stored: StoredPoints, origin: Origin | None, sizes: Sequence[Size] | None
 ) -> Tracks:
     """Convert a file's pixels to ours. `origin` and `sizes` override what the file says."""
@@ -92,8 +92,8 @@ def in_our_pixels(
     count, sizes = max(len(stored.tracks.cameras), 1), sizes or stored.sizes
     with blaming(stored.path):
         known = per_camera(sizes, count, "image sizes") if sizes else [None] * count
-        transforms = [origins.opencv_from(origin_of(stored, origin), size) for size in known]
-    return origins.mapped_pixels(stored.tracks, transforms)
+        transforms = [origins.opencv_from(choose_origin(stored, origin), size) for size in known]
+    return origins.transform_pixels(stored.tracks, transforms)
 
 
 def read_tracks(
@@ -123,12 +123,12 @@ def read_tracks(
         raise InputError("`path` names no files.", remedy)
     if cameras is not None and not (isinstance(cameras, Integral) and cameras > 0):
         raise InputError(f"`cameras` is {cameras!r}.", "Give their number.")
-    corner, sizes = chosen(Origin, origin) if origin else None, origins.check_sizes(size)
+    corner, sizes = parse_choice(Origin, origin) if origin else None, origins.check_sizes(size)
     files = [read_stored_points(file, Layout(cameras)) for file in paths]
     if len(files) == 1:
-        return in_our_pixels(files[0], corner, sizes)
+        return to_opencv_pixels(files[0], corner, sizes)
     each = [[s] for s in per_camera(sizes, len(files), "image sizes")] if sizes else repeat(None)
-    return _join_cameras(paths, list(map(in_our_pixels, files, repeat(corner), each)))
+    return _join_cameras(paths, list(map(to_opencv_pixels, files, repeat(corner), each)))
 
 
 def _join_cameras(paths: Sequence[Path], views: Sequence[Tracks]) -> Tracks:
@@ -161,7 +161,7 @@ def write_tracks(path: str | Path, tracks: Any) -> None:
     """
     path = as_path(path)
     found = tracks if isinstance(tracks, Tracks) else as_tracks(tracks)
-    write_together({path: tracks_bytes(found, path)})
+    write_together({path: encode_tracks(found, path)})
 
 
 def read_known_points(path: Path) -> Floats:

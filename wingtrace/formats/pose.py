@@ -8,12 +8,12 @@ import pandas as pd
 
 from wingtrace.body.model import KEYPOINTS, POSTURE_COLUMNS
 from wingtrace.core.errors import listing
-from wingtrace.core.track_table import in_order
+from wingtrace.core.track_table import order_columns
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.text import large
-from wingtrace.formats.text.files import header_text, numbers_text
+from wingtrace.formats.text.files import format_csv, format_numbers
 from wingtrace.formats.text.table import read_table
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.tracks import encode_tracks
 
 _PLACE = ("frame", "track", "x", "y", "z", "qx", "qy", "qz", "qw")
 _REST = ("phase", *POSTURE_COLUMNS, "wingspan_m", "span_px", "views", "quality", "poor_fit")
@@ -28,7 +28,7 @@ def round_pose(
     timed = table.assign(time=table["frame"] / (fps or 1))[_stored_columns(bool(fps))]
     rounded = timed.round(dict.fromkeys(_PLACE, 6) | {"time": 7} | dict.fromkeys(_REST, 4))
     points = keypoints.timed(fps).table.round({"x": 6, "y": 6, "z": 6, "time": 7, "confidence": 3})
-    return rounded, Tracks(in_order(points))
+    return rounded, Tracks(order_columns(points))
 
 
 def empty_pose(in_space: bool) -> tuple[pd.DataFrame, Tracks]:
@@ -46,13 +46,13 @@ class PoseWriter:
     ) -> None:
         self._pose, self._keypoints, self._fps = pose, keypoints, fps
         table, points = round_pose(*empty_pose(in_space), fps)
-        pose.write(header_text([list(table)]).encode())
-        keypoints.write(tracks_bytes(points, Path()))
+        pose.write(format_csv([list(table)]).encode())
+        keypoints.write(encode_tracks(points, Path()))
 
     def add(self, table: pd.DataFrame, keypoints: Tracks) -> None:
         table, keypoints = round_pose(table, keypoints, self._fps)
-        self._pose.write(numbers_text(table.to_numpy(np.float64), missing="").encode())
-        self._keypoints.write(tracks_bytes(keypoints, Path(), header=False, by_track=True))
+        self._pose.write(format_numbers(table.to_numpy(np.float64), missing="").encode())
+        self._keypoints.write(encode_tracks(keypoints, Path(), header=False, by_track=True))
 
 
 def _stored_columns(has_time: bool) -> list[str]:

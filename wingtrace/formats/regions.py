@@ -12,11 +12,11 @@ import numpy as np
 from wingtrace.core.arrays import Floats, Image, Mask
 from wingtrace.core.errors import InputError, blaming, listing, refusing
 from wingtrace.core.files import require_file
-from wingtrace.core.names import known_as
+from wingtrace.core.names import match_name
 from wingtrace.formats.text.files import read_toml
 from wingtrace.video.backend import DamagedFrameError
 from wingtrace.video.images import IMAGE_SUFFIXES, decode_image
-from wingtrace.video.pixels import grey
+from wingtrace.video.pixels import to_grey
 
 FORMAT_VERSION = 1
 _MAX_CORNERS = 2000  # every pair of edges is compared
@@ -104,7 +104,7 @@ def is_watched(regions: Sequence[Region], *coordinates: Floats) -> Mask:
 
 
 def _normalize_keys(table: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
-    known = {known_as(key, keys, "key", ""): value for key, value in table.items()}
+    known = {match_name(key, keys, "key", ""): value for key, value in table.items()}
     if len(known) < len(table):
         raise InputError("a key is given twice.", "Keep one.")
     return known
@@ -157,7 +157,7 @@ def _parse_text(table: dict[str, Any], key: str, example: str) -> str:
 def _parse_region(table: dict[str, Any]) -> Region:
     table = _normalize_keys(table, _KEYS)
     name = _parse_text(table, "name", '"tree"')
-    use = Use(known_as(_parse_text(table, "use", '"ignore", "keep" or "count"'), Use, "use", ""))
+    use = Use(match_name(_parse_text(table, "use", '"ignore", "keep" or "count"'), Use, "use", ""))
     camera = _parse_text(table, "camera", '"cam1"') if "camera" in table else None
     shapes = [shape for shape in _SHAPES if shape in table]
     if len(shapes) != 1:
@@ -229,7 +229,7 @@ def read_mask(path: Path) -> Mask:
     if alpha.size and (alpha < _white_level(alpha) / 2).any():
         cause = "the mask has transparent parts, which are neither black nor white."
         raise InputError(cause, _REPAINT, path)
-    shares = grey(image.astype(np.float32)) / _white_level(image)
+    shares = to_grey(image.astype(np.float32)) / _white_level(image)
     mask: Mask = shares > 0.5
     if not _is_black_and_white(shares, mask):
         raise InputError(

@@ -24,7 +24,7 @@ from wingtrace.core.errors import InputError, refusing, warn
 from wingtrace.core.files import replacing
 from wingtrace.core.patches import Patches
 from wingtrace.core.version import __version__
-from wingtrace.formats.text.files import guarded_table, read_text, unguarded
+from wingtrace.formats.text.files import escape_table, read_text, unescape_cell
 
 FORMAT_VERSION = 1
 RECORDING, TRACKS, REPORT = "recording.json", "tracks.csv", "report.html"
@@ -59,7 +59,7 @@ class Source:
 
     def at_common_frames(self, view: pd.DataFrame) -> pd.DataFrame:
         """Renumber its rows by the nearest common frames, keeping the closest row to each."""
-        common = self.timing.common(view["frame"].to_numpy(np.float64))
+        common = self.timing.to_common_frames(view["frame"].to_numpy(np.float64))
         view = view.assign(frame=self.timing.nearest_common(view["frame"].to_numpy()))
         if self.rate <= 1:
             return view
@@ -86,7 +86,7 @@ class Recording:
         return [] if self.in_space else [source.name for source in self.sources]
 
 
-def as_seen_from(folder: Path, path: Path) -> str:
+def relative_path(folder: Path, path: Path) -> str:
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # another drive
@@ -98,7 +98,7 @@ def require_folder(path: Path) -> None:
         raise InputError("this is a file.", "Name a folder for the results.", path)
 
 
-def recording_text(recording: Recording) -> str:
+def format_recording(recording: Recording) -> str:
     facts = {"format_version": FORMAT_VERSION, "written_by": f"wingtrace {__version__}"}
     return json.dumps(facts | asdict(recording), indent=2, ensure_ascii=False) + "\n"
 
@@ -125,7 +125,7 @@ def pose_stamp(folder: Path, **settings: float) -> dict[Path, str]:
     return {folder / _POSE_STAMP: json.dumps(facts | settings) + "\n"}
 
 
-def pose_facts(folder: Path) -> dict[str, Any]:
+def read_pose_facts(folder: Path) -> dict[str, Any]:
     """Read what `pose_stamp` wrote; nothing if it is missing or damaged."""
     with suppress(InputError, ValueError, TypeError):
         return dict(json.loads(read_text(folder / _POSE_STAMP)[0]))
@@ -141,7 +141,7 @@ def has_pose(folder: Path) -> bool:
     """Whether the folder holds a pose that belongs to its tracks. Warns of one that does not."""
     if not (folder / POSE).is_file() or not (folder / KEYPOINTS).is_file():
         return False
-    digest = pose_facts(folder).get("tracks_sha256")
+    digest = read_pose_facts(folder).get("tracks_sha256")
     if digest and (folder / TRACKS).is_file() and digest != _hash_tracks(folder):
         warn(f"{folder / POSE} was made from other tracks, and is not used. Fit the pose again.")
         return False
@@ -225,7 +225,7 @@ def read_view_parts(path: Path) -> Iterator[pa.Table]:
         yield from map(file.read_row_group, range(file.num_row_groups))
 
 
-def of_animals(parts: Iterable[pa.Table], animals: range | None) -> pa.Table:
+def select_animals(parts: Iterable[pa.Table], animals: range | None) -> pa.Table:
     """Join the parts of a view into one table, of all animals or of some."""
     if animals:
         number = pyarrow.compute.field("animal")
@@ -245,8 +245,8 @@ def split_view(table: pa.Table) -> tuple[pd.DataFrame, Patches | None]:
     return rows, Patches(boxes, offsets, pixels, contrasts, touching)
 
 
-def animals_text(animals: pd.DataFrame) -> str:
-    return str(guarded_table(animals).to_csv(index=False, lineterminator="\n"))
+def format_animals(animals: pd.DataFrame) -> str:
+    return str(escape_table(animals).to_csv(index=False, lineterminator="\n"))
 
 
 def read_animals(path: Path) -> pd.DataFrame:
@@ -255,12 +255,12 @@ def read_animals(path: Path) -> pd.DataFrame:
     kinds |= dict.fromkeys(("travel", "speed", "size_px", "contrast", "score"), "float64")
     try:
         text = io.StringIO(read_text(path)[0])
-        return pd.read_csv(text, converters={"camera": unguarded}).astype(kinds)
+        return pd.read_csv(text, converters={"camera": unescape_cell}).astype(kinds)
     except (ValueError, KeyError) as error:
         raise InputError(f"this file is damaged ({error}).", _TRACK_AGAIN, path) from error
 
 
-def shifts_in(view: pd.DataFrame) -> Floats:
+def get_shifts(view: pd.DataFrame) -> Floats:
     """Return each row's (rows, 2) shift in pixels, caused by the camera's own movement."""
     shifts: Floats = view.reindex(columns=SHIFT_COLUMNS).to_numpy(np.float64)
     return np.nan_to_num(shifts)
@@ -268,7 +268,7 @@ def shifts_in(view: pd.DataFrame) -> Floats:
 
 def calibrated_pixels(view: pd.DataFrame) -> Floats:
     """Return the (rows, 2) pixels at which the camera would have seen the rows, unmoved."""
-    pixels: Floats = view[["x", "y"]].to_numpy(np.float64) - shifts_in(view)
+    pixels: Floats = view[["x", "y"]].to_numpy(np.float64) - get_shifts(view)
     return pixels
 
 
@@ -278,7 +278,7 @@ def _fit_shifts(folder: Path, source: Source) -> Shifts:
         path = view_path(folder, source.name)
         view = pd.read_parquet(path, columns=["frame", "x", "y", *SHIFT_COLUMNS])
         frames = source.timing.nearest_common(view["frame"].to_numpy())
-        return Shifts.fit(frames, calibrated_pixels(view), shifts_in(view))
+        return Shifts.fit(frames, calibrated_pixels(view), get_shifts(view))
     return Shifts()
 
 

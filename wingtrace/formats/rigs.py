@@ -9,16 +9,16 @@ import numpy as np
 from wingtrace.calib import dlt
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
-from wingtrace.core.choices import Origin, chosen
+from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import as_path, write_together
 from wingtrace.formats import anipose, origins
-from wingtrace.formats.containers import Container, container_of, read_matlab
+from wingtrace.formats.containers import Container, detect_container, read_matlab
 from wingtrace.formats.dltdv import calibration
 from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.project import read_project_coefficients
 from wingtrace.formats.origins import StoredCoefficients
-from wingtrace.formats.text.files import numbers_text
+from wingtrace.formats.text.files import format_numbers
 from wingtrace.formats.text.table import read_table
 
 FROM_COEFFICIENTS = "DLT coefficients"
@@ -32,7 +32,7 @@ _NO_RIG = (
 def read_stored_lenses(path: Path) -> tuple[list[Lens], bool]:
     """Return the lenses in a file, and whether they count pixels as DLTdv's family does."""
     with blaming(path):
-        container = container_of(path)
+        container = detect_container(path)
         if container is Container.TOML:
             return [camera.lens for camera in anipose.read_toml_rig(path).cameras], False
         if container is Container.TABLE:
@@ -59,7 +59,7 @@ def read_stored_rig(
 ) -> Rig | StoredCoefficients:
     """`profiles` and `sizes` add what DLT coefficients lack, or replace what came with them."""
     with blaming(path):
-        container = container_of(path)
+        container = detect_container(path)
         if container is Container.TOML:
             if profiles:
                 raise InputError("this rig has its own lenses.", "Leave out `profile`.")
@@ -96,15 +96,15 @@ def rig_from_coefficients(stored: StoredCoefficients, origin: Origin) -> Rig:
     with blaming(stored.path):
         for name, matrix in zip(names, matrices, strict=True):
             dlt.require_camera(name, matrix)
-    for index, matrix in enumerate(dlt.facing_forward(matrices)):
+    for index, matrix in enumerate(dlt.orient_forward(matrices)):
         name, model = names[index], stored.lenses[index]
         guessed = model.size if model else dlt.camera_from_matrix(name, matrix, None).lens.size
         size = stored.sizes[index] if stored.sizes else guessed
         transform = origins.opencv_from(origin, size)
         camera = dlt.camera_from_matrix(name, transform @ matrix, size)
         if model and any(model.distortion):
-            model = replace(origins.mapped_lens(model, transform), size=size)
-            camera, misfit_px = dlt.with_undistortion(camera, model)
+            model = replace(origins.transform_lens(model, transform), size=size)
+            camera, misfit_px = dlt.absorb_undistortion(camera, model)
             if misfit_px > _MAX_MISFIT_PX:
                 warn(
                     f"the lens model of {name} does not match its coefficients; as one camera "
@@ -143,7 +143,7 @@ def read_rig(
         size: The image's (width, height) in pixels, or a list with one for each camera.
         profile: A camera profile with the lenses, unless Tforms.mat files lie beside `path`.
     """
-    corner = chosen(Origin, origin)
+    corner = parse_choice(Origin, origin)
     profiles = [as_path(profile, "profile")] if profile else []
     stored = read_stored_rig(as_path(path), profiles, origins.check_sizes(size), lenses_too=True)
     if isinstance(stored, Rig):
@@ -164,10 +164,10 @@ def write_rig(path: str | Path, rig: Rig) -> None:
     path = as_path(path)
     if not isinstance(rig, Rig):
         raise InputError(f"`rig` is a {type(rig).__name__}.", "Give a Rig, or a result's .rig.")
-    write_together({path: anipose.toml_text(rig)})
+    write_together({path: anipose.format_rig(rig)})
 
 
-def profile_text(models: Sequence[Lens], origin: Origin) -> str:
+def format_profile(models: Sequence[Lens], origin: Origin) -> str:
     if any(lens.fisheye for lens in models):
         raise InputError(
             "DLT coefficients and camera profiles cannot describe a fisheye lens.",
@@ -175,21 +175,21 @@ def profile_text(models: Sequence[Lens], origin: Origin) -> str:
         )
     return calibration.format_profile(
         [
-            origins.mapped_lens(lens.unmirrored(), origins.from_opencv(origin, lens.size))
+            origins.transform_lens(lens.unmirrored(), origins.from_opencv(origin, lens.size))
             for lens in models
         ]
     )
 
 
-def coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
+def format_coefficient_files(path: Path, rig: Rig, origin: Origin) -> dict[Path, str]:
     """Return the text of dltCoefs.csv and, if there is distortion, of a profile beside it."""
     models = [camera.dltdv_lens or camera.lens for camera in rig.cameras]
-    profile, beside = profile_text(models, origin), calibration.lenses_path(path)
+    profile, beside = format_profile(models, origin), calibration.lenses_path(path)
     columns = []
     for camera in rig.cameras:
         matrix = origins.from_opencv(origin, camera.lens.size) @ camera.image_from_world
         columns.append(dlt.coefficients_from_matrix(camera.name, matrix))
-    files = {path: numbers_text(np.column_stack(columns))}
+    files = {path: format_numbers(np.column_stack(columns))}
     if distorted := any(any(lens.distortion) for lens in models):
         warn(
             f"DLT coefficients hold no lens distortion, so it is in {beside.name}. wingtrace finds "

@@ -11,11 +11,18 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from wingtrace.core.errors import InputError
-from wingtrace.core.track_table import COLUMNS, MEASURES, NAMES, check_table, in_order, plain_name
+from wingtrace.core.track_table import (
+    COLUMNS,
+    MEASURES,
+    NAMES,
+    check_table,
+    normalize_column_name,
+    order_columns,
+)
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.containers import encode_parquet, guard_parquet, read_parquet
 from wingtrace.formats.text import large
-from wingtrace.formats.text.files import PARQUET_SUFFIXES, guarded_table, header_text, unguarded
+from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_table, format_csv, unescape_cell
 from wingtrace.formats.text.table import Table
 
 FORMAT_VERSION = 1
@@ -28,7 +35,7 @@ def is_tracks(table: Table) -> bool:
 def read_tracks_csv(table: Table) -> Tracks:
     """Read tracks, of which only x and y are required. Unknown columns are kept."""
     table = table.without_counters()
-    names = [plain_name(name) for name in table.header]
+    names = [normalize_column_name(name) for name in table.header]
     table = table.without_blank_rows() if "frame" in names else table.as_frames()
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise table.error(f"two columns are called {repeated[0]}.", "Remove or rename one.")
@@ -65,7 +72,7 @@ def read_tracks_parquet(path: Path) -> Tracks:
 
     stored, facts = read_parquet(path, "tracks", FORMAT_VERSION)
     with guard_parquet(path):
-        table = stored.to_pandas().rename(columns=lambda name: plain_name(str(name)))
+        table = stored.to_pandas().rename(columns=lambda name: normalize_column_name(str(name)))
         table = table.astype({name: np.float64 for name in MEASURES if name in table})
     if not {"x", "y"} <= set(table):
         remedy = "Give frame, track, keypoint, x, y."
@@ -79,7 +86,7 @@ def _as_arrow(table: pd.DataFrame, by_track: bool) -> pa.Table:
         [*(["track", "frame"] if by_track else ["frame", "track"]), "keypoint"], kind="stable"
     )
     columns = {}
-    for name in in_order(table):
+    for name in order_columns(table):
         column = pa.array(table[name], from_pandas=True)
         columns[name] = column.cast(pa.string()) if name in NAMES else column
     if "views" in columns:
@@ -87,10 +94,10 @@ def _as_arrow(table: pd.DataFrame, by_track: bool) -> pa.Table:
     return pa.table(columns).combine_chunks()  # an empty chunk makes Arrow's CSV writer emit zeros
 
 
-def tracks_bytes(tracks: Tracks, path: Path, header: bool = True, by_track: bool = False) -> bytes:
+def encode_tracks(tracks: Tracks, path: Path, header: bool = True, by_track: bool = False) -> bytes:
     """Encode tracks as Parquet if the name of `path` says so, else as CSV."""
     is_parquet = path.suffix.casefold() in PARQUET_SUFFIXES
-    table = _as_arrow(tracks.table if is_parquet else guarded_table(tracks.table), by_track)
+    table = _as_arrow(tracks.table if is_parquet else escape_table(tracks.table), by_track)
     if is_parquet:
         facts = {
             "format_version": FORMAT_VERSION,
@@ -107,6 +114,6 @@ def tracks_bytes(tracks: Tracks, path: Path, header: bool = True, by_track: bool
         include_header=False, quoting_style="needed" if quoted else "none"
     )
     data = io.BytesIO()
-    data.write(header_text([list(map(unguarded, table.column_names))]).encode() * header)
+    data.write(format_csv([list(map(unescape_cell, table.column_names))]).encode() * header)
     pyarrow.csv.write_csv(table, data, options)
     return data.getvalue()

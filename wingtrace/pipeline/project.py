@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from wingtrace.api.options.base import REQUIRED, Filming, Option, option
 from wingtrace.api.options.kinds import File, Files, choice, several
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.names import known_as, natural_key
+from wingtrace.core.names import match_name, natural_key
 from wingtrace.formats.text.files import read_toml
 from wingtrace.pipeline.records import RECORDS, Settings
 from wingtrace.pipeline.stages import RIG, STAGES
@@ -72,7 +72,7 @@ def _check_value(field: Option, value: Any) -> Any:
     if field.kind.choices:
         typed = value.split(",") if field.kind.is_list and isinstance(value, str) else value
         names = [
-            known_as(str(word), field.kind.choices, "stage" if field.kind.is_list else "choice")
+            match_name(str(word), field.kind.choices, "stage" if field.kind.is_list else "choice")
             for word in (typed if isinstance(typed, list) else [typed])
         ]
         value = names if field.kind.is_list or isinstance(value, list) else names[0]
@@ -106,7 +106,7 @@ def _check_table(table: Any, keys: Mapping[str, Option], place: str) -> Settings
         if typed not in allowed and (better := [home for home in homes if typed in homes[home]]):
             remedy = f"Move it to {' or '.join(better)}."
             raise InputError(f"'{typed}' does not belong here.", remedy, place=place)
-        key = known_as(typed, allowed, "key", place)
+        key = match_name(typed, allowed, "key", place)
         here = f"{place}, {key}" if place else key
         if key in settings:
             raise InputError("this is given twice.", "Keep one.", place=here)

@@ -14,7 +14,7 @@ from wingtrace.api.result import Contents, Result, Summary, command, format_tabl
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.core.threads import thread_pool
-from wingtrace.formats.text.files import table_bytes
+from wingtrace.formats.text.files import encode_table
 from wingtrace.pipeline import summary
 from wingtrace.pipeline.project import REPORT, SUMMARY, Project, read_project
 from wingtrace.pipeline.recording import Outcome, Pipeline
@@ -177,7 +177,7 @@ class Season(Result):
         return plot_bars(table.rename(columns=titles))
 
     def _contents(self, path: Path) -> Contents:
-        return {path: table_bytes(self.table, path)}
+        return {path: encode_table(self.table, path)}
 
 
 @command(RunOptions)

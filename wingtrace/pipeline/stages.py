@@ -11,6 +11,7 @@ from typing import Any
 
 from wingtrace.api.commands import COMMANDS, call
 from wingtrace.api.options.base import Filming, Option, Options, option
+from wingtrace.api.options.tracking import PoseOptions
 from wingtrace.core.errors import InputError
 from wingtrace.pipeline.records import Settings, Task
 
@@ -147,9 +148,9 @@ def _tracking_job(task: Task) -> Any:
 
 
 def _cut(task: Task) -> Summary:
-    from wingtrace.api.track.parts import stretches_of
+    from wingtrace.api.track.parts import split_recording
 
-    stretches = stretches_of(_tracking_job(task), task.extra["frames"])
+    stretches = split_recording(_tracking_job(task), task.extra["frames"])
     return {"parts": [[stretch.start, stretch.stop] for stretch in stretches]}
 
 
@@ -171,9 +172,9 @@ def _track(task: Task) -> Summary:
     return join_stretches(_tracking_job(task), parts) | {"parts": len(parts)}
 
 
-def _pose_options(task: Task) -> Any:
-    options, folder = COMMANDS["pose"].options, task.extra.get("whole", task.folder)
-    return options(folder, output=folder, **_option_values(task, options.fields))
+def _pose_options(task: Task) -> PoseOptions:
+    folder = task.extra.get("whole", task.folder)
+    return PoseOptions(folder, output=folder, **_option_values(task, PoseOptions.fields))
 
 
 def _pose_part(task: Task) -> Summary:

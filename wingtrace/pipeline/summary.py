@@ -5,13 +5,13 @@ from html import escape
 from typing import Any
 from urllib.parse import quote
 
-from wingtrace.formats.text.files import header_text
+from wingtrace.formats.text.files import format_csv
 from wingtrace.pipeline.project import Project
 from wingtrace.pipeline.recording import Outcome
 from wingtrace.pipeline.records import relative_path
 from wingtrace.pipeline.stages import STAGES
 from wingtrace.render import page
-from wingtrace.render.colours import KEPT
+from wingtrace.render.colours import KEPT_COLOUR
 
 Row = dict[str, Any]
 _LINKS = {"report.html": "report", "overlay.mp4": "overlay", "rig.html": "rig"}
@@ -45,14 +45,14 @@ def _format_cells(rows: Sequence[Row], digits: int) -> list[list[str]]:
 
 
 def format_summary(rows: Sequence[Row]) -> str:
-    return header_text(_format_cells(rows, 6))
+    return format_csv(_format_cells(rows, 6))
 
 
 def _draw_bars(rows: Sequence[Row], name: str) -> str:
     most, width = max(row.get(name) or 0 for row in rows), min(950 / len(rows), 60)
     bars = (
         f'<rect x="{45 + width * index:.1f}" y="{100 - size:.1f}" width="{0.85 * width:.1f}" '
-        f'height="{size:.1f}" fill="{KEPT}">'
+        f'height="{size:.1f}" fill="{KEPT_COLOUR}">'
         f"<title>{escape(row['recording'])}: {row[name]:.4g}</title></rect>"
         for index, row in enumerate(rows)
         if (size := 90 * (row.get(name) or 0) / most)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.render import page
-from wingtrace.render.colours import KEPT, REJECTED, track_hex
-from wingtrace.render.figures import Figure, draw_confusion, figure_bytes, literal
+from wingtrace.render.colours import KEPT_COLOUR, REJECTED_COLOUR, track_hex
+from wingtrace.render.figures import Figure, draw_confusion, escape_math, figure_bytes
 
 Summary = Mapping[str, Any]
 _SIGNALS_SHOWN = 12
@@ -44,9 +44,9 @@ def plot_ethograms(
         for lane, (true, found) in enumerate(zip(ethogram.true, ethogram.found, strict=True)):
             for bouts, low, colour in ((true, lane - 0.4, "0.3"), (found, lane, track_hex(lane))):
                 axes.broken_barh((bouts / unit).tolist(), (low, 0.36), color=colour, linewidth=0)
-        axes.set_yticks(range(len(names)), list(map(literal, names)))
+        axes.set_yticks(range(len(names)), list(map(escape_math, names)))
         axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="seconds" if fps else "frame", xmargin=0)
-        axes.set_title(literal(ethogram.name), loc="left", fontsize=10)
+        axes.set_title(escape_math(ethogram.name), loc="left", fontsize=10)
     return figure
 
 
@@ -66,7 +66,7 @@ def plot_predictions(found: pd.DataFrame, scores: pd.DataFrame) -> Figure:
             bouts = np.column_stack([rows["start"], rows["stop"] - rows["start"]])
             axes.broken_barh(bouts.tolist(), (0, 1), color=colour, alpha=0.4, linewidth=0)
         axes.plot(scores["frame"], scores[name], color="0.3", linewidth=0.7)
-        axes.set(ylabel=literal(name), xmargin=0)
+        axes.set(ylabel=escape_math(name), xmargin=0)
     panels[-1].set_xlabel("frame")
     return figure
 
@@ -77,7 +77,9 @@ def _precision_recall_image(summary: Summary, curves: Sequence[Floats]) -> str:
     for level, (axes, name) in enumerate(panels):
         for lane, row in enumerate(summary["behaviors"]):
             point = row[f"{name}_recall"], row[f"{name}_precision"]
-            axes.plot(*point, "o", color=track_hex(lane), label=literal(row["name"]), clip_on=False)
+            axes.plot(
+                *point, "o", color=track_hex(lane), label=escape_math(row["name"]), clip_on=False
+            )
             if curves:
                 precision, recall = curves[lane][:, level].T[:2]
                 axes.plot(recall, precision, color=track_hex(lane))
@@ -119,8 +121,10 @@ def plot_importance(groups: Mapping[str, Mapping[str, float]]) -> Figure:
     figure = Figure((11, sum(1 + 0.24 * len(s) for s in best.values())), layout="constrained")
     panels = figure.subplots(len(best), squeeze=False)[:, 0]
     for axes, (title, shares) in zip(panels, best.items(), strict=True):
-        axes.barh(list(map(literal, shares)), [100 * s for s in shares.values()], color=KEPT)
-        axes.set(title=literal(title), xlabel="share of the model's weight or gain, %")
+        axes.barh(
+            list(map(escape_math, shares)), [100 * s for s in shares.values()], color=KEPT_COLOUR
+        )
+        axes.set(title=escape_math(title), xlabel="share of the model's weight or gain, %")
         axes.invert_yaxis()
     return figure
 
@@ -223,7 +227,7 @@ def plot_tolerance_curves(summary: Summary) -> Figure:
     for axes, (key, title) in zip(figure.subplots(1, 4, sharey=True), _RATES.items(), strict=True):
         for lane, row in enumerate(summary["behaviors"]):
             x, y = ([step[name] for step in row["by_tolerance"]] for name in ("tolerance", key))
-            axes.plot(x, y, color=track_hex(lane), label=literal(row["name"]))
+            axes.plot(x, y, color=track_hex(lane), label=escape_math(row["name"]))
         axes.axvline(summary["tolerance"], color="0.7", linewidth=0.8)
         axes.set(title=title, xlabel="tolerance, frames", ylim=(0, 1.02), xmargin=0)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)
@@ -237,9 +241,9 @@ def _offsets_image(behaviors: Sequence[Summary]) -> str:
         axes = figure.add_subplot(rows, min(len(behaviors), 3), place)
         hits, false = (np.array(row["offsets"][key]) for key in ("hits", "false"))
         edges = np.arange(len(hits) + 1) - len(hits) / 2
-        axes.stairs(hits + false, edges, fill=True, color=REJECTED)
-        axes.stairs(hits, edges, fill=True, color=KEPT)
-        axes.set(title=literal(row["name"]), xlabel="frames after the label", ylabel="starts")
+        axes.stairs(hits + false, edges, fill=True, color=REJECTED_COLOUR)
+        axes.stairs(hits, edges, fill=True, color=KEPT_COLOUR)
+        axes.set(title=escape_math(row["name"]), xlabel="frames after the label", ylabel="starts")
     return _embed(figure, "The histograms of offsets")
 
 

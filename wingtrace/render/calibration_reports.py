@@ -12,10 +12,10 @@ from wingtrace.calib.refine import PathFit
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.uncertainty import calibration_variances, in_view, unit_covariances
 from wingtrace.calib.wand.result import WandFit
-from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, finite_median, is_seen, norm, sample_evenly
 from wingtrace.render import page
-from wingtrace.render.colours import KEPT, REJECTED
-from wingtrace.render.figures import Figure, figure_bytes, literal
+from wingtrace.render.colours import KEPT_COLOUR, REJECTED_COLOUR
+from wingtrace.render.figures import Figure, escape_math, figure_bytes
 
 # More are thinned out, which keeps a report small.
 _MAX_DOTS = 3000
@@ -33,7 +33,7 @@ def _expected_errors(rig: Rig, points: Floats, noise_px: float) -> Floats:
     for camera, sees in zip(rig.cameras, seeing, strict=True):  # not by a fold of the lens model
         local = points @ camera.rotation.T + camera.translation
         rays = camera.lens.rays_from_pixels(camera.project(points))
-        sees &= length_of(rays * local[:, 2:] - local[:, :2]) < 1e-3 * np.abs(local[:, 2])
+        sees &= norm(rays * local[:, 2:] - local[:, :2]) < 1e-3 * np.abs(local[:, 2])
     rows, errors = np.flatnonzero(seeing.sum(axis=0) >= 2), np.full((2, len(points)), np.nan)
     weights = seeing[:, rows].astype(np.float64)
     of_pixels = noise_px**2 * np.einsum("nii->n", unit_covariances(rig, points[rows], weights))
@@ -52,16 +52,16 @@ def _plot_errors(rig: Rig, points: Floats, noise_px: float) -> Figure:
     along = int((high - low)[:2].argmax())
     usual = finite_median(_expected_errors(rig, points, noise_px)[0]) * 1000
     usual = usual if usual > 0 else 1.0
-    figure, norm = Figure((11, 4.2), layout="constrained"), LogNorm(usual / 3, usual * 15)
+    figure, scale = Figure((11, 4.2), layout="constrained"), LogNorm(usual / 3, usual * 15)
     for axes, up in zip(figure.subplots(1, 2), (1 - along, 2), strict=True):
         grid = np.tile(middle, (_MAP_CELLS, _MAP_CELLS, 1))
         grid[..., along], grid[..., up] = np.meshgrid(ticks[:, along], ticks[:, up])
         errors = _expected_errors(rig, grid.reshape(-1, 3), noise_px)[0].reshape(grid.shape[:2])
-        mesh = axes.pcolormesh(*ticks.T[[along, up]], 1000 * errors, norm=norm, cmap="YlOrRd")
+        mesh = axes.pcolormesh(*ticks.T[[along, up]], 1000 * errors, norm=scale, cmap="YlOrRd")
         axes.plot(points[:, along], points[:, up], ".", color="0.25", markersize=1.5)
         axes.plot(rig.positions[:, along], rig.positions[:, up], "ks", markersize=5)
         for name, place in zip(rig.names, rig.positions, strict=True):
-            axes.annotate(f" {literal(name)}", place[[along, up]], fontsize=8, va="bottom")
+            axes.annotate(f" {escape_math(name)}", place[[along, up]], fontsize=8, va="bottom")
         axes.set(xlabel="xyz"[along], ylabel="xyz"[up], aspect="equal")
     bar = figure.colorbar(mesh, ax=figure.axes, label="expected error, mm", extend="both")
     bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
@@ -71,7 +71,7 @@ def _plot_errors(rig: Rig, points: Floats, noise_px: float) -> Figure:
 
 def _error_section(rig: Rig, points: Floats, noise_px: float) -> str:
     """`points` are the (n, 3) targets that the rig was calibrated with."""
-    points = points[spread_evenly(np.flatnonzero(is_seen(points)), 600)]
+    points = points[sample_evenly(np.flatnonzero(is_seen(points)), 600)]
     toward = np.median(points, axis=0) - rig.positions.mean(axis=0)
     places = {"Among the targets": points, "Twice as far": points + toward}
     rows = [
@@ -103,16 +103,18 @@ def plot_residuals(result: WandFit) -> Figure:
     for index, camera in enumerate(result.rig.cameras):
         axes, (width, height) = figure.add_subplot(down, across, index + 1), camera.lens.size
         pixels = result.pixels[index].reshape(-1, 2)
-        kept = spread_evenly(np.flatnonzero(result.kept[index]), _MAX_DOTS)
+        kept = sample_evenly(np.flatnonzero(result.kept[index]), _MAX_DOTS)
         misses = camera.project(result.ends.reshape(-1, 3)[kept]) - pixels[kept]
         gain = float(f"{0.025 * width / max(figures[index]['error_px'], 0.01):.1g}")
         in_pixels: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
         axes.quiver(*pixels[kept].T, *(gain * misses).T, color="0.55", width=0.003, **in_pixels)
-        axes.plot(*pixels[kept].T, ".", color=KEPT, markersize=3)
+        axes.plot(*pixels[kept].T, ".", color=KEPT_COLOUR, markersize=3)
         rejected = result.pixels[index][testable[index] & ~result.kept[index]]
-        axes.plot(*rejected.T, "x", color=REJECTED, markersize=4)
+        axes.plot(*rejected.T, "x", color=REJECTED_COLOUR, markersize=4)
         axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal")
-        axes.set_title(f"{literal(camera.name)}: residuals drawn {gain:g} times longer", fontsize=9)
+        axes.set_title(
+            f"{escape_math(camera.name)}: residuals drawn {gain:g} times longer", fontsize=9
+        )
         axes.tick_params(labelsize=7)
     return figure
 
@@ -127,27 +129,33 @@ def _plot_lengths(result: WandFit) -> Figure:
     edge = max(1.5 * float(np.nanmax(np.abs([fitted[kept], held_out[kept]]))), 0.01)
     rejected = result.measurable_wands & ~kept
     by_row.axhline(0, color="0.8", linewidth=1)
-    by_row.plot(rows[kept], fitted[kept], ".", color=KEPT, label="kept")
+    by_row.plot(rows[kept], fitted[kept], ".", color=KEPT_COLOUR, label="kept")
     rings: dict[str, Any] = {"fillstyle": "none", "markersize": 5, "markeredgewidth": 0.5}
     by_row.plot(rows[kept], held_out[kept], "o", color="0.4", label="held out", **rings)
     by_row.plot(
-        rows[rejected], fitted[rejected].clip(-edge, edge), "x", color=REJECTED, label="rejected"
+        rows[rejected],
+        fitted[rejected].clip(-edge, edge),
+        "x",
+        color=REJECTED_COLOUR,
+        label="rejected",
     )
     by_row.set(xlabel="row", ylabel="length error, %", ylim=(-1.08 * edge, 1.08 * edge))
     by_row.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside upper left", ncols=3, frameon=False)
-    spread.hist(fitted[kept], np.linspace(-edge, edge, 30), orientation="horizontal", color=KEPT)
+    spread.hist(
+        fitted[kept], np.linspace(-edge, edge, 30), orientation="horizontal", color=KEPT_COLOUR
+    )
     spread.set(xlabel="wands")
     return figure
 
 
 def _scene(result: WandFit) -> str:
     def drawn(rows: Any) -> Any:
-        return result.ends[spread_evenly(np.flatnonzero(rows), _MAX_WANDS)]
+        return result.ends[sample_evenly(np.flatnonzero(rows), _MAX_WANDS)]
 
     rejected = np.all(is_seen(result.ends), axis=1) & ~result.kept_wands
-    lines = [(ends, KEPT) for ends in drawn(result.kept_wands)]
-    lines += [(ends, REJECTED) for ends in drawn(rejected)]
+    lines = [(ends, KEPT_COLOUR) for ends in drawn(result.kept_wands)]
+    lines += [(ends, REJECTED_COLOUR) for ends in drawn(rejected)]
     dots = drawn(~result.is_wand & result.kept.any(axis=(0, 2)))[:, 0]
     return page.scene(result.rig, lines, dots)
 
@@ -277,10 +285,10 @@ def plot_coverage(rig: Rig, pixels: Floats) -> Figure:
     for index, camera in enumerate(rig.cameras):
         axes, (width, height) = figure.add_subplot(down, across, index + 1), camera.lens.size
         view = pixels[index].reshape(-1, 2)
-        dots = view[spread_evenly(np.flatnonzero(is_seen(view)), _MAX_DOTS)]
-        axes.plot(*dots.T, ".", color=KEPT, markersize=2)
+        dots = view[sample_evenly(np.flatnonzero(is_seen(view)), _MAX_DOTS)]
+        axes.plot(*dots.T, ".", color=KEPT_COLOUR, markersize=2)
         axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal", xticks=[], yticks=[])
-        axes.set_title(literal(camera.name))
+        axes.set_title(escape_math(camera.name))
     return figure
 
 
@@ -308,9 +316,11 @@ def board_report(result: BoardFit, warnings: Sequence[str]) -> str:
     note = "A lens is unchecked where the board never went."
     parts = [page.section("Cameras", note, table, _coverage(rig, result.pixels))]
     if len(result.points):
-        boards = result.points[spread_evenly(np.arange(len(result.points)), 100)]
+        boards = result.points[sample_evenly(np.arange(len(result.points)), 100)]
         corners = boards.reshape(-1, 3)
-        scene = page.scene(rig, [(board[[0, -1]], KEPT) for board in boards], corners[:_MAX_DOTS])
+        scene = page.scene(
+            rig, [(board[[0, -1]], KEPT_COLOUR) for board in boards], corners[:_MAX_DOTS]
+        )
         note = "Drag to turn, scroll to zoom. Lines are the boards' diagonals."
         parts.append(page.section("The rig in 3D", note, scene))
         parts.append(_error_section(rig, corners, fit["noise_px"]))

@@ -3,7 +3,7 @@
 import colorsys
 from functools import lru_cache
 
-KEPT, REJECTED = "#1f6f9f", "#d1495b"
+KEPT_COLOUR, REJECTED_COLOUR = "#1f6f9f", "#d1495b"
 
 
 @lru_cache(maxsize=4096)

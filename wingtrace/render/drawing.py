@@ -22,13 +22,13 @@ def display_range(frame: Image) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class ContrastStretch:
     """One stretch of the grey values for a whole video, so that it does not flicker."""
 
     table: Image
 
     @classmethod
-    def of(cls, frame: Image) -> "Levels":
+    def of(cls, frame: Image) -> "ContrastStretch":
         values = np.arange(np.iinfo(frame.dtype).max + 1)
         if frame.dtype == np.uint8:
             return cls(values.astype(np.uint8))
@@ -86,16 +86,16 @@ def text_on_plate(canvas: Image, words: str, point: Floats, colour: Colour) -> N
     cv2.putText(canvas, words, (left + 2, top + 2 + rise), _FONT, 0.5, colour, 1, cv2.LINE_AA)
 
 
-def scaled(pixels: Floats, factor: float) -> Floats:
+def scale_pixels(pixels: Floats, factor: float) -> Floats:
     """Where pixels lie once their image is resized."""
     return (pixels + 0.5) * factor - 0.5
 
 
-def resized(image: Image, factor: float) -> Image:
+def resize_image(image: Image, factor: float) -> Image:
     how = cv2.INTER_AREA if factor < 1 else cv2.INTER_LINEAR
     result: Image = cv2.resize(image, None, fx=factor, fy=factor, interpolation=how)
     return result
 
 
-def png_bytes(image: Image) -> bytes:
+def encode_png(image: Image) -> bytes:
     return bytes(cv2.imencode(".png", image)[1].tobytes())

@@ -36,7 +36,7 @@ def figure_bytes(figure: matplotlib.figure.Figure, suffix: str = ".png") -> byte
     return data.getvalue()
 
 
-def literal(text: str) -> str:
+def escape_math(text: str) -> str:
     """A name that matplotlib will not take for mathematics."""
     return text.replace("$", r"\$")
 
@@ -47,6 +47,6 @@ def draw_confusion(axes: Axes, shares: Floats, classes: Sequence[str]) -> None:
         if share >= 0.005:
             colour = "w" if share > 0.5 else "k"
             axes.text(column, row, f"{share:.0%}", ha="center", va="center", size=8, color=colour)
-    names = list(map(literal, classes))
+    names = list(map(escape_math, classes))
     axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
     axes.set_yticks(range(len(names)), names)

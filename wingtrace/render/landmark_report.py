@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Image
-from wingtrace.core.landmarks import Labelled, boxes_around
+from wingtrace.core.landmarks import LabelledImages, bounding_boxes
 from wingtrace.render import drawing, page
-from wingtrace.render.colours import KEPT, REJECTED, track_bgr
-from wingtrace.render.figures import Figure, literal
+from wingtrace.render.colours import KEPT_COLOUR, REJECTED_COLOUR, track_bgr
+from wingtrace.render.figures import Figure, escape_math
 
 _TILE_PX = 340
 _TILES_ACROSS = 4
@@ -40,16 +40,20 @@ def plot_errors(landmarks: Sequence[str], errors: Floats, within_px: float) -> F
     rng, known = np.random.default_rng(0), np.sort(errors[np.isfinite(errors)])
     for row, column in enumerate(errors.T):
         if len(px := column[np.isfinite(column)]):
-            spread.barh(row, px.mean(), color=KEPT, alpha=0.3)
-            spread.plot(px, row + rng.uniform(-0.3, 0.3, len(px)), ".", color=KEPT, markersize=3)
-    spread.set_yticks(range(len(landmarks)), list(map(literal, landmarks)))
+            spread.barh(row, px.mean(), color=KEPT_COLOUR, alpha=0.3)
+            spread.plot(
+                px, row + rng.uniform(-0.3, 0.3, len(px)), ".", color=KEPT_COLOUR, markersize=3
+            )
+    spread.set_yticks(range(len(landmarks)), list(map(escape_math, landmarks)))
     spread.set(xlabel="error, px (bars are means)", ylim=(len(landmarks) - 0.5, -0.5))
-    shares.step(np.append(0, known), np.linspace(0, 100, len(known) + 1), color=KEPT, where="post")
+    shares.step(
+        np.append(0, known), np.linspace(0, 100, len(known) + 1), color=KEPT_COLOUR, where="post"
+    )
     shares.set(
         xlabel="distance, px", ylabel="labels within it, %", xlim=(0, 2 * within_px), ylim=(0, 101)
     )
     for axes in (spread, shares):
-        axes.axvline(within_px, color=REJECTED, linewidth=0.8)
+        axes.axvline(within_px, color=REJECTED_COLOUR, linewidth=0.8)
         axes.spines[["top", "right"]].set_visible(False)
     return figure
 
@@ -57,12 +61,12 @@ def plot_errors(landmarks: Sequence[str], errors: Floats, within_px: float) -> F
 def _draw_tile(
     image: Image, labels: Floats, found: Floats, least_px: float, caption: Sequence[str]
 ) -> Image:
-    low, high = boxes_around(np.vstack([labels, found[np.isfinite(labels[:, 0])]]))
+    low, high = bounding_boxes(np.vstack([labels, found[np.isfinite(labels[:, 0])]]))
     scale = _TILE_PX / (1.5 * max(float((high - low).max()), least_px))
     shift = _TILE_PX / 2 - scale * (low + high) / 2
     sharp = cv2.GaussianBlur(image, (0, 0), 0.4 / scale) if scale < 0.8 else image
     tile = cv2.warpAffine(sharp, np.column_stack([scale * np.eye(2), shift]), (_TILE_PX,) * 2)
-    tile = drawing.Levels.of(tile).shown(tile)
+    tile = drawing.ContrastStretch.of(tile).shown(tile)
     for landmark, pair in enumerate(np.stack([labels, found], axis=1) * scale + shift):
         if np.isfinite(pair).all():
             drawing.line(tile, pair, track_bgr(landmark))
@@ -74,7 +78,7 @@ def _draw_tile(
     return np.pad(tile, [(2, 2), (2, 2), (0, 0)], constant_values=255)
 
 
-def draw_worst_images(labelled: Labelled, found: Floats, errors: Floats) -> Image:
+def draw_worst_images(labelled: LabelledImages, found: Floats, errors: Floats) -> Image:
     """A sheet of the images with their labels and what was found, named by their worst errors."""
     tiles, least_px = [], labelled.size_px / 2
     for row, px in enumerate(errors):

@@ -10,7 +10,7 @@ import numpy as np
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig, Size
 from wingtrace.calib.shifts import Shifts
-from wingtrace.core.arrays import Floats, Image, is_seen, length_of
+from wingtrace.core.arrays import Floats, Image, is_seen, norm
 from wingtrace.core.bouts import Bouts
 from wingtrace.render import drawing
 from wingtrace.render.colours import track_bgr
@@ -75,7 +75,7 @@ class CameraPanel:
     def _widest_ray(self) -> float:
         assert self.camera
         lens = self.camera.lens
-        return float(np.nanmax(length_of(lens.rays_from_pixels(lens.grid(5)))))
+        return float(np.nanmax(norm(lens.rays_from_pixels(lens.grid(5)))))
 
     def project(self, points: Floats) -> Floats:
         if self.camera is None:
@@ -83,7 +83,7 @@ class CameraPanel:
         # A polynomial lens would fold points far off its axis back into the image.
         local = points @ self.camera.rotation.T + self.camera.translation
         pixels = self.camera.project(points)
-        pixels[length_of(local[..., :2]) > 1.1 * self._widest_ray * local[..., 2]] = np.nan
+        pixels[norm(local[..., :2]) > 1.1 * self._widest_ray * local[..., 2]] = np.nan
         return pixels
 
     def annotate(self, canvas: Image, frame: int, from_frame: Projection, ring_px: float) -> Image:
@@ -109,9 +109,11 @@ class CameraPanel:
         return canvas
 
     def draw(self, image: Image, frame: int, factor: float) -> Image:
-        canvas = drawing.resized(image, factor)
+        canvas = drawing.resize_image(image, factor)
         drawing.text(canvas, self.name, (8, 18), _WHITE, 0.5)
-        return self.annotate(canvas, frame, lambda pixels: drawing.scaled(pixels, factor), 10.0)
+        return self.annotate(
+            canvas, frame, lambda pixels: drawing.scale_pixels(pixels, factor), 10.0
+        )
 
 
 class _CloseUp:
@@ -120,7 +122,7 @@ class _CloseUp:
     def __init__(self, panel: CameraPanel, track: int) -> None:
         rows = panel.skeletons.tracks == track
         frames, pixels = panel.skeletons.frames[rows], panel.project(panel.skeletons.centers[rows])
-        radii = length_of(panel.project(panel.skeletons.keypoints[rows]) - pixels[:, None])
+        radii = norm(panel.project(panel.skeletons.keypoints[rows]) - pixels[:, None])
         radius_px = float(np.quantile(np.append(radii[np.isfinite(radii)], 0), 0.99))
         self._panel, self._span_px = panel, max(2.6 * radius_px, _LEAST_CLOSE_UP_PX)
         pixels = panel.shifts.add_to(frames, pixels)
@@ -145,7 +147,7 @@ class ScenePanel:
         centers = skeletons.centers if len(skeletons.centers) else rig.positions
         extremes = np.concatenate([np.quantile(centers, [0.02, 0.98], axis=0), rig.positions])
         low, high = extremes.min(axis=0), extremes.max(axis=0)
-        self._middle, self._radius = (low + high) / 2, float(length_of(high - low)) / 2
+        self._middle, self._radius = (low + high) / 2, float(norm(high - low)) / 2
         step = 10 ** np.floor(np.log10(0.6 * self._radius))
         self._step = step = step * (2 if self._radius > 8 * step else 1)
         xs, ys = (step * np.arange(low[axis] // step, high[axis] // step + 2) for axis in (0, 1))

@@ -11,7 +11,7 @@ import numpy as np
 
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, length_of
+from wingtrace.core.arrays import Floats, norm
 
 
 def _asset(name: str) -> str:
@@ -49,7 +49,7 @@ def frustum(camera: Camera, depth: float) -> Floats:
 def scene(rig: Rig, lines: Sequence[tuple[Floats, str]], dots: Floats | None = None) -> str:
     """The cameras among coloured lines, to be turned with the mouse. A page can hold one."""
     middle = np.median([points.mean(axis=0) for points, _ in lines], axis=0)
-    depth = 0.1 * float(np.median(length_of(rig.positions - middle)))
+    depth = 0.1 * float(np.median(norm(rig.positions - middle)))
     digits = 3 - int(np.floor(np.log10(depth)))
     facts = {
         "cameras": [
@@ -80,7 +80,7 @@ def page(title: str, subtitle: str, warnings: Sequence[str], *parts: str) -> str
     )
 
 
-def with_part(html: str, key: str, part: str) -> str:
+def replace_part(html: str, key: str, part: str) -> str:
     """A page with one more part at its end, or with the earlier part of that key replaced."""
     opening, closing = f"<!-- {key} -->\n", f"\n<!-- /{key} -->\n"
     before, found, rest = html.partition(opening)

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Ints
-from wingtrace.core.landmarks import boxes_around
+from wingtrace.core.landmarks import bounding_boxes
 from wingtrace.render.drawing import circle, line, text
 
 FIRED, VOTED, FOUND = (255, 255, 0), (40, 40, 255), (0, 255, 255)  # BGR
@@ -33,11 +33,11 @@ class Voters:
         return cls(np.empty(0, np.int64), np.empty((0, 1, 1), np.uint8), nowhere, nowhere)
 
 
-def votes_picture(
+def render_votes(
     image: Image, landmarks: Sequence[str], pose: Floats, voters: Sequence[Voters]
 ) -> Image:
     """For each landmark a panel: its parts, and below them the animal with their votes. BGR."""
-    low, high = boxes_around(np.vstack([pose, *(each.fired for each in voters)]))
+    low, high = bounding_boxes(np.vstack([pose, *(each.fired for each in voters)]))
     side = max(1.3 * float((high - low).max()), 64.0)
     corner, zoom = (low + high - side) / 2, _PANEL / side
     to_panel = zoom * np.column_stack([np.eye(2), -corner])

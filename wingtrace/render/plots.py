@@ -12,8 +12,8 @@ import pandas as pd
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, is_seen
 from wingtrace.core.tracks import Tracks
-from wingtrace.render.colours import KEPT, REJECTED
-from wingtrace.render.figures import Figure, literal
+from wingtrace.render.colours import KEPT_COLOUR, REJECTED_COLOUR
+from wingtrace.render.figures import Figure, escape_math
 
 _COLOURS = 20
 _MOST_POINTS = 200_000  # more are thinned out, since they only slow the drawing
@@ -52,7 +52,7 @@ def _plot_pixels(tracks: Tracks) -> Figure:
     for axes, view, name in zip(panels, views, tracks.cameras or [""], strict=True):
         for index, (_, line) in enumerate(_lines(view)):
             axes.plot(*line.T, color=_colour(index), linewidth=0.9)
-        axes.set(title=literal(name), xlabel="x, px", ylabel="y, px")
+        axes.set(title=escape_math(name), xlabel="x, px", ylabel="y, px")
         axes.set_aspect("equal", adjustable="datalim")
         axes.invert_yaxis()
     return figure
@@ -68,7 +68,7 @@ def plot_images(images: Mapping[str, Image | bytes], columns: int = 4) -> Figure
             image = np.asarray(cv2.imdecode(np.frombuffer(image, np.uint8), cv2.IMREAD_COLOR))
         axes = figure.add_subplot(rows, columns, place)
         axes.imshow(image[..., ::-1] if image.ndim == 3 else image, cmap="gray")
-        axes.set_title(literal(title), fontsize=9)
+        axes.set_title(escape_math(title), fontsize=9)
         axes.set_axis_off()
     return figure
 
@@ -78,8 +78,12 @@ def plot_bars(table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(9.5, 1.2 + 1.8 * table.shape[1]), layout="constrained")
     panels = figure.subplots(table.shape[1], sharex=True, squeeze=False)[:, 0]
     for axes, (title, values) in zip(panels, table.items(), strict=True):
-        axes.bar([literal(str(name)) for name in table.index], values.astype(float), color=KEPT)
-        axes.set_title(literal(title), loc="left", fontsize=9)
+        axes.bar(
+            [escape_math(str(name)) for name in table.index],
+            values.astype(float),
+            color=KEPT_COLOUR,
+        )
+        axes.set_title(escape_math(title), loc="left", fontsize=9)
     panels[-1].tick_params(axis="x", labelrotation=90 * (len(table) > 8))
     return figure
 
@@ -96,7 +100,7 @@ def plot_series(table: pd.DataFrame, columns: Sequence[str]) -> Figure:
         rows = table.iloc[places]
         breaks = np.flatnonzero(np.diff(rows["frame"]) > 1) + 1
         line = np.insert(rows[[time, *columns]].to_numpy(np.float64), breaks, np.nan, axis=0)
-        label = literal(" ".join(map(str, ["track", *np.atleast_1d(key)])))
+        label = escape_math(" ".join(map(str, ["track", *np.atleast_1d(key)])))
         for axes, values in zip(panels, line.T[1:], strict=True):
             axes.plot(line[:, 0], values, color=_colour(index), linewidth=1, label=label)
     for axes, name in zip(panels, columns, strict=True):
@@ -126,12 +130,12 @@ def plot_trajectories(tracks: Tracks, rig: Rig | None = None) -> Figure:
             "marker": ".",
             "markersize": 1.5,
         }
-        scene.plot(*line.T, label=literal(name), **style)
+        scene.plot(*line.T, label=escape_math(name), **style)
         above.plot(line[:, 0], line[:, 1], **style)
         side.plot(line[:, 0], line[:, 2], **style)
     for camera in cameras:
         scene.scatter(*camera.position, color="black", marker="^")
-        scene.text(*camera.position, f"  {literal(camera.name)}", fontsize=8)
+        scene.text(*camera.position, f"  {escape_math(camera.name)}", fontsize=8)
     everything = np.concatenate(
         [
             rig.positions if rig else tracks.positions[:1] if lines else np.zeros((1, 3)),
@@ -176,7 +180,7 @@ def plot_wingbeat(panels: Sequence[Panel], fps: float | None) -> Figure:
     rows = figure.subplots(max(len(panels), 1), 2, width_ratios=(2, 1), squeeze=False)
     for (signal, spectrum), panel in zip(rows, panels, strict=False):
         time = (panel.first + np.arange(len(panel.wave))) / scale
-        signal.plot(time, panel.wave, color=KEPT, linewidth=1)
+        signal.plot(time, panel.wave, color=KEPT_COLOUR, linewidth=1)
         if len(time):
             signal.fill_between(
                 time,
@@ -186,9 +190,9 @@ def plot_wingbeat(panels: Sequence[Panel], fps: float | None) -> Figure:
                 color="0.9",
                 transform=signal.get_xaxis_transform(),
             )
-        signal.set_title(literal(panel.title), loc="left", fontsize=9)
-        spectrum.plot(scale * panel.rates, np.sqrt(panel.power), color=KEPT, linewidth=1)
-        spectrum.axvline(scale * panel.rate, color=REJECTED, linewidth=0.8)
+        signal.set_title(escape_math(panel.title), loc="left", fontsize=9)
+        spectrum.plot(scale * panel.rates, np.sqrt(panel.power), color=KEPT_COLOUR, linewidth=1)
+        spectrum.axvline(scale * panel.rate, color=REJECTED_COLOUR, linewidth=0.8)
         spectrum.set_xlim(0, scale * np.fmin(5 * panel.rate, 0.5))
         for axes in (signal, spectrum):
             axes.set_yticks([])

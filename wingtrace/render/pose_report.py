@@ -34,7 +34,7 @@ def contact_sheet(strips: Sequence[tuple[str, Sequence[tuple[Floats, Floats]]]])
     return bytes(cv2.imencode(".png", np.vstack(list(sheet)))[1])
 
 
-def pose_part(summary: dict[str, Any], sheet: bytes | None) -> str:
+def render_pose_section(summary: dict[str, Any], sheet: bytes | None) -> str:
     """Return the report's section on pose, as HTML."""
     header, posed = ("Figure", "Value", "Meaning"), f"{summary['posed']} of {summary['tracks']}"
     rows = [

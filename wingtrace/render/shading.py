@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from wingtrace.body.mesh import Mesh
-from wingtrace.body.model import postures_in
-from wingtrace.body.mesh import draw_triangles
+from wingtrace.body.mesh import Mesh, draw_triangles
+from wingtrace.body.model import postures_from_columns
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Size
-from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, is_seen, norm
 from wingtrace.core.errors import InputError, needing_extra
 from wingtrace.render.skeletons import Projection
 
@@ -110,7 +109,7 @@ class BodyPainter:
         table = table.sort_values("frame", kind="stable")
         self.shader: Shader | None = None
         self._mesh, self._cameras = mesh, cameras
-        self._frames, self._postures = table["frame"].to_numpy(), postures_in(table)
+        self._frames, self._postures = table["frame"].to_numpy(), postures_from_columns(table)
         self._placements = table[PLACEMENT].to_numpy(np.float64)
         self._is_poor = table["poor_fit"].to_numpy() > 0
 
@@ -121,7 +120,7 @@ class BodyPainter:
         if rows.start == rows.stop:
             return
         points = place_in_world(self._mesh.vertices(self._postures[rows]), self._placements[rows])
-        pixels, ranges = to_canvas(camera.project(points)), length_of(points - camera.position)
+        pixels, ranges = to_canvas(camera.project(points)), norm(points - camera.position)
         is_inside = np.all((pixels >= 0) & (pixels < size), axis=-1)
         if not (shown := is_seen(pixels).all(axis=1) & is_inside.any(axis=1)).any():
             return

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from wingtrace.core.arrays import Floats, Ints, is_seen, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, is_seen, norm, sample_evenly
 from wingtrace.core.tracks import Tracks
 
 Projection = Callable[[Floats], Floats]
@@ -22,9 +22,9 @@ class Skeleton(NamedTuple):
 
 def _guess_bones(points: Floats) -> list[tuple[int, int]]:
     """Find the tree of the shortest and steadiest distances in (rows, keypoints, axes) points."""
-    if not len(sample := points[spread_evenly(np.arange(len(points)), _BONE_SAMPLES)]):
+    if not len(sample := points[sample_evenly(np.arange(len(points)), _BONE_SAMPLES)]):
         return []
-    distances = np.ma.masked_invalid(length_of(sample[:, :, None] - sample[:, None]))
+    distances = np.ma.masked_invalid(norm(sample[:, :, None] - sample[:, None]))
     costs = (distances.mean(axis=0) + 2 * distances.std(axis=0)).filled(0)
     first, second = minimum_spanning_tree(costs).nonzero()
     return list(zip(first.tolist(), second.tolist(), strict=True))

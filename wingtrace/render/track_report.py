@@ -17,7 +17,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, unit
 from wingtrace.core.errors import listing
 from wingtrace.render import drawing, page
-from wingtrace.render.colours import KEPT, track_bgr, track_hex
+from wingtrace.render.colours import KEPT_COLOUR, track_bgr, track_hex
 
 _PICTURE_PX, _HATCH_PX, _LEGEND_PX = 800, 12, 44
 _GREY, _BLACK, _WHITE = (190, 190, 190), (0, 0, 0), (255, 255, 255)
@@ -61,7 +61,9 @@ class CameraPicture:
         return float(_PICTURE_PX / max(self.frame.shape))
 
     def _canvas(self) -> Image:
-        return drawing.Levels.of(self.frame).shown(drawing.resized(self.frame, self._factor))
+        return drawing.ContrastStretch.of(self.frame).shown(
+            drawing.resize_image(self.frame, self._factor)
+        )
 
     def _hatch_ignored(self, canvas: Image) -> None:
         if self.watched is not None:
@@ -76,7 +78,7 @@ class CameraPicture:
         lines = [(pixels, _GREY) for pixels in self.rejected.values()]
         lines += [(pixels, track_bgr(track)) for track, pixels in self.kept.items()]
         for pixels, colour in lines:
-            points = drawing.scaled(pixels, self._factor)
+            points = drawing.scale_pixels(pixels, self._factor)
             drawing.line(canvas, points, _BLACK, 2)  # so that it shows on any grey
             drawing.line(canvas, points, colour)
             drawing.circle(canvas, points[0], 4, _BLACK)
@@ -228,7 +230,7 @@ def _crowd_chart(crowds: Ints, frames: int) -> str:
     return (
         f'<svg viewBox="0 0 1000 150" font-size="12">'
         '<path d="M40,10V130H990" fill="none" stroke="#999"/>'
-        f'<polyline points="{points}" fill="none" stroke="{KEPT}"/>'
+        f'<polyline points="{points}" fill="none" stroke="{KEPT_COLOUR}"/>'
         f'<text x="34" y="16" text-anchor="end">{most.max():.0f}</text>'
         '<text x="28" y="144">0</text>'
         f'<text x="990" y="144" text-anchor="end">frame {frames}</text></svg>'
@@ -277,11 +279,13 @@ def project_extremes(frames: Sequence[Image], factor: float) -> Image:
     def shrink(departure: Image) -> Singles:
         """A speck keeps its contrast, and noise is averaged first."""
         smooth = cv2.blur(departure.astype(np.float32), (2, 2))
-        return drawing.resized(cv2.dilate(smooth, np.ones((round(1 / factor) + 1,) * 2)), factor)
+        return drawing.resize_image(
+            cv2.dilate(smooth, np.ones((round(1 / factor) + 1,) * 2)), factor
+        )
 
     up = shrink(reduce(np.maximum, frames) - usual)
     down = shrink(usual - reduce(np.minimum, frames))
-    scenery, most = drawing.resized(usual.astype(np.float32), factor), np.maximum(up, down)
+    scenery, most = drawing.resize_image(usual.astype(np.float32), factor), np.maximum(up, down)
     noise, (low, high) = max(float(np.median(most)), 1.0), np.quantile(scenery, [0.01, 0.99])
     scenery = 95 + 65 * np.clip((scenery - low) / max(high - low, 10 * noise), 0, 1)
     excess = np.maximum(most - 1.5 * noise, 0)
@@ -299,11 +303,11 @@ def draw_sample(
     factor = _SAMPLE_PX / max(frames[0].shape)
     canvas = project_extremes(frames, factor)
     if watched is not None:
-        is_ignored = drawing.resized(255 * watched.astype(np.uint8), factor) < 128
+        is_ignored = drawing.resize_image(255 * watched.astype(np.uint8), factor) < 128
         canvas[is_ignored] = 0.6 * canvas[is_ignored] + 0.4 * np.array(_SAMPLE_IGNORED)
     styles = [(_SAMPLE_GREY, 1)] * len(rejected) + [(track_bgr(i), 2) for i in range(len(kept))]
     for path, (colour, thickness) in zip([*rejected, *kept], styles, strict=True):
-        points = drawing.scaled(path, factor)
+        points = drawing.scale_pixels(path, factor)
         x, y = unit(points[-1] - points[0] + 1e-9)
         drawing.line(canvas, points + _BESIDE_PX * np.array([-y, x]), colour, thickness)
         drawing.circle(canvas, points[-1], _BESIDE_PX, colour)

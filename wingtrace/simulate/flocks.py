@@ -109,7 +109,7 @@ def _fly_past(
     }
 
 
-def emergence(
+def simulate_emergence(
     rng: np.random.Generator,
     bats: int,
     frames: int,

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.calib.alignment import GRAVITY
 from wingtrace.calib.lens import Lens
-from wingtrace.core.arrays import Floats, Image, Ints, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, norm
 from wingtrace.core.bouts import Bouts
 from wingtrace.simulate.anatomy import WINGSPAN_M
 from wingtrace.simulate.flocks import Flock, wander
@@ -94,7 +94,7 @@ def _fly_pursuit(rng: np.random.Generator, last: Floats, quarry: Floats, fps: fl
     share, rows = 1 - np.exp(-2 / (_EASE_S * fps)), []
     for target in quarry:
         apart = target[POSITION] - last[POSITION]
-        distance = float(length_of(apart))
+        distance = float(norm(apart))
         turning = 7.0 * _bearing(last, target[POSITION])  # radians a second
         speed = np.clip(target[SPEED] + 1.5 * (distance - gap_m), *_SPEEDS_M_S)
         bank = np.clip(-np.arctan(turning * last[SPEED] / GRAVITY), -_MAX_BANK_RAD, _MAX_BANK_RAD)
@@ -120,7 +120,7 @@ class Arena:
         coasted = last[SPEED] * _EASE_S
         turn_m = last[SPEED] ** 2 / (GRAVITY * np.tan(0.9 * _MAX_BANK_RAD))
         pivots = last[:2] + coasted * np.array([cos, sin]) + np.outer([-1, 1], [-sin, cos]) * turn_m
-        widest = max(length_of(positions[:, :2]).max(), length_of(pivots).min() + turn_m)
+        widest = max(norm(positions[:, :2]).max(), norm(pivots).min() + turn_m)
         highest = max(np.abs(positions[:, 2]).max(), abs(last[2] + coasted * np.sin(last[CLIMB])))
         return float(max(widest - self.radius_m, highest - self.half_height_m, 0.0))
 
@@ -169,7 +169,7 @@ class _Plans:
         now, nearest = len(self.flights[bat]), _CLEARANCE_M
         for other in self.flights:
             theirs = other[now : now + len(flight), POSITION]
-            nearest = length_of(theirs - flight[: len(theirs), POSITION]).min(initial=nearest)
+            nearest = norm(theirs - flight[: len(theirs), POSITION]).min(initial=nearest)
         return self._arena.overshoot_m(flight) + 3 * (_CLEARANCE_M - nearest)
 
     def _chases(self, bat: int) -> list[Floats]:
@@ -192,7 +192,7 @@ class _Plans:
 
 
 def _is_within(chaser: Floats, quarry: Floats, max_bearing: float) -> bool:
-    is_near = length_of(quarry[POSITION] - chaser[POSITION]) < _CHASE_M
+    is_near = norm(quarry[POSITION] - chaser[POSITION]) < _CHASE_M
     return bool(is_near and abs(_bearing(chaser, quarry[POSITION])) < max_bearing)
 
 
@@ -230,7 +230,7 @@ def _collect_bouts(codes: Ints, fps: float) -> Bouts:
     return Bouts.of(names, starts, stops, tracks, behaviors=BEHAVIORS, frame_count=frames, fps=fps)
 
 
-def manoeuvring(
+def simulate_manoeuvres(
     rng: np.random.Generator,
     count: int,
     frames: int,
@@ -263,7 +263,7 @@ def manoeuvring(
     return flock, _collect_bouts(np.array([codes[1 : 1 + frames] for codes in plans.codes]), fps)
 
 
-def flight_clip(
+def film_clip(
     rng: np.random.Generator, behavior: str, build: float, bearing: float, elevation: float
 ) -> Iterator[Image]:
     """Film one bat that does one thing. `build` scales its wingspan, and slows its beat.

@@ -9,7 +9,7 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, default_names
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.core.arrays import Floats, length_of, unit
+from wingtrace.core.arrays import Floats, norm, unit
 
 Motion = Callable[[Floats], Floats]  # (..., points) seconds to (..., points, 3) positions
 
@@ -101,7 +101,7 @@ def observe(
         local = points @ camera.rotation.T + camera.translation
         # A polynomial lens can fold far-off rays back into the image; a real one does not.
         rays = camera.lens.rays_from_pixels(clicks)
-        unfolded = length_of(rays - local[..., :2] / local[..., 2:]) < 1e-6
+        unfolded = norm(rays - local[..., :2] / local[..., 2:]) < 1e-6
         visible = unfolded & ((clicks >= 0) & (clicks <= size - 1)).all(axis=-1)
         clicks += rng.normal(0, noise_px, clicks.shape)
         slipped = clicks + unit(rng.normal(size=clicks.shape)) * rng.uniform(10, 60, (*shape, 1))
@@ -112,7 +112,7 @@ def observe(
     return pixels
 
 
-def running_free(rng: np.random.Generator, rig: Rig, readout: float, drift: float = 0.0) -> Rig:
+def desynchronize(rng: np.random.Generator, rig: Rig, readout: float, drift: float = 0.0) -> Rig:
     """Put each camera but the first up to half a frame off, and `drift` too fast or slow."""
     clocks = rng.uniform(-1, 1, (2, len(rig))) * [[0.5], [drift]] * (np.arange(len(rig)) > 0)
     return rig.timed(Timing(offset, 1 + gain, (0.0, readout)) for offset, gain in clocks.T.tolist())
@@ -133,7 +133,7 @@ def random_motion(rng: np.random.Generator, points: int, rates_hz: tuple[float, 
     return motion
 
 
-def circling(rng: np.random.Generator, animals: int, reach_m: float, speed: float) -> Motion:
+def circling_motion(rng: np.random.Generator, animals: int, reach_m: float, speed: float) -> Motion:
     """Draw the motion of animals that wheel about the origin, at a mean `speed` in m/s."""
     slow = random_motion(rng, animals, (0.5, 1.0))
     probe = np.arange(0, 20, 0.01)[:, None] + np.zeros(animals)
@@ -142,17 +142,17 @@ def circling(rng: np.random.Generator, animals: int, reach_m: float, speed: floa
     return lambda seconds: reach_m * slow(paces * seconds)
 
 
-def waved_wand(rng: np.random.Generator, reach_m: float, length_m: float) -> Motion:
+def wand_motion(rng: np.random.Generator, reach_m: float, length_m: float) -> Motion:
     hand, wrist = random_motion(rng, 1, (0.1, 0.25)), random_motion(rng, 1, (0.1, 0.3))
     sides = np.array([[-0.5], [0.5]]) * length_m
     return lambda seconds: reach_m * hand(seconds) + sides * unit(wrist(seconds))
 
 
-def exposures(rig: Rig, motion: Motion, points: int, frames: int, fps: float) -> Floats:
+def positions_at_exposure(rig: Rig, motion: Motion, points: int, frames: int, fps: float) -> Floats:
     """Return (cameras, frames, points, 3): where each point is when a camera exposes its row."""
     numbers, places = np.arange(frames).repeat(points), []
     for camera in rig.cameras:
-        times = camera.timing.common(1.0 * numbers)
+        times = camera.timing.to_common_frames(1.0 * numbers)
         for _ in range(6):  # the row depends on the time, and the time on the row
             place = motion(times.reshape(frames, points) / fps)
             pixels = np.nan_to_num(camera.project(place).reshape(-1, 2)).clip(0, camera.lens.size)
@@ -164,6 +164,6 @@ def exposures(rig: Rig, motion: Motion, points: int, frames: int, fps: float) ->
 def observe_moving(
     rng: np.random.Generator, rig: Rig, places: Floats, noise_px: float = 0.5, missing: float = 0.0
 ) -> Floats:
-    """Click on what `exposures` gives, as (cameras, frames, points, 2) pixels."""
+    """Click on what `positions_at_exposure` gives, as (cameras, frames, points, 2) pixels."""
     each = (observe(rng, rig.subset([c]), seen, noise_px, missing) for c, seen in enumerate(places))
     return np.concatenate(list(each))

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.body.model import KEYPOINTS
 from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import Ints, finite_median, length_of
+from wingtrace.core.arrays import Ints, finite_median, norm
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.tracks import Tracks
 from wingtrace.simulate.flocks import Flock
@@ -78,13 +78,13 @@ def pose_errors(
         table = keypoints.table[keypoints.table["keypoint"] == tip]
         tips = found[["frame", "track"]].merge(table, how="left")[axes].to_numpy()
         true_wing = points[true, KEYPOINTS.index(tip)] - centers[true]
-        misses.append(length_of(tips - found[axes].to_numpy() - true_wing) / spans[true])
+        misses.append(norm(tips - found[axes].to_numpy() - true_wing) / spans[true])
     return found.assign(
         true_row=true, rotation_deg=np.degrees(apart.magnitude()), tip_share=np.mean(misses, axis=0)
     )
 
 
-def carried_over(bouts: Bouts, truth: Tracks, found: Tracks, reach: float = 0.15) -> Bouts:
+def transfer_bouts(bouts: Bouts, truth: Tracks, found: Tracks, reach: float = 0.15) -> Bouts:
     """Give each track of `found`, in each frame, the behaviour of the nearest animal of `truth`.
 
     So the labels stay right where a track breaks or changes animal. A track is UNSCORED where no

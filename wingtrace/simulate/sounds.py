@@ -12,7 +12,7 @@ Sound = Callable[[Floats], Floats]  # of seconds
 _RATE_HZ = 96_000  # well above any camera's, so that resampling adds no error
 
 
-def calls(rng: np.random.Generator, seconds: float, count: int) -> Sound:
+def random_calls(rng: np.random.Generator, seconds: float, count: int) -> Sound:
     """Draw claps and falling chirps at random times."""
     samples = np.zeros(round((seconds + 1) * _RATE_HZ))
     for start in rng.integers(0, round(seconds * _RATE_HZ), count):
@@ -33,7 +33,7 @@ def _draw_wind(rng: np.random.Generator, count: int, rate: int) -> Floats:
     return noise
 
 
-def heard(
+def record_sound(
     rng: np.random.Generator,
     sound: Sound,
     start_s: float,

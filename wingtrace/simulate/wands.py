@@ -14,8 +14,14 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.core.arrays import Floats, Image, Singles, is_seen, length_of, unit
-from wingtrace.simulate.rigs import arc_rig, exposures, observe, random_motion, waved_wand
+from wingtrace.core.arrays import Floats, Image, Singles, is_seen, norm, unit
+from wingtrace.simulate.rigs import (
+    arc_rig,
+    observe,
+    positions_at_exposure,
+    random_motion,
+    wand_motion,
+)
 
 BAT_KEYPOINTS = KEYPOINTS
 
@@ -32,7 +38,7 @@ def scatter(
     return points
 
 
-def wand_at(rng: np.random.Generator, middles: Floats, length_m: float) -> Floats:
+def place_wand(rng: np.random.Generator, middles: Floats, length_m: float) -> Floats:
     """Draw the (rows, 2, 3) ends of a wand that points anywhere."""
     half = unit(rng.normal(size=middles.shape)) * length_m / 2
     return np.stack([middles - half, middles + half], axis=1)
@@ -87,7 +93,7 @@ class WandSession:
         if reached.mean() < 0.95:
             return np.inf
         clouds = true[reached], measured[reached]
-        true, measured = (length_of(cloud - np.roll(cloud, 3, axis=0)) for cloud in clouds)
+        true, measured = (norm(cloud - np.roll(cloud, 3, axis=0)) for cloud in clouds)
         return float(np.sqrt(np.mean((measured - true) ** 2) / np.mean(true**2)))
 
 
@@ -119,7 +125,7 @@ def wand_session(
         for lens in (camera.lens for camera in rig.cameras)
     )
     clicks = observe(rng, rig, points, noise_px, missing, outliers)
-    return WandSession(rig, float(length_of(ends[0, 1] - ends[0, 0])), ends, wand, clicks, profile)
+    return WandSession(rig, float(norm(ends[0, 1] - ends[0, 0])), ends, wand, clicks, profile)
 
 
 def random_session(seed: int) -> WandSession:
@@ -139,7 +145,7 @@ def random_session(seed: int) -> WandSession:
     )
     reach_m = range_m * min(0.6 * np.tan(np.radians(view_deg) / 2), 0.4)
     middles = scatter(rng, int(rng.integers(60, 150)), reach_m)
-    ends = wand_at(rng, middles, reach_m * rng.uniform(0.3, 0.7))
+    ends = place_wand(rng, middles, reach_m * rng.uniform(0.3, 0.7))
     return wand_session(
         rng,
         rig,
@@ -185,9 +191,11 @@ class WandScene:
         length_m: float,
         colored: bool,
     ) -> Self:
-        ends = exposures(rig, waved_wand(rng, 1.3, length_m), 2, frames, fps)
+        ends = positions_at_exposure(rig, wand_motion(rng, 1.3, length_m), 2, frames, fps)
         flights = random_motion(rng, _INSECTS, (0.1, 0.4))
-        insects = exposures(rig, lambda seconds: 2.5 * flights(seconds), _INSECTS, frames, fps)
+        insects = positions_at_exposure(
+            rig, lambda seconds: 2.5 * flights(seconds), _INSECTS, frames, fps
+        )
         person = ends.mean(axis=2, keepdims=True) * [0.8, 0.8, 0.1] + [0.3, 0.7, 0.3]
         return cls(rig, ends, person, insects, colored)
 

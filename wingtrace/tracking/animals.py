@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from wingtrace.core.arrays import Ints, length_of
+from wingtrace.core.arrays import Ints, norm
 from wingtrace.core.tracks import Tracks
 
 VIEW_COLUMNS = ("animal", "x", "y", "shift_x", "shift_y", "size_px", "contrast", "sign", "score")
@@ -18,7 +18,7 @@ def _merge_paths(pieces: pd.DataFrame) -> pd.DataFrame:
     """One piece of path for each keypoint of each track, with the steps between its pieces."""
     keys = [*_KEYS, "keypoint"]
     pieces = pieces.sort_values([*keys, "start"])
-    steps = length_of(pieces[_FIRST].to_numpy() - np.roll(pieces[_LAST].to_numpy(), 1, axis=0))
+    steps = norm(pieces[_FIRST].to_numpy() - np.roll(pieces[_LAST].to_numpy(), 1, axis=0))
     pieces = pieces.assign(travel=pieces["travel"] + steps * pieces.duplicated(keys))
     groups = pieces.groupby(keys)
     firsts, lasts = groups[["start", *_FIRST]].first(), groups[["stop", *_LAST]].last()

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from wingtrace.calib.camera import Camera
-from wingtrace.calib.timing.resampling import Paths, keys_of
+from wingtrace.calib.timing.resampling import PathInterpolator, series_frame_keys
 from wingtrace.core.arrays import Floats, Ints, Mask, is_seen
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.tracks import Tracks
@@ -54,7 +54,7 @@ class Detections:
     reasons: NDArray[np.object_] | None = None  # what speaks most against it
 
     @classmethod
-    def of_points(cls, frames: Ints, centers: Floats, **known: Any) -> "Detections":
+    def from_points(cls, frames: Ints, centers: Floats, **known: Any) -> "Detections":
         ones, roles = np.ones(len(frames)), np.full(len(frames), CLEAR)
         return cls(np.arange(len(frames)), frames, centers, ones, ones, roles, **known)
 
@@ -146,7 +146,7 @@ def tables_to_detections(
         centers = _compute_centers(tracks, points[:, anchors])
         rows = np.flatnonzero(is_seen(centers))
         rows = rows[np.lexsort((centers[rows, 1], centers[rows, 0], frames[rows]))]
-        view = Detections.of_points(frames, centers, keypoints=pixels, confidence=rated)
+        view = Detections.from_points(frames, centers, keypoints=pixels, confidence=rated)
         view = replace(view, tracks=tracks if linked else None).rows(rows)
         found.append(replace(view, serials=np.arange(len(rows))))
     return found, keypoints
@@ -160,9 +160,9 @@ def at_common_frames(camera: Camera, found: Detections) -> tuple[Detections, Int
     owners, rows = found.tracks, np.lexsort((found.frames, found.tracks))
     rows = rows[owners[rows] >= 0]
 
-    def make_paths(pixels: Floats) -> Paths:
+    def make_paths(pixels: Floats) -> PathInterpolator:
         seen = rows[is_seen(pixels[rows])]
-        return Paths(camera, owners[seen], found.frames[seen], pixels[seen])
+        return PathInterpolator(camera, owners[seen], found.frames[seen], pixels[seen])
 
     tracks, frames = (centres := make_paths(found.centers)).instants()
     order = np.argsort(frames, kind="stable")
@@ -176,8 +176,8 @@ def at_common_frames(camera: Camera, found: Detections) -> tuple[Detections, Int
         each = [make_paths(one).at(tracks, frames).pixels for one in found.keypoints.swapaxes(0, 1)]
         keypoints = np.stack(each, axis=1)
     serials = new.serials * _SERIALS_PER_ROW + frames % _SERIALS_PER_ROW
-    wanted = keys_of(owners, camera.timing.nearest_common(found.frames))
-    index, new_rows = pd.Index(keys_of(tracks, frames)), np.full(len(found), -1)
+    wanted = series_frame_keys(owners, camera.timing.nearest_common(found.frames))
+    index, new_rows = pd.Index(series_frame_keys(tracks, frames)), np.full(len(found), -1)
     for step in (0, 1, -1):  # a row at a track's end may have no instant of its own
         new_rows = np.where(new_rows < 0, index.get_indexer(wanted + step), new_rows)
     centers = moved.pixels[kept]

@@ -13,7 +13,7 @@ import numpy as np
 
 from wingtrace.core.arrays import Floats, Image, Mask
 from wingtrace.core.errors import InputError, listing
-from wingtrace.core.threads import prefetched
+from wingtrace.core.threads import prefetch
 from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, ROLE, SIGN, SIZE, Blobs, X, Y
 from wingtrace.tracking.detection.detector import BlobDetector, Detector, run_detector
 from wingtrace.tracking.detection.scene import Scene, SearchSettings, VideoContext
@@ -66,7 +66,7 @@ class VideoFeed:
         while len(self._held) > 1 and self._held[0][0] < start:
             self._serial += len(self._held.popleft()[1].spots)
         if not self._held:
-            return Detections.of_points(np.empty(0, np.int64), np.empty((0, 2))), None
+            return Detections.from_points(np.empty(0, np.int64), np.empty((0, 2))), None
         parts = [
             blobs if start <= frame < stop else replace(blobs, spots=blobs.spots[:0])
             for frame, blobs in self._held
@@ -260,7 +260,7 @@ class CameraDetector:
         """An iterator of each frame's common number and blobs, to be closed after use."""
         frames = (int(tick) - self._offset for tick in self.video.ticks[self.first :])
         found: Iterator[tuple[int, Blobs]] = zip(frames, self._detect(), strict=False)
-        return closing(cast(Any, prefetched(found, _PREFETCH_FRAMES)))
+        return closing(cast(Any, prefetch(found, _PREFETCH_FRAMES)))
 
     @property
     def length(self) -> int:

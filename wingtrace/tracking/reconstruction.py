@@ -7,9 +7,9 @@ import pandas as pd
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
-from wingtrace.calib.smoothing.paths import Timeline, interpolated
+from wingtrace.calib.smoothing.paths import Timeline, interpolate_gaps
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.calib.uncertainty import with_sigma
+from wingtrace.calib.uncertainty import add_sigma
 from wingtrace.core.arrays import is_seen
 from wingtrace.core.tracks import Label, Tracks, categorical
 from wingtrace.core.views import Views
@@ -19,7 +19,7 @@ _OUTLIER_SIGMAS, _MIN_OUTLIER_PX = 10.0, 5.0  # the reprojection error at which 
 _MIN_CONFIDENCE = 0.1  # a keypoint with less would weigh under 1%
 
 
-def joined_views(found: Sequence[Detections], keypoints: Sequence[str]) -> Views:
+def join_detections(found: Sequence[Detections], keypoints: Sequence[str]) -> Views:
     """Join the cameras' detections, whose `tracks` are animals that are numbered alike in all."""
     owned = [view.rows(view.tracks >= 0) for view in found if view.tracks is not None]
     frames, count = np.concatenate([view.frames for view in owned]), len(keypoints)
@@ -48,7 +48,7 @@ def reconstruct_3d(
     longest_gap: int,
 ) -> Tracks:
     """Triangulate and smooth matched detections, bridging gaps of up to `longest_gap` frames."""
-    views = joined_views(found, keypoints).with_gaps(longest_gap)
+    views = join_detections(found, keypoints).with_gaps(longest_gap)
     weights = is_seen(views.pixels).astype(np.float64)
     if views.confidence is not None:
         confidence = np.minimum(np.nan_to_num(views.confidence, nan=1.0), 1.0)
@@ -63,16 +63,16 @@ def reconstruct_3d(
     tracks, kinds = np.divmod(np.arange(len(views.labels)), len(keypoints))
     timeline = Timeline(views.series, views.frames, kinds, tracks)
     result = smooth_paths(rig.packed, pixels, weights, start, timeline, longest_gap, sigma=True)
-    result = with_sigma(rig, result, pixels, weights, None)
+    result = add_sigma(rig, result, pixels, weights, None)
     return views.placed(result.points, result.used, result.error_px, result.sigma)
 
 
 def _bridge_gaps(found: Detections, keypoints: Sequence[str], longest_gap: int) -> pd.DataFrame:
-    views = joined_views([found], keypoints).with_gaps(longest_gap)
+    views = join_detections([found], keypoints).with_gaps(longest_gap)
     pixels, known = views.pixels[0].copy(), is_seen(views.pixels[0])
     if len(keypoints) == 1 and known.any():  # a straight line would not do for a wing tip
         timeline = Timeline(views.series, views.frames, views.series, views.series)
-        pixels = interpolated(timeline, pixels, known)
+        pixels = interpolate_gaps(timeline, pixels, known)
     return views.placed(pixels, known[None], np.zeros(len(pixels))).table.drop(columns="error_px")
 
 

@@ -128,7 +128,10 @@ class Tracker:
 
     def _camera_frames(self, *common: int) -> list[list[int]]:
         """Each camera's frames that are nearest to these common ones."""
-        return [[round(timing.own(1.0 * frame)) for frame in common] for timing in self._timings]
+        return [
+            [round(timing.to_camera_frames(1.0 * frame)) for frame in common]
+            for timing in self._timings
+        ]
 
     def _track_window(self, feeds: Sequence[Feed], start: int, stop: int) -> Window:
         camera_frames = self._camera_frames(start - self._margin, start, stop, stop + self._margin)
@@ -161,8 +164,10 @@ class Tracker:
             start = stop
             coming = []
             for feed, timing in zip(feeds, self._timings, strict=True):
-                if (frame := feed.next_frame(round(timing.own(1.0 * start)))) is not None:
-                    coming.append(int(timing.common(1.0 * frame)))
+                if (
+                    frame := feed.next_frame(round(timing.to_camera_frames(1.0 * start)))
+                ) is not None:
+                    coming.append(int(timing.to_common_frames(1.0 * frame)))
             if not coming:
                 return
             start = max(start, min(coming) - self._margin)

@@ -11,10 +11,10 @@ import cv2
 import numpy as np
 
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.timing.resampling import at_common_frames
+from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.core.arrays import Floats, Image, Ints, Singles, is_seen, length_of
-from wingtrace.core.choices import Ends
+from wingtrace.core.arrays import Floats, Image, Ints, Singles, is_seen, norm
+from wingtrace.core.choices import WandEnds
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.linking.linker import Linker
@@ -30,14 +30,14 @@ _LENGTH_TOLERANCE = 0.06  # a share of the wand's length, which allows for a rou
 Pair = tuple[int, int, Ints, Ints]  # two tracks, and their rows in the frames that they share
 
 
-def _to_grey(frame: Image, ends: Ends) -> Singles:
+def _to_grey(frame: Image, ends: WandEnds) -> Singles:
     """A grey image in which the wand's ends are bright."""
-    if ends is Ends.COLORED:
+    if ends is WandEnds.COLORED:
         blue, green, red = cv2.split(frame)
         frame = cv2.subtract(cv2.max(cv2.max(blue, green), red), cv2.min(cv2.min(blue, green), red))
     elif frame.ndim == 3:
         frame = cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY)
-    return np.multiply(frame, -1 if ends is Ends.DARK else 1, dtype=np.float32)
+    return np.multiply(frame, -1 if ends is WandEnds.DARK else 1, dtype=np.float32)
 
 
 def _measure_spot(image: Singles, x: float, y: float, radius: float) -> list[float] | None:
@@ -79,12 +79,12 @@ def _measure_spot(image: Singles, x: float, y: float, radius: float) -> list[flo
 
 @dataclass(frozen=True, eq=False)
 class SpotFinder:
-    ends: Ends
+    ends: WandEnds
     background: Singles
     noise: float
 
     @classmethod
-    def of(cls, samples: Sequence[Image], ends: Ends) -> "SpotFinder":
+    def of(cls, samples: Sequence[Image], ends: WandEnds) -> "SpotFinder":
         images = np.array([_to_grey(sample, ends) for sample in samples])
         background = np.sort(images, axis=0)[len(images) // 3]  # the ends are never in it
         noise = 1.5 * float(np.median(np.abs(images[:, ::8, ::8] - background[::8, ::8])))
@@ -127,22 +127,22 @@ class SpotFinder:
         return spots[np.argsort(-spots[:, STRENGTH], kind="stable")]
 
 
-def likeliest_spotter(samples: Sequence[Image], ends: Ends | None) -> SpotFinder:
+def choose_spot_finder(samples: Sequence[Image], ends: WandEnds | None) -> SpotFinder:
     """Choose the kind of ends for which two spots stand out most from all others."""
-    kinds = [kind for kind in Ends if kind is not Ends.COLORED or samples[0].ndim == 3]
+    kinds = [kind for kind in WandEnds if kind is not WandEnds.COLORED or samples[0].ndim == 3]
 
     def clarity(finder: SpotFinder) -> float:
         spots = map(finder.spots, samples[::2])
         strengths = np.array([np.append(s[:, STRENGTH], np.zeros(5))[:5] for s in spots])
         second, fifth = np.quantile(strengths[:, [1, 4]], 0.6, axis=0)
         # Bright ends that linger leave dark ghosts, so dark ones need more to show for it.
-        return float((second - 0.5 * fifth) * (0.6 if finder.ends is Ends.DARK else 1))
+        return float((second - 0.5 * fifth) * (0.6 if finder.ends is WandEnds.DARK else 1))
 
     tried = [ends] if ends in kinds else kinds
     return max((SpotFinder.of(samples, kind) for kind in tried), key=clarity)
 
 
-def linked_spots(frames: Sequence[int], spots: Sequence[Floats]) -> Detections:
+def link_spots(frames: Sequence[int], spots: Sequence[Floats]) -> Detections:
     every = np.vstack(spots)
     when, clear = np.repeat(frames, list(map(len, spots))), np.zeros(len(every), np.int64)
     sizes, contrasts = 2 * every[:, RADIUS], every[:, STRENGTH]
@@ -181,7 +181,7 @@ def _best_in_each_frame(tracks: Ints, frames: Ints, merit: Callable[[Pair], floa
     return kept
 
 
-def ends_by_looks(found: Detections, count: int) -> Floats:
+def find_ends_by_appearance(found: Detections, count: int) -> Floats:
     """One camera's (count, 2, 2) ends: two strong spots of one size, which move together."""
     assert found.tracks is not None
 
@@ -201,15 +201,15 @@ def ends_by_looks(found: Detections, count: int) -> Floats:
     return ends
 
 
-def ends_by_length(rig: Rig, views: Views, length_m: float, count: int) -> Floats:
+def find_ends_by_length(rig: Rig, views: Views, length_m: float, count: int) -> Floats:
     """The (cameras, count, 2, 2) ends in each camera's frames: two tracks `length_m` apart."""
-    common = at_common_frames(views, rig)
+    common = resample_views(views, rig)
     limit_px = 0.01 * max(rig.cameras[0].lens.size)
     points = triangulate_robust(rig.packed, common.pixels, limit_px).points
     common, points = common.rows(is_seen(points)), points[is_seen(points)]
 
     def merit(pair: Pair) -> float:
-        off = np.abs(length_of(points[pair[2]] - points[pair[3]]) / length_m - 1)
+        off = np.abs(norm(points[pair[2]] - points[pair[3]]) / length_m - 1)
         return float(share) if (share := np.mean(off < _LENGTH_TOLERANCE)) > 0.6 else 0.0
 
     ends = np.full((len(rig), count, 2, 2), np.nan)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing
-from wingtrace.video.pixels import choose_levels, grey, quantised
+from wingtrace.video.pixels import choose_levels, quantize, to_grey
 from wingtrace.video.timing import Clock, Seconds, clock_from_times
 
 COPY_AGAIN = "Copy it again from the camera or the original disk."
@@ -54,7 +54,7 @@ class Backend(ABC):
         return index
 
     def spread(self, count: int) -> list[Image]:
-        return [self.frame(index, False) for index in evenly(self.count, count)]
+        return [self.frame(index, False) for index in spread_indices(self.count, count)]
 
     def close(self) -> None:  # noqa: B027 (most formats keep nothing open)
         """Release whatever is held between reads."""
@@ -118,7 +118,7 @@ class SeparateFrames(Backend):
             if first.dtype == np.int16:
                 self.levels = (-32768, 32767)
             else:
-                samples = evenly(self.count, _LEVEL_SAMPLES)
+                samples = spread_indices(self.count, _LEVEL_SAMPLES)
                 self.levels = choose_levels(map(self._nearest_readable, samples))
 
     def describe(self, index: int) -> str:
@@ -135,11 +135,11 @@ class SeparateFrames(Backend):
                 self.describe(index),
             )
         if self.levels:
-            image, clipped = quantised(image, self.levels)
+            image, clipped = quantize(image, self.levels)
             if clipped:
                 low, high = self.levels
                 self.warn(f"has values outside {low:g} to {high:g}, which were clipped.")
-        return image if color and image.dtype == np.uint8 else grey(image)
+        return image if color and image.dtype == np.uint8 else to_grey(image)
 
     def _try_read(self, index: int) -> Image | None:
         try:
@@ -165,7 +165,7 @@ def read_bytes(path: Path, offset: int, size: int) -> NDArray[np.uint8]:
         return np.frombuffer(file.read(size), np.uint8)
 
 
-def evenly(total: int, count: int) -> list[int]:
+def spread_indices(total: int, count: int) -> list[int]:
     """Pick up to `count` evenly spaced numbers from 0 to total - 1, both ends included."""
     return [round(value) for value in np.linspace(0, total - 1, min(count, total))]
 

@@ -16,7 +16,7 @@ from av.video.reformatter import VideoReformatter
 
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError
-from wingtrace.video.backend import COPY_AGAIN, Backend, evenly
+from wingtrace.video.backend import COPY_AGAIN, Backend, spread_indices
 from wingtrace.video.packets import (
     BARE_STREAMS,
     MAX_REORDERING,
@@ -25,7 +25,7 @@ from wingtrace.video.packets import (
     decode_packets,
     index_frames,
 )
-from wingtrace.video.pixels import grey
+from wingtrace.video.pixels import to_grey
 from wingtrace.video.timing import clock_from_times, steady_clock
 
 NEARBY_FRAMES = 8  # decoding past these is cheaper than restarting the decoder's threads
@@ -173,11 +173,11 @@ class _Converter:
         if name in PACKED_LUMA:
             return _view_rows(picture, 0)[:, PACKED_LUMA[name] : 2 * picture.width : 2]
         if not deep:
-            return grey(self._reformat(picture, "bgr24"))
+            return to_grey(self._reformat(picture, "bgr24"))
         if name.startswith("gbr") and "f" not in name:  # swscale would stretch 10 bits to 16
-            return grey(np.dstack([_view_plane(picture, plane, deep) for plane in (1, 0, 2)]))
+            return to_grey(np.dstack([_view_plane(picture, plane, deep) for plane in (1, 0, 2)]))
         if layout.is_rgb:
-            return grey(self._reformat(picture, "rgb48le")[..., ::-1])
+            return to_grey(self._reformat(picture, "rgb48le")[..., ::-1])
         return self._reformat(picture, "gray16le")
 
     def _reformat(self, picture: Any, layout: str) -> Image:
@@ -254,13 +254,13 @@ class Movie(Backend):
         return int(self._index.key_frames[key]) if key >= 0 else 0
 
     def spread(self, count: int) -> list[Image]:
-        keys = self._index.keys[evenly(len(self._index.keys), count)]
+        keys = self._index.keys[spread_indices(len(self._index.keys), count)]
         stretches = np.diff([0, *self._index.frame_of_packet[keys], self.count])
         if len(keys) == count and stretches.max() <= 3 * self.count / count:
             images = list(self._key_frames(keys.tolist()))
             if len(images) == count:
                 return images
-        return list(self._decode(evenly(self.count, count), False))
+        return list(self._decode(spread_indices(self.count, count), False))
 
     def close(self) -> None:
         with self._lock:

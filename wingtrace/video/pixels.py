@@ -32,7 +32,7 @@ def orient(image: Image, mirrored: bool, rotation: int) -> Image:
     return np.ascontiguousarray(image)
 
 
-def grey(image: Image) -> Image:
+def to_grey(image: Image) -> Image:
     if image.ndim == 2:
         return image
     import cv2
@@ -41,7 +41,7 @@ def grey(image: Image) -> Image:
     return luma
 
 
-def in_eight_bits(image: Image) -> Image:
+def to_uint8(image: Image) -> Image:
     """Stretch a 16-bit image to 8 bits, from its darkest to its brightest but for stray pixels."""
     if image.dtype == np.uint8:
         return image
@@ -88,7 +88,7 @@ def choose_levels(samples: Iterable[Image]) -> tuple[float, float]:
     return low - span, high + span
 
 
-def quantised(image: Image, levels: tuple[float, float]) -> tuple[Image, bool]:
+def quantize(image: Image, levels: tuple[float, float]) -> tuple[Image, bool]:
     """Convert to uint16, with NaN as 0. Also tells whether any value lay outside the levels."""
     low, high = levels
     scaled = np.rint((image.astype(np.float64) - low) * (65535 / (high - low)))

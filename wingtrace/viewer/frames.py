@@ -38,7 +38,7 @@ class CameraFrames:
 
     def camera_frame(self, common: int) -> int:
         """The camera's frame that is nearest to a common one."""
-        return int(np.floor(self.timing.own(float(common)) + 0.5))
+        return int(np.floor(self.timing.to_camera_frames(float(common)) + 0.5))
 
     def find_index(self, frame: int) -> int | None:
         """Where the video has the camera's frame; None if it was dropped, or is out of range."""

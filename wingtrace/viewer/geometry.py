@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from wingtrace.body.model import POSTURE, Body, posture_columns, postures_in
+from wingtrace.body.model import POSTURE, Body, postures_from_columns, postures_to_columns
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.core.arrays import Floats, is_seen, length_of, unit
+from wingtrace.core.arrays import Floats, is_seen, norm, unit
 from wingtrace.formats.labels import POSE_COLUMNS, Row
-from wingtrace.pose3d.templates.flight import place_in_space
-from wingtrace.pose3d.templates.flight import up_of
+from wingtrace.pose3d.templates.flight import guess_up, place_in_space
 from wingtrace.render.shading import PLACEMENT, place_in_world
 
 _TURN = ["qx", "qy", "qz", "qw"]
@@ -39,7 +38,7 @@ def _project_into_image(camera: Camera, directions: Floats, margin: float) -> Fl
     size = np.array(camera.lens.size)
     pixels[~(np.abs(pixels / size - 0.5) < 0.5 + margin).all(axis=1)] = np.nan
     back = camera.lens.rays_from_pixels(pixels) * local[:, 2:]
-    pixels[~(length_of(back - local[:, :2]) < 1e-4 * length_of(local))] = np.nan
+    pixels[~(norm(back - local[:, :2]) < 1e-4 * norm(local))] = np.nan
     return pixels
 
 
@@ -65,7 +64,7 @@ def compute_guides(rig: Rig, pixels: Floats, current: int) -> dict[str, Any]:
         [epipolar_curve(source, pixel, camera) for source, pixel in clicks if source is not camera]
         for camera in rig.cameras
     ]
-    return {"predicted": predicted, "residuals": length_of(predicted - pixels), "curves": curves}
+    return {"predicted": predicted, "residuals": norm(predicted - pixels), "curves": curves}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +77,14 @@ class PoseEditor:
     @property
     def level(self) -> Rotation:
         """The rotation to the world from axes whose z is up."""
-        up = up_of(self.rig) if len(self.rig) > 1 else np.array([0.0, -1.0, 0.0])
+        up = guess_up(self.rig) if len(self.rig) > 1 else np.array([0.0, -1.0, 0.0])
         return Rotation.align_vectors([up], [[0, 0, 1]])[0]
 
     def outlines(self, poses: pd.DataFrame) -> Floats:
         """(n, points, 3): the six keypoints, then around the left wing, then around the right."""
         table = poses if len(self.rig) > 1 else place_in_space(poses, self.rig.cameras[0].lens)
         poses = dict(zip(table, table.to_numpy(np.float64).T, strict=True))  # quicker to pick from
-        wings = self.body.wings(postures := postures_in(poses))
+        wings = self.body.wings(postures := postures_from_columns(poses))
         around = np.concatenate([wings[:, :, :, 0], wings[:, :, ::-1, 1]], axis=2)
         points = np.hstack([self.body.keypoints(postures), around[:, 0], around[:, 1]])
         return place_in_world(points, np.column_stack([poses[name] for name in PLACEMENT]))
@@ -103,7 +102,9 @@ class PoseEditor:
             sized = dict(zip("xyz", place, strict=True)) | {"wingspan_m": self.body.wingspan_m}
         x, y, _ = (1.0, 0.0, 0.0) if course is None else self.level.inv().apply(course)
         turn = self.level * Rotation.from_euler("z", np.arctan2(y, x))
-        flat = {name: column[0] for name, column in posture_columns(np.zeros((1, POSTURE))).items()}
+        flat = {
+            name: column[0] for name, column in postures_to_columns(np.zeros((1, POSTURE))).items()
+        }
         turned = dict(zip(_TURN, turn.as_quat(), strict=True))
         return dict.fromkeys(POSE_COLUMNS) | sized | turned | flat
 
@@ -111,7 +112,7 @@ class PoseEditor:
         """Find the point at which the first two cameras look."""
         one, other = self.rig.cameras[:2]
         along = _closest_approach(one.position, one.rotation[2], other.position, other.rotation[2])
-        apart = float(length_of(one.position - other.position))
+        apart = float(norm(one.position - other.position))
         distance = along if along > apart / 10 else 3 * apart  # else they are parallel, or diverge
         middle: Floats = one.position + one.rotation[2] * distance
         return middle
@@ -121,7 +122,7 @@ class PoseEditor:
         if len(self.rig) == 1:
             return pose | dict(zip("xy", pixel.tolist(), strict=True))
         view, place = self.rig.cameras[camera], np.array([pose[axis] for axis in "xyz"])
-        ray, distance = _ray(view, pixel), float(length_of(place - view.position))
+        ray, distance = _ray(view, pixel), float(norm(place - view.position))
         if held is not None and held != camera and np.isfinite(ray).all():
             other = self.rig.cameras[held].position
             along = _closest_approach(other, way := unit(place - other), view.position, ray)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from wingtrace.behavior.kinematics.animals import named_roles
+from wingtrace.behavior.kinematics.animals import guess_roles
 from wingtrace.body.model import KEYPOINTS
-from wingtrace.core.arrays import Floats, Ints, length_of, spread_evenly, unit
+from wingtrace.core.arrays import Floats, Ints, norm, sample_evenly, unit
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED
 from wingtrace.core.errors import InputError, listing
 from wingtrace.formats.labels import DELETED, Mends
@@ -76,17 +76,17 @@ def describe_scene(session: Session) -> Payload:
     paths = {}
     if session.in_space:
         numbers, centers = session.tracks[0].numbers, session.tracks[0].centers
-        sample = numbers[spread_evenly(np.arange(len(numbers)), _SCENE_SAMPLED_ROWS)]
-        chosen = spread_evenly(np.setdiff1d(sample, [DELETED]), _SCENE_PATHS)
-        rows = spread_evenly(np.flatnonzero(np.isin(numbers, chosen)), _SCENE_POINTS)
+        sample = numbers[sample_evenly(np.arange(len(numbers)), _SCENE_SAMPLED_ROWS)]
+        chosen = sample_evenly(np.setdiff1d(sample, [DELETED]), _SCENE_PATHS)
+        rows = sample_evenly(np.flatnonzero(np.isin(numbers, chosen)), _SCENE_POINTS)
         paths = {int(track): centers[rows[numbers[rows] == track]] for track in chosen}
     points = np.vstack([session.editor.find_middle(), *paths.values()])
     middle = np.median(points, axis=0)
-    reach = float(np.median(length_of(rig.positions - middle)))
+    reach = float(np.median(norm(rig.positions - middle)))
     return {
         "middle": middle.tolist(),
         "reach": reach,
-        "points": points[spread_evenly(np.arange(len(points)), 500)],
+        "points": points[sample_evenly(np.arange(len(points)), 500)],
         "cameras": [np.vstack([c.position, frustum(c, 0.09 * reach)]) for c in rig.cameras],
         "paths": [{"track": number, "points": path} for number, path in paths.items()],
     }
@@ -195,7 +195,7 @@ class Line(NamedTuple):
 
 def _measure_wing_angle(view: MendedTracks, rows: Ints) -> tuple[str, Floats] | None:
     """Give the angle's name and its degrees, if the keypoints' names tell which are the tips."""
-    roles, names = named_roles(view.keypoint_names), view.keypoint_names
+    roles, names = guess_roles(view.keypoint_names), view.keypoint_names
     at = {role: view.keypoints[rows, names.index(name)] for role, name in roles.items()}
     if not {"left_tip", "right_tip"} <= at.keys():
         return None
@@ -207,7 +207,7 @@ def _measure_wing_angle(view: MendedTracks, rows: Ints) -> tuple[str, Floats] | 
     with np.errstate(invalid="ignore", divide="ignore"):
         if has_axis and middle.shape[1] == 3:
             back = unit(np.cross(at["head"] - at["tail"], left - right))
-            raised = np.arctan2(((left + right) * back).sum(axis=1), length_of(left - right))
+            raised = np.arctan2(((left + right) * back).sum(axis=1), norm(left - right))
             return "raised", np.degrees(raised)
         between = np.arccos((unit(left) * unit(right)).sum(axis=1).clip(-1, 1))
     return "between the tips", np.degrees(between)
@@ -255,7 +255,7 @@ def _select_bouts(
     for table in (bouts.table for bouts in session.bouts):
         near = table[(table["stop"] > start) & (table["start"] < stop)]
         near = near[near["track"].isin(sources)]
-        for row in near.iloc[spread_evenly(np.arange(len(near)), _MOST_BOUTS)].itertuples():
+        for row in near.iloc[sample_evenly(np.arange(len(near)), _MOST_BOUTS)].itertuples():
             for number, first, after in mends.spans(row.track, row.start, row.stop):
                 if number in (EVERY_TRACK, track):
                     yield {"behavior": row.behavior, "start": first, "stop": after}
@@ -276,6 +276,6 @@ def describe_plots(
     if track is None or not session.tracks or not len(rows := session.tracks[0].rows_of(track)):
         return found
     view = session.tracks[0]
-    path: Any = view.centers[spread_evenly(rows, _PATH_POINTS)] if session.in_space else []
+    path: Any = view.centers[sample_evenly(rows, _PATH_POINTS)] if session.in_space else []
     life = [int(view.frames[rows[0]]), int(view.frames[rows[-1]]) + 1]
     return found | {"life": life, "path": path}

@@ -11,8 +11,7 @@ import pandas as pd
 from wingtrace.api.mend import mend_tracks
 from wingtrace.core.errors import InputError
 from wingtrace.formats import labels
-from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Row
-from wingtrace.formats.labels import Mender
+from wingtrace.formats.labels import KINDS, POSE_COLUMNS, Kind, Mender, Row
 from wingtrace.render.drawing import display_range
 from wingtrace.viewer import payloads
 from wingtrace.viewer.frames import CameraFrames, encode_frame
@@ -219,7 +218,7 @@ class Routes:
             raise InputError("these tracks cannot be mended.", "Open a folder of `track`.")
         stored, view = self.store.read(labels.MENDS), self.session.tracks[0]
         mender = Mender(
-            labels.mends_in(stored.rows),
+            labels.mends_from_rows(stored.rows),
             lambda number: view.frames[view.tracks == number],
             int(view.tracks.max(initial=-1)) + 1,
         )
@@ -233,7 +232,7 @@ class Routes:
                 mends = mender.deleted(track)
             case _:
                 raise InputError("there is no such action.", "Give join, split or delete.")
-        return {"remove": stored.rows, "add": labels.rows_of(mends), "track": after}
+        return {"remove": stored.rows, "add": labels.rows_from_mends(mends), "track": after}
 
     def mend(self, _: Query) -> Any:
         if not (tracking := self.session.tracking) or not tracking.folder:

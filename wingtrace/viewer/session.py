@@ -15,7 +15,7 @@ from wingtrace.api.footage import open_tracked, path_of
 from wingtrace.api.options.viewing import ViewOptions
 from wingtrace.api.tracking import Pose, Tracking
 from wingtrace.calib.rig import Rig, Size, default_names
-from wingtrace.core.arrays import Floats, Ints, is_seen, length_of, scattered
+from wingtrace.core.arrays import Floats, Ints, is_seen, norm, sample_stratified
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import LONE_VIEW_DEG
 from wingtrace.core.errors import InputError, blaming, warn
@@ -25,10 +25,10 @@ from wingtrace.formats import labels
 from wingtrace.formats.bodies import read_body
 from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.frame_features import read_frame_features
-from wingtrace.formats.landmarks.deeplabcut import read_sheet, sheet_labels
-from wingtrace.formats.landmarks.suggestions import GUESSES, LIST, read_suggestions
 from wingtrace.formats.labels import DELETED, Mends
-from wingtrace.pose3d.templates.flight import lone_rig
+from wingtrace.formats.landmarks.deeplabcut import parse_sheet, read_sheet
+from wingtrace.formats.landmarks.suggestions import GUESSES, LIST, read_suggestions
+from wingtrace.pose3d.templates.flight import make_lone_rig
 from wingtrace.render.skeletons import Skeletons
 from wingtrace.video.reader import IN_MEMORY
 from wingtrace.viewer.frames import CameraFrames
@@ -82,7 +82,7 @@ class MendedTracks(Skeletons):
         after = order[places + np.append(goes_on, False)[: len(order)]]
         apart = np.where(after == before, np.nan, self.frames[after] - self.frames[before])
         speeds = np.empty(len(order))
-        speeds[order] = length_of(self.centers[after] - self.centers[before]) / apart
+        speeds[order] = norm(self.centers[after] - self.centers[before]) / apart
         return speeds
 
 
@@ -105,7 +105,7 @@ def _read_guesses(path: Path) -> dict[str, Guesses]:
                 for name, point in zip(row.landmarks, row.points, strict=True)
                 if is_seen(point)
             }
-            for row in (sheet_labels(sheet) if sheet else [])
+            for row in (parse_sheet(sheet) if sheet else [])
         }
 
 
@@ -180,7 +180,7 @@ class Session:
 
     def __init__(self, stack: ExitStack, options: ViewOptions) -> None:
         self.tracking = tracking = inputs.find_tracking(options)
-        self.folder = folder = tracking._named if tracking else None
+        self.folder = folder = tracking._folder_as_given if tracking else None
         # The folder or first video as the user named it; IN_MEMORY if there is none.
         self.path = path = folder or path_of(options.source[0])
         self.labels = options.labels or Path(labels.FOLDER)
@@ -215,7 +215,9 @@ class Session:
         if options.suggested:
             self.suggested, self.guesses = _read_suggested(options.suggested, self.cameras)
         else:
-            frames = scattered(np.random.default_rng(0), np.arange(self.length), _RANDOM_FRAMES)
+            frames = sample_stratified(
+                np.random.default_rng(0), np.arange(self.length), _RANDOM_FRAMES
+            )
             self.suggested, self.guesses = frames.tolist(), {}
         self.shifts = inputs.read_camera_shifts(tracking, len(self.cameras))
 
@@ -262,7 +264,7 @@ class Session:
             warn("`body` is not used: these tracks have the body that `pose` fitted.")
         body, first = pose._body if pose else read_body(self.options.body or "bat"), self.cameras[0]
         view_deg = pose._view_angle if pose else LONE_VIEW_DEG
-        return PoseEditor(body, self.rig or lone_rig(first.name, first.size, view_deg))
+        return PoseEditor(body, self.rig or make_lone_rig(first.name, first.size, view_deg))
 
     @property
     def title(self) -> str:

@@ -17,10 +17,10 @@ from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
 from wingtrace.formats import labels, results
-from wingtrace.formats.anipose import toml_text
-from wingtrace.formats.labels import KINDS, Kind, Mends, Row, identity_of
-from wingtrace.formats.landmarks.deeplabcut import collected_data
-from wingtrace.render.drawing import png_bytes
+from wingtrace.formats.anipose import format_rig
+from wingtrace.formats.labels import KINDS, Kind, Mends, Row, fingerprint_tracks
+from wingtrace.formats.landmarks.deeplabcut import format_collected_data
+from wingtrace.render.drawing import encode_png
 from wingtrace.video.reader import IN_MEMORY
 from wingtrace.viewer.frames import CameraFrames
 from wingtrace.viewer.session import Session
@@ -46,9 +46,9 @@ def _image_files(
     places = {frame: index for index, frame in enumerate(shown)}
     for row in (row for row in rows if row["frame"] in places):
         points[places[row["frame"]], names.index(row["keypoint"])] = row["x"], row["y"]
-    sheet = collected_data(names, list(images.values()), points, _SCORER) if shown else None
+    sheet = format_collected_data(names, list(images.values()), points, _SCORER) if shown else None
     return {folder / place / f"CollectedData_{_SCORER}.csv": sheet} | {
-        folder / path: png_bytes(camera.image(indices[frame] or 0))
+        folder / path: encode_png(camera.image(indices[frame] or 0))
         for frame, path in images.items()
         if not (folder / path).exists()
     }
@@ -63,7 +63,7 @@ def _point_files(session: Session, folder: Path, rows: Sequence[Row]) -> Files:
         files |= _image_files(folder, camera, clicks, names)
     if rig := session.rig:
         timings = (_round_timing(camera.timing) for camera in session.cameras)
-        files[folder / _RIG] = toml_text(rig.timed(timings))
+        files[folder / _RIG] = format_rig(rig.timed(timings))
     return files
 
 
@@ -119,7 +119,7 @@ def _identify(session: Session) -> dict[str, Any]:
         return {"cameras": cameras}
     tracks = np.concatenate([view.tracks for view in session.tracks])
     frames = np.concatenate([view.frames for view in session.tracks])
-    return {"cameras": cameras, "tracks": identity_of(tracks, frames)}
+    return {"cameras": cameras, "tracks": fingerprint_tracks(tracks, frames)}
 
 
 class LabelStore:
@@ -169,12 +169,12 @@ class LabelStore:
         while aside.exists():
             aside = aside.with_name(f"{aside.name}+")
         if tied:
-            write_together({aside / labels.FACTS: labels.facts_text(known)})
+            write_together({aside / labels.FACTS: labels.format_facts(known)})
             for path in tied:
                 path.rename(aside / path.name)
             names = listing(path.name for path in tied)
             warn(f"{names} named the animals of earlier tracks, and now lie in {aside}.")
-        write_together({self.folder / labels.FACTS: labels.facts_text(known | self._facts)})
+        write_together({self.folder / labels.FACTS: labels.format_facts(known | self._facts)})
 
     def read(self, kind: Kind) -> StoredLabels:
         """Read the labels as their file is now, whoever wrote it."""
@@ -188,7 +188,7 @@ class LabelStore:
     def _keep(self, kind: Kind, stored: StoredLabels) -> None:
         self._stored[kind.name] = stored
         if kind is labels.MENDS:
-            self.mends = labels.mends_in(stored.rows)
+            self.mends = labels.mends_from_rows(stored.rows)
             for view in self._session.tracks:
                 view.mend(self.mends)
 
@@ -233,9 +233,9 @@ class LabelStore:
             gone = [rows.pop(key) for key in keys if key in rows]
             rows |= {kind.key_of(row): row for row in add}
             kept = sorted(rows.values(), key=lambda row: self._sort_key(kind, row))
-            text = labels.rows_text(kind, kept)
+            text = labels.format_rows(kind, kept)
             files: Files = {kind.path_in(self.folder): text}
-            files[self.folder / labels.FACTS] = labels.facts_text(self._facts)
+            files[self.folder / labels.FACTS] = labels.format_facts(self._facts)
             if kind is labels.POINTS:
                 files |= _point_files(self._session, self.folder, kept)
             self._write(files)

@@ -11,7 +11,7 @@ from wingtrace.behavior.bouts.methods.segments import best_segmentation, max_mar
 from wingtrace.behavior.bouts.methods.structured import bout_losses, duration_costs
 from wingtrace.behavior.bouts.postprocess import decode_hmm, tune_decoder
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.core.choices import Aim, Post
+from wingtrace.core.choices import PostProcessing, TuningGoal
 
 SEEDS = st.integers(0, 10**6)
 
@@ -87,13 +87,17 @@ def test_viterbi_matches_brute_force_in_each_run(seed):
     assert tuple(found) == best(scores[:5]) + best(scores[5:])
 
 
-@pytest.mark.parametrize("post", [Post.HMM, Post.BOX])
+@pytest.mark.parametrize("post", [PostProcessing.HMM, PostProcessing.BOX])
 def test_smoothing_and_shifts_mend_noisy_biased_scores(rng, post):
     true = np.tile(np.repeat([0, 2, 1, 2], 25), 12)
     scores = log_softmax(1.5 * np.eye(3)[true] + 1.1 * rng.normal(size=(1200, 3)) - [1.5, 0, 0])
     rows = Rows(np.zeros(1200, np.int64), np.arange(1200))
     decoder = tune_decoder(
-        [TrainingSequence(Signals(rows, {}), true)], [scores], Task(3, True, 25), post, Aim.BOTH
+        [TrainingSequence(Signals(rows, {}), true)],
+        [scores],
+        Task(3, True, 25),
+        post,
+        TuningGoal.BOTH,
     )
     assert (scores.argmax(axis=1) == true).mean() < 0.7
     assert (decoder.classes(scores, rows) == true).mean() > 0.9

@@ -4,25 +4,25 @@ import numpy as np
 import pytest
 
 from tests.routines import BEHAVIORS, FPS, KEYPOINTS, as_tracks, routine
-from wingtrace.behavior.bouts.agreement import Comparison, agreement
-from wingtrace.behavior.bouts.detector import Detector, Settings, split_folds
-from wingtrace.behavior.bouts.features.keypoints import animals_of
-from wingtrace.behavior.bouts.features.motion import Senses
+from wingtrace.behavior.bouts.agreement import BoutComparison, score_bouts
+from wingtrace.behavior.bouts.detector import BoutDetector, BoutSettings, split_folds
+from wingtrace.behavior.bouts.features.keypoints import gather_keypoints
+from wingtrace.behavior.bouts.features.motion import SignalExtractor
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.methods import adaboost
 from wingtrace.behavior.bouts.methods.base import TrainingSequence
 from wingtrace.behavior.bouts.methods.svm import fit_svm_with_mining
-from wingtrace.behavior.bouts.timeline import MASKED, marks_of
-from wingtrace.core.choices import BoutMethod, Post
-from wingtrace.core.state import State
+from wingtrace.behavior.bouts.timeline import MASKED, label_rows
+from wingtrace.core.choices import BoutMethod, PostProcessing
+from wingtrace.core.state import ModelState
 
 
 @pytest.fixture(scope="module")
 def recordings():
     points, bouts = zip(routine(0), routine(1), strict=True)
-    animals = [animals_of(as_tracks(own), KEYPOINTS, FPS) for own in points]
+    animals = [gather_keypoints(as_tracks(own), KEYPOINTS, FPS) for own in points]
     senses, few = (
-        Senses.of(animals[:1], KEYPOINTS, False),
+        SignalExtractor.of(animals[:1], KEYPOINTS, False),
         ("speed", "speed of nose", "acceleration"),
     )
     signals = [
@@ -30,31 +30,33 @@ def recordings():
         for own in animals
     ]
     return signals, [
-        marks_of(b, BEHAVIORS, s.rows, True) for b, s in zip(bouts, signals, strict=True)
+        label_rows(b, BEHAVIORS, s.rows, True) for b, s in zip(bouts, signals, strict=True)
     ]
 
 
 @pytest.mark.parametrize(
     ("method", "post"),
     [
-        (BoutMethod.TREES, [Post.CONTEXT, Post.BOX]),
+        (BoutMethod.TREES, [PostProcessing.CONTEXT, PostProcessing.BOX]),
         (BoutMethod.FRAME_SVM, None),
         (BoutMethod.WINDOW_SVM, None),
         (BoutMethod.STRUCTURED_SVM, None),
         (BoutMethod.SEMI_STRUCTURED_SVM, None),
-        (BoutMethod.ADABOOST, [Post.CONTEXT]),
+        (BoutMethod.ADABOOST, [PostProcessing.CONTEXT]),
     ],
 )
 def test_every_method_learns_and_is_the_same_once_stored(recordings, method, post, monkeypatch):
     monkeypatch.setattr(adaboost, "_TREES", 25)
     (train, test), (labels, true) = recordings
-    detector = Detector.fitted([train], [labels], FPS, Settings(method, post))[0]
+    detector = BoutDetector.fit([train], [labels], FPS, BoutSettings(method, post))[0]
     state, found = detector.state(), detector.find(test)
-    figures = agreement([Comparison("", test.rows, true.on, found.marks, true.scored)], BEHAVIORS)
-    assert min(figures["frame_f1"], figures["bout_f1"]) > 0.8
-    again = Detector.restored(State(json.loads(json.dumps(state.settings)), state.arrays)).find(
-        test
+    figures = score_bouts(
+        [BoutComparison("", test.rows, true.on, found.marks, true.scored)], BEHAVIORS
     )
+    assert min(figures["frame_f1"], figures["bout_f1"]) > 0.8
+    again = BoutDetector.from_state(
+        ModelState(json.loads(json.dumps(state.settings)), state.arrays)
+    ).find(test)
     np.testing.assert_array_equal(again.chances, found.chances)
     np.testing.assert_array_equal(again.marks, found.marks)
     assert sum(detector.importance()[0].values()) == pytest.approx(1)

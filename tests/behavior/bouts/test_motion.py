@@ -4,16 +4,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.routines import FPS, KEYPOINTS, as_tracks, routine
-from wingtrace.behavior.bouts.features.keypoints import animals_of
-from wingtrace.behavior.bouts.features.motion import Extras, Senses
+from wingtrace.behavior.bouts.features.keypoints import gather_keypoints
+from wingtrace.behavior.bouts.features.motion import ExtraFeatures, SignalExtractor
 from wingtrace.core.bouts import EVERY_TRACK
 
 WINGED = ("head", "tail", "left_tip", "right_tip")
 
 
 def sensed(*points, keypoints=KEYPOINTS, fps=FPS, by_animal=True, extras=None):
-    animals = animals_of(as_tracks(*points, keypoints=keypoints), keypoints, fps)
-    return Senses.of([animals], keypoints, by_animal).signals(animals, [extras] if extras else [])
+    animals = gather_keypoints(as_tracks(*points, keypoints=keypoints), keypoints, fps)
+    return SignalExtractor.of([animals], keypoints, by_animal).signals(
+        animals, [extras] if extras else []
+    )
 
 
 def flyer(frames=400, hertz=8.0, fps=200.0):
@@ -47,8 +49,8 @@ def test_signals_ignore_place_heading_size_and_mirroring(angle, shift, scale, mi
 
 
 def test_the_front_is_the_end_that_leads_whatever_it_is_called():
-    animals = animals_of(as_tracks(routine(0)[0][:, ::-1], keypoints="abc"), "abc", FPS)
-    assert Senses.of([animals], "abc", True).skeleton.axis == [0, 2]
+    animals = gather_keypoints(as_tracks(routine(0)[0][:, ::-1], keypoints="abc"), "abc", FPS)
+    assert SignalExtractor.of([animals], "abc", True).skeleton.axis == [0, 2]
 
 
 def test_a_flyer_has_its_wingbeat_and_its_speeds_in_body_lengths():
@@ -84,7 +86,7 @@ def test_a_group_looks_the_same_whoever_is_who():
 def test_short_gaps_are_bridged_and_long_absences_left_out():
     points = routine(0)[0]
     points[20:25, 0] = points[100:140] = points[300:600] = np.nan
-    animals = animals_of(as_tracks(points), KEYPOINTS, FPS)
+    animals = gather_keypoints(as_tracks(points), KEYPOINTS, FPS)
     assert animals.rows.frames.tolist() == [*range(300), *range(600, 900)]
     assert np.flatnonzero(np.isnan(animals.points[0, 0])).tolist() == list(range(100, 140))
     assert animals.seen[22] == pytest.approx(2 / 3)
@@ -92,10 +94,10 @@ def test_short_gaps_are_bridged_and_long_absences_left_out():
 
 def test_extra_features_are_joined_on_frame_and_track():
     pair = routine(0, 50)[0], routine(1, 50)[0]
-    own = Extras(["wind"], np.array([1, 0]), np.array([3, 7]), np.array([[1.5], [2.5]]))
+    own = ExtraFeatures(["wind"], np.array([1, 0]), np.array([3, 7]), np.array([[1.5], [2.5]]))
     joined = sensed(*pair, extras=own).values["extra: wind"]
     assert {row: joined[row] for row in np.flatnonzero(np.isfinite(joined))} == {7: 2.5, 53: 1.5}
-    shared = Extras(["wind"], np.array([EVERY_TRACK]), np.array([3]), np.array([[1.5]]))
+    shared = ExtraFeatures(["wind"], np.array([EVERY_TRACK]), np.array([3]), np.array([[1.5]]))
     assert np.flatnonzero(sensed(*pair, extras=shared).values["extra: wind"] == 1.5).tolist() == [
         3,
         53,

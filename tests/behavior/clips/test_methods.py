@@ -9,8 +9,13 @@ from scipy.stats import multivariate_normal
 
 from tests.movers import SIZE, acted, blob
 from wingtrace.behavior.clips import classifier, wavelet
-from wingtrace.behavior.clips.classifier import AUTOMATIC, Classifier, Trust, find_still_class
-from wingtrace.behavior.clips.clip import Clip, follow_px_for, surveyed
+from wingtrace.behavior.clips.classifier import (
+    AUTOMATIC,
+    ClipClassifier,
+    PlattScaling,
+    find_still_class,
+)
+from wingtrace.behavior.clips.clip import Clip, choose_follow_px, survey_clip
 from wingtrace.behavior.clips.methods import gradient_histograms, longest_common_subsequence
 from wingtrace.behavior.clips.wavelet import summary_image
 from wingtrace.core.choices import ClipMethod
@@ -22,16 +27,18 @@ ACTIONS = ("sleep", "sway", "bounce", "swell")
 def clips(seed):
     rng = np.random.default_rng(seed)
     volumes = [acted(rng, action) for action in ACTIONS * 3]
-    return [Clip.of(own, surveyed(own, (SIZE, SIZE)), 0, None) for own in volumes]
+    return [Clip.of(own, survey_clip(own, (SIZE, SIZE)), 0, None) for own in volumes]
 
 
 @pytest.mark.parametrize("method", ClipMethod)
 def test_each_method_names_unseen_clips_after_the_first_stage(method):
-    known, unseen = ([classifier.described(own, method) for own in clips(seed)] for seed in (0, 1))
+    known, unseen = (
+        [classifier.describe_clip(own, method) for own in clips(seed)] for seed in (0, 1)
+    )
     # The wavelet method stretches its image to a square, where a sway and a bounce look alike.
     classes = np.tile([0, 1, 1, 2] if method is ClipMethod.WAVELET else [0, 1, 2, 3], 3)
-    fitted = Classifier.fitted(known, classes, method, AUTOMATIC, 0)
-    found, leads = Classifier.restored(fitted.state()).classified(unseen)
+    fitted = ClipClassifier.fit(known, classes, method, AUTOMATIC, 0)
+    found, leads = ClipClassifier.from_state(fitted.state()).classify(unseen)
     assert (found == classes).sum() >= 11
     assert np.isnan(leads).tolist() == (classes == 0).tolist()
 
@@ -45,11 +52,11 @@ def test_no_class_is_still_unless_it_plainly_is():
 def test_a_small_animal_is_followed_and_a_large_one_is_not():
     path = np.column_stack([np.linspace(20, 140, 25), np.linspace(100, 60, 25)])
     small, large = (
-        surveyed([blob(*at, radius, 160).astype(np.uint8) for at in path], (160, 160))
+        survey_clip([blob(*at, radius, 160).astype(np.uint8) for at in path], (160, 160))
         for radius in (6, 20)
     )
     assert small.path == pytest.approx(path, abs=1)
-    assert (follow_px_for([small]), follow_px_for([large])) == (32, 0)
+    assert (choose_follow_px([small]), choose_follow_px([large])) == (32, 0)
 
 
 words = st.lists(st.integers(0, 2), max_size=7)
@@ -98,11 +105,20 @@ def test_gradient_histograms_ignore_shade_and_direction(rng):
 
 def test_folds_keep_subjects_whole_and_deal_classes_out():
     classes = np.repeat([0, 1], 4)
-    assert classifier.folds_of(classes, list("abbcabcc"), None).tolist() == [0, 1, 1, 2, 0, 1, 2, 2]
-    assert classifier.folds_of(classes, [], 2).tolist() == [0, 1] * 4
+    assert classifier.assign_folds(classes, list("abbcabcc"), None).tolist() == [
+        0,
+        1,
+        1,
+        2,
+        0,
+        1,
+        2,
+        2,
+    ]
+    assert classifier.assign_folds(classes, [], 2).tolist() == [0, 1] * 4
 
 
 def test_trust_grows_with_the_lead(rng):
     leads = rng.uniform(0, 8, 400)
-    trust = Trust.of(leads, rng.random(400) < 1 / (1 + np.exp(1 - leads)))
+    trust = PlattScaling.of(leads, rng.random(400) < 1 / (1 + np.exp(1 - leads)))
     assert trust.chances(np.array([1.0, 4.0])) == pytest.approx([0.5, 0.95], abs=0.08)

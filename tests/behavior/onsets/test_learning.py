@@ -4,11 +4,11 @@ import torch
 
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.onsets.detector import Detector, rise_scores
+from wingtrace.behavior.onsets.detector import OnsetDetector, rise_scores
 from wingtrace.behavior.onsets.ensemble import Cells
-from wingtrace.behavior.onsets.matching import Comparison, agreement
+from wingtrace.behavior.onsets.matching import OnsetComparison, score_onsets
 from wingtrace.behavior.onsets.networks import build_network
-from wingtrace.behavior.onsets.task import Labelling, Settings
+from wingtrace.behavior.onsets.task import LabelScheme, OnsetSettings
 from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import Loss, OnsetMethod
 
@@ -21,7 +21,7 @@ def leaps(seed, tracks=24, length=61):
     values = (frames >= when[:, owners]) + rng.normal(0, 0.1, (2, len(frames)))
     signals = Signals(Rows(owners, frames), dict(zip("ab", values.astype(np.float32), strict=True)))
     bouts = Bouts.of(["leap"] * tracks, when[0], when[0] + 1, np.arange(tracks))
-    return signals, Labelling.of([bouts], ["leap"]).examples(bouts, signals.rows, 3)
+    return signals, LabelScheme.of([bouts], ["leap"]).examples(bouts, signals.rows, 3)
 
 
 @pytest.mark.parametrize(
@@ -36,20 +36,23 @@ def leaps(seed, tracks=24, length=61):
 def test_each_method_finds_the_frame_and_is_stored_whole(method, loss):
     (signals, examples), (unseen, true) = leaps(0), leaps(1)
     sizes = (16, 150) if loss else (None, None)
-    detector, _ = Detector.fitted([signals], [examples], Settings(method, loss, 3, *sizes))
+    detector, _ = OnsetDetector.fit([signals], [examples], OnsetSettings(method, loss, 3, *sizes))
     scores = detector.scores(unseen)
-    comparison = Comparison.of_scores(
+    comparison = OnsetComparison.of_scores(
         "", unseen.rows, true.starts, true.scored, scores, detector.thresholds, 3
     )
-    (figures,) = agreement([comparison], ["leap"], 3)["behaviors"]
+    (figures,) = score_onsets([comparison], ["leap"], 3)["behaviors"]
     assert figures["f1"] > 0.85
     assert abs(figures["mean_offset"]) < 1.2
-    assert np.array_equal(Detector.restored(detector.state()).scores(unseen), scores)
+    assert np.array_equal(OnsetDetector.from_state(detector.state()).scores(unseen), scores)
 
 
 @pytest.mark.parametrize("method", [OnsetMethod.FORWARD_LSTM, OnsetMethod.LSTM])
 def test_only_the_forward_lstm_is_blind_to_the_future(method):
-    network, inputs = build_network(Settings(method, hidden=8), 3, 1).eval(), torch.ones(2, 12, 3)
+    network, inputs = (
+        build_network(OnsetSettings(method, hidden=8), 3, 1).eval(),
+        torch.ones(2, 12, 3),
+    )
     inputs[1, 8:] = -5
     one, other = network(inputs)[:, 0, :8]
     assert torch.allclose(one, other, atol=1e-6) == (method is OnsetMethod.FORWARD_LSTM)
@@ -74,5 +77,5 @@ def test_a_rise_peaks_at_the_first_frame_that_is_on_but_not_at_a_tracks_first():
 def test_a_bout_under_way_has_no_start_but_one_that_follows_its_like_has():
     bouts = Bouts.of(["run", "run", "unscored", "run"], [0, 10, 20, 30], [10, 20, 30, 40])
     rows = Rows(np.zeros(50, np.int64), np.arange(50))
-    examples = Labelling.of([bouts], ["run"]).examples(bouts, rows, 5)
+    examples = LabelScheme.of([bouts], ["run"]).examples(bouts, rows, 5)
     assert np.flatnonzero(examples.starts[0]).tolist() == [10]

@@ -6,12 +6,12 @@ from scipy.optimize import linear_sum_assignment
 
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.onsets.matching import (
-    Comparison,
-    agreement,
+    OnsetComparison,
     average_precision,
     best_threshold,
     find_peaks,
     matching_error,
+    score_onsets,
 )
 
 places = st.sets(st.integers(0, 60), max_size=9).map(lambda own: np.array(sorted(own), np.int64))
@@ -52,8 +52,8 @@ def test_the_threshold_falls_between_the_hits_and_the_rest():
 def test_figures_of_a_small_case():
     rows, (true, found) = Rows(np.zeros(100, np.int64), np.arange(100)), np.zeros((2, 1, 100), bool)
     true[0, [10, 40, 70, 95]] = found[0, [12, 39, 46, 96]] = True
-    comparison = Comparison("", rows, true, found, 0.5 * found, np.arange(100) < 90)
-    (own,) = agreement([comparison], ["leap"], 5)["behaviors"]
+    comparison = OnsetComparison("", rows, true, found, 0.5 * found, np.arange(100) < 90)
+    (own,) = score_onsets([comparison], ["leap"], 5)["behaviors"]
     assert (own["precision"], own["recall"]) == pytest.approx((2 / 3, 2 / 3))
     assert (own["matching_error"], own["mean_offset"]) == (2 + 1 + 5 + 5, 0.5)
     assert (np.flatnonzero(own["offsets"]["hits"]) - 15).tolist() == [-1, 2]

@@ -59,22 +59,22 @@ def test_a_video_in_blocks_gives_the_features_of_the_whole(kind, rng, monkeypatc
     monkeypatch.setattr(encoders, "_BLOCK_FRAMES", 25)
     volume = np.concatenate([acted(rng, action) for action in ("sway", "bounce", "swell")])
     whole = Block(volume, range(90))
-    encoder = ENCODERS[kind].restored(ENCODERS[kind].learnt([whole], 0).arrays)
+    encoder = ENCODERS[kind].from_state(ENCODERS[kind].fit([whole], 0).arrays)
     rows, blocks = zip(
-        *encoders.blocks_of(([(0, *o)] for o in enumerate(volume)), MARGIN), strict=True
+        *encoders.split_into_blocks(([(0, *o)] for o in enumerate(volume)), MARGIN), strict=True
     )
     assert np.concatenate(rows).tolist() == list(range(90))
     assert max(len(block.volume) for block in blocks) <= 25 + 2 * MARGIN
-    expected = encoder.encoded(whole)
+    expected = encoder.encode(whole)
     assert expected.shape == (90, len(encoder.names))
     assert expected.std(axis=0).min() > 0
-    assert np.vstack(list(map(encoder.encoded, blocks))) == pytest.approx(expected, abs=1e-3)
+    assert np.vstack(list(map(encoder.encode, blocks))) == pytest.approx(expected, abs=1e-3)
 
 
 def test_streams_end_when_their_animal_leaves():
     picture = np.zeros((2, 2), np.uint8)
     frames = [[(7, 0, picture)], [(7, 1, picture), (8, 5, picture)], [(8, 6, picture)]]
-    assert [rows.tolist() for rows, _ in encoders.blocks_of(frames, 3)] == [[0, 1], [5, 6]]
+    assert [rows.tolist() for rows, _ in encoders.split_into_blocks(frames, 3)] == [[0, 1], [5, 6]]
 
 
 def test_a_crop_is_centred_and_repeats_the_edge():

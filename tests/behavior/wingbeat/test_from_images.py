@@ -10,8 +10,7 @@ from wingtrace.behavior.wingbeat.from_images import (
     wing_ratio,
 )
 from wingtrace.behavior.wingbeat.rhythm import Status, measure_rhythm
-from wingtrace.body.mesh import Mesh
-from wingtrace.body.mesh import silhouette
+from wingtrace.body.mesh import Mesh, draw_silhouette
 from wingtrace.core.patches import Patches
 from wingtrace.formats.bodies import read_body
 
@@ -22,7 +21,7 @@ def from_below(rng, species, cycles):
     mesh, headings = Mesh(body), rng.uniform(0, 7) + frames[:, None] / 100
     turns = Rotation.from_euler("z", headings).as_matrix().transpose(0, 2, 1)
     shapes = 90 * mesh.vertices(body.postures_at(cycles)) @ turns + 61
-    sharp = [200.0 * silhouette(shape, mesh.faces, (120, 120)) for shape in shapes]
+    sharp = [200.0 * draw_silhouette(shape, mesh.faces, (120, 120)) for shape in shapes]
     greys = rng.normal([cv2.GaussianBlur(image, (0, 0), 2.5)[1::3, 1::3] for image in sharp], 3)
     boxes = np.column_stack([4 * frames, np.tile([0, 40, 40], (count, 1))])
     pixels = np.where(greys > 15, greys, 0).astype(np.uint8).ravel()

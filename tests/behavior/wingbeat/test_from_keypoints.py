@@ -6,12 +6,12 @@ from scipy.spatial.transform import Rotation
 
 from wingtrace.behavior.wingbeat.from_keypoints import signal_from_keypoints
 from wingtrace.behavior.wingbeat.rhythm import Status, measure_rhythm
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 
 
 def bats(rng, fps=131.5, **flight):
     """A flock, and the rows and true rate of each bat that it holds for two seconds."""
-    flock = emergence(rng, 3, round(3 * fps), fps, spread_deg=90, **flight)
+    flock = simulate_emergence(rng, 3, round(3 * fps), fps, spread_deg=90, **flight)
     every = [np.flatnonzero(flock.tracks == track) for track in np.unique(flock.tracks)]
     long = [rows for rows in every if len(rows) > 2 * fps]
     assert len(long) >= 3

@@ -6,15 +6,15 @@ from hypothesis import strategies as st
 import wingtrace
 from tests.scenes import arc_session, distance, said
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.calib.timing.resampling import Paths
+from wingtrace.calib.timing.resampling import PathInterpolator
 from wingtrace.calib.timing.sync import match_wands
 from wingtrace.simulate.rigs import (
     arc_rig,
-    circling,
-    exposures,
+    circling_motion,
+    desynchronize,
     observe_moving,
-    running_free,
-    waved_wand,
+    positions_at_exposure,
+    wand_motion,
 )
 
 timings = st.builds(
@@ -28,12 +28,12 @@ timings = st.builds(
 @given(timings)
 def test_a_path_is_put_back_at_the_common_instants(timing):
     rng = np.random.default_rng(0)
-    rig, flight = arc_rig(rng, 1, range_m=9).timed([timing]), circling(rng, 1, 1.0, 3.0)
+    rig, flight = arc_rig(rng, 1, range_m=9).timed([timing]), circling_motion(rng, 1, 1.0, 3.0)
     (camera,), frames = rig.cameras, np.delete(np.arange(40), [*range(15, 25), 30])
-    pixels = camera.project(exposures(rig, flight, 1, 40, 120)[0, frames, 0])
-    paths = Paths(camera, 0 * frames, frames, pixels)
+    pixels = camera.project(positions_at_exposure(rig, flight, 1, 40, 120)[0, frames, 0])
+    paths = PathInterpolator(camera, 0 * frames, frames, pixels)
     series, common = paths.instants()
-    own = timing.own(common)
+    own = timing.to_camera_frames(common)
     assert len(common) > 24 / timing.rate
     assert not ((own > 15.5) & (own < 23.5)).any()
     true = camera.project(flight(common[:, None] / 120)[:, 0])
@@ -51,8 +51,10 @@ def test_a_turned_camera_reads_out_the_same_pixels_at_the_same_times():
 
 
 def test_a_waved_wand_gives_offsets_drift_and_readout(rng, tmp_path):
-    rig = running_free(rng, arc_rig(rng), 0.9, drift=2e-3)
-    wand = observe_moving(rng, rig, exposures(rig, waved_wand(rng, 1.5, 0.8), 2, 300, 20), 0.3)
+    rig = desynchronize(rng, arc_rig(rng), 0.9, drift=2e-3)
+    wand = observe_moving(
+        rng, rig, positions_at_exposure(rig, wand_motion(rng, 1.5, 0.8), 2, 300, 20), 0.3
+    )
     wand[1, 100:140] = wand[1, 100:140, ::-1]
     result = wingtrace.calibrate_wand(wand, 0.8, size=(1280, 1024))
     wingtrace.write_rig(tmp_path / "rig.toml", result.rig)
@@ -60,7 +62,9 @@ def test_a_waved_wand_gives_offsets_drift_and_readout(rng, tmp_path):
     assert result.timing_terms == ("offset", "drift", "readout")
     for one, other in zip(found.cameras, rig.cameras, strict=True):
         ends = np.array([0.0, 300.0])
-        assert one.timing.own(ends) == pytest.approx(other.timing.own(ends), abs=0.02)
+        assert one.timing.to_camera_frames(ends) == pytest.approx(
+            other.timing.to_camera_frames(ends), abs=0.02
+        )
         assert one.timing.readout == pytest.approx((0, 0.9), abs=0.09)
     assert result.wand_score < 0.5
     assert said(wingtrace.triangulate(found, wand[:, :50]).warnings, "timed=True")
@@ -69,7 +73,9 @@ def test_a_waved_wand_gives_offsets_drift_and_readout(rng, tmp_path):
 
 def test_no_timing_is_invented(rng):
     rig = arc_rig(rng)
-    waved = observe_moving(rng, rig, exposures(rig, waved_wand(rng, 1.5, 0.8), 2, 200, 20))
+    waved = observe_moving(
+        rng, rig, positions_at_exposure(rig, wand_motion(rng, 1.5, 0.8), 2, 200, 20)
+    )
     for wand in (waved, arc_session(rng).wand):
         assert not wingtrace.calibrate_wand(wand, 0.8, size=(1280, 1024)).rig.is_timed
 
@@ -78,7 +84,7 @@ def test_no_timing_is_invented(rng):
 def test_whole_frames_of_lag_are_found_without_a_calibration(rng, lag, frames):
     rig = arc_rig(rng, 2).timed([Timing(), Timing(lag)])
     one, other = observe_moving(
-        rng, rig, exposures(rig, waved_wand(rng, 1.5, 0.8), 2, frames, 25), missing=0.1
+        rng, rig, positions_at_exposure(rig, wand_motion(rng, 1.5, 0.8), 2, frames, 25), missing=0.1
     )
     found, gain = match_wands(one, other[:, ::-1])
     assert (found, gain > 2) == (lag, bool(lag))

@@ -5,7 +5,7 @@ from tests.scenes import arc_session, said
 from wingtrace import InputError, Lens, Rig, calibrate_wand
 from wingtrace.core.arrays import unit
 from wingtrace.simulate.rigs import arc_rig, camera_looking_at, corridor_rig
-from wingtrace.simulate.wands import random_session, scatter, wand_at, wand_session
+from wingtrace.simulate.wands import place_wand, random_session, scatter, wand_session
 
 
 def calibrated(session, **options):
@@ -18,7 +18,11 @@ def calibrated(session, **options):
 def corridor_session(rng, cameras):
     middles = scatter(rng, 50 * cameras, [cameras - 1, 0.8, 0.8], [cameras - 1, 0, 0])
     return wand_session(
-        rng, corridor_rig(rng, cameras), wand_at(rng, middles, 0.5), outliers=0.02, focal_error=0.1
+        rng,
+        corridor_rig(rng, cameras),
+        place_wand(rng, middles, 0.5),
+        outliers=0.02,
+        focal_error=0.1,
     )
 
 

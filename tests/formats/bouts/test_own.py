@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import DataWarning
-from wingtrace.formats.bouts.writing import boris_bytes, bouts_bytes
+from wingtrace.formats.bouts.writing import encode_boris, encode_bouts
 
 HEADER = "behavior,start,stop\n"
 PLAIN = HEADER + "wing flick,0,5\nna,7,8\n"
@@ -41,8 +41,8 @@ def test_a_header_alone_has_no_bouts(labels):
 def test_an_empty_track_is_every_track(labels):
     text = "behavior,start,stop,track,score\na,0,5,,0.5\nb,1,2,3,\n"
     assert labels.read(text).column("track").tolist() == [EVERY_TRACK, 3]
-    assert bouts_bytes(labels.read(text), Path("a.csv")).decode() == text
-    assert bouts_bytes(labels.read(PLAIN), Path("a.csv")).decode() == PLAIN
+    assert encode_bouts(labels.read(text), Path("a.csv")).decode() == text
+    assert encode_bouts(labels.read(PLAIN), Path("a.csv")).decode() == PLAIN
 
 
 def test_seconds_need_a_rate(labels):
@@ -109,7 +109,7 @@ def test_doubts_are_said(labels, text, options, doubt):
 
 def test_parquet_keeps_the_rate_the_length_and_unused_behaviours(labels):
     bouts = Bouts.of(["a"], [1], [2], behaviors=["z"], frame_count=9, fps=30.0)
-    data = bouts_bytes(bouts, Path("a.parquet"))
+    data = encode_bouts(bouts, Path("a.parquet"))
     back = labels.read(data)
     assert (back.behaviors, back.frame_count, back.fps) == (("z", "a"), 9, 30)
     assert "not at 25" in labels.error(data, fps=25)
@@ -138,12 +138,12 @@ def _bouts(rows):
 @given(_BOUTS, st.sampled_from(["a.csv", "a.tsv", "a.parquet"]))
 def test_our_table_survives_a_round_trip(labels, rows, name):
     bouts = _bouts(rows)
-    pd.testing.assert_frame_equal(labels.read(bouts_bytes(bouts, Path(name))).table, bouts.table)
+    pd.testing.assert_frame_equal(labels.read(encode_bouts(bouts, Path(name))).table, bouts.table)
 
 
 @settings(max_examples=25)
 @given(_BOUTS, st.sampled_from(["a.csv", "#1.tsv"]), st.floats(0.5, 20000))
 def test_frames_survive_a_trip_through_boris_at_any_rate(labels, rows, name, fps):
     bouts, kept = _bouts(rows), ["behavior", "start", "stop", "track"]
-    back = labels.read(boris_bytes(bouts, Path(name), fps))
+    back = labels.read(encode_boris(bouts, Path(name), fps))
     pd.testing.assert_frame_equal(back.table[kept], bouts.table[kept])

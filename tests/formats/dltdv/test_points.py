@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wingtrace import DataWarning, InputError, read_tracks
-from wingtrace.formats.dltdv.tables import at_common_instants
+from wingtrace.formats.dltdv.tables import apply_frame_offsets
 from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_stored_points
 
@@ -95,5 +95,5 @@ def test_only_the_fraction_of_an_offset_moves_a_click(saved):
     stored = read_stored_points(
         saved("a_xypts.csv", "10,1,10,1\n20,1,20,1\n40,1,40,1\n"), Layout(2)
     )
-    x = at_common_instants(stored.tracks, stored.offsets).positions[:, 0].reshape(3, 2)
+    x = apply_frame_offsets(stored.tracks, stored.offsets).positions[:, 0].reshape(3, 2)
     np.testing.assert_array_equal(x.T, [[10, 20, 40], [12.5, 25, 45]])

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import tifffile
 
-from wingtrace.formats.landmarks.deeplabcut import collected_data
+from wingtrace.formats.landmarks.deeplabcut import format_collected_data
 
 WIDTH, HEIGHT = 32, 24
 PARTS = ("head", "tail")
@@ -43,5 +43,5 @@ def write_video_folder(project, video, points, first=0, parts=PARTS):
     for number, path in enumerate(paths):
         write_image(project / path, first + number)
     file = project / "labeled-data" / video / "CollectedData_me.csv"
-    file.write_text(collected_data(parts, paths, points, "me"), encoding="utf-8")
+    file.write_text(format_collected_data(parts, paths, points, "me"), encoding="utf-8")
     return file

@@ -79,7 +79,7 @@ def test_a_sparse_table_needs_as_many_videos_as_it_has_offsets(tmp_path, videos)
     (tmp_path / "offsets.tsv").write_text("sparse\n6\t2\t1\n3\t2\t4\n")
     labelled = read_labels(path, videos=videos, origin=Origin.TOP_LEFT)
     assert (levels(labelled), labelled.points.tolist()) == ([106], [[[6.5, 7.5]]])
-    with pytest.raises(InputError, match="2 cameras, but `video` names 1"):
+    with pytest.raises(InputError, match="2 cameras, but `videos` names 1"):
         read_labels(path, videos=videos[:1])
 
 
@@ -126,7 +126,7 @@ def test_predictions_need_their_video_and_lose_their_unsure_points(tmp_path, vid
     (path := tmp_path / "leftDLC.csv").write_text(
         "scorer,n,n,n\nbodyparts,head,head,head\ncoords,x,y,likelihood\n0,1,2,0.1\n1,3,4,0.9\n"
     )
-    with pytest.raises(InputError, match=r"a model's predictions.*\n.*CollectedData.*`video`"):
+    with pytest.raises(InputError, match=r"a model's predictions.*\n.*CollectedData.*`videos`"):
         read_labels(path)
     with pytest.warns(DataWarning, match="1 of 2 points have a confidence below"):
         labelled = read_labels(path, videos=videos[:1])

@@ -17,7 +17,7 @@ from tests.formats.landmarks.footage import (
 )
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import DataWarning, InputError
-from wingtrace.formats.landmarks.deeplabcut import collected_data
+from wingtrace.formats.landmarks.deeplabcut import format_collected_data
 from wingtrace.formats.landmarks.reading import read_labels
 
 WRITERS = {
@@ -112,7 +112,7 @@ def test_what_is_written_is_read_back_exactly(tmp_path, parts, data):
 def test_pandas_reads_machine_labels_as_deeplabcut_does_and_we_warn(tmp_path):
     points, confidence = some_points(2), np.array([[0.1, 0.9], [0.5, 1.0]])
     paths = [PurePosixPath("labeled-data/v", name) for name in ("img000.png", "img001.png")]
-    text = collected_data(PARTS, paths, points, "model", confidence)
+    text = format_collected_data(PARTS, paths, points, "model", confidence)
     table = pd.read_csv(io.StringIO(text), header=[0, 1, 2], index_col=[0, 1, 2])
     assert table.columns.names == ["scorer", "bodyparts", "coords"]
     assert table.loc[paths[1].parts, "model"]["head"].to_dict() == pytest.approx(
@@ -187,5 +187,5 @@ def test_options_that_do_not_apply_are_not_ignored_in_silence(tmp_path):
         read_labels(file, origin=Origin.BOTTOM_LEFT)
     with pytest.raises(InputError, match="Leave out `individual`"):
         read_labels(file, individual="a")
-    with pytest.warns(DataWarning, match="`video` is not used"):
+    with pytest.warns(DataWarning, match="`videos` is not used"):
         read_labels(file, videos=[tmp_path / "v.mp4"])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from wingtrace import DataWarning, InputError
-from wingtrace.formats.text.files import numbers_text
+from wingtrace.formats.text.files import format_numbers
 from wingtrace.formats.text.table import read_table
 
 values = arrays(
@@ -54,7 +54,7 @@ def test_a_table_reads_the_same_however_it_was_saved(
 
 @given(arrays(float, (3, 4), elements=st.floats(allow_infinity=False)))
 def test_written_numbers_come_back_exactly(table, values):
-    np.testing.assert_array_equal(table("a,b,c,d\n" + numbers_text(values)).numbers(), values)
+    np.testing.assert_array_equal(table("a,b,c,d\n" + format_numbers(values)).numbers(), values)
 
 
 @pytest.mark.parametrize(

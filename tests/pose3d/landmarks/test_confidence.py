@@ -6,7 +6,11 @@ from scipy.special import expit
 
 from tests.darts import dart_points, darts
 from wingtrace.pose3d.landmarks.confidence import Odds, ShapePrior, split_held_out
-from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
+from wingtrace.pose3d.landmarks.scores import (
+    measure_errors_px,
+    summarize_errors,
+    tabulate_reliability,
+)
 
 
 def test_overconfident_scores_become_probabilities(rng):
@@ -44,7 +48,7 @@ def test_the_other_landmarks_settle_a_close_call_but_not_a_clear_one(rng, turn_d
 
 def test_figures_of_known_errors():
     errors = np.array([[3.0, np.nan], [4.0, 8.0]])
-    assert statistics(errors, 4.0) == pytest.approx(
+    assert summarize_errors(errors, 4.0) == pytest.approx(
         {
             "labels": 3,
             "mean_px": 5,
@@ -54,13 +58,13 @@ def test_figures_of_known_errors():
             "pck": 2 / 3,
         }
     )
-    low, high = reliability(errors, np.array([[0.95, 0.1], [0.2, 0.4]]), 4.0)
+    low, high = tabulate_reliability(errors, np.array([[0.95, 0.1], [0.2, 0.4]]), 4.0)
     assert (low["labels"], low["stated"], low["right"]) == pytest.approx((2, 0.3, 0.5))
     assert (high["from"], high["right"]) == (0.9, 1.0)
 
 
 def test_of_several_animals_in_an_image_the_nearest_is_scored():
     labelled = replace(darts(0, 3), names=["a", "a", "b"])
-    errors = errors_px(labelled, labelled.points[[1, 1, 2]] + [3, 4])
+    errors = measure_errors_px(labelled, labelled.points[[1, 1, 2]] + [3, 4])
     assert np.isnan(errors[0]).all()
     assert errors[1:] == pytest.approx(5)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wingtrace.core.landmarks import CANDIDATES, Peaks
-from wingtrace.pose3d.landmarks.consistency import cheapest_path, consistent_choice
+from wingtrace.pose3d.landmarks.consistency import cheapest_path, choose_consistent_peaks
 from wingtrace.simulate.moth.scene import hovering_moth
 from wingtrace.simulate.rigs import camera_looking_at
 
@@ -44,7 +44,7 @@ def seen(request, rng):
 
 
 def chosen(rig, positions, confidence):
-    return consistent_choice(rig, list(map(Peaks, positions, confidence)), PARTNERS)
+    return choose_consistent_peaks(rig, list(map(Peaks, positions, confidence)), PARTNERS)
 
 
 def test_right_peaks_are_left_alone(seen):

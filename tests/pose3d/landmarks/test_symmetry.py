@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.darts import LANDMARKS, dart_points
-from wingtrace.core.names import mirror_partners
+from wingtrace.core.names import find_mirror_partners
 from wingtrace.pose3d.landmarks.networks.crops import can_mirror, turn_range_deg
 
 
@@ -18,7 +18,7 @@ from wingtrace.pose3d.landmarks.networks.crops import can_mirror, turn_range_deg
     ],
 )
 def test_twins_are_known_by_name(names, partners):
-    assert mirror_partners(names).tolist() == partners
+    assert find_mirror_partners(names).tolist() == partners
 
 
 def test_images_are_turned_as_far_as_the_animal_turns(rng):
@@ -29,7 +29,7 @@ def test_images_are_turned_as_far_as_the_animal_turns(rng):
 
 
 def test_mirroring_needs_the_twins_names_and_an_animal_that_faces_both_ways(rng):
-    points, partners = dart_points(rng, 80), mirror_partners(LANDMARKS)
+    points, partners = dart_points(rng, 80), find_mirror_partners(LANDMARKS)
     points[rng.random((80, 4)) < 0.1] = np.nan
     assert can_mirror(points, partners, turns_freely=False)
     assert not can_mirror(points, np.arange(4), turns_freely=False)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.footage import detected, seen_truth, tracked
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import field_rig
 from wingtrace.simulate.scoring import score
 from wingtrace.tracking.detections import Detections
@@ -13,7 +13,7 @@ def linked(rng, *paths):
     """The track numbers along each (frames, 2) path, without its NaN rows."""
     frames, owners = np.nonzero(np.isfinite(np.array(paths)[..., 0].T))
     centers = rng.normal(np.array(paths)[owners, frames], 0.3)
-    tracks = Linker(20).link(Detections.of_points(frames, centers)).tracks
+    tracks = Linker(20).link(Detections.from_points(frames, centers)).tracks
     return [set(tracks[owners == owner].tolist()) for owner in range(len(paths))]
 
 
@@ -23,7 +23,7 @@ def flight(start, velocity, frames=80):
 
 @pytest.mark.parametrize("fps", [25, 131.5, 800])
 def test_a_crowd_is_followed_at_any_frame_rate(rng, fps):
-    rig, flock = field_rig(rng, 1), emergence(rng, 30, 200, fps)
+    rig, flock = field_rig(rng, 1), simulate_emergence(rng, 30, 200, fps)
     tracks, _ = tracked(None, detected(rng, rig, flock, clutter=3))
     assert score(tracks, seen_truth(rig, flock), 5).idf1 > 0.95
 
@@ -48,7 +48,7 @@ def test_frozen_frames_are_a_gap():
     steps = np.array([*range(30), *[29] * 8, *range(38, 70)])
     centers = np.stack([flight((0, 50), (5, 0))[steps], flight((400, 90), (-4, 1))[steps]], axis=1)
     found = Linker(20).link(
-        Detections.of_points(np.repeat(np.arange(70), 2), centers.reshape(-1, 2))
+        Detections.from_points(np.repeat(np.arange(70), 2), centers.reshape(-1, 2))
     )
     tracks = found.tracks.reshape(70, 2)
     assert np.all(tracks[30:38] == -1)

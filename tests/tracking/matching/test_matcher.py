@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from tests.footage import detected, tracked
-from wingtrace.simulate.flocks import emergence
+from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import arc_rig, field_rig
 from wingtrace.simulate.scoring import score
 from wingtrace.tracking.detections import Detections
 
 
 def scene(rng, cameras=3, bats=15, frames=150, **options):
-    rig, flock = field_rig(rng, cameras), emergence(rng, bats, frames)
+    rig, flock = field_rig(rng, cameras), simulate_emergence(rng, bats, frames)
     return rig, flock, detected(rng, rig, flock, **options)
 
 
@@ -32,7 +32,7 @@ def test_a_crowd_keeps_its_identities_across_windows(rng, cameras):
 
 
 def test_cameras_may_face_each_other(rng):
-    rig, flock = arc_rig(rng, 4, range_m=8, arc_deg=270), emergence(rng, 15, 150)
+    rig, flock = arc_rig(rng, 4, range_m=8, arc_deg=270), simulate_emergence(rng, 15, 150)
     assert score(tracked(rig, detected(rng, rig, flock))[0], flock.truth(rig), 0.1).idf1 > 0.95
 
 
@@ -45,7 +45,7 @@ def test_animals_that_share_an_epipolar_plane_for_a_while_make_no_ghosts(rng):
     )
     points, frames = np.stack([one, other], axis=1).reshape(-1, 3), np.repeat(np.arange(120), 2)
     found = [
-        Detections.of_points(frames, rng.normal(pixels, 0.3)) for pixels in rig.project(points)
+        Detections.from_points(frames, rng.normal(pixels, 0.3)) for pixels in rig.project(points)
     ]
     tracks, _ = tracked(rig, found)
     assert tracks.table["track"].value_counts().tolist() == pytest.approx([120, 120], abs=1)
@@ -55,8 +55,8 @@ def test_animals_that_share_an_epipolar_plane_for_a_while_make_no_ghosts(rng):
 def test_animals_that_only_one_camera_sees_make_no_ghosts(rng):
     rig, flock, found = scene(rng, 2)
     strangers = (
-        detected(rng, rig, emergence(rng, 15, 150)),
-        detected(rng, rig, emergence(rng, 15, 150)),
+        detected(rng, rig, simulate_emergence(rng, 15, 150)),
+        detected(rng, rig, simulate_emergence(rng, 15, 150)),
     )
     for camera, (own, other) in enumerate(
         zip(found, (strangers[0][0], strangers[1][1]), strict=True)
@@ -65,7 +65,7 @@ def test_animals_that_only_one_camera_sees_make_no_ghosts(rng):
             np.append(own.frames, other.frames),
             np.vstack([own.centers, other.centers]),
         )
-        found[camera] = Detections.of_points(
+        found[camera] = Detections.from_points(
             np.sort(frames), centers[np.argsort(frames, kind="stable")]
         )
     assert score(tracked(rig, found)[0], flock.truth(rig), 0.1).idf1 > 0.97

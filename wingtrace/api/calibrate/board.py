@@ -18,9 +18,9 @@ from wingtrace.calib.board.detection import (
     make_pattern,
     suggest_pattern,
 )
-from wingtrace.core.arrays import Floats, Image, Ints, is_seen, spread_evenly
+from wingtrace.core.arrays import Floats, Image, Ints, is_seen, sample_evenly
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.video.pixels import in_eight_bits
+from wingtrace.video.pixels import to_uint8
 from wingtrace.video.reader import Video
 
 _SAMPLED_FRAMES = 6  # of each video, to learn how the board was printed
@@ -66,23 +66,23 @@ def _read_frames(video: Video, wanted: Ints) -> Iterator[tuple[int, Image]]:
         for _ in range(index - at):
             image, at = next(stream, None), at + 1
         if image is not None:
-            yield place, in_eight_bits(image)
+            yield place, to_uint8(image)
 
 
 def find_corners(opened: OpenCameras, pattern: Pattern, most: int) -> tuple[Pattern, Floats]:
     """The board as it was printed, and its (cameras, rows, corners, 2) pixels."""
     videos = opened.videos
     sampled = zip(*(video.spread(_SAMPLED_FRAMES) for video in videos), strict=False)
-    samples = [in_eight_bits(image) for images in sampled for image in images]
+    samples = [to_uint8(image) for images in sampled for image in images]
     pattern = detect_layout(pattern, samples)
-    common = spread_evenly(np.arange(max(opened.lengths)), most).astype(np.float64)
+    common = sample_evenly(np.arange(max(opened.lengths)), most).astype(np.float64)
 
     def corners_in(camera: int) -> Floats:
         corners, detector = (
             np.full((len(common), len(pattern.points), 2), np.nan),
             CornerDetector(pattern),
         )
-        wanted = np.round(opened.timings[camera].own(common)).astype(np.int64)
+        wanted = np.round(opened.timings[camera].to_camera_frames(common)).astype(np.int64)
         for row, image in _read_frames(videos[camera], wanted):
             corners[row] = detector.corners(image)
         return corners

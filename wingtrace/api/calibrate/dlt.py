@@ -15,8 +15,8 @@ from wingtrace.api.triangulate import read_points
 from wingtrace.calib.known_points import KnownPointsFit, fit_known_points
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, warn
-from wingtrace.formats.points import read_known_points
 from wingtrace.formats.origins import Layout
+from wingtrace.formats.points import read_known_points
 
 
 class DltCalibration(Calibration, KnownPointsFit):

@@ -20,9 +20,9 @@ from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.threads import thread_pool
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import origins
-from wingtrace.formats.dltdv.tables import at_common_instants
+from wingtrace.formats.dltdv.tables import apply_frame_offsets
 from wingtrace.formats.origins import StoredPoints
-from wingtrace.formats.points import in_our_pixels, origin_of
+from wingtrace.formats.points import choose_origin, to_opencv_pixels
 from wingtrace.formats.rigs import read_stored_lenses
 from wingtrace.video.reader import IN_MEMORY, Video
 
@@ -33,7 +33,9 @@ class _StoredLens(NamedTuple):
 
     def in_our_pixels(self, size: Size, origin: Origin | None) -> Lens:
         origin = (origin or Origin.TOP_LEFT) if self.is_dltdv else Origin.OPENCV
-        return origins.mapped_lens(replace(self.lens, size=size), origins.opencv_from(origin, size))
+        return origins.transform_lens(
+            replace(self.lens, size=size), origins.opencv_from(origin, size)
+        )
 
 
 def file_of(source: object) -> Path | None:
@@ -90,15 +92,15 @@ class UnplacedCameras:
             per_camera(options.size, len(names), "image sizes") if options.size else clicks.sizes
         )
         raw, lenses = join_views(clicks.tracks.per_camera()).pixels, None
-        origin = origin_of(clicks, options.origin)
+        origin = choose_origin(clicks, options.origin)
         if stored := _read_lenses(options.lenses, len(names)):
             with blaming(file_of(options.lenses[0])):
-                sizes = sizes or origins.sizes_holding([lens for lens, _ in stored], raw)
+                sizes = sizes or origins.correct_sizes([lens for lens, _ in stored], raw)
             # A profile counts pixels as the clicks do, unless those are not DLTdv's kind.
             counted = origin if clicks.origin or options.origin else None
             lenses = [s.in_our_pixels(size, counted) for s, size in zip(stored, sizes, strict=True)]
         for name, size, pixels in zip(names, sizes or [], raw, strict=False):
-            if not origins.holds(size, pixels):
+            if not origins.fits_in_image(size, pixels):
                 x, y = np.nanmax(pixels, axis=0)
                 raise InputError(
                     f"clicks of {name} reach x = {x:.0f} and y = {y:.0f}, outside an image of "
@@ -125,9 +127,9 @@ class UnplacedCameras:
         by_name = set(names) == set(self.names_in_file)
         places = list(map(self.names_in_file.index, names)) if by_name else range(len(names))
         sizes = [self.sizes[place] for place in places] if self.sizes else None
-        tracks = in_our_pixels(clicks, self.origin, sizes)
+        tracks = to_opencv_pixels(clicks, self.origin, sizes)
         if clicks.offsets is not None:
-            tracks = at_common_instants(tracks, clicks.offsets)
+            tracks = apply_frame_offsets(tracks, clicks.offsets)
         views = tracks.per_camera()
         return join_views([views[index] for index in np.argsort(places)])
 

@@ -18,15 +18,15 @@ from wingtrace.api.tracking import Tracking, as_tracking
 from wingtrace.api.triangulate import read_views, rig_options
 from wingtrace.calib.refine import PathFit, fit_paths
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.timing.clock import timings_for
+from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import results
 from wingtrace.formats.results import calibrated_pixels
 from wingtrace.tracking.detections import Detections
-from wingtrace.tracking.matching.rematch import animals_of, regained
-from wingtrace.tracking.reconstruction import joined_views
+from wingtrace.tracking.matching.rematch import match_animals, recover_rig
+from wingtrace.tracking.reconstruction import join_detections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,8 @@ def _find_tables(folder: Path, rig: Rig) -> list[Path]:
     """The file of points that is named after each camera."""
     tables = [path for path in sorted(folder.glob("**/*")) if path.suffix.casefold() in _TABLES]
     each = [
-        [path for path in tables if cameras.named_in(path, rig.names) == c] for c in range(len(rig))
+        [path for path in tables if cameras.find_camera_in_path(path, rig.names) == c]
+        for c in range(len(rig))
     ]
     if any(len(paths) != 1 for paths in each):
         raise InputError(
@@ -124,7 +125,9 @@ def _read_detections(tracking: Tracking, rig: Rig) -> list[Detections]:
         rows = table[is_kept].sort_values("frame", kind="stable")
         tracks = np.unique(rows["track"], return_inverse=True)[1]
         centres = calibrated_pixels(rows)
-        found.append(Detections.of_points(rows["frame"].to_numpy(np.int64), centres, tracks=tracks))
+        found.append(
+            Detections.from_points(rows["frame"].to_numpy(np.int64), centres, tracks=tracks)
+        )
     return found
 
 
@@ -133,7 +136,7 @@ def _rig_as_tracked(tracking: Tracking, whole: Rig) -> Rig:
     sources, turned = tracking._recording.sources, []
     names = [source.name for source in sources]
     is_named = {name.casefold() for name in names} <= {name.casefold() for name in whole.names}
-    match = cameras.cameras_called if is_named else cameras.cameras_of_columns
+    match = cameras.find_cameras if is_named else cameras.match_columns_to_cameras
     rig = whole.subset(match(names, whole.names))
     for camera, source in zip(rig.cameras, sources, strict=True):
         turned.append(camera := camera.turned(source.rotate // 90))
@@ -149,8 +152,10 @@ def _fit_tracking(tracking: Tracking, options: RefineOptions) -> PathFit:
     given = _rig_as_tracked(tracking, load_rig(filming, [s.size for s in sources if s.size]))
     pairs = zip(given.cameras, sources, strict=True)
     tracked = [replace(source.timing, readout=camera.timing.readout) for camera, source in pairs]
-    rig = given.timed(timings_for(len(given), options.offsets, options.rates, tracked))
-    paths = list(dict.fromkeys((tracking._named or Path()) / source.path for source in sources))
+    rig = given.timed(override_timings(len(given), options.offsets, options.rates, tracked))
+    paths = list(
+        dict.fromkeys((tracking._folder_as_given or Path()) / source.path for source in sources)
+    )
     if not sources[0].is_video and all(path.is_file() for path in paths):
         tables = read_tables(Job(paths, **vars(filming.replace(cameras=rig.names))))
         # One animal needs no matching, and its keypoints say far more than its centre.
@@ -161,10 +166,10 @@ def _fit_tracking(tracking: Tracking, options: RefineOptions) -> PathFit:
     options.progress("Matching the animals")
     # The lags that `track` found under a wrong rig may be wrong too.
     is_lagged = any(a.timing != b.timing for a, b in zip(rig.cameras, given.cameras, strict=True))
-    start = regained([rig, *[given] * is_lagged], found)
+    start = recover_rig([rig, *[given] * is_lagged], found)
     rig, matching = rig.timed(camera.timing for camera in start.cameras), start
     for _ in range(2):  # a better rig matches more of them, and more surely
-        views = joined_views(animals_of(matching, found), ["center"])
+        views = join_detections(match_animals(matching, found), ["center"])
         matching = (fit := fit_paths(rig, views, options.solve_timing, options.progress)).rig
     return fit
 

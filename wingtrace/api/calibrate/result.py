@@ -13,7 +13,7 @@ from wingtrace.api.result import Contents, Result, Summary, format_table
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import listing
-from wingtrace.formats.anipose import toml_text
+from wingtrace.formats.anipose import format_rig
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +55,7 @@ class Calibration(Result):
         fit = self.rig.metadata[self._metadata_key]
         warnings = [spell_for(self._command, warning) for warning in fit["warnings"]]
         metadata = {**self.rig.metadata, self._metadata_key: fit | {"warnings": warnings}}
-        contents = {path: toml_text(replace(self.rig, metadata=metadata))}
+        contents = {path: format_rig(replace(self.rig, metadata=metadata))}
         if report := self._report(warnings):
             contents[path.with_suffix(".html")] = report
         return contents

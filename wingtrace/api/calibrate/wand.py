@@ -16,12 +16,12 @@ from wingtrace.api.result import Contents, Summary, command
 from wingtrace.api.triangulate import read_points
 from wingtrace.calib.alignment import ALIGNMENT, Reference, ReferenceKind
 from wingtrace.calib.rig import default_names, per_camera
-from wingtrace.calib.timing.clock import Timing, timings_for
+from wingtrace.calib.timing.clock import Timing, override_timings
 from wingtrace.calib.timing.sync import match_wands
 from wingtrace.calib.wand.calibrate import fit_wand, unswap_ends
 from wingtrace.calib.wand.result import WandFit
-from wingtrace.core.arrays import Floats, is_seen, spread_evenly
-from wingtrace.core.choices import Ends
+from wingtrace.core.arrays import Floats, is_seen, sample_evenly
+from wingtrace.core.choices import WandEnds
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.views import Views, join_views
@@ -29,10 +29,15 @@ from wingtrace.formats.containers import holds_points
 from wingtrace.formats.dltdv.easywand import EasyWand, open_easywand
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.points import as_tracks
-from wingtrace.formats.tracks import tracks_bytes
-from wingtrace.tracking.matching.rematch import animals_of
-from wingtrace.tracking.reconstruction import joined_views
-from wingtrace.tracking.wand import ends_by_length, ends_by_looks, likeliest_spotter, linked_spots
+from wingtrace.formats.tracks import encode_tracks
+from wingtrace.tracking.matching.rematch import match_animals
+from wingtrace.tracking.reconstruction import join_detections
+from wingtrace.tracking.wand import (
+    choose_spot_finder,
+    find_ends_by_appearance,
+    find_ends_by_length,
+    link_spots,
+)
 from wingtrace.video.reader import Video
 
 if TYPE_CHECKING:
@@ -95,7 +100,7 @@ class WandCalibration(Calibration, WandFit):
         contents = dict(super()._contents(path))
         if self._found is not None:
             table = path.with_name(f"{path.stem}_wand.csv")
-            contents[table] = tracks_bytes(self._found, table)
+            contents[table] = encode_tracks(self._found, table)
         return contents
 
 
@@ -111,15 +116,15 @@ def _fit(wand: Floats, cameras: UnplacedCameras, options: WandOptions, **setting
         names=cameras.names,
         fisheye=options.fisheye,
         lens_terms=options.lens_terms,
-        timings=timings_for(len(wand), options.offsets, options.rates),
+        timings=override_timings(len(wand), options.offsets, options.rates),
         **settings,
     )
 
 
-def _find_spots(video: Video, ends: Ends | None) -> tuple[list[int], list[Floats]]:
-    sampled = spread_evenly(np.arange(len(video)), _SAMPLED_FRAMES).tolist()
-    spotter = likeliest_spotter([video.frame(index, color=True) for index in sampled], ends)
-    spots = list(map(spotter.spots, video.frames(color=spotter.ends is Ends.COLORED)))
+def _find_spots(video: Video, ends: WandEnds | None) -> tuple[list[int], list[Floats]]:
+    sampled = sample_evenly(np.arange(len(video)), _SAMPLED_FRAMES).tolist()
+    spotter = choose_spot_finder([video.frame(index, color=True) for index in sampled], ends)
+    spots = list(map(spotter.spots, video.frames(color=spotter.ends is WandEnds.COLORED)))
     return video.ticks[: len(spots)].tolist(), spots
 
 
@@ -129,7 +134,10 @@ def _add_lags(ends: Floats, timings: Sequence[Timing], names: Sequence[str]) -> 
     common = np.arange(round(len(frames) / min(timing.rate for timing in timings)), dtype=float)
     paths = [
         np.column_stack(
-            [np.interp(t.own(common), frames, v, np.nan, np.nan) for v in view.reshape(-1, 4).T]
+            [
+                np.interp(t.to_camera_frames(common), frames, v, np.nan, np.nan)
+                for v in view.reshape(-1, 4).T
+            ]
         ).reshape(-1, 2, 2)
         for t, view in zip(timings, unswap_ends(ends), strict=True)
     ]
@@ -160,9 +168,9 @@ def _find_wand(options: WandOptions) -> tuple[Floats, UnplacedCameras, WandOptio
             raise InputError("the videos have another size than `size`.", "Leave it out.")
         options.progress("Finding the wand")
         spots = map_videos(videos, lambda camera: _find_spots(videos[camera], options.ends))
-    found = [linked_spots(*view) for view in spots]
+    found = [link_spots(*view) for view in spots]
     count = max(frames[-1] for frames, _ in spots) + 1
-    pixels = np.array([ends_by_looks(view, count) for view in found])
+    pixels = np.array([find_ends_by_appearance(view, count) for view in found])
     for video, view in zip(videos, pixels, strict=True):
         if (seen := int(is_seen(view[:, 0]).sum())) < _MIN_FRAMES:
             raise InputError(
@@ -171,7 +179,7 @@ def _find_wand(options: WandOptions) -> tuple[Floats, UnplacedCameras, WandOptio
                 "is around them. `ends` says which.",
                 video.path,
             )
-    timings = timings_for(len(videos), (), options.rates, opened.timings)
+    timings = override_timings(len(videos), (), options.rates, opened.timings)
     timings = timings if options.offsets else _add_lags(pixels, timings, opened.names)
     options = options.replace(offsets=[t.offset for t in timings], rates=[t.rate for t in timings])
     cameras = UnplacedCameras(opened.names, opened.names, lenses, sizes, options.origin)
@@ -184,8 +192,8 @@ def _find_wand(options: WandOptions) -> tuple[Floats, UnplacedCameras, WandOptio
             "`wingtrace sync`, `ends` if something else was followed, or `fisheye=True`."
         )
         raise
-    views = joined_views(animals_of(rough.rig, found), ["center"])
-    checked = ends_by_length(rough.rig, views, rough.length_m, count)
+    views = join_detections(match_animals(rough.rig, found), ["center"])
+    checked = find_ends_by_length(rough.rig, views, rough.length_m, count)
     is_enough = is_seen(checked).sum() > 0.5 * is_seen(pixels).sum()
     return checked if is_enough else pixels, cameras, options
 

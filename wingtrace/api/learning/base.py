@@ -15,10 +15,10 @@ from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.options.learning import ModelOptions
 from wingtrace.api.result import Contents, Result, Summary, command
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 from wingtrace.formats import models
 from wingtrace.formats.results import REPORT
-from wingtrace.formats.text.files import table_bytes
+from wingtrace.formats.text.files import encode_table
 from wingtrace.video.reader import IN_MEMORY, Video
 
 if TYPE_CHECKING:
@@ -44,12 +44,12 @@ class TrainedModel(Result):
     method: str
     _targets: Sequence[str]  # the names of what it finds
 
-    def _to_state(self) -> State:
+    def _to_state(self) -> ModelState:
         """The content of model.json and of weights.npz. Its keys are released, and stay."""
         raise NotImplementedError
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def _from_state(cls, state: ModelState) -> Self:
         raise NotImplementedError
 
     @staticmethod
@@ -85,9 +85,9 @@ def load_model(source: TrainedModel | Path, kind: str) -> Any:
         if source._kind != kind:
             raise InputError(f"this is a model of {source._kind}, not of {kind}.", "Give another.")
         return source
-    state = State(*models.read_model(source, kind))
+    state = ModelState(*models.read_model(source, kind))
     model_class = pkgutil.resolve_name(f"wingtrace:{_CLASSES[kind]}Model")
-    with blaming(source), models.matching_its_weights():
+    with blaming(source), models.guard_model_facts():
         model = model_class._from_state(state)
     model._name = str(source)
     if not state.settings.get("finished", True):
@@ -191,7 +191,7 @@ class Prediction(TableResult):
 
     def _encode(self, name: str, path: Path) -> bytes | None:
         table = {"output": self.table, "scores": self.scores}.get(name)
-        return None if table is None else table_bytes(table, path)
+        return None if table is None else encode_table(table, path)
 
     def plot(self) -> "Figure":
         """Draw each behaviour's score over time, or for clips how many each behaviour has."""

@@ -27,15 +27,21 @@ from wingtrace.api.options.learning import (
     TrainBehaviorOptions,
 )
 from wingtrace.api.result import Summary, command, format_table
-from wingtrace.behavior.bouts.agreement import Comparison, agreement, precision_recall
-from wingtrace.behavior.bouts.detector import Detector, Settings
-from wingtrace.behavior.bouts.timeline import Marks, Rows, label_every_frame, marks_of, runs_of
+from wingtrace.behavior.bouts.agreement import BoutComparison, precision_recall, score_bouts
+from wingtrace.behavior.bouts.detector import BoutDetector, BoutSettings
+from wingtrace.behavior.bouts.timeline import (
+    FrameLabels,
+    Rows,
+    find_runs,
+    label_rows,
+    labels_are_gapless,
+)
 from wingtrace.core.arrays import Ints, Mask
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
-from wingtrace.core.choices import Post, chosen
+from wingtrace.core.choices import PostProcessing, parse_choice
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.state import State
-from wingtrace.formats.bouts.writing import boris_bytes, bouts_bytes
+from wingtrace.core.state import ModelState
+from wingtrace.formats.bouts.writing import encode_boris, encode_bouts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,11 +61,11 @@ def _format_scores(rows: Iterable[Summary]) -> Iterator[str]:
 
 
 def _require_examples(
-    marks: Sequence[Marks], rows: Sequence[Rows], behaviors: Sequence[str]
+    marks: Sequence[FrameLabels], rows: Sequence[Rows], behaviors: Sequence[str]
 ) -> None:
     pairs = list(zip(marks, rows, strict=True))
     counts = {
-        name: sum(len(runs_of(m.on[index] & m.scored, r.bounds)[0]) for m, r in pairs)
+        name: sum(len(find_runs(m.on[index] & m.scored, r.bounds)[0]) for m, r in pairs)
         for index, name in enumerate(behaviors)
     }
     if missing := [name for name, count in counts.items() if not count]:
@@ -94,8 +100,8 @@ class _FoundBouts(Prediction):
 
     def _encode(self, name: str, path: Path) -> bytes | None:
         if name == "boris":
-            return boris_bytes(self._bouts, path, self._summary["fps"])
-        return bouts_bytes(self._bouts, path) if name == "output" else super()._encode(name, path)
+            return encode_boris(self._bouts, path, self._summary["fps"])
+        return encode_bouts(self._bouts, path) if name == "output" else super()._encode(name, path)
 
 
 class BehaviorModel(RecordingModel):
@@ -114,7 +120,7 @@ class BehaviorModel(RecordingModel):
         self,
         behaviors: Sequence[str],
         features: FeatureExtractor,
-        detector: Detector,
+        detector: BoutDetector,
         gapless: bool,
     ) -> None:
         super().__init__(behaviors, features, detector.method)
@@ -123,22 +129,22 @@ class BehaviorModel(RecordingModel):
 
     @classmethod
     def _fit(
-        cls, data: Dataset, settings: Settings, progress: Progress
-    ) -> tuple[Self, list[Comparison]]:
+        cls, data: Dataset, settings: BoutSettings, progress: Progress
+    ) -> tuple[Self, list[BoutComparison]]:
         recordings, labels, behaviors = data
-        gapless = label_every_frame(labels, behaviors)
+        gapless = labels_are_gapless(labels, behaviors)
         features, signals = FeatureExtractor.fit(recordings, labels)
         rows = [signal.rows for signal in signals]
-        marks = [marks_of(b, behaviors, r, gapless) for b, r in zip(labels, rows, strict=True)]
+        marks = [label_rows(b, behaviors, r, gapless) for b, r in zip(labels, rows, strict=True)]
         _require_examples(marks, rows, behaviors)
         fps = features.schema.fps
-        detector, held_out = Detector.fitted(signals, marks, fps, settings, progress)
+        detector, held_out = BoutDetector.fit(signals, marks, fps, settings, progress)
         return cls(behaviors, features, detector, gapless), [
-            Comparison(str(recording.path), r, true.on, found.marks, true.scored, found.chances)
+            BoutComparison(str(recording.path), r, true.on, found.marks, true.scored, found.chances)
             for recording, r, true, found in zip(recordings, rows, marks, held_out, strict=True)
         ]
 
-    def _compare(self, data: Dataset, tested: slice) -> Iterator[Comparison]:
+    def _compare(self, data: Dataset, tested: slice) -> Iterator[BoutComparison]:
         """A labelled frame in which the animal was not tracked counts as missed."""
         kept = list(map(self.behaviors.index, data.behaviors))
         for recording, labels in zip(data.recordings[tested], data.labels[tested], strict=True):
@@ -150,28 +156,30 @@ class BehaviorModel(RecordingModel):
             for row, index in enumerate(kept):
                 marks[row, places[found.marks[index]]] = True
                 np.maximum.at(chances[row], places, found.chances[index])
-            gapless = self._gapless and label_every_frame([labels], self.behaviors)
-            true = marks_of(labels, self.behaviors, rows, gapless)
-            yield Comparison(str(recording.path), rows, true.on[kept], marks, true.scored, chances)
+            gapless = self._gapless and labels_are_gapless([labels], self.behaviors)
+            true = label_rows(labels, self.behaviors, rows, gapless)
+            yield BoutComparison(
+                str(recording.path), rows, true.on[kept], marks, true.scored, chances
+            )
 
     @staticmethod
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
-    ) -> Iterator[Comparison]:
-        gapless = label_every_frame(first, names)
+    ) -> Iterator[BoutComparison]:
+        gapless = labels_are_gapless(first, names)
         for path, *pair in zip(paths, first, second, strict=True):
             one, other, rows = align_scorings(path, *pair)
-            true, found = marks_of(one, names, rows, gapless), rows.marked(other, names)
+            true, found = label_rows(one, names, rows, gapless), rows.marked(other, names)
             scored = true.scored & ~rows.marked(other, [UNSCORED])[0]
-            yield Comparison(str(path), rows, true.on, found, scored)
+            yield BoutComparison(str(path), rows, true.on, found, scored)
 
-    def _to_state(self) -> State:
+    def _to_state(self) -> ModelState:
         return self._state_with(self._detector.state(), gapless=self._gapless)
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def _from_state(cls, state: ModelState) -> Self:
         features, detector = state.parts("parts")
-        parts = FeatureExtractor.from_state(features), Detector.restored(detector)
+        parts = FeatureExtractor.from_state(features), BoutDetector.from_state(detector)
         return cls(state.settings["behaviors"], *parts, state.settings["gapless"])
 
     @staticmethod
@@ -239,7 +247,7 @@ class BehaviorModel(RecordingModel):
 
 def _stretches(is_on: Mask, rows: Rows, track: int) -> Ints:
     """The first frame and the length of each of one track's bouts, as (bouts, 2)."""
-    starts, stops = runs_of(is_on & (rows.tracks == track), rows.bounds)
+    starts, stops = find_runs(is_on & (rows.tracks == track), rows.bounds)
     return np.column_stack([rows.frames[starts], stops - starts])
 
 
@@ -291,10 +299,14 @@ class _BoutEvaluation(Evaluation):
         return behavior_report(self._summary, self._caveats, self._ethograms(), curves, importance)
 
 
-def _settings(options: TrainBehaviorOptions | EvaluateBehaviorOptions) -> Settings:
-    steps = [chosen(Post, step) for step in map(str.casefold, options.post) if step != "none"]
+def _settings(options: TrainBehaviorOptions | EvaluateBehaviorOptions) -> BoutSettings:
+    steps = [
+        parse_choice(PostProcessing, step)
+        for step in map(str.casefold, options.post)
+        if step != "none"
+    ]
     post = steps if options.post else None
-    return Settings(options.method, post, options.windows, options.aim, options.seed)
+    return BoutSettings(options.method, post, options.windows, options.aim, options.seed)
 
 
 @command(TrainBehaviorOptions)
@@ -306,7 +318,7 @@ def train_behavior(options: TrainBehaviorOptions) -> BehaviorModel:
     """
     settings = _settings(options)
     model, comparisons = train_model(BehaviorModel, options, settings, options.output)
-    figures = agreement(comparisons, model.behaviors)
+    figures = score_bouts(comparisons, model.behaviors)
     warn_of_poor_f1(
         {row["name"]: row["frame_f1"] for row in figures["behaviors"]},
         "Label more bouts, and check that labels and tracks are in step.",
@@ -332,7 +344,7 @@ def evaluate_behavior(options: EvaluateBehaviorOptions) -> Evaluation:
     wingtrace.evaluate_behavior(labels=mine, against=yours).plot()
     """
     outcome = compare_with_labels(BehaviorModel, options, BoutMethodOptions, _settings(options))
-    figures = agreement(outcome.comparisons, outcome.behaviors, options.overlap)
+    figures = score_bouts(outcome.comparisons, outcome.behaviors, options.overlap)
     if not figures["frames"]:
         raise InputError("no frame is scored.", "Check the labels, and `unscored`.")
     return _BoutEvaluation(figures | {"title": outcome.title, "fps": outcome.fps}, outcome)

@@ -14,9 +14,9 @@ import numpy as np
 
 from wingtrace.api.learning.base import Progress, name_source
 from wingtrace.api.options.learning import ClipOptions, PredictClipsOptions
-from wingtrace.behavior.clips.classifier import AUTOMATIC, METHODS, NO_CLASS, described
-from wingtrace.behavior.clips.clip import Arrays, Clip, Survey, follow_px_for, surveyed
-from wingtrace.behavior.video_features.framing import require_sizes, steadied
+from wingtrace.behavior.clips.classifier import AUTOMATIC, METHODS, NO_CLASS, describe_clip
+from wingtrace.behavior.clips.clip import Arrays, Clip, Survey, choose_follow_px, survey_clip
+from wingtrace.behavior.video_features.framing import require_sizes, steady_path
 from wingtrace.core.arrays import Ints
 from wingtrace.core.choices import ClipMethod
 from wingtrace.core.errors import InputError, blaming, listing, warn
@@ -135,7 +135,7 @@ def _follow_tracks(survey: Survey, file: Path) -> Survey:
     longest = tracks.table[tracks.table["track"] == tracks.table["track"].mode().min()]
     middles = longest.groupby("frame")[["x", "y"]].mean()
     path[middles.index] = middles.to_numpy()
-    return replace(survey, path=steadied(path, survey.path[0]))
+    return replace(survey, path=steady_path(path, survey.path[0]))
 
 
 def _map_in_threads(work: Callable[..., Item], *columns: Sequence[object]) -> list[Item]:
@@ -189,7 +189,7 @@ class ClipSettings:
                     f"this clip has {len(video)} frames, and the limit is {_MOST_FRAMES}.",
                     "Cut it to one behaviour. `wingtrace behavior` finds bouts in long videos.",
                 )
-            survey = surveyed(video.frames(), video.size)
+            survey = survey_clip(video.frames(), video.size)
         if self.follow_px and (file := path.with_suffix(".csv")).is_file():
             survey = _follow_tracks(survey, file)
         return survey, video.fps, list(video.warnings)
@@ -201,12 +201,12 @@ class ClipSettings:
         surveys, rates, warnings = zip(*surveyed_clips, strict=True)
         for warning in chain.from_iterable(warnings):  # here, to keep the clips' order
             warn(warning)
-        follow_px = follow_px_for(surveys) if self.follow_px is None else self.follow_px
+        follow_px = choose_follow_px(surveys) if self.follow_px is None else self.follow_px
 
         def describe(source: Any, survey: Survey) -> Arrays:
             with open_video(source, threaded=False) as video:
                 clip = Clip.of(video.frames(), survey, follow_px, self.picture_size)
-            return described(clip, self.method)
+            return describe_clip(clip, self.method)
 
         progress("Describing them")
         return ClipFeatures(_map_in_threads(describe, clips, surveys), surveys, rates, follow_px)

@@ -33,11 +33,16 @@ from wingtrace.api.options.learning import (
     TrainClipsOptions,
 )
 from wingtrace.api.result import Summary, command, format_table
-from wingtrace.behavior.clips.classifier import Classifier, Trust, cross_validated, folds_of
+from wingtrace.behavior.clips.classifier import (
+    ClipClassifier,
+    PlattScaling,
+    assign_folds,
+    cross_validate,
+)
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import refuse_overwriting
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 from wingtrace.formats import models
 
 if TYPE_CHECKING:
@@ -58,10 +63,10 @@ def _cross_validate(
         cause = f"all clips are of the subject {labelled.subjects[0]}."
         raise InputError(cause, "Correct the subjects, or leave them out.")
     classes, still = labelled.classes, labelled.still_class(settings.still)
-    folds = folds_of(classes, labelled.subjects, count)
+    folds = assign_folds(classes, labelled.subjects, count)
     if confined := [n for i, n in enumerate(labelled.behaviors) if not np.ptp(folds[classes == i])]:
         warn(f"all clips of {listing(confined)} are held out at once, so they must count as wrong.")
-    return cross_validated(
+    return cross_validate(
         features.descriptors, classes, folds, settings.method, still, settings.seed
     )
 
@@ -139,8 +144,8 @@ class ClipModel(TrainedModel):
         self,
         behaviors: Sequence[str],
         settings: ClipSettings,
-        classifier: Classifier,
-        trust: Trust,
+        classifier: ClipClassifier,
+        trust: PlattScaling,
         seen: _TrainingSet,
     ) -> None:
         self.behaviors = self._targets = list(behaviors)
@@ -148,7 +153,7 @@ class ClipModel(TrainedModel):
         self._settings, self._classifier = settings, classifier
         self._trust, self._seen = trust, seen
 
-    def _to_state(self) -> State:
+    def _to_state(self) -> ModelState:
         classifier = self._classifier.state()
         facts = {
             "behaviors": self.behaviors,
@@ -159,16 +164,16 @@ class ClipModel(TrainedModel):
             "sizes": self._seen.sizes,
             "learnt": self._seen.fingerprints,
         }
-        return State(facts, classifier.arrays)
+        return ModelState(facts, classifier.arrays)
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def _from_state(cls, state: ModelState) -> Self:
         facts = state.settings
-        classifier = Classifier.restored(State(facts["classifier"], state.arrays))
+        classifier = ClipClassifier.from_state(ModelState(facts["classifier"], state.arrays))
         stored = [facts["reading"][key] for key in _STORED_SETTINGS[1:]]
         settings = ClipSettings(classifier.method, *stored)
         seen = _TrainingSet(facts["rates"], facts["sizes"], facts["learnt"])
-        return cls(facts["behaviors"], settings, classifier, Trust(**facts["trust"]), seen)
+        return cls(facts["behaviors"], settings, classifier, PlattScaling(**facts["trust"]), seen)
 
     @staticmethod
     def _describe_training(summary: Summary) -> Iterator[str]:
@@ -184,7 +189,7 @@ class ClipModel(TrainedModel):
         """Each clip's class, the chance that this is right, and its fingerprint."""
         features = self._settings.extract(clips, progress)
         self._seen.warn_of_differences(name_clips(clips), features)
-        classes, margins = self._classifier.classified(features.descriptors)
+        classes, margins = self._classifier.classify(features.descriptors)
         return classes, self._trust.chances(margins), features.fingerprints
 
     def plot(self) -> "Figure":
@@ -265,7 +270,7 @@ def train_clips(options: TrainClipsOptions) -> ClipModel:
         features = settings.extract(labelled.clips, options.progress)
         options.progress("Learning")
         found, margins = _cross_validate(labelled, features, settings, _TRAINING_FOLDS)
-        classifier = Classifier.fitted(
+        classifier = ClipClassifier.fit(
             features.descriptors, classes, settings.method, still, settings.seed
         )
     seen = _TrainingSet(
@@ -274,7 +279,7 @@ def train_clips(options: TrainClipsOptions) -> ClipModel:
         sorted(features.fingerprints),
     )
     settings = replace(settings, follow_px=features.follow_px)
-    trust = Trust.of(margins, found == classes)
+    trust = PlattScaling.of(margins, found == classes)
     model = ClipModel(labelled.behaviors, settings, classifier, trust, seen)
     model._training = _score_classes(model.behaviors, classes, found) | {
         "method": model.method,

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.behavior.bouts.features.keypoints import Animals
-from wingtrace.behavior.bouts.features.motion import Extras
-from wingtrace.core.arrays import spread_evenly
+from wingtrace.behavior.bouts.features.keypoints import KeypointSeries
+from wingtrace.behavior.bouts.features.motion import ExtraFeatures
+from wingtrace.core.arrays import sample_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.errors import InputError, blaming, warn
-from wingtrace.core.vectors import Projection
+from wingtrace.core.vectors import Pca
 from wingtrace.formats.frame_features import is_array, read_frame_features
 
 _MOST_COLUMNS = 128  # more would swamp the features of the tracks, and are reduced by PCA
@@ -28,14 +28,16 @@ def is_feature_array(source: object) -> bool:
     return isinstance(source, Path) and is_array(source)
 
 
-def _from_memory(source: Any) -> Extras:
+def _from_memory(source: Any) -> ExtraFeatures:
     remedy = "Give an array (frames, features) of numbers, or a DataFrame with a column 'frame'."
     if isinstance(source, np.ndarray):
         if source.dtype.kind not in "biuf" or source.ndim not in (1, 2) or not source.size:
             raise InputError(f"these features are {source.shape} of {source.dtype}.", remedy)
         values = source.reshape(len(source), -1)
         names = [f"column {number}" for number in range(values.shape[1])]
-        return Extras(names, np.full(len(values), EVERY_TRACK), np.arange(len(values)), values)
+        return ExtraFeatures(
+            names, np.full(len(values), EVERY_TRACK), np.arange(len(values)), values
+        )
     table = source.select_dtypes(["number", "bool"])
     keys = table.filter(["frame", "track"])
     features = table.drop(columns=["frame", "track", "time"], errors="ignore")
@@ -47,7 +49,7 @@ def _from_memory(source: Any) -> Extras:
     keys = keys.reindex(columns=["track", "frame"], fill_value=EVERY_TRACK).astype(np.int64)
     tracks, frames = keys.to_numpy().T
     values = features.to_numpy(np.float64, na_value=np.nan)
-    return Extras(list(map(str, features)), tracks, frames, values)
+    return ExtraFeatures(list(map(str, features)), tracks, frames, values)
 
 
 def _check_array(
@@ -66,7 +68,7 @@ def _check_array(
         raise InputError(cause, "Make all of them with the same network.")
 
 
-def _check_coverage(extras: Extras, animals: Animals, length: int) -> None:
+def _check_coverage(extras: ExtraFeatures, animals: KeypointSeries, length: int) -> None:
     frames = extras.frames
     joined = replace(extras, names=[""], values=np.zeros((len(frames), 1))).on(animals.rows)
     share = np.isfinite(list(joined.values())).mean()
@@ -79,11 +81,13 @@ def _check_coverage(extras: Extras, animals: Animals, length: int) -> None:
         )
 
 
-def read_extras(source: Any, animals: Animals, length: int, wanted: Sequence[str] | None) -> Extras:
+def read_extras(
+    source: Any, animals: KeypointSeries, length: int, wanted: Sequence[str] | None
+) -> ExtraFeatures:
     """Read a file, an array or a DataFrame; of a table, the `wanted` columns that it has."""
     path = source if isinstance(source, Path) else None
     with blaming(path):
-        extras = Extras(*read_frame_features(path)) if path else _from_memory(source)
+        extras = ExtraFeatures(*read_frame_features(path)) if path else _from_memory(source)
         if is_feature_array(source):
             _check_array(path or "an array of `features`", extras.values.shape, length, wanted)
             return extras
@@ -93,16 +97,16 @@ def read_extras(source: Any, animals: Animals, length: int, wanted: Sequence[str
     return replace(extras, names=names, values=extras.values[:, columns])
 
 
-def fit_reduction(tables: Sequence[Extras]) -> Projection | None:
+def fit_reduction(tables: Sequence[ExtraFeatures]) -> Pca | None:
     """The principal components of features that are very many; None if they are few."""
     if not tables or len(tables[0].names) <= _MOST_COLUMNS:
         return None
     most = _SAMPLE_ROWS // len(tables) + 1
-    sample = np.vstack([t.values[spread_evenly(np.arange(len(t.frames)), most)] for t in tables])
-    return Projection.of(np.nan_to_num(sample.astype(np.float32), posinf=0, neginf=0), _COMPONENTS)
+    sample = np.vstack([t.values[sample_evenly(np.arange(len(t.frames)), most)] for t in tables])
+    return Pca.of(np.nan_to_num(sample.astype(np.float32), posinf=0, neginf=0), _COMPONENTS)
 
 
-def apply_reduction(extras: Extras, reduction: Projection | None) -> Extras:
+def apply_reduction(extras: ExtraFeatures, reduction: Pca | None) -> ExtraFeatures:
     if not reduction:
         return extras
     parts = []

@@ -17,13 +17,17 @@ from wingtrace.api.options.learning import EvaluateLandmarksOptions, LandmarkLab
 from wingtrace.api.result import Contents, Summary, format_table
 from wingtrace.core.arrays import Floats, Image, is_seen
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.landmarks import Labelled, Peaks
+from wingtrace.core.landmarks import LabelledImages, Peaks
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.landmarks.reading import read_labels
 from wingtrace.formats.points import as_tracks
-from wingtrace.formats.text.files import table_bytes
-from wingtrace.pose3d.landmarks.scores import errors_px, reliability, statistics
-from wingtrace.video.pixels import grey, in_eight_bits
+from wingtrace.formats.text.files import encode_table
+from wingtrace.pose3d.landmarks.scores import (
+    measure_errors_px,
+    summarize_errors,
+    tabulate_reliability,
+)
+from wingtrace.video.pixels import to_grey, to_uint8
 from wingtrace.video.reader import open_video
 
 if TYPE_CHECKING:
@@ -46,13 +50,13 @@ def _label_frames(
         for frame, animals in tracks.table.groupby("frame"):
             image = video.frame(frame, color=True)
             is_grey = image.ndim == 2 or not np.ptp(image, axis=2).any()
-            image = grey(image) if is_grey else image
+            image = to_grey(image) if is_grey else image
             for _, points in animals.groupby("track"):
                 pixels = points.set_index("keypoint")[["x", "y"]].reindex(landmarks)
                 yield image, f"{name}, frame {frame}", pixels.to_numpy(np.float64)
 
 
-def _from_memory(options: LandmarkLabelOptions) -> Labelled:
+def _from_memory(options: LandmarkLabelOptions) -> LabelledImages:
     """From tracks in the pixels of `videos`."""
     if isinstance(options.labels, Path) or options.images or options.origin:
         raise InputError(
@@ -74,10 +78,10 @@ def _from_memory(options: LandmarkLabelOptions) -> Labelled:
     rows = [row for camera in cameras for row in _label_frames(*camera, tracks.keypoints)]
     images, titles, points = map(list, zip(*rows, strict=True))
     none_hidden = np.zeros((len(rows), len(tracks.keypoints)), bool)
-    return Labelled(tuple(tracks.keypoints), images, titles, np.array(points), none_hidden)
+    return LabelledImages(tuple(tracks.keypoints), images, titles, np.array(points), none_hidden)
 
 
-def read_labelled_images(options: LandmarkLabelOptions) -> Labelled:
+def read_labelled_images(options: LandmarkLabelOptions) -> LabelledImages:
     """The labels with their images, in 8 bits."""
     if isinstance(options.labels, Path) and all(isinstance(v, Path) for v in options.videos):
         labelled = read_labels(
@@ -89,7 +93,7 @@ def read_labelled_images(options: LandmarkLabelOptions) -> Labelled:
         )
     else:
         labelled = _from_memory(options)
-    return replace(labelled, images=list(map(in_eight_bits, labelled.images)))
+    return replace(labelled, images=list(map(to_uint8, labelled.images)))
 
 
 def fingerprint(image: Image) -> str:
@@ -97,13 +101,13 @@ def fingerprint(image: Image) -> str:
     return hashlib.blake2b(np.ascontiguousarray(image).data, digest_size=8).hexdigest()
 
 
-def hold_out_images(labelled: Labelled, step: int) -> Labelled:
+def hold_out_images(labelled: LabelledImages, step: int) -> LabelledImages:
     """Leave out the `step`-th image, and every `step`-th after it."""
     numbers = {name: number for number, name in enumerate(dict.fromkeys(labelled.names), 1)}
     return labelled.subset(np.flatnonzero([numbers[name] % step for name in labelled.names]))
 
 
-def select_landmarks(labelled: Labelled, wanted: Sequence[str]) -> Labelled:
+def select_landmarks(labelled: LabelledImages, wanted: Sequence[str]) -> LabelledImages:
     """Keep these, in this order; one that the labels lack is unlabelled throughout."""
     known = labelled.landmarks
     columns = [known.index(name) if name in known else -1 for name in wanted]
@@ -113,7 +117,7 @@ def select_landmarks(labelled: Labelled, wanted: Sequence[str]) -> Labelled:
     return kept.subset(np.flatnonzero(is_seen(points).any(axis=1)))
 
 
-def check_training_labels(labelled: Labelled) -> Labelled:
+def check_training_labels(labelled: LabelledImages) -> LabelledImages:
     """Refuse too few labels, and leave out landmarks that have none."""
     images, seen = list(dict.fromkeys(labelled.names)), is_seen(labelled.points)
     if len(images) < _LEAST_IMAGES:
@@ -145,27 +149,29 @@ class _LandmarkEvaluation(Evaluation):
     def __init__(
         self,
         detector: LandmarkDetector,
-        labelled: Labelled,
+        labelled: LabelledImages,
         within_px: float,
         learnt: int,
         caveats: Sequence[str],
     ) -> None:
         self._detector, self._labelled = detector, labelled
         self._peaks = Peaks.joined(list(detector.find(labelled.images)))
-        self._errors = errors = errors_px(labelled, self._peaks.best)
+        self._errors = errors = measure_errors_px(labelled, self._peaks.best)
         largest = np.nan_to_num(errors, nan=-1.0).max(axis=1)
         self._worst = [r for r in np.argsort(-largest, kind="stable")[:_WORST] if largest[r] >= 0]
-        summary = statistics(errors, within_px) | {
+        summary = summarize_errors(errors, within_px) | {
             "method": str(detector.method),
             "images": len(set(labelled.names)),
             "learnt_images": learnt,
             "within_px": within_px,
             "landmarks": [
-                {"name": name} | statistics(column, within_px)
+                {"name": name} | summarize_errors(column, within_px)
                 for name, column in zip(labelled.landmarks, errors.T, strict=True)
             ],
-            "occluded": statistics(errors[labelled.occluded], within_px),
-            "confidence": reliability(errors, self._peaks.confidence[..., 0], detector.near_px),
+            "occluded": summarize_errors(errors[labelled.occluded], within_px),
+            "confidence": tabulate_reliability(
+                errors, self._peaks.confidence[..., 0], detector.near_px
+            ),
             "worst": [
                 {
                     "image": labelled.names[row],
@@ -213,20 +219,20 @@ class _LandmarkEvaluation(Evaluation):
 
     def _contents(self, path: Path) -> Contents:
         from wingtrace.pose3d.landmarks.parts.training import PartsFinder
-        from wingtrace.render.drawing import png_bytes
+        from wingtrace.render.drawing import encode_png
         from wingtrace.render.figures import figure_bytes
         from wingtrace.render.landmark_report import draw_worst_images, landmark_report
 
         require_folder(path, "the report")
         labelled, rows = self._labelled, np.array(self._worst)
         sheet = draw_worst_images(labelled.subset(rows), self._peaks.best[rows], self._errors[rows])
-        pictures = {"errors.png": figure_bytes(self.plot()), "worst.png": png_bytes(sheet)}
+        pictures = {"errors.png": figure_bytes(self.plot()), "worst.png": encode_png(sheet)}
         if isinstance(finder := self._detector.finder, PartsFinder):
             image = self._detector.prepare(labelled.images[0])
-            pictures["parts.png"] = png_bytes(finder.drawn(image))
+            pictures["parts.png"] = encode_png(finder.draw_votes(image))
         files: dict[str, str | bytes] = {
             "report.html": landmark_report(self._summary, self._caveats, pictures),
-            "errors.csv": table_bytes(self.errors.round(4), Path("errors.csv")),
+            "errors.csv": encode_table(self.errors.round(4), Path("errors.csv")),
         }
         return {path / name: content for name, content in (files | pictures).items()}
 

@@ -17,21 +17,21 @@ from wingtrace.api.result import Summary, format_table
 from wingtrace.calib import dlt
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
-from wingtrace.calib.timing.resampling import at_common_frames
-from wingtrace.calib.triangulate import Settings, triangulate_rows
+from wingtrace.calib.timing.resampling import resample_views
+from wingtrace.calib.triangulate import TriangulationSettings, triangulate_rows
 from wingtrace.core.arrays import Floats, Image, Ints, finite_median
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.landmarks import CANDIDATES, Peaks, near_px
-from wingtrace.core.names import mirror_partners
-from wingtrace.core.threads import prefetched
+from wingtrace.core.names import find_mirror_partners
+from wingtrace.core.threads import prefetch
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.views import Views
 from wingtrace.formats import rigs
-from wingtrace.formats.tracks import tracks_bytes
-from wingtrace.pose3d.landmarks.consistency import consistent_choice
-from wingtrace.pose3d.landmarks.methods import Finder
-from wingtrace.video.pixels import grey, in_eight_bits
+from wingtrace.formats.tracks import encode_tracks
+from wingtrace.pose3d.landmarks.consistency import choose_consistent_peaks
+from wingtrace.pose3d.landmarks.methods import LandmarkFinder
+from wingtrace.video.pixels import to_grey, to_uint8
 from wingtrace.video.reader import Video
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class LandmarkDetector:
     """A trained method, and the facts of the images that it was trained on."""
 
     method: LandmarkMethod
-    finder: Finder
+    finder: LandmarkFinder
     landmarks: Sequence[str]
     animal_px: float
     in_colour: bool
@@ -61,7 +61,7 @@ class LandmarkDetector:
         return near_px(self.animal_px)
 
     def prepare(self, image: Image) -> Image:
-        return in_eight_bits(image if self.in_colour else grey(image))
+        return to_uint8(image if self.in_colour else to_grey(image))
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
         return self.finder.find(map(self.prepare, images))
@@ -78,7 +78,7 @@ def _find_in_video(
     shape = (length, len(detector.landmarks), CANDIDATES)
     peaks = Peaks(np.full((*shape, 2), np.nan, np.float32), np.zeros(shape, np.float32))
     done = int(np.searchsorted(frames, 0))
-    for part in detector.find(prefetched(video.frames(done, color=detector.in_colour))):
+    for part in detector.find(prefetch(video.frames(done, color=detector.in_colour))):
         rows = frames[done : done + len(part)]
         peaks.positions[rows], peaks.confidence[rows] = part.positions, part.confidence
         done += len(part)
@@ -125,18 +125,18 @@ def _triangulate(
 ) -> tuple[Tracks, Views, Summary]:
     landmarks = detector.landmarks
     if rig.metadata.get("source") == rigs.FROM_COEFFICIENTS:
-        rig = dlt.facing_points(
+        rig = dlt.orient_to_points(
             rig, np.array([view.best.reshape(-1, 2) for view in peaks], np.float64)
         )
-    choice = consistent_choice(rig, peaks, mirror_partners(landmarks))
+    choice = choose_consistent_peaks(rig, peaks, find_mirror_partners(landmarks))
     # Whole frames of offset were applied to the videos.
     rig = rig.timed(c.timing.shifted(-round(c.timing.offset)) for c in rig.cameras)
-    views = at_common_frames(_as_views(landmarks, choice.pixels, choice.confidence), rig)
+    views = resample_views(_as_views(landmarks, choice.pixels, choice.confidence), rig)
     kinds = np.arange(len(landmarks))
     timeline = Timeline(views.series, views.frames, kinds, 0 * kinds) if smooth else None
     # Whatever is within the model's own measure of a right answer is no outlier.
     limit_px = max(detector.near_px, _OUTLIER_NOISES * np.nan_to_num(choice.noise_px))
-    settings = Settings(min_confidence=0.0, max_error_px=limit_px, sigma=True)
+    settings = TriangulationSettings(min_confidence=0.0, max_error_px=limit_px, sigma=True)
     result = triangulate_rows(rig, views.pixels, views.confidence, settings, timeline, views.kinds)
     for message in result.warnings:
         warn(message)
@@ -215,7 +215,7 @@ class Landmarks(TableResult):
 
     def _encode(self, name: str, path: Path) -> bytes | None:
         tracks = self.views if name == "views" else self.tracks
-        return None if tracks is None else tracks_bytes(tracks, path)
+        return None if tracks is None else encode_tracks(tracks, path)
 
     def plot(self) -> "Figure":
         """Draw the landmarks' paths: in space among the cameras, or in each camera's pixels."""

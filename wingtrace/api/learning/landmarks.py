@@ -28,13 +28,13 @@ from wingtrace.api.options.learning import (
     TrainLandmarksOptions,
 )
 from wingtrace.api.result import Summary, command
-from wingtrace.core.choices import LandmarkMethod, chosen
+from wingtrace.core.choices import LandmarkMethod, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.landmarks import Labelled
-from wingtrace.core.state import State
+from wingtrace.core.landmarks import LabelledImages
+from wingtrace.core.state import ModelState
 from wingtrace.formats import models
 from wingtrace.formats.models import read_torch_weights
-from wingtrace.pose3d.landmarks.methods import Training, finder_class
+from wingtrace.pose3d.landmarks.methods import Training, import_finder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ class LandmarkModel(TrainedModel):
         self.method = str(detector.method)
         self._detector, self._finished = detector, finished
 
-    def _to_state(self) -> State:
+    def _to_state(self) -> ModelState:
         detector, state = self._detector, self._detector.finder.state()
         facts = {
             "settings": state.settings,
@@ -73,12 +73,12 @@ class LandmarkModel(TrainedModel):
             "image_sizes": detector.image_sizes,
             "fingerprints": detector.fingerprints,
         }
-        return State(facts, state.arrays)
+        return ModelState(facts, state.arrays)
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        facts, method = state.settings, chosen(LandmarkMethod, state.settings["method"])
-        finder = finder_class(method).restored(State(facts["settings"], state.arrays))
+    def _from_state(cls, state: ModelState) -> Self:
+        facts, method = state.settings, parse_choice(LandmarkMethod, state.settings["method"])
+        finder = import_finder(method).from_state(ModelState(facts["settings"], state.arrays))
         keys = "landmarks", "animal_px", "in_colour", "image_sizes", "fingerprints"
         return cls(LandmarkDetector(method, finder, *(facts[k] for k in keys)), facts["finished"])
 
@@ -172,14 +172,16 @@ def _method_options(options: TrainLandmarksOptions) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name != "steps"}
 
 
-def _run_key(options: TrainLandmarksOptions, labelled: Labelled, fingerprints: list[str]) -> str:
+def _run_key(
+    options: TrainLandmarksOptions, labelled: LabelledImages, fingerprints: list[str]
+) -> str:
     """A hash that two runs share if one can go on from the other. Their budgets may differ."""
     settings = sorted((name, str(value)) for name, value in _method_options(options).items())
     terms = (str(options.method), options.seed, settings, labelled.landmarks, fingerprints)
     return hashlib.sha256(repr(terms).encode() + labelled.points.tobytes()).hexdigest()
 
 
-def _read_checkpoint(folder: Path, key: str) -> State | None:
+def _read_checkpoint(folder: Path, key: str) -> ModelState | None:
     if not (stored := models.read_checkpoint(folder, _KIND)):
         return None
     facts, arrays = stored
@@ -190,7 +192,7 @@ def _read_checkpoint(folder: Path, key: str) -> State | None:
             "folder.",
             folder / models.CHECKPOINT,
         )
-    return State(facts["settings"], arrays)
+    return ModelState(facts["settings"], arrays)
 
 
 def _conclude(model: LandmarkModel, folder: Path) -> bool:
@@ -216,7 +218,7 @@ def train_landmarks(options: TrainLandmarksOptions) -> LandmarkModel:
         model.predict("cam1.mp4").tracks
     """
     settings, method, folder = _method_options(options), options.method, options.output
-    finder_type = finder_class(method)
+    finder_type = import_finder(method)
     options.progress("Reading the labels")
     labelled = everything = read_labelled_images(options)
     if options.hold_out:
@@ -232,7 +234,7 @@ def train_landmarks(options: TrainLandmarksOptions) -> LandmarkModel:
         prefix = "features." if method is LandmarkMethod.VGG else ""
         settings["weights"] = read_torch_weights(options.weights, prefix)
 
-    def save(state: State) -> None:
+    def save(state: ModelState) -> None:
         if folder:
             facts = {"run": key, "settings": state.settings}
             models.write_checkpoint(folder, _KIND, facts, state.arrays)

@@ -28,14 +28,13 @@ from wingtrace.api.options.learning import (
 )
 from wingtrace.api.result import Summary, command, format_table
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.onsets.detector import Detector, scorers_of
-from wingtrace.behavior.onsets.task import Examples, Labelling, places_of
-from wingtrace.behavior.onsets.matching import Comparison, agreement, peak_scores
-from wingtrace.behavior.onsets.task import Settings
+from wingtrace.behavior.onsets.detector import OnsetDetector, import_scorers
+from wingtrace.behavior.onsets.matching import OnsetComparison, peak_scores, score_onsets
+from wingtrace.behavior.onsets.task import LabelScheme, OnsetLabels, OnsetSettings, row_positions
 from wingtrace.core.arrays import Floats
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +52,7 @@ def _format_scores(summary: Summary) -> Iterator[str]:
     yield f"Within {summary['tolerance']} frames; matching error {summary['matching_error']:.0f}"
 
 
-def _require_starts(examples: Sequence[Examples], behaviors: Sequence[str]) -> None:
+def _require_starts(examples: Sequence[OnsetLabels], behaviors: Sequence[str]) -> None:
     totals = np.sum([example.starts.sum(axis=1) for example in examples], axis=0)
     counts = {f"{name} ({count})": count for name, count in zip(behaviors, totals, strict=True)}
     if missing := [name for name, count in counts.items() if count < _LEAST_STARTS]:
@@ -66,10 +65,10 @@ def _require_starts(examples: Sequence[Examples], behaviors: Sequence[str]) -> N
 
 
 def _warn_of_crowding(
-    comparisons: Sequence[Comparison], behaviors: Sequence[str], tolerance: int
+    comparisons: Sequence[OnsetComparison], behaviors: Sequence[str], tolerance: int
 ) -> None:
     for kind, name in enumerate(behaviors):
-        gaps = np.concatenate([np.diff(places_of(c.rows)[c.true[kind]]) for c in comparisons])
+        gaps = np.concatenate([np.diff(row_positions(c.rows)[c.true[kind]]) for c in comparisons])
         if len(gaps) and (share := (gaps <= tolerance).mean()) > _CROWDED_SHARE:
             warn(
                 f"{share:.0%} of the starts of {name} follow the last within {tolerance} frames, "
@@ -108,26 +107,26 @@ class OnsetModel(RecordingModel):
     _scorings_title = "one list against another"
 
     def __init__(
-        self, behaviors: Sequence[str], features: FeatureExtractor, detector: Detector
+        self, behaviors: Sequence[str], features: FeatureExtractor, detector: OnsetDetector
     ) -> None:
         super().__init__(behaviors, features, detector.settings.method)
         self._detector, self._tolerance = detector, detector.settings.tolerance
 
     @classmethod
     def _fit(
-        cls, data: Dataset, settings: Settings, progress: Progress
-    ) -> tuple[Self, list[Comparison]]:
+        cls, data: Dataset, settings: OnsetSettings, progress: Progress
+    ) -> tuple[Self, list[OnsetComparison]]:
         recordings, labels, behaviors = data
         features, signals = FeatureExtractor.fit(recordings, labels)
-        labelling, tolerance = Labelling.of(labels, behaviors), settings.tolerance
+        labelling, tolerance = LabelScheme.of(labels, behaviors), settings.tolerance
         examples = [
             labelling.examples(bouts, signal.rows, tolerance)
             for bouts, signal in zip(labels, signals, strict=True)
         ]
         _require_starts(examples, behaviors)
-        detector, held_out = Detector.fitted(signals, examples, settings, progress)
+        detector, held_out = OnsetDetector.fit(signals, examples, settings, progress)
         comparisons = [
-            Comparison.of_scores(
+            OnsetComparison.of_scores(
                 str(r.path), s.rows, e.starts, e.scored, scores, detector.thresholds, tolerance
             )
             for r, s, e, scores in zip(recordings, signals, examples, held_out, strict=True)
@@ -135,9 +134,9 @@ class OnsetModel(RecordingModel):
         _warn_of_crowding(comparisons, behaviors, tolerance)
         return cls(behaviors, features, detector), comparisons
 
-    def _compare(self, data: Dataset, tested: slice) -> Iterator[Comparison]:
+    def _compare(self, data: Dataset, tested: slice) -> Iterator[OnsetComparison]:
         """A labelled start at which the animal was not tracked counts as missed."""
-        labelling = Labelling.of(data.labels, data.behaviors)
+        labelling = LabelScheme.of(data.labels, data.behaviors)
         kept = list(map(self.behaviors.index, data.behaviors))
         for recording, labels in zip(data.recordings[tested], data.labels[tested], strict=True):
             signals = self._features.extract(recording)
@@ -147,28 +146,28 @@ class OnsetModel(RecordingModel):
             np.maximum.at(ranks, (slice(None), places), peaks)  # type: ignore[arg-type]
             true = labelling.examples(labels, rows, 1)
             found = ranks > np.array(self._detector.thresholds)[kept, None]
-            yield Comparison(str(recording.path), rows, true.starts, found, ranks, true.scored)
+            yield OnsetComparison(str(recording.path), rows, true.starts, found, ranks, true.scored)
 
     @staticmethod
     def _compare_scorings(
         paths: Sequence[Path], first: Sequence[Bouts], second: Sequence[Bouts], names: list[str]
-    ) -> Iterator[Comparison]:
-        ours = Labelling.of(first, names)
-        theirs = replace(Labelling.of(second, names), gapless=False)
+    ) -> Iterator[OnsetComparison]:
+        ours = LabelScheme.of(first, names)
+        theirs = replace(LabelScheme.of(second, names), gapless=False)
         for path, *pair in zip(paths, first, second, strict=True):
             one, other, rows = align_scorings(path, *pair)
             true, found = ours.examples(one, rows, 1), theirs.examples(other, rows, 1).starts
             scored = true.scored & ~rows.marked(other, [UNSCORED])[0]
             ranks = found * _scores_at_starts(other, names, rows)
-            yield Comparison(str(path), rows, true.starts, found, ranks, scored)
+            yield OnsetComparison(str(path), rows, true.starts, found, ranks, scored)
 
-    def _to_state(self) -> State:
+    def _to_state(self) -> ModelState:
         return self._state_with(self._detector.state())
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def _from_state(cls, state: ModelState) -> Self:
         features, detector = state.parts("parts")
-        parts = FeatureExtractor.from_state(features), Detector.restored(detector)
+        parts = FeatureExtractor.from_state(features), OnsetDetector.from_state(detector)
         return cls(state.settings["behaviors"], *parts)
 
     @staticmethod
@@ -245,10 +244,10 @@ class _OnsetEvaluation(Evaluation):
         return onsets_report(self._summary, self._caveats)
 
 
-def _settings(options: TrainOnsetsOptions | EvaluateOnsetsOptions) -> Settings:
-    tolerance = Settings.tolerance if options.tolerance is None else options.tolerance
+def _settings(options: TrainOnsetsOptions | EvaluateOnsetsOptions) -> OnsetSettings:
+    tolerance = OnsetSettings.tolerance if options.tolerance is None else options.tolerance
     rest = options.hidden, options.steps, options.threshold, options.seed
-    return Settings(options.method, options.loss, tolerance, *rest)
+    return OnsetSettings(options.method, options.loss, tolerance, *rest)
 
 
 @command(TrainOnsetsOptions)
@@ -259,9 +258,9 @@ def train_onsets(options: TrainOnsetsOptions) -> OnsetModel:
     model.predict(other_tracks, fps=30).table
     """
     settings = _settings(options)
-    scorers_of(settings.method)  # tells of a missing extra before any work
+    import_scorers(settings.method)  # tells of a missing extra before any work
     model, comparisons = train_model(OnsetModel, options, settings, options.output)
-    figures = agreement(comparisons, model.behaviors, settings.tolerance)
+    figures = score_onsets(comparisons, model.behaviors, settings.tolerance)
     warn_of_poor_f1(
         {row["name"]: row["f1"] for row in figures["behaviors"]},
         "Label more starts; if they are hard to place by eye, give a larger `tolerance`.",
@@ -284,7 +283,7 @@ def evaluate_onsets(options: EvaluateOnsetsOptions) -> Evaluation:
     settings = _settings(options)
     outcome = compare_with_labels(OnsetModel, options, OnsetMethodOptions, settings)
     usual = outcome.model._tolerance if outcome.model else settings.tolerance
-    figures = agreement(outcome.comparisons, outcome.behaviors, options.tolerance or usual)
+    figures = score_onsets(outcome.comparisons, outcome.behaviors, options.tolerance or usual)
     if not any(row["labelled"] for row in figures["behaviors"]):
         raise InputError("no start is labelled and scored.", "Check the labels, and `unscored`.")
     return _OnsetEvaluation(figures | {"title": outcome.title}, outcome.caveats)

@@ -25,15 +25,15 @@ from wingtrace.api.learning.recordings import (
 )
 from wingtrace.api.options.base import Options
 from wingtrace.api.options.learning import ComparisonOptions, LabelOptions, PredictionOptions
-from wingtrace.api.tracking import tracking_behind
+from wingtrace.api.tracking import resolve_tracking
+from wingtrace.behavior.bouts.features.motion import SignalExtractor, has_several_animals
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.features.motion import Senses, has_company
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 from wingtrace.formats import models
 
 _ODD_SPEED_RATIO = 8.0  # so much faster or slower than in training suggests other units
@@ -53,7 +53,7 @@ class FeatureExtractor:
     """Turns a recording into a model's signals, and remembers what the model was trained on."""
 
     schema: Schema
-    senses: Senses
+    senses: SignalExtractor
     usual_speed: float
     fingerprints: Sequence[str]  # of the training recordings
 
@@ -64,7 +64,9 @@ class FeatureExtractor:
         """Also returns the signals of each recording."""
         schema = recordings[0].schema
         keypoints = [] if schema.video and schema.video.settings.video_only else schema.keypoints
-        senses = Senses.of([r.animals for r in recordings], keypoints, any(map(has_tracks, labels)))
+        senses = SignalExtractor.of(
+            [r.animals for r in recordings], keypoints, any(map(has_tracks, labels))
+        )
         signals = [senses.signals(r.animals, r.extras) for r in recordings]
         speed = float(np.median(list(map(_usual_speed, signals))))
         return cls(schema, senses, speed, sorted({r.fingerprint for r in recordings})), signals
@@ -77,7 +79,7 @@ class FeatureExtractor:
                 f"the animals of {recording.path} move {ratio:.2g} times as fast as those that the "
                 "model learnt from. Check the units and the frame rate."
             )
-        if self.senses.is_pooled and not has_company(recording.animals):
+        if self.senses.is_pooled and not has_several_animals(recording.animals):
             warn(f"the model learnt from groups, but {recording.path} has one animal at a time.")
         return signals
 
@@ -93,7 +95,7 @@ class FeatureExtractor:
         wider = Rows.covering(owners, starts, stops)
         return labels, wider, wider.find(tracks, rows.frames)[0]
 
-    def to_state(self) -> State:
+    def to_state(self) -> ModelState:
         schema = self.schema.to_state()
         facts = {
             "shape": schema.settings,
@@ -101,13 +103,18 @@ class FeatureExtractor:
             "usual_speed": self.usual_speed,
             "learnt": self.fingerprints,
         }
-        return State(facts, schema.arrays)
+        return ModelState(facts, schema.arrays)
 
     @classmethod
-    def from_state(cls, state: State) -> "FeatureExtractor":
+    def from_state(cls, state: ModelState) -> "FeatureExtractor":
         facts = state.settings
-        schema = Schema.from_state(State(facts["shape"], state.arrays))
-        return cls(schema, Senses.restored(facts["senses"]), facts["usual_speed"], facts["learnt"])
+        schema = Schema.from_state(ModelState(facts["shape"], state.arrays))
+        return cls(
+            schema,
+            SignalExtractor.from_state(facts["senses"]),
+            facts["usual_speed"],
+            facts["learnt"],
+        )
 
 
 class Dataset(NamedTuple):
@@ -156,15 +163,15 @@ class RecordingModel(TrainedModel):
         """Compare two scorings of each recording; the first counts as the truth."""
         raise NotImplementedError
 
-    def _state_with(self, detector: State, **facts: object) -> State:
+    def _state_with(self, detector: ModelState, **facts: object) -> ModelState:
         parts = [self._features.to_state(), detector]
         settings = {"behaviors": self.behaviors, **facts, "parts": [p.settings for p in parts]}
-        return State(settings, State.arrays_of(parts))
+        return ModelState(settings, ModelState.arrays_of(parts))
 
     def _read_to_predict(self, options: PredictionOptions) -> tuple[Recording, Signals]:
         options.progress("Reading")
         (recording,) = read_recordings([options.tracks], options, self._features.schema)
-        if recording.schema.dimensions and (tracking := tracking_behind(recording.source)):
+        if recording.schema.dimensions and (tracking := resolve_tracking(recording.source)):
             refuse_overwriting(options.files(written=True), tracking._inputs)
         options.progress("Detecting")
         return recording, self._features.extract(recording)

@@ -20,15 +20,15 @@ from wingtrace.api.learning.extra_features import (
 )
 from wingtrace.api.learning.video_features import RecordingVideos, VideoEncoder, VideoSettings
 from wingtrace.api.options.learning import LabelOptions, RecordingOptions
-from wingtrace.api.tracking import Pose, Tracking, tracking_behind
-from wingtrace.behavior.bouts.features.keypoints import Animals, animals_of
-from wingtrace.behavior.bouts.features.motion import Extras
+from wingtrace.api.tracking import Pose, Tracking, resolve_tracking
+from wingtrace.behavior.bouts.features.keypoints import KeypointSeries, gather_keypoints
+from wingtrace.behavior.bouts.features.motion import ExtraFeatures
 from wingtrace.core.bouts import UNSCORED, Bouts
-from wingtrace.core.choices import VideoFeature, chosen
+from wingtrace.core.choices import VideoFeature, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 from wingtrace.core.tracks import Tracks
-from wingtrace.core.vectors import Projection
+from wingtrace.core.vectors import Pca
 from wingtrace.formats import results
 from wingtrace.formats.containers import holds_points
 from wingtrace.formats.frame_features import read_feature_array
@@ -49,11 +49,11 @@ class Schema:
     dimensions: int
     fps: float
     extras: Sequence[str] = ()
-    reduction: Projection | None = None  # of the extra features, if they are very many
+    reduction: Pca | None = None  # of the extra features, if they are very many
     video: VideoEncoder | None = None
 
-    def to_state(self) -> State:
-        video = self.video.to_state() if self.video else State({}, {})
+    def to_state(self) -> ModelState:
+        video = self.video.to_state() if self.video else ModelState({}, {})
         arrays = asdict(self.reduction) if self.reduction else {}  # "mean" and "axes"
         facts = {
             "keypoints": self.keypoints,
@@ -62,18 +62,18 @@ class Schema:
             "extras": self.extras,
             "sight": video.settings,
         }
-        return State(facts, State.arrays_of([State({}, arrays), video]))
+        return ModelState(facts, ModelState.arrays_of([ModelState({}, arrays), video]))
 
     @classmethod
-    def from_state(cls, state: State) -> "Schema":
+    def from_state(cls, state: ModelState) -> "Schema":
         facts, arrays = state.settings, state.arrays_under("0")
-        video = State(facts["sight"], state.arrays_under("1"))
+        video = ModelState(facts["sight"], state.arrays_under("1"))
         return cls(
             facts["keypoints"],
             facts["dimensions"],
             facts["fps"],
             facts["extras"],
-            Projection(arrays["mean"], arrays["axes"]) if arrays else None,
+            Pca(arrays["mean"], arrays["axes"]) if arrays else None,
             VideoEncoder.from_state(video) if video.settings else None,
         )
 
@@ -85,10 +85,10 @@ class Recording:
     path: Path
     source: Any  # as it was given
     schema: Schema
-    animals: Animals
+    animals: KeypointSeries
     length: int
     individuals: dict[int, str] = field(default_factory=dict)
-    extras: Sequence[Extras] = ()
+    extras: Sequence[ExtraFeatures] = ()
     tracked: range | None = None  # the only frames that `track` looked at, if not all
 
     def clip_to_tracked(self, bouts: Bouts) -> Bouts:
@@ -187,7 +187,7 @@ class _Reader:
     def _read_tracks(self, path: Path, source: Any, video_fps: float | None) -> Recording:
         keypoints = self.schema.keypoints if self.schema else self.keypoints
         stated, length, tracked, points = None, 0, None, source
-        if tracking := tracking_behind(source):
+        if tracking := resolve_tracking(source):
             facts, points = tracking._recording, tracking
             stated, length = facts.fps, facts.frames
             if facts.start or (facts.stop or length) < length:
@@ -210,7 +210,7 @@ class _Reader:
             self._check_tracks(tracks.keypoints, len(tracks.axes))
             if unseen:
                 warn(f"{unseen} is never seen in {path}, which makes its bouts less sure.")
-        animals = animals_of(tracks, keypoints or seen, fps) if len(tracks) else None
+        animals = gather_keypoints(tracks, keypoints or seen, fps) if len(tracks) else None
         if not animals or not len(animals.rows):
             cause = "there is no point here that was seen with confidence."
             raise InputError(cause, "Check the tracking.")
@@ -251,7 +251,9 @@ class _Reader:
         if is_feature_array(source) or _is_video(source):
             schema = Schema([], 0, self._frame_rate(path, video_fps))
             self._check_tracks([], 0)
-            recording = Recording(path, source, schema, Animals.unseen(length, schema.fps), length)
+            recording = Recording(
+                path, source, schema, KeypointSeries.unseen(length, schema.fps), length
+            )
         else:
             recording = self._read_tracks(path, source, video_fps)
         return self._add_extras(recording, features)
@@ -278,7 +280,7 @@ def _share_out_videos(
     shares: list[RecordingVideos | None] = []
     for index, (path, source) in enumerate(zip(paths, sources, strict=True)):
         videos = [source] * _is_video(source) + options.videos[index * each : (index + 1) * each]
-        tracking = tracking_behind(source) if are_needed and _is_tracking(source) else None
+        tracking = resolve_tracking(source) if are_needed and _is_tracking(source) else None
         if are_needed and not (videos or tracking):
             raise InputError("features of its video are needed.", "Give `videos`.", path)
         is_filmed = videos or are_needed
@@ -297,7 +299,7 @@ def read_recordings(
     paths = [name_source(source, "recording", n) for n, source in enumerate(sources, 1)]
     keypoints, settings = list[str](), VideoSettings()
     if isinstance(options, LabelOptions):
-        kinds = [chosen(VideoFeature, name.casefold()) for name in options.video_features]
+        kinds = [parse_choice(VideoFeature, name.casefold()) for name in options.video_features]
         settings = VideoSettings(kinds, options.follow, options.picture_size, options.video_only)
         keypoints = options.keypoints
     if options.features:

@@ -18,22 +18,22 @@ from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.options.learning import SuggestOptions
 from wingtrace.api.result import Result, Summary, command
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Image, Ints, scattered
+from wingtrace.core.arrays import Floats, Image, Ints, sample_stratified
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.landmarks import Peaks
-from wingtrace.formats.landmarks.deeplabcut import collected_data
+from wingtrace.formats.landmarks.deeplabcut import format_collected_data
 from wingtrace.formats.landmarks.suggestions import GUESSES, LIST
-from wingtrace.formats.text.files import header_text
-from wingtrace.pose3d.landmarks.consistency import disagreement_px
+from wingtrace.formats.text.files import format_csv
+from wingtrace.pose3d.landmarks.consistency import measure_disagreement_px
 from wingtrace.pose3d.landmarks.selection import (
-    Looks,
-    doubtful_frames,
-    looks_of,
-    thumbnail,
-    varied_frames,
+    FrameFeatures,
+    describe_frames,
+    make_thumbnail,
+    select_uncertain_frames,
+    select_varied_frames,
 )
-from wingtrace.render.drawing import png_bytes
-from wingtrace.video.pixels import in_eight_bits
+from wingtrace.render.drawing import encode_png
+from wingtrace.video.pixels import to_uint8
 from wingtrace.video.reader import IN_MEMORY, Video
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class _Sample:
 
     video: Video
     indices: Ints
-    looks: Looks
+    looks: FrameFeatures
     peaks: Peaks | None
 
 
@@ -78,14 +78,14 @@ def _pick_candidates(options: SuggestOptions, opened: OpenCameras) -> list[Ints]
     most = max(_LEAST_CANDIDATES, _CANDIDATES_PER_CHOICE * options.count)
     if not opened.rig:
         each = max(most // len(opened.videos), 100)
-        return [scattered(rng, np.arange(len(video)), each) for video in opened.videos]
+        return [sample_stratified(rng, np.arange(len(video)), each) for video in opened.videos]
     clocks = [v.ticks - offset for v, offset in zip(opened.videos, opened.offsets, strict=True)]
     shared = clocks[0]
     for clock in clocks[1:]:
         shared = np.intersect1d(shared, clock)
     if not len(shared):
         raise InputError("the videos have no moment in common.", "Check `offsets`.")
-    moments = scattered(rng, shared, most)
+    moments = sample_stratified(rng, shared, most)
     return [np.searchsorted(clock, moments) for clock in clocks]
 
 
@@ -94,13 +94,13 @@ def _read_sample(video: Video, indices: Ints, model: LandmarkDetector | None) ->
 
     def images() -> Iterator[Image]:
         for image in _read_frames(video, indices, bool(model and model.in_colour)):
-            thumbnails.append(thumbnail(in_eight_bits(image)))
+            thumbnails.append(make_thumbnail(to_uint8(image)))
             yield image
 
     peaks = Peaks.joined(list(model.find(images()))) if model else None
     if not model:
         deque(images(), maxlen=0)  # only for the thumbnails
-    return _Sample(video, indices[: len(thumbnails)], looks_of(thumbnails), peaks)
+    return _Sample(video, indices[: len(thumbnails)], describe_frames(thumbnails), peaks)
 
 
 def _uncertainty(sample: _Sample) -> Floats:
@@ -114,12 +114,12 @@ def _choose_frames(options: SuggestOptions, samples: Sequence[_Sample]) -> list[
     owners = [(camera, row) for camera, s in enumerate(samples) for row in range(len(s.indices))]
     one_hot = np.eye(len(samples))[[camera for camera, _ in owners]]
     features = np.hstack([np.concatenate([s.looks.features for s in samples]), one_hot])
-    looks = Looks(features, np.concatenate([s.looks.has_animal for s in samples]))
+    looks = FrameFeatures(features, np.concatenate([s.looks.has_animal for s in samples]))
     if not options.model:
-        varied: list[int] = varied_frames(looks, options.count, options.seed).tolist()
+        varied: list[int] = select_varied_frames(looks, options.count, options.seed).tolist()
         return [_Suggestion(*owners[i], "varied") for i in varied]
     unsure = np.concatenate(list(map(_uncertainty, samples)))
-    chosen: list[int] = doubtful_frames(looks, unsure, options.count, options.seed).tolist()
+    chosen: list[int] = select_uncertain_frames(looks, unsure, options.count, options.seed).tolist()
     return [_Suggestion(*owners[i], "unsure", float(unsure[i])) for i in chosen]
 
 
@@ -129,15 +129,15 @@ def _choose_moments(
     """With a rig, each moment that is chosen is taken from every camera."""
     cameras = range(len(samples))
     features = np.hstack([sample.looks.features for sample in samples])
-    looks = Looks(features, np.any([sample.looks.has_animal for sample in samples], axis=0))
+    looks = FrameFeatures(features, np.any([sample.looks.has_animal for sample in samples], axis=0))
     if not model:
-        chosen: list[int] = varied_frames(looks, options.count, options.seed).tolist()
+        chosen: list[int] = select_varied_frames(looks, options.count, options.seed).tolist()
         return [_Suggestion(camera, i, "varied") for camera in cameras for i in chosen]
     unsure = np.max(list(map(_uncertainty, samples)), axis=0)
-    noise = disagreement_px(rig, [s.peaks for s in samples if s.peaks], _LEAST_CONFIDENCE)
+    noise = measure_disagreement_px(rig, [s.peaks for s in samples if s.peaks], _LEAST_CONFIDENCE)
     apart = np.minimum(np.nan_to_num(noise) / model.near_px, 1.0).mean(axis=1)
     reasons, total = np.where(unsure > apart, "unsure", "cameras disagree"), unsure + apart
-    chosen = doubtful_frames(looks, total, options.count, options.seed).tolist()
+    chosen = select_uncertain_frames(looks, total, options.count, options.seed).tolist()
     return [_Suggestion(c, i, str(reasons[i]), float(total[i])) for c in cameras for i in chosen]
 
 
@@ -176,11 +176,11 @@ class Suggestions(Result):
         paths = [PurePosixPath("labeled-data", name, f"img{i:0{digits}}.png") for i in indices]
         images = _read_frames(video, indices, color=True)
         for index, path, image, why in zip(indices, paths, images, chosen, strict=True):
-            self._files[str(path)] = png_bytes(in_eight_bits(image))
+            self._files[str(path)] = encode_png(to_uint8(image))
             self._rows.append((str(video.path), int(index), str(path), why.reason, why.uncertainty))
         if peaks := sample.peaks:
             best, confidence = peaks.best[rows].round(2), peaks.confidence[rows, :, 0].round(4)
-            guesses = collected_data(landmarks, paths, best, "wingtrace", confidence)
+            guesses = format_collected_data(landmarks, paths, best, "wingtrace", confidence)
             self._files[str(paths[0].with_name(GUESSES))] = guesses
 
     @property
@@ -215,7 +215,7 @@ class Suggestions(Result):
                 cause = "another image has this name, and may be labelled."
                 raise InputError(cause, "Name another folder.", file)
         rows = [[*map(str, row[:4]), f"{row[4]:.4f}".replace("nan", "")] for row in self._rows]
-        self._write(files | {folder / LIST: header_text([_COLUMNS, *rows])})
+        self._write(files | {folder / LIST: format_csv([_COLUMNS, *rows])})
         self.written = [folder / "labeled-data", folder / LIST]
         return list(self.written)
 

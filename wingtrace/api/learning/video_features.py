@@ -11,20 +11,26 @@ import numpy as np
 from wingtrace.api.footage import OpenCameras, open_cameras, open_tracked
 from wingtrace.api.options.base import Filming
 from wingtrace.api.tracking import Tracking
-from wingtrace.behavior.bouts.features.keypoints import Animals
-from wingtrace.behavior.bouts.features.motion import Extras
+from wingtrace.behavior.bouts.features.keypoints import KeypointSeries
+from wingtrace.behavior.bouts.features.motion import ExtraFeatures
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.video_features.encoders import ENCODERS, MARGIN, Block, Encoder, blocks_of
-from wingtrace.behavior.video_features.framing import Framing, Levels, require_sizes, steadied
+from wingtrace.behavior.video_features.encoders import (
+    ENCODERS,
+    MARGIN,
+    Block,
+    Encoder,
+    split_into_blocks,
+)
+from wingtrace.behavior.video_features.framing import Framing, Levels, require_sizes, steady_path
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.shifts import Shifts
-from wingtrace.core.arrays import Floats, Image, Ints, spread_evenly
+from wingtrace.core.arrays import Floats, Image, Ints, sample_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.choices import VideoFeature
 from wingtrace.core.errors import InputError, blaming, warn
-from wingtrace.core.state import State
-from wingtrace.core.threads import prefetched
-from wingtrace.formats.results import calibrated_pixels, read_shifts, shifts_in, split_view
+from wingtrace.core.state import ModelState
+from wingtrace.core.threads import prefetch
+from wingtrace.formats.results import calibrated_pixels, get_shifts, read_shifts, split_view
 from wingtrace.video.reader import Video
 
 _SAMPLED_FRAMES = 3000  # of all recordings, that the encoders are fitted to; bounds the time
@@ -71,7 +77,7 @@ class RecordingVideos:
         for source in tracking._recording.sources:
             view = split_view(tracking._view(source.name))[0]
             frames = source.timing.nearest_common(view["frame"].to_numpy())
-            shifts.append(Shifts.fit(frames, calibrated_pixels(view), shifts_in(view)))
+            shifts.append(Shifts.fit(frames, calibrated_pixels(view), get_shifts(view)))
         return shifts
 
 
@@ -99,7 +105,7 @@ class _View:
             ]
 
 
-def _crop_centres(source: RecordingVideos, opened: OpenCameras, animals: Animals) -> Floats:
+def _crop_centres(source: RecordingVideos, opened: OpenCameras, animals: KeypointSeries) -> Floats:
     """The animals' smoothed positions in each video, as (cameras, rows, 2) pixels."""
     if not len(animals.points):
         raise InputError("there are no tracks to follow.", "Give tracks, with `videos`.")
@@ -118,13 +124,13 @@ def _crop_centres(source: RecordingVideos, opened: OpenCameras, animals: Animals
         if ((known < -0.1 * size) | (known > 1.1 * size)).any(axis=1).sum() > 0.5 * len(known):
             warn(f"the tracks are mostly outside {video.path}. Check that they belong to it.")
         for start, stop in zip(animals.rows.bounds, animals.rows.bounds[1:], strict=False):
-            pixels[start:stop] = steadied(pixels[start:stop].clip(-size, 2 * size), size / 2)
+            pixels[start:stop] = steady_path(pixels[start:stop].clip(-size, 2 * size), size / 2)
         pixels += shift.at(animals.rows.frames, pixels)
     return centres
 
 
 def _open_views(
-    stack: ExitStack, source: RecordingVideos, animals: Animals, follow_px: int
+    stack: ExitStack, source: RecordingVideos, animals: KeypointSeries, follow_px: int
 ) -> list[_View]:
     opened, rows, views = source.open(stack), animals.rows, []
     with blaming(source.path):
@@ -151,10 +157,10 @@ def _open_views(
 
 def _sample_blocks(view: _View, framing: Framing, most: int) -> Iterator[Block]:
     """Up to `most` stretches, spread over the video, each within one track."""
-    for first in spread_evenly(np.arange(0, len(view.rows), _STRETCH_FRAMES), most).tolist():
+    for first in sample_evenly(np.arange(0, len(view.rows), _STRETCH_FRAMES), most).tolist():
         rows = np.arange(first, min(first + _STRETCH_FRAMES, len(view.rows)))
         rows = rows[view.rows.limits(rows)[0] == view.rows.limits(rows[len(rows) // 2 :][:1])[0]]
-        yield from (block for _, block in blocks_of(view.pictures(framing, rows), MARGIN))
+        yield from (block for _, block in split_into_blocks(view.pictures(framing, rows), MARGIN))
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +174,9 @@ class VideoEncoder:
     def _framing(self, camera: int) -> Framing:
         return Framing.of(self.sizes[camera], self.settings.follow_px, self.settings.picture_size)
 
-    def _open(self, stack: ExitStack, source: RecordingVideos, animals: Animals) -> list[_View]:
+    def _open(
+        self, stack: ExitStack, source: RecordingVideos, animals: KeypointSeries
+    ) -> list[_View]:
         views = _open_views(stack, source, animals, self.settings.follow_px)
         if len(views) != len(self.sizes):
             raise InputError(
@@ -186,7 +194,7 @@ class VideoEncoder:
     @classmethod
     def fit(
         cls,
-        filmed: Sequence[tuple[RecordingVideos, Animals]],
+        filmed: Sequence[tuple[RecordingVideos, KeypointSeries]],
         settings: VideoSettings,
         progress: Callable[[str], None],
     ) -> "VideoEncoder":
@@ -204,40 +212,42 @@ class VideoEncoder:
                     samples[camera] += _sample_blocks(view, unfitted._framing(camera), most)
         # Copies, so that the blocks do not keep their flow.
         encoders = [
-            [ENCODERS[kind].learnt(map(replace, blocks), 0) for kind in settings.kinds]
+            [ENCODERS[kind].fit(map(replace, blocks), 0) for kind in settings.kinds]
             for blocks in samples
         ]
         return replace(unfitted, encoders=encoders)
 
-    def _encode_view(self, camera: int, view: _View) -> Extras:
+    def _encode_view(self, camera: int, view: _View) -> ExtraFeatures:
         encoders = self.encoders[camera]
         names = [name for encoder in encoders for name in encoder.names]
         values = np.full((len(view.rows), len(names)), np.nan, np.float32)
         pictures = view.pictures(self._framing(camera), np.arange(len(view.rows)))
-        with closing(prefetched(blocks_of(pictures, MARGIN), 1)) as blocks:  # type: ignore[type-var]
+        with closing(prefetch(split_into_blocks(pictures, MARGIN), 1)) as blocks:  # type: ignore[type-var]
             for rows, block in blocks:
-                values[rows] = np.hstack([encoder.encoded(block) for encoder in encoders])
+                values[rows] = np.hstack([encoder.encode(block) for encoder in encoders])
         for warning in view.video.warnings:
             warn(warning)
-        return Extras(names, view.rows.tracks, view.rows.frames, values, f"camera {camera + 1}")
+        return ExtraFeatures(
+            names, view.rows.tracks, view.rows.frames, values, f"camera {camera + 1}"
+        )
 
-    def encode(self, source: RecordingVideos, animals: Animals) -> list[Extras]:
+    def encode(self, source: RecordingVideos, animals: KeypointSeries) -> list[ExtraFeatures]:
         with ExitStack() as stack:
             views = self._open(stack, source, animals)
             return [self._encode_view(camera, view) for camera, view in enumerate(views)]
 
-    def to_state(self) -> State:
-        parts = [State({}, encoder.arrays) for camera in self.encoders for encoder in camera]
+    def to_state(self) -> ModelState:
+        parts = [ModelState({}, encoder.arrays) for camera in self.encoders for encoder in camera]
         stored = dict(zip(_STORED_SETTINGS, astuple(self.settings), strict=True))
-        return State({"looking": stored, "sizes": self.sizes}, State.arrays_of(parts))
+        return ModelState({"looking": stored, "sizes": self.sizes}, ModelState.arrays_of(parts))
 
     @classmethod
-    def from_state(cls, state: State) -> "VideoEncoder":
+    def from_state(cls, state: ModelState) -> "VideoEncoder":
         settings = VideoSettings(*(state.settings["looking"][key] for key in _STORED_SETTINGS))
         sizes, count = [(w, h) for w, h in state.settings["sizes"]], len(settings.kinds)
         encoders = [
             [
-                ENCODERS[kind].restored(state.arrays_under(str(camera * count + index)))
+                ENCODERS[kind].from_state(state.arrays_under(str(camera * count + index)))
                 for index, kind in enumerate(settings.kinds)
             ]
             for camera in range(len(sizes))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from wingtrace.api.options import base, kinds
 from wingtrace.api.options.base import Options, option, output
 from wingtrace.api.options.kinds import Kind, Parsed, PathLike
-from wingtrace.core.choices import LONGEST_GAP, Cue, Ends, Method, Origin
+from wingtrace.core.choices import MAX_GAP_FRAMES, Origin, SyncCue, TriangulationMethod, WandEnds
 
 if TYPE_CHECKING:
     import numpy as np
@@ -153,7 +153,7 @@ class WandOptions(CalibrationOptions):
     throw: ArrayOrTable = _reference("A freely falling object, in each frame.")
     fps: float | None = option("Frames per second of `throw`.", default=None, gt=0)
     origin: kinds.OptionalChoice[Origin] = base.ORIGIN
-    ends: kinds.OptionalChoice[Ends] = option(
+    ends: kinds.OptionalChoice[WandEnds] = option(
         "How the ends look in videos; warm is bright. Default: what shows best.", default=None
     )
     offsets: kinds.Numbers = base.OFFSETS
@@ -263,7 +263,7 @@ class TriangulateOptions(PointFileOptions):
         kw_only=False,
         argument="POINTS...",
     )
-    method: kinds.Choice[Method] = option(
+    method: kinds.Choice[TriangulationMethod] = option(
         "robust drops views that disagree; dltdv repeats DLTdv.", default="robust", kw_only=False
     )
     confidence: "np.typing.ArrayLike | None" = option(
@@ -286,7 +286,7 @@ class TriangulateOptions(PointFileOptions):
     min_views: int = option("How many views a point needs.", default=2, ge=2)
     smooth: bool = option("Fit each trajectory to all views over time.", default=False)
     max_gap: int = option(
-        "The most frames that `smooth` may bridge.", default=LONGEST_GAP, metavar="FRAMES", ge=0
+        "The most frames that `smooth` may bridge.", default=MAX_GAP_FRAMES, metavar="FRAMES", ge=0
     )
     bones: kinds.Bones = option(
         "Pairs of keypoints whose distance `smooth` keeps constant.",
@@ -318,7 +318,7 @@ class SyncOptions(Options):
         kw_only=False,
         argument="VIDEO...",
     )
-    by: kinds.OptionalChoice[Cue] = option(
+    by: kinds.OptionalChoice[SyncCue] = option(
         "What to match. Default: sound, and failing that a flash.", default=None
     )
     fps: float | None = base.FPS

@@ -22,7 +22,6 @@ from wingtrace.api.options.kinds import (
     files_or,
 )
 from wingtrace.core.choices import (
-    Aim,
     BoutMethod,
     ClipMethod,
     Initialisation,
@@ -30,6 +29,7 @@ from wingtrace.core.choices import (
     Loss,
     OnsetMethod,
     Origin,
+    TuningGoal,
 )
 
 if TYPE_CHECKING:
@@ -347,7 +347,7 @@ class BoutMethodOptions(Options):
         default=None,
         metavar="S,S,...",
     )
-    aim: Choice[Aim] = option(
+    aim: Choice[TuningGoal] = option(
         "Tune for the F1 of frames and bouts (both), of frames, or for recall.", default="both"
     )
 

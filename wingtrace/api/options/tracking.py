@@ -13,7 +13,7 @@ from wingtrace.api.options.kinds import (
     Videos,
     WholeNumbers,
 )
-from wingtrace.core.choices import LONE_VIEW_DEG, LONGEST_GAP, PoseMethod, Shade
+from wingtrace.core.choices import LONE_VIEW_DEG, MAX_GAP_FRAMES, Polarity, PoseMethod
 
 if TYPE_CHECKING:
     import wingtrace as wt
@@ -48,7 +48,7 @@ class TrackOptions(Filming):
     background: Files = option(
         "An image or short video without animals, for each camera.", default=None, metavar="IMAGE"
     )
-    animals: Choice[Shade] = option("How they look against their background.", default="both")
+    animals: Choice[Polarity] = option("How they look against their background.", default="both")
     sensitivity: float = option(
         "Twice as much asks for half the evidence of an animal.", default=1.0, metavar="X", gt=0
     )
@@ -57,7 +57,7 @@ class TrackOptions(Filming):
     )
     max_gap: int = option(
         "For how many frames an animal may be unseen and keep its track.",
-        default=LONGEST_GAP,
+        default=MAX_GAP_FRAMES,
         metavar="FRAMES",
         ge=0,
     )

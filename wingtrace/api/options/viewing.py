@@ -6,7 +6,7 @@ from typing import Annotated
 from wingtrace.api.options import base, kinds
 from wingtrace.api.options.base import Filming, Options, option, output
 from wingtrace.api.options.kinds import Files, Names, OptionalChoice, OptionalFile
-from wingtrace.core.choices import Origin, Target
+from wingtrace.core.choices import Origin, OutputFormat
 
 CLEAREST = "clearest"
 _FOLLOWED = kinds.Kind(
@@ -112,7 +112,7 @@ class ConvertOptions(Options):
         argument="IN...",
     )
     output: kinds.File = option("The file to write.", kw_only=False, argument="OUT", writes=True)
-    to: OptionalChoice[Target] = option(
+    to: OptionalChoice[OutputFormat] = option(
         "The format, if the name of `output` does not tell.", default=None
     )
     origin: OptionalChoice[Origin] = base.ORIGIN

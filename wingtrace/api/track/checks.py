@@ -99,14 +99,14 @@ def _check_motion(
             yield "", text
         return
     if conditions.cuts:
-        frame = max(round(source.timing.common(1.0 * conditions.cuts[0])), 0)
+        frame = max(round(source.timing.to_common_frames(1.0 * conditions.cuts[0])), 0)
         text = (
             f"the view of {name} changes at a cut, so 3D cannot be trusted from frame {frame} on. "
             "Track what comes before with `stop`, and the rest with `start` and a rig of its own."
         )
         yield "moving", text
     if has_turned:
-        frame = max(round(source.timing.common(1.0 * (conditions.turned_at or 0))), 0)
+        frame = max(round(source.timing.to_common_frames(1.0 * (conditions.turned_at or 0))), 0)
         text = (
             f"{name} turned by {drift_px:.0f} px against its scenery, which is too far to be taken "
             f"out exactly, so 3D cannot be trusted from frame {frame} on. Track what comes before "

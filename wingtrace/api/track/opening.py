@@ -13,25 +13,25 @@ import pandas as pd
 from wingtrace.api import cameras
 from wingtrace.api.footage import (
     load_rig,
-    named_cameras,
     open_cameras,
     path_of,
     require_distinct,
     require_stereo,
+    select_cameras,
 )
 from wingtrace.api.options.base import option
 from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.api.track.regions import make_search_settings, read_areas
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
-from wingtrace.calib.timing.clock import Timing, timings_for
-from wingtrace.core.choices import Origin, Shade
+from wingtrace.calib.timing.clock import Timing, override_timings
+from wingtrace.core.choices import Origin, Polarity
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.tracks import Tracks, categorical
 from wingtrace.formats import origins, results
-from wingtrace.formats.containers import Container, container_of, holds_points
+from wingtrace.formats.containers import Container, detect_container, holds_points
 from wingtrace.formats.detections import is_detections, read_detections
 from wingtrace.formats.origins import Layout
-from wingtrace.formats.points import as_tracks, in_our_pixels, read_stored_points
+from wingtrace.formats.points import as_tracks, read_stored_points, to_opencv_pixels
 from wingtrace.formats.regions import Region
 from wingtrace.formats.results import SHIFT_COLUMNS, calibrated_pixels
 from wingtrace.formats.text.table import read_table
@@ -66,7 +66,7 @@ class Job(TrackOptions):
         """An input's path as the recording keeps it."""
         if path == IN_MEMORY:
             return ""
-        return results.as_seen_from(self.output, path) if self.output else str(path.resolve())
+        return results.relative_path(self.output, path) if self.output else str(path.resolve())
 
     def frames(self, length: int, is_filmed: bool = True) -> range | None:
         """The common frames to track, of a recording that has `length`; None for all of them.
@@ -99,13 +99,15 @@ def _read_table(path: Any, origin: Origin | None, sizes: Sequence[Size]) -> tupl
         return as_tracks(path.assign(track=np.arange(len(path)))), False
     if not isinstance(path, Path):
         return as_tracks(path), True
-    if container_of(path) is Container.TABLE and is_detections(table := read_table(path)):
+    if detect_container(path) is Container.TABLE and is_detections(table := read_table(path)):
         return read_detections(table)
     stored = read_stored_points(path, Layout(len(sizes) or 1))
     if not stored.origin:
         return stored.tracks, True
     # DLTdv has no animals, only points, and those are what is left to match.
-    tracks = in_our_pixels(stored, origin, sizes if len(stored.tracks.cameras) > 1 else sizes[:1])
+    tracks = to_opencv_pixels(
+        stored, origin, sizes if len(stored.tracks.cameras) > 1 else sizes[:1]
+    )
     center = categorical(["center"], np.zeros(len(tracks), np.int64))
     table = tracks.table.assign(track=tracks.codes("keypoint"), keypoint=center)
     return replace(tracks, table=table), True
@@ -143,11 +145,13 @@ def read_tables(job: Job) -> Tables:
         return Tables(given, files, views, is_linked, None)
     if stored_names and not names:
         with blaming(paths[0]):
-            rig = rig.subset(cameras.cameras_of_columns(stored_names, rig.names))
+            rig = rig.subset(cameras.match_columns_to_cameras(stored_names, rig.names))
     else:
-        rig = named_cameras(files, names, rig)
+        rig = select_cameras(files, names, rig)
     pairs = zip(rig.cameras, views, strict=True)
-    if outside := [c.name for c, view in pairs if not origins.holds(c.lens.size, view.positions)]:
+    if outside := [
+        c.name for c, view in pairs if not origins.fits_in_image(c.lens.size, view.positions)
+    ]:
         warn(
             f"the points of {listing(outside)} lie outside the rig's image size. Check that the "
             "rig is this recording's; for DLT coefficients, give `size`."
@@ -176,7 +180,7 @@ def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> ran
     if not frames:
         return None
     ends = frames.start - margin, frames.stop + margin
-    return range(*(round(timing.own(float(frame))) for frame in ends))
+    return range(*(round(timing.to_camera_frames(float(frame))) for frame in ends))
 
 
 def open_videos(job: Job, stack: ExitStack) -> Inputs:
@@ -204,7 +208,7 @@ def open_videos(job: Job, stack: ExitStack) -> Inputs:
 
 def open_tables(job: Job) -> Inputs:
     is_given = {
-        "animals": job.animals is not Shade.BOTH,
+        "animals": job.animals is not Polarity.BOTH,
         "top_view": job.top_view,
         "rotate": any(job.rotate),
         "sensitivity": job.sensitivity != 1,
@@ -215,8 +219,11 @@ def open_tables(job: Job) -> Inputs:
     tables = read_tables(job)
     found, keypoints = tables_to_detections(tables.views, tables.is_linked)
     known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
-    timings = timings_for(len(found), job.offsets, job.rates, known)
-    lengths = [round(t.common(1.0 * v.length)) for v, t in zip(tables.views, timings, strict=True)]
+    timings = override_timings(len(found), job.offsets, job.rates, known)
+    lengths = [
+        round(t.to_common_frames(1.0 * v.length))
+        for v, t in zip(tables.views, timings, strict=True)
+    ]
     frames, ignored = job.frames(max(lengths), is_filmed=False), []
     sizes = [camera.lens.size for camera in tables.rig.cameras] if tables.rig else None
     areas, volumes = read_areas(job, tables.names, sizes or [None] * len(found))

@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, finite_median
-from wingtrace.core.choices import Shade
+from wingtrace.core.choices import Polarity
 from wingtrace.core.files import replacing
 from wingtrace.core.tracks import Tracks, categorical
 from wingtrace.formats import results
-from wingtrace.formats.tracks import tracks_bytes
+from wingtrace.formats.tracks import encode_tracks
 from wingtrace.render.track_report import CameraPicture, track_report
 from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
 from wingtrace.tracking.detection.shapes import measure_shapes
@@ -66,7 +66,7 @@ def _rejected_rows(found: Detections | None, offset: int, source: results.Source
     """Rejected rows at the common frames. `source` includes any lag that was found."""
     if found is None:
         none = np.empty(0, np.int64)
-        found = Detections.of_points(none, np.empty((0, 2)), tracks=none, scores=np.empty(0))
+        found = Detections.from_points(none, np.empty((0, 2)), tracks=none, scores=np.empty(0))
     x, y = found.in_frame_pixels().centers.T
     rows = pd.DataFrame({"frame": found.frames + offset, "track": found.tracks, "x": x, "y": y})
     rows = rows.assign(score=found.scores, reason=pd.Series(found.reasons, dtype="str"))
@@ -134,7 +134,7 @@ class BatchWriter:
     def add(self, batch: Batch) -> None:
         tables = batch.tracks, batch.rejected_tracks(self._names)
         for file, path, tracks in zip(self._files, self._paths, tables, strict=False):
-            file.write(tracks_bytes(tracks, path, header=not file.tell()))
+            file.write(encode_tracks(tracks, path, header=not file.tell()))
         for writer, view in zip(self._views, batch.views, strict=True):
             writer.add_table(view)
 
@@ -197,8 +197,8 @@ class CameraTally:
         if not self._shades:
             return None if self.linked else "none"
         if min(self._shades[1], self._shades[-1]) >= _RARE_SHARE * self.linked:
-            return str(Shade.BOTH)
-        return str(Shade.BRIGHT if self._shades[1] > self._shades[-1] else Shade.DARK)
+            return str(Polarity.BOTH)
+        return str(Polarity.BRIGHT if self._shades[1] > self._shades[-1] else Polarity.DARK)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -305,7 +305,7 @@ class Findings:
         in_space = tally.in_space.by_track()
         report = track_report(self.summary, warnings, tally.crowds, pictures, rig, in_space)
         return {
-            folder / results.ANIMALS: results.animals_text(tally.animals.table(recording.fps)),
-            folder / results.RECORDING: results.recording_text(recording),
+            folder / results.ANIMALS: results.format_animals(tally.animals.table(recording.fps)),
+            folder / results.RECORDING: results.format_recording(recording),
             folder / results.REPORT: report,
         }

@@ -23,8 +23,7 @@ from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.points import read_tracks
-from wingtrace.formats.text.files import read_text
-from wingtrace.formats.text.files import unguarded
+from wingtrace.formats.text.files import read_text, unescape_cell
 from wingtrace.tracking.feeds import Conditions, parse_conditions
 from wingtrace.tracking.identities import PartNumbering, find_shared_detections
 from wingtrace.tracking.tracker import window_margin
@@ -34,7 +33,7 @@ _MAX_WARNINGS = 20  # that are passed on from the parts
 _ENOUGH_MATCHED = 200  # rows; a part with fewer may find a lag by chance
 
 
-def stretches_of(job: Job, frames: int) -> list[range]:
+def split_recording(job: Job, frames: int) -> list[range]:
     """Cut the recording into stretches of about `frames`; none if it needs no cutting."""
     if job.has_tables:
         return []
@@ -72,7 +71,7 @@ class _Joiner:
         table = pd.read_csv(
             part.folder / results.REJECTED,
             dtype=kinds | {"score": "float64", "reason": "str"},
-            converters={"camera": unguarded},
+            converters={"camera": unescape_cell},
         )
         table = table.round(3).assign(animal=-1)
         cut, ends, taken = part.stretch.start, [], []
@@ -179,7 +178,7 @@ def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
     folder, chosen = job.output, max(parts, key=lambda part: part.matched)
     recording = results.read_recording(chosen.folder)
     sources = tuple(
-        replace(source, path=results.as_seen_from(folder, path))
+        replace(source, path=results.relative_path(folder, path))
         for source, path in zip(recording.sources, job.paths, strict=True)
     )
     recording = replace(recording, sources=sources, frames=max(p.summary["frames"] for p in parts))

@@ -180,7 +180,10 @@ def preview_tracking(options: TrackOptions) -> TrackingPreview:
         common = opened.frames or range(max(opened.lengths))
         for source, whole in zip(opened.sources, opened.detectors, strict=True):
             job.progress(f"Sampling {source.name}")
-            ends = [round(source.timing.own(float(end))) for end in (common.start, common.stop)]
+            ends = [
+                round(source.timing.to_camera_frames(float(end)))
+                for end in (common.start, common.stop)
+            ]
             stretches = choose_samples(whole.video, *whole.video.ticks.searchsorted(ends).tolist())
             work = partial(_track_sample, job, source, whole, cache(whole.video.spread))
             outcomes = list(pool.map(work, stretches))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.cameras import named_in
+from wingtrace.api.cameras import find_camera_in_path
 from wingtrace.api.footage import OpenCameras, load_rig, path_of
 from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.calib.rig import Size, default_names
@@ -19,8 +19,8 @@ from wingtrace.formats.regions import Region, Use, is_mask, is_watched, read_mas
 from wingtrace.tracking.detection.scene import SearchSettings
 from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.tracker import Window
-from wingtrace.video.backend import evenly
-from wingtrace.video.pixels import quantised
+from wingtrace.video.backend import spread_indices
+from wingtrace.video.pixels import quantize
 from wingtrace.video.reader import Video, open_video
 
 _BACKGROUND_FRAMES = 25  # their median has a quarter of one frame's noise
@@ -77,7 +77,7 @@ class WatchedArea:
         if self.mask is None or image is None:
             return watched
         height, width = image.shape
-        if not origins.holds((width, height), points):
+        if not origins.fits_in_image((width, height), points):
             cause = f"the mask is {width}x{height}, and points of {self.camera} lie beyond it."
             raise InputError(cause, "Give it the size of the frames.", self.file)
         x, y = np.rint(points).clip(0, (width - 1, height - 1)).astype(np.int64).T
@@ -91,7 +91,7 @@ def _find_misnamed(job: TrackOptions) -> Path | None:
         return None
     paths = list(map(path_of, job.videos))
     names = default_names(len(paths) + 16)  # the inputs may be a few of a larger rig's
-    numbers = (named_in(path, names) for path in paths)
+    numbers = (find_camera_in_path(path, names) for path in paths)
     return next((paths[i] for i, n in enumerate(numbers) if n not in (None, i)), None)
 
 
@@ -104,7 +104,7 @@ def _for_each_camera(
             f"{argument} has {len(files)} file{'s' * (len(files) != 1)} for {listing(names, 30)}.",
             "Give one for each camera.",
         )
-    found = [None if _find_misnamed(job) else named_in(file, names) for file in files]
+    found = [None if _find_misnamed(job) else find_camera_in_path(file, names) for file in files]
     if set(found) == set(range(len(names))):
         return [files[found.index(camera)] for camera in range(len(names))]
     for file, camera, name in zip(files, found, names, strict=True):
@@ -179,12 +179,12 @@ def read_background(path: Path, video: Video, rotate: int) -> Image:
                 "Give an empty view as that camera saved it, not scaled, converted or turned.",
                 path,
             )
-        frames = [empty.frame(index) for index in evenly(len(empty), _BACKGROUND_FRAMES)]
+        frames = [empty.frame(index) for index in spread_indices(len(empty), _BACKGROUND_FRAMES)]
         for message in empty.warnings:
             warn(message)
     median = np.median(frames, axis=0)
     if empty.levels and video.levels:  # each file has its own scale
-        return quantised(np.interp(median, (0, 65535), empty.levels), video.levels)[0]
+        return quantize(np.interp(median, (0, 65535), empty.levels), video.levels)[0]
     if video.dtype == np.uint8:
         # Most movies run from 16 to 235, which a player stretches when it saves a frame.
         frame, unstretched = video.frame(0), 16 + median * (235 - 16) / 255

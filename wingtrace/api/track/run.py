@@ -23,7 +23,7 @@ from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.core.track_table import check_dataframe
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results, rigs
-from wingtrace.formats.anipose import toml_text
+from wingtrace.formats.anipose import format_rig
 from wingtrace.tracking.detection.detector import DetectorError
 from wingtrace.tracking.feeds import format_conditions
 from wingtrace.tracking.linking.linker import Linker
@@ -207,7 +207,7 @@ def track_job(job: Job) -> Tracking:
         def files(folder: Path, recording: results.Recording) -> Contents:
             contents = findings.files(folder, recording, warnings, rig, views)
             if rig:
-                contents[folder / results.RIG] = toml_text(rig)
+                contents[folder / results.RIG] = format_rig(rig)
             if job.stretch:
                 contents[folder / CONDITIONS] = format_conditions(findings.conditions)
             return contents

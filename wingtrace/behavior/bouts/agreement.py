@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.behavior.bouts.timeline import Rows, runs_of
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, ranges
+from wingtrace.behavior.bouts.timeline import Rows, find_runs
+from wingtrace.core.arrays import Floats, Ints, Mask, expand_ranges, finite_mean
 
 OVERLAP = 0.5  # the intersection over union above which two bouts match
 _NO_BEHAVIOR = "(none)"
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class BoutComparison:
     """One recording's true and found behaviours, as (behaviors, rows). `scored` is (rows,)."""
 
     name: str
@@ -28,7 +28,7 @@ class Comparison:
 def _count_matched_bouts(true: tuple[Ints, Ints], found: tuple[Ints, Ints], overlap: float) -> int:
     """Count the pairs of bouts, when the best overlaps are paired first."""
     first_overlapping = np.searchsorted(found[1], true[0], "right")
-    one, other = ranges(first_overlapping, np.searchsorted(found[0], true[1]))
+    one, other = expand_ranges(first_overlapping, np.searchsorted(found[0], true[1]))
     starts, stops = (np.stack([true[end][one], found[end][other]]) for end in (0, 1))
     shares = (stops.min(axis=0) - starts.max(axis=0)) / (stops.max(axis=0) - starts.min(axis=0))
     if overlap >= 0.5:  # no bout can then have two partners
@@ -44,7 +44,7 @@ def _count_matched_bouts(true: tuple[Ints, Ints], found: tuple[Ints, Ints], over
 
 def count_matches(true: Mask, found: Mask, bounds: Ints, overlap: float = OVERLAP) -> Ints:
     """Count the right, the true and the found: a row for frames, and a row for bouts."""
-    bouts = runs_of(true, bounds), runs_of(found, bounds)
+    bouts = find_runs(true, bounds), find_runs(found, bounds)
     frames = [np.count_nonzero(marks) for marks in (true & found, true, found)]
     matched = _count_matched_bouts(*bouts, overlap)
     return np.array([frames, [matched, *(len(starts) for starts, _ in bouts)]])
@@ -59,7 +59,7 @@ def f1_score(counts: Ints) -> Floats:
     return _share(2 * counts[..., 0], counts[..., 1] + counts[..., 2])
 
 
-def _confusion(comparisons: Sequence[Comparison], behaviors: Sequence[str]) -> dict[str, Any]:
+def _confusion(comparisons: Sequence[BoutComparison], behaviors: Sequence[str]) -> dict[str, Any]:
     """Make the confusion matrices. Rows are true classes in `recall`, found ones in `precision`."""
     counts = np.zeros((len(behaviors) + 1,) * 2)
     for c in comparisons:
@@ -77,8 +77,8 @@ def _confusion(comparisons: Sequence[Comparison], behaviors: Sequence[str]) -> d
     }
 
 
-def agreement(
-    comparisons: Sequence[Comparison], behaviors: Sequence[str], overlap: float = OVERLAP
+def score_bouts(
+    comparisons: Sequence[BoutComparison], behaviors: Sequence[str], overlap: float = OVERLAP
 ) -> dict[str, Any]:
     """Compute the figures. Counts are pooled over recordings, then averaged over behaviours."""
     counts = np.empty((len(comparisons), len(behaviors), 2, 3), np.int64)
@@ -128,11 +128,11 @@ def agreement(
     }
 
 
-def _counts_by_threshold(c: Comparison, behavior: int, overlap: float) -> Ints:
+def _counts_by_threshold(c: BoutComparison, behavior: int, overlap: float) -> Ints:
     assert c.chances is not None
     true, found = c.true[behavior] & c.scored, c.found[behavior] & c.scored
     chances, bounds = c.chances[behavior], c.rows.bounds
-    bout, rows = ranges(*runs_of(found, bounds))
+    bout, rows = expand_ranges(*find_runs(found, bounds))
     bout_scores = np.zeros(len(found))
     bout_scores[rows] = (np.bincount(bout, chances[rows]) / np.bincount(bout))[bout]
     counts = []
@@ -142,7 +142,9 @@ def _counts_by_threshold(c: Comparison, behavior: int, overlap: float) -> Ints:
     return np.array(counts)
 
 
-def precision_recall(comparisons: Sequence[Comparison], behavior: int, overlap: float) -> Floats:
+def precision_recall(
+    comparisons: Sequence[BoutComparison], behavior: int, overlap: float
+) -> Floats:
     """Return the curves as (rising thresholds, frames or bouts, precision or recall)."""
     counts = np.sum([_counts_by_threshold(c, behavior, overlap) for c in comparisons], axis=0)
     return _share(counts[..., :1], counts[..., [2, 1]])

@@ -19,11 +19,11 @@ from wingtrace.behavior.bouts.methods.structured import SemiStructuredSvm, Struc
 from wingtrace.behavior.bouts.methods.svm import FrameSvm, WindowSvm
 from wingtrace.behavior.bouts.methods.trees import Trees
 from wingtrace.behavior.bouts.postprocess import Decoder, tune_decoder
-from wingtrace.behavior.bouts.timeline import MASKED, Marks, are_exclusive, assign_classes
+from wingtrace.behavior.bouts.timeline import MASKED, FrameLabels, are_exclusive, assign_classes
 from wingtrace.core.arrays import Floats, Mask, Singles
-from wingtrace.core.choices import Aim, BoutMethod, Post
+from wingtrace.core.choices import BoutMethod, PostProcessing, TuningGoal
 from wingtrace.core.errors import InputError, require_seed
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 _CONTEXT = "score of class"  # begins the names of Auto-context's signals, which models store
 _FOLDS = 3  # each costs one more training
@@ -35,17 +35,19 @@ _MIN_BOUT_FRAMES, _MAX_BOUT_S = 6.0, 5.0  # limits to the time scale that window
 
 class Method(NamedTuple):
     scorer: type[Scorer]
-    post: tuple[Post, ...]  # unless the user chooses
+    post: tuple[PostProcessing, ...]  # unless the user chooses
     context_scorer: type[Scorer] = Trees
 
 
 METHODS = {
-    BoutMethod.TREES: Method(Trees, (Post.HMM,)),
-    BoutMethod.FRAME_SVM: Method(FrameSvm, (Post.HMM,)),
-    BoutMethod.WINDOW_SVM: Method(WindowSvm, (Post.HMM,)),
+    BoutMethod.TREES: Method(Trees, (PostProcessing.HMM,)),
+    BoutMethod.FRAME_SVM: Method(FrameSvm, (PostProcessing.HMM,)),
+    BoutMethod.WINDOW_SVM: Method(WindowSvm, (PostProcessing.HMM,)),
     BoutMethod.STRUCTURED_SVM: Method(StructuredSvm, ()),
     BoutMethod.SEMI_STRUCTURED_SVM: Method(SemiStructuredSvm, ()),
-    BoutMethod.ADABOOST: Method(AdaBoost, (Post.CONTEXT, Post.CONTEXT), AdaBoost),
+    BoutMethod.ADABOOST: Method(
+        AdaBoost, (PostProcessing.CONTEXT, PostProcessing.CONTEXT), AdaBoost
+    ),
 }
 
 
@@ -148,19 +150,19 @@ def score_stages(scorers: Sequence[Scorer], signals: Signals) -> Singles:
 
 
 @dataclass(frozen=True)
-class Settings:
+class BoutSettings:
     method: BoutMethod = BoutMethod.TREES
-    post: Sequence[Post] | None = None  # by default, the method's own
+    post: Sequence[PostProcessing] | None = None  # by default, the method's own
     windows_s: Sequence[float] = ()
-    aim: Aim = Aim.BOTH
+    aim: TuningGoal = TuningGoal.BOTH
     seed: int = 0
 
     @property
-    def steps(self) -> Sequence[Post]:
+    def steps(self) -> Sequence[PostProcessing]:
         return METHODS[self.method].post if self.post is None else self.post
 
     def __post_init__(self) -> None:
-        if any(step is not Post.CONTEXT for step in self.steps[:-1]):
+        if any(step is not PostProcessing.CONTEXT for step in self.steps[:-1]):
             raise InputError("nothing can follow hmm or box in `post`.", "Give, say, context,hmm.")
         if not all(0 < window <= 3600 for window in self.windows_s):
             raise InputError("a window is not between 0 and 3600.", "Give `windows` in seconds.")
@@ -177,7 +179,7 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class FramePredictions:
     """What is found in a recording, and its probability, each as (behaviors, rows)."""
 
     marks: Mask
@@ -194,7 +196,7 @@ class Found:
 
 
 def make_task(
-    sequences: Sequence[TrainingSequence], members: int, fps: float, settings: Settings
+    sequences: Sequence[TrainingSequence], members: int, fps: float, settings: BoutSettings
 ) -> Task:
     has_none = members == 1 or any((s.classes == members).any() for s in sequences)
     medians = []
@@ -209,24 +211,24 @@ def make_task(
 
 
 @dataclass(frozen=True, eq=False)
-class Detector:
+class BoutDetector:
     method: BoutMethod
     groups: Sequence[Group]
 
     @classmethod
-    def fitted(
+    def fit(
         cls,
         recordings: Sequence[Signals],
-        marks: Sequence[Marks],
+        marks: Sequence[FrameLabels],
         fps: float,
-        settings: Settings,
+        settings: BoutSettings,
         progress: Callable[[str], None] = lambda _: None,
-    ) -> tuple[Self, list[Found]]:
+    ) -> tuple[Self, list[FramePredictions]]:
         """Learn a detector. Also return what is found in each recording when it is held out."""
         every = list(range(len(marks[0].on)))
-        contexts = settings.steps.count(Post.CONTEXT)
-        last = next((step for step in settings.steps if step is not Post.CONTEXT), None)
-        held_out = [Found.empty(len(every), len(signals)) for signals in recordings]
+        contexts = settings.steps.count(PostProcessing.CONTEXT)
+        last = next((step for step in settings.steps if step is not PostProcessing.CONTEXT), None)
+        held_out = [FramePredictions.empty(len(every), len(signals)) for signals in recordings]
         groups = []
         for members in [every] if are_exclusive(marks) else [[member] for member in every]:
             classes = (assign_classes(labels, members) for labels in marks)
@@ -240,8 +242,10 @@ class Detector:
                 found.add(groups[-1], scores, signals)
         return cls(settings.method, groups), held_out
 
-    def find(self, signals: Signals) -> Found:
-        found = Found.empty(sum(len(group.members) for group in self.groups), len(signals))
+    def find(self, signals: Signals) -> FramePredictions:
+        found = FramePredictions.empty(
+            sum(len(group.members) for group in self.groups), len(signals)
+        )
         for group in self.groups:
             found.add(group, score_stages(group.scorers, signals), signals)
         return found
@@ -257,24 +261,24 @@ class Detector:
             shares.append({name: float(share) for name, share in totals.most_common()})
         return shares
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         groups = []
         for group in self.groups:
             stages = [scorer.state() for scorer in group.scorers]
             settings = {"members": group.members, "decider": asdict(group.decoder)}
             settings["stages"] = [stage.settings for stage in stages]
-            groups.append(State(settings, State.arrays_of(stages)))
+            groups.append(ModelState(settings, ModelState.arrays_of(stages)))
         settings = {"method": self.method, "groups": [group.settings for group in groups]}
-        return State(settings, State.arrays_of(groups))
+        return ModelState(settings, ModelState.arrays_of(groups))
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         name = BoutMethod(state.settings["method"])
         groups = []
         for group in state.parts("groups"):
             first, *later = group.parts("stages")
-            scorers = [METHODS[name].scorer.restored(first)]
-            scorers += map(METHODS[name].context_scorer.restored, later)
+            scorers = [METHODS[name].scorer.from_state(first)]
+            scorers += map(METHODS[name].context_scorer.from_state, later)
             decoder = Decoder(**group.settings["decider"])
             groups.append(Group(group.settings["members"], scorers, decoder))
         return cls(name, groups)

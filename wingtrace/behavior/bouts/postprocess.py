@@ -11,7 +11,7 @@ from wingtrace.behavior.bouts.features.signals import running_statistic
 from wingtrace.behavior.bouts.methods.base import Task, TrainingSequence
 from wingtrace.behavior.bouts.timeline import MASKED, Rows
 from wingtrace.core.arrays import Floats, Ints, Singles
-from wingtrace.core.choices import Aim, Post
+from wingtrace.core.choices import PostProcessing, TuningGoal
 from wingtrace.core.viterbi import viterbi
 
 # The grids of the search, and a limit to its time.
@@ -83,30 +83,32 @@ def tune_decoder(
     sequences: Sequence[TrainingSequence],
     scores: Sequence[Singles],
     task: Task,
-    post: Post | None,
-    aim: Aim,
+    post: PostProcessing | None,
+    aim: TuningGoal,
 ) -> Decoder:
     """Choose the smoothing and each class's shift, by greedy search on out-of-fold `scores`."""
     rows, true, joined = _join_scored_rows(sequences, scores)
 
     def quality(decoder: Decoder) -> float:
         found = decoder.classes(joined, rows)
-        kinds = range(task.classes - (task.has_none and aim is not Aim.RECALL))
+        kinds = range(task.classes - (task.has_none and aim is not TuningGoal.RECALL))
         counts = np.array(
             [count_matches(true == kind, found == kind, rows.bounds) for kind in kinds]
         )
-        if aim is Aim.RECALL:
+        if aim is TuningGoal.RECALL:
             return float((counts[:, 0, 0] / np.maximum(counts[:, 0, 1], 1)).mean())
-        return float(np.nan_to_num(f1_score(counts if aim is Aim.BOTH else counts[:, 0])).mean())
+        return float(
+            np.nan_to_num(f1_score(counts if aim is TuningGoal.BOTH else counts[:, 0])).mean()
+        )
 
     def variants(decoder: Decoder) -> list[Decoder]:
-        if post is Post.BOX:
+        if post is PostProcessing.BOX:
             boxes = (2 * round(share * task.bout_frames / 2) + 1 for share in _BOXES_IN_BOUTS)
             return [replace(decoder, box=box) for box in boxes]
         return [replace(decoder, trust=trust) for trust in _EMISSION_WEIGHTS] if post else [decoder]
 
     best = Decoder([0.0] * task.classes)
-    if post is Post.HMM:
+    if post is PostProcessing.HMM:
         first, steps = _count_transitions(true, rows, task.classes)
         best = replace(best, first=first, steps=steps)
     for step in _SHIFT_STEPS:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from wingtrace.behavior.kinematics.paths import run_bounds
-from wingtrace.core.arrays import Floats, Ints, Mask, ranges
+from wingtrace.core.arrays import Floats, Ints, Mask, expand_ranges
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
 
 MASKED = -1  # the class of a row that is not learnt from
@@ -34,7 +34,7 @@ def _merge_intervals(
     return first[begins], last[np.roll(begins, -1)]
 
 
-def runs_of(is_on: Mask, bounds: Ints) -> tuple[Ints, Ints]:
+def find_runs(is_on: Mask, bounds: Ints) -> tuple[Ints, Ints]:
     """Return the starts and stops of the intervals that are on. None crosses one of `bounds`."""
     is_edge = np.diff(is_on, prepend=False, append=False)
     is_edge[bounds] = True
@@ -53,7 +53,7 @@ class Rows:
     @classmethod
     def covering(cls, tracks: Ints, starts: Ints, stops: Ints, longest_gap: int = 0) -> Self:
         """Make the rows of these intervals, and of the short gaps between them."""
-        keys = ranges(*_merge_intervals(tracks, starts, stops, longest_gap))[1]
+        keys = expand_ranges(*_merge_intervals(tracks, starts, stops, longest_gap))[1]
         row_tracks = (keys + (1 << _FRAME_BITS - 1)) >> _FRAME_BITS
         return cls(row_tracks, keys - (row_tracks << _FRAME_BITS))
 
@@ -100,7 +100,7 @@ class Rows:
         """Turn (behaviors, rows) arrays into bouts, each scored by its mean probability."""
         names, edges, scores = [], [], []
         for name, is_on, probabilities in zip(behaviors, marks, chances, strict=True):
-            starts, stops = runs_of(is_on, self.bounds)
+            starts, stops = find_runs(is_on, self.bounds)
             sums = np.append(0, np.cumsum(probabilities, dtype=np.float64))
             names += [name] * len(starts)
             edges.append([starts, stops])
@@ -117,12 +117,12 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Marks:
+class FrameLabels:
     on: Mask  # (behaviors, rows)
     scored: Mask  # (rows,)
 
 
-def label_every_frame(labels: Sequence[Bouts], behaviors: Sequence[str]) -> bool:
+def labels_are_gapless(labels: Sequence[Bouts], behaviors: Sequence[str]) -> bool:
     """Tell whether bouts follow each other without gaps, so that a gap is unscored."""
     spanned = covered = joints = 0
     for bouts in labels:
@@ -135,7 +135,7 @@ def label_every_frame(labels: Sequence[Bouts], behaviors: Sequence[str]) -> bool
     return len(behaviors) > 1 and joints >= 3 and spanned - covered <= _MAX_GAP_SHARE * spanned
 
 
-def marks_of(bouts: Bouts, behaviors: Sequence[str], rows: Rows, gapless: bool) -> Marks:
+def label_rows(bouts: Bouts, behaviors: Sequence[str], rows: Rows, gapless: bool) -> FrameLabels:
     """Label each row. Animals without any label are unscored, as are frames beyond the labels."""
     on = rows.marked(bouts, behaviors)
     labelled = bouts.column("track")
@@ -144,16 +144,16 @@ def marks_of(bouts: Bouts, behaviors: Sequence[str], rows: Rows, gapless: bool) 
         scored &= rows.frames < bouts.frame_count
     if len(labelled) and EVERY_TRACK not in labelled:
         scored &= np.isin(rows.tracks, labelled)
-    return Marks(on, scored & on.any(axis=0) if gapless else scored)
+    return FrameLabels(on, scored & on.any(axis=0) if gapless else scored)
 
 
-def are_exclusive(marks: Sequence[Marks]) -> bool:
+def are_exclusive(marks: Sequence[FrameLabels]) -> bool:
     on = np.concatenate([labels.on[:, labels.scored] for labels in marks], axis=1)
     shared = (on & (on.sum(axis=0) > 1)).sum(axis=1)
     return bool((shared <= _MAX_OVERLAP_SHARE * on.sum(axis=1)).all())
 
 
-def assign_classes(marks: Marks, group: Sequence[int]) -> Ints:
+def assign_classes(marks: FrameLabels, group: Sequence[int]) -> Ints:
     """Give each row its index in a `group` of exclusive behaviours; "none" comes last."""
     on = marks.on[list(group)]
     count = on.sum(axis=0)

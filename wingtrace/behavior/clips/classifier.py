@@ -17,7 +17,7 @@ from wingtrace.behavior.clips.methods import BagSvm, Combined, Gradients, Neares
 from wingtrace.behavior.clips.wavelet import Wavelet
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_median
 from wingtrace.core.choices import ClipMethod
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 _STILL_AREA_RATIO = 2.0  # by which all other clips must exceed a class that is guessed to be still
 
@@ -64,7 +64,7 @@ def find_still_class(areas: Floats, classes: Ints) -> int | None:
     return kind if is_clear else None
 
 
-def described(clip: Clip, method: ClipMethod) -> Arrays:
+def describe_clip(clip: Clip, method: ClipMethod) -> Arrays:
     return {**METHODS[method].describe(clip), "area": np.array(clip.survey.area)}
 
 
@@ -73,7 +73,7 @@ def _areas(clips: Sequence[Arrays]) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Classifier:
+class ClipClassifier:
     """The second stage knows the classes `kinds`. It is None if there is just one."""
 
     method: ClipMethod
@@ -82,7 +82,7 @@ class Classifier:
     kinds: Sequence[int]
 
     @classmethod
-    def fitted(
+    def fit(
         cls, clips: Sequence[Arrays], classes: Ints, method: ClipMethod, still: int, seed: int
     ) -> Self:
         """Learn both stages. `still` is the first stage's class, or AUTOMATIC or NO_CLASS."""
@@ -99,7 +99,7 @@ class Classifier:
         second = METHODS[method].fit([clips[index] for index in rest], numbers, seed)
         return cls(method, first, second, kinds.tolist())
 
-    def classified(self, clips: Sequence[Arrays]) -> tuple[Ints, Floats]:
+    def classify(self, clips: Sequence[Arrays]) -> tuple[Ints, Floats]:
         """Return each clip's class, and its lead over the next; NaN if the first stage decided."""
         classes, leads = np.full(len(clips), self.kinds[0]), np.full(len(clips), np.nan)
         if self.second:
@@ -111,13 +111,13 @@ class Classifier:
             classes[is_still], leads[is_still] = self.first.kind, np.nan
         return classes, leads
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         first = self.first and asdict(self.first)
         facts = {"method": self.method, "first": first, "kinds": self.kinds}
-        return State(facts, vars(self.second) if self.second else {})
+        return ModelState(facts, vars(self.second) if self.second else {})
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         facts, method = state.settings, ClipMethod(state.settings["method"])
         second = METHODS[method](**state.arrays) if len(facts["kinds"]) > 1 else None
         return cls(
@@ -125,7 +125,7 @@ class Classifier:
         )
 
 
-def folds_of(classes: Ints, subjects: Sequence[str], count: int | None) -> Ints:
+def assign_folds(classes: Ints, subjects: Sequence[str], count: int | None) -> Ints:
     """Give each clip its fold: by subject if there are any, else by dealing out each class."""
     if subjects:
         numbers = np.unique(subjects, return_inverse=True)[1]
@@ -133,19 +133,21 @@ def folds_of(classes: Ints, subjects: Sequence[str], count: int | None) -> Ints:
     return np.argsort(np.argsort(classes, kind="stable")) % (count or 5)
 
 
-def cross_validated(
+def cross_validate(
     clips: Sequence[Arrays], classes: Ints, folds: Ints, method: ClipMethod, still: int, seed: int
 ) -> tuple[Ints, Floats]:
     found, leads = np.empty_like(classes), np.empty(len(classes))
     for fold in np.unique(folds):
         rest, held = (np.flatnonzero(mask).tolist() for mask in (folds != fold, folds == fold))
-        classifier = Classifier.fitted([clips[i] for i in rest], classes[rest], method, still, seed)
-        found[held], leads[held] = classifier.classified([clips[i] for i in held])
+        classifier = ClipClassifier.fit(
+            [clips[i] for i in rest], classes[rest], method, still, seed
+        )
+        found[held], leads[held] = classifier.classify([clips[i] for i in held])
     return found, leads
 
 
 @dataclass(frozen=True)
-class Trust:
+class PlattScaling:
     """Platt scaling, from a clip's lead to the probability that its class is right."""
 
     slope: float

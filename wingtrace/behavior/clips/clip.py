@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.behavior.video_features import points
-from wingtrace.behavior.video_features.framing import Framing, Levels, steadied
-from wingtrace.core.arrays import Floats, Image, Ints, Singles, finite_median, spread_evenly
+from wingtrace.behavior.video_features.framing import Framing, Levels, steady_path
+from wingtrace.core.arrays import Floats, Image, Ints, Singles, finite_median, sample_evenly
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -50,17 +50,17 @@ def _largest_region(change: Image) -> tuple[float, float, float]:
     return x, y, float(boxes[largest, 2:4].max() - 4)
 
 
-def surveyed(frames: Iterable[Image], frame: tuple[int, int]) -> Survey:
+def survey_clip(frames: Iterable[Image], frame: tuple[int, int]) -> Survey:
     """Find the animal, as the largest region that differs from the clip's median picture."""
     framing = Framing.of(frame, 0, _SURVEY_PX)
     small = [framing.cut(picture) for picture in frames]
-    chosen = spread_evenly(np.arange(len(small)), 15).tolist()
+    chosen = sample_evenly(np.arange(len(small)), 15).tolist()
     levels = Levels.of(small[index] for index in chosen)
     volume = points.stack(map(levels.applied, small))
     background = np.sort(volume[chosen], axis=0)[len(chosen) // 2]
     regions = np.array([_largest_region(cv2.absdiff(picture, background)) for picture in volume])
     scale = np.array(frame) / framing.size
-    path = steadied((regions[:, :2] + 0.5) * scale - 0.5, np.array(frame) / 2)
+    path = steady_path((regions[:, :2] + 0.5) * scale - 0.5, np.array(frame) / 2)
     size_px = finite_median(regions[:, 2]) * float(scale.max())
     return Survey(_moving_share(volume), path, size_px, frame, levels)
 
@@ -85,7 +85,7 @@ class Clip:
         return cls(points.stack(pictures), survey, bool(follow_px))
 
 
-def follow_px_for(surveys: Iterable[Survey]) -> int:
+def choose_follow_px(surveys: Iterable[Survey]) -> int:
     """Choose the side of a crop if the animals are small in their frames; else 0."""
     sizes = np.array([(survey.size_px, survey.size_px / max(survey.frame)) for survey in surveys])
     sizes = sizes[np.isfinite(sizes[:, 0])]

@@ -16,9 +16,9 @@ from wingtrace.behavior.video_features import encoders, points
 from wingtrace.behavior.video_features.encoders import learn_vocabulary
 from wingtrace.behavior.video_features.framing import Framing
 from wingtrace.behavior.video_features.points import find_harris_points
-from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, norm, sample_evenly
 from wingtrace.core.jit import kernel
-from wingtrace.core.vectors import nearest_of, typical_vectors
+from wingtrace.core.vectors import assign_clusters, fit_kmeans
 
 _PYRAMID_LEVELS, _GRADIENT_BINS = 3, 128  # each level has half the frames of the last
 _SECTORS, _DIRECTIONS = 12, 12  # of a pose's radial HOG
@@ -127,8 +127,8 @@ def longest_common_subsequence(one: Ints, other: Ints) -> int:
 
 def _learn_pose_words(poses: Sequence[Singles], seed: int, count: int = _POSE_WORDS) -> Singles:
     every = np.concatenate(poses)
-    sample = every[spread_evenly(np.arange(len(every)), 10_000)]
-    return typical_vectors(sample, min(count, len(sample)), seed)
+    sample = every[sample_evenly(np.arange(len(every)), 10_000)]
+    return fit_kmeans(sample, min(count, len(sample)), seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +149,13 @@ class Poses:
     def fit(cls, clips: Sequence[Arrays], classes: Ints, seed: int) -> Self:
         poses = [clip["poses"] for clip in clips]
         words = _learn_pose_words(poses, seed)
-        strings = nearest_of(words, np.concatenate(poses))
+        strings = assign_clusters(words, np.concatenate(poses))
         return cls(classes, words, strings, np.array(list(map(len, poses))))
 
     def scores(self, clips: Sequence[Arrays]) -> Floats:
         known = np.split(self.strings, np.cumsum(self.lengths)[:-1])
         likeness = []
-        for string in (nearest_of(self.words, clip["poses"]) for clip in clips):
+        for string in (assign_clusters(self.words, clip["poses"]) for clip in clips):
             common = np.array([longest_common_subsequence(string, other) for other in known])
             # Long clips would otherwise be like everything.
             likeness.append(common / np.sqrt(len(string) * self.lengths))
@@ -188,7 +188,7 @@ def _svm_margins(vectors: Floats, known: Floats, weights: Floats) -> Floats:
 
 
 def _bags_of_words(clips: Sequence[Arrays], key: str, words: Singles) -> Floats:
-    return np.array([_frequencies(nearest_of(words, clip[key]), len(words)) for clip in clips])
+    return np.array([_frequencies(assign_clusters(words, clip[key]), len(words)) for clip in clips])
 
 
 class _PointMethod:
@@ -244,10 +244,10 @@ def _travel(survey: Survey) -> Floats:
     """Describe how fast, evenly and straight the animal goes, in its own sizes."""
     path = survey.path / np.nan_to_num(survey.size_px, nan=1.0)
     steps, time = np.diff(path, axis=0), np.linspace(-1, 1, len(path))
-    speeds, (bend, line, _) = length_of(steps), np.polyfit(time, path, 2)
-    aside = abs(line[0] * bend[1] - line[1] * bend[0]) / (float(length_of(line)) + 0.1)
-    rates = [speeds.mean(), speeds.std(), 2 * length_of(line) / len(path), *steps.std(axis=0)]
-    bends = np.array([aside, length_of(bend)]) * 4 / len(path)
+    speeds, (bend, line, _) = norm(steps), np.polyfit(time, path, 2)
+    aside = abs(line[0] * bend[1] - line[1] * bend[0]) / (float(norm(line)) + 0.1)
+    rates = [speeds.mean(), speeds.std(), 2 * norm(line) / len(path), *steps.std(axis=0)]
+    bends = np.array([aside, norm(bend)]) * 4 / len(path)
     return np.log(np.append(rates, bends) + 0.003)
 
 

@@ -11,7 +11,7 @@ import pywt
 from wingtrace.behavior.clips.clip import Arrays, Clip, best_of_each_class
 from wingtrace.behavior.video_features.points import to_float
 from wingtrace.core.arrays import Floats, Image, Ints
-from wingtrace.core.vectors import nearest_of, typical_vectors
+from wingtrace.core.vectors import assign_clusters, fit_kmeans
 
 _STATES, _EM_ROUNDS = 4, 10  # of each clip's HMM
 _RIDGE = 2e-3  # histograms sum to 1, so their covariance is singular
@@ -70,7 +70,7 @@ def _estimate_hmm(sequence: Floats, shares: Floats, pairs: Floats) -> Hmm:
 def fit_hmm(sequence: Floats, states: int) -> Hmm:
     """Fit by Baum-Welch, starting from the clusters of k-means."""
     vectors = sequence.astype(np.float32)
-    shares = np.eye(states)[nearest_of(typical_vectors(vectors, states, 0), vectors)]
+    shares = np.eye(states)[assign_clusters(fit_kmeans(vectors, states, 0), vectors)]
     hmm = _estimate_hmm(sequence, shares, shares[:-1].T @ shares[1:])
     for _ in range(_EM_ROUNDS):
         logs = _log_densities(hmm, sequence)

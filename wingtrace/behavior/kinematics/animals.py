@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, norm
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.tracks import Tracks
 
@@ -131,7 +131,7 @@ def _attach_pose(
     table = pose.table
     quaternions = np.column_stack([_numbers(table, name) for name in QUATERNION])
     poor_fit = _numbers(table, "poor_fit")
-    good = ~(poor_fit > 0) & is_seen(quaternions) & (length_of(quaternions) > 0)
+    good = ~(poor_fit > 0) & is_seen(quaternions) & (norm(quaternions) > 0)
     rotations = np.full((len(table), 3, 3), np.nan)
     if good.any():
         rotations[good] = Rotation.from_quat(quaternions[good]).as_matrix()
@@ -164,7 +164,7 @@ def _normalize_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def named_roles(keypoints: Sequence[str]) -> dict[str, str]:
+def guess_roles(keypoints: Sequence[str]) -> dict[str, str]:
     """Return the keypoint of each role that can be recognised by its name."""
     by_plain = {_normalize_name(name): name for name in reversed(keypoints)}
     found = {role: [s for s in spellings if s in by_plain] for role, spellings in _NAMES.items()}
@@ -183,7 +183,7 @@ def find_roles(keypoints: Sequence[str], given: Mapping[str, str]) -> dict[str, 
     parts = [name for role, name in roles.items() if role != "center"]
     if len(set(parts)) < len(parts):
         raise InputError("one keypoint is named for two parts.", "Give each part its own.")
-    roles = named_roles([name for name in by_plain.values() if name not in parts]) | roles
+    roles = guess_roles([name for name in by_plain.values() if name not in parts]) | roles
     if "center" not in roles and not {"head", "tail"} <= set(roles) and keypoints:
         if len(keypoints) > 1 and not (end := roles.get("head") or roles.get("tail")):
             raise InputError(

@@ -14,7 +14,7 @@ from wingtrace.behavior.kinematics.paths import (
     smooth_path,
     track_quantile,
 )
-from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, norm
 
 _WING_AXIS_BEATS = 3  # over which the line between two wings is smoothed
 
@@ -33,7 +33,7 @@ class Attitude:
         return local
 
     def columns(self) -> dict[str, Floats]:
-        level = length_of(self.forward[:, :2])
+        level = norm(self.forward[:, :2])
         level = np.where(level > 1e-6, level, np.nan)  # straight up has neither yaw nor bank
         angles = {"yaw_deg": np.arctan2(self.forward[:, 1] / level, self.forward[:, 0] / level)}
         if self.forward.shape[1] == 3:
@@ -44,35 +44,35 @@ class Attitude:
 
 
 def _direction(vectors: Floats) -> Floats:
-    lengths = length_of(vectors)
+    lengths = norm(vectors)
     return vectors / np.where(lengths > 1e-12, lengths, np.nan)[:, None]
 
 
 def _find_flips(tracks: Ints, frames: Ints, vectors: Floats) -> Mask:
     """Mark vectors over 60 degrees from those around them, as when left and right are swapped."""
-    wrong, seen = np.zeros(len(vectors), bool), length_of(vectors) > 0
+    wrong, seen = np.zeros(len(vectors), bool), norm(vectors) > 0
     known = vectors[seen]
     usual = running_median(known, run_bounds(tracks[seen], frames[seen], 10), 5)
-    wrong[seen] = np.sum(known * usual, axis=1) < 0.5 * length_of(known) * length_of(usual)
+    wrong[seen] = np.sum(known * usual, axis=1) < 0.5 * norm(known) * norm(usual)
     return wrong
 
 
 def _find_stretched(tracks: Ints, vectors: Floats) -> Mask:
     """Mark where a rigid part is under half or over twice its usual length."""
-    lengths = length_of(vectors)
+    lengths = norm(vectors)
     usual = track_quantile(lengths, tracks, 0.5)
     return (lengths <= usual / 2) | (lengths > 2 * usual)
 
 
 def _find_overlong(tracks: Ints, vectors: Floats) -> Mask:
     """Mark where a wing is much longer than when it is spread."""
-    lengths = length_of(vectors)
+    lengths = norm(vectors)
     return lengths > 1.5 * track_quantile(lengths, tracks, 0.8)
 
 
 def _smooth_vectors(animals: Animals, vectors: Floats, window: float) -> Floats:
     """Smooth directions. Short vectors, as between tips that nearly meet, count for less."""
-    lengths = length_of(vectors)
+    lengths = norm(vectors)
     scale = np.maximum(lengths, track_quantile(lengths, animals.tracks, 0.8) / 3)
     vectors = vectors / np.where(scale > 0, scale, np.nan)[:, None]
     if window < 2 * MIN_REACH:
@@ -121,7 +121,7 @@ def local_wing_tips(animals: Animals, attitude: Attitude) -> Floats:
     tips = []
     for side, mirror in (("left", [1, 1, 1]), ("right", [1, -1, 1])):
         tip = attitude.local(animals.part(f"{side}_tip")) * mirror
-        reach = track_quantile(length_of(tip), tracks, 0.8)
+        reach = track_quantile(norm(tip), tracks, 0.8)
         # Far across the midline it is the other wing's.
         tip = blank_rows(tip, _find_overlong(tracks, tip) | (tip[:, 1] < -reach / 4))
         tip = blank_rows(tip, find_spikes(tracks, frames, tip))

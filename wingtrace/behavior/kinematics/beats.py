@@ -15,7 +15,7 @@ from wingtrace.behavior.kinematics.paths import (
     smooth_path,
     usual_step,
 )
-from wingtrace.core.arrays import Floats, Ints, Mask, Singles, is_seen, length_of, ranges
+from wingtrace.core.arrays import Floats, Ints, Mask, Singles, expand_ranges, is_seen, norm
 
 MIN_PERIOD = 4.0  # samples; fewer do not show a stroke's top and bottom
 _MIN_SHAPE_SAMPLES = 6  # fewer a beat show its rate and size, but not how its halves differ
@@ -185,7 +185,7 @@ def find_strokes(tracks: Ints, frames: Ints, tips: Floats) -> tuple[list[Strokes
         if len(heights) <= MIN_PERIOD + 1:
             continue
         period, noise, jitter = _period_and_noise(heights, _taper(times, len(heights)))
-        wing = float(np.quantile(length_of(middle), 0.8))
+        wing = float(np.quantile(norm(middle), 0.8))
         min_stroke = max(_MIN_STROKE * wing, _MIN_STROKE_SIGMAS * noise)
         window = period * (_NOISY_WINDOW if jitter > _NOISY_JITTER * wing else _SHARP_WINDOW)
         if period < MIN_PERIOD:
@@ -216,7 +216,7 @@ def _swing(values: Floats) -> Floats:
 
 
 def _mean_during(strokes: Strokes, frames: Floats, values: Floats) -> Floats:
-    beats, rows = ranges(*np.searchsorted(frames, [strokes.starts, strokes.stops]))
+    beats, rows = expand_ranges(*np.searchsorted(frames, [strokes.starts, strokes.stops]))
     known, count = np.isfinite(values[rows]), len(strokes.starts)
     counts = np.bincount(beats[known], minlength=count)
     sums = np.bincount(beats[known], values[rows][known], count)

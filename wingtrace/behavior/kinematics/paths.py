@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, norm
 from wingtrace.core.jit import kernel
 
 MIN_REACH = 3  # samples either side: a quintic needs seven to leave a residual
@@ -210,7 +210,7 @@ def find_spikes(tracks: Ints, frames: Ints, points: Floats) -> Mask:
     arriving = (points[here] - points[before]) / lead[:, None]
     leaving = (points[after] - points[here]) / lag[:, None]
     # As an acceleration, so that a bend which is hidden in a gap does not count as a jump.
-    kink = length_of(leaving - arriving) / (lead + lag)
+    kink = norm(leaving - arriving) / (lead + lag)
     bounds = run_bounds(tracks[here], frames[here])
     counts = np.diff(bounds)
     # The mean keeps the threshold above zero for an animal that mostly sits still.
@@ -218,7 +218,7 @@ def find_spikes(tracks: Ints, frames: Ints, points: Floats) -> Mask:
         running_median(kink, bounds, 5),
         np.repeat(np.add.reduceat(kink, bounds[:-1]) / counts, counts) / 2,
     )
-    pace = running_median(length_of(arriving), bounds, 3)
+    pace = running_median(norm(arriving), bounds, 3)
     # Anything may have happened in a long gap.
     is_close = lead + lag <= 6 * usual_step(tracks[rows], frames[rows])
     wrong[here] = is_close & (kink > _SPIKE_RATIO * usual + pace / 2 / (lead + lag))
@@ -241,7 +241,7 @@ def choose_window(tracks: Ints, frames: Ints, positions: Floats, fps: float) -> 
     while True:
         path = smooth_path(*sample, window)
         windows.append(window)
-        speeds.append(finite_median(length_of(path.velocity)))
+        speeds.append(finite_median(norm(path.velocity)))
         assured.append((1 - _SPEED_TOLERANCE) * speeds[-1] - 2 * finite_median(path.speed_error))
         is_settled = len(windows) > 1 and np.isclose(speeds[-2], speeds[-1], _SPEED_TOLERANCE, 0)
         if is_settled or window <= 2 * MIN_REACH * usual_step(*sample[:2]):
@@ -262,18 +262,18 @@ def path_columns(path: SmoothedPath, fps: float) -> dict[str, Floats]:
     in_space = path.values.shape[1] == 3
     unit = "m" if in_space else "px"
     velocity, acceleration = path.velocity * fps, path.acceleration * fps**2
-    speed, level_speed = length_of(velocity), length_of(velocity[:, :2])
+    speed, level_speed = norm(velocity), norm(velocity[:, :2])
     least = _MIN_SPEED_SIGMAS * path.speed_error * fps + 1e-6 * speed
     moving = np.where(speed > least, speed, np.nan)
     advancing = np.where(level_speed > least, level_speed, np.nan)
     (vx, vy), (ax, ay) = velocity.T[:2], acceleration.T[:2]
     turning = vx * ay - vy * ax
-    bending = length_of(np.cross(velocity, acceleration)) if in_space else np.abs(turning)
+    bending = norm(np.cross(velocity, acceleration)) if in_space else np.abs(turning)
     columns = {
         **{f"v{axis}_{unit}_s": v for axis, v in zip("xyz", velocity.T, strict=False)},
         f"speed_{unit}_s": speed,
         **{f"a{axis}_{unit}_s2": a for axis, a in zip("xyz", acceleration.T, strict=False)},
-        f"acceleration_{unit}_s2": length_of(acceleration),
+        f"acceleration_{unit}_s2": norm(acceleration),
     }
     if in_space:
         columns["climb_m_s"] = velocity[:, 2]

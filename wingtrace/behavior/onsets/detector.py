@@ -8,13 +8,13 @@ import numpy as np
 
 from wingtrace.behavior.bouts import detector as bouts
 from wingtrace.behavior.bouts.features.signals import Signals
-from wingtrace.behavior.bouts.timeline import Marks, Rows
+from wingtrace.behavior.bouts.timeline import FrameLabels, Rows
 from wingtrace.behavior.onsets.matching import MIN_PEAK_SCORE, best_threshold, find_peaks
-from wingtrace.behavior.onsets.task import Examples, Settings, join_positions
+from wingtrace.behavior.onsets.task import OnsetLabels, OnsetSettings, join_positions
 from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Loss, OnsetMethod
 from wingtrace.core.errors import needing_extra
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 _DEFAULT_THRESHOLD = 0.3  # where no held-out start was found to choose one on
 
@@ -35,7 +35,7 @@ def rise_scores(chances: Floats, rows: Rows, span: int) -> Floats:
 class RiseScorer:
     """Scores the frames at which a detector of bouts begins to see a behaviour."""
 
-    trees: bouts.Detector
+    trees: bouts.BoutDetector
     behaviors: int
     span: int
 
@@ -43,17 +43,17 @@ class RiseScorer:
     def fit(
         cls,
         recordings: Sequence[Signals],
-        examples: Sequence[Examples],
-        settings: Settings,
+        examples: Sequence[OnsetLabels],
+        settings: OnsetSettings,
         progress: Callable[[str], None],
     ) -> tuple[Self, list[Floats]]:
         behaviors, span = len(examples[0].starts), max(settings.tolerance, 3)
         is_kept = np.any([e.states[:, e.scored].any(axis=1) for e in examples], axis=0)
         is_kept[:behaviors] = True
-        marks = [Marks(e.states[is_kept], e.scored) for e in examples]
+        marks = [FrameLabels(e.states[is_kept], e.scored) for e in examples]
         # The rate only caps the time scale: here at 25 tolerances.
-        trees, held_out = bouts.Detector.fitted(
-            recordings, marks, 5.0 * span, bouts.Settings(post=[], seed=settings.seed), progress
+        trees, held_out = bouts.BoutDetector.fit(
+            recordings, marks, 5.0 * span, bouts.BoutSettings(post=[], seed=settings.seed), progress
         )
         pairs = zip(held_out, recordings, strict=True)
         scores = [rise_scores(found.chances[:behaviors], s.rows, span) for found, s in pairs]
@@ -63,38 +63,38 @@ class RiseScorer:
         chances = self.trees.find(signals).chances[: self.behaviors]
         return rise_scores(chances, signals.rows, self.span)
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         trees = self.trees.state()
         facts = {"behaviors": self.behaviors, "span": self.span, "trees": trees.settings}
-        return State(facts, trees.arrays)
+        return ModelState(facts, trees.arrays)
 
     @classmethod
-    def restored(cls, state: State, _: Settings) -> Self:
-        trees = bouts.Detector.restored(State(state.settings["trees"], state.arrays))
+    def from_state(cls, state: ModelState, _: OnsetSettings) -> Self:
+        trees = bouts.BoutDetector.from_state(ModelState(state.settings["trees"], state.arrays))
         return cls(trees, state.settings["behaviors"], state.settings["span"])
 
 
-class Scorer(Protocol):
+class OnsetScorer(Protocol):
     @classmethod
     def fit(
         cls,
         recordings: Sequence[Signals],
-        examples: Sequence[Examples],
-        settings: Settings,
+        examples: Sequence[OnsetLabels],
+        settings: OnsetSettings,
         progress: Callable[[str], None],
     ) -> tuple[Self, list[Floats]]:
         """Learn. Also return each recording's held-out scores, with NaN where there are none."""
 
     @classmethod
-    def restored(cls, state: State, settings: Settings) -> Self: ...
+    def from_state(cls, state: ModelState, settings: OnsetSettings) -> Self: ...
 
-    def state(self) -> State: ...
+    def state(self) -> ModelState: ...
 
     def scores(self, signals: Signals) -> Floats:
         """Return (behaviors, rows) scores from 0 to 1."""
 
 
-def scorers_of(method: OnsetMethod) -> list[type[Scorer]]:
+def import_scorers(method: OnsetMethod) -> list[type[OnsetScorer]]:
     if method is OnsetMethod.TREES:
         return [RiseScorer]
     with needing_extra("nn", str(method), '`method="trees"`'):
@@ -109,7 +109,7 @@ def blend_scores(scores: Sequence[Floats]) -> Floats:
 
 def choose_thresholds(
     recordings: Sequence[Signals],
-    examples: Sequence[Examples],
+    examples: Sequence[OnsetLabels],
     held_out: Sequence[Floats],
     tolerance: int,
 ) -> list[float]:
@@ -125,23 +125,23 @@ def choose_thresholds(
 
 
 @dataclass(frozen=True, eq=False)
-class Detector:
-    settings: Settings
-    scorers: Sequence[Scorer]
+class OnsetDetector:
+    settings: OnsetSettings
+    scorers: Sequence[OnsetScorer]
     thresholds: Sequence[float]
 
     @classmethod
-    def fitted(
+    def fit(
         cls,
         recordings: Sequence[Signals],
-        examples: Sequence[Examples],
-        settings: Settings,
+        examples: Sequence[OnsetLabels],
+        settings: OnsetSettings,
         progress: Callable[[str], None] = lambda _: None,
     ) -> tuple[Self, list[Floats]]:
         """Learn a detector. Also return the held-out scores that its thresholds are from."""
         parts = [
             kind.fit(recordings, examples, settings, progress)
-            for kind in scorers_of(settings.method)
+            for kind in import_scorers(settings.method)
         ]
         held_out = list(map(blend_scores, zip(*(scores for _, scores in parts), strict=True)))
         thresholds = choose_thresholds(recordings, examples, held_out, settings.tolerance)
@@ -152,7 +152,7 @@ class Detector:
     def scores(self, signals: Signals) -> Floats:
         return blend_scores([scorer.scores(signals) for scorer in self.scorers])
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         states = [scorer.state() for scorer in self.scorers]
         units = None if self.settings.method is OnsetMethod.TREES else self.settings.units
         facts = {
@@ -160,15 +160,17 @@ class Detector:
             "thresholds": self.thresholds,
             "scorers": [state.settings for state in states],
         }
-        return State(facts, State.arrays_of(states))
+        return ModelState(facts, ModelState.arrays_of(states))
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         chosen = state.settings["settings"]
         loss = chosen["loss"] and Loss(chosen["loss"])
-        settings = Settings(**chosen | {"method": OnsetMethod(chosen["method"]), "loss": loss})
+        settings = OnsetSettings(**chosen | {"method": OnsetMethod(chosen["method"]), "loss": loss})
         scorers = [
-            kind.restored(part, settings)
-            for kind, part in zip(scorers_of(settings.method), state.parts("scorers"), strict=True)
+            kind.from_state(part, settings)
+            for kind, part in zip(
+                import_scorers(settings.method), state.parts("scorers"), strict=True
+            )
         ]
         return cls(settings, scorers, state.settings["thresholds"])

@@ -20,11 +20,11 @@ from wingtrace.behavior.onsets.networks import (
     run_network,
     train_network,
 )
-from wingtrace.behavior.onsets.task import Examples, Settings
-from wingtrace.core.arrays import Floats, Ints, Mask, Singles, ranges
+from wingtrace.behavior.onsets.task import OnsetLabels, OnsetSettings
+from wingtrace.core.arrays import Floats, Ints, Mask, Singles, expand_ranges
 from wingtrace.core.choices import Loss
-from wingtrace.core.state import State
-from wingtrace.core.tensors import Arrays, arrays_of, device, tensors_of
+from wingtrace.core.state import ModelState
+from wingtrace.core.tensors import Arrays, device, to_arrays, to_tensors
 
 _SAMPLE_ROWS = 40_000  # from which the signals' scales are estimated
 _GAPPY_SHARE = 0.02  # of missing rows, above which a signal gets an input that marks them
@@ -44,7 +44,7 @@ class Cells:
     @classmethod
     def split(cls, rows: Rows, stride: int) -> Self:
         counts = -(-np.diff(rows.bounds) // stride)
-        run, within = ranges(0 * counts, counts)
+        run, within = expand_ranges(0 * counts, counts)
         firsts = rows.bounds[run] + stride * within
         return cls(rows, stride, firsts, np.append(0, np.cumsum(counts)))
 
@@ -124,7 +124,9 @@ def _blur_starts(starts: Mask, rows: Rows, deviation: float, reach: int) -> Sing
     """Put a Gaussian of height 1 around each start, cut off beyond `reach`."""
     kinds, middles = np.nonzero(starts)
     first, after = rows.limits(middles)
-    start, near = ranges(np.maximum(middles - reach, first), np.minimum(middles + reach + 1, after))
+    start, near = expand_ranges(
+        np.maximum(middles - reach, first), np.minimum(middles + reach + 1, after)
+    )
     bells = np.zeros(starts.shape, np.float32)
     heights = np.exp(-0.5 * ((near - middles[start]) / deviation) ** 2).astype(np.float32)
     np.maximum.at(bells, (kinds[start], near), heights)
@@ -133,10 +135,10 @@ def _blur_starts(starts: Mask, rows: Rows, deviation: float, reach: int) -> Sing
 
 def _make_training_set(
     recordings: Sequence[Signals],
-    examples: Sequence[Examples],
+    examples: Sequence[OnsetLabels],
     cells: Sequence[Cells],
     scaler: InputScaler,
-    settings: Settings,
+    settings: OnsetSettings,
 ) -> TrainingSet:
     # The paper's bells are a fifth of the tolerance wide.
     deviation = settings.tolerance / (2.5 if settings.chosen_loss is Loss.ENTROPY else 5)
@@ -179,8 +181,8 @@ class Ensemble:
     def fit(
         cls,
         recordings: Sequence[Signals],
-        examples: Sequence[Examples],
-        settings: Settings,
+        examples: Sequence[OnsetLabels],
+        settings: OnsetSettings,
         progress: Callable[[str], None],
     ) -> tuple[Self, list[Floats]]:
         scaler = InputScaler.fit(recordings)
@@ -216,19 +218,21 @@ class Ensemble:
         each = [run_network(n, inputs, cells.bounds, self.behaviors) for n in self.networks]
         return cells.to_rows(np.mean(each, axis=0)).clip(0, 1)
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         arrays: Arrays = {}
         for number, network in enumerate(self.networks):
-            arrays |= arrays_of(network.state_dict(), str(number))
+            arrays |= to_arrays(network.state_dict(), str(number))
         facts = {"stride": self.stride, "behaviors": self.behaviors, "outputs": self.outputs}
-        return State(facts | {"count": len(self.networks), "scaling": asdict(self.scaler)}, arrays)
+        return ModelState(
+            facts | {"count": len(self.networks), "scaling": asdict(self.scaler)}, arrays
+        )
 
     @classmethod
-    def restored(cls, state: State, settings: Settings) -> Self:
+    def from_state(cls, state: ModelState, settings: OnsetSettings) -> Self:
         facts, networks = state.settings, []
         scaler = InputScaler(**facts["scaling"])
         for number in range(facts["count"]):
             network = build_network(settings, scaler.width, facts["outputs"])
-            network.load_state_dict(tensors_of(state.arrays, str(number)))
+            network.load_state_dict(to_tensors(state.arrays, str(number)))
             networks.append(network.to(device()).eval())
         return cls(facts["stride"], scaler, facts["behaviors"], facts["outputs"], networks)

@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.onsets.task import join_positions, places_of
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, ranges
+from wingtrace.behavior.onsets.task import join_positions, row_positions
+from wingtrace.core.arrays import Floats, Ints, Mask, expand_ranges, finite_mean
 
 MIN_PEAK_SCORE = 0.01  # from 0 to 1; lower peaks are many, and add nothing to the curves
 _CURVE_TOLERANCES = 3  # how far the curves and the histogram of offsets reach
@@ -44,7 +44,7 @@ def _within(these: Ints, those: Ints, reach: float) -> tuple[Ints, Ints]:
 
 def match_starts(true: Ints, found: Ints, tolerance: float) -> tuple[Ints, Ints]:
     """Return the pairs of indices that minimise `matching_error`. Both inputs are sorted."""
-    one, other = ranges(*_within(true, found, tolerance))
+    one, other = expand_ranges(*_within(true, found, tolerance))
     if not len(one):
         return one, other
     # Each label also gets a stand-in partner, which costs a miss and a false start.
@@ -95,7 +95,7 @@ def best_threshold(true: Ints, found: Ints, scores: Floats, tolerance: float) ->
 
 def peak_scores(scores: Floats, rows: Rows, tolerance: int) -> Floats:
     """Keep the scores of the peaks after non-maximum suppression; other rows get 0."""
-    kept, places = np.zeros_like(scores), places_of(rows)
+    kept, places = np.zeros_like(scores), row_positions(rows)
     for series, row in zip(np.nan_to_num(scores), kept, strict=True):
         found = find_peaks(series, places, MIN_PEAK_SCORE, tolerance)
         row[found] = series[found]
@@ -103,7 +103,7 @@ def peak_scores(scores: Floats, rows: Rows, tolerance: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class OnsetComparison:
     """One recording. Arrays are (behaviors, rows). `ranks` is above 0 for every candidate."""
 
     name: str
@@ -172,8 +172,8 @@ def _behavior_figures(
     }
 
 
-def agreement(
-    comparisons: Sequence[Comparison], behaviors: Sequence[str], tolerance: int
+def score_onsets(
+    comparisons: Sequence[OnsetComparison], behaviors: Sequence[str], tolerance: int
 ) -> dict[str, Any]:
     """Compute the figures. Starts are pooled over recordings; rates are means over behaviours."""
     scored = np.concatenate([c.scored for c in comparisons])

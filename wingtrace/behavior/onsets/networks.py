@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as entropy
 
 from wingtrace.behavior.onsets.matching import find_peaks, match_starts
-from wingtrace.behavior.onsets.task import Settings
-from wingtrace.core.arrays import Ints, Mask, Singles, ranges
+from wingtrace.behavior.onsets.task import OnsetSettings
+from wingtrace.core.arrays import Ints, Mask, Singles, expand_ranges
 from wingtrace.core.choices import Loss, OnsetMethod
 from wingtrace.core.errors import InputError
-from wingtrace.core.tensors import device, floats, seeded, tensor
+from wingtrace.core.tensors import device, seed_torch, to_floats, to_tensor
 
 _INITIAL_LOGIT = -4.0  # of every output, since nearly no frame is a start
 _DILATIONS = (1, 2, 4, 8, 16, 32, 1)  # together they reach 64 cells either way
@@ -80,7 +80,7 @@ class Convolutional(nn.Module):
         return logits
 
 
-def build_network(settings: Settings, inputs: int, outputs: int) -> nn.Module:
+def build_network(settings: OnsetSettings, inputs: int, outputs: int) -> nn.Module:
     if settings.is_recurrent:
         return Recurrent(inputs, outputs, settings.units, settings.method is OnsetMethod.LSTM)
     return Convolutional(inputs, outputs, settings.units)
@@ -105,11 +105,16 @@ def _windows(wanted: Ints, anchors: Ints, bounds: Ints) -> tuple[Ints, Mask]:
 
 
 def _loss(
-    logits: Tensor, data: TrainingSet, cells: Ints, counted: Mask, settings: Settings, done: float
+    logits: Tensor,
+    data: TrainingSet,
+    cells: Ints,
+    counted: Mask,
+    settings: OnsetSettings,
+    done: float,
 ) -> Tensor:
-    weights = tensor(counted)[:, None]
+    weights = to_tensor(counted)[:, None]
     bells, starts, states = (
-        tensor(labels[cells]).transpose(1, 2) * weights
+        to_tensor(labels[cells]).transpose(1, 2) * weights
         for labels in (data.bells, data.starts, data.states)
     )
     behaviors = bells.shape[1]
@@ -124,7 +129,7 @@ def _loss(
 def train_network(
     data: TrainingSet,
     is_training: Mask,
-    settings: Settings,
+    settings: OnsetSettings,
     steps: int,
     seed: int,
     progress: Callable[[int], None],
@@ -134,7 +139,7 @@ def train_network(
     offered = np.flatnonzero(is_training)
     length = min(WINDOW, int(np.diff(data.bounds).max()) + _MARGIN_CELLS)
     width, outputs = data.inputs.shape[1], data.bells.shape[1] + data.states.shape[1]
-    with seeded(int(rng.integers(2**31))):
+    with seed_torch(int(rng.integers(2**31))):
         network = build_network(settings, width, outputs).to(device())
         peak = _LEARNING_RATE * min(48 / settings.units, 1)
         optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_WEIGHT_DECAY, fused=True)
@@ -149,8 +154,8 @@ def train_network(
             along = np.round(pace * (np.arange(length) - length // 2)).astype(np.int64)
             cells, is_there = _windows(anchors[:, None] + along, anchors, data.bounds)
             gains, shifts = torch.randn(2, BATCH, 1, width).to(device())
-            inputs = tensor(data.inputs[cells]) * (1 + _GAIN * gains) + _SHIFT * shifts
-            logits = network(inputs * tensor(is_there)[..., None])
+            inputs = to_tensor(data.inputs[cells]) * (1 + _GAIN * gains) + _SHIFT * shifts
+            logits = network(inputs * to_tensor(is_there)[..., None])
             loss = _loss(logits, data, cells, is_there & is_training[cells], settings, done)
             if not torch.isfinite(loss):
                 raise InputError("training has diverged.", "Train again with another `seed`.")
@@ -165,7 +170,7 @@ def run_network(network: nn.Module, inputs: Singles, bounds: Ints, behaviors: in
     """Score (behaviors, cells), in overlapping windows as long as those of training."""
     core = min(WINDOW - 2 * _MARGIN_CELLS, int(np.diff(bounds).max()))
     counts = -(-np.diff(bounds) // core)
-    run, number = ranges(0 * counts, counts)
+    run, number = expand_ranges(0 * counts, counts)
     firsts = bounds[run] + core * number
     scores = np.empty((len(inputs), behaviors), np.float32)
     for start in range(0, len(firsts), _INFERENCE_BATCH):
@@ -173,7 +178,7 @@ def run_network(network: nn.Module, inputs: Singles, bounds: Ints, behaviors: in
         wanted = anchors[:, None] + np.arange(-_MARGIN_CELLS, core + _MARGIN_CELLS)
         cells, is_there = _windows(wanted, anchors, bounds)
         with torch.inference_mode():
-            logits = network(tensor(inputs[cells] * is_there[..., None]))[:, :behaviors]
+            logits = network(to_tensor(inputs[cells] * is_there[..., None]))[:, :behaviors]
         is_there[:, :_MARGIN_CELLS] = is_there[:, -_MARGIN_CELLS:] = False
         scores[cells[is_there]] = logits.sigmoid().transpose(1, 2).cpu().numpy()[is_there]
     return scores.T
@@ -195,8 +200,8 @@ def matching_loss(
     """With the best matching held fixed, reward each matched peak and charge for the rest."""
     sequences, behaviors, length = scores.shape
     places = (np.arange(sequences * behaviors)[:, None] * 2 * length + np.arange(length)).ravel()
-    found = find_peaks(floats(scores).ravel(), places, threshold, min(tolerance, length))
-    true = np.flatnonzero(floats(starts))
+    found = find_peaks(to_floats(scores).ravel(), places, threshold, min(tolerance, length))
+    true = np.flatnonzero(to_floats(starts))
     one, other = match_starts(places[true], places[found], min(tolerance, length))
     slopes, misses = np.zeros((2, len(places)))
     slopes[found], misses[true] = _FALSE_COST, _MISS_COST

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from wingtrace.behavior.bouts.timeline import Rows, label_every_frame, marks_of
+from wingtrace.behavior.bouts.timeline import Rows, label_rows, labels_are_gapless
 from wingtrace.core.arrays import Ints, Mask
 from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.choices import Loss, OnsetMethod
@@ -28,7 +28,7 @@ def require_threshold(score: float | None) -> None:
 
 
 @dataclass(frozen=True)
-class Settings:
+class OnsetSettings:
     """How to train. None leaves a choice to the method or the data. Models store these names."""
 
     method: OnsetMethod = OnsetMethod.BLEND
@@ -67,20 +67,20 @@ class Settings:
         return max(self.tolerance // 5, 1)
 
 
-def places_of(rows: Rows) -> Ints:
+def row_positions(rows: Rows) -> Ints:
     """Number the rows so that they differ as one track's frames do, with gaps between tracks."""
     steps = np.where(np.diff(rows.tracks) == 0, np.diff(rows.frames), _GAP_FRAMES)
     return np.append(0, np.cumsum(steps))
 
 
 def join_positions(recordings: Sequence[Rows]) -> Ints:
-    each = list(map(places_of, recordings))
+    each = list(map(row_positions, recordings))
     begins = np.cumsum([0, *(places[-1] + _GAP_FRAMES for places in each)])
     return np.concatenate([places + begin for places, begin in zip(each, begins, strict=False)])
 
 
 @dataclass(frozen=True, eq=False)
-class Examples:
+class OnsetLabels:
     """One recording's starts, and the behaviours under way, of which the wanted come first."""
 
     starts: Mask  # (wanted behaviors, rows)
@@ -97,7 +97,7 @@ def _extend_instants(starts: Mask, rows: Rows, longest: int) -> Mask:
 
 
 @dataclass(frozen=True)
-class Labelling:
+class LabelScheme:
     """How the labels are to be understood. `instants` are labelled by single frames, not bouts."""
 
     wanted: Sequence[str]
@@ -111,13 +111,13 @@ class Labelling:
         longest = (table["stop"] - table["start"]).groupby(table["behavior"].to_numpy()).max()
         others = [name for name in longest.index if name not in (*wanted, UNSCORED)]
         instants = list(longest.index[longest == 1])
-        gapless = not instants and label_every_frame(labels, [*wanted, *others])
+        gapless = not instants and labels_are_gapless(labels, [*wanted, *others])
         return cls(wanted, others, instants, gapless)
 
-    def examples(self, bouts: Bouts, rows: Rows, tolerance: int) -> Examples:
+    def examples(self, bouts: Bouts, rows: Rows, tolerance: int) -> OnsetLabels:
         """Label each row. A bout that is under way when tracking or scoring begins has no start."""
         every = [*self.wanted, *self.others]
-        marks = marks_of(bouts, every, rows, self.gapless)
+        marks = label_rows(bouts, every, rows, self.gapless)
         is_instant, starts = np.isin(every, self.instants), np.zeros_like(marks.on)
         for kind, name in enumerate(every):
             tracks, firsts, _ = bouts.only([name]).stretches()
@@ -126,4 +126,4 @@ class Labelling:
         is_entry[rows.bounds[:-1]] = True
         starts[~is_instant] &= ~is_entry
         marks.on[is_instant] = _extend_instants(starts[is_instant], rows, max(2 * tolerance, 6))
-        return Examples(starts[: len(self.wanted)], marks.on, marks.scored)
+        return OnsetLabels(starts[: len(self.wanted)], marks.on, marks.scored)

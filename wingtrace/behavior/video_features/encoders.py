@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.behavior.video_features import points
-from wingtrace.core.arrays import Image, Ints, Singles, spread_evenly
+from wingtrace.core.arrays import Image, Ints, Singles, sample_evenly
 from wingtrace.core.choices import VideoFeature
 from wingtrace.core.errors import InputError
 from wingtrace.core.jit import kernel
-from wingtrace.core.vectors import Projection, nearest_of, typical_vectors
+from wingtrace.core.vectors import Pca, assign_clusters, fit_kmeans
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -98,10 +98,10 @@ class Block:
 
 class Encoder(Protocol):
     @classmethod
-    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self: ...
+    def fit(cls, blocks: Iterable[Block], seed: int) -> Self: ...
 
     @classmethod
-    def restored(cls, arrays: Arrays) -> Self: ...
+    def from_state(cls, arrays: Arrays) -> Self: ...
 
     @property
     def arrays(self) -> Arrays: ...
@@ -109,7 +109,7 @@ class Encoder(Protocol):
     @property
     def names(self) -> list[str]: ...
 
-    def encoded(self, block: Block) -> Singles:
+    def encode(self, block: Block) -> Singles:
         """Return the features as (frames of the core, names)."""
 
 
@@ -124,17 +124,17 @@ def _grids(block: Block) -> list[Singles]:
 class DenseEncoder:
     """The principal components of HOG and of HOF, and the whole flow in each direction."""
 
-    hog: Projection
-    hof: Projection
+    hog: Pca
+    hof: Pca
 
     @classmethod
-    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
+    def fit(cls, blocks: Iterable[Block], seed: int) -> Self:
         samples = map(np.concatenate, zip(*map(_grids, blocks), strict=True))
-        return cls(*(Projection.of(sample, _COMPONENTS) for sample in samples))
+        return cls(*(Pca.of(sample, _COMPONENTS) for sample in samples))
 
     @classmethod
-    def restored(cls, arrays: Arrays) -> Self:
-        return cls(*(Projection(arrays[f"{k}.mean"], arrays[f"{k}.axes"]) for k in ("hog", "hof")))
+    def from_state(cls, arrays: Arrays) -> Self:
+        return cls(*(Pca(arrays[f"{k}.mean"], arrays[f"{k}.axes"]) for k in ("hog", "hof")))
 
     @property
     def arrays(self) -> Arrays:
@@ -149,7 +149,7 @@ class DenseEncoder:
             *(f"flow at {angle} degrees" for angle in range(0, 360, 360 // _DIRECTIONS)),
         ]
 
-    def encoded(self, block: Block) -> Singles:
+    def encode(self, block: Block) -> Singles:
         hog, hof = _grids(block)
         overall = np.sqrt((hof**2).reshape(len(hof), -1, _DIRECTIONS).mean(axis=1))
         return np.hstack([self.hog.applied(hog), self.hof.applied(hof), overall])
@@ -162,14 +162,14 @@ def _sample_descriptors(descriptors: Sequence[Singles], most: int) -> Singles:
             "there is no interest point in these videos: too little moves, or too faintly.",
             "If the animal is small, give `follow`.",
         )
-    return every[spread_evenly(np.arange(len(every)), most)]
+    return every[sample_evenly(np.arange(len(every)), most)]
 
 
 def learn_vocabulary(descriptors: Sequence[Singles], most: int, seed: int) -> Singles:
     """Cluster descriptors into as many words as they can support."""
     sample = _sample_descriptors(descriptors, _MAX_POINTS)
     count = np.clip(len(sample) // _POINTS_PER_WORD, min(len(sample), 8), most)
-    return typical_vectors(sample, int(count), seed)
+    return fit_kmeans(sample, int(count), seed)
 
 
 def _frames_around(block: Block) -> range:
@@ -190,12 +190,12 @@ class HarrisEncoder:
     words: Singles
 
     @classmethod
-    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
+    def fit(cls, blocks: Iterable[Block], seed: int) -> Self:
         found = [points.find_harris_points(b.volume, b.flow, b.core).descriptors for b in blocks]
         return cls(learn_vocabulary(found, _WORDS, seed))
 
     @classmethod
-    def restored(cls, arrays: Arrays) -> Self:
+    def from_state(cls, arrays: Arrays) -> Self:
         return cls(arrays["words"])
 
     @property
@@ -206,9 +206,9 @@ class HarrisEncoder:
     def names(self) -> list[str]:
         return [f"Harris word {number + 1}" for number in range(len(self.words))]
 
-    def encoded(self, block: Block) -> Singles:
+    def encode(self, block: Block) -> Singles:
         found = points.find_harris_points(block.volume, block.flow, _frames_around(block))
-        words = nearest_of(self.words, found.descriptors)
+        words = assign_clusters(self.words, found.descriptors)
         return _count_words(found.places[:, 0], words, len(self.words), block)
 
 
@@ -216,18 +216,18 @@ class HarrisEncoder:
 class CuboidEncoder:
     """Its descriptors are the gradients' principal components: PCA-SIFT."""
 
-    projection: Projection
+    projection: Pca
     words: Singles
 
     @classmethod
-    def learnt(cls, blocks: Iterable[Block], seed: int) -> Self:
+    def fit(cls, blocks: Iterable[Block], seed: int) -> Self:
         found = [points.find_cuboid_points(b.volume, b.core).descriptors for b in blocks]
-        projection = Projection.of(_sample_descriptors(found, 3000), _CUBOID_COMPONENTS)
+        projection = Pca.of(_sample_descriptors(found, 3000), _CUBOID_COMPONENTS)
         return cls(projection, learn_vocabulary(list(map(projection.applied, found)), _WORDS, seed))
 
     @classmethod
-    def restored(cls, arrays: Arrays) -> Self:
-        return cls(Projection(arrays["mean"], arrays["axes"]), arrays["words"])
+    def from_state(cls, arrays: Arrays) -> Self:
+        return cls(Pca(arrays["mean"], arrays["axes"]), arrays["words"])
 
     @property
     def arrays(self) -> Arrays:
@@ -237,9 +237,9 @@ class CuboidEncoder:
     def names(self) -> list[str]:
         return [f"cuboid word {number + 1}" for number in range(len(self.words))]
 
-    def encoded(self, block: Block) -> Singles:
+    def encode(self, block: Block) -> Singles:
         found = points.find_cuboid_points(block.volume, _frames_around(block))
-        words = nearest_of(self.words, self.projection.applied(found.descriptors))
+        words = assign_clusters(self.words, self.projection.applied(found.descriptors))
         return _count_words(found.places[:, 0], words, len(self.words), block)
 
 
@@ -268,7 +268,7 @@ class _Stream:
         return taken
 
 
-def blocks_of(
+def split_into_blocks(
     frames: Iterable[Iterable[tuple[int, int, Image]]], margin: int
 ) -> Iterator[tuple[Ints, Block]]:
     """Gather each frame's (stream, row, picture) into blocks; yield each with its core's rows.

@@ -24,7 +24,7 @@ def require_sizes(follow_px: int, longest: int | None) -> None:
         raise InputError(f"`picture_size` is {longest}.", f"Give {_MIN_PX} to {_MAX_PX} pixels.")
 
 
-def steadied(path: Floats, fallback: Floats) -> Floats:
+def steady_path(path: Floats, fallback: Floats) -> Floats:
     """Fill the gaps of a (frames, 2) path, and smooth its jitter."""
     every, known = np.arange(len(path)), np.flatnonzero(np.isfinite(path[:, 0]))
     if not len(known):

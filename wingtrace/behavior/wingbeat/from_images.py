@@ -23,10 +23,9 @@ from wingtrace.behavior.wingbeat.signals import (
     find_candidate_rates,
     local_mean,
 )
-from wingtrace.body.mesh import Mesh
+from wingtrace.body.mesh import Mesh, draw_silhouette
 from wingtrace.body.model import Body
-from wingtrace.body.mesh import silhouette
-from wingtrace.core.arrays import Floats, Image, Ints, Mask, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, norm
 from wingtrace.core.errors import InputError
 from wingtrace.core.jit import kernel
 from wingtrace.core.patches import Patches
@@ -95,7 +94,7 @@ def signal_from_patches(frames: Ints, centers: Floats, patches: Patches) -> Beat
     is_rigid = bool(
         is_long
         and radius > _MIN_RADIUS_PX
-        and length_of(np.ptp(centers, axis=0)) > _MIN_RADII_FLOWN * radius
+        and norm(np.ptp(centers, axis=0)) > _MIN_RADII_FLOWN * radius
         and correlated_deviation(plain).max() < _RIGID_DEVIATION
     )
     values = attenuate_noisy_channels(np.column_stack([plain, turning.real, turning.imag]))
@@ -119,7 +118,7 @@ def shape_contexts(mask: Mask) -> Floats:
     chosen = np.unique(np.arange(_OUTLINE_POINTS) * len(outline) // _OUTLINE_POINTS)
     along = (np.roll(outline, -2, axis=0) - np.roll(outline, 2, axis=0))[chosen, None]
     offsets = outline[chosen] - outline[chosen, None]
-    distances = length_of(offsets)
+    distances = norm(offsets)
     angles = np.arctan2(offsets[..., 1], offsets[..., 0]) - np.arctan2(along[..., 1], along[..., 0])
     sectors = (angles / (2 * np.pi) % 1 * _ANGLES).astype(np.int64) % _ANGLES
     rings = np.searchsorted(_RADII, distances / (distances.mean() + 1e-9))
@@ -170,7 +169,7 @@ class Prototypes:
         view = np.array([[1, 0, 0], [0, sine, -cosine], [0, 1, 0]])
         shapes = mesh.vertices(postures[[heights.argmax(), heights.argmin(), level]]) @ view.T
         masks = (
-            silhouette(
+            draw_silhouette(
                 (0.7 * shape + 0.5) * _PROTOTYPE_PX, mesh.faces, (_PROTOTYPE_PX, _PROTOTYPE_PX)
             )
             for shape in shapes
@@ -210,7 +209,7 @@ def _fit_path(frames: Ints, centers: Floats) -> tuple[Floats, Floats]:
             points[rows] = np.column_stack([curve(frames[rows]) for curve in curves])
             dx, dy = (curve.deriv()(frames[rows]) for curve in curves)
             normals[rows] = np.column_stack([dy * np.sign(dx), -np.abs(dx) - 1e-9])
-    return points, normals / length_of(normals)[:, None]
+    return points, normals / norm(normals)[:, None]
 
 
 def signal_from_shapes(

@@ -13,7 +13,7 @@ from wingtrace.behavior.wingbeat.signals import (
     find_candidate_rates,
     local_mean,
 )
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, norm
 from wingtrace.core.tracks import Tracks
 
 # Running medians of an animal's radius, of a keypoint's step, and of its place.
@@ -40,10 +40,10 @@ def _remove_outliers(points: Floats) -> Floats:
     any_seen = is_seen(points).any(axis=1)
     offsets = points.copy()
     offsets[any_seen] -= np.nanmedian(points[any_seen], axis=1, keepdims=True)
-    distances = length_of(offsets)
+    distances = norm(offsets)
     radius = np.fmax.reduce(_running_median(distances, _SIZE_FRAMES), axis=1, keepdims=True)
-    steps = _running_median(length_of(np.diff(offsets, axis=0, append=np.nan)), _STEP_FRAMES)
-    jumps = length_of(offsets - _running_median(offsets, _SPIKE_FRAMES))
+    steps = _running_median(norm(np.diff(offsets, axis=0, append=np.nan)), _STEP_FRAMES)
+    jumps = norm(offsets - _running_median(offsets, _SPIKE_FRAMES))
     is_jump = jumps > np.maximum(_JUMP_STEPS * steps, _MIN_JUMP * radius)
     is_outlier = is_jump | (distances > _MAX_DISTANCE * radius)
     return np.where(is_outlier[..., None], np.nan, points)
@@ -88,12 +88,12 @@ def _pairwise_distances(points: Floats) -> Floats:
     count = points.shape[1]
     chosen = np.unique(np.arange(_MAX_PAIRED_KEYPOINTS) * count // _MAX_PAIRED_KEYPOINTS)
     one, other = chosen[np.array(np.triu_indices(len(chosen), 1))]
-    return length_of(points[:, one] - points[:, other])
+    return norm(points[:, one] - points[:, other])
 
 
 def _speed(points: Floats) -> float:
     """Return the distance per frame of the keypoint that moves least."""
-    steps = length_of(points[5:] - points[:-5]) / 5  # over several frames, to outrun the noise
+    steps = norm(points[5:] - points[:-5]) / 5  # over several frames, to outrun the noise
     return float(np.nan_to_num(np.fmin.reduce([finite_median(step) for step in steps.T])))
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, is_seen, length_of, principal_spreads
+from wingtrace.core.arrays import Floats, Image, Ints, is_seen, norm, principal_spreads
 from wingtrace.core.errors import InputError, listing, require_positive
 
 DICTIONARIES = (
@@ -126,8 +126,8 @@ def _refine_corners(image: Image, corners: Floats, pattern: Pattern, share: floa
     """Move corners to a fraction of a pixel, searching within a `share` of a square."""
     seen = is_seen(corners)
     found, places = corners[seen], pattern.points[seen] / pattern.square_m
-    is_next = np.abs(length_of(places[:, None] - places) - 1) < 0.01
-    square_px = np.quantile(length_of(found[:, None] - found)[is_next], 0.1) if is_next.any() else 0
+    is_next = np.abs(norm(places[:, None] - places) - 1) < 0.01
+    square_px = np.quantile(norm(found[:, None] - found)[is_next], 0.1) if is_next.any() else 0
     reach = int(np.clip(share * square_px, 2, 12))
     inside = found.clip(0, np.array(image.shape[::-1]) - 1).astype(np.float32, order="C")
     corners[seen] = cv2.cornerSubPix(

@@ -16,7 +16,7 @@ from wingtrace.calib.bundle.targets import Boards
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, norm, sample_evenly
 from wingtrace.core.errors import InputError, listing
 
 MIN_FRAMES = 3  # in which a camera, or a linked pair of cameras, must see the board
@@ -104,7 +104,7 @@ def single_camera_rig(name: str, lens: Lens) -> Rig:
 
 def guess_lens(size: tuple[int, int], fisheye: bool, pixels: Floats, corners: Floats) -> Lens:
     """Choose the undistorted lens that fits (rows, corners, 2) pixels best."""
-    pixels = pixels[spread_evenly(np.flatnonzero(is_seen(pixels).any(axis=1)), 15)]
+    pixels = pixels[sample_evenly(np.flatnonzero(is_seen(pixels).any(axis=1)), 15)]
 
     def misfit(lens: Lens) -> float:
         boards = Boards(pixels[None], np.ones(1), corners)
@@ -120,7 +120,7 @@ def guess_lens(size: tuple[int, int], fisheye: bool, pixels: Floats, corners: Fl
 
 def fit_rough_lens(expected: Lens, terms: Sequence[str], pixels: Floats, corners: Floats) -> Lens:
     """Fit a lens just well enough to pose the boards with."""
-    pixels, lens = pixels[spread_evenly(np.flatnonzero(is_seen(pixels).any(axis=1)), 40)], expected
+    pixels, lens = pixels[sample_evenly(np.flatnonzero(is_seen(pixels).any(axis=1)), 40)], expected
     free = free_but_first_pose(
         [expected], [term for term in ("focal", "k1", "k2") if term in terms]
     )
@@ -148,7 +148,7 @@ def _turns(pattern: Pattern) -> Floats:
 
 def _disagreement(one: Floats, other: Floats) -> Floats:
     """How much two poses of the board differ: in relative place, and a little in turn."""
-    apart = length_of(one[..., :3, 3] - other[..., :3, 3]) / length_of(other[..., :3, 3])
+    apart = norm(one[..., :3, 3] - other[..., :3, 3]) / norm(other[..., :3, 3])
     turned = np.sqrt(((one[..., :3, :3] - other[..., :3, :3]) ** 2).sum(axis=(-1, -2)) / 2)
     disagreement: Floats = apart + 0.3 * turned
     return disagreement
@@ -163,7 +163,7 @@ class _Link:
 
 def _link(first: Floats, second: Floats, turns: Floats) -> _Link:
     """The relative pose that most of the (frames, 4, 4) poses agree with, under any symmetry."""
-    rows = spread_evenly(np.arange(len(first)), _POSE_GUESSES)
+    rows = sample_evenly(np.arange(len(first)), _POSE_GUESSES)
     guesses = second[rows, None] @ turns @ np.linalg.inv(first[rows, None])
     each = _disagreement(guesses[:, :, None, None] @ first[:, None], second[:, None] @ turns).min(
         axis=3

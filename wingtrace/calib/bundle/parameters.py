@@ -148,7 +148,10 @@ def apply_timing_step(timing: Timing, step: Floats, middle: float, span: float) 
 
 def timing_step(timing: Timing, origin: Timing, middle: float, span: float) -> Floats:
     """The step by which `apply_timing_step` turns `origin` into `timing`."""
-    clock = timing.own(middle) - origin.own(middle), (timing.rate - origin.rate) * span
+    clock = (
+        timing.to_camera_frames(middle) - origin.to_camera_frames(middle),
+        (timing.rate - origin.rate) * span,
+    )
     return np.append(clock, np.subtract(timing.readout, origin.readout))
 
 

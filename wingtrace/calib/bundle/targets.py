@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from wingtrace.calib.bundle.parameters import PACKED, TIMING, linearize
-from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, norm
 from wingtrace.core.jit import kernel
 
 _CAUCHY_SIGMAS = 3.0  # where a click's weight has fallen to a half
@@ -127,13 +127,13 @@ class _Clicks:
         return np.clip(np.nan_to_num(misses, nan=_BEHIND_SIGMAS), -1e9, 1e9), by_camera, by_point
 
     def cost(self, cameras: Floats, points: Floats) -> float:
-        return _robust_cost(length_of(self.misses(cameras, points, False)[0]))
+        return _robust_cost(norm(self.misses(cameras, points, False)[0]))
 
     def weighted(
         self, cameras: Floats, points: Floats, columns: Ints
     ) -> tuple[Floats, Floats, Floats]:
         misses, by_camera, by_point = self.misses(cameras, points, True)
-        weights = _root_weight(length_of(misses))
+        weights = _root_weight(norm(misses))
         scale = (weights / self.sigma_px)[:, None, None]
         by_camera = np.take(by_camera, columns, axis=2) * scale
         return misses * weights[:, None], by_camera, by_point * scale
@@ -190,7 +190,7 @@ class PointTargets:
     def _length_misses(self, slots: Floats) -> tuple[Floats, Floats]:
         """The misses, and their (wands, 6) derivatives by both ends."""
         along = slots[2 * self._wands + 1] - slots[2 * self._wands]
-        lengths = np.maximum(length_of(along), 1e-12)
+        lengths = np.maximum(norm(along), 1e-12)
         gradient = np.hstack([-along, along]) / (lengths[:, None] * self._sigma_m)
         return (self._length_m - lengths) / self._sigma_m, gradient
 

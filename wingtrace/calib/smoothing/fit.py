@@ -15,9 +15,9 @@ from wingtrace.calib.smoothing import paths, strength
 from wingtrace.calib.smoothing.band import ORDER, Band, bending_force
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.smoothing.strength import Groups
-from wingtrace.calib.triangulation.normal import EMPTY, add_equation, covariance_from
+from wingtrace.calib.triangulation.normal import EMPTY, add_equation, invert_symmetric
 from wingtrace.calib.triangulation.result import TriangulatedPoints
-from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, norm
 from wingtrace.core.jit import in_chunks, kernel
 
 _CAUCHY_SIGMAS = 3.0  # where a view's weight has fallen to a half
@@ -103,7 +103,7 @@ class _Bones:
             one, other = (np.flatnonzero(keypoints == keypoint) for keypoint in bone)
             _, i, j = np.intersect1d(instants[one], instants[other], return_indices=True)
             first, second = one[i], other[j]
-            apart = length_of(points[second] - points[first])
+            apart = norm(points[second] - points[first])
             apart[~(anchored[first] & anchored[second])] = np.nan
             lengths = pd.Series(apart).groupby(tracks[first]).transform("median").to_numpy()
             found.append([column[lengths > 0] for column in (first, second, lengths)])
@@ -117,7 +117,7 @@ class _Bones:
         Bones join different paths, which breaks the band; the band still preconditions the solve.
         """
         along = points[self.second] - points[self.first]
-        apart, root = np.maximum(length_of(along), 1e-12), np.sqrt(hold[self.first])
+        apart, root = np.maximum(norm(along), 1e-12), np.sqrt(hold[self.first])
         gradient = along * (root / apart)[:, None]
         columns = 3 * np.column_stack([self.first, self.second])[:, :, None] + np.arange(3)
         values, starts = np.hstack([-gradient, gradient]).ravel(), 6 * np.arange(len(root) + 1)
@@ -161,7 +161,7 @@ class _Fit:
         self.confirmed = start.used & (start.views >= np.minimum(np.sum(weights > 0, axis=0), 3))
         self.certain = np.zeros_like(self.confirmed)
         self.groups = groups = Groups(timeline, self.anchored)
-        self.points = paths.interpolated(timeline, start.points, self.anchored)
+        self.points = paths.interpolate_gaps(timeline, start.points, self.anchored)
         self.weights, self.information, self.pull = weigh_views(
             cameras,
             self.points,
@@ -176,7 +176,7 @@ class _Fit:
         )
         sampled = self.information[groups.sample[:, ::4]]
         self.typical_information = groups.median(np.einsum("gnii->gn", sampled) / 3)
-        self.typical_variance = groups.median(np.einsum("gnii->gn", covariance_from(sampled)))
+        self.typical_variance = groups.median(np.einsum("gnii->gn", invert_symmetric(sampled)))
 
     def misses(self) -> Floats:
         return projection.project(self.cameras, self.points) - self.pixels
@@ -226,7 +226,7 @@ class _Fit:
         unsure: Mask = gaps > _ALWAYS_BRIDGED_FRAMES
         if unsure.any():
             rows, group = self.groups.sample, self.groups.of_row
-            strides = self.groups.median(length_of(self.points[rows] - self.points[rows - 1]))
+            strides = self.groups.median(norm(self.points[rows] - self.points[rows - 1]))
             by_stride = np.where(
                 gaps <= _SHORT_GAP_FRAMES, (_MAX_SIGMA_STRIDES * strides / self.noise_px)[group], 0
             )
@@ -246,7 +246,7 @@ class _Fit:
         group = self.groups.of_row
         smoothed = np.einsum("nii->ni", self.band(stiffness).covariances())
         alone = np.fmin(
-            np.einsum("nii->ni", covariance_from(self.information)),
+            np.einsum("nii->ni", invert_symmetric(self.information)),
             self.typical_variance[group, None],
         )
         whole, quick = (noise[group, None] ** 2 for noise in (self.noise_px, self.quick_noise_px))
@@ -268,7 +268,7 @@ class _Fit:
         if bones:
             self.hold(bones, stiffness)
         used: Mask = self.weights > 0.1 * self.trust
-        squares, views = np.where(used, length_of(self.misses()), 0.0) ** 2, used.sum(axis=0)
+        squares, views = np.where(used, norm(self.misses()), 0.0) ** 2, used.sum(axis=0)
         error_px = np.sqrt(squares.sum(axis=0) / np.where(views > 0, views, np.nan))
         result = TriangulatedPoints(
             self.points, error_px, used, (), self.sigma(stiffness) if sigma else None

@@ -68,7 +68,7 @@ def reachable(timeline: Timeline, anchored: Mask, seen: Mask, longest_gap: int) 
     return kept
 
 
-def interpolated(timeline: Timeline, points: Floats, anchored: Mask) -> Floats:
+def interpolate_gaps(timeline: Timeline, points: Floats, anchored: Mask) -> Floats:
     """Straight lines between the anchored points of each run, held level beyond its ends."""
     filled, rows = points.copy(), np.flatnonzero(~anchored)
     back, ahead = (steps[rows] for steps in distances_to_marked(timeline.runs, anchored))

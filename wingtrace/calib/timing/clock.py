@@ -38,21 +38,21 @@ class Timing:
     def __bool__(self) -> bool:
         return (self.offset, self.rate, *self.readout) != (0, 1, 0, 0)
 
-    def own(self, common: Frames) -> Frames:
+    def to_camera_frames(self, common: Frames) -> Frames:
         frames: Frames = self.offset + self.rate * common
         return frames
 
-    def common(self, camera_frames: Frames) -> Frames:
+    def to_common_frames(self, camera_frames: Frames) -> Frames:
         frames: Frames = (camera_frames - self.offset) / self.rate
         return frames
 
     def nearest_common(self, camera_frames: Ints) -> Ints:
-        frames: Ints = np.floor(self.common(1.0 * camera_frames) + 0.5).astype(np.int64)
+        frames: Ints = np.floor(self.to_common_frames(1.0 * camera_frames) + 0.5).astype(np.int64)
         return frames
 
     def exposed(self, frames: Ints, pixels: Floats, size: tuple[int, int]) -> Floats:
         """The common time at which each of the (n, 2) pixels was taken."""
-        times: Floats = self.common(frames + from_middle(pixels, size) @ self.readout)
+        times: Floats = self.to_common_frames(frames + from_middle(pixels, size) @ self.readout)
         return times
 
     def shifted(self, frames: float) -> "Timing":
@@ -69,7 +69,7 @@ def from_middle(pixels: Floats, size: tuple[int, int]) -> Floats:
     return shares
 
 
-def timings_for(
+def override_timings(
     count: int, offsets: Sequence[float], rates: Sequence[float], known: Sequence[Timing] = ()
 ) -> list[Timing]:
     """The `known` timings, with any offsets and frame rates that are given in their place."""

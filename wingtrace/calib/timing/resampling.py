@@ -7,7 +7,7 @@ import numpy as np
 
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Ints, is_seen, ranges
+from wingtrace.core.arrays import Floats, Ints, expand_ranges, is_seen
 from wingtrace.core.views import Views
 
 _MAX_STEP_FRAMES = 5  # between two samples that a curve may span
@@ -19,7 +19,7 @@ _STENCIL = 4  # samples, which make a cubic
 _FRAME_BITS = 34  # of a key that sorts by series and then by frame
 
 
-def keys_of(series: Ints, frames: Ints) -> Ints:
+def series_frame_keys(series: Ints, frames: Ints) -> Ints:
     return (series << _FRAME_BITS) + frames
 
 
@@ -32,12 +32,12 @@ class Resampled:
     source: Ints  # the sample that is nearest in time
 
 
-class Paths:
+class PathInterpolator:
     """One camera's (n, 2) pixels, sorted by series and then frame, as cubics through time."""
 
     def __init__(self, camera: Camera, series: Ints, frames: Ints, pixels: Floats) -> None:
         self._timing, self._series, self._pixels = camera.timing, series, pixels
-        self._keys = keys_of(series, frames)
+        self._keys = series_frame_keys(series, frames)
         self._times = times = camera.timing.exposed(frames, pixels, camera.lens.size)
         is_joined = (np.diff(self._keys) <= _MAX_STEP_FRAMES) & (np.diff(times) > 0)
         follows, leads = (
@@ -51,13 +51,17 @@ class Paths:
 
     def instants(self) -> tuple[Ints, Ints]:
         """Every series and common frame that there is a pixel for, in order."""
-        row, frames = ranges(*(np.ceil(end).astype(np.int64) for end in (self._from, self._until)))
-        kept = np.unique(keys_of(self._series[row], frames), return_index=True)[1]
+        row, frames = expand_ranges(
+            *(np.ceil(end).astype(np.int64) for end in (self._from, self._until))
+        )
+        kept = np.unique(series_frame_keys(self._series[row], frames), return_index=True)[1]
         return self._series[row[kept]], frames[kept]
 
     def _nearest(self, series: Ints, frames: Ints) -> Ints:
-        wanted = np.round(self._timing.own(1.0 * frames)).astype(np.int64)
-        near = np.searchsorted(self._keys, keys_of(series, wanted))[:, None] + np.arange(-2, 3)
+        wanted = np.round(self._timing.to_camera_frames(1.0 * frames)).astype(np.int64)
+        near = np.searchsorted(self._keys, series_frame_keys(series, wanted))[:, None] + np.arange(
+            -2, 3
+        )
         near, now = near.clip(0, len(self._keys) - 1), frames[:, None]
         reaches = (self._from[near] <= now) & (now < self._until[near])
         apart = np.abs(self._times[near] - now)
@@ -91,22 +95,22 @@ class Paths:
         return (after - before) / (2 * self._timing.rate)
 
 
-def make_paths(views: Views, rig: Rig) -> list[Paths]:
+def make_paths(views: Views, rig: Rig) -> list[PathInterpolator]:
     return [
-        Paths(camera, views.series[seen], views.frames[seen], pixels[seen])
+        PathInterpolator(camera, views.series[seen], views.frames[seen], pixels[seen])
         for camera, pixels, seen in zip(
             rig.cameras, views.pixels, is_seen(views.pixels), strict=True
         )
     ]
 
 
-def at_common_frames(views: Views, rig: Rig) -> Views:
+def resample_views(views: Views, rig: Rig) -> Views:
     """Resample views from each camera's own frames to the common ones, from frame 0 on."""
     if not rig.is_timed:
         return views
     paths = make_paths(views, rig)
     series, frames = map(np.concatenate, zip(*(view.instants() for view in paths), strict=True))
-    kept = np.unique(keys_of(series, frames), return_index=True)[1]
+    kept = np.unique(series_frame_keys(series, frames), return_index=True)[1]
     kept = kept[frames[kept] >= 0]
     found, confidence = [view.at(series[kept], frames[kept]) for view in paths], None
     if views.confidence is not None:
@@ -114,7 +118,7 @@ def at_common_frames(views: Views, rig: Rig) -> Views:
         confidence = np.array(
             [np.append(c[seen], np.nan)[view.source] for c, seen, view in sources]
         )
-    count = round(rig.cameras[0].timing.common(1.0 * views.frame_count))
+    count = round(rig.cameras[0].timing.to_common_frames(1.0 * views.frame_count))
     return replace(
         views,
         series=series[kept],

@@ -13,7 +13,7 @@ from wingtrace.calib.bundle.targets import Motion
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import Timing, from_middle
 from wingtrace.calib.timing.resampling import make_paths
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, finite_median, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, finite_median, norm
 from wingtrace.core.views import Views
 
 # Adjusts a rig with these (cameras, COUNT) numbers of its timing free; also gives the noise left.
@@ -29,10 +29,10 @@ def is_continuous(views: Views) -> bool:
     """Whether the rows are frames of something that moves smoothly, and not separate positions."""
     is_next = (np.diff(views.series) == 0) & (np.diff(views.frames) == 1)
     steps = np.where(is_next[:, None], np.diff(views.pixels, axis=1), np.nan)
-    bends = length_of(np.diff(steps, axis=1))
+    bends = norm(np.diff(steps, axis=1))
     if np.isfinite(bends).sum() < max(0.4 * np.isfinite(views.pixels[..., 0]).sum(), 100):
         return False
-    return finite_median(bends) < 0.7 * finite_median(length_of(steps))
+    return finite_median(bends) < 0.7 * finite_median(norm(steps))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy import ndimage, signal, stats
 
-from wingtrace.core.arrays import Floats, Singles, is_seen, spread_evenly
+from wingtrace.core.arrays import Floats, Singles, is_seen, sample_evenly
 
 RATE = 12_000  # samples a second, which both sounds must have
 _FFT_SAMPLES = 512  # of the whitening filter
@@ -113,7 +113,7 @@ def _correlate_stretches(one: Singles, other: Singles) -> Singles:
     if len(one) <= 3 * _STRETCH_SAMPLES:
         return _correlate(one, other)
     total = np.zeros(len(one) + len(other) - 1, np.float32)
-    for start in spread_evenly(np.arange(0, len(one) - RATE, _STRETCH_SAMPLES), 12).tolist():
+    for start in sample_evenly(np.arange(0, len(one) - RATE, _STRETCH_SAMPLES), 12).tolist():
         scores = _correlate(part := one[start : start + _STRETCH_SAMPLES], other)
         place = total[len(one) - start - len(part) :][: len(scores)]
         np.maximum(place, scores, out=place)
@@ -267,7 +267,7 @@ def _epipolar_misfit(one: Floats, other: Floats, lag: int) -> float:
     """The median distance from the best epipolar lines, weighed against a short overlap."""
     frames = np.arange(max(-lag, 0), min(len(one), len(other) - lag))
     is_shared = (is_seen(one[frames]) & is_seen(other[frames + lag])).all(axis=1)
-    if len(frames := spread_evenly(frames[is_shared], 200)) < _MIN_SHARED_FRAMES:
+    if len(frames := sample_evenly(frames[is_shared], 200)) < _MIN_SHARED_FRAMES:
         return np.inf
     one, orders = one[frames], np.array([other[frames + lag], other[frames + lag, ::-1]])
     misfits = [np.inf]
@@ -291,7 +291,7 @@ def match_wands(one: Floats, other: Floats) -> tuple[int, float]:
         return 0, 1.0
     tried = {0, *_propose_lags(one, other)}
     # Least squares follows a few frames of clutter, so parts get their say too.
-    for start in spread_evenly(
+    for start in sample_evenly(
         np.arange(0, len(one) - _PART_FRAMES // 2, _PART_FRAMES // 2), _PARTS
     ).tolist():
         tried |= {lag - start for lag in _propose_lags(one[start : start + _PART_FRAMES], other)}

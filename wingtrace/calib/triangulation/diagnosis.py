@@ -9,9 +9,9 @@ import numpy as np
 from wingtrace.calib import geometry
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.result import TriangulatedPoints, noise_of
+from wingtrace.calib.triangulation.result import TriangulatedPoints, estimate_noise_px
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.core.arrays import Floats, finite_median, is_seen, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, finite_median, is_seen, norm, sample_evenly
 from wingtrace.core.errors import listing
 
 _LIMIT_SIGMAS = 5.0  # how far a view may miss; wide, because real detections have long tails
@@ -40,7 +40,7 @@ def _lower_median(values: list[float]) -> float:
 
 def _typical_noise_px(result: TriangulatedPoints, shared: Floats) -> float:
     """The median noise. Views whose rays meet nowhere count as infinitely noisy."""
-    noise = np.nan_to_num(noise_of(result), nan=np.inf)[is_seen(shared).sum(axis=0) >= 2]
+    noise = np.nan_to_num(estimate_noise_px(result), nan=np.inf)[is_seen(shared).sum(axis=0) >= 2]
     return float(np.sort(noise)[len(noise) // 2]) if len(noise) else np.nan
 
 
@@ -51,7 +51,7 @@ def _pairwise_noise_px(rig: Rig, pixels: Floats) -> Floats:
     for pair in map(list, combinations(range(len(rig)), 2)):
         shared = pixels[pair][:, seen[pair].all(axis=0)]
         if shared.shape[1] >= _MIN_POINTS:
-            shared = shared[:, spread_evenly(np.arange(shared.shape[1]), _PAIR_POINTS)]
+            shared = shared[:, sample_evenly(np.arange(shared.shape[1]), _PAIR_POINTS)]
             noise_px = _typical_noise_px(triangulate_linear(rig.packed[pair], shared), shared)
             for camera in pair:
                 partners[camera].append(noise_px)
@@ -68,7 +68,7 @@ def _typical_noise_and_limit_px(rig: Rig, pixels: Floats) -> tuple[float, float]
     generous = triangulate_robust(
         rig.packed, sound, max(2 * _LIMIT_SIGMAS * pair_px, _MIN_LIMIT_PX)
     )
-    noise_px = float(np.nan_to_num(finite_median(noise_of(generous)), nan=pair_px))
+    noise_px = float(np.nan_to_num(finite_median(estimate_noise_px(generous)), nan=pair_px))
     return noise_px, max(_LIMIT_SIGMAS * noise_px, _MIN_LIMIT_PX)
 
 
@@ -131,7 +131,7 @@ def _outvoted_cameras(
 
 
 def _duplicate_warnings(rig: Rig) -> Iterator[str]:
-    apart = length_of(rig.positions[:, None] - rig.positions)
+    apart = norm(rig.positions[:, None] - rig.positions)
     for first, second in zip(*np.nonzero(np.triu(apart <= 1e-6 * apart.max(), 1)), strict=True):
         yield (
             f"{rig.names[first]} and {rig.names[second]} stand in exactly the same place in this "
@@ -171,6 +171,6 @@ def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> 
             "`calibrate refine` mends that."
         )
     angle_deg = geometry.typical_ray_angle_deg(rig, result.points, result.used)
-    if angle_deg < geometry.LEAST_ANGLE_DEG:
+    if angle_deg < geometry.MIN_RAY_ANGLE_DEG:
         warnings.append(geometry.narrow_angle_warning(angle_deg))
     return Diagnosis(limit_px or automatic_px, tuple(unusable), tuple(warnings))

@@ -98,7 +98,7 @@ def normal_equations(
     return normals[:, _SQUARE], normals[:, 6:]
 
 
-def covariance_from(information: Floats) -> Floats:
+def invert_symmetric(information: Floats) -> Floats:
     """Invert (..., 3, 3) symmetric matrices; NaN, not an exception, for singular ones."""
     rows = [information[..., row, :] for row in range(3)]
     adjugate = np.stack([np.cross(rows[i - 2], rows[i - 1]) for i in range(3)], axis=-2)

@@ -60,5 +60,5 @@ def noise_per_point(error_px: Floats, views: Ints) -> Floats:
     return noise
 
 
-def noise_of(result: TriangulatedPoints) -> Floats:
+def estimate_noise_px(result: TriangulatedPoints) -> Floats:
     return noise_per_point(result.error_px, result.views)

@@ -26,7 +26,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size
 from wingtrace.calib.timing import solving
 from wingtrace.calib.timing.clock import Timing
-from wingtrace.calib.timing.resampling import at_common_frames
+from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.timing.solving import MovingPoints, TimingFit, is_continuous
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.uncertainty import fix_gauge, geometry_covariance, in_view, variance_inflation
@@ -38,9 +38,9 @@ from wingtrace.core.arrays import (
     Mask,
     finite_median,
     is_seen,
-    length_of,
+    norm,
     principal_spreads,
-    spread_evenly,
+    sample_evenly,
     unit,
 )
 from wingtrace.core.errors import InputError
@@ -59,7 +59,7 @@ _MAX_TIMED_ROWS = 800  # the sample from which it is solved
 def unswap_ends(ends: Floats) -> Floats:
     """Exchange (cameras, frames, 2, 2) ends so that neither path jumps to the other end."""
     straight, crossed = (
-        length_of(later[:, 1:] - ends[:, :-1]).sum(axis=2) for later in (ends, ends[:, :, ::-1])
+        norm(later[:, 1:] - ends[:, :-1]).sum(axis=2) for later in (ends, ends[:, :, ::-1])
     )
     jumps = np.pad(crossed < 0.5 * straight, [(0, 0), (1, 0)])
     is_swapped = np.cumsum(jumps, axis=1) % 2 == 1
@@ -69,14 +69,14 @@ def unswap_ends(ends: Floats) -> Floats:
 def _resample_clicks(clicks: Clicks, views: Views, rig: Rig) -> Clicks:
     """Resample the wand's rows by the rig's timing; `views` holds them as they were filmed."""
     pixels, rows = clicks.pixels.copy(), int(clicks.is_wand.sum())
-    pixels[:, :rows] = at_common_frames(views, rig).until(rows).grid()
+    pixels[:, :rows] = resample_views(views, rig).until(rows).grid()
     return replace(clicks, pixels=pixels)
 
 
 def _fit_timing(
     settled: ScreenedFit, clicks: Clicks, views: Views, free: Mask, expected: Sequence[Lens]
 ) -> TimingFit:
-    frames = spread_evenly(np.flatnonzero(clicks.measurable), _MAX_TIMED_ROWS)
+    frames = sample_evenly(np.flatnonzero(clicks.measurable), _MAX_TIMED_ROWS)
     timings = [camera.timing for camera in settled.rig.cameras]
     moving = MovingPoints(views, np.tile([0, 1], (len(frames), 1)), frames, timings)
     noise, is_wand = settled.screening.noise, np.ones(len(frames), bool)
@@ -135,7 +135,7 @@ def _length_uncertainty(
         step[fit.free] = _DRAW_SCALE * root @ rng.normal(size=len(root))
         cameras = parameters.apply_step(fit.rig.packed, step, fit.pivot_depth)
         first, second = triangulate_linear(cameras, pixels).points.reshape(2, -1, 3)
-        changes.append((length_of(second - first) / length_m - 1) / _DRAW_SCALE)
+        changes.append((norm(second - first) / length_m - 1) / _DRAW_SCALE)
     return finite_median(np.sqrt(np.mean(np.square(changes), axis=0)))
 
 
@@ -198,7 +198,7 @@ def fit_wand(
     wands = measured.ends[screening.kept_wands]
     limit_px = float(screening.noise.limits_px(np.array([True, False])).max())
     if reference and reference.kind == "throw":
-        thrown = at_common_frames(Views.of_grid(reference.pixels[:, :, None]), settled.rig)
+        thrown = resample_views(Views.of_grid(reference.pixels[:, :, None]), settled.rig)
         reference = replace(reference, pixels=thrown.grid()[:, :, 0])
     frame = find_frame(settled.rig, reference, wands.mean(axis=(0, 1)), limit_px)
     result = WandFit(

@@ -25,7 +25,7 @@ from wingtrace.calib.wand.screening import (
     screen,
     screen_and_adjust,
 )
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, length_of, unit
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, norm, unit
 from wingtrace.core.errors import InputError, listing
 
 _MIN_POINTS = 12  # placed points that a camera must see, to be added by them
@@ -189,7 +189,7 @@ def _scale_pose(
         result = triangulate_linear(packed, pair.pixels.reshape(2, -1, 2))
         ends = result.points.reshape(-1, 2, 3)
         error_px = np.nan_to_num(result.error_px, nan=np.inf).reshape(-1, 2).sum(axis=1)
-        options.append((error_px, length_of(ends[:, 1] - ends[:, 0])))
+        options.append((error_px, norm(ends[:, 1] - ends[:, 0])))
     (straight_px, straight), (crossed_px, crossed) = options
     length = finite_median(np.where(straight_px <= crossed_px, straight, crossed))
     if length > 1e-9:

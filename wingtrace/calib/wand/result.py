@@ -211,7 +211,7 @@ def fit_warnings(result: WandFit) -> Iterator[str]:
 
 
 def geometry_warnings(result: WandFit) -> Iterator[str]:
-    if result.ray_angle_deg < geometry.LEAST_ANGLE_DEG:
+    if result.ray_angle_deg < geometry.MIN_RAY_ANGLE_DEG:
         yield geometry.narrow_angle_warning(result.ray_angle_deg)
     wands = result.ends[result.kept_wands]
     directions = unit(wands[:, 1] - wands[:, 0])

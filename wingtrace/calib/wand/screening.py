@@ -13,7 +13,7 @@ from wingtrace.calib.bundle.adjust import Adjustment, adjust
 from wingtrace.calib.bundle.targets import Observations
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
-from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
+from wingtrace.calib.triangulation.normal import invert_symmetric, normal_equations
 from wingtrace.calib.triangulation.result import noise_per_point
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import (
@@ -22,8 +22,8 @@ from wingtrace.core.arrays import (
     Mask,
     finite_median,
     is_seen,
-    length_of,
-    spread_evenly,
+    norm,
+    sample_evenly,
 )
 
 MIN_WANDS = 8  # positions that a pair of cameras must share, as in the eight-point method
@@ -83,7 +83,7 @@ class Clicks:
             for kind in (self.is_wand, ~self.is_wand):
                 shared = first & second & kind
                 wanted = max(per_pair - int((shared & chosen).sum()), 0)
-                chosen[spread_evenly(np.flatnonzero(shared & ~chosen), wanted)] = True
+                chosen[sample_evenly(np.flatnonzero(shared & ~chosen), wanted)] = True
         return chosen
 
 
@@ -144,9 +144,9 @@ def measure(rig: Rig, clicks: Clicks, noise: Noise | None) -> Measurement:
         clicks.pixels.reshape(count, -1, 2),
         used.reshape(count, -1).astype(np.float64),
     )
-    covariance = covariance_from(information).reshape(rows, 2, 3, 3).sum(axis=1)
+    covariance = invert_symmetric(information).reshape(rows, 2, 3, 3).sum(axis=1)
     along = ends[:, 1] - ends[:, 0]
-    lengths_m = np.maximum(length_of(along), 1e-12)
+    lengths_m = np.maximum(norm(along), 1e-12)
     variance = np.einsum("ri,rij,rj->r", along, covariance, along) / lengths_m**2
     per_px = np.sqrt(np.maximum(variance, 1e-30))
     residuals_px = rig.residuals_px(ends, clicks.pixels)

@@ -13,7 +13,7 @@ from wingtrace.core.errors import InputError, blaming, require_positive, warn
 from wingtrace.formats.bouts import bento, boris, caltech, tables
 from wingtrace.formats.bouts.common import BEHAVIOR, Request
 from wingtrace.formats.bouts.per_frame import ensure_header, read_label_columns, read_per_frame
-from wingtrace.formats.containers import Container, container_of
+from wingtrace.formats.containers import Container, detect_container
 from wingtrace.formats.text.files import read_text, warn_of_encoding
 from wingtrace.formats.text.table import Table, is_numeric, normalize_name
 from wingtrace.formats.text.worded import parse_worded_table
@@ -93,7 +93,7 @@ def read_bouts(
     require_positive(fps, "`fps`")
     path, request = Path(path), Request(fps, observation, channel, instants)
     with blaming(path):
-        container = container_of(path)
+        container = detect_container(path)
         if container not in (Container.TABLE, Container.PARQUET):
             cause = "this is not a file of behaviour labels."
             raise InputError(cause, "docs/bouts.md lists the files that can be read.")
@@ -132,7 +132,7 @@ def _has_labels(table: Table) -> bool:
 def holds_bouts(path: Path) -> bool:
     """Whether a file holds behaviour labels, rather than points or a rig."""
     try:
-        container = container_of(path)
+        container = detect_container(path)
         if container is Container.PARQUET:
             has_points = _COORDINATE.search(",".join(tables.read_column_names(path)))
             return not has_points and _has_labels(tables.read_parquet_cells(path)[0])

@@ -14,7 +14,7 @@ from wingtrace.core.errors import require_positive
 from wingtrace.formats.bouts.boris import NO_SUBJECT
 from wingtrace.formats.bouts.tables import FORMAT_VERSION
 from wingtrace.formats.containers import encode_parquet
-from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_cell, table_bytes
+from wingtrace.formats.text.files import PARQUET_SUFFIXES, encode_table, escape_cell
 
 _BORIS_COLUMNS = (
     "Observation id,Observation date,Description,Observation type,Source,Time offset (s),"
@@ -25,7 +25,7 @@ _BORIS_COLUMNS = (
 )
 
 
-def bouts_bytes(bouts: Bouts, path: Path) -> bytes:
+def encode_bouts(bouts: Bouts, path: Path) -> bytes:
     """Encode bouts as Parquet or TSV if the name of `path` says so, else as CSV."""
     table = bouts.table
     kept = ["behavior", "start", "stop"]
@@ -34,7 +34,7 @@ def bouts_bytes(bouts: Bouts, path: Path) -> bytes:
         kept.append("track")
     kept += [name for name in ("score", "individual") if name in table]
     if path.suffix.casefold() not in PARQUET_SUFFIXES:
-        return table_bytes(table[kept], path)
+        return encode_table(table[kept], path)
     facts = {
         "format_version": FORMAT_VERSION,
         "behaviors": bouts.behaviors,
@@ -50,7 +50,7 @@ def _subjects(table: pd.DataFrame) -> list[str]:
     return [name or number for name, number in zip(names, numbers, strict=True)]
 
 
-def boris_bytes(bouts: Bouts, path: Path, fps: float) -> bytes:
+def encode_boris(bouts: Bouts, path: Path, fps: float) -> bytes:
     """Encode bouts as BORIS 9's aggregated events, in TSV or CSV. Every bout is a state."""
     require_positive(fps, "`fps`")
     digits = max(3, math.ceil(math.log10(fps)) + 1)  # milliseconds blur high-speed frames

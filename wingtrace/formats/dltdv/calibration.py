@@ -12,7 +12,7 @@ from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
 from wingtrace.formats.containers import get_numbers, read_matlab
 from wingtrace.formats.origins import StoredCoefficients
-from wingtrace.formats.text.files import numbers_text
+from wingtrace.formats.text.files import format_numbers
 from wingtrace.formats.text.table import Table, read_table
 
 _ARGUS_SBA_WIDTH = 17  # columns in Argus's sba-profile
@@ -66,7 +66,7 @@ def format_profile(lenses: Sequence[Lens]) -> str:
     for number, lens in enumerate(lenses, start=1):
         fx, fy = lens.focal_px
         rows.append([number, fx, *lens.size, *lens.center_px, fy / fx, *lens.distortion])
-    return numbers_text(np.array(rows), delimiter=" ")
+    return format_numbers(np.array(rows), delimiter=" ")
 
 
 def lens_from_tform(tform: Any, path: Path) -> Lens | None:

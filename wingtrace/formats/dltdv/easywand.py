@@ -11,9 +11,9 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.containers import Container, container_of, get_numbers, read_matlab
+from wingtrace.formats.containers import Container, detect_container, get_numbers, read_matlab
 from wingtrace.formats.dltdv import tables
-from wingtrace.formats.origins import StoredCoefficients, StoredPoints, sizes_holding
+from wingtrace.formats.origins import StoredCoefficients, StoredPoints, correct_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class EasyWand:
     def points(self, key: str) -> StoredPoints:
         """`key` is wandPts, backgroundPts or axisPts."""
         names = tables.numbered_points(2 if key == "wandPts" else 1)
-        labels = tables.labels_in_order(names, self.cameras)
+        labels = tables.label_columns(names, self.cameras)
         tracks = Tracks.from_grid(labels, self._pixels(key, len(names)))
         return StoredPoints(self.path, tracks, Origin.TOP_LEFT)
 
@@ -89,13 +89,13 @@ class EasyWand:
             )
         wand = self._pixels("wandPts", 2).reshape(-1, self.cameras, 2)
         clicks = np.concatenate([wand, self._pixels("backgroundPts", 1)])
-        sizes = sizes_holding(lenses, clicks.transpose(1, 0, 2)) if check_sizes else None
+        sizes = correct_sizes(lenses, clicks.transpose(1, 0, 2)) if check_sizes else None
         return StoredCoefficients(self.path, values.T, list(lenses), sizes)
 
 
 def open_easywand(path: Path) -> EasyWand | None:
     """Open an easyWandData.mat; None if the file is of another kind."""
-    if container_of(path) is not Container.MATLAB:
+    if detect_container(path) is not Container.MATLAB:
         return None
     fields = read_matlab(path).get("easyWandData")
     return EasyWand(path, fields) if isinstance(fields, dict) else None

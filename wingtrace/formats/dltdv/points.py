@@ -14,7 +14,7 @@ from wingtrace.core.limits import require_table
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.dltdv import tables
 from wingtrace.formats.origins import Layout, StoredPoints
-from wingtrace.formats.text.files import header_text, numbers_text, read_text
+from wingtrace.formats.text.files import format_csv, format_numbers, read_text
 from wingtrace.formats.text.table import Table, read_table
 
 _SUFFIX = re.compile(r"(?i)(xypts|xyzpts|xyzres)(\.\w+)$")
@@ -58,7 +58,7 @@ def _read_sparse(table: Table, layout: Layout) -> StoredPoints:
     title = [cell.casefold() for row in table.heading for cell in " ".join(row).split()]
     origin = Origin.ARGUS if tuple(title) == tables.ARGUS_TITLE else Origin.TOP_LEFT
     if "xyz" in (match[1] if (match := _SUFFIX.search(path.name)) else " ".join(title)).casefold():
-        labels = tables.labels_in_order(_read_point_names(path, -(-matrix.shape[1] // 3)), None)
+        labels = tables.label_columns(_read_point_names(path, -(-matrix.shape[1] // 3)), None)
         return StoredPoints(path, tables.tracks_from_sparse(matrix, labels, 3), origin)
     if (offsets := _find_sibling(path, "offsets")) and not (layout.cameras or layout.points):
         layout = Layout(cameras=_read_values(offsets).shape[1])
@@ -66,7 +66,7 @@ def _read_sparse(table: Table, layout: Layout) -> StoredPoints:
     if layout.cameras and matrix.nnz == len(table.without_blank_rows()):
         width += -width % (2 * layout.cameras)  # no line of sizes, and the last columns are empty
     cameras = tables.count_cameras(width, layout)
-    labels = tables.labels_in_order(_read_point_names(path, width // (2 * cameras)), cameras)
+    labels = tables.label_columns(_read_point_names(path, width // (2 * cameras)), cameras)
     return StoredPoints(path, tables.tracks_from_sparse(matrix, labels, 2), origin)
 
 
@@ -127,7 +127,7 @@ def _list_entries(kind: str, tracks: Tracks) -> tuple[list[str], Ints, Floats]:
     return names, series, tracks.table[["error_px"]].to_numpy()
 
 
-def dltdv_files(kind: str, path: Path, tracks: Tracks, argus: bool) -> dict[Path, str]:
+def format_dltdv_files(kind: str, path: Path, tracks: Tracks, argus: bool) -> dict[Path, str]:
     """Return the text of an xypts, xyzpts or xyzres file; sparse if its name ends in .tsv."""
     names, series, values = _list_entries(kind, tracks)
     cameras = max(len(tracks.cameras), 1)
@@ -135,7 +135,7 @@ def dltdv_files(kind: str, path: Path, tracks: Tracks, argus: bool) -> dict[Path
     if path.suffix.casefold() != ".tsv":
         header = tables.make_header(kind, names, cameras, argus)
         grid = tracks.spread(series, count, values)
-        return {path: header_text([header]) + numbers_text(grid.reshape(len(grid), len(header)))}
+        return {path: format_csv([header]) + format_numbers(grid.reshape(len(grid), len(header)))}
     title = "Row\tColumn\tEntry" if argus else f"DLTdv sparse {kind}"
     shape = (tracks.length, count)
     files = {path: tables.format_sparse(title, shape, tracks.frames, series, values)}

@@ -41,13 +41,13 @@ def read_project_points(path: Path, project: dict[str, Any], in_space: bool) -> 
     data = _get_data(project)
     if in_space:
         matrix = _get_sparse(data, "dltpts")
-        labels = tables.labels_in_order(tables.numbered_points(matrix.shape[1] // 3), None)
+        labels = tables.label_columns(tables.numbered_points(matrix.shape[1] // 3), None)
         tracks = tables.tracks_from_sparse(matrix, labels, 3)
         return StoredPoints(path, add_residuals(tracks, _get_sparse(data, "dltres")))
     matrix = _get_sparse(data, "xypts")
     cameras = tables.count_cameras(matrix.shape[1], Layout(cameras=int(data["nvid"])))
     points = tables.numbered_points(matrix.shape[1] // (2 * cameras))
-    tracks = tables.tracks_from_sparse(matrix, tables.labels_in_order(points, cameras), 2)
+    tracks = tables.tracks_from_sparse(matrix, tables.label_columns(points, cameras), 2)
     offsets, ratios = _get_sparse(data, "offset").toarray(), get_numbers(data, "movFrameRateRatios")
     known_ratios = ratios.ravel() if ratios.size == cameras and (ratios > 0).all() else None
     return StoredPoints(path, tracks, Origin.TOP_LEFT, _get_sizes(data), offsets, known_ratios)

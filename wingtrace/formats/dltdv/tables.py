@@ -20,7 +20,7 @@ from wingtrace.core.limits import MOST_COLUMNS
 from wingtrace.core.names import are_numbered, natural_key
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.formats.origins import Layout, StoredPoints
-from wingtrace.formats.text.files import numbers_text
+from wingtrace.formats.text.files import format_numbers
 from wingtrace.formats.text.table import Table
 
 _AXIS = re.compile(r"(.*?)[_ .]([xyzuv])", re.IGNORECASE)
@@ -89,7 +89,7 @@ def count_cameras(width: int, layout: Layout) -> int:
     return layout.cameras or width // (2 * divisor)
 
 
-def labels_in_order(points: Sequence[str], cameras: int | None) -> list[Label]:
+def label_columns(points: Sequence[str], cameras: int | None) -> list[Label]:
     """Label the columns: point by point, and within a point camera by camera."""
     names = default_names(cameras) if cameras else (None,)
     return [Label(point, camera=name) for point in points for name in names]
@@ -113,7 +113,7 @@ def _guess_columns(table: Table, data: list[int], layout: Layout) -> _Columns:
         warn(f"{table.path} has no header; its columns are taken as x, y and z of each point.")
     cameras = None if in_space else count_cameras(len(data), layout)
     points = numbered_points(len(data) // (2 * cameras if cameras else 3))
-    labels = labels_in_order(points, cameras)
+    labels = label_columns(points, cameras)
     return _Columns(labels, np.reshape(data, (len(labels), -1)).tolist())
 
 
@@ -220,10 +220,10 @@ def format_sparse(
     lines = np.column_stack([np.repeat(frames, width) + 1, columns + 1, values.ravel()])
     lines = lines[np.nan_to_num(lines[:, 2]) != 0]
     sizes = f"{shape[0]}\t{shape[1] * width}\t{len(lines)}"
-    return f"{title}\n{sizes}\n" + numbers_text(lines[np.lexsort(lines.T[:2])], delimiter="\t")
+    return f"{title}\n{sizes}\n" + format_numbers(lines[np.lexsort(lines.T[:2])], delimiter="\t")
 
 
-def at_common_instants(tracks: Tracks, offsets: Floats) -> Tracks:
+def apply_frame_offsets(tracks: Tracks, offsets: Floats) -> Tracks:
     """Move each click toward the next frame's by its frame offset's fraction, as DLTdv does.
 
     Whole frames are already applied to the clicks. The last click of a run goes on at the speed

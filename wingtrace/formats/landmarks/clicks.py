@@ -14,7 +14,7 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats.landmarks.rows import Picture, Row
 from wingtrace.formats.origins import Layout, StoredPoints
-from wingtrace.formats.points import in_our_pixels, read_stored_points
+from wingtrace.formats.points import read_stored_points, to_opencv_pixels
 from wingtrace.video.reader import open_video
 
 _MIN_CONFIDENCE = 0.6  # higher gives fewer wrong labels, but also fewer labels
@@ -29,13 +29,13 @@ def _require_videos(stored: StoredPoints, videos: Sequence[Path]) -> None:
     if "z" in tracks.axes:
         raise InputError(
             "these points are in 3D, but labels are pixels.",
-            "Give the xypts file, or tracks without z, and the videos with `video`.",
+            "Give the xypts file, or tracks without z, and the videos with `videos`.",
         )
     if not videos and _has_confidence(tracks):
         raise InputError(
             "this file holds a model's predictions for a video, not labelled images.",
             "Give the labels, such as DeepLabCut's CollectedData file or SLEAP's .slp. To learn "
-            "from these predictions anyway, add their video with `video`.",
+            "from these predictions anyway, add their video with `videos`.",
         )
     # Columns without names are shared out among the videos; only the offsets can contradict that.
     with_offsets = 0 if stored.offsets is None or stored.sizes else stored.offsets.shape[1]
@@ -43,15 +43,15 @@ def _require_videos(stored: StoredPoints, videos: Sequence[Path]) -> None:
         seen = f"{count} cameras" if count > 1 else "one camera"
         seen += f" ({listing(tracks.cameras)})" * (count == len(tracks.cameras))
         raise InputError(
-            f"these are points in the videos of {seen}, but `video` names {len(videos) or 'none'}.",
-            "Give `video` once for each camera, in order.",
+            f"these are points in the videos of {seen}, but `videos` has {len(videos) or 'none'}.",
+            "Give `videos` once for each camera, in order.",
         )
 
 
 def _order_videos(videos: Sequence[Path], stored: StoredPoints) -> Sequence[Path]:
     """Order the videos by name, if they are called as the cameras are. DLTdv's have no names."""
     if len({video.resolve() for video in videos}) < len(videos):
-        raise InputError("one video is given twice.", "Give each camera's own with `video`.")
+        raise InputError("one video is given twice.", "Give each camera's own with `videos`.")
     named, cameras = {video.stem: video for video in videos}, stored.tracks.cameras
     if stored.origin is None and set(named) == set(cameras):
         return [named[camera] for camera in cameras]
@@ -114,7 +114,7 @@ def _read_clicks(path: Path, videos: Sequence[Path]) -> StoredPoints:
         raise InputError(
             f"this is not a file of labels, nor of clicks: {error.cause}",
             "Give DeepLabCut's CollectedData or its project, COCO keypoints, SLEAP's .slp, or "
-            "DLTdv's clicks with `video` for each camera.",
+            "DLTdv's clicks with `videos` for each camera.",
         ) from error
     _require_videos(stored, videos)
     return stored
@@ -127,7 +127,7 @@ def read_clicks(path: Path, videos: Sequence[Path], origin: Origin | None) -> li
     sizes = [_read_size(video) for video in paths]
     if origin is None:
         _warn_of_origin(stored)
-    tracks = in_our_pixels(_keep_confident(stored), origin, sizes)
+    tracks = to_opencv_pixels(_keep_confident(stored), origin, sizes)
     cameras = tracks.codes("camera") if tracks.cameras else np.zeros(len(tracks), dtype=np.int64)
     # By the video's frame, since a slower camera shows one frame in several of the file's rows.
     shown = _find_video_frames(stored, tracks.frames, cameras)

@@ -12,9 +12,9 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
 from wingtrace.formats import deeplabcut
-from wingtrace.formats.containers import Container, container_of, open_hdf5
+from wingtrace.formats.containers import Container, detect_container, open_hdf5
 from wingtrace.formats.landmarks.rows import Picture, Row, apply_visibility, locate, parse_path
-from wingtrace.formats.text.files import header_text
+from wingtrace.formats.text.files import format_csv
 from wingtrace.formats.text.table import Table, is_numeric, read_table
 
 _COORDINATES = ("x", "y", "z", "likelihood", "visible")
@@ -53,7 +53,7 @@ def _from_csv(table: Table) -> Sheet:
 
 def read_sheet(path: Path) -> Sheet | None:
     """Read a table with DeepLabCut's header; None if the file is of another kind."""
-    container = container_of(path)
+    container = detect_container(path)
     if container is Container.TABLE:
         table = read_table(path)
         return _from_csv(table) if deeplabcut.is_deeplabcut(table) else None
@@ -107,7 +107,7 @@ def _get_visibility(sheet: Sheet, parts: Mapping[str, Mapping[str, int]]) -> Flo
     return flags
 
 
-def sheet_labels(sheet: Sheet) -> list[Row]:
+def parse_sheet(sheet: Sheet) -> list[Row]:
     """Make a row for each individual in each image, without looking for the image's file."""
     animals = _find_animals(sheet)
     pictures = [Picture(Path(path), found=False) for path in _image_paths(sheet)]
@@ -126,7 +126,7 @@ def sheet_labels(sheet: Sheet) -> list[Row]:
 
 
 def locate_labels(sheet: Sheet, images: Path | None) -> list[Row]:
-    rows = sheet_labels(sheet)
+    rows = parse_sheet(sheet)
     if "likelihood" in map(str.casefold, sheet.levels["coords"]):
         warn(
             f"{sheet.path} has likelihoods, so it holds a model's guesses. They are all taken as "
@@ -151,7 +151,7 @@ def drop_unique_parts(rows: list[Row], path: Path) -> list[Row]:
     return animals
 
 
-def collected_data(
+def format_collected_data(
     landmarks: Sequence[str],
     image_paths: Sequence[PurePosixPath],
     points: Floats,
@@ -179,7 +179,7 @@ def collected_data(
         [*path.parts, *("" if np.isnan(value) else repr(value) for value in row.ravel().tolist())]
         for path, row in zip(image_paths, values, strict=True)
     ]
-    return header_text([*heading, *rows])
+    return format_csv([*heading, *rows])
 
 
 def _walk_files(folder: Path) -> Iterator[Path]:
@@ -208,7 +208,7 @@ def _require_sheet(path: Path) -> Sheet:
 
 def _first_difference(first: Sheet, second: Sheet) -> str | None:
     ours, theirs = (
-        {(row.picture.path.name, row.individual): row for row in sheet_labels(s) if row.is_labelled}
+        {(row.picture.path.name, row.individual): row for row in parse_sheet(s) if row.is_labelled}
         for s in (first, second)
     )
     for key in ours | theirs:

@@ -14,11 +14,13 @@ from wingtrace.formats.containers import open_hdf5
 from wingtrace.formats.landmarks.rows import Picture, Row
 from wingtrace.video.backend import COPY_AGAIN, DamagedFrameError
 from wingtrace.video.images import decode_image
-from wingtrace.video.pixels import grey
+from wingtrace.video.pixels import to_grey
 from wingtrace.video.reader import open_video
 from wingtrace.video.tiff import TIFF_SIGNATURES
 
-_EXPORT_AGAIN = "Export the package again with its labelled frames, or give the video with `video`."
+_EXPORT_AGAIN = (
+    "Export the package again with its labelled frames, or give the video with `videos`."
+)
 _FIRST_RGB_VERSION = 1.4  # of SLEAP's format
 
 
@@ -75,7 +77,7 @@ def _read_video_frames(path: Path, frames: Sequence[int]) -> Generator[Image, No
             if not 0 <= frame < len(video):
                 raise InputError(
                     f"the video has only frames 0 to {len(video) - 1}.",
-                    "Give the video that was labelled, whole, with `video`: once for each camera, "
+                    "Give the video that was labelled, whole, with `videos`: once for each camera, "
                     "in order.",
                 )
             yield video.frame(frame, color=True)
@@ -98,7 +100,7 @@ def _read_source(pictures: Sequence[Picture]) -> Generator[Image, None, None]:
 def _drop_unused_color(image: Image) -> Image:
     """Make an image grey unless it has colour. Like a video's frames, 16 bits are always grey."""
     if image.ndim == 2 or image.dtype != np.uint8:
-        return grey(image)
+        return to_grey(image)
     blue, green, red = np.moveaxis(image, -1, 0)
     has_colour = not (np.array_equal(blue, green) and np.array_equal(green, red))
     return image if has_colour else np.ascontiguousarray(blue)
@@ -116,7 +118,7 @@ def _require_found(rows: Sequence[Row]) -> None:
         )
     raise lost[0].error(
         f"the video {picture.path} cannot be found{more}.",
-        "Put it beside the labels, or give it with `video`, or its folder with `images`.",
+        "Put it beside the labels, or give it with `videos`, or its folder with `images`.",
     )
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from wingtrace.core.arrays import Image, spread_evenly
+from wingtrace.core.arrays import Image, sample_evenly
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import require_file
-from wingtrace.core.landmarks import Labelled
-from wingtrace.formats.containers import Container, container_of, open_hdf5
+from wingtrace.core.landmarks import LabelledImages
+from wingtrace.formats.containers import Container, detect_container, open_hdf5
 from wingtrace.formats.landmarks import coco, deeplabcut, sleap
 from wingtrace.formats.landmarks.clicks import read_clicks
 from wingtrace.formats.landmarks.images import load_pictures, name_pictures
@@ -27,7 +27,7 @@ _NOTABLE_SHARE = 0.2  # of images without a label, from which on a warning is gi
 def _read_sleap_project(
     path: Path, videos: Sequence[Path], images: Path | None
 ) -> list[Row] | None:
-    if path.is_dir() or container_of(path) is not Container.HDF5:
+    if path.is_dir() or detect_container(path) is not Container.HDF5:
         return None
     with open_hdf5(path) as file:
         is_project = sleap.is_sleap_project(file)
@@ -62,10 +62,10 @@ def _read_rows(
         if rows is None:
             clicked = read_clicks(path, videos, origin)
             if images:
-                warn(f"`images` is not used: the images of {path} come from `video`.")
+                warn(f"`images` is not used: the images of {path} come from `videos`.")
             return clicked
         if videos:
-            warn(f"`video` is not used: {path} names its own images.")
+            warn(f"`videos` is not used: {path} names its own images.")
     if origin not in (None, Origin.OPENCV, Origin.TOP_LEFT):
         raise InputError(
             f"`origin` is {origin}, but this format always counts pixels from the top left.",
@@ -128,7 +128,7 @@ def _limit_images(rows: list[Row], path: Path) -> list[Row]:
     if len(pictures) <= MAX_IMAGES:
         return rows
     warn(f"{path} labels {len(pictures)} images; {MAX_IMAGES} of them, evenly spread, are used.")
-    chosen = {pictures[index] for index in spread_evenly(np.arange(len(pictures)), MAX_IMAGES)}
+    chosen = {pictures[index] for index in sample_evenly(np.arange(len(pictures)), MAX_IMAGES)}
     return [row for row in rows if row.picture in chosen]
 
 
@@ -140,7 +140,7 @@ def _check_points(row: Row, image: Image) -> Row:
             f"{row.picture} is {width} x {height}, but was {stated[0]} x {stated[1]} when it was "
             "labelled.",
             "Give the images or videos that were labelled, not resized, cropped or turned, with "
-            "`images` or `video`.",
+            "`images` or `videos`.",
         )
     missing = np.isnan(row.points)
     if (partial := missing.any(axis=1) & ~missing.all(axis=1)).any():
@@ -156,7 +156,7 @@ def _check_points(row: Row, image: Image) -> Row:
             f"{row.landmarks[wrong.argmax()]} is at ({x:.1f}, {y:.1f}), outside {row.picture}, "
             f"which is {width} x {height}.",
             "Move or remove that label. If many are wrong, check that the images were not resized "
-            "or cropped after labelling, and that each `video` is in its camera's place.",
+            "or cropped after labelling, and that each `videos` is in its camera's place.",
         )
     return replace(row, points=np.where(outside[:, None], np.nan, row.points))
 
@@ -176,7 +176,7 @@ def _join_landmarks(rows: Sequence[Row], path: Path) -> tuple[str, ...]:
     return landmarks
 
 
-def _assemble(rows: Sequence[Row], path: Path, individual: str | None) -> Labelled:
+def _assemble(rows: Sequence[Row], path: Path, individual: str | None) -> LabelledImages:
     """Check the rows, load their images, and join them on their landmarks' names."""
     if individual is not None:
         rows = _select_individual(rows, individual, path)
@@ -192,7 +192,7 @@ def _assemble(rows: Sequence[Row], path: Path, individual: str | None) -> Labell
         points[index, columns], occluded[index, columns] = row.points, row.occluded
     names = name_pictures(list(images))
     pictures = [row.picture for row in rows]
-    return Labelled(
+    return LabelledImages(
         landmarks, [images[p] for p in pictures], [names[p] for p in pictures], points, occluded
     )
 
@@ -204,7 +204,7 @@ def read_labels(
     images: Path | None = None,
     origin: Origin | None = None,
     individual: str | None = None,
-) -> Labelled:
+) -> LabelledImages:
     """Read labels of any known format, or a DeepLabCut project's folder, with their images.
 
     Clicks and tracks need `videos`, one for each camera, and count their pixels from `origin`.
@@ -213,7 +213,7 @@ def read_labels(
     if not path.is_dir():
         require_file(path)
         if path.suffix.casefold() in _VIDEO_SUFFIXES:
-            remedy = "Name the file of labels, and give the video with `video`."
+            remedy = "Name the file of labels, and give the video with `videos`."
             raise InputError("this is a video, not its labels.", remedy, path)
     if images and not images.is_dir():
         raise InputError("there is no such folder.", "Give `images` a folder of images.", images)

@@ -92,7 +92,7 @@ def _match_videos(
     raise InputError(
         f"it is unclear which of its videos ({listing(f.written.name for f in footage.values())}) "
         f"is meant by {listing(video.name for video in videos)}.",
-        "Give `video` once for each of them, in that order, or keep their names.",
+        "Give `videos` once for each of them, in that order, or keep their names.",
     )
 
 
@@ -165,7 +165,7 @@ def _read_user_instances(file: h5py.File) -> list[tuple[int, int, dict[str, int]
         raise InputError(
             f"all {predicted} instances here are a model's predictions; none is a label.",
             "In SLEAP, double-click a prediction to make it a label, and correct it. To learn from "
-            "the predictions anyway, export an analysis h5 and give it with its `video`.",
+            "the predictions anyway, export an analysis h5 and give it with its `videos`.",
         )
     return placed
 

@@ -91,7 +91,7 @@ def escape_cell(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
-def guarded_table(table: pd.DataFrame) -> pd.DataFrame:
+def escape_table(table: pd.DataFrame) -> pd.DataFrame:
     """Escape the formulas in a table's header and in its columns of text."""
     changed = table.copy(deep=False)
     for place, (_, column) in enumerate(table.items()):
@@ -105,7 +105,7 @@ def guarded_table(table: pd.DataFrame) -> pd.DataFrame:
     return changed.rename(columns=lambda name: escape_cell(name) if isinstance(name, str) else name)
 
 
-def unguarded(cell: str) -> str:
+def unescape_cell(cell: str) -> str:
     return re.sub(_ESCAPED, r"\1", cell)
 
 
@@ -114,13 +114,13 @@ def unescape_cells(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, _ESCAPED, r"\1") if has_any else cells
 
 
-def header_text(rows: Sequence[Sequence[str]]) -> str:
+def format_csv(rows: Sequence[Sequence[str]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(escape_cell, row) for row in rows)
     return text.getvalue()
 
 
-def numbers_text(values: Floats, missing: str = "NaN", delimiter: str = ",") -> str:
+def format_numbers(values: Floats, missing: str = "NaN", delimiter: str = ",") -> str:
     """Write (rows, columns) numbers, with enough digits to read each back exactly."""
     flat = np.ascontiguousarray(values).ravel()
     cells = pc.fill_null(pc.cast(pa.array(flat, mask=np.isnan(flat)), pa.large_string()), missing)
@@ -129,12 +129,12 @@ def numbers_text(values: Floats, missing: str = "NaN", delimiter: str = ",") -> 
     return "".join(f"{line}\n" for line in lines.to_pylist())
 
 
-def table_bytes(table: pd.DataFrame, path: Path) -> bytes:
+def encode_table(table: pd.DataFrame, path: Path) -> bytes:
     """Encode a table as Parquet or TSV if the name of `path` says so, else as CSV."""
     suffix = path.suffix.casefold()
     if suffix in PARQUET_SUFFIXES:
         table.to_parquet(data := io.BytesIO(), index=False)
         return data.getvalue()
     delimiter = "\t" if suffix == ".tsv" else ","
-    text: str = guarded_table(table).to_csv(index=False, sep=delimiter, lineterminator="\n")
+    text: str = escape_table(table).to_csv(index=False, sep=delimiter, lineterminator="\n")
     return text.encode()

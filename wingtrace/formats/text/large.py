@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from wingtrace.core.limits import require_rows
-from wingtrace.formats.text.files import unguarded
+from wingtrace.formats.text.files import unescape_cell
 
 LARGE_BYTES = 20_000_000  # below this, the memory of `read_table` does not matter
 _BLOCK_BYTES = 4_000_000
@@ -29,7 +29,7 @@ def read_first_rows(path: Path, count: int) -> list[list[str]]:
         start = file.read(_BLOCK_BYTES // 4)
     try:
         lines = [line.decode() for line in islice(start.splitlines(), count)]
-        return [list(map(unguarded, row)) for row in csv.reader(lines)]
+        return [list(map(unescape_cell, row)) for row in csv.reader(lines)]
     except (UnicodeDecodeError, csv.Error):
         return []
 
@@ -74,7 +74,7 @@ def read_columns(
     if any(word != word.strip() for seen in known.values() for word in seen):
         return None
     return [
-        pd.Categorical.from_codes(column[:done], list(map(unguarded, known[index])))
+        pd.Categorical.from_codes(column[:done], list(map(unescape_cell, known[index])))
         if index in known
         else column[:done]
         for index, column in enumerate(columns)

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from wingtrace.core.arrays import Floats, Ints, Mask
 from wingtrace.core.errors import InputError, warn
-from wingtrace.formats.text.files import read_text, unescape_cells, unguarded, warn_of_encoding
+from wingtrace.formats.text.files import read_text, unescape_cell, unescape_cells, warn_of_encoding
 
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none")
 _NUMBER = re.compile(
@@ -365,7 +365,7 @@ def _build_table(
             (starts[:, None] + columns).ravel(), mask=(columns >= lengths[:, None]).ravel()
         )
         cells = pc.fill_null(cells.take(index), "")
-    heading = [list(map(unguarded, row)) for row in heading]
+    heading = [list(map(unescape_cell, row)) for row in heading]
     table = Table(path, heading, unescape_cells(cells), width, lines, delimiter == ";")
     _check_row_lengths(table, lengths, filled)
     return table

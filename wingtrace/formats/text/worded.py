@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wingtrace.core.errors import InputError, refusing
-from wingtrace.formats.text.files import read_text, unescape_cells, unguarded, warn_of_encoding
+from wingtrace.formats.text.files import read_text, unescape_cell, unescape_cells, warn_of_encoding
 from wingtrace.formats.text.table import SPACES, Table, is_numeric, is_units
 
 _Line = tuple[int, list[str]]  # its line in the file, and its cells
@@ -123,7 +123,7 @@ def _parse_table(path: Path, text: str, is_header: IsHeader) -> Table:
         cells += row if len(row) == width else [*row, *[""] * width][:width]
         lines.append(line)
     trimmed = unescape_cells(pc.utf8_trim_whitespace(pa.array(cells, pa.large_string())))
-    heading = [list(map(unguarded, row)) for row in heading]
+    heading = [list(map(unescape_cell, row)) for row in heading]
     return WordedTable(path, heading, trimmed, width, np.array(lines, np.int64), delimiter == ";")
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logsumexp
 
-from wingtrace.core.arrays import Floats, Ints, is_seen, length_of, spread_evenly
-from wingtrace.core.landmarks import Labelled
+from wingtrace.core.arrays import Floats, Ints, is_seen, norm, sample_evenly
+from wingtrace.core.landmarks import LabelledImages
 
 _HOLD_ONE_IN, _MAX_HELD = 8, 40  # images; more would be missed in training
 _STUDENT_DEGREES = 3.0  # heavy tails: a pose unlike any label must not overrule a clear peak
 _EM_ROUNDS, _MAX_ROWS = 10, 400  # both bound the time to fit a ShapePrior
 
 
-def split_held_out(labelled: Labelled) -> tuple[Ints, Ints]:
+def split_held_out(labelled: LabelledImages) -> tuple[Ints, Ints]:
     """Split the rows into those to fit and those to check the fit on, by whole images."""
     images = np.unique(np.asarray(labelled.names), return_inverse=True)[1]
     step = max(min(_HOLD_ONE_IN, int(images.max()) + 1), (int(images.max()) + 1) // _MAX_HELD, 2)
@@ -44,7 +44,7 @@ class Odds:
 
         `scores` are (..., candidates), `positions` (..., candidates, 2) and `truth` (..., 2).
         """
-        misses = length_of(positions - truth[..., None, :])
+        misses = norm(positions - truth[..., None, :])
         known = is_seen(truth)[..., None] & np.isfinite(scores)
         odds = self.slope * scores[known] + self.shift
         signs = np.where(misses[known] <= near_px, 1.0, -1.0)
@@ -69,7 +69,7 @@ class ShapePrior:
     @classmethod
     def fit(cls, points: Floats, near_px: float, turns_freely: bool) -> Self:
         """Fit by expectation maximisation, since (rows, landmarks, 2) points may be missing."""
-        some = spread_evenly(np.arange(len(points)), _MAX_ROWS)
+        some = sample_evenly(np.arange(len(points)), _MAX_ROWS)
         points = points[np.union1d(some, is_seen(points).argmax(axis=0))]
         rows, seen = points.reshape(len(points), -1), np.repeat(is_seen(points), 2, axis=1)
         mean, ridge = np.nanmean(rows, axis=0), (near_px / 4) ** 2 * np.eye(rows.shape[1])

@@ -13,8 +13,8 @@ import numpy as np
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.result import noise_of
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, length_of
+from wingtrace.calib.triangulation.result import estimate_noise_px
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, norm
 from wingtrace.core.jit import inlined, kernel
 from wingtrace.core.landmarks import CANDIDATES, Peaks
 from wingtrace.core.viterbi import viterbi
@@ -51,7 +51,7 @@ def _propose_points(
     state is that the landmark is not found.
     """
     frames, points = _triangulate_pairs(rig, pixels, confidence > _MIN_CONFIDENCE)
-    misses = length_of(rig.project(points)[:, :, None] - pixels[:, frames]) / noise_px
+    misses = norm(rig.project(points)[:, :, None] - pixels[:, frames]) / noise_px
     # Heavy tails: a blurred wing tip is often several deviations off, and still the right peak.
     costs = 2.5 * np.log1p(misses**2 / 12) - np.log(np.maximum(confidence[:, frames], 1e-9))
     costs = np.nan_to_num(costs, nan=np.inf)
@@ -130,12 +130,12 @@ class Choice:
         return self.picks >= CANDIDATES
 
 
-def disagreement_px(rig: Rig, views: Sequence[Peaks], least_confidence: float) -> Floats:
+def measure_disagreement_px(rig: Rig, views: Sequence[Peaks], least_confidence: float) -> Floats:
     """Measure the (frames, landmarks) noise of first choices. NaN unless two are confident."""
     is_confident = np.array([view.confidence[..., :1] >= least_confidence for view in views])
     best = np.where(is_confident, [view.best for view in views], np.nan)
     found = triangulate_linear(rig.packed, best.reshape(len(rig), -1, 2).astype(np.float64))
-    return noise_of(found).reshape(best.shape[1:3])
+    return estimate_noise_px(found).reshape(best.shape[1:3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +164,11 @@ def _take_picks(values: Floats, picks: Ints) -> Floats:
 
 def _usual_acceleration(points: Floats, rig: Rig, noise_px: float) -> float:
     """Return an acceleration that most are below, and no less than noise alone would cause."""
-    accelerations = length_of(np.diff(points, 2, axis=0))
+    accelerations = norm(np.diff(points, 2, axis=0))
     if not np.isfinite(accelerations).any():
         return np.inf
     camera = rig.cameras[0]
-    pixel_m = finite_median(length_of(points - camera.position)) / camera.lens.focal_px[0]
+    pixel_m = finite_median(norm(points - camera.position)) / camera.lens.focal_px[0]
     return max(float(np.nanquantile(accelerations, 0.7)), 3 * noise_px * abs(pixel_m))
 
 
@@ -189,11 +189,11 @@ def _choose_for_twins(rig: Rig, sides: Sequence[_Candidates], noise_px: float) -
     for attempts_left in range(_ATTEMPTS * (len(sides) - 1))[::-1]:
         pixels = [_take_picks(side.pixels, picks[i]) for i, side in enumerate(sides)]
         weights = [_take_picks(side.weights, picks[i]) for i, side in enumerate(sides)]
-        is_shared = (length_of(pixels[0] - pixels[1]) < same_px).sum(axis=0) >= 2
+        is_shared = (norm(pixels[0] - pixels[1]) < same_px).sum(axis=0) >= 2
         weaker = np.argmin(np.nansum(weights, axis=1), axis=0)
         for index, side in enumerate(sides):
             yields = is_shared & (weaker == index) & (np.fmin.reduce(weights[index]) < _CONFIDENT)
-            is_taken = length_of(side.pixels - pixels[1 - index][:, :, None]) < same_px
+            is_taken = norm(side.pixels - pixels[1 - index][:, :, None]) < same_px
             side.weights[is_taken & yields[:, None] & (side.weights < _CONFIDENT)] = 0
             if yields.any() and attempts_left:
                 picks[index] = _choose_peaks(rig, side, noise_px)
@@ -202,11 +202,11 @@ def _choose_for_twins(rig: Rig, sides: Sequence[_Candidates], noise_px: float) -
     return picks
 
 
-def consistent_choice(rig: Rig, views: Sequence[Peaks], partners: Ints) -> Choice:
+def choose_consistent_peaks(rig: Rig, views: Sequence[Peaks], partners: Ints) -> Choice:
     """Choose peaks in views of the same frames. `partners` is each landmark's mirror twin."""
-    noise_px = finite_median(disagreement_px(rig, views, _CONFIDENT))
+    noise_px = finite_median(measure_disagreement_px(rig, views, _CONFIDENT))
     if np.isnan(noise_px):
-        noise_px = finite_median(disagreement_px(rig, views, 0.0))
+        noise_px = finite_median(measure_disagreement_px(rig, views, 0.0))
     assumed_px = float(np.fmax(noise_px, _MIN_NOISE_PX))
     shape = (len(views), *views[0].confidence.shape[:2])
     choice = Choice(np.empty((*shape, 2)), np.empty(shape), np.empty(shape, np.int64), noise_px)

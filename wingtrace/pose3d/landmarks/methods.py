@@ -8,8 +8,8 @@ from typing import Any, Protocol, Self
 from wingtrace.core.arrays import Image
 from wingtrace.core.choices import LandmarkMethod
 from wingtrace.core.errors import needing_extra
-from wingtrace.core.landmarks import Labelled, Peaks
-from wingtrace.core.state import State
+from wingtrace.core.landmarks import LabelledImages, Peaks
+from wingtrace.core.state import ModelState
 
 _FINDERS = {
     LandmarkMethod.HEATMAP: ("networks.heatmap", "HeatmapFinder"),
@@ -32,31 +32,33 @@ class Training:
     steps: int | None = None
     seed: int = 0
     options: Mapping[str, Any] = field(default_factory=dict)
-    resume: State | None = None
+    resume: ModelState | None = None
     progress: Callable[[str], None] = lambda _: None
     should_stop: Callable[[], bool] = lambda: False
-    checkpoint: Callable[[State], None] = lambda _: None
+    checkpoint: Callable[[ModelState], None] = lambda _: None
 
 
-class Finder(Protocol):
+class LandmarkFinder(Protocol):
     """A trained landmark method. Images are 8-bit, grey or BGR."""
 
     @classmethod
-    def trained(cls, labelled: Labelled, training: Training) -> Self: ...
+    def trained(cls, labelled: LabelledImages, training: Training) -> Self: ...
 
     @classmethod
-    def restored(cls, state: State) -> Self: ...
+    def from_state(cls, state: ModelState) -> Self: ...
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         """Return what to store. The setting `held_out_px` is the mean held-out error, or None."""
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
         """Yield the peaks of all images in order, a few images at a time."""
 
 
-def finder_class(method: LandmarkMethod) -> type[Finder]:
+def import_finder(method: LandmarkMethod) -> type[LandmarkFinder]:
     """Import a method only when it is asked for, since torch may be absent."""
     module, name = _FINDERS[method]
     with needing_extra("nn", str(method), '`method="parts"`'):
-        finder: type[Finder] = getattr(import_module(f"wingtrace.pose3d.landmarks.{module}"), name)
+        finder: type[LandmarkFinder] = getattr(
+            import_module(f"wingtrace.pose3d.landmarks.{module}"), name
+        )
     return finder

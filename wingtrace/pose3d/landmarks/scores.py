@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, is_seen, length_of
-from wingtrace.core.landmarks import Labelled
+from wingtrace.core.arrays import Floats, is_seen, norm
+from wingtrace.core.landmarks import LabelledImages
 
 
-def errors_px(labelled: Labelled, found: Floats) -> Floats:
+def measure_errors_px(labelled: LabelledImages, found: Floats) -> Floats:
     """Measure the (rows, landmarks) errors; NaN without a label.
 
     A method finds one animal in an image, so where several are labelled only the nearest counts.
     """
-    errors = length_of(found - labelled.points)
+    errors = norm(found - labelled.points)
     means = np.nansum(errors, axis=1) / np.maximum(is_seen(labelled.points).sum(axis=1), 1)
     order = np.argsort(means, kind="stable")
     nearest = order[np.unique(np.asarray(labelled.names)[order], return_index=True)[1]]
@@ -23,7 +23,7 @@ def errors_px(labelled: Labelled, found: Floats) -> Floats:
     return kept
 
 
-def statistics(errors: Floats, near_px: float) -> dict[str, Any]:
+def summarize_errors(errors: Floats, near_px: float) -> dict[str, Any]:
     """Summarise errors. `pck`, the percentage of correct keypoints, is a share from 0 to 1."""
     known = errors[np.isfinite(errors)]
     if not known.size:
@@ -39,7 +39,7 @@ def statistics(errors: Floats, near_px: float) -> dict[str, Any]:
     }
 
 
-def reliability(
+def tabulate_reliability(
     errors: Floats, confidence: Floats, near_px: float, edges: Sequence[float] = (0.5, 0.9)
 ) -> list[dict[str, Any]]:
     """For each band of confidence, compare the mean stated confidence with the share of hits."""

@@ -10,7 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from wingtrace.core.arrays import Floats, Image, Ints, Mask, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, norm, sample_evenly
 
 _THUMBNAIL_PX = 400  # bounds the memory of many frames
 _PATCH_PX = 20  # enough for a pose, and too coarse for texture
@@ -18,7 +18,7 @@ _PLACE_WEIGHT = 0.3  # how much the animal's place counts, beside its appearance
 _SHORTLIST = 3  # uncertain frames to choose among, for each that is wanted
 
 
-def thumbnail(image: Image) -> Image:
+def make_thumbnail(image: Image) -> Image:
     grey = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
     scale = min(_THUMBNAIL_PX / max(grey.shape), 1.0)
     small: Image = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
@@ -26,7 +26,7 @@ def thumbnail(image: Image) -> Image:
 
 
 @dataclass(frozen=True, eq=False)
-class Looks:
+class FrameFeatures:
     features: Floats  # (frames, n), of about unit spread
     has_animal: Mask
 
@@ -42,9 +42,9 @@ def _find_mover(change: Image, noise: float) -> tuple[float, float, float, float
     return moments["m10"] / mass, moments["m01"] / mass, radius, mass
 
 
-def looks_of(thumbnails: Sequence[Image]) -> Looks:
+def describe_frames(thumbnails: Sequence[Image]) -> FrameFeatures:
     """Describe a patch around whatever moves, so that a small animal outweighs its background."""
-    sample = np.array([thumbnails[i] for i in spread_evenly(np.arange(len(thumbnails)), 41)])
+    sample = np.array([thumbnails[i] for i in sample_evenly(np.arange(len(thumbnails)), 41)])
     background = np.median(sample, axis=0).astype(np.float32)
     noise = 1.5 * float(np.median(np.abs(sample - background))) + 0.5
 
@@ -62,10 +62,10 @@ def looks_of(thumbnails: Sequence[Image]) -> Looks:
         patch[:] = cv2.resize(crop, (_PATCH_PX, _PATCH_PX), interpolation=cv2.INTER_AREA).ravel()
     patches /= np.sqrt(patches.var(axis=0).sum()) + 1e-9
     places = _PLACE_WEIGHT * movers[:, :2] / (0.3 * max(background.shape))
-    return Looks(np.hstack([patches, places]), has_animal)
+    return FrameFeatures(np.hstack([patches, places]), has_animal)
 
 
-def _eligible_frames(frames: Looks, count: int) -> Ints:
+def _eligible_frames(frames: FrameFeatures, count: int) -> Ints:
     return np.flatnonzero(frames.has_animal | (frames.has_animal.sum() < count))
 
 
@@ -77,19 +77,21 @@ def _pick_from_clusters(features: Floats, count: int, seed: int, merit: Floats |
         warnings.simplefilter("ignore", ConvergenceWarning)  # identical frames
         clusters = KMeans(count, n_init=2, random_state=seed).fit(features)
     if merit is None:
-        merit = -length_of(features - clusters.cluster_centers_[clusters.labels_])
+        merit = -norm(features - clusters.cluster_centers_[clusters.labels_])
     order = np.argsort(-merit, kind="stable")
     best = order[np.unique(clusters.labels_[order], return_index=True)[1]]
-    others = spread_evenly(np.setdiff1d(order, best), count - len(best))
+    others = sample_evenly(np.setdiff1d(order, best), count - len(best))
     return np.sort(np.concatenate([best, others]))
 
 
-def varied_frames(frames: Looks, count: int, seed: int) -> Ints:
+def select_varied_frames(frames: FrameFeatures, count: int, seed: int) -> Ints:
     pool = _eligible_frames(frames, count)
     return pool[_pick_from_clusters(frames.features[pool], count, seed, None)]
 
 
-def doubtful_frames(frames: Looks, uncertainty: Floats, count: int, seed: int) -> Ints:
+def select_uncertain_frames(
+    frames: FrameFeatures, uncertainty: Floats, count: int, seed: int
+) -> Ints:
     """Pick the most uncertain frames, without taking the same difficulty many times over."""
     pool = _eligible_frames(frames, count)
     pool = np.sort(pool[np.argsort(-uncertainty[pool], kind="stable")[: _SHORTLIST * count]])

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from wingtrace.body.mesh import Mesh, silhouette
+from wingtrace.body.mesh import Mesh, draw_silhouette
 from wingtrace.body.model import Body
 from wingtrace.core.arrays import Floats, Ints, Mask, Singles, unit
 from wingtrace.core.jit import in_chunks, inlined, kernel
@@ -116,7 +116,7 @@ def _render_views(rotations: Floats, shapes: Floats, faces: Ints, tips: Singles)
                     x, y, z = turn[axis, 0], turn[axis, 1], turn[axis, 2]
                     turned = x * shape[i, 0] + y * shape[i, 1] + z * shape[i, 2]
                     vertices[i, axis] = middle + _SPAN_PX * turned
-            image = silhouette(vertices, faces, (_SIDE_PX, _SIDE_PX))
+            image = draw_silhouette(vertices, faces, (_SIDE_PX, _SIDE_PX))
             find_tips(image, middle, middle, _SPAN_PX, tips[view, key])
 
 

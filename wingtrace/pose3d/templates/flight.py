@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size
-from wingtrace.core.arrays import Floats, Ints, Singles, length_of, unit
+from wingtrace.core.arrays import Floats, Ints, Singles, norm, unit
 from wingtrace.core.jit import kernel
 from wingtrace.core.patches import Patches
 
@@ -21,7 +21,7 @@ KNEE = 0.5  # of a picture's peak
 _PICTURE_SPANS = 1.45  # wingspans across a picture: room for a span that was guessed short
 
 
-def lone_rig(name: str, size: Size, view_deg: float) -> Rig:
+def make_lone_rig(name: str, size: Size, view_deg: float) -> Rig:
     """Make a nominal rig for a video without one, from its horizontal angle of view."""
     lens = Lens.centered(size, size[0] / 2 / np.tan(np.radians(view_deg) / 2))
     return Rig((Camera(name, lens, np.eye(3), np.zeros(3)),))
@@ -49,7 +49,7 @@ class LocalCameras:
 
     @property
     def px_per_m(self) -> Floats:
-        return np.sqrt(length_of(np.cross(self.axes[:, 0], self.axes[:, 1])))
+        return np.sqrt(norm(np.cross(self.axes[:, 0], self.axes[:, 1])))
 
     @property
     def view_from_world(self) -> Floats:
@@ -87,7 +87,7 @@ class Flight:
         """Linearise each picture's camera about the (rows, 3) positions."""
         points, index = positions[self.rows], np.arange(len(self.rows))
         rays = points - self.rig.positions[self.cameras]
-        steps = 1e-5 * length_of(rays)[:, None, None]
+        steps = 1e-5 * norm(rays)[:, None, None]
         shifted = points[:, None] + steps * np.vstack([np.zeros(3), np.eye(3)])
         pixels = self.rig.project(shifted)[self.cameras, index]
         axes = np.swapaxes((pixels[:, 1:] - pixels[:, :1]) / steps, 1, 2).copy()
@@ -101,7 +101,7 @@ class Flight:
         inside = (
             np.argwhere(self.patches.silhouette(i))[:, ::-1] + c for i, c in enumerate(corners)
         )
-        return np.array([length_of(offsets).max(initial=0) for offsets in inside])
+        return np.array([norm(offsets).max(initial=0) for offsets in inside])
 
     @cached_property
     def floors(self) -> Floats:
@@ -125,14 +125,14 @@ def level_orientations(headings: Floats, up: Floats) -> Floats:
     return np.stack([forward, left, np.cross(forward, left)], axis=-1)
 
 
-def up_of(rig: Rig) -> Floats:
+def guess_up(rig: Rig) -> Floats:
     """Guess which way is up: z if the rig is aligned or stands as if so, else the cameras' top."""
     tops = [camera.rotation[1] * (1 if camera.mirrored else -1) for camera in rig.cameras]
     top = np.mean(tops, axis=0)
     alignment = str(rig.metadata.get("fit", {}).get("alignment", "none"))
     is_aligned = not alignment.startswith(("none", "origin"))
     is_level = abs(np.mean([camera.rotation[0, 2] for camera in rig.cameras])) < 0.3
-    if is_aligned or (top[2] > 0.15 and is_level) or length_of(top) < 0.3:
+    if is_aligned or (top[2] > 0.15 and is_level) or norm(top) < 0.3:
         return np.array([0.0, 0.0, 1.0])
     return unit(top)
 

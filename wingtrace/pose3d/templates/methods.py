@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from wingtrace.body.model import Body
-from wingtrace.core.arrays import Floats, Ints, length_of, unit
+from wingtrace.core.arrays import Floats, Ints, norm, unit
 from wingtrace.core.choices import PoseMethod
 from wingtrace.pose3d.templates.candidates import Database, nearest_rotation
 from wingtrace.pose3d.templates.flight import (
@@ -135,7 +135,7 @@ def _propose_orientations(flight: Flight, state: PoseState, period: float) -> It
     if flight.is_lone:  # it can hardly tell whether the animal comes or goes
         rays = unit(flight.positions)
         across = velocity - rays * np.sum(velocity * rays, axis=1, keepdims=True)
-        speeds = np.maximum(length_of(across), 0.5 * state.span_m / period)[:, None]
+        speeds = np.maximum(norm(across), 0.5 * state.span_m / period)[:, None]
         for away in (-1.5, -0.4, 0.4, 1.5):
             yield level_orientations(across + away * rays * speeds, flight.up)
 

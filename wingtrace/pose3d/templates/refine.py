@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from wingtrace.body.model import ASYMMETRY, CHORD, JOINTS, POSTURE, SHOULDER, Body
-from wingtrace.core.arrays import Floats, length_of, unit
+from wingtrace.core.arrays import Floats, norm, unit
 from wingtrace.pose3d.templates import splats
 from wingtrace.pose3d.templates.flight import Flight, Pictures, smooth_velocities
 from wingtrace.pose3d.templates.splats import BLUR, FIRST_JOINT, TERMS, compare_pictures
@@ -176,7 +176,7 @@ def _accumulate_turns(rotations: Floats) -> Floats:
     """Accumulate the small turns from frame to frame, about the body's axes."""
     steps = rotations[:-1].swapaxes(1, 2) @ rotations[1:]
     sines = (steps[:, [2, 0, 1], [1, 2, 0]] - steps[:, [1, 2, 0], [2, 0, 1]]) / 2
-    angles = np.arctan2(length_of(sines), (np.trace(steps, axis1=1, axis2=2) - 1) / 2)
+    angles = np.arctan2(norm(sines), (np.trace(steps, axis1=1, axis2=2) - 1) / 2)
     return np.cumsum(np.vstack([np.zeros(3), sines / np.sinc(angles / np.pi)[:, None]]), axis=0)
 
 
@@ -189,9 +189,7 @@ def _attitude_prior(state: PoseState, flight: Flight, period: float) -> tuple[Fl
     pitch = -np.arcsin(np.clip(course[:, 2], -1, 1)) - _USUAL_PITCH_RAD
     yaw = np.arctan2(course[:, 1], course[:, 0])
     # A hovering animal has no course, and a diving one no level.
-    steering = (
-        np.minimum(length_of(velocity) * period / state.span_m, 1.0) ** 2 / _COURSE_SIGMA_RAD**2
-    )
+    steering = np.minimum(norm(velocity) * period / state.span_m, 1.0) ** 2 / _COURSE_SIGMA_RAD**2
     weights = (
         np.column_stack([(1 - up[:, 0] ** 2) / _BANK_SIGMA_RAD**2, steering, steering]) / period
     )

@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
 from wingtrace.body.mesh import TRUNK, Mesh, draw_triangles
-from wingtrace.body.model import ARM, HAND, KEYPOINTS, posture_columns
+from wingtrace.body.model import ARM, HAND, KEYPOINTS, postures_to_columns
 from wingtrace.core.arrays import Floats, Mask
 from wingtrace.core.patches import OUTLINE
 from wingtrace.core.tracks import Label, Tracks
@@ -103,7 +103,7 @@ def tabulate_pose(track: int, flight: Flight, state: PoseState, period: float) -
         **dict(zip("xyz", centers.T, strict=False)),
         **dict(zip(("qx", "qy", "qz", "qw"), quaternions.T, strict=True)),
         "phase": state.cycles.round(4) % 1,
-        **posture_columns(postures),
+        **postures_to_columns(postures),
         "wingspan_m": np.nan if flight.is_lone else state.span_m,
         "span_px": spans_px,
         "views": np.bincount(flight.rows, minlength=len(flight)),

@@ -8,8 +8,8 @@ from itertools import chain, islice, pairwise
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Image, Mask, Singles, spread_evenly
-from wingtrace.core.choices import Shade
+from wingtrace.core.arrays import Image, Mask, Singles, sample_evenly
+from wingtrace.core.choices import Polarity
 from wingtrace.tracking.detection.background import Background, choose_probes
 from wingtrace.tracking.detection.blobs import CLEAR_SIGMAS
 from wingtrace.tracking.detection.outlines import empty_parts, find_flutters
@@ -63,7 +63,7 @@ class ContrastMap:
 class SearchSettings:
     """Where and how to look. `watched` and `background` have the size of the frames."""
 
-    animals: Shade = Shade.BOTH
+    animals: Polarity = Polarity.BOTH
     sensitivity: float = 1.0  # twice as much asks for half the evidence
     watched: Mask | None = None  # where animals may be
     background: Image | None = None  # the view without animals, in the frames' type
@@ -72,7 +72,7 @@ class SearchSettings:
     @property
     def sign(self) -> int:
         """The sign of the animals' contrast, or 0 for both."""
-        return {Shade.BRIGHT: BRIGHT, Shade.DARK: DARK}.get(self.animals, 0)
+        return {Polarity.BRIGHT: BRIGHT, Polarity.DARK: DARK}.get(self.animals, 0)
 
     @property
     def keeps_resting(self) -> bool:
@@ -146,7 +146,7 @@ class Scene:
             return None, len(near)
         most = _FIRST_SAMPLES if np.isnan(self.noise) else _LATER_SAMPLES
         count = min(max(len(steady) // 3, _MIN_SAMPLES), most)
-        chosen = [near[i] for i in spread_evenly(np.array(steady), count)]
+        chosen = [near[i] for i in sample_evenly(np.array(steady), count)]
         frames = [sample.pyramid.frame for sample in chosen]
         background = Background(frames, [sample.motion for sample in chosen], spare)
         self.noise = background.noise

@@ -10,7 +10,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, Mask, length_of, unit
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, norm, unit
 from wingtrace.core.viterbi import viterbi
 from wingtrace.tracking.detection.blobs import BLOB, CONTRAST, ROLE, SIGN, SIZE, Blobs, X, Y
 from wingtrace.tracking.detections import CLEAR, Detections
@@ -78,9 +78,9 @@ def _fit_skeleton(body: Floats, wings: Floats, others: Floats) -> Floats:
     for tip, sign in zip(tips, (1, -1), strict=True):
         wing = wings[sign * (wings - center) @ left > 0.5]
         if len(wing) >= max(0.03 * len(body), 3):
-            distances = length_of(wing - center)
+            distances = norm(wing - center)
             tip[:] = wing[distances > distances.max() - 0.7].mean(axis=0)
-    tips[np.any(length_of(tips[:, None] - others) < 4, axis=1)] = np.nan
+    tips[np.any(norm(tips[:, None] - others) < 4, axis=1)] = np.nan
     return np.array([center, center + reach, center - reach, *tips])
 
 
@@ -162,7 +162,7 @@ def orient_skeletons(found: Detections) -> Detections:
     centers, axes = skeletons[:, 0], skeletons[:, 1] - skeletons[:, 2]
     ahead, before = unit(axes), np.maximum(np.arange(len(order)) - 1, 0)
     follows = (tracks == tracks[before]) & (tracks >= 0) & (frames > frames[before])
-    steps = np.sum((centers - centers[before]) * ahead, axis=1) / length_of(axes)
+    steps = np.sum((centers - centers[before]) * ahead, axis=1) / norm(axes)
     leading = np.clip(
         follows * steps / np.maximum(frames - frames[before], 1) / _BRISK_SPEED, -1, 1
     )

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Ints, length_of, ranges, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, expand_ranges, norm, sample_evenly
 from wingtrace.core.jit import inlined, kernel
 
 Covariance = tuple[float, float, float]  # variance of position, covariance, variance of velocity
@@ -152,7 +152,7 @@ class Tracklets:
         """The tracklet, frame and point at every multiple of `step`, interpolated in gaps."""
         owners = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
         starts, ends = self.frames[self.bounds[:-1]], self.frames[self.bounds[1:] - 1]
-        wanted, places = ranges(-(-starts // step), ends // step + 1)
+        wanted, places = expand_ranges(-(-starts // step), ends // step + 1)
         span = self.frames.max() + 1
         known, keys = owners * span + self.frames, wanted * span + step * places
         points = np.column_stack([np.interp(keys, known, x) for x in self.points.T])
@@ -173,11 +173,11 @@ class Tracklets:
         stretches = np.union1d(np.arange(0, len(self.frames), _HISTORY_ROWS // 2), self.bounds[:-1])
         stretches = stretches[stretches < len(self.frames)]
         ends = self.bounds[np.searchsorted(self.bounds, stretches, side="right")] - 1
-        chosen = spread_evenly(np.flatnonzero(ends - stretches >= 5), _FIT_TRACKLETS)
+        chosen = sample_evenly(np.flatnonzero(ends - stretches >= 5), _FIT_TRACKLETS)
         if len(chosen) < 2:
             return None
         firsts, lasts = stretches[chosen], np.minimum(stretches + _HISTORY_ROWS, ends)[chosen]
-        speeds = length_of(self.points[lasts] - self.points[firsts])
+        speeds = norm(self.points[lasts] - self.points[firsts])
         errors = self.variances[lasts].min(axis=1) ** 0.5
         speeds /= (self.frames[lasts] - self.frames[firsts]) * errors
         pace = max(float(np.median(speeds)), 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
+from wingtrace.core.arrays import Floats, Ints, Mask, expand_ranges, norm
 from wingtrace.tracking.detections import ATTACHED, CHANGE, SIGN, Detections
 from wingtrace.tracking.linking.association import associate
 from wingtrace.tracking.linking.kalman import MotionModel, Tracklets
@@ -58,9 +58,9 @@ def _is_frozen(found: Detections, longest: int) -> Mask:
     if len(frames) < 2:
         return np.zeros(len(found), np.bool_)
     probes = starts[1:, None] + counts[1:, None] * np.arange(1, 8, 2) // 8
-    probe, before = ranges(np.repeat(starts[:-1], 4), np.repeat(starts[1:], 4))
+    probe, before = expand_ranges(np.repeat(starts[:-1], 4), np.repeat(starts[1:], 4))
     centers = movers.centers
-    apart = length_of(centers.take(probes.ravel()[probe], 0) - centers.take(before, 0))
+    apart = norm(centers.take(probes.ravel()[probe], 0) - centers.take(before, 0))
     nearest = np.minimum.reduceat(apart, np.flatnonzero(np.diff(probe, prepend=-1)))
     moved = np.r_[np.inf, np.sort(nearest.reshape(-1, 4), axis=1)[:, 2], 1.0]
     is_still, places = moved < 0.2, np.arange(len(moved))

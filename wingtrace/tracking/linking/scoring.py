@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from wingtrace.core.arrays import Floats, Ints, Mask, length_of
+from wingtrace.core.arrays import Floats, Ints, Mask, norm
 from wingtrace.tracking.detections import ATTACHED, CHANGE, LEAK, PROMINENCE, SOLITUDE, Detections
 
 # A strength is a contrast in sigmas of the local noise.
@@ -67,7 +67,7 @@ def _quantiles(values: Floats, tracks: Ints, share: float = 0.5) -> Floats:
 def _extents(points: Floats, tracks: Ints) -> Floats:
     """The diagonal of the box around most of each track."""
     sides = [_quantiles(axis, tracks, 0.97) - _quantiles(axis, tracks, 0.03) for axis in points.T]
-    return length_of(np.column_stack(sides))
+    return norm(np.column_stack(sides))
 
 
 def _flight_evidence(
@@ -81,9 +81,9 @@ def _flight_evidence(
     steps = np.diff(found.centers, axis=0, prepend=found.centers[:1])
     follows = (np.diff(tracks, prepend=-1) == 0) & (gaps <= 2)
     speeds = steps / np.maximum(gaps, 1)[:, None]
-    swerves = length_of(speeds - np.roll(speeds, 1, axis=0))
+    swerves = norm(speeds - np.roll(speeds, 1, axis=0))
     is_smooth = follows & np.roll(follows, 1)
-    is_smooth &= swerves < 0.35 * length_of(speeds) + 0.2 * found.sizes_px + 1
+    is_smooth &= swerves < 0.35 * norm(speeds) + 0.2 * found.sizes_px + 1
     is_first = np.diff(tracks, prepend=-1) != 0
     is_first |= np.diff(found.frames // _PROGRESS_FRAMES, prepend=0) != 0
     stretches = np.cumsum(is_first) - 1

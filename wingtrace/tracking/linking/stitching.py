@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Ints, Mask, length_of, ranges
+from wingtrace.core.arrays import Floats, Ints, Mask, expand_ranges, norm
 from wingtrace.core.jit import kernel
 from wingtrace.tracking.linking.assignment import assign_pairs
 from wingtrace.tracking.linking.kalman import (
@@ -49,14 +49,14 @@ def _link_costs(
 def _pairs_in_time(ends: Ints, starts: Ints, longest: int) -> tuple[Ints, Ints]:
     order = np.argsort(starts, kind="stable")
     low, high = (np.searchsorted(starts[order], ends + gap, side="right") for gap in (0, longest))
-    first, places = ranges(low, high)
+    first, places = expand_ranges(low, high)
     return first, order[places]
 
 
 def _birth_cost(tracklets: Tracklets, states: Floats, longest: int) -> float:
     """The cost of the other explanation: a new animal that appears anywhere, flying any way."""
     lengths = np.diff(tracklets.bounds)
-    speeds = length_of(states[lengths >= np.median(lengths), :, VELOCITY])
+    speeds = norm(states[lengths >= np.median(lengths), :, VELOCITY])
     speed = max(float(np.median(speeds)), float(np.sqrt(np.median(tracklets.variances))))
     scatter = tracklets.points[:: 1 + len(tracklets.points) // 2000].std(axis=0)
     extents = np.maximum(scatter, longest * speed)

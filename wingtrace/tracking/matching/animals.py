@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.triangulation.normal import covariance_from, normal_equations
-from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, length_of
+from wingtrace.calib.triangulation.normal import invert_symmetric, normal_equations
+from wingtrace.core.arrays import Floats, Ints, Mask, finite_median, is_seen, norm
 from wingtrace.tracking.linking.kalman import MotionModel, Tracklets
 from wingtrace.tracking.linking.stitching import is_repeated, stitch
 from wingtrace.tracking.matching.epipolar import CameraView
@@ -38,7 +38,7 @@ class _MatchPoints:
         found = triangulate_linear(rig.packed, pixels)
         weights = found.used.astype(float)
         information = normal_equations(rig.packed, found.points, pixels, weights)[0]
-        covariances = covariance_from(information).reshape(-1, 9)
+        covariances = invert_symmetric(information).reshape(-1, 9)
         kept = is_seen(found.points) & np.isfinite(covariances.sum(axis=1))
         usual = np.median(covariances[kept][::16], axis=0) if kept.any() else np.ones(9)
         axes = np.linalg.eigh(usual.reshape(3, 3))[1]
@@ -51,7 +51,7 @@ class _MatchPoints:
         order = np.lexsort((frames, stretches))
         is_same = np.diff(stretches[order]) == 0
         gaps = np.maximum(np.diff(frames[order]), 1)
-        steps = length_of(np.diff(self.points[order], axis=0)) / gaps
+        steps = norm(np.diff(self.points[order], axis=0)) / gaps
         sigma = np.sqrt(self.variances[order].sum(axis=1))
         longest = 3 * finite_median(steps[is_same]) + 6 * np.minimum(sigma[1:], sigma[:-1])
         is_same &= ~(steps > longest)
@@ -104,13 +104,11 @@ def _find_duplicates(located: _MatchPoints, animals: Ints, body_m: float) -> Mas
     np.add.at(counts, animals, located.matches.rows >= 0)
     cameras = counts > 0.3 * lengths[:, None]
     owners, frames, points = tracklets.sample(_DUPLICATE_STEP)
-    stride = (
-        finite_median(length_of(np.diff(points, axis=0))[np.diff(owners) == 0]) / _DUPLICATE_STEP
-    )
+    stride = finite_median(norm(np.diff(points, axis=0))[np.diff(owners) == 0]) / _DUPLICATE_STEP
     reach = max(body_m, _DUPLICATE_LAG_FRAMES * np.nan_to_num(stride) * (cameras.shape[1] >= 4))
     tree = KDTree(np.column_stack([points, frames * reach]), balanced_tree=False)
     one, other = tree.query_pairs(reach, output_type="ndarray").T
-    is_near = length_of(points[one] - points[other]) <= body_m
+    is_near = norm(points[one] - points[other]) <= body_m
     is_near |= ~np.any(cameras[owners[one]] & cameras[owners[other]], axis=1)
     pairs = np.array([owners[one], owners[other]])[:, is_near]
     keys, together = np.unique(pairs[0] * len(lengths) + pairs[1], return_counts=True)

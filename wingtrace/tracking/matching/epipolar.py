@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from wingtrace.calib.camera import Camera
-from wingtrace.core.arrays import Floats, Ints, is_seen, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, is_seen, sample_evenly
 from wingtrace.core.jit import kernel
 from wingtrace.tracking.detections import Detections
 
@@ -146,7 +146,7 @@ def _sample_rows(view: CameraView) -> CameraView:
     lengths = np.bincount(view.tracks)
     long = np.flatnonzero(lengths >= max(np.median(lengths[view.tracks]) / 2, _MIN_ROWS))
     order, starts = np.argsort(view.tracks, kind="stable"), np.cumsum(lengths) - lengths
-    chosen = spread_evenly(long, _SAMPLE_TRACKS)
+    chosen = sample_evenly(long, _SAMPLE_TRACKS)
     places = (lengths[chosen, None] * np.arange(0.5, _SAMPLE_ROWS) / _SAMPLE_ROWS).astype(np.int64)
     rows: Ints = np.unique(order[starts[chosen, None] + places])
     return view.only(rows)

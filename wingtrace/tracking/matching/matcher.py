@@ -283,5 +283,5 @@ class Matcher:
             advice = _RIG_ADVICE
         if (worst_px := np.fmax(self.noise_px, error_px)) > _UNTRUSTED_SHARE * self._image_px:
             yield f"the views disagree by {worst_px:.1f} px in a typical point. {advice}"
-        if self._angle_deg < geometry.LEAST_ANGLE_DEG:
+        if self._angle_deg < geometry.MIN_RAY_ANGLE_DEG:
             yield geometry.narrow_angle_warning(self._angle_deg)

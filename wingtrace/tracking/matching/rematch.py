@@ -11,13 +11,13 @@ from scipy.spatial.transform import Rotation
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing import resampling
-from wingtrace.calib.triangulation.result import Triangulation
+from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
-from wingtrace.core.arrays import Floats, is_seen, length_of, unit
+from wingtrace.core.arrays import Floats, is_seen, norm, unit
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections, at_common_frames
 from wingtrace.tracking.matching.matcher import Matcher
-from wingtrace.tracking.reconstruction import joined_views
+from wingtrace.tracking.reconstruction import join_detections
 
 _GAP_FRAMES = 10  # for which an animal may be unseen
 _MATCHED_SHARE = 0.75  # of its detections: a camera that matches so many need not be turned
@@ -27,7 +27,7 @@ _INLIER_SHARE = 0.008  # of the image: how closely a turned camera must agree
 _TILTS_DEG = (0.7, -0.7, 1.4, -1.4, 2.5, -2.5, 4.0, -4.0)  # about the baseline of two cameras
 
 
-def animals_of(rig: Rig, found: Sequence[Detections]) -> list[Detections]:
+def match_animals(rig: Rig, found: Sequence[Detections]) -> list[Detections]:
     """Match the cameras' detections. The rows stay, with the animals as their `tracks`."""
     retimed, standing = zip(*map(at_common_frames, rig.cameras, found), strict=True)
     matched = Matcher(rig, _GAP_FRAMES, find_lags=False, unsure_facing=False).match(retimed)
@@ -65,7 +65,7 @@ def _reorient_camera(camera: Camera, found: Detections, views: Views, points: Fl
     limit = _INLIER_SHARE * max(camera.lens.size) / camera.lens.focal_px[0]
 
     def misses(turn: Floats, step: int = 1) -> Floats:
-        return length_of(directions[::step] @ turn.T - rays[::step])
+        return norm(directions[::step] @ turn.T - rays[::step])
 
     step = len(rays) // _MAX_SCORED_ROWS + 1
     turns = [np.eye(3), *(_align_rays(rays[rows], directions[rows]) for rows in pairs[:_GUESSES])]
@@ -76,9 +76,11 @@ def _reorient_camera(camera: Camera, found: Detections, views: Views, points: Fl
     return _turn_camera(camera, turn)
 
 
-def _triangulate_centers(rig: Rig, matched: Sequence[Detections]) -> tuple[Views, Triangulation]:
+def _triangulate_centers(
+    rig: Rig, matched: Sequence[Detections]
+) -> tuple[Views, TriangulatedPoints]:
     centers = [replace(view, keypoints=None, confidence=None) for view in matched]
-    views = resampling.at_common_frames(joined_views(centers, ["center"]), rig)
+    views = resampling.resample_views(join_detections(centers, ["center"]), rig)
     return views, triangulate_robust(rig.packed, views.pixels, np.inf)
 
 
@@ -98,7 +100,7 @@ def _candidate_rigs(rig: Rig, found: Sequence[Detections]) -> Iterator[Rig]:
         others = [other for other in range(len(rig)) if other != index]
         rest = rig.subset(others)
         centers = [replace(found[other], keypoints=None, confidence=None) for other in others]
-        views, result = _triangulate_centers(rest, animals_of(rest, centers))
+        views, result = _triangulate_centers(rest, match_animals(rest, centers))
         if is_seen(result.points).sum() >= _MIN_FRAMES:
             yield _replace_camera(
                 rig, index, _reorient_camera(camera, found[index], views, result.points)
@@ -112,15 +114,15 @@ def _score_rig(rig: Rig, matched: Sequence[Detections]) -> float:
     return float(np.nansum((2 * result.views - 3) * np.maximum(closeness, 0)))
 
 
-def regained(rigs: Sequence[Rig], found: Sequence[Detections]) -> Rig:
+def recover_rig(rigs: Sequence[Rig], found: Sequence[Detections]) -> Rig:
     """The first rig; or another, or one with a camera turned, that matches clearly better."""
-    best, matched = rigs[0], animals_of(rigs[0], found)
+    best, matched = rigs[0], match_animals(rigs[0], found)
     if all(
         v.tracks is not None and (v.tracks >= 0).sum() > _MATCHED_SHARE * len(v) for v in matched
     ):
         return best
     most = 1.2 * _score_rig(best, matched)
     for option in chain(rigs[1:], *(_candidate_rigs(rig, found) for rig in rigs)):
-        if (evidence := _score_rig(option, animals_of(option, found))) > most:
+        if (evidence := _score_rig(option, match_animals(option, found))) > most:
             best, most = option, evidence
     return best

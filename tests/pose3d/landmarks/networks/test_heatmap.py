@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.darts import SHAPE, dart_image, darts
-from wingtrace.core.arrays import length_of
+from wingtrace.core.arrays import norm
 from wingtrace.core.landmarks import Peaks
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.networks.heatmap import HeatmapFinder, find_peaks, heatmap_loss
@@ -51,10 +51,10 @@ def found(finder, images):
 def test_landmarks_are_learnt_to_under_a_pixel(finder):
     test = darts(1, 12, SIZE)
     peaks = found(finder, test.images)
-    assert length_of(peaks.best - test.points).mean() < 1
+    assert norm(peaks.best - test.points).mean() < 1
     assert peaks.confidence[..., 0].mean() > 0.8
     assert finder.held_out_px < 1.5
-    again = found(HeatmapFinder.restored(finder.state()), test.images)
+    again = found(HeatmapFinder.from_state(finder.state()), test.images)
     np.testing.assert_array_equal(again.positions, peaks.positions)
 
 
@@ -62,7 +62,7 @@ def test_a_small_animal_is_found_anywhere_in_a_large_frame_and_missed_when_gone(
     places = np.array([[60, 70], [66, 80], [1200, 330], [np.nan, np.nan], [640, 30]])
     points = SHAPE + places[:, None]
     peaks = found(finder, [dart_image(rng, own, (1300, 400)) for own in points])
-    assert np.nanmax(length_of(peaks.best - points)) < 2.5
+    assert np.nanmax(norm(peaks.best - points)) < 2.5
     assert peaks.confidence[3].max() < 0.1
 
 

@@ -6,7 +6,7 @@ import torch
 
 from tests.darts import darts
 from wingtrace import InputError
-from wingtrace.core.arrays import length_of
+from wingtrace.core.arrays import norm
 from wingtrace.core.choices import Initialisation
 from wingtrace.core.landmarks import Peaks
 from wingtrace.formats.models import read_torch_weights
@@ -47,9 +47,9 @@ def weights(tmp_path_factory):
 def test_coordinates_are_learnt_from_scratch():
     options = {"depth": 2, "input_size": 32, "freeze": True}
     finder, test = VggFinder.trained(darts(0, 80), Training(1, 100, options=options)), darts(1, 16)
-    found = Peaks.joined(list(VggFinder.restored(finder.state()).find(test.images)))
-    guess = length_of(test.points - test.points.mean(axis=0)).mean()
-    assert length_of(found.best - test.points).mean() < guess / 3
+    found = Peaks.joined(list(VggFinder.from_state(finder.state()).find(test.images)))
+    guess = norm(test.points - test.points.mean(axis=0)).mean()
+    assert norm(found.best - test.points).mean() < guess / 3
 
 
 @pytest.mark.parametrize("depth", [2, 7, 13])

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from wingtrace.core.errors import InputError
-from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks
-from wingtrace.core.state import State
+from wingtrace.core.landmarks import CANDIDATES, LabelledImages, Peaks
+from wingtrace.core.state import ModelState
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.parts.features import STEP, rotation_2d
 from wingtrace.pose3d.landmarks.parts.training import MixtureFinder, PartsFinder
@@ -38,7 +38,7 @@ def creatures(count, seed, turning=0.0, size=(150, 130)):
         images.append(image + rng.integers(0, 6, image.shape, np.uint8))
         poses.append(points[:3])
     names = [f"{row:02}.png" for row in range(count)]
-    return Labelled(
+    return LabelledImages(
         ("head", "tail", "tip"), images, names, np.array(poses), np.zeros((count, 3), bool)
     )
 
@@ -96,12 +96,14 @@ def test_the_state_survives_json_and_npz(parts, labelled):
     state, file = parts.state(), io.BytesIO()
     np.savez(file, **state.arrays)
     file.seek(0)
-    copy = PartsFinder.restored(State(json.loads(json.dumps(state.settings)), dict(np.load(file))))
+    copy = PartsFinder.from_state(
+        ModelState(json.loads(json.dumps(state.settings)), dict(np.load(file)))
+    )
     before, after = found(parts, labelled.images[:1]), found(copy, labelled.images[:1])
     np.testing.assert_array_equal(after.positions, before.positions)
     np.testing.assert_array_equal(after.confidence, before.confidence)
     with pytest.raises(InputError, match="lacks 'layout_shape'"):
-        PartsFinder.restored(State(state.settings, {}))
+        PartsFinder.from_state(ModelState(state.settings, {}))
 
 
 def test_the_same_seed_gives_the_same_bytes(parts, labelled):
@@ -111,7 +113,7 @@ def test_the_same_seed_gives_the_same_bytes(parts, labelled):
 
 
 def test_the_picture_shows_parts_and_votes(parts, labelled):
-    picture = parts.drawn(labelled.images[1])
+    picture = parts.draw_votes(labelled.images[1])
     for panel in np.array_split(picture[:-30], 3, axis=1):
         assert (panel == FIRED).all(axis=-1).any()
         assert (panel == VOTED).all(axis=-1).any()
@@ -123,7 +125,7 @@ def test_stopping_at_once_leaves_a_working_mixture(labelled, training):
     settings = finder.state().settings
     assert (settings["auxiliary_parts"], settings["held_out_px"]) == (0, None)
     assert mean_error(finder, creatures(2, seed=2)) < 1
-    assert not (finder.drawn(labelled.images[0])[:-30] == VOTED).all(axis=-1).any()
+    assert not (finder.draw_votes(labelled.images[0])[:-30] == VOTED).all(axis=-1).any()
 
 
 def test_mixture_follows_an_animal_that_faces_any_way():
@@ -133,7 +135,7 @@ def test_mixture_follows_an_animal_that_faces_any_way():
 
 def test_one_landmark_in_five_images():
     def head_only(full):
-        return Labelled(
+        return LabelledImages(
             ("head",), full.images, full.names, full.points[:, :1], full.occluded[:, :1]
         )
 

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.behavior.kinematics.animals import named_roles
+from wingtrace.behavior.kinematics.animals import guess_roles
 from wingtrace.behavior.kinematics.beats import nan_mean
-from wingtrace.core.arrays import Floats, Ints, Singles, finite_median, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, Singles, finite_median, norm, sample_evenly
 from wingtrace.core.jit import kernel
-from wingtrace.core.names import mirror_partners
+from wingtrace.core.names import find_mirror_partners
 from wingtrace.core.tracks import Tracks
 
 LONGEST_ABSENCE_S = 10.0  # after a longer one a track starts anew, and nothing is said in between
@@ -25,7 +25,7 @@ _MAX_PAIRS, _MAX_ANGLES = 45, 16  # limit the number of signals; 10 keypoints ha
 
 
 @dataclass(frozen=True, eq=False)
-class Animals:
+class KeypointSeries:
     """The keypoints of a recording's animals, with short gaps bridged."""
 
     rows: Rows
@@ -59,7 +59,7 @@ def _bridge(series: Singles, bounds: Ints, longest: int) -> None:
                 last = row
 
 
-def animals_of(tracks: Tracks, keypoints: Sequence[str], fps: float) -> Animals:
+def gather_keypoints(tracks: Tracks, keypoints: Sequence[str], fps: float) -> KeypointSeries:
     table = tracks.table
     places = np.array([keypoints.index(k) if k in keypoints else -1 for k in tracks.keypoints])
     kinds = places.astype(np.int16)[table["keypoint"].cat.codes.to_numpy()]
@@ -86,7 +86,7 @@ def animals_of(tracks: Tracks, keypoints: Sequence[str], fps: float) -> Animals:
     seen = np.isfinite(points[:, 0]).mean(axis=0, dtype=np.float32)
     for series in points.reshape(len(keypoints) * len(tracks.axes), len(rows)):
         _bridge(series, rows.bounds, round(_MAX_BRIDGED_S * fps))
-    return Animals(rows, points, seen, fps, origin)
+    return KeypointSeries(rows, points, seen, fps, origin)
 
 
 @dataclass(frozen=True)
@@ -105,16 +105,16 @@ def _choose_axis(
 ) -> list[int]:
     """Choose a long, stiff, well seen pair on the midline that points where the animal goes."""
     travel = np.nan_to_num(nan_mean(step, 1))
-    travel /= np.maximum(length_of(travel), np.quantile(length_of(travel), 0.8) + 1e-30)[:, None]
+    travel /= np.maximum(norm(travel), np.quantile(norm(travel), 0.8) + 1e-30)[:, None]
     is_seen = np.isfinite(now[..., 0]) * 1.0
     ahead = np.nan_to_num(now @ travel[..., None])[..., 0]
     # [back, front]: how far the front leads, in the pair's own length
     lead = (is_seen.T @ ahead - ahead.T @ is_seen) / lengths + 0.02 * (is_seen.T @ is_seen)
     merit = np.nan_to_num(lead * lengths**0.15 / (1 + 2 * wobble / lengths))
-    on_midline = mirror_partners(keypoints) == np.arange(len(keypoints))
+    on_midline = find_mirror_partners(keypoints) == np.arange(len(keypoints))
     if on_midline.sum() >= 2:
         merit *= np.outer(on_midline, on_midline)
-    roles = {role: keypoints.index(name) for role, name in named_roles(keypoints).items()}
+    roles = {role: keypoints.index(name) for role, name in guess_roles(keypoints).items()}
     if "head" in roles:
         merit[:, roles["head"]] = 3 * np.abs(merit[:, roles["head"]])
     if "tail" in roles and not re.search("tail.?(tip|end)", keypoints[roles["tail"]].casefold()):
@@ -122,10 +122,10 @@ def _choose_axis(
     return list(divmod(int(merit.argmax()), len(merit))) if merit.max() > 0 else []
 
 
-def infer_skeleton(recordings: Sequence[Animals], keypoints: Sequence[str]) -> Skeleton:
+def infer_skeleton(recordings: Sequence[KeypointSeries], keypoints: Sequence[str]) -> Skeleton:
     places, steps = [], []
     for animals in recordings:
-        rows = spread_evenly(np.arange(len(animals.rows)), _SAMPLE_ROWS // len(recordings) + 1)
+        rows = sample_evenly(np.arange(len(animals.rows)), _SAMPLE_ROWS // len(recordings) + 1)
         later = np.minimum(rows + max(round(animals.fps / 10), 1), animals.rows.limits(rows)[1] - 1)
         points = np.moveaxis(animals.points, -1, 0)
         places.append(points[rows].astype(np.float64))
@@ -133,7 +133,7 @@ def infer_skeleton(recordings: Sequence[Animals], keypoints: Sequence[str]) -> S
     now, count = np.concatenate(places), len(keypoints)
     lengths, wobble = np.full((2, count, count), np.nan)
     for one, other in combinations(range(count), 2):
-        apart = length_of(now[:, one] - now[:, other])
+        apart = norm(now[:, one] - now[:, other])
         lengths[one, other] = lengths[other, one] = usual = finite_median(apart) or np.nan
         wobble[one, other] = wobble[other, one] = finite_median(np.abs(apart - usual))
     axis = _choose_axis(keypoints, now, np.concatenate(steps), lengths, wobble)
@@ -148,7 +148,7 @@ def infer_skeleton(recordings: Sequence[Animals], keypoints: Sequence[str]) -> S
     # Of a large skeleton's pairs, the bones come first, and then those that vary most.
     pairs = [pair for pair in combinations(range(count), 2) if np.isfinite(lengths[pair])]
     pairs.sort(key=lambda pair: (not is_bone[pair], -wobble[pair] / lengths[pair]))
-    roles = named_roles(keypoints)
+    roles = guess_roles(keypoints)
     tips = [keypoints.index(roles[role]) for role in ("left_tip", "right_tip") if role in roles]
     wings = tips if len(tips) == 2 and axis else []
     return Skeleton(list(keypoints), axis, wings, sorted(pairs[:_MAX_PAIRS]), joints[:_MAX_ANGLES])

@@ -12,14 +12,14 @@ import numpy as np
 
 from wingtrace.behavior.bouts.features.keypoints import (
     LONGEST_ABSENCE_S,
-    Animals,
+    KeypointSeries,
     Skeleton,
     infer_skeleton,
 )
 from wingtrace.behavior.bouts.features.signals import Signals, differentiate, running_statistic
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.behavior.kinematics.paths import find_nearest_neighbours
-from wingtrace.core.arrays import Floats, Ints, Singles, finite_median, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, Singles, finite_median, sample_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 
 _Named = Iterator[tuple[str, Singles]]
@@ -59,7 +59,7 @@ def _across(heading: Singles, vectors: Singles) -> Singles:
 class _Body:
     """Lengths are in bodies, if the animal has an axis, and rates are per second."""
 
-    animals: Animals
+    animals: KeypointSeries
     skeleton: Skeleton
     points: Singles
     centre: Singles
@@ -71,7 +71,7 @@ class _Body:
         return differentiate(values, self.animals.rows.bounds, reach) * np.float32(self.animals.fps)
 
 
-def _normalize_body(animals: Animals, skeleton: Skeleton) -> _Body:
+def _normalize_body(animals: KeypointSeries, skeleton: Skeleton) -> _Body:
     points = animals.points
     if skeleton.axis:
         back, front = skeleton.axis
@@ -91,7 +91,7 @@ def _normalize_body(animals: Animals, skeleton: Skeleton) -> _Body:
 
 def _floor(body: _Body) -> np.float32:
     """Return the height that the animal's lowest point seldom goes below."""
-    heights = body.points[:, 2, spread_evenly(np.arange(body.points.shape[2]), 20_000)]
+    heights = body.points[:, 2, sample_evenly(np.arange(body.points.shape[2]), 20_000)]
     lowest = np.fmin.reduce(heights)
     return np.float32(np.nanquantile(lowest, 0.1) if np.isfinite(lowest).any() else 0)
 
@@ -121,7 +121,7 @@ def _posture(body: _Body, floor: np.float32) -> _Named:
         yield f"angle {names[one]}, {names[middle]}, {names[other]}", angle
     if not body.skeleton.axis:
         return
-    for index in spread_evenly(np.arange(len(names)), _MAX_KEYPOINTS).tolist():
+    for index in sample_evenly(np.arange(len(names)), _MAX_KEYPOINTS).tolist():
         name, point = names[index], points[index]
         velocity = body.rate(point)
         yield f"speed of {name}", _length(velocity)
@@ -176,7 +176,7 @@ def _neighbour(body: _Body) -> _Named:
     yield "speed relative to the neighbour", _length(body.velocity - velocity)
     if body.skeleton.axis:
         names, (back, front) = body.skeleton.keypoints, body.skeleton.axis
-        few = {back, front, *spread_evenly(np.arange(len(names)), _MAX_CONTACT_KEYPOINTS).tolist()}
+        few = {back, front, *sample_evenly(np.arange(len(names)), _MAX_CONTACT_KEYPOINTS).tolist()}
         others = {index: theirs(body.points[index]) for index in sorted(few)}
         apart = {
             (mine, index): _length(body.points[mine] - other)
@@ -196,7 +196,7 @@ def _neighbour(body: _Body) -> _Named:
         yield "front to the neighbour's axis", _length(offset - along * line)
 
 
-def _compute_signals(animals: Animals, skeleton: Skeleton, is_social: bool) -> Signals:
+def _compute_signals(animals: KeypointSeries, skeleton: Skeleton, is_social: bool) -> Signals:
     body = _normalize_body(animals, skeleton)
     floor = _floor(body) if len(body.centre) == 3 else np.float32(0)
     values = dict(_travel(body, floor)) | dict(_posture(body, floor))
@@ -206,7 +206,7 @@ def _compute_signals(animals: Animals, skeleton: Skeleton, is_social: bool) -> S
 
 
 @dataclass(frozen=True, eq=False)
-class Extras:
+class ExtraFeatures:
     """More features for each frame. A row of `EVERY_TRACK` holds for all animals."""
 
     names: Sequence[str]
@@ -230,13 +230,13 @@ class Extras:
         }
 
 
-def has_company(animals: Animals) -> bool:
+def has_several_animals(animals: KeypointSeries) -> bool:
     """Tell whether there are often several animals at once, not only by a tracker's error."""
     return len(np.unique(animals.rows.frames)) < 0.95 * len(animals.rows)
 
 
 @dataclass(frozen=True)
-class Senses:
+class SignalExtractor:
     """Turns a recording into a model's signals. Its field names are stored in models."""
 
     skeleton: Skeleton | None  # None if the tracks themselves are not used
@@ -244,17 +244,19 @@ class Senses:
     is_pooled: bool  # the labels belong to a whole group, and not to one of its animals
 
     @classmethod
-    def of(cls, recordings: Sequence[Animals], keypoints: Sequence[str], by_animal: bool) -> Self:
-        is_social = any(map(has_company, recordings))
+    def of(
+        cls, recordings: Sequence[KeypointSeries], keypoints: Sequence[str], by_animal: bool
+    ) -> Self:
+        is_social = any(map(has_several_animals, recordings))
         skeleton = infer_skeleton(recordings, keypoints) if keypoints else None
         return cls(skeleton, is_social, is_social and not by_animal)
 
     @classmethod
-    def restored(cls, stored: Mapping[str, Any]) -> Self:
+    def from_state(cls, stored: Mapping[str, Any]) -> Self:
         skeleton = stored["skeleton"] and Skeleton(**stored["skeleton"])
         return cls(skeleton, stored["is_social"], stored["is_pooled"])
 
-    def signals(self, animals: Animals, extras: Sequence[Extras] = ()) -> Signals:
+    def signals(self, animals: KeypointSeries, extras: Sequence[ExtraFeatures] = ()) -> Signals:
         signals = Signals(animals.rows, {})
         if self.skeleton:
             signals = _compute_signals(animals, self.skeleton, self.is_social)

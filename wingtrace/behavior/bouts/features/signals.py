@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wingtrace.behavior.bouts.timeline import Rows
-from wingtrace.core.arrays import Floats, Ints, Singles, ranges, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, Singles, expand_ranges, sample_evenly
 from wingtrace.core.bouts import EVERY_TRACK
 from wingtrace.core.jit import inlined, kernel
 
@@ -34,7 +34,7 @@ def differentiate(values: Singles, bounds: Ints, reach: int = 1) -> Singles:
     heads = first, np.minimum(first + reach, after)
     tails = np.maximum(after - reach, first), after
     for starts, stops in (heads, tails):
-        run, rows = ranges(starts, stops)
+        run, rows = expand_ranges(starts, stops)
         back, ahead = np.maximum(rows - reach, first[run]), np.minimum(rows + reach, after[run] - 1)
         frames = np.where(ahead > back, ahead - back, np.nan)
         rates[..., rows] = (values[..., ahead] - values[..., back]) / frames
@@ -69,7 +69,7 @@ class Signals:
         return self._overall[column]
 
     def sample(self, column: Column, most: int) -> Floats:
-        values = self.column(column)[spread_evenly(np.arange(len(self)), most)]
+        values = self.column(column)[sample_evenly(np.arange(len(self)), most)]
         return values[np.isfinite(values)].astype(np.float64)
 
     def extended(self, more: Mapping[str, Singles]) -> "Signals":
@@ -83,7 +83,7 @@ class Signals:
         everyone = np.full(len(frames), EVERY_TRACK)
         rows = Rows.covering(everyone, frames, frames + 1, longest_gap)
         members = np.full((int(counts.max()), len(rows)), len(self))
-        owners, listed = ranges(firsts, firsts + counts)
+        owners, listed = expand_ranges(firsts, firsts + counts)
         members[listed - firsts[owners], rows.find(everyone, frames)[0][owners]] = order[listed]
         values = {}
         for name, signal in self.values.items():

@@ -18,9 +18,9 @@ from wingtrace.behavior.bouts.methods.base import (
     sample_rows,
     select_columns,
 )
-from wingtrace.core.arrays import Floats, Ints, Mask, Singles, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, Mask, Singles, sample_evenly
 from wingtrace.core.jit import kernel
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 _TREES, _ROWS_PER_TREE = 250, 1000  # T and S of Burgos-Artizzu et al. 2012
 _COLUMNS = 19  # as many signals as that paper has
@@ -100,7 +100,7 @@ class AdaBoost(WindowScorer):
         cls, sequences: Sequence[TrainingSequence], task: Task, feature_set: FeatureSet
     ) -> Self:
         matrix, classes = sample_rows(sequences, task, feature_set, _TRAINING_ROWS)
-        sample = np.nan_to_num(matrix[spread_evenly(np.arange(len(matrix)), 1000)], nan=-np.inf)
+        sample = np.nan_to_num(matrix[sample_evenly(np.arange(len(matrix)), 1000)], nan=-np.inf)
         edges = np.quantile(sample, np.arange(1, _BINS) / _BINS, axis=0, method="lower")
         bins = np.zeros(matrix.shape, np.uint8, order="F")
         for edge in edges:
@@ -123,12 +123,12 @@ class AdaBoost(WindowScorer):
         totals = np.bincount(self.features.ravel(), sizes, len(self.feature_set.features))
         return totals.astype(np.float64)
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         return self._state_with(
             features=self.features, thresholds=self.thresholds, votes=self.votes
         )
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         arrays = (state.arrays[key] for key in ("features", "thresholds", "votes"))
         return cls(*cls._base_fields(state), *arrays)

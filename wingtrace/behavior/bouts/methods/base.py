@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from wingtrace.behavior.bouts.features.recipes import Feature, FeatureSet
 from wingtrace.behavior.bouts.features.signals import Column, Signals
-from wingtrace.behavior.bouts.timeline import runs_of
-from wingtrace.core.arrays import Floats, Ints, Singles, spread_evenly
+from wingtrace.behavior.bouts.timeline import find_runs
+from wingtrace.core.arrays import Floats, Ints, Singles, sample_evenly
 from wingtrace.core.jit import in_chunks
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 _SCREENING_ROWS = 12_000  # on which features are selected; more are slower
 _CHUNK_VALUES = 4_000_000  # of the feature matrix, that one core has in memory at once
@@ -30,7 +30,7 @@ class TrainingSequence:
     classes: Ints
 
     def bouts(self, kind: int) -> tuple[Ints, Ints]:
-        return runs_of(self.classes == kind, self.signals.rows.bounds)
+        return find_runs(self.classes == kind, self.signals.rows.bounds)
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,9 @@ class Scorer(Protocol):
     ) -> Self: ...
 
     @classmethod
-    def restored(cls, state: State) -> Self: ...
+    def from_state(cls, state: ModelState) -> Self: ...
 
-    def state(self) -> State: ...
+    def state(self) -> ModelState: ...
 
     def scores(self, signals: Signals) -> Singles:
         """Return (rows, classes) log probabilities."""
@@ -107,7 +107,7 @@ def sample_rows(
     # Neighbouring frames say much the same, but few labels are better used whole.
     most = min(most, max(sum(map(len, each)) // task.stride, 5000))
     quotas = np.ceil(most * roots / roots.sum()).astype(np.int64).tolist()
-    rows = np.sort(np.concatenate(list(map(spread_evenly, each, quotas))))
+    rows = np.sort(np.concatenate(list(map(sample_evenly, each, quotas))))
     bounds = np.cumsum([0, *(len(sequence.classes) for sequence in sequences)])
     matrix = np.empty((len(rows), len(feature_set.features)), np.float32, order="F")
     cuts = np.searchsorted(rows, bounds)
@@ -204,11 +204,13 @@ class WindowScorer(ABC):
         every = np.arange(len(signals))
         return np.column_stack([np.interp(every, rows, s).astype(np.float32) for s in scores.T])
 
-    def _state_with(self, **arrays: NDArray[Any]) -> State:
+    def _state_with(self, **arrays: NDArray[Any]) -> ModelState:
         recipe = self.feature_set.to_dict()
-        return State({"recipe": recipe, "stride": self.stride, "classes": self.classes}, arrays)
+        return ModelState(
+            {"recipe": recipe, "stride": self.stride, "classes": self.classes}, arrays
+        )
 
     @staticmethod
-    def _base_fields(state: State) -> tuple[FeatureSet, int, int]:
+    def _base_fields(state: ModelState) -> tuple[FeatureSet, int, int]:
         settings = state.settings
         return FeatureSet.from_dict(settings["recipe"]), settings["stride"], settings["classes"]

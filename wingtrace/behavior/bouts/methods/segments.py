@@ -15,10 +15,10 @@ from wingtrace.behavior.bouts.features.recipes import BOUT_KINDS, Feature, Featu
 from wingtrace.behavior.bouts.features.signals import Signals
 from wingtrace.behavior.bouts.methods.base import Task, TrainingSequence, select_columns
 from wingtrace.behavior.bouts.methods.svm import Scaler, compute_margins, weight_sizes
-from wingtrace.behavior.bouts.timeline import MASKED, runs_of
-from wingtrace.core.arrays import Floats, Ints, Singles, spread_evenly
+from wingtrace.behavior.bouts.timeline import MASKED, find_runs
+from wingtrace.core.arrays import Floats, Ints, Singles, sample_evenly
 from wingtrace.core.jit import kernel
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 MAX_BOUT_CELLS = 12  # a longer bout is several in a row
 _CELLS_IN_A_BOUT = 5  # of typical length; more place its ends more finely, but are slower
@@ -58,7 +58,7 @@ class Segment:
 
 def _cut_segments(sequence: TrainingSequence, cell: int) -> Iterator[Ints]:
     """Yield the rows at which each segment's cells start."""
-    runs = runs_of(sequence.classes != MASKED, sequence.signals.rows.bounds)
+    runs = find_runs(sequence.classes != MASKED, sequence.signals.rows.bounds)
     for start, stop in zip(*runs, strict=True):
         if len(starts := np.arange(start, stop - cell // 2, cell)):
             yield from np.array_split(starts, len(starts) // _SEGMENT_CELLS + 1)
@@ -74,7 +74,7 @@ def sample_segments(
     is_kept = np.full(len(places), len(places) <= _MAX_SEGMENTS)
     for kind in range(task.classes):
         shows = np.array([kind in cells for cells in classes]) & ~is_kept
-        is_kept[spread_evenly(np.flatnonzero(shows), _MAX_SEGMENTS // task.classes)] = True
+        is_kept[sample_evenly(np.flatnonzero(shows), _MAX_SEGMENTS // task.classes)] = True
     segments: list[Segment] = []
     for sequence in sequences:
         kept = [i for i in np.flatnonzero(is_kept).tolist() if places[i][0] is sequence]
@@ -123,9 +123,14 @@ class BoutScorer(ABC):
         return weight_sizes(self.weights)
 
     @staticmethod
-    def _base_fields(state: State) -> tuple[FeatureSet, int, Scaler, Floats]:
+    def _base_fields(state: ModelState) -> tuple[FeatureSet, int, Scaler, Floats]:
         feature_set = FeatureSet.from_dict(state.settings["recipe"])
-        return feature_set, state.settings["cell"], Scaler.restored(state), state.arrays["weights"]
+        return (
+            feature_set,
+            state.settings["cell"],
+            Scaler.from_state(state),
+            state.arrays["weights"],
+        )
 
 
 @kernel

@@ -23,7 +23,7 @@ from wingtrace.behavior.bouts.methods.segments import (
 )
 from wingtrace.behavior.bouts.methods.svm import compute_margins, fit_svm
 from wingtrace.core.arrays import Floats, Ints, Mask, Singles
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 _PASSES = 25  # over the training segments
 _PENALTY = 0.001  # on the squared weights, for each feature
@@ -132,13 +132,13 @@ class StructuredSvm(BoutScorer):
     def decode(self, margins: Floats) -> Singles:
         return log_softmax(3 * max_marginals(margins + self.by_length, self.transitions))
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         settings = {"recipe": self.feature_set.to_dict(), "cell": self.cell}
         structure = {"by_length": self.by_length, "transitions": self.transitions}
-        return State(settings, {"weights": self.weights, **structure, **self.scaler.arrays()})
+        return ModelState(settings, {"weights": self.weights, **structure, **self.scaler.arrays()})
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         return cls(*cls._base_fields(state), state.arrays["by_length"], state.arrays["transitions"])
 
 
@@ -205,11 +205,11 @@ class SemiStructuredSvm(BoutScorer):
         leads = [t[:, 0] - t[:, 1] for t in totals] + [np.zeros(len(margins))] * self.has_none
         return log_softmax(2 * np.column_stack(leads))
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         recipe = self.feature_set.to_dict()
         settings = {"recipe": recipe, "cell": self.cell, "has_none": self.has_none}
-        return State(settings, {"weights": self.weights, **self.scaler.arrays()})
+        return ModelState(settings, {"weights": self.weights, **self.scaler.arrays()})
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         return cls(*cls._base_fields(state), state.settings["has_none"])

@@ -20,8 +20,8 @@ from wingtrace.behavior.bouts.methods.base import (
     sample_rows,
     select_columns,
 )
-from wingtrace.core.arrays import Floats, Mask, Singles, spread_evenly
-from wingtrace.core.state import State
+from wingtrace.core.arrays import Floats, Mask, Singles, sample_evenly
+from wingtrace.core.state import ModelState
 
 _CLIP_SIGMAS = 4.0  # a tracking error must not outweigh everything else
 _COLUMNS, _TRAINING_ROWS = 24, 24_000  # limit the memory and the time
@@ -35,7 +35,7 @@ class Scaler:
 
     @classmethod
     def fit(cls, matrix: Singles) -> Self:
-        sample = np.sort(matrix[spread_evenly(np.arange(len(matrix)), 2000)], axis=0)  # NaN last
+        sample = np.sort(matrix[sample_evenly(np.arange(len(matrix)), 2000)], axis=0)  # NaN last
         last = np.maximum(np.isfinite(sample).sum(axis=0) - 1, 0)
         places = np.rint(np.outer([0.05, 0.5, 0.95], last)).astype(np.int64)
         low, middle, high = np.nan_to_num(np.take_along_axis(sample, places, axis=0))
@@ -52,7 +52,7 @@ class Scaler:
         return {"middle": self.middle, "spread": self.spread}
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         return cls(state.arrays["middle"], state.arrays["spread"])
 
 
@@ -91,7 +91,7 @@ def fit_svm_with_mining(matrix: Singles, is_positive: Mask, seed: int) -> Floats
     """Fit to a few rows, then add the misjudged ones while the F1 on all rows rises."""
     is_used = np.zeros(len(matrix), bool)
     for side in (is_positive, ~is_positive):
-        is_used[spread_evenly(np.flatnonzero(side), _FIRST_ROWS // 2)] = True
+        is_used[sample_evenly(np.flatnonzero(side), _FIRST_ROWS // 2)] = True
     best, most = np.zeros(matrix.shape[1] + 1), -1.0
     for _ in range(_MINING_ROUNDS):
         weights = fit_svm(matrix[is_used], is_positive[is_used], seed)
@@ -100,7 +100,7 @@ def fit_svm_with_mining(matrix: Singles, is_positive: Mask, seed: int) -> Floats
         if f1 <= most:
             break
         best, most = weights, f1
-        is_used[spread_evenly(np.flatnonzero((found != is_positive) & ~is_used), _ADDED_ROWS)] = (
+        is_used[sample_evenly(np.flatnonzero((found != is_positive) & ~is_used), _ADDED_ROWS)] = (
             True
         )
     return best
@@ -138,12 +138,12 @@ class WindowSvm(WindowScorer):
     def importance(self) -> Floats:
         return weight_sizes(self.weights)
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         return self._state_with(weights=self.weights, **self.scaler.arrays())
 
     @classmethod
-    def restored(cls, state: State) -> Self:
-        return cls(*cls._base_fields(state), Scaler.restored(state), state.arrays["weights"])
+    def from_state(cls, state: ModelState) -> Self:
+        return cls(*cls._base_fields(state), Scaler.from_state(state), state.arrays["weights"])
 
 
 class FrameSvm(WindowSvm):

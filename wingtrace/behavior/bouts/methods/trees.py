@@ -33,7 +33,7 @@ from wingtrace.behavior.bouts.methods.base import (
 )
 from wingtrace.core.arrays import Floats, Ints, Mask, Singles
 from wingtrace.core.jit import kernel
-from wingtrace.core.state import State
+from wingtrace.core.state import ModelState
 
 MAX_LEAVES = 32  # the bits of a mask
 _ALL_LEAVES = 0xFFFFFFFF
@@ -188,11 +188,11 @@ class Trees(WindowScorer):
     def importance(self) -> Floats:
         return self.gains
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         trees = {f"forest.{name}": array for name, array in self.forest._asdict().items()}
         return self._state_with(**trees, gains=self.gains)
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         forest = Forest(**state.arrays_under("forest"))
         return cls(*cls._base_fields(state), forest, state.arrays["gains"])

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from wingtrace.core.errors import needing_extra
-from wingtrace.core.tensors import take_weights
+from wingtrace.core.tensors import load_weights
 
 # EfficientNet-Lite0's architecture: the channels out, kernel size and stride of each block.
 _BLOCKS = (
@@ -151,8 +151,8 @@ def _load_layers(names: list[tuple[ConvNorm, str, str]], weights: Mapping[str, A
     """Load each layer, given what the file calls its convolution and its norm."""
     remedy = "Give model.safetensors of timm/efficientnet_lite0.ra_in1k, or leave `weights` out."
     for layer, conv, norm in names:
-        take_weights(layer.conv, weights, conv, "EfficientNet-Lite0", remedy)
-        take_weights(layer.norm, weights, norm, "EfficientNet-Lite0", remedy)
+        load_weights(layer.conv, weights, conv, "EfficientNet-Lite0", remedy)
+        load_weights(layer.norm, weights, norm, "EfficientNet-Lite0", remedy)
 
 
 def load_installed_weights(backbone: Backbone) -> None:

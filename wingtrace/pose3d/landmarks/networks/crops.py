@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from wingtrace.core.arrays import Floats, Image, Ints, is_seen, spread_evenly
-from wingtrace.core.landmarks import boxes_around
+from wingtrace.core.arrays import Floats, Image, Ints, is_seen, sample_evenly
+from wingtrace.core.landmarks import bounding_boxes
 from wingtrace.core.tensors import device
 
 _MAX_SHAPES = 300  # all pairs of them are compared
@@ -110,7 +110,7 @@ class Crops:
     ) -> None:
         self._small = [_shrink(image, window.scale) for image in images]
         self._sizes = np.array([image.shape[1::-1] for image in images])
-        self._centres = np.mean(boxes_around(points), axis=0) if centres is None else centres
+        self._centres = np.mean(bounding_boxes(points), axis=0) if centres is None else centres
         self._points, self._window, self._augmentation, self._fill = (
             points,
             window,
@@ -200,7 +200,7 @@ def _correlate_shapes(first: Floats, second: Floats) -> tuple[np.ndarray, Floats
 
 def _fullest_shapes(points: Floats) -> Floats:
     counts = is_seen(points).sum(axis=1)
-    return points[spread_evenly(np.flatnonzero(counts >= np.median(counts)), _MAX_SHAPES)]
+    return points[sample_evenly(np.flatnonzero(counts >= np.median(counts)), _MAX_SHAPES)]
 
 
 def turn_range_deg(points: Floats) -> float:

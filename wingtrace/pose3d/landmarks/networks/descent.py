@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from wingtrace.core.errors import InputError
-from wingtrace.core.state import State
-from wingtrace.core.tensors import arrays_of, tensors_of
+from wingtrace.core.state import ModelState
+from wingtrace.core.tensors import to_arrays, to_tensors
 from wingtrace.pose3d.landmarks.methods import Training
 
 VALIDATE_AT = 0.8  # the share of the budget after which the held-out images join the others
@@ -49,7 +49,7 @@ class Descent:
         )
         if self._training.resume and stage == self._stage:
             stored, memory = optimiser.state_dict(), dict[int, dict[str, Tensor]]()
-            for name, value in tensors_of(self._training.resume.arrays, "optimiser").items():
+            for name, value in to_tensors(self._training.resume.arrays, "optimiser").items():
                 index, key = name.split(".")
                 memory.setdefault(int(index), {})[key] = value
             optimiser.load_state_dict(stored | {"state": memory})
@@ -64,7 +64,7 @@ class Descent:
     def run(
         self,
         compute_loss: Callable[[np.random.Generator], Tensor],
-        state: Callable[[], State],
+        state: Callable[[], ModelState],
         pause: float = 1.0,
         end: float = 1.0,
         max_steps: float = np.inf,
@@ -101,7 +101,7 @@ class Descent:
                 self._save(state())
         return True
 
-    def _save(self, state: State) -> None:
+    def _save(self, state: ModelState) -> None:
         """Hand over `state` with all that is needed to go on from here."""
         memory = self._optimiser.state_dict()["state"] if self._optimiser else {}
         flat = {f"{i}.{key}": value for i in memory for key, value in memory[i].items()}
@@ -111,5 +111,5 @@ class Descent:
             "stage": self._stage,
             "stage_start": self._stage_start,
         }
-        arrays = {**state.arrays, **arrays_of(flat, "optimiser")}
-        self._training.checkpoint(State({**state.settings, "descent": place}, arrays))
+        arrays = {**state.arrays, **to_arrays(flat, "optimiser")}
+        self._training.checkpoint(ModelState({**state.settings, "descent": place}, arrays))

@@ -14,11 +14,11 @@ from scipy.special import logit
 from torch import Tensor
 from torch.nn import functional
 
-from wingtrace.core.arrays import Floats, Image, Ints, batched, length_of, spread_evenly
-from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around, near_px
-from wingtrace.core.names import mirror_partners
-from wingtrace.core.state import State
-from wingtrace.core.tensors import arrays_of, device, floats, seeded, tensor, tensors_of
+from wingtrace.core.arrays import Floats, Image, Ints, batched, norm, sample_evenly
+from wingtrace.core.landmarks import CANDIDATES, LabelledImages, Peaks, bounding_boxes, near_px
+from wingtrace.core.names import find_mirror_partners
+from wingtrace.core.state import ModelState
+from wingtrace.core.tensors import device, seed_torch, to_arrays, to_floats, to_tensor, to_tensors
 from wingtrace.pose3d.landmarks.confidence import Odds, ShapePrior, split_held_out
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.networks.backbone import (
@@ -84,10 +84,10 @@ def _cover_with_window(reach: Floats, scale: float) -> Window:
     return Window((int(width), int(height)), scale)
 
 
-def _choose_inputs(labelled: Labelled, turns_freely: bool) -> _Inputs:
-    size_px, (low, high) = labelled.size_px, boxes_around(labelled.points)
+def _choose_inputs(labelled: LabelledImages, turns_freely: bool) -> _Inputs:
+    size_px, (low, high) = labelled.size_px, bounding_boxes(labelled.points)
     frame = np.max([image.shape[1::-1] for image in labelled.images], axis=0)
-    extents = np.tile(length_of(high - low)[:, None], 2) if turns_freely else high - low
+    extents = np.tile(norm(high - low)[:, None], 2) if turns_freely else high - low
     extent = np.maximum(np.quantile(extents, 0.95, axis=0), 0.6 * size_px)
     largest_px = max(size_px, float(extent.max()))
     scale = min((_NATURAL_PX / size_px) ** 0.5, _MAX_SIZE_PX / largest_px, _MAX_ZOOM)
@@ -99,7 +99,7 @@ def _choose_inputs(labelled: Labelled, turns_freely: bool) -> _Inputs:
         far = min(_SPOTTED_PX / size_px, 1.0)
         wide = _cover_with_window(np.minimum(frame, _SPOTTING_WINDOW_PX / far), far)
     greys = []
-    for row in spread_evenly(np.arange(len(labelled)), 30):
+    for row in sample_evenly(np.arange(len(labelled)), 30):
         image = labelled.images[row]
         crop = cut_window(image, close, close.centre_within(image, (low + high)[row] / 2), 128)
         greys.append((crop.mean(), crop.std()))
@@ -159,7 +159,7 @@ def find_peaks(scores: Tensor, count: int) -> tuple[Floats, Floats]:
     mass, order = torch.stack(masses, dim=1).sort(descending=True, stable=True)
     place = torch.stack(places, dim=1).take_along_dim(order[..., None], dim=1)
     shape = (crops, landmarks, count)
-    return floats(place).reshape(*shape, 2), np.exp(floats(mass)).reshape(shape)
+    return to_floats(place).reshape(*shape, 2), np.exp(to_floats(mass)).reshape(shape)
 
 
 @dataclass(eq=False)
@@ -176,15 +176,18 @@ class HeatmapFinder:
             move_to_device(network.eval())
 
     @classmethod
-    def trained(cls, labelled: Labelled, training: Training) -> Self:
+    def trained(cls, labelled: LabelledImages, training: Training) -> Self:
         descent, options = Descent(training), training.options
-        turn_deg, partners = turn_range_deg(labelled.points), mirror_partners(labelled.landmarks)
+        turn_deg, partners = (
+            turn_range_deg(labelled.points),
+            find_mirror_partners(labelled.landmarks),
+        )
         turns_freely = turn_deg == 180
         if training.resume:
-            finder = cls.restored(training.resume)
+            finder = cls.from_state(training.resume)
         else:
             shapes = ShapePrior.fit(labelled.points, near_px(labelled.size_px), turns_freely)
-            with seeded(training.seed):
+            with seed_torch(training.seed):
                 finder = cls(_choose_inputs(labelled, turns_freely), shapes)
             for network in (finder.spotter, finder.marker):
                 if "weights" in options:
@@ -202,37 +205,39 @@ class HeatmapFinder:
         return finder
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         stored, arrays = state.settings, state.arrays
         inputs, odds = _Inputs.from_settings(stored["layout"]), Odds(**stored["odds"])
         shapes = ShapePrior(arrays["shapes.mean"], arrays["shapes.covariance"], stored["near_px"])
         finder = cls(inputs, shapes, odds, stored["held_out_px"])
-        finder.marker.load_state_dict(tensors_of(arrays, "marker"))
+        finder.marker.load_state_dict(to_tensors(arrays, "marker"))
         if inputs.wide:
-            finder.spotter.load_state_dict(tensors_of(arrays, "spotter"))
+            finder.spotter.load_state_dict(to_tensors(arrays, "spotter"))
         return finder
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         settings = {
             "layout": asdict(self.inputs),
             "near_px": self.shapes.near_px,
             "odds": asdict(self.odds),
             "held_out_px": self.held_out_px,
         }
-        spotter = arrays_of(self.spotter.state_dict(), "spotter") if self.inputs.wide else {}
+        spotter = to_arrays(self.spotter.state_dict(), "spotter") if self.inputs.wide else {}
         shapes = {"shapes.mean": self.shapes.mean, "shapes.covariance": self.shapes.covariance}
-        return State(settings, arrays_of(self.marker.state_dict(), "marker") | spotter | shapes)
+        return ModelState(
+            settings, to_arrays(self.marker.state_dict(), "marker") | spotter | shapes
+        )
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
         for positions, scores in self._score(images):
             yield Peaks(positions, self.odds(scores))
 
-    def calibrate(self, held: Labelled, size_px: float) -> None:
+    def calibrate(self, held: LabelledImages, size_px: float) -> None:
         """Measure the error on held-out images, and make the confidence a probability."""
         self.marker.eval()
         positions, scores = map(np.concatenate, zip(*self._score(held.images), strict=True))
         self.odds = Odds().refit(scores, positions, held.points, near_px(size_px))
-        self.held_out_px = float(np.nanmean(length_of(positions[:, :, 0] - held.points)))
+        self.held_out_px = float(np.nanmean(norm(positions[:, :, 0] - held.points)))
 
     def _score(self, images: Iterable[Image]) -> Iterator[tuple[Floats, Floats]]:
         """Yield candidate positions with their raw log odds."""
@@ -296,7 +301,7 @@ class HeatmapFinder:
             return self._run(self.marker, whole, images, centres, CANDIDATES)
         window = Window((close.size[0] + _SLACK_PX, close.size[1] + _SLACK_PX), close.scale)
         places, scores = self._run(self.marker, window, images, centres, CANDIDATES)
-        middles = np.mean(boxes_around(places[:, :, 0]), axis=0)
+        middles = np.mean(bounding_boxes(places[:, :, 0]), axis=0)
         again = np.flatnonzero((np.abs(middles - centres) > _OFF_CENTRE * close.reach).any(axis=1))
         if len(again):
             others = [images[index] for index in again.tolist()]
@@ -318,7 +323,7 @@ def _parameter_groups(network: HeatmapNetwork) -> list[dict[str, Any]]:
 
 
 def _train_networks(
-    finder: HeatmapFinder, labelled: Labelled, augmentation: Augmentation, descent: Descent
+    finder: HeatmapFinder, labelled: LabelledImages, augmentation: Augmentation, descent: Descent
 ) -> None:
     """Train the spotter and then the marker, which is validated before it sees all images."""
     inputs, (fitted, held) = finder.inputs, split_held_out(labelled)
@@ -331,9 +336,9 @@ def _train_networks(
     ) -> Tensor:
         images, points = crops.batch(rng, rows, batch)
         scores = network.train()(inputs.exposure.batch(images))
-        return heatmap_loss(scores, tensor(points / network.stride))
+        return heatmap_loss(scores, to_tensor(points / network.stride))
 
-    centres = np.mean(boxes_around(labelled.points), axis=0)
+    centres = np.mean(bounding_boxes(labelled.points), axis=0)
     if inputs.wide is None:
         centres = np.array([image_centre(image) for image in labelled.images])
     elif not descent.is_past("spotter"):

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from wingtrace.core.arrays import Floats, Image, batched, length_of, spread_evenly
+from wingtrace.core.arrays import Floats, Image, batched, norm, sample_evenly
 from wingtrace.core.choices import Initialisation
 from wingtrace.core.errors import InputError, listing
-from wingtrace.core.landmarks import CANDIDATES, Labelled, Peaks, boxes_around, near_px
-from wingtrace.core.state import State
+from wingtrace.core.landmarks import CANDIDATES, LabelledImages, Peaks, bounding_boxes, near_px
+from wingtrace.core.state import ModelState
 from wingtrace.core.tensors import (
-    arrays_of,
     device,
-    floats,
-    seeded,
-    take_weights,
-    tensor,
-    tensors_of,
+    load_weights,
+    seed_torch,
+    to_arrays,
+    to_floats,
+    to_tensor,
+    to_tensors,
 )
 from wingtrace.pose3d.landmarks.confidence import split_held_out
 from wingtrace.pose3d.landmarks.methods import Training
@@ -106,9 +106,9 @@ def _read_augmentation(names: Iterable[str]) -> Augmentation:
     return Augmentation(**{k: v for name in names for k, v in _AUGMENTATIONS.get(name, {}).items()})
 
 
-def _choose_window(labelled: Labelled, side_px: int) -> tuple[Window, Floats]:
+def _choose_window(labelled: LabelledImages, side_px: int) -> tuple[Window, Floats]:
     """Choose a window over the part of the image that holds all labels, and its centre."""
-    low, high = boxes_around(labelled.points.reshape(-1, 2))
+    low, high = bounding_boxes(labelled.points.reshape(-1, 2))
     frame = np.max([image.shape[1::-1] for image in labelled.images], axis=0)
     low, high = low - labelled.size_px / 4, high + labelled.size_px / 4
     low, high = np.maximum(low, 0), np.minimum(high, frame - 1)
@@ -133,7 +133,7 @@ class VggFinder:
         move_to_device(self.network)
 
     @classmethod
-    def _create(cls, labelled: Labelled, options: Mapping[str, Any]) -> Self:
+    def _create(cls, labelled: LabelledImages, options: Mapping[str, Any]) -> Self:
         if (depth := options.get("depth", 7)) not in _DEPTHS:
             raise InputError(f"`depth` is {depth}.", f"Choose among {listing(_DEPTHS)}.")
         side_px = options.get("input_size", _CPU_PX if device().type == "cpu" else _PAPER_PX)
@@ -142,19 +142,19 @@ class VggFinder:
         finder = cls(depth, window, centre, mean, np.full(len(mean), 0.5))
         _initialise(finder.network.features, options.get("init", Initialisation.XAVIER))
         if "weights" in options:
-            take_weights(finder.network.features, options["weights"], "features", "VGG-16", _REMEDY)
-        sample = labelled.subset(spread_evenly(np.arange(len(labelled)), 12))
+            load_weights(finder.network.features, options["weights"], "features", "VGG-16", _REMEDY)
+        sample = labelled.subset(sample_evenly(np.arange(len(labelled)), 12))
         finder.network.standardise(finder._batch(sample.images))
         return finder
 
     @classmethod
-    def trained(cls, labelled: Labelled, training: Training) -> Self:
+    def trained(cls, labelled: LabelledImages, training: Training) -> Self:
         options, descent = training.options, Descent(training)
         augmentation = _read_augmentation(options.get("augment", ["translate"]))
         is_frozen = options.get("freeze", "weights" in options)
-        with seeded(training.seed):
+        with seed_torch(training.seed):
             resume = training.resume
-            finder = cls.restored(resume) if resume else cls._create(labelled, options)
+            finder = cls.from_state(resume) if resume else cls._create(labelled, options)
         network, window = finder.network, finder.window
         network.features.requires_grad_(not is_frozen)
         rate = _PRETRAINED_RATE if "weights" in options else _RATE
@@ -169,7 +169,7 @@ class VggFinder:
 
         def batch_loss(rng: np.random.Generator) -> Tensor:
             images, points = crops.batch(rng, rows, options.get("batch", 8))
-            wanted = tensor((points - finder.mean) / window.size[0])
+            wanted = to_tensor((points - finder.mean) / window.size[0])
             misses: Tensor = network(_EXPOSURE.batch(images)) - wanted
             return (window.size[0] * misses[wanted.isfinite()]).square().mean()
 
@@ -179,26 +179,26 @@ class VggFinder:
         descent.run(batch_loss, finder.state)
         return finder
 
-    def _calibrate(self, held: Labelled, near: float) -> None:
-        misses = length_of(Peaks.joined(list(self.find(held.images))).best - held.points)
+    def _calibrate(self, held: LabelledImages, near: float) -> None:
+        misses = norm(Peaks.joined(list(self.find(held.images))).best - held.points)
         hits, labels = (misses <= near).sum(axis=0), np.isfinite(misses).sum(axis=0)
         self.hit_rates = (hits + 0.5) / (labels + 1)
         self.held_out_px = float(np.nanmean(misses))
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         stored, arrays = state.settings, state.arrays
         window = Window((stored["size"][0], stored["size"][1]), stored["scale"])
         centre, mean, hit_rates = (arrays[name] for name in ("centre", "mean", "hit_rates"))
         finder = cls(stored["depth"], window, centre, mean, hit_rates, stored["held_out_px"])
-        finder.network.load_state_dict(tensors_of(arrays, "network"))
+        finder.network.load_state_dict(to_tensors(arrays, "network"))
         return finder
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         settings = {"depth": self.depth, "size": self.window.size, "scale": self.window.scale}
         places = {"centre": self.centre, "mean": self.mean, "hit_rates": self.hit_rates}
-        weights = arrays_of(self.network.state_dict(), "network")
-        return State(settings | {"held_out_px": self.held_out_px}, places | weights)
+        weights = to_arrays(self.network.state_dict(), "network")
+        return ModelState(settings | {"held_out_px": self.held_out_px}, places | weights)
 
     def _batch(self, images: Iterable[Image]) -> Tensor:
         return _EXPOSURE.batch(
@@ -208,7 +208,9 @@ class VggFinder:
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
         for batch in batched(images, 8):
             with torch.inference_mode():
-                places = self.mean + self.window.size[0] * floats(self.network(self._batch(batch)))
+                places = self.mean + self.window.size[0] * to_floats(
+                    self.network(self._batch(batch))
+                )
             positions = np.full((*places.shape[:2], CANDIDATES, 2), np.nan)
             positions[:, :, 0] = window_to_image(places, self.window, self.centre[None])
             confidence = np.zeros(positions.shape[:3])

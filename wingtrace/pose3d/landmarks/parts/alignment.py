@@ -7,8 +7,8 @@ from typing import Self
 import cv2
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, Singles, is_seen, spread_evenly
-from wingtrace.core.landmarks import Labelled, boxes_around
+from wingtrace.core.arrays import Floats, Image, Ints, Singles, is_seen, sample_evenly
+from wingtrace.core.landmarks import LabelledImages, bounding_boxes
 from wingtrace.pose3d.landmarks.parts.features import (
     CELLS,
     CHANNELS,
@@ -52,7 +52,7 @@ class MeanShape:
     box: Floats  # (2, 2): the corners around all upright poses
 
     @classmethod
-    def from_labels(cls, labelled: Labelled) -> Self:
+    def from_labels(cls, labelled: LabelledImages) -> Self:
         points, size_px = labelled.points, labelled.size_px
         shape, poses, _ = _align(points, turns=False)
         turned_shape, turned, headings = _align(points, turns=True)
@@ -65,7 +65,7 @@ class MeanShape:
             shape, poses = turned_shape, turned
         # Where many landmarks crowd an animal, each stands for less of it.
         patch_px = _PATCH_SHARE * size_px * min(1.0, 4 / len(shape)) ** (1 / 3)
-        box = np.array(boxes_around(poses.reshape(-1, 2)))
+        box = np.array(bounding_boxes(poses.reshape(-1, 2)))
         return cls(size_px, max(patch_px, _MIN_PATCH_PX) / PATCH, turns, shape, box)
 
     def placement(self, points: Floats) -> tuple[Floats, float]:
@@ -119,7 +119,7 @@ def _align(points: Floats, turns: bool) -> tuple[Floats, Floats, Floats]:
 def _median_image(images: Sequence[Image]) -> Image:
     """Take the median of some of the images that have the first one's size."""
     alike = np.flatnonzero([image.shape[:2] == images[0].shape[:2] for image in images])
-    stack = np.stack([to_grey(images[row]) for row in spread_evenly(alike, _MEDIAN_FRAMES)])
+    stack = np.stack([to_grey(images[row]) for row in sample_evenly(alike, _MEDIAN_FRAMES)])
     median: Image = np.sort(stack, axis=0, kind="stable")[len(stack) // 2]
     return median
 
@@ -134,7 +134,7 @@ class Examples:
     contrast: float  # the deviation of the grey levels around landmarks
 
     @classmethod
-    def from_labels(cls, labelled: Labelled, layout: MeanShape) -> Self:
+    def from_labels(cls, labelled: LabelledImages, layout: MeanShape) -> Self:
         greys, backgrounds, points, deviations = [], [], [], []
         median = _median_image(labelled.images)
         for image, pose in zip(labelled.images, labelled.points, strict=True):
@@ -179,7 +179,7 @@ class CoarseFeatures:
 
     @classmethod
     def from_labels(
-        cls, labelled: Labelled, layout: MeanShape, contrast: float, rng: np.random.Generator
+        cls, labelled: LabelledImages, layout: MeanShape, contrast: float, rng: np.random.Generator
     ) -> Self:
         pixel_px = max(_WINDOW_SIZES * layout.size_px / PATCH, 1.0)
         headings = np.linspace(0, 2 * np.pi, _HEADINGS if layout.turns else 1, endpoint=False)
@@ -188,7 +188,7 @@ class CoarseFeatures:
             upright = View.around(*layout.placement(pose), pixel_px, reach).cut(to_grey(image))
             views = [View.around(np.full(2, reach), -angle, 1.0, CONTEXT) for angle in headings]
             features.append(describe_patches([view.cut(upright) for view in views], contrast))
-        rows = spread_evenly(np.arange(len(labelled)), _BACKGROUND_FRAMES)
+        rows = sample_evenly(np.arange(len(labelled)), _BACKGROUND_FRAMES)
         frames = (_shrink_frame(to_grey(labelled.images[row]), pixel_px)[1] for row in rows)
         whitening = Whitening.fit(frames, contrast, _BACKGROUND_WINDOWS // len(rows), rng)
         return cls(pixel_px, contrast, whitening, headings, np.array(features))

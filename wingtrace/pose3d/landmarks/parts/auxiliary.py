@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, is_seen, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, Mask, Singles, is_seen, norm
 from wingtrace.core.jit import kernel
 from wingtrace.pose3d.landmarks.parts.alignment import Examples
 from wingtrace.pose3d.landmarks.parts.features import (
@@ -216,8 +216,8 @@ def _gather_cluster(
     centres = patches.centres[others] + STEP * shifts
     # A patch can only be asked to agree on what is near: a wing says little about the other one.
     offsets = points[patches.rows[seed]] - patches.centres[seed]
-    nearest = np.nanargmin(length_of(offsets))
-    disagreement = length_of(points[patches.rows[others], nearest] - centres - offsets[nearest])
+    nearest = np.nanargmin(norm(offsets))
+    disagreement = norm(points[patches.rows[others], nearest] - centres - offsets[nearest])
     kept = (energies < _MAX_ENERGY) & (disagreement <= _MAX_DISAGREEMENT_PX)
     return np.append(seed, others[kept]), np.vstack([patches.centres[seed], centres[kept]])
 
@@ -231,7 +231,7 @@ def measure_offsets(cluster: Cluster, points: Floats) -> tuple[Floats, Floats]:
     counts = is_seen(offsets).sum(axis=0)
     means = np.nansum(offsets, axis=0) / np.maximum(counts, 1)[:, None]
     # Over n - 1, as from the mean of the other patches, or small clusters would seem the best.
-    disagreement = np.nansum(length_of(offsets - means), axis=0) / np.maximum(counts - 1, 1)
+    disagreement = np.nansum(norm(offsets - means), axis=0) / np.maximum(counts - 1, 1)
     return means, np.where(counts >= max(len(offsets) / 2, 2), disagreement, np.inf)
 
 
@@ -292,14 +292,14 @@ def verify_parts(
         firings = auxiliary.detect(hog_windows(compute_hog(grey, examples.contrast)))
         voted = firings.places[:, None] + auxiliary.offsets[firings.parts]
         misses = points / STEP - REACH - voted
-        is_hit = length_of(misses) <= _HIT_STEPS
+        is_hit = norm(misses) <= _HIT_STEPS
         misses[~is_hit] = 0.0
         votes[firings.parts] += is_seen(points)
         hits[firings.parts] += is_hit
         drift[firings.parts] += misses
-        scatter[firings.parts] += length_of(misses) ** 2
+        scatter[firings.parts] += norm(misses) ** 2
     drift /= (hits + 1)[..., None]
-    scatter -= hits * length_of(drift) ** 2
+    scatter -= hits * norm(drift) ** 2
     measured = replace(
         auxiliary,
         offsets=auxiliary.offsets + drift,

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from sklearn.cluster import affinity_propagation
 from sklearn.exceptions import ConvergenceWarning
 
-from wingtrace.core.arrays import Floats, Ints, Mask, Singles, is_seen, spread_evenly
+from wingtrace.core.arrays import Floats, Ints, Mask, Singles, is_seen, sample_evenly
 from wingtrace.core.jit import kernel
 from wingtrace.pose3d.landmarks.parts.alignment import Examples
 from wingtrace.pose3d.landmarks.parts.features import (
@@ -38,7 +38,7 @@ _RIVALS = 3  # components whose max-marginals offer candidates
 
 def cluster_by_affinity(similarity: Floats, most: int) -> list[Ints]:
     """Cluster by an (n, n) similarity. Return the members of each of at most `most` clusters."""
-    sample = spread_evenly(np.arange(len(similarity)), _MAX_CLUSTERED)
+    sample = sample_evenly(np.arange(len(similarity)), _MAX_CLUSTERED)
     exemplars = sample[_find_exemplars(similarity[np.ix_(sample, sample)], most)]
     nearest = similarity[:, exemplars].argmax(axis=1)
     return [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]

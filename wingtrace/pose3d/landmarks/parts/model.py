@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from wingtrace.core.arrays import Floats, Image, Ints, Singles, is_seen, length_of
+from wingtrace.core.arrays import Floats, Image, Ints, Singles, is_seen, norm
 from wingtrace.core.errors import InputError
-from wingtrace.core.landmarks import CANDIDATES, Labelled, near_px
-from wingtrace.core.state import State
+from wingtrace.core.landmarks import CANDIDATES, LabelledImages, near_px
+from wingtrace.core.state import ModelState
 from wingtrace.pose3d.landmarks.confidence import Odds
 from wingtrace.pose3d.landmarks.parts.alignment import BORDER, Locator, MeanShape, halve_view
 from wingtrace.pose3d.landmarks.parts.auxiliary import AuxiliaryParts, Firings
@@ -112,7 +112,7 @@ class PartsModel:
 
 
 def calibrate_odds(
-    model: PartsModel, labelled: Labelled, rows: Ints, is_over: Callable[[], bool]
+    model: PartsModel, labelled: LabelledImages, rows: Ints, is_over: Callable[[], bool]
 ) -> tuple[Odds, float | None]:
     """Fit the odds, and measure the mean error, on as many images of `rows` as time allows."""
     names, checks = np.asarray(labelled.names)[rows], []
@@ -122,16 +122,16 @@ def calibrate_odds(
         places, scores = model.candidates(model.search(to_grey(labelled.images[rows[first]])))
         # A model finds one animal in an image, and any of the labelled ones will do.
         animals = labelled.points[rows[names == names[first]]]
-        nearest = np.nanmean(length_of(animals - places[:, 0]), axis=1).argmin()
+        nearest = np.nanmean(norm(animals - places[:, 0]), axis=1).argmin()
         checks.append((places, scores, animals[nearest]))
     if not checks:
         return _DEFAULT_ODDS, None
     places, scores, truth = (np.array(column) for column in zip(*checks, strict=True))
     odds = _DEFAULT_ODDS.refit(scores, places, truth, near_px(model.layout.size_px))
-    return odds, float(length_of(places[:, :, 0] - truth)[is_seen(truth)].mean())
+    return odds, float(norm(places[:, :, 0] - truth)[is_seen(truth)].mean())
 
 
-def store_model(landmarks: tuple[str, ...], model: PartsModel) -> State:
+def store_model(landmarks: tuple[str, ...], model: PartsModel) -> ModelState:
     settings: dict[str, Any] = {
         "landmarks": list(landmarks),
         "held_out_px": model.held_out_px,
@@ -142,10 +142,10 @@ def store_model(landmarks: tuple[str, ...], model: PartsModel) -> State:
         piece = getattr(model, prefix)
         for name, value in vars(piece).items() if piece is not None else ():
             (arrays if isinstance(value, np.ndarray) else settings)[f"{prefix}_{name}"] = value
-    return State(settings, arrays)
+    return ModelState(settings, arrays)
 
 
-def restore_model(state: State) -> tuple[tuple[str, ...], PartsModel]:
+def restore_model(state: ModelState) -> tuple[tuple[str, ...], PartsModel]:
     values = {**state.settings, **state.arrays}
     try:
         pieces = {

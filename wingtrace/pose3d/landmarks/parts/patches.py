@@ -17,11 +17,11 @@ from wingtrace.core.arrays import (
     Mask,
     Singles,
     is_seen,
-    length_of,
-    spread_evenly,
+    norm,
+    sample_evenly,
 )
 from wingtrace.core.jit import kernel
-from wingtrace.core.vectors import nearest_of, typical_vectors
+from wingtrace.core.vectors import assign_clusters, fit_kmeans
 from wingtrace.pose3d.landmarks.parts.alignment import Examples
 from wingtrace.pose3d.landmarks.parts.features import CELLS, FAINT, PATCH, STEP, gradient_planes
 
@@ -101,7 +101,7 @@ def _dense_sift(grey: Image, contrast: float, nodes: Ints) -> Singles:
 def _learn_vocabulary(descriptors: Singles, seed: int) -> tuple[Singles, Singles]:
     """Return (words, 128) visual words, and (128, COMPONENTS) principal axes."""
     count = int(np.clip(len(descriptors) // _SAMPLES_A_WORD, 1, _MAX_WORDS))
-    words, centred = typical_vectors(descriptors, count, seed), descriptors - descriptors.mean(0)
+    words, centred = fit_kmeans(descriptors, count, seed), descriptors - descriptors.mean(0)
     return words, np.linalg.eigh(centred.T @ centred)[1][:, -COMPONENTS:]
 
 
@@ -146,7 +146,7 @@ def _scatter_nodes(mask: Mask, points: Floats, most: int, rng: np.random.Generat
     grown = cv2.dilate(mask.astype(np.uint8), np.ones((2 * STEP + 1,) * 2, np.uint8))
     half = SIDE // 2
     nodes = np.argwhere(grown[::STEP, ::STEP][half:-half, half:-half])[:, ::-1] + half
-    distances = length_of(nodes[:, None] - points[is_seen(points)] / STEP).min(axis=1)
+    distances = norm(nodes[:, None] - points[is_seen(points)] / STEP).min(axis=1)
     is_free, chosen = np.ones(grown[::STEP, ::STEP].shape, bool), list[tuple[int, int]]()
     for x, y in rng.permutation(nodes[distances >= _SPACING]).tolist():
         if is_free[y, x] and len(chosen) < most:
@@ -169,7 +169,7 @@ def sample_patches(
     examples: Examples, rng: np.random.Generator, is_over: Callable[[], bool]
 ) -> PatchDescriptors | None:
     """Describe patches of as many rows as there is time for; None if that gives none."""
-    rows = rng.permutation(spread_evenly(np.arange(len(examples)), _MAX_ROWS))
+    rows = rng.permutation(sample_evenly(np.arange(len(examples)), _MAX_ROWS))
     places = {}
     for row, mask in zip(rows.tolist(), segment_animals(examples.subset(rows)), strict=True):
         centres = _scatter_nodes(mask, examples.points[row], _MAX_PATCHES // len(rows), rng)
@@ -186,7 +186,7 @@ def sample_patches(
     for row, centres in places.items():
         descriptors, indices = _describe_under(examples, row, centres)
         owners.append(np.full(len(centres), row))
-        pyramids.append(count_pyramids(nearest_of(words, descriptors)[indices], len(words)))
+        pyramids.append(count_pyramids(assign_clusters(words, descriptors)[indices], len(words)))
         components = (descriptors - words.mean(axis=0)) @ axes
         in_bytes = np.clip(np.rint(127 * components), -127, 127).astype(np.int8)
         fields.append(in_bytes[indices].reshape(len(centres), SIDE, -1))

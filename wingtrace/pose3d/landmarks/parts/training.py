@@ -7,10 +7,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from wingtrace.core.arrays import Image, Ints, is_seen, spread_evenly
+from wingtrace.core.arrays import Image, Ints, is_seen, sample_evenly
 from wingtrace.core.errors import InputError, listing, require_positive
-from wingtrace.core.landmarks import Labelled, Peaks
-from wingtrace.core.state import State
+from wingtrace.core.landmarks import LabelledImages, Peaks
+from wingtrace.core.state import ModelState
 from wingtrace.pose3d.landmarks.confidence import split_held_out
 from wingtrace.pose3d.landmarks.methods import Training
 from wingtrace.pose3d.landmarks.parts.alignment import CoarseFeatures, Examples, MeanShape
@@ -29,7 +29,7 @@ from wingtrace.pose3d.landmarks.parts.model import (
     store_model,
 )
 from wingtrace.pose3d.landmarks.parts.patches import PatchDescriptors, sample_patches
-from wingtrace.render.part_votes import Voters, votes_picture
+from wingtrace.render.part_votes import Voters, render_votes
 
 _MIN_ROWS = 2  # a spring's variance needs as many
 # The first model cannot be cut short, so a small budget limits its rows instead.
@@ -52,14 +52,14 @@ class _Budget:
 
 
 def _fit_whitening(examples: Examples, rng: np.random.Generator) -> Whitening:
-    greys = examples.subset(spread_evenly(np.arange(len(examples)), _BACKGROUND_ROWS)).greys
+    greys = examples.subset(sample_evenly(np.arange(len(examples)), _BACKGROUND_ROWS)).greys
     return Whitening.fit(greys, examples.contrast, _BACKGROUND_WINDOWS // len(greys), rng)
 
 
 class _MixtureTrainer:
     """Holds the features that the final model and the validated one have in common."""
 
-    def __init__(self, labelled: Labelled, rng: np.random.Generator) -> None:
+    def __init__(self, labelled: LabelledImages, rng: np.random.Generator) -> None:
         self.layout = MeanShape.from_labels(labelled)
         self.examples = Examples.from_labels(labelled, self.layout)
         self.whitening = _fit_whitening(self.examples, rng)
@@ -104,7 +104,7 @@ class _PartTrainer:
         return verify_parts(auxiliary, examples.subset(rng.permutation(rows)), budget.until(share))
 
 
-def _select_rows(labelled: Labelled, training: Training) -> Labelled:
+def _select_rows(labelled: LabelledImages, training: Training) -> LabelledImages:
     require_positive(training.minutes, "The training time in minutes")
     if training.options:
         raise InputError(
@@ -125,11 +125,11 @@ def _select_rows(labelled: Labelled, training: Training) -> Labelled:
     most = int(max(_ROWS_A_MINUTE * training.minutes, _ROWS_IN_ANY_CASE))
     if len(rows) > most:
         training.progress(f"There is time for about {most} of {len(rows)} labelled animals")
-        rows = np.union1d(spread_evenly(rows, most), seen.argmax(axis=0))
+        rows = np.union1d(sample_evenly(rows, most), seen.argmax(axis=0))
     return labelled.subset(rows)
 
 
-def _split(labelled: Labelled) -> tuple[Ints, Ints]:
+def _split(labelled: LabelledImages) -> tuple[Ints, Ints]:
     """Split as `split_held_out` does, but keep a label of every landmark among the fitted rows."""
     fitted, held = split_held_out(labelled)
     seen, names = is_seen(labelled.points), np.asarray(labelled.names)
@@ -138,7 +138,7 @@ def _split(labelled: Labelled) -> tuple[Ints, Ints]:
     return np.union1d(fitted, held[is_needed]), held[~is_needed]
 
 
-def _train_model(labelled: Labelled, training: Training, with_parts: bool) -> PartsModel:
+def _train_model(labelled: LabelledImages, training: Training, with_parts: bool) -> PartsModel:
     """Fit a model to all rows, and calibrate it by a twin that never saw the held-out ones."""
     began, rng = time.monotonic(), np.random.default_rng(training.seed)
     labelled = _select_rows(labelled, training)
@@ -175,14 +175,14 @@ class MixtureFinder:
     with_parts: ClassVar[bool] = False
 
     @classmethod
-    def trained(cls, labelled: Labelled, training: Training) -> Self:
+    def trained(cls, labelled: LabelledImages, training: Training) -> Self:
         return cls(labelled.landmarks, _train_model(labelled, training, cls.with_parts))
 
     @classmethod
-    def restored(cls, state: State) -> Self:
+    def from_state(cls, state: ModelState) -> Self:
         return cls(*restore_model(state))
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         return store_model(self.landmarks, self.model)
 
     def find(self, images: Iterable[Image]) -> Iterator[Peaks]:
@@ -196,13 +196,13 @@ class PartsFinder(MixtureFinder):
 
     with_parts = True
 
-    def drawn(self, image: Image) -> Image:
+    def draw_votes(self, image: Image) -> Image:
         """Draw each landmark's strongest parts, where they fired, and their votes, in BGR."""
         found = self.model.search(to_grey(image))
         pose = self.model.candidates(found)[0][:, 0]
         auxiliary, firings = self.model.auxiliary, found.firings
         if auxiliary is None or firings is None:
-            return votes_picture(image, self.landmarks, pose, [Voters.none()] * len(pose))
+            return render_votes(image, self.landmarks, pose, [Voters.none()] * len(pose))
         voters = []
         for landmark, weights in enumerate(auxiliary.weights(firings).T):
             best = np.argsort(-weights, kind="stable")[: min(_SHOWN_PARTS, (weights > 0).sum())]
@@ -210,4 +210,4 @@ class PartsFinder(MixtureFinder):
             voted = found.to_image(2 * (places + auxiliary.offsets[parts, landmark]))
             fired = found.to_image(2 * places)
             voters.append(Voters(parts, auxiliary.pictures[parts], fired, voted))
-        return votes_picture(image, self.landmarks, pose, voters)
+        return render_votes(image, self.landmarks, pose, voters)
