@@ -19,7 +19,7 @@ def list_callables(name):
     if not inspect.isclass(value):
         return [value]
     members = [member for key, member in inspect.getmembers(value) if not key.startswith("_")]
-    methods = [m for m in members if inspect.isroutine(m) and "wingtrace" in (m.__module__ or "")]
+    methods = [m for m in members if inspect.isfunction(m) or inspect.ismethod(m)]
     is_returned = issubclass(value, (wt.Result, wt.Video, Warning)) or value is wt.Detector
     return methods if is_returned else [value, *methods]
 

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import cv2
 import numpy as np
+import pandas as pd
 import pytest
 
 import wingtrace as wt
@@ -106,3 +107,17 @@ def test_input_of_the_wrong_kind_is_explained(cli, pose):
     ):
         with pytest.raises(wt.InputError, match=message):
             call()
+
+
+def test_bouts_in_a_dataframe_are_drawn_as_those_in_a_file(cli):
+    frames = np.zeros((9, 120, 160), np.uint8)
+    tracks = wt.Tracks.from_array(np.tile([60.0, 60.0], (9, 1)))
+    bouts = pd.DataFrame({"behavior": ["hover"], "start": [2], "stop": [6], "track": [0]})
+    bouts.to_csv("bouts.csv", index=False)
+    plain, given, read = (
+        wt.draw_overlay(frames, tracks, bouts=b) for b in (None, bouts, "bouts.csv")
+    )
+    assert np.array_equal(given.image(3), read.image(3))
+    assert [np.array_equal(given.image(f), plain.image(f)) for f in (1, 3)] == [True, False]
+    with pytest.raises(wt.InputError, match="bouts of track 5"):
+        wt.draw_overlay(frames, tracks, bouts=bouts.assign(track=5))

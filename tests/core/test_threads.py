@@ -42,8 +42,8 @@ def test_stopping_early_ends_the_thread_and_closes_the_source(depth):
 def test_an_abandoned_iterator_lets_python_exit_and_imports_stay_light():
     script = (
         "import sys, wingtrace.video.reader, wingtrace.video.writer\n"
-        "from wingtrace.core.threads import prefetched\n"
-        "items = prefetched(range(99)); next(items)\n"
+        "from wingtrace.core.threads import prefetch\n"
+        "items = prefetch(range(99)); next(items)\n"
         "print({'av', 'cv2', 'tifffile', 'pandas', 'numba', 'scipy'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)

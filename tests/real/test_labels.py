@@ -53,5 +53,5 @@ def test_a_real_sleap_project_from_a_windows_machine(data, tmp_path):
 
 
 def test_a_real_dltdv_project_asks_for_its_videos(data):
-    with pytest.raises(InputError, match=r"4 cameras \(cam1, .*\), but `video` names none"):
+    with pytest.raises(InputError, match=r"4 cameras \(cam1, .*\), but `videos` has none"):
         read_labels(data / "tri-windtunnel-bats-dltdv8" / "april2_FE404_F2_dvProject.mat")

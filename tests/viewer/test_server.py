@@ -1,7 +1,8 @@
 import http.client
 import json
+import re
 import socket
-import sys
+from importlib import metadata
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -234,12 +235,16 @@ def test_the_desktop_scene_has_the_rig_and_the_animals(cli, tracked, answering):
     assert "no 3D tracks" in cli.error("view", "cam1.mp4", "--desktop")
 
 
-def test_a_taken_port_and_a_missing_extra_are_named(cli, recording, monkeypatch):
+def test_a_taken_port_is_named(cli, recording):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "Leave out --port" in cli.error("view", "cam1.mp4", "--port", taken.getsockname()[1])
-    monkeypatch.delitem(sys.modules, "wingtrace.viewer.server")
-    monkeypatch.setitem(sys.modules, "uvicorn", None)
-    assert "needs the extra [viewer]" in cli.error("view", "cam1.mp4")
+
+
+def test_the_base_install_has_the_viewer_and_its_extra_stays_as_a_name():
+    base = {re.match(r"\w+", line)[0] for line in metadata.requires("wingtrace") if ";" not in line}
+    assert {"starlette", "uvicorn"} <= base
+    assert "trimesh" not in base
+    assert "viewer" in metadata.metadata("wingtrace").get_all("Provides-Extra")
 
 
 @given(

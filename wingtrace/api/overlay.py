@@ -5,12 +5,12 @@ from contextlib import ExitStack, closing
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wingtrace.api import overlay_inputs as inputs
-from wingtrace.api.footage import OpenCameras, open_tracked
+from wingtrace.api.footage import OpenCameras, open_tracked, path_of
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.options.viewing import CLEAREST, OverlayOptions
 from wingtrace.api.result import Result, Summary, command, describe_written
@@ -20,12 +20,11 @@ from wingtrace.calib.rig import per_camera
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Image
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
-from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting
 from wingtrace.core.names import number_bones
 from wingtrace.core.threads import prefetch
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.render.drawing import ContrastStretch, encode_png
 from wingtrace.render.overlay import BehaviorCaptions, CameraPanel, Mosaic, ScenePanel
 from wingtrace.render.shading import BodyPainter, Shader
@@ -51,10 +50,9 @@ def _drop_unlikely(tracks: Tracks) -> Tracks:
     return Tracks(table[~is_guess])
 
 
-def read_shown_bouts(path: Path, views: Sequence[Tracks], length: int, fps: float | None) -> Bouts:
+def read_shown_bouts(source: Any, views: Sequence[Tracks], length: int, fps: float | None) -> Bouts:
     """Read the scored bouts, and check that they belong to these tracks of `length` frames."""
-    with blaming(path):
-        bouts = read_bouts(path, fps=fps)
+    path, bouts = path_of(source), inputs.load_bouts(source, fps)
     bouts = inputs.assign_subjects(bouts.only([b for b in bouts.behaviors if b != UNSCORED]), views)
     known = np.unique(np.concatenate([view.table["track"] for view in views]))
     if len(unknown := np.setdiff1d(bouts.column("track"), np.append(known, EVERY_TRACK))):
@@ -150,7 +148,7 @@ class Overlay(Result):
         self.followed = follow
         # Bouts found in tracks that outlast their videos still belong to this recording.
         end, bouts = max(self._length, *(view.length for view in views)), Bouts.of([], [], [])
-        if options.bouts:
+        if options.bouts is not None:
             bouts = read_shown_bouts(options.bouts, views, end, self._fps)
         self._captions = BehaviorCaptions(bouts)
         in_space = inputs.check_in_space(views, opened.rig)

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wingtrace.api.cameras import match_files_to_cameras
 from wingtrace.api.footage import OpenCameras, open_cameras, path_of
@@ -20,6 +22,7 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
+from wingtrace.formats.bouts.reading import bouts_from_dataframe, read_bouts
 from wingtrace.formats.containers import Container, detect_container
 from wingtrace.formats.detections import is_detections, read_detections
 from wingtrace.formats.origins import Layout
@@ -128,6 +131,15 @@ def read_camera_shifts(tracking: Tracking | None, cameras: int) -> list[Shifts]:
         frames = source.timing.nearest_common(view["frame"].to_numpy())
         shifts.append(Shifts.fit(frames, results.calibrated_pixels(view), results.get_shifts(view)))
     return shifts
+
+
+def load_bouts(source: Any, fps: float | None, instants: bool = False) -> Bouts:
+    """Read the bouts of a file, a DataFrame or a `Prediction`; with `instants`, onsets too."""
+    if isinstance(source, Path):
+        with blaming(source):
+            return read_bouts(source, fps=fps, instants=instants)
+    table = source if isinstance(source, pd.DataFrame) else source.table
+    return bouts_from_dataframe(table, fps, None, instants)
 
 
 def assign_subjects(bouts: Bouts, views: Sequence[Tracks]) -> Bouts:

@@ -48,7 +48,9 @@ def _option_values(task: Task, fields: Mapping[str, Option]) -> dict[str, Any]:
     """The settings that are among these options, with paths from the project's folder."""
     values = {}
     for name, field in fields.items():
-        if (value := task.settings.get(field.key)) is not None and not field.writes:
+        if isinstance(value := task.settings.get(field.key), bool) and field.kind.is_file:
+            continue  # a switch for a file that the stage names itself
+        if value is not None:
             paths = [task.root / path for path in field.paths_in(value)]
             values[name] = (paths if field.kind.is_list else paths[0]) if paths else value
     return values

@@ -12,6 +12,7 @@ from wingtrace.api.options.viewing import ViewOptions
 from wingtrace.api.result import Contents, Result, Summary, command
 from wingtrace.core.errors import InputError, collecting_warnings, needing_extra, warn
 from wingtrace.viewer.routes import Routes
+from wingtrace.viewer.server import Server
 from wingtrace.viewer.session import Session
 from wingtrace.viewer.store import LabelStore
 
@@ -64,8 +65,6 @@ class Viewer(Result):
 
 
 def _open_page(stack: ExitStack, options: ViewOptions) -> Viewer:
-    with needing_extra("viewer", "`wingtrace view`"):
-        from wingtrace.viewer.server import Server
     # The page shows the warnings too, since nobody looks at the terminal once it is open.
     with collecting_warnings() as warnings:
         store = LabelStore(session := Session(stack, options))

@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,6 @@ from wingtrace.core.threads import thread_pool
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import labels
 from wingtrace.formats.bodies import read_body
-from wingtrace.formats.bouts.reading import read_bouts
 from wingtrace.formats.frame_features import read_frame_features
 from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.formats.landmarks.deeplabcut import parse_sheet, read_sheet
@@ -154,9 +154,9 @@ def _read_scores(path: Path) -> pd.DataFrame:
     return pd.DataFrame(values, index, names)
 
 
-def _read_bouts(path: Path, views: Sequence[Tracks], fps: float | None) -> Bouts:
-    with blaming(path):
-        return inputs.assign_subjects(read_bouts(path, fps=fps, instants=True), views)
+def _read_bouts(source: Any, views: Sequence[Tracks], fps: float | None) -> Bouts:
+    with blaming(path_of(source)):
+        return inputs.assign_subjects(inputs.load_bouts(source, fps, instants=True), views)
 
 
 def _sort_pose(pose: Pose) -> pd.DataFrame:

@@ -79,7 +79,7 @@ def test_a_sparse_table_needs_as_many_videos_as_it_has_offsets(tmp_path, videos)
     (tmp_path / "offsets.tsv").write_text("sparse\n6\t2\t1\n3\t2\t4\n")
     labelled = read_labels(path, videos=videos, origin=Origin.TOP_LEFT)
     assert (levels(labelled), labelled.points.tolist()) == ([106], [[[6.5, 7.5]]])
-    with pytest.raises(InputError, match="2 cameras, but `videos` names 1"):
+    with pytest.raises(InputError, match="2 cameras, but `videos` has 1"):
         read_labels(path, videos=videos[:1])
 
 
@@ -92,7 +92,7 @@ def test_a_project_knows_its_frame_rates_and_sizes(tmp_path, videos):
 
 
 def test_the_videos_must_fit_the_cameras(tmp_path, videos):
-    for wrong, message in (([], "names none"), (videos[:1], "names 1"), (videos[:1] * 2, "twice")):
+    for wrong, message in (([], "has none"), (videos[:1], "names 1"), (videos[:1] * 2, "twice")):
         with pytest.raises(InputError, match=message):
             read_labels(xypts(tmp_path), videos=wrong)
 

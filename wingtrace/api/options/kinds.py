@@ -267,6 +267,14 @@ RigInput = Annotated[Parsed["wt.Rig | wt.Calibration | PathLike", "wt.Rig | Path
 OptionalRig = Annotated[
     Parsed["wt.Rig | wt.Calibration | PathLike | None", "wt.Rig | Path | None"], _RIG
 ]
+_BOUTS = "a DataFrame, a Prediction, or a path", "DataFrame", "Prediction"
+LabelInput = Annotated[
+    Parsed["pd.DataFrame | wt.Prediction | PathLike | None", Any], file_or(*_BOUTS)
+]
+LabelInputs = Annotated[
+    Parsed["pd.DataFrame | wt.Prediction | PathLike | Sequence[Any] | None", list[Any]],
+    files_or(*_BOUTS),
+]
 TrackingInput = Annotated[
     Parsed["wt.Tracking | PathLike", "wt.Tracking | Path"],
     file_or("a Tracking, or its folder", "Tracking"),

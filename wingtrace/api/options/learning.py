@@ -9,6 +9,7 @@ from wingtrace.api.options.kinds import (
     CameraNames,
     Choice,
     Files,
+    LabelInputs,
     Names,
     Numbers,
     OptionalChoice,
@@ -56,10 +57,6 @@ RecordingInputs = Annotated[
         list[Any],
     ],
     files_or(*_RECORDING),
-]
-LabelInputs = Annotated[
-    Parsed["pd.DataFrame | wt.Prediction | PathLike | Sequence[Any] | None", list[Any]],
-    files_or("a DataFrame, a Prediction, or a path", "DataFrame", "Prediction"),
 ]
 FeatureInputs = Annotated[
     Parsed["pd.DataFrame | np.ndarray | PathLike | Sequence[Any] | None", list[Any]],

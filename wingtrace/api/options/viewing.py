@@ -14,6 +14,7 @@ _FOLLOWED = kinds.Kind(
     lambda value: CLEAREST if str(value) == CLEAREST else kinds.number(int).parse(value),
     f"TRACK|{CLEAREST}",
 )
+_TABLES = "Or a `Prediction`, or a DataFrame with the columns behavior, start and stop."
 _START = option("The first frame.", default=None, metavar="FRAME", ge=0)
 _STOP = option("The first frame to leave out.", default=None, metavar="FRAME", ge=1)
 
@@ -39,8 +40,10 @@ class FootageOptions(Filming):
 class OverlayOptions(FootageOptions):
     """Draw tracks on their footage, as a video that plays in a browser or as one image."""
 
-    bouts: OptionalFile = option(
-        "Name each animal's behaviour, from bouts in any known format.", default=None
+    bouts: kinds.LabelInput = option(
+        "Name each animal's behaviour, from bouts in any known format.",
+        python=_TABLES,
+        default=None,
     )
     follow: Annotated[int | str | None, _FOLLOWED] = option(
         f"Add a close view of the track with this number, while it lasts. {CLEAREST} is the one "
@@ -77,7 +80,9 @@ class OverlayOptions(FootageOptions):
 class ViewOptions(FootageOptions):
     """Inspect results, label points, behaviour and pose, and mend tracks, in a local page."""
 
-    bouts: Files = option("Bouts or onsets to show on the timeline.", default=None)
+    bouts: kinds.LabelInputs = option(
+        "Bouts or onsets to show on the timeline.", python=_TABLES, default=None
+    )
     scores: OptionalFile = option("A table with a row for each frame, to plot.", default=None)
     suggested: OptionalFile = option(
         "The folder that landmarks suggest wrote. It can also stand in for its videos.",

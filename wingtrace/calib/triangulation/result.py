@@ -34,14 +34,30 @@ class TriangulatedPoints:
 
     @classmethod
     def unfilled(cls, cameras: int, count: int) -> "TriangulatedPoints":
+        """Make room for a kernel's results.
+
+        Args:
+            cameras: How many cameras there are.
+            count: How many points there are.
+        """
         return cls(np.empty((count, 3)), np.empty(count), np.empty((cameras, count), dtype=bool))
 
     def rows(self, chosen: Mask | Ints) -> "TriangulatedPoints":
+        """Give some of the points of a flat list.
+
+        Args:
+            chosen: Their indices, or (points,) booleans.
+        """
         sigma = None if self.sigma is None else self.sigma[chosen]
         arrays = self.points[chosen], self.error_px[chosen], self.used[:, chosen]
         return TriangulatedPoints(*arrays, self.warnings, sigma)
 
     def discard(self, unwanted: Mask | slice) -> None:
+        """Set points to NaN in the arrays, in place.
+
+        Args:
+            unwanted: Booleans in the shape of `error_px`, or a slice.
+        """
         self.points[unwanted] = np.nan
         self.error_px[unwanted] = np.nan
         self.used[:, unwanted] = False
