@@ -92,7 +92,7 @@ def test_a_project_knows_its_frame_rates_and_sizes(tmp_path, videos):
 
 
 def test_the_videos_must_fit_the_cameras(tmp_path, videos):
-    for wrong, message in (([], "has none"), (videos[:1], "names 1"), (videos[:1] * 2, "twice")):
+    for wrong, message in (([], "has none"), (videos[:1], "has 1"), (videos[:1] * 2, "twice")):
         with pytest.raises(InputError, match=message):
             read_labels(xypts(tmp_path), videos=wrong)
 
