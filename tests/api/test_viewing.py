@@ -32,7 +32,7 @@ def test_an_array_and_a_dataframe_give_an_rgb_image(cli):
     ring = image[60, 66:75]
     assert ring[ring.sum(axis=1).argmax()].argmax() == np.argmax(track_bgr(0)[::-1])
     assert np.array_equal(overlay.plot().axes[0].images[0].get_array(), overlay.image(4))
-    assert repr(overlay) == "<Overlay: frames 0 to 8, following track 0>"
+    assert repr(overlay) == "<Overlay: Frames 0 to 8, following track 0>"
     assert not list(Path().iterdir())
     assert overlay.save("one.png") + overlay.save("all.mp4") == [Path("one.png"), Path("all.mp4")]
     assert np.array_equal(cv2.imread("one.png")[..., ::-1], overlay.image())

@@ -267,7 +267,7 @@ class Overlay(Result):
     @staticmethod
     def _describe(summary: Summary) -> Iterator[str]:
         following = f", following track {summary['followed']}" * (summary["followed"] is not None)
-        yield f"frames {summary['start']} to {summary['start'] + summary['frames'] - 1}{following}"
+        yield f"Frames {summary['start']} to {summary['start'] + summary['frames'] - 1}{following}"
 
     def __str__(self) -> str:
         return "".join(describe_written(self.written)) or super().__str__()

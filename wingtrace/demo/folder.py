@@ -27,7 +27,9 @@ def run_as_project(
     if outcome.failure:
         raise InputError(": ".join(outcome.failure))
     return {
-        stage: record["summary"] | {"written": [str(folder / name) for name in record["outputs"]]}
+        stage: record["summary"]
+        | {"warnings": record["warnings"]}
+        | {"written": [str(folder / name) for name in record["outputs"]]}
         for stage, record in outcome.records.items()
     }
 
