@@ -148,3 +148,17 @@ def test_two_columns_for_each_camera_are_still_an_array(rng):
 def test_bad_points_are_refused_in_words(rng, pixels, options, words):
     with pytest.raises(wt.InputError, match=words):
         wt.triangulate(arc_rig(rng), pixels, **options)
+
+
+def test_named_columns_are_read_by_name_in_any_case_and_order(rng):
+    rig, world = arc_rig(rng, 3), scatter(rng, 30, 1.0)
+    pixels = rig.project(world)
+    table = pd.DataFrame(world, columns=list("XYZ"))[list("ZXY")]
+    found = wt.calibrate_dlt(pixels, table, size=(1280, 1024), names=[1, 2, 3], seed=rng).rig
+    np.testing.assert_allclose(found.positions, rig.positions, atol=0.01)
+    views = [pd.DataFrame(view, columns=["x", "y"])[["y", "x"]] for view in pixels]
+    np.testing.assert_allclose(wt.triangulate(rig, views).points, world, atol=1e-6)
+    with pytest.raises(wt.InputError, match="`origin` is for files"):
+        wt.triangulate(rig, pixels, origin="bottom-left")
+    with pytest.raises(wt.InputError, match="`origin` is for files"):
+        wt.calibrate_dlt(pixels, world, size=(1280, 1024), origin="bottom-left")

@@ -3,6 +3,9 @@
 import inspect
 import re
 import typing
+import warnings
+from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,8 +33,10 @@ def test_a_command_and_its_function_take_the_same_options():
         ("size", ["640x512", (640, 512), [[640, 512]], np.array([640, 512])], [(640, 512)]),
         ("offsets", ["0, 1.5", (0, 1.5), np.array([0, 1.5])], [0.0, 1.5]),
         ("cameras", [2, "2", "cam1,cam2", ("cam1", "cam2")], ["cam1", "cam2"]),
+        ("cameras", [[1, 2], "1, 2"], ["1", "2"]),
         ("rotate", [90, "90", [np.int64(90)]], [90]),
         ("max_gap", ["5", 5.0, np.int32(5)], 5),
+        ("fps", [Fraction(263, 2), "131.5"], 131.5),
         ("animals", ["Dark", " dark"], "dark"),
         ("top_view", [True, np.True_], True),
     ],
@@ -75,3 +80,18 @@ def test_every_command_has_a_help_that_names_no_argument(cli, name):
     printed = cli.raw(*name.split(), "--help").stdout
     assert "--json" in printed
     assert not set(re.findall(r"`(\w+)[`=]", printed)) & set(COMMANDS[name].options.fields)
+
+
+def test_a_misspelt_keyword_is_named_with_the_right_one():
+    with pytest.raises(TypeError, match=r"measure_kinematics.*'fsp'. Did you mean 'fps'"):
+        wt.measure_kinematics("a.csv", fsp=30)
+    with pytest.raises(TypeError, match="Did you mean 'length_m'"):
+        wt.calibrate_wand("a.csv", length=1)
+
+
+def test_run_command_reads_values_as_their_texts(cli, recording):
+    values = {"cameras": [1], "fps": 131.5, "rig": "", "stop": [12]}
+    with warnings.catch_warnings(action="ignore"):
+        summary = wt.run_command("track", "cam1.mp4", output="", **values)
+    assert [camera["name"] for camera in summary["cameras"]] == ["cam1"]
+    assert Path("tracks.csv").is_file()

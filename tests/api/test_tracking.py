@@ -1,5 +1,6 @@
 """From frames in memory to kinematics, with the results that the commands write."""
 
+import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -128,3 +129,24 @@ def test_a_result_is_not_saved_over_its_input(pose, tmp_path):
     wt.write_tracks(path := tmp_path / "mine.csv", pose.keypoints)
     with pytest.raises(wt.InputError, match="also an input"):
         wt.measure_wingbeat(path).save(path)
+
+
+def test_results_can_be_pickled_and_still_saved(tracking, pose, tmp_path):
+    copy = pickle.loads(pickle.dumps(pose))
+    pd.testing.assert_frame_equal(copy.table, pose.table)
+    copy.tracking.save(tmp_path)
+    assert len(wt.read_tracking(tmp_path).tracks) == len(tracking.tracks)
+
+
+def test_no_track_does_not_stand_for_all(tracking):
+    with pytest.raises(wt.InputError, match=r"`tracks` is \[\]"):
+        wt.fit_pose(tracking, tracks=[])
+
+
+def test_a_detectors_columns_are_read_by_name():
+    class Fixed:
+        def detect(self, frames):
+            return (pd.DataFrame({"y": [40.0], "x": [10.0 + i]}) for i, _ in enumerate(frames))
+
+    tracks = wt.track(np.zeros((8, 64, 64), np.uint8), detector=Fixed(), fps=30).tracks
+    assert tracks.positions.tolist() == [[10 + i, 40] for i in range(8)]

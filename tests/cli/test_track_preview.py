@@ -47,14 +47,14 @@ def test_samples_cover_the_night_and_leave_results_alone(cli, night):
     is_coloured = np.ptp(pictures()[0], axis=2) > 80
     assert is_coloured[:300].sum() > 500 > 10 * is_coloured[300:].sum()
     assert "less evidence" in Path("out/preview.html").read_text()
-    assert wingtrace.preview_tracking(night, "out").summary() == summary
+    assert wingtrace.preview_tracking(night, "out") == summary
     printed = cli.raw("track", night, "--preview", "--stop", 60).stdout
     assert re.search(r"cam1 +1 +[12] .*less evidence", printed, re.S)
 
 
 def test_the_options_steer_it(cli, night):
     def preview(**options):
-        return wingtrace.preview_tracking(night, "out", start=500, stop=700, **options).summary()
+        return wingtrace.preview_tracking(night, "out", start=500, stop=700, **options)
 
     dark = preview(animals="dark")
     assert with_tracks(dark) == [False, False, True, True]

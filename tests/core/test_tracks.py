@@ -136,3 +136,39 @@ def test_a_file_for_each_camera_is_read_as_one(tmp_path):
     assert [view.table["y"].tolist() for view in views.per_camera()] == [[0] * 4, [1] * 4]
     with pytest.raises(wt.InputError, match="named twice"):
         wt.read_tracks([paths[0], paths[0]])
+
+
+def steady_flight():
+    return wt.Tracks.from_array(np.arange(100.0)[:, None] * [1, 2], fps=100)
+
+
+def test_a_table_that_was_edited_is_checked_again():
+    tracks = steady_flight()
+    tracks.table.loc[50, ["x", "y"]] = np.nan
+    for edited in (tracks, wt.Tracks(tracks.table)):
+        mended = edited.interpolate().lowpass(10)
+        np.testing.assert_allclose(mended.to_array(), steady_flight().to_array(), atol=1e-9)
+    with pytest.raises(wt.InputError, match="an earlier row has the same"):
+        wt.Tracks(pd.concat([tracks.table, tracks.table]))
+
+
+def test_times_in_milliseconds_are_pointed_out():
+    table = steady_flight().table
+    with pytest.warns(wt.DataWarning, match="only 0.1 frames a second"):
+        assert wt.Tracks(table.assign(time=1000 * table["time"])).fps == 0.1
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "value"),
+    [
+        ("select", "start", 0.5),
+        ("select", "min_confidence", 50),
+        ("interpolate", "max_gap", 0.1),
+        ("interpolate", "max_gap", -1),
+        ("interpolate", "max_gap", "3"),
+        ("lowpass", "cutoff_hz", "20"),
+    ],
+)
+def test_a_value_in_the_wrong_unit_is_refused(method, name, value):
+    with pytest.raises(wt.InputError, match=f"`{name}` is"):
+        getattr(steady_flight(), method)(**{name: value})

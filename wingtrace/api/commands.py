@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from wingtrace.api.options import calibration, flight, learning, projects, tracking, viewing
 from wingtrace.api.options.base import Option, Options, respell
+from wingtrace.api.options.kinds import SWITCH
 from wingtrace.core.errors import InputError, as_input_error, collecting_warnings, listing, warn
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def call(name: str, values: Mapping[str, Any]) -> "Result":
     given = {key: field.command_default for key, field in declared.fields.items()}
     given |= {key: value for key, value in values.items() if value is not None}
     options = declared(**given)
-    if "output" in given and not given["output"]:
+    if "output" in given and given["output"] is None:
         options = options.replace(output=options.default_output())
     function, keywords = options.as_call(function)
     result: Result = pkgutil.resolve_name(f"wingtrace:{function}")(**keywords)
@@ -88,6 +89,14 @@ def _place_arguments(fields: list[Option], arguments: tuple[str | Path, ...]) ->
     return values
 
 
+def _as_typed(field: Option, value: Any) -> Any:
+    """The value as the command line would get it."""
+    if field.kind is SWITCH:
+        return bool(value)
+    words = list(map(str, value if isinstance(value, list | tuple) else [value]))
+    return words if field.kind.repeats else ",".join(words)
+
+
 def run_command(name: str, *arguments: str | Path, **options: Any) -> dict[str, Any]:
     """Do what `wingtrace NAME ARGUMENTS --OPTIONS` does, and return the summary of `--json`.
 
@@ -106,10 +115,10 @@ def run_command(name: str, *arguments: str | Path, **options: Any) -> dict[str, 
         raise InputError(f"'{name}' is no command to call.", f"There are {listing(known, 40)}.")
     fields = [field for field in COMMANDS[name].options.fields.values() if field.only != "python"]
     values = _place_arguments([field for field in fields if field.argument], arguments)
-    flagged = {field.key: field.name for field in fields if not field.argument}
+    flagged = {field.key: field for field in fields if not field.argument}
     for key, value in options.items():
-        if key.replace("-", "_") in flagged:
-            values[flagged[key.replace("-", "_")]] = value
+        if field := flagged.get(key.replace("-", "_")):
+            values[field.name] = None if value is None else _as_typed(field, value)
         elif value is not None and key != "json":
             raise InputError(f"there is no option {key}.", f"There are {listing(flagged, 40)}.")
     try:

@@ -1,7 +1,6 @@
 """What `convert` exports for other tools, and the animated glTF of rig, paths and bodies."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import product
 from pathlib import Path
@@ -18,7 +17,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, norm, sample_evenly
 from wingtrace.core.choices import OutputFormat
 from wingtrace.core.errors import InputError, warn
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, replace_table, wrap_table
 from wingtrace.formats import exports
 from wingtrace.formats.gltf import LINES, TRIANGLES, GltfBuilder
 from wingtrace.formats.rigs import read_rig
@@ -142,14 +141,14 @@ def _build_scene(
 
 def join_keypoints(tracking: Tracking, pose: Pose | None) -> Tracks:
     """Give a tracking's tracks, with the pose's keypoints as further ones."""
-    tracks = replace(tracking.tracks, frame_count=tracking._recording.frames)
+    tracks = wrap_table(tracking.tracks.table, tracking._recording.frames)
     if not pose:
         return tracks
     names = list(dict.fromkeys([*tracks.keypoints, *pose.keypoints.keypoints]))
     added = pose.keypoints.table[~pose.keypoints.table["keypoint"].isin(tracks.keypoints)]
     table = pd.concat([tracks.table, added], ignore_index=True)
     keypoints = pd.Categorical(table["keypoint"].astype(str), names)
-    return replace(tracks, table=table.assign(keypoint=keypoints))
+    return replace_table(tracks, table.assign(keypoint=keypoints))
 
 
 def _select(tracks: Tracks, options: ConvertOptions, target: OutputFormat) -> Tracks:

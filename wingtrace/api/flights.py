@@ -99,7 +99,7 @@ class Flights:
     def __init__(self, tracking: Tracking, options: PoseOptions, share: tuple[int, int]) -> None:
         """`share` is (i, n): take the i-th of n equal shares of the work."""
         self._tracking, recording, folder = tracking, tracking._recording, tracking._folder_as_given
-        wanted, tilt = options.tracks, np.radians(options.tilt)
+        wanted, tilt = options.tracks or [], np.radians(options.tilt)
         if not all(source.is_video for source in recording.sources):
             remedy = "Track the videos, or use `wingbeat` and `kinematics` on keypoints."
             cause = "these tracks were made from tables, so there are no pictures."

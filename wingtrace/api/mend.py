@@ -16,7 +16,7 @@ from wingtrace.api.result import Summary, command
 from wingtrace.api.tracking import Pose, Tracking, as_tracking
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats import labels, results
 from wingtrace.formats.anipose import format_rig
 from wingtrace.formats.labels import DELETED, Mends, fingerprint_tracks
@@ -87,7 +87,7 @@ class _MendedTracking(Tracking):
         super().__init__(recording, videos=original._videos)
         self._original, self._source, tracks = original, source, original.tracks
         self._mends = _read_mends(original._folder_as_given, source, tracks)
-        self.tracks = Tracks(_renumber(tracks.table, self._mends), tracks.frame_count)
+        self.tracks = wrap_table(_renumber(tracks.table, self._mends), tracks.frame_count)
         self.rig, self.rejected = original.rig, original.rejected
         counts = [int(each.table["track"].nunique()) for each in (tracks, self.tracks)]
         self._summary = {"tracks_before": counts[0], "tracks": counts[1]}
@@ -119,7 +119,7 @@ class _MendedTracking(Tracking):
             return None
         pose = Pose(self, original._body_file, original._view_angle)
         pose.table = _renumber(original.table, self._mends).sort_values(["track", "frame"])
-        pose.keypoints = Tracks(_renumber(original.keypoints.table, self._mends))
+        pose.keypoints = wrap_table(_renumber(original.keypoints.table, self._mends))
         return pose
 
     def _save_in(self, folder: Path) -> list[Path]:

@@ -24,7 +24,7 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import refuse_overwriting
 from wingtrace.core.names import number_bones
 from wingtrace.core.threads import prefetch
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.render.drawing import ContrastStretch, encode_png
 from wingtrace.render.overlay import BehaviorCaptions, CameraPanel, Mosaic, ScenePanel
 from wingtrace.render.shading import BodyPainter, Shader
@@ -47,7 +47,7 @@ def _drop_unlikely(tracks: Tracks) -> Tracks:
     is_guess = table["confidence"] < _LEAST_CONFIDENCE
     if "views" in table:
         is_guess &= table["views"] != 0
-    return Tracks(table[~is_guess])
+    return wrap_table(table[~is_guess])
 
 
 def read_shown_bouts(source: Any, views: Sequence[Tracks], length: int, fps: float | None) -> Bouts:

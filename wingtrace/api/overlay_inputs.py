@@ -20,7 +20,7 @@ from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.bouts import EVERY_TRACK, Bouts
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats import results
 from wingtrace.formats.bouts.reading import bouts_from_dataframe, read_bouts
 from wingtrace.formats.containers import Container, detect_container
@@ -77,7 +77,7 @@ def read_tracked_views(options: FootageOptions, tracking: Tracking) -> list[Trac
     if not tracks.cameras:
         return [tracks]
     table = tracks.table
-    return [Tracks(table[table["camera"] == s.name]) for s in tracking._recording.sources]
+    return [wrap_table(table[table["camera"] == s.name]) for s in tracking._recording.sources]
 
 
 def _read_points(source: object, sizes: Sequence[Size], origin: Origin | None) -> Tracks:

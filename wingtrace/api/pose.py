@@ -29,7 +29,7 @@ from wingtrace.core.choices import PoseMethod
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing, write_together
 from wingtrace.core.threads import thread_pool
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats import results
 from wingtrace.formats.bodies import read_body
 from wingtrace.formats.pose import PoseWriter, empty_pose, read_pose, round_pose
@@ -215,7 +215,7 @@ def fit_pose(options: PoseOptions) -> Pose:
         pose.written = [*placed, *pose.written]
         return pose
     tables, keypoints = zip(*list(fits) or [empty_pose(tracking._recording.in_space)], strict=True)
-    joined = Tracks(pd.concat((part.table for part in keypoints), ignore_index=True))
+    joined = wrap_table(pd.concat((part.table for part in keypoints), ignore_index=True))
     pose = _conclude(tracking, options, tally, tally.draw_sheet())
     fps = options.fps or tracking.fps
     pose.table, pose.keypoints = round_pose(pd.concat(tables, ignore_index=True), joined, fps)

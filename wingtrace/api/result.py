@@ -1,5 +1,6 @@
 """What every command's result offers, and how a command becomes a public function."""
 
+import difflib
 import inspect
 import math
 import os
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from wingtrace.api.options.base import Options
 from wingtrace.api.options.kinds import PathLike, type_hint
-from wingtrace.core.errors import InputError, collecting_warnings, warn
+from wingtrace.core.errors import InputError, collecting_warnings, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 
 if TYPE_CHECKING:
@@ -120,6 +121,7 @@ def command(
     def decorate(work: Callable[[Checked], Made]) -> Callable[Arguments, Made]:
         @wraps(work)
         def function(*arguments: Any, **keywords: Any) -> Made:
+            _refuse_unknown(work.__name__, keywords, kind)
             options = kind(**inspect.signature(function).bind(*arguments, **keywords).arguments)
             try:
                 with collecting_warnings() as warnings:
@@ -134,6 +136,15 @@ def command(
         return function
 
     return decorate
+
+
+def _refuse_unknown(function: str, keywords: Iterable[str], options: type[Options]) -> None:
+    names = [name for name, field in options.fields.items() if field.only != "command"]
+    for unknown in (keyword for keyword in keywords if keyword not in names):
+        flagged = [name for name in names if options.fields[name].key == unknown]
+        close = flagged or difflib.get_close_matches(unknown, names, 1)
+        hint = f"Did you mean '{close[0]}'?" if close else f"It has {listing(names, 40)}."
+        raise TypeError(f"{function}() has no argument '{unknown}'. {hint}")
 
 
 def _compute_and_save(work: Callable[[Checked], Made], options: Checked) -> Made:

@@ -1,9 +1,10 @@
 """`triangulate`: 3D points from an array of pixels, or 3D tracks from tables of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from wingtrace.api import cameras
 from wingtrace.api.footage import load_rig, select_cameras
-from wingtrace.api.options.base import Filming
+from wingtrace.api.options.base import Filming, Options
 from wingtrace.api.options.calibration import PointFileOptions, RefineOptions, TriangulateOptions
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command, format_table
@@ -61,7 +62,7 @@ class Triangulation(Result, TriangulatedPoints):
 
     rig: Rig
     _warnings_as = tuple
-    _options: dict[str, Any]  # method, smooth and fps
+    _options: Mapping[str, Any] = MappingProxyType({"method": "", "smooth": False, "fps": None})
     _cameras: Sequence[Summary] = ()
 
     @cached_property
@@ -291,10 +292,21 @@ def _frame_rate(options: TriangulateOptions, rig: Rig) -> float | None:
     return fps and fps / rig.cameras[0].timing.rate
 
 
+def refuse_origin_of_array(options: Options, origin: Origin | None) -> None:
+    """`origin` says how files count pixels, so without a file it would be ignored."""
+    if origin not in (None, Origin.OPENCV) and not any(options.files(written=False)):
+        raise InputError(
+            "`origin` is for files and tables, and the pixels are an array.",
+            "Count an array's pixels from (0, 0) at the top left. For DLTdv 5 to 7 that is x - 1 "
+            "and height - y.",
+        )
+
+
 def _from_array(options: TriangulateOptions, settings: TriangulationSettings) -> Triangulation:
     for name in ("crop", "cameras", "offsets", "rates"):
         if options.is_given(name):
             raise InputError(f"`pixels` is an array, and `{name}` is for tables.", "Leave it out.")
+    refuse_origin_of_array(options, options.origin)
     rig = options.rig
     if isinstance(rig, Path):
         rig = load_rig(rig_options(options))

@@ -1,7 +1,7 @@
 """Giving a calibrated rig its origin and axes."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -38,6 +38,10 @@ class Reference:
     kind: ReferenceKind
     pixels: Floats
     fps: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in (kinds := get_args(ReferenceKind)):
+            raise InputError(f"`kind` is {self.kind!r}.", f"Choose among {listing(kinds)}.")
 
 
 @dataclass(frozen=True, eq=False)

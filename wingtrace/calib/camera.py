@@ -8,6 +8,7 @@ from wingtrace.calib import projection
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats, unit
+from wingtrace.core.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,15 @@ class Camera:
     dltdv_lens: Lens | None = None
     timing: Timing = field(default_factory=Timing)
     doubt: Floats | None = None
+
+    def __post_init__(self) -> None:
+        rotation, translation = np.asarray(self.rotation), np.ravel(self.translation)
+        if rotation.shape != (3, 3) or translation.shape != (3,):
+            cause = (
+                f"`rotation` has the shape {rotation.shape}, and `translation` {translation.shape}."
+            )
+            raise InputError(cause, "Give (3, 3) and (3,); cv2.Rodrigues makes a vector a matrix.")
+        vars(self).update(rotation=rotation, translation=translation)
 
     @property
     def position(self) -> Floats:

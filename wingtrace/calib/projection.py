@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from wingtrace.core.arrays import Floats
+from wingtrace.core.errors import InputError
 from wingtrace.core.jit import in_chunks, inlined, kernel
 
 TRANSLATION, FX, FY, CX, CY, TERMS, SKEW, FISHEYE = 9, 12, 13, 14, 15, 16, 21, 22
@@ -195,6 +196,8 @@ def _project(cameras: Floats, points: Floats, pixels: Floats, start: int, stop: 
 
 def project(cameras: Floats, points: Floats) -> Floats:
     """(..., 3) world points to (cameras, ..., 2) pixels; NaN behind a camera."""
+    if np.shape(points)[-1:] != (3,):
+        raise InputError(f"`points` has the shape {np.shape(points)}.", "Give (..., 3).")
     flat = np.ascontiguousarray(points, dtype=np.float64).reshape(-1, 3)
     pixels = np.empty((len(cameras), len(flat), 2))
     in_chunks(lambda start, stop: _project(cameras, flat, pixels, start, stop), len(flat))

@@ -172,7 +172,7 @@ def parse_choice(choices: type[Choice], name: str) -> Choice:
     try:
         return choices(name)
     except ValueError:
-        kind = re.findall("[A-Z][a-z]+", choices.__name__)[-1].lower()
+        kind = re.sub("(?<=.)([A-Z])", r" \1", choices.__name__).lower()
         raise InputError(
             f"there is no {kind} '{name}'.", f"Choose among {listing(choices)}."
         ) from None

@@ -111,6 +111,8 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def require_positive(value: float | None, what: str) -> None:
     """Refuse zero, negative and non-finite numbers; None stands for 'not given'."""
+    if isinstance(value, str):
+        raise InputError(f"{what} is {value!r}.", "Give a number, without quotes.")
     if value is not None and not 0 < value < float("inf"):
         raise InputError(f"{what} is {value:g}.", "Give a number above zero.")
 

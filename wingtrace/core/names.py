@@ -48,6 +48,7 @@ def are_numbered(names: list[str]) -> bool:
 
 
 def number_bones(bones: Sequence[tuple[str, str]], keypoints: list[str]) -> list[tuple[int, int]]:
+    bones = [(str(first), str(second)) for first, second in bones]
     if unknown := [name for bone in bones for name in bone if name not in keypoints]:
         raise InputError(
             f"there is no keypoint {listing(unknown)}.", f"There are {listing(keypoints, 40)}."

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from wingtrace.core.arrays import Floats, Ints, is_seen
+from wingtrace.core.arrays import Floats, Ints, finite_median, is_seen
 from wingtrace.core.errors import InputError, needing_extra, require_positive
 from wingtrace.core.limits import require_table
 
+_MOST_CONFIDENCE = 2  # SLEAP's scores pass 1 a little, and percentages by far
 _DIMENSIONS = ("time", "individual", "keypoint", "space")
 
 
@@ -47,6 +48,8 @@ def table_from_array(
             cause = f"`confidence` has the shape {np.shape(confidence)}."
             raise InputError(cause, f"Give one for each position: {given.shape[:-1]}.")
         columns["confidence"] = np.asarray(confidence, np.float64).reshape(grid.shape[:-1])[seen]
+        if (typical := finite_median(columns["confidence"])) > _MOST_CONFIDENCE:
+            raise InputError(f"`confidence` is typically {typical:g}.", "Give it from 0 to 1.")
     return pd.DataFrame(columns)
 
 

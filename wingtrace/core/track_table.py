@@ -1,6 +1,6 @@
 """Checking a table of tracks, from a file or a user, and giving it its one form."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,14 @@ def normalize_column_name(name: str) -> str:
 def order_columns(table: pd.DataFrame) -> pd.DataFrame:
     known = [name for name in COLUMNS if name in table]
     return table[[*known, *(name for name in table if name not in known)]]
+
+
+def pick_columns(given: Any, *wanted: Sequence[str]) -> Any:
+    """Of a DataFrame, the first of these sets of columns that it has; anything else as it is."""
+    if isinstance(given, pd.DataFrame):
+        table = given.rename(columns=lambda name: str(name).strip().casefold())
+        return next((table[list(names)] for names in wanted if set(names) <= set(table)), given)
+    return given
 
 
 def check_dataframe(given: Any) -> tuple[pd.DataFrame, int]:

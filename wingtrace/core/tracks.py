@@ -1,8 +1,9 @@
 """Positions over time: the one shape that every point format is read into."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from wingtrace.core.track_table import check_dataframe
 if TYPE_CHECKING:
     import xarray
 
+_SLOWEST_FPS = 5  # below any video camera; thermal ones go down to 7.5
 _SPARSE = "Write the tracks format, or a sparse .tsv, which hold only what was seen."
 
 
@@ -35,6 +37,12 @@ def categorical(names: Sequence[str | None], series: Ints) -> pd.Categorical:
     """`names[series]`, with the names in the order in which they are listed."""
     codes, categories = pd.factorize(pd.Index(names, dtype="str"))
     return pd.Categorical.from_codes(codes[series], categories)
+
+
+def _require_whole(**values: Any) -> None:
+    for name, value in values.items():
+        if value is not None and not (isinstance(value, Real) and float(value) >= 0 == value % 1):
+            raise InputError(f"`{name}` is {value!r}.", "Give a whole number, 0 or more.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +65,8 @@ class Tracks:
     frame_count: int | None = None
 
     def __post_init__(self) -> None:
-        table = self.table
-        is_ours = isinstance(table, pd.DataFrame) and {"frame", "track", "x", "keypoint"} <= {
-            *table
-        }
-        names = ("keypoint", "camera")
-        if not is_ours or any(n in table and table[n].dtype != "category" for n in names):
-            table, length = check_dataframe(table)
-            object.__setattr__(self, "table", table)
-            object.__setattr__(self, "frame_count", max(self.frame_count or 0, length))
+        table, length = check_dataframe(self.table)
+        vars(self).update(table=table, frame_count=max(self.frame_count or 0, length))
 
     @classmethod
     def from_array(
@@ -97,7 +98,7 @@ class Tracks:
             dataset: Has `position` over time, space, keypoint and individual.
         """
         table, length, fps = track_arrays.table_from_dataset(dataset)
-        return cls(check_dataframe(table)[0], length).timed(fps)
+        return cls(table, length).timed(fps)
 
     @classmethod
     def from_entries(
@@ -131,7 +132,7 @@ class Tracks:
         for name in ("camera", "individual"):
             if any(names := [getattr(label, name) for label in labels]):
                 columns[name] = categorical(names, series)
-        return cls(pd.DataFrame(columns), frame_count)
+        return wrap_table(pd.DataFrame(columns), frame_count)
 
     @classmethod
     def from_grid(
@@ -219,6 +220,11 @@ class Tracks:
                 "Number the frames by their time, the same for all animals; or, if the frame "
                 "numbers are right, give `fps`.",
             )
+        if interval * _SLOWEST_FPS > 1:
+            warn(
+                f"the time column gives only {1 / interval:.3g} frames a second. It must be in "
+                "seconds, not in milliseconds or frames; `fps` overrules it."
+            )
         return float(f"{1 / interval:.6g}")
 
     def to_array(self, column: str | None = None) -> Floats:
@@ -232,7 +238,7 @@ class Tracks:
         if column and column not in self.table:
             raise InputError(f"there is no column {column}.", f"There are {listing(self.table)}.")
         columns = [column] if column else self.axes
-        grid = track_arrays.array_from_table(self.table, columns, range(self.length))
+        grid = track_arrays.array_from_table(self._recheck().table, columns, range(self.length))
         return grid[..., 0] if column else grid
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -240,7 +246,7 @@ class Tracks:
         named = self.individuals
         names = [named.get(track, f"track{track}") for track in np.unique(self.table["track"])]
         frames = range(self.frames.min(initial=self.length), self.length)
-        return track_arrays.dataset_from_table(self.table, frames, names, self.fps)
+        return track_arrays.dataset_from_table(self._recheck().table, frames, names, self.fps)
 
     def select(
         self,
@@ -262,6 +268,9 @@ class Tracks:
             stop: The first frame to leave out.
             min_confidence: From 0 to 1. Points without a confidence are kept.
         """
+        _require_whole(start=start, stop=stop)
+        if not isinstance(min_confidence, Real) or not 0 <= float(min_confidence) <= 1:
+            raise InputError(f"`min_confidence` is {min_confidence!r}.", "Give from 0 to 1.")
         table, stop = self.table, self.length if stop is None else min(stop, self.length)
         is_kept = (start <= self.frames) & (self.frames < stop)
         if "confidence" in table:
@@ -275,7 +284,7 @@ class Tracks:
             is_kept &= table[name].isin(values).to_numpy()
         table = table[is_kept].reset_index(drop=True)
         ordered = {n: table[n].cat.set_categories(v) for n, v in wanted.items() if n != "track"}
-        return Tracks(table.assign(**ordered), stop)
+        return wrap_table(table.assign(**ordered), stop)
 
     def rename(
         self,
@@ -297,7 +306,7 @@ class Tracks:
                 if len(set(new)) < len(new):
                     raise InputError(f"two {name}s would have one name.", "Give each its own.")
                 table = table.assign(**{name: table[name].cat.rename_categories(new)})
-        return replace(self, table=table)
+        return replace_table(self, table)
 
     def interpolate(self, max_gap: int = 5) -> "Tracks":
         """Bridge each keypoint's short gaps with straight lines.
@@ -307,7 +316,8 @@ class Tracks:
         Args:
             max_gap: The longest gap to bridge, in frames. Nothing is added at a track's ends.
         """
-        table, is_new = self._by_series()
+        _require_whole(max_gap=max_gap)
+        table, is_new = self._recheck()._by_series()
         frames = table["frame"].to_numpy()
         gaps = np.diff(frames) - 1
         before = np.flatnonzero(~is_new[1:] & (gaps > 0) & (gaps <= max_gap))
@@ -320,7 +330,7 @@ class Tracks:
             values = table[name].to_numpy()
             rows[name] = values[before] + share * (values[before + 1] - values[before])
         table = pd.concat([table, rows]).sort_values(["frame", *kept[:3]], ignore_index=True)
-        return replace(self, table=table)
+        return replace_table(self, table)
 
     def lowpass(self, cutoff_hz: float, *, fps: float | None = None, order: int = 4) -> "Tracks":
         """Smooth the positions with a Butterworth filter, run both ways so that nothing is delayed.
@@ -335,17 +345,19 @@ class Tracks:
         from scipy import signal  # slow to import
 
         require_positive(fps := self.fps if fps is None else fps, "`fps`")
+        require_positive(cutoff_hz, "`cutoff_hz`")
         require_positive(order, "`order`")
+        _require_whole(order=order)
         if not fps:
             raise InputError("the frame rate is not known.", "Give `fps`.")
         if not 0 < cutoff_hz < fps / 2:
             cause = f"`cutoff_hz` is {cutoff_hz:g}."
             raise InputError(cause, f"Give a frequency between 0 and {fps / 2:g}, half of `fps`.")
-        table, is_new = self._by_series()
+        table, is_new = (tracks := self._recheck())._by_series()
         is_new[1:] |= np.diff(table["frame"]) > 1
         bounds, period = np.append(np.flatnonzero(is_new), len(table)), fps / cutoff_hz
         sections = signal.butter(order, cutoff_hz, fs=fps, output="sos")
-        positions = self.positions.copy()
+        positions = tracks.positions.copy()
         for start, stop in pairwise(bounds):
             if len(rows := table.index[start:stop]) > 2:
                 # The filter starts at rest, so it would bend a steady flight at both ends.
@@ -357,10 +369,15 @@ class Tracks:
         lengths = np.diff(bounds)
         if short := lengths[lengths < period].sum():
             warn(
-                f"{short} of {len(self)} points lie in stretches shorter than the cutoff's period "
-                f"of {period:.3g} frames, and are hardly smoothed. `interpolate` bridges gaps."
+                f"{short} of {len(tracks)} points lie in stretches shorter than the cutoff's "
+                f"period of {period:.3g} frames, and are hardly smoothed. `interpolate` bridges "
+                "gaps."
             )
-        return self.moved_to(positions)
+        return tracks.moved_to(positions)
+
+    def _recheck(self) -> "Tracks":
+        """The table may have been edited in place."""
+        return Tracks(self.table, self.frame_count)
 
     def _by_series(self) -> tuple[pd.DataFrame, Any]:
         """The rows by series and frame, indexed by their places; and where a series begins."""
@@ -373,7 +390,7 @@ class Tracks:
         known = {"keypoint": self.keypoints, "camera": self.cameras}.get(column, numbers)
         if unknown := [name for name in wanted if name not in known]:
             cause = f"there is no {column} {listing(unknown)}."
-            raise InputError(cause, f"There are {listing(known, 40) or 'none'}.")
+            raise InputError(cause, f"Choose among {listing(known, 40) or 'none'}.")
         return list(dict.fromkeys(wanted))
 
     def codes(self, column: str) -> Ints:
@@ -392,7 +409,7 @@ class Tracks:
             positions: (rows, 2) pixels or (rows, 3) points, in the order of the table.
         """
         columns = dict(zip(self.axes, positions.T, strict=True))
-        return replace(self, table=self.table.assign(**columns))
+        return replace_table(self, self.table.assign(**columns))
 
     def timed(self, fps: float | None) -> "Tracks":
         """Add or replace the `time` column, in seconds.
@@ -400,14 +417,14 @@ class Tracks:
         Args:
             fps: Frames per second; None changes nothing.
         """
-        return replace(self, table=self.table.assign(time=self.frames / fps)) if fps else self
+        return replace_table(self, self.table.assign(time=self.frames / fps)) if fps else self
 
     def per_camera(self) -> list["Tracks"]:
         """Give each camera's rows, without the `camera` column."""
         if not self.cameras:
             return [self]
         rest, camera = self.table.drop(columns="camera"), self.table["camera"]
-        return [replace(self, table=rest[camera == name]) for name in self.cameras]
+        return [replace_table(self, rest[camera == name]) for name in self.cameras]
 
     def series(self) -> tuple[list[Label], Ints]:
         """Every keypoint of every track, in order, and the one that each row belongs to.
@@ -440,3 +457,15 @@ class Tracks:
         grid = np.full((self.length, columns, *values.shape[1:]), np.nan)
         grid[self.frames, column_of_row] = values
         return grid
+
+
+def wrap_table(table: pd.DataFrame, frame_count: int | None = None) -> Tracks:
+    """Make `Tracks` without the checks, of a table that wingtrace made and that has its form."""
+    tracks = object.__new__(Tracks)
+    vars(tracks).update(table=table, frame_count=frame_count)
+    return tracks
+
+
+def replace_table(tracks: Tracks, table: pd.DataFrame) -> Tracks:
+    """The same recording with another table of wingtrace's own making."""
+    return wrap_table(table, tracks.frame_count)

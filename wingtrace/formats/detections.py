@@ -8,7 +8,7 @@ import pandas as pd
 
 from wingtrace.core.errors import warn
 from wingtrace.core.names import natural_key
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats.text.table import Table
 
 # In order of preference: TrackMate has both a spot's id and its track's.
@@ -96,4 +96,4 @@ def read_detections(table: Table) -> tuple[Tracks, bool]:
     is_linked = _is_linked(rows.drop(columns="confidence", errors="ignore"), table.path)
     rows = rows.dropna(subset="track") if is_linked else rows.assign(track=np.arange(len(rows)))
     rows = rows.astype({"track": np.int64}).assign(keypoint=pd.Categorical(["center"] * len(rows)))
-    return Tracks(rows.reset_index(drop=True)), is_linked
+    return wrap_table(rows.reset_index(drop=True)), is_linked

@@ -4,7 +4,7 @@ import hashlib
 import re
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError, needing_extra
 from wingtrace.core.limits import require_table
 from wingtrace.core.track_arrays import dataset_from_table
-from wingtrace.core.tracks import Label, Tracks
+from wingtrace.core.tracks import Label, Tracks, wrap_table
 from wingtrace.core.version import __version__
 from wingtrace.formats.text.files import format_csv, format_numbers
 
@@ -78,7 +78,7 @@ class Markers:
         """(frames, markers, columns), NaN where there is none."""
         (labels, series), table = self.tracks.series(), self.tracks.table
         shifted = table.assign(frame=self.tracks.frames - self.start)
-        tracks = replace(self.tracks, table=shifted, frame_count=self.tracks.length - self.start)
+        tracks = wrap_table(shifted, self.tracks.length - self.start)
         values = table.reindex(columns=list(columns)).to_numpy(np.float64)
         return tracks.spread(series, len(labels), values, CHOOSE_FEWER)
 

@@ -14,7 +14,6 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.files import as_path, write_together
-from wingtrace.core.track_table import check_dataframe
 from wingtrace.core.tracks import Tracks
 from wingtrace.core.views import join_views
 from wingtrace.formats import deeplabcut, origins, sleap, tracks
@@ -147,8 +146,7 @@ def as_tracks(source: Any) -> Tracks:
         return read_tracks(Path(source))
     found = source if isinstance(source, pd.DataFrame) else getattr(source, "tracks", source)
     # Tracks are checked too, since their table may have been edited.
-    table, length = check_dataframe(found.table if isinstance(found, Tracks) else found)
-    return Tracks(table, max(length, found.length) if isinstance(found, Tracks) else length)
+    return Tracks(found.table, found.length) if isinstance(found, Tracks) else Tracks(found)
 
 
 def write_tracks(path: str | Path, tracks: Any) -> None:

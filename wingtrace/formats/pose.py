@@ -9,7 +9,7 @@ import pandas as pd
 from wingtrace.body.model import KEYPOINTS, POSTURE_COLUMNS
 from wingtrace.core.errors import listing
 from wingtrace.core.track_table import order_columns
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats.text import large
 from wingtrace.formats.text.files import format_csv, format_numbers
 from wingtrace.formats.text.table import read_table
@@ -28,7 +28,7 @@ def round_pose(
     timed = table.assign(time=table["frame"] / (fps or 1))[_stored_columns(bool(fps))]
     rounded = timed.round(dict.fromkeys(_PLACE, 6) | {"time": 7} | dict.fromkeys(_REST, 4))
     points = keypoints.timed(fps).table.round({"x": 6, "y": 6, "z": 6, "time": 7, "confidence": 3})
-    return rounded, Tracks(order_columns(points))
+    return rounded, wrap_table(order_columns(points))
 
 
 def empty_pose(in_space: bool) -> tuple[pd.DataFrame, Tracks]:

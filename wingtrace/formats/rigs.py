@@ -159,11 +159,11 @@ def write_rig(path: str | Path, rig: Rig) -> None:
 
     Args:
         path: The file.
-        rig: The cameras. Their timing and error bars are kept too.
+        rig: The cameras, or their `Calibration`. Their timing and error bars are kept too.
     """
     path = as_path(path)
-    if not isinstance(rig, Rig):
-        raise InputError(f"`rig` is a {type(rig).__name__}.", "Give a Rig, or a result's .rig.")
+    if not isinstance(rig := getattr(rig, "rig", rig), Rig):
+        raise InputError(f"`rig` is a {type(rig).__name__}.", "Give a Rig or a Calibration.")
     write_together({path: anipose.format_rig(rig)})
 
 

@@ -19,7 +19,7 @@ from wingtrace.core.track_table import (
     normalize_column_name,
     order_columns,
 )
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats.containers import encode_parquet, guard_parquet, read_parquet
 from wingtrace.formats.text import large
 from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_table, format_csv, unescape_cell
@@ -49,7 +49,7 @@ def read_tracks_csv(table: Table) -> Tracks:
             except InputError:
                 numbers = None
             columns[name] = table.texts(index).to_pandas() if numbers is None else numbers
-    return Tracks(*check_table(pd.DataFrame(columns), table.error, {}))
+    return wrap_table(*check_table(pd.DataFrame(columns), table.error, {}))
 
 
 def read_large_tracks_csv(path: Path) -> Tracks | None:
@@ -62,7 +62,9 @@ def read_large_tracks_csv(path: Path) -> Tracks | None:
         return None
     table = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
     with suppress(InputError):  # the slow reader tells the line
-        return Tracks(*check_table(table, lambda cause, remedy, _: InputError(cause, remedy), {}))
+        return wrap_table(
+            *check_table(table, lambda cause, remedy, _: InputError(cause, remedy), {})
+        )
     return None
 
 
@@ -78,7 +80,7 @@ def read_tracks_parquet(path: Path) -> Tracks:
         remedy = "Give frame, track, keypoint, x, y."
         raise InputError("there are no columns x and y.", remedy, path)
     table = table.reset_index(drop=table.index.name not in COLUMNS)
-    return Tracks(*check_table(table, blame, facts))
+    return wrap_table(*check_table(table, blame, facts))
 
 
 def _as_arrow(table: pd.DataFrame, by_track: bool) -> pa.Table:

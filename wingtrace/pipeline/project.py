@@ -69,21 +69,22 @@ def _check_value(field: Option, value: Any) -> Any:
         return value
     if field.name == "name" and not isinstance(value, bool | list | dict):
         value = str(value)  # a year, or a date
-    if field.kind.choices:
-        typed = value.split(",") if field.kind.is_list and isinstance(value, str) else value
-        names = [
-            match_name(str(word), field.kind.choices, "stage" if field.kind.is_list else "choice")
-            for word in (typed if isinstance(typed, list) else [typed])
-        ]
-        value = names if field.kind.is_list or isinstance(value, list) else names[0]
+    typed = value
+    if isinstance(value, str) and not (value := value.strip()):
+        raise InputError("it is empty.", "Fill it in.")
+    if isinstance(value, str) and field.kind.is_list and not field.kind.is_file:
+        value = value.split(",")
+    if choices := field.kind.choices:
+        words = value if isinstance(value, list) else [value]
+        what = "stage" if field.name == "stages" else "choice"
+        names = [match_name(str(word), choices, what) for word in words]
+        value = names if isinstance(value, list) else names[0]
     try:
-        parsed = field.parse(value.strip() if isinstance(value, str) else value)
+        parsed = field.parse(value)
     except InputError as error:
-        raise InputError(f"it is {value!r}.", error.remedy) from None
-    if parsed == "" or (field.name == "rotate" and any(turn % 90 for turn in parsed)):
-        raise InputError(
-            f"it is {value!r}.", "Give 0, 90, 180 or 270." if parsed else "Fill it in."
-        )
+        raise InputError(f"it is {typed!r}.", error.remedy) from None
+    if field.name == "rotate" and any(turn % 90 for turn in parsed):
+        raise InputError(f"it is {typed!r}.", "Give 0, 90, 180 or 270.")
     if not field.kind.is_file:
         return json.loads(json.dumps(parsed))
     texts = [text.strip() for text in (value if isinstance(value, list) else [value])]

@@ -11,7 +11,7 @@ from wingtrace.calib.smoothing.paths import Timeline, interpolate_gaps
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.uncertainty import add_sigma
 from wingtrace.core.arrays import is_seen
-from wingtrace.core.tracks import Label, Tracks, categorical
+from wingtrace.core.tracks import Label, Tracks, categorical, wrap_table
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections
 
@@ -86,4 +86,4 @@ def assemble_2d(
     if len(names) > 1:
         cameras = np.repeat(np.arange(len(names)), list(map(len, tables)))
         table["camera"] = categorical(names, cameras)
-    return Tracks(table)
+    return wrap_table(table)

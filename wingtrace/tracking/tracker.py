@@ -8,7 +8,7 @@ import numpy as np
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Ints
 from wingtrace.core.limits import require_few_animals
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detection.top_view import orient_skeletons
 from wingtrace.tracking.detections import Detections, at_common_frames
@@ -105,7 +105,7 @@ class Tracker:
         numbers = self._numbers.number(keys, frames, np.concatenate(animals), start, stop)
         table = tracks.table.assign(track=numbers[tracks.table["track"].to_numpy()])
         pairs = zip(animals, new_rows, strict=True)
-        return Tracks(table), [numbers[np.append(column, -1)[rows]] for column, rows in pairs]
+        return wrap_table(table), [numbers[np.append(column, -1)[rows]] for column, rows in pairs]
 
     def _camera_tracks(
         self,
@@ -153,7 +153,7 @@ class Tracker:
             for c in range(len(feeds))
         ]
         inside = (tracks.frames >= start) & (tracks.frames < stop) & (tracks.table["track"] >= 0)
-        return Window(stop, Tracks(tracks.table[inside]), cameras)
+        return Window(stop, wrap_table(tracks.table[inside]), cameras)
 
     def track(self, feeds: Sequence[Feed], stretch: range | None = None) -> Iterator[Window]:
         """Yield the results window by window; at least one, even if nothing was seen."""

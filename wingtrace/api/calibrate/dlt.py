@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from wingtrace.api.calibrate.inputs import UnplacedCameras, file_of
 from wingtrace.api.calibrate.result import Calibration, describe_cameras
@@ -15,6 +14,7 @@ from wingtrace.api.triangulate import read_points
 from wingtrace.calib.known_points import KnownPointsFit, fit_known_points
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, warn
+from wingtrace.core.track_table import pick_columns
 from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_known_points
 
@@ -40,9 +40,7 @@ class DltCalibration(Calibration, KnownPointsFit):
 def _read_world(source: Any) -> Floats:
     if isinstance(source, Path):
         return read_known_points(source)
-    table = getattr(source, "table", source)
-    if isinstance(table, pd.DataFrame) and set("xyz") <= set(table):
-        table = table[list("xyz")]
+    table = pick_columns(getattr(source, "table", source), "xyz")
     try:
         return np.asarray(table, dtype=np.float64)
     except (ValueError, TypeError):

@@ -12,6 +12,7 @@ import numpy as np
 from wingtrace.api.footage import OpenCameras, open_cameras, path_of
 from wingtrace.api.options.base import Filming
 from wingtrace.api.options.calibration import BoardOptions, DltOptions, WandOptions
+from wingtrace.api.triangulate import refuse_origin_of_array
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Size, default_names, per_camera
 from wingtrace.core.arrays import Floats, Item, is_seen
@@ -70,6 +71,7 @@ class UnplacedCameras:
 
     @classmethod
     def for_array(cls, count: int, options: WandOptions | DltOptions) -> "UnplacedCameras":
+        refuse_origin_of_array(options, options.origin)
         names = per_camera(options.names or default_names(count), count, "names")
         sizes = per_camera(options.size, count, "image sizes") if options.size else None
         lenses = [

@@ -21,6 +21,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.tracks import replace_table
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import results
 from wingtrace.formats.results import calibrated_pixels
@@ -160,7 +161,7 @@ def _fit_tracking(tracking: Tracking, options: RefineOptions) -> PathFit:
         tables = read_tables(Job(paths, **vars(filming.replace(cameras=rig.names))))
         # One animal needs no matching, and its keypoints say far more than its centre.
         if all(tables.is_linked) and all(v.table["track"].nunique() == 1 for v in tables.views):
-            views = join_views([replace(v, table=v.table.assign(track=0)) for v in tables.views])
+            views = join_views([replace_table(v, v.table.assign(track=0)) for v in tables.views])
             return fit_paths(rig, _drop_unlikely(views), options.solve_timing, options.progress)
     found = _read_detections(tracking, rig)
     options.progress("Matching the animals")

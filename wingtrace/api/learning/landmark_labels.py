@@ -18,7 +18,7 @@ from wingtrace.api.result import Contents, Summary, format_table
 from wingtrace.core.arrays import Floats, Image, is_seen
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.landmarks import LabelledImages, Peaks
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats.landmarks.reading import read_labels
 from wingtrace.formats.points import as_tracks
 from wingtrace.formats.text.files import encode_table
@@ -66,7 +66,7 @@ def _from_memory(options: LandmarkLabelOptions) -> LabelledImages:
     tracks = as_tracks(options.labels)
     if options.individual:
         numbers = [n for n, name in tracks.individuals.items() if name == options.individual]
-        tracks = Tracks(tracks.table[tracks.table["track"].isin(numbers)])
+        tracks = wrap_table(tracks.table[tracks.table["track"].isin(numbers)])
     names = tracks.cameras or ["the video"]
     if not len(tracks) or "z" in tracks.axes or len(names) != len(options.videos):
         raise InputError(

@@ -25,7 +25,7 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.landmarks import CANDIDATES, Peaks, near_px
 from wingtrace.core.names import find_mirror_partners
 from wingtrace.core.threads import prefetch
-from wingtrace.core.tracks import Label, Tracks
+from wingtrace.core.tracks import Label, Tracks, wrap_table
 from wingtrace.core.views import Views
 from wingtrace.formats import rigs
 from wingtrace.formats.tracks import encode_tracks
@@ -264,7 +264,7 @@ def track_landmarks(detector: LandmarkDetector, options: PredictLandmarksOptions
     is_kept = tracks.table["confidence"] >= (least or 0.0)
     if options.smooth:
         is_kept |= tracks.table["views"] == 0  # points that bridge a gap
-    tracks = Tracks(tracks.table[is_kept], tracks.frame_count).timed(fps)
+    tracks = wrap_table(tracks.table[is_kept], tracks.frame_count).timed(fps)
     summary = figures | {
         "method": str(detector.method),
         "dimensions": len(tracks.axes),

@@ -27,7 +27,7 @@ from wingtrace.core.bouts import UNSCORED, Bouts
 from wingtrace.core.choices import VideoFeature, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.state import ModelState
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, replace_table
 from wingtrace.core.vectors import Pca
 from wingtrace.formats import results
 from wingtrace.formats.containers import holds_points
@@ -136,7 +136,7 @@ def _without_scenery(tracks: Tracks) -> Tracks:
     names = list(tracks.individuals.values())
     if _SCENERY not in names or len(names) == 1:
         return tracks
-    return replace(tracks, table=tracks.table[tracks.table["individual"] != _SCENERY])
+    return replace_table(tracks, tracks.table[tracks.table["individual"] != _SCENERY])
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,9 @@ class Option:
         return [f"--{flag}"]
 
     def parse(self, value: Any) -> Any:
-        """The value in its one form. None stands for the default."""
+        """The value in its one form. None and an empty text stand for the default."""
+        if isinstance(value, str) and not value and not self.writes:
+            value = None
         if value is None and (value := self.default) is None:
             return [] if self.kind.is_list else None
         try:
@@ -161,11 +163,15 @@ class _Declared:
         vars(self).update({name: f.parse(values.get(name)) for name, f in self.fields.items()})
 
 
+def _ignore(step: str) -> None:
+    pass
+
+
 class Options(_Declared):
     """The checked options of one command. Its docstring is the command's help."""
 
     progress: Callable[[str], None] = option(
-        "Called with a few words as each step begins.", default=lambda _: None, only="python"
+        "Called with a few words as each step begins.", default=_ignore, only="python"
     )
 
     @classmethod

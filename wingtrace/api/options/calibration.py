@@ -34,9 +34,14 @@ def _parse_points(sources: Kind, value: Any) -> Any:
     from numpy import asarray
 
     is_numeric = getattr(getattr(value, "dtype", None), "kind", "O") not in "OU"
+    is_numeric |= len(getattr(value, "columns", ())) == 2  # a row for each camera
     if not (is_numeric or _is_plain_columns(value)):
         with suppress(ValueError):
             return sources.parse(value)
+    if _is_plain_columns(value):
+        from wingtrace.core.track_table import pick_columns  # which imports pandas
+
+        value = [pick_columns(table, "xy") for table in value]
     if not len(points := asarray(value, dtype=float)):
         raise ValueError
     return points
@@ -64,6 +69,16 @@ def _parse_rig_file(value: Any) -> Path:
     return path
 
 
+def _parse_seed(value: Any) -> Any:
+    """Besides whole numbers of any size, numpy's own kinds of seed."""
+    if isinstance(value, str | float):
+        return kinds.number(int, ge=0).parse(value)
+    if isinstance(value, int) and value < 0:
+        raise ValueError
+    return value
+
+
+Seed = Annotated[int, Kind("a whole number of 0 or more", _parse_seed, "N")]
 _TABLE = "an array of numbers, Tracks, a DataFrame or a path"
 _TABLES = "an array of numbers; or Tracks, DataFrames or paths"
 _TABLES_OR_VIDEOS = kinds.files_or(f"{_TABLES}; or videos", "Tracks", "DataFrame", "Video")
@@ -94,7 +109,7 @@ RigOutput = Annotated[
 _LENS_OBJECTS = "Or a `Lens` for each camera, a `Rig` or a `Calibration`. They are first guesses."
 _VIDEO_OBJECTS = "Each is a path, a `Video`, or an array (frames, height, width)."
 _FISHEYE = option("Use the fisheye lens model.", default=False)
-_SEED = option("The seed of the search for a first rig.", default=0, ge=0)
+_SEED = option("The seed of the search for a first rig.", default=0)
 _SOLVE_TIMING = option(
     "Solve offsets, drift and rolling shutter where possible.", default=True, flag="timing"
 )
@@ -159,7 +174,7 @@ class WandOptions(CalibrationOptions):
     offsets: kinds.Numbers = base.OFFSETS
     rates: kinds.Numbers = base.RATES
     solve_timing: bool = _SOLVE_TIMING
-    seed: int = _SEED
+    seed: Seed = _SEED
 
 
 class DltOptions(CalibrationOptions):
@@ -182,7 +197,7 @@ class DltOptions(CalibrationOptions):
     )
     size: kinds.Sizes = base.SIZE
     origin: kinds.OptionalChoice[Origin] = base.ORIGIN
-    seed: int = _SEED
+    seed: Seed = _SEED
 
 
 class BoardOptions(CalibrationOptions):

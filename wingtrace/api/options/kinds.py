@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from fractions import Fraction
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -78,7 +79,7 @@ def _plain(value: Any) -> Any:
 
 def _parse_number(form: Any, value: Any) -> Any:
     value = _plain(value)
-    number = float(value) if isinstance(value, str) else value
+    number = float(value) if isinstance(value, str | Fraction) else value
     number = msgspec.convert(number, form, strict=False)
     if not math.isfinite(number) or abs(number) >= _LARGEST:
         raise ValueError
@@ -109,6 +110,8 @@ def items_of(value: Any, commas: bool = True) -> list[Any]:
     """The items of a list, of a text with commas, or of one value."""
     if isinstance(value, str) and commas:
         return [word.strip() for word in value.split(",") if word.strip()]
+    if isinstance(value, dict):  # whose keys alone would be read
+        raise ValueError
     value = _plain(value)
     is_many = hasattr(value, "__iter__") and not isinstance(value, str | bytes)
     return list(value) if is_many else [value]
@@ -131,9 +134,12 @@ def _parse_switch(value: Any) -> bool:
 
 
 def _parse_text(value: Any) -> str:
-    if not isinstance(value, str) or not value.isprintable():
+    """A name may be a number, as those of cameras often are."""
+    if type(value := _plain(value)) is int:
+        return str(value)
+    if not isinstance(value, str) or re.search(r"[\x00-\x1f\x7f]", value):
         raise ValueError
-    return value
+    return value.strip()
 
 
 def _parse_path(value: Any) -> Path:
@@ -154,6 +160,12 @@ def _parse_sizes(value: Any) -> list[Size]:
     items = items_of(value)
     is_one = bool(items) and isinstance(_plain(items[0]), int | float)
     return list(map(_parse_pair, [items] if is_one else items))
+
+
+def _parse_tracks(value: Any) -> list[int]:
+    if not (numbers := _WHOLE.parse(value)):
+        raise ValueError
+    return list(numbers)
 
 
 def _parse_cameras(value: Any) -> list[str]:
@@ -224,7 +236,11 @@ _PAIR = Kind("two whole numbers, as in 8x11", _parse_pair, "8x11")
 _SIZES = Kind("width and height in pixels, as in 1280x1024", _parse_sizes, "WxH", is_list=True)
 _CAMERAS = Kind("names, or how many there are", _parse_cameras, "A,B,...", is_list=True)
 _BONES = Kind(
-    "pairs of two keypoints, as in head:tail", _parse_bones, "A:B,...", repeats=True, is_list=True
+    "pairs of two keypoints, each as in head:tail",
+    _parse_bones,
+    "A:B,...",
+    repeats=True,
+    is_list=True,
 )
 _BODY = Kind("a body's name or file", _parse_body, "|".join([*BUILT_IN_BODIES, "FILE"]), True)
 _RIG = Kind(
@@ -247,6 +263,10 @@ Files = Annotated[Parsed[PathLike | Sequence[PathLike] | None, list[Path]], seve
 Names = Annotated[Parsed[Sequence[str] | None, list[str]], several(TEXT, "names")]
 Numbers = Annotated[Parsed[Sequence[float] | None, list[float]], _NUMBERS]
 WholeNumbers = Annotated[Parsed[int | Sequence[int] | None, list[int]], _WHOLE]
+TrackNumbers = Annotated[  # an empty list must not pass for "all"
+    Parsed[int | Sequence[int] | None, list[int] | None],
+    Kind("one track's number or more", _parse_tracks, "N,N,..."),
+]
 Pair = Annotated[Parsed[str | Size | None, Size | None], _PAIR]
 Sizes = Annotated[Parsed[str | Size | Sequence[Size] | None, list[Size]], _SIZES]
 CameraNames = Annotated[Parsed[int | Sequence[str] | None, list[str]], _CAMERAS]

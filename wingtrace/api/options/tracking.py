@@ -10,8 +10,8 @@ from wingtrace.api.options.kinds import (
     Files,
     OptionalFile,
     TrackingInput,
+    TrackNumbers,
     Videos,
-    WholeNumbers,
 )
 from wingtrace.core.choices import LONE_VIEW_DEG, MAX_GAP_FRAMES, Polarity, PoseMethod
 
@@ -113,7 +113,7 @@ class PoseOptions(Options):
         gt=0,
         lt=5,
     )
-    tracks: WholeNumbers = option("Only the tracks with these numbers.", default=None)
+    tracks: TrackNumbers = option("Only the tracks with these numbers.", default=None)
     fps: float | None = FPS
     view_angle: float = option(
         "A lone camera's horizontal angle of view, in degrees.",

@@ -11,7 +11,7 @@ from wingtrace.core.choices import Origin, OutputFormat
 CLEAREST = "clearest"
 _FOLLOWED = kinds.Kind(
     f"a track's number, or {CLEAREST}",
-    lambda value: CLEAREST if str(value) == CLEAREST else kinds.number(int).parse(value),
+    lambda value: CLEAREST if str(value) == CLEAREST else kinds.number(int, ge=0).parse(value),
     f"TRACK|{CLEAREST}",
 )
 _TABLES = "Or a `Prediction`, or a DataFrame with the columns behavior, start and stop."
@@ -132,7 +132,7 @@ class ConvertOptions(Options):
     channel: str | None = option(
         "Only this stream, channel, category or video of the labels.", default=None
     )
-    tracks: kinds.WholeNumbers = option("Export only the tracks with these numbers.", default=None)
+    tracks: kinds.TrackNumbers = option("Export only the tracks with these numbers.", default=None)
     start: int | None = _START
     stop: int | None = _STOP
     rig: kinds.OptionalRig = option(

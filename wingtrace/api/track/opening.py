@@ -26,7 +26,7 @@ from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, override_timings
 from wingtrace.core.choices import Origin, Polarity
 from wingtrace.core.errors import InputError, blaming, listing, warn
-from wingtrace.core.tracks import Tracks, categorical
+from wingtrace.core.tracks import Tracks, categorical, replace_table
 from wingtrace.formats import origins, results
 from wingtrace.formats.containers import Container, detect_container, holds_points
 from wingtrace.formats.detections import is_detections, read_detections
@@ -110,7 +110,7 @@ def _read_table(path: Any, origin: Origin | None, sizes: Sequence[Size]) -> tupl
     )
     center = categorical(["center"], np.zeros(len(tracks), np.int64))
     table = tracks.table.assign(track=tracks.codes("keypoint"), keypoint=center)
-    return replace(tracks, table=table), True
+    return replace_table(tracks, table), True
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, finite_median
 from wingtrace.core.choices import Polarity
 from wingtrace.core.files import replacing
-from wingtrace.core.tracks import Tracks, categorical
+from wingtrace.core.tracks import Tracks, categorical, replace_table, wrap_table
 from wingtrace.formats import results
 from wingtrace.formats.tracks import encode_tracks
 from wingtrace.render.track_report import CameraPicture, track_report
@@ -41,7 +41,7 @@ class Batch:
     def rejected_tracks(self, names: Sequence[str]) -> Tracks:
         cameras = np.repeat(np.arange(len(names)), list(map(len, self.rejected)))
         keypoint, camera = categorical(["center"], 0 * cameras), categorical(names, cameras)
-        return Tracks(pd.concat(self.rejected).assign(keypoint=keypoint, camera=camera))
+        return wrap_table(pd.concat(self.rejected).assign(keypoint=keypoint, camera=camera))
 
 
 def _view_table(seen: CameraTracks, offset: int) -> pa.Table:
@@ -82,7 +82,7 @@ def _with_headings(tracks: Tracks) -> Tracks:
     ends = (table[["x", "y"]].where(table["keypoint"] == end) for end in ("head", "tail"))
     head, tail = (end.groupby(animals, observed=True).transform("max") for end in ends)
     heading = np.degrees(np.arctan2(head["y"] - tail["y"], head["x"] - tail["x"]))
-    return replace(tracks, table=table.assign(heading_deg=heading))
+    return replace_table(tracks, table.assign(heading_deg=heading))
 
 
 class Batcher:
@@ -111,7 +111,7 @@ class Batcher:
             views.append(_view_table(seen, source.offset))
             rows = _rejected_rows(seen.rejected, source.offset, lagged[camera])
             rejected.append(self._drop_repeated(camera, rows))
-        return Batch(Tracks(tracks.timed(self._fps).table.round(digits)), views, rejected)
+        return Batch(wrap_table(tracks.timed(self._fps).table.round(digits)), views, rejected)
 
 
 def streamed_paths(folder: Path, names: Sequence[str]) -> list[Path]:

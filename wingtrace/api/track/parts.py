@@ -19,7 +19,7 @@ from wingtrace.api.track.run import CONDITIONS
 from wingtrace.core.arrays import Image
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.files import write_together
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import wrap_table
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.points import read_tracks
@@ -116,7 +116,7 @@ class _Joiner:
             animals = self._animals(view["animal"].to_numpy()) if in_space else view_tracks
             kept = stored[index].take(view.index.to_numpy())
             tables.append(results.with_columns(kept, track=view_tracks, animal=animals))
-        return Batch(Tracks(table.assign(track=numbers)), tables, self._take_rejected(part))
+        return Batch(wrap_table(table.assign(track=numbers)), tables, self._take_rejected(part))
 
 
 def _merge_warnings(parts: Sequence[Part], chosen: Part) -> Iterator[str]:

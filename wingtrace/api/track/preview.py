@@ -112,10 +112,11 @@ def _summarize_camera(name: str, samples: list[Sample]) -> dict[str, Any]:
     }
 
 
-class TrackingPreview(Result):
+class TrackingPreview(Result, dict[str, Any]):
     """What was found in short samples of the videos, from `preview_tracking`.
 
-    `save(folder)` writes preview.html, which has a picture of each sample.
+    `save(folder)` writes preview.html, which has a picture of each sample. It is also a dict
+    of its `summary()`.
 
     Attributes:
         table: A DataFrame with a row for each sample: `camera`, its frames `start` and `stop`,
@@ -128,6 +129,11 @@ class TrackingPreview(Result):
         self._cameras, self._fps, self._notes = cameras, fps, warnings
         each = self._summarize()["cameras"]
         self.table = pd.DataFrame({"camera": c["name"]} | row for c in each for row in c["samples"])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("warnings", "written"):  # the parts of the summary that are added later
+            self.update(self.summary())
 
     def _summarize(self) -> Summary:
         return {"cameras": list(starmap(_summarize_camera, self._cameras.items())), "note": _CAVEAT}

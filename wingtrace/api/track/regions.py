@@ -13,7 +13,7 @@ from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.calib.rig import Size, default_names
 from wingtrace.core.arrays import Floats, Image, Ints, Mask
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import wrap_table
 from wingtrace.formats import origins
 from wingtrace.formats.regions import Region, Use, is_mask, is_watched, read_mask, read_regions
 from wingtrace.tracking.detection.scene import SearchSettings
@@ -241,4 +241,4 @@ class VolumeFilter:
             animals = np.where(_is_inside(places, seen.animals, frames), seen.animals, -1)
             self.rows[index] += int(np.count_nonzero(animals != seen.animals))
             cameras.append(replace(seen, animals=animals))
-        return replace(window, tracks=Tracks(tracks.table[inside]), cameras=cameras)
+        return replace(window, tracks=wrap_table(tracks.table[inside]), cameras=cameras)

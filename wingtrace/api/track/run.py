@@ -18,9 +18,9 @@ from wingtrace.api.track.opening import Inputs, Job, check_lengths, frame_counts
 from wingtrace.api.track.output import Batch, Batcher, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
 from wingtrace.api.tracking import Tracking
+from wingtrace.calib.rig import Rig
 from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import refuse_overwriting, write_together
-from wingtrace.core.track_table import check_dataframe
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results, rigs
 from wingtrace.formats.anipose import format_rig
@@ -130,7 +130,7 @@ def _concatenate(parts: list[Tracks]) -> Tracks:
     """Join batches of tracks, as they would be read from their file."""
     table = pd.concat(part.table for part in parts)
     table = table.sort_values(["frame", "track", "keypoint"], kind="stable")
-    return Tracks(*check_dataframe(table))
+    return Tracks(table)
 
 
 def _check_detector(job: Job) -> None:
@@ -161,6 +161,24 @@ def track(options: TrackOptions) -> Tracking:
     except DetectorError as error:
         failure = error.__cause__ or error
     raise failure  # the user's own, with nothing of ours chained to it
+
+
+def _format_files(
+    findings: Findings,
+    warnings: list[str],
+    rig: Rig | None,
+    views: list[Any],
+    is_part: bool,
+    folder: Path,
+    recording: results.Recording,
+) -> Contents:
+    """The files that go beside the tables."""
+    contents = findings.files(folder, recording, warnings, rig, views)
+    if rig:
+        contents[folder / results.RIG] = format_rig(rig)
+    if is_part:
+        contents[folder / CONDITIONS] = format_conditions(findings.conditions)
+    return contents
 
 
 def track_job(job: Job) -> Tracking:
@@ -203,15 +221,7 @@ def track_job(job: Job) -> Tracking:
             for camera, source in zip(rig.cameras, findings.recording.sources, strict=True)
         )
         views = [(detector.first_frame, detector.search.watched) for detector in inputs.detectors]
-
-        def files(folder: Path, recording: results.Recording) -> Contents:
-            contents = findings.files(folder, recording, warnings, rig, views)
-            if rig:
-                contents[folder / results.RIG] = format_rig(rig)
-            if job.stretch:
-                contents[folder / CONDITIONS] = format_conditions(findings.conditions)
-            return contents
-
+        files = partial(_format_files, findings, warnings, rig, views, bool(job.stretch))
         if not folder:
             tracking: Tracking = _TrackingInMemory(findings, batches, job.videos, files)
             tracking.rig, tracking._inputs = rig, job.paths

@@ -11,7 +11,7 @@ from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.limits import require_table
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, replace_table
 from wingtrace.formats.dltdv import tables
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.files import format_csv, format_numbers, read_text
@@ -78,7 +78,7 @@ def add_residuals(tracks: Tracks, residuals: tables.Sparse) -> Tracks:
     if inside.any():
         error_px[inside] = scipy.sparse.csr_array(residuals)[rows[inside], keypoints[inside]]
     error_px[error_px == 0] = np.nan
-    return replace(tracks, table=tracks.table.assign(error_px=error_px))
+    return replace_table(tracks, tracks.table.assign(error_px=error_px))
 
 
 def _read_residuals(path: Path, tracks: Tracks) -> tables.Sparse:

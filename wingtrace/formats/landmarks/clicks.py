@@ -11,7 +11,7 @@ from wingtrace.calib.rig import Size
 from wingtrace.core.arrays import Floats, Ints
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, replace_table
 from wingtrace.formats.landmarks.rows import Picture, Row
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.points import read_stored_points, to_opencv_pixels
@@ -74,7 +74,7 @@ def _keep_confident(stored: StoredPoints) -> StoredPoints:
         f"{is_weak.sum()} of {len(table)} points have a confidence below {_MIN_CONFIDENCE}, and "
         "are left out."
     )
-    return replace(stored, tracks=replace(stored.tracks, table=table[~is_weak]))
+    return replace(stored, tracks=replace_table(stored.tracks, table[~is_weak]))
 
 
 def _find_video_frames(stored: StoredPoints, frames: Ints, cameras: Ints) -> Ints:

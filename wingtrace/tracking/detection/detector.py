@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from wingtrace.core.arrays import Floats, Image, Singles
 from wingtrace.core.errors import InputError
+from wingtrace.core.track_table import pick_columns
 from wingtrace.tracking.detection.background import measure_grey_step
 from wingtrace.tracking.detection.blobs import (
     BLOB,
@@ -158,7 +159,7 @@ class _Patch(NamedTuple):
 def _check_rows(found: ArrayLike, index: int, shape: tuple[int, ...]) -> Floats:
     place = f"the detector's result {index}"
     try:
-        rows = np.asarray(found, np.float64)
+        rows = np.asarray(pick_columns(found, ("x", "y", "width", "height"), "xy"), np.float64)
     except (TypeError, ValueError) as error:
         raise InputError("these are not rows of numbers.", _REMEDY, place=place) from error
     rows = rows if rows.size else np.empty((0, 2))
