@@ -88,7 +88,7 @@ def test_selecting_and_renaming():
     assert tracks.select(keypoints="tip", start=1, stop=2).table["x"].tolist() == [2]
     assert tracks.select(keypoints=["head", "tip"]).to_array()[0, 0, :, 0].tolist() == [4, 1]
     assert tracks.rename({"tip": "head", "head": "tip"}).keypoints == ["head", "tip"]
-    with pytest.raises(wt.InputError, match=r"no keypoint tail\.\nThere are tip and head"):
+    with pytest.raises(wt.InputError, match=r"no keypoint tail\.\nChoose among tip and head"):
         tracks.select(keypoints="tail")
     with pytest.raises(wt.InputError, match="no track 4"):
         tracks.select(tracks=4)
