@@ -48,3 +48,13 @@ def test_an_abandoned_iterator_lets_python_exit_and_imports_stay_light():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
     assert (done.stdout.strip(), done.stderr) == (b"set()", b"")
+
+
+@pytest.mark.parametrize(
+    ("command", "slow"),
+    [("pose", {"scipy.signal", "scipy.stats"}), ("export", {"cv2", "scipy.ndimage"})],
+)
+def test_a_command_does_not_import_slow_libraries_that_it_has_no_use_for(command, slow):
+    script = f"import sys, wingtrace.api.{command}; print({slow} & set(sys.modules))"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
+    assert (done.stdout.strip(), done.stderr) == (b"set()", b"")

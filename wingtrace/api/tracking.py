@@ -29,9 +29,7 @@ from wingtrace.formats.bodies import find_body_file, read_body
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.pose import PoseWriter, read_pose
 from wingtrace.formats.rigs import read_rig
-from wingtrace.pose3d.templates.flight import make_lone_rig, place_in_space
 from wingtrace.render.page import replace_part
-from wingtrace.render.pose_report import render_pose_section
 from wingtrace.tracking.animals import AnimalTally
 
 if TYPE_CHECKING:
@@ -116,6 +114,8 @@ class Tracking(Result):
 
     def _lone_rig(self, view_angle: float) -> Rig:
         """A nominal camera at the origin, for a video without a rig."""
+        from wingtrace.pose3d.templates.flight import make_lone_rig  # scipy is slow to import
+
         source = self._recording.sources[0]
         return make_lone_rig(source.name, source.size or (1, 1), view_angle)
 
@@ -245,6 +245,8 @@ class Pose(Result):
 
     def _in_space(self) -> tuple[pd.DataFrame, Rig]:
         """The table and its cameras, both in space also if a lone video had no rig."""
+        from wingtrace.pose3d.templates.flight import place_in_space  # scipy is slow to import
+
         if rig := self.tracking.rig:
             return self.table, rig
         rig = self.tracking._lone_rig(self._view_angle)
@@ -313,6 +315,8 @@ class Pose(Result):
 
     def _write_with_extras(self, folder: Path, tables: Contents) -> list[Path]:
         """Write what goes with the tables, and return the files that a user looks at."""
+        from wingtrace.render.pose_report import render_pose_section  # OpenCV is slow to import
+
         shown: dict[Path, str | bytes] = {folder / SHEET: self._sheet} if self._sheet else {}
         if "method" in self._summary:
             shown |= extend_report(

@@ -8,7 +8,6 @@ from operator import itemgetter
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
@@ -80,7 +79,9 @@ def estimate_period(flight: Flight) -> float:
     tried = np.flatnonzero(counts > counts.max() / 5)  # lags with few pairs are noisy
     curve = np.bincount(lags, differences)[tried] / counts[tried] + 1e-9
     dips = 1 - curve / np.maximum.accumulate(curve)
-    repeats = tried[find_peaks(dips, max(_MIN_DIP, _DIP_SHARE * dips.max(initial=0)))[0]]
+    # Not scipy's find_peaks, whose import takes longer than the fit of a track.
+    deep = dips[1:-1] >= max(_MIN_DIP, _DIP_SHARE * dips.max(initial=0))
+    repeats = tried[1:-1][deep & (dips[1:-1] > dips[:-2]) & (dips[1:-1] >= dips[2:])]
     travel = compare_pairs(flight.centers / spans_px[:, None]).sum()  # in wingspans
     period = repeats[0] if len(repeats) else _SPANS_A_BEAT * lags.sum() / (travel + 1e-9)
     return max(min(float(period), len(flight)), MIN_PERIOD_FRAMES)
