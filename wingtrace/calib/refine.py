@@ -50,14 +50,14 @@ _MIN_NOISE_PX = 0.02  # keeps exact pixels from getting an infinite weight
 
 # Standard deviations of the anchor, for a rig without a covariance.
 _TURN_SIGMA_RAD = np.radians(0.2)
-_SHIFT_SIGMA_BASELINES = 0.002
+_SHIFT_SIGMA_BASELINES = 0.002  # 2 mm for cameras that stand 1 m apart
 _LENS_SIGMA_SHARE = 0.02  # of the spreads that lenses have at large
 _BUMP_SIGMA_BASELINES = 0.02  # how far a camera that has turned may also have shifted
 
 _LOST_SHARE = 0.04  # of the image: a camera that misses by more is placed anew
 _MIN_GAIN = 1.7  # the factor by which noise must fall; less could be keypoint errors that repeat
 _EXPLAINED_SHARE = 0.85  # of the excess variance, which the suspects alone must explain
-_TRIAL_ROUNDS = 4
+_TRIAL_ROUNDS = 4  # of fitting and measuring the noise anew, at most
 _MAX_PAIRED = 4  # the likeliest suspects, which are also tried in pairs
 _MAX_NOISE_RATIO = 0.93  # more of the geometry is fitted only if that lowers the noise to this
 

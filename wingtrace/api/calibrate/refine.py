@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 # Only some stretches of a long recording are matched, which bounds the time that it takes.
 _STRETCH_FRAMES = 150
 _MAX_ROWS = 15_000  # detections of one camera
-_MIN_STRETCHES = 3
+_MIN_STRETCHES = 3  # sampled over the recording, however crowded they are
 _MIN_CONFIDENCE = 0.1  # as in robust triangulation
 _TABLES = (".h5", ".csv", ".parquet", ".tsv")
 

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 # More candidates give a better choice, and take longer.
 _LEAST_CANDIDATES = 1000  # frames
-_CANDIDATES_PER_CHOICE = 8
+_CANDIDATES_PER_CHOICE = 8  # frames looked at for each that is suggested
 _LEAST_CONFIDENCE = 0.1  # of a peak that counts in the cameras' disagreement
 _PLOTTED = 12  # images
 _COLUMNS = ["video", "frame", "image", "reason", "doubt"]  # of the list that is saved

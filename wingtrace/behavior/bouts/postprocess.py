@@ -16,9 +16,9 @@ from wingtrace.core.viterbi import viterbi
 
 # The grids of the search, and a limit to its time.
 _SHIFT_STEPS = (0.5, 0.25, 0.125)  # in log probability
-_EMISSION_WEIGHTS = (2.0, 1.0, 0.5, 0.25, 0.125, 0.06, 0.03)
-_BOXES_IN_BOUTS = (0.1, 0.2, 0.4, 0.7, 1.0)
-_TUNING_ROWS = 400_000
+_EMISSION_WEIGHTS = (2.0, 1.0, 0.5, 0.25, 0.125, 0.06, 0.03)  # tried for the HMM
+_BOXES_IN_BOUTS = (0.1, 0.2, 0.4, 0.7, 1.0)  # widths tried, in lengths of a usual bout
+_TUNING_ROWS = 400_000  # frames on which those are tried; more are only slower
 
 
 def decode_hmm(scores: Singles, bounds: Ints, first: Floats, steps: Floats) -> Ints:

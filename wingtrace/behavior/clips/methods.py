@@ -23,7 +23,7 @@ from wingtrace.core.vectors import assign_clusters, fit_kmeans
 _PYRAMID_LEVELS, _GRADIENT_BINS = 3, 128  # each level has half the frames of the last
 _SECTORS, _DIRECTIONS = 12, 12  # of a pose's radial HOG
 _POSE_WORDS, _POINT_WORDS = 30, 600  # more words tell more apart, and need more clips
-_COMBINED_POSE_WORDS, _COMBINED_POINT_WORDS = 60, 300
+_COMBINED_POSE_WORDS, _COMBINED_POINT_WORDS = 60, 300  # the same, where both describe a clip
 _CELLS, _AROUND_PX = 6, 48  # of the crop around the animal, along each side
 _SVM_COST = 30.0  # the SVM's C; a high one fits the few clips closely
 

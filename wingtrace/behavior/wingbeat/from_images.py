@@ -44,7 +44,7 @@ _MIN_SHAPE_SCORE = 0.3  # four equal classes would have 0.25 each
 _OUTLINE_POINTS = 40  # more are slower to match
 _ANGLES, _RADII = 12, np.geomspace(0.125, 2, 5)  # a shape context's bins; radii in mean distances
 _DUMMY_COST = 0.5  # of an unmatched point: half of the greatest chi-square distance
-_PROTOTYPE_PX = 64
+_PROTOTYPE_PX = 64  # the side of a drawn silhouette
 _PROTOTYPE_TILT = np.radians(20)  # from below, so level wings show; `prototype` gives other views
 
 

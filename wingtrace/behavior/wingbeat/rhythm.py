@@ -17,7 +17,7 @@ from wingtrace.behavior.wingbeat.signals import (
 )
 from wingtrace.core.arrays import Floats, Ints, Mask
 
-_MIN_FRAMES = 7
+_MIN_FRAMES = 7  # a track seen in fewer is too short to have a rhythm
 _MIN_CYCLES = 2.0  # the fewest that can show a repeat
 _MAX_RATE = 0.42  # cycles a frame: a margin below the Nyquist limit of 0.5
 _ALIASING_RATE = 1 / 3  # cycles a frame; above it, the second harmonic is aliased below the first

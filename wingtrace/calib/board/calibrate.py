@@ -34,7 +34,7 @@ from wingtrace.core.errors import InputError, listing
 
 # A warning is given for a focal length with a larger relative error, or from fewer frames.
 _MAX_FOCAL_SIGMA = 0.02
-_FEW_FRAMES = 5
+_FEW_FRAMES = 5  # a lens that rests on fewer views of the board draws a warning
 
 
 @dataclass(eq=False)

@@ -25,10 +25,10 @@ _CAUCHY_SIGMAS = 3.0  # where a view's weight has fallen to a half
 # follow a fast wing, so that smaller mistakes stand out too.
 _SCREENING_WIDTHS_FRAMES = (2.0, 2.0, 2.0, 1.4, 1.0, 1.0, 0.7)
 _UNSETTLED_SHARE = 0.002  # of the views, whose weight may still jump when screening stops
-_ALWAYS_BRIDGED_FRAMES = 3
+_ALWAYS_BRIDGED_FRAMES = 3  # a gap this short is filled however unsure
 # In a longer gap, a point's standard deviation may be this many times a triangulated one's.
 _MAX_SIGMA_RATIO = 10.0
-_SHORT_GAP_FRAMES = 10
+_SHORT_GAP_FRAMES = 10  # the longest gap to which the next limit applies
 _MAX_SIGMA_STRIDES = 0.5  # in a short gap it may also be this share of one frame's travel
 _BONE_HOLDS = (3.0, 30.0, 100.0, 100.0)  # times a point's information, step by step
 _BATCH_ROWS = 3000  # small enough to stay in the cache

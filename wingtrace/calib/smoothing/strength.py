@@ -17,7 +17,7 @@ _MIN_GROUP_ROWS = 50  # a shorter path joins the same keypoint of other tracks
 _SAMPLE_ROWS = 401  # of each group, for its medians
 # The risk is judged on a few stretches of a long path, which bounds the time.
 _STRETCH_ROWS = 200
-_STRETCHES = 5
+_STRETCHES = 5  # of each series, on which the strength is chosen; more are only slower
 
 # A strength is a width w in frames: motion with a period of 2 pi w frames is halved.
 _COARSE_WIDTHS = (0.45, 1.4, 4.5, 14.0)

@@ -15,7 +15,7 @@ from wingtrace.core.arrays import Floats, finite_median, is_seen, norm, sample_e
 from wingtrace.core.errors import listing
 
 _LIMIT_SIGMAS = 5.0  # how far a view may miss; wide, because real detections have long tails
-_MIN_LIMIT_PX = 3.0
+_MIN_LIMIT_PX = 3.0  # a view that close is kept, however exact the others are
 _DEFAULT_LIMIT_PX = 10.0  # if the noise cannot be measured
 _MIN_POINTS = 10  # to judge a camera, or a pair of them
 _PAIR_POINTS = 250  # the sample of each pair

@@ -28,7 +28,7 @@ from wingtrace.core.arrays import (
 
 MIN_WANDS = 8  # positions that a pair of cameras must share, as in the eight-point method
 _CLICK_LIMIT_SIGMAS = 5.0  # wide, because real clicks have long tails
-_LENGTH_LIMIT_SIGMAS = 4.5
+_LENGTH_LIMIT_SIGMAS = 4.5  # how far a wand's length may be off before it is left out
 _MIN_LIMIT_PX = 1.0  # a click that close is not a mistake, however exact the others are
 _MIN_NOISE_PX = 0.01  # keeps exact clicks from getting an infinite weight
 _GEOMETRIC_FACTOR = 1.4  # how much a camera's residual may exceed the others' by its place alone

@@ -35,7 +35,7 @@ from wingtrace.pose3d.templates.refine import (
 
 _COARSE, _FINE = (13.0, 0.7), (26.0, 0.5)  # cells across a wingspan, and blur in cells
 _RETRY_ERROR = 0.05  # the relative error above which steep banks are tried too
-_STEEP_BANK_RAD = 1.1
+_STEEP_BANK_RAD = 1.1  # 63 degrees, as in a turn at 2 g
 _STRETCHED_REACH = 0.45  # wingspans; under a half, since a faint tip is lost
 
 _MAX_COMPARED = 600  # pictures of a camera that give the period; time grows with their square

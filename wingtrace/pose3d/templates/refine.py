@@ -22,7 +22,7 @@ from wingtrace.pose3d.templates.splats import BLUR, FIRST_JOINT, TERMS, compare_
 # relative to the body's stroke, the left-right difference, and offsets of the first four joints.
 MOVE, TURN, BEAT = 0, 3, 6
 PHASE, AMPLITUDE, UNEVEN, OFFSETS = range(4)
-_OFFSET_JOINTS = 4
+_OFFSET_JOINTS = 4  # the first joints, which may leave the stroke in any frame
 PER_FRAME = BEAT + OFFSETS + _OFFSET_JOINTS
 # The animal's: its size, chord, girth and length, appearance, and stroke as a Fourier series.
 SIZE, BUILD, APPEARANCE, STROKE = 0, 1, 4, 7
@@ -41,7 +41,7 @@ _FRAME_SIGMAS = np.array(
 )
 _STENCILS = ([1.0], [-1.0, 1.0], [1.0, -2.0, 1.0])
 _POSITION_SIGMA = 0.1  # wingspans from the tracked position
-_COURSE_SIGMA_RAD, _BANK_SIGMA_RAD = 0.3, 1.0
+_COURSE_SIGMA_RAD, _BANK_SIGMA_RAD = 0.3, 1.0  # from the flight path, and from level
 _USUAL_PITCH_RAD = 0.12  # above the flight path
 _USUAL_BLUR_PX = 0.8  # where the fit of the lens's blur starts
 _STROKE_SIGMAS = np.outer([1.0, *[1.0, 0.5] * (_WAVES // 2)], [0.15, 0.15, 0.15, 0.08, 0.15])

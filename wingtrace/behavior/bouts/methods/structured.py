@@ -29,7 +29,7 @@ _PASSES = 25  # over the training segments
 _PENALTY = 0.001  # on the squared weights, for each feature
 _STRUCTURE_SCALE = 4.0  # of the bias, transition and duration features, beside the others
 _FIRST_NEGATIVES = 3  # random bouts in each segment, before any are mined
-_MINING_ROUNDS = 5
+_MINING_ROUNDS = 5  # of adding the wrong bouts that score highest
 _NO_TRANSITIONS = np.zeros((2, 2))
 
 

@@ -42,7 +42,7 @@ from wingtrace.pose3d.landmarks.networks.descent import VALIDATE_AT, Descent
 
 # The animal's size at the networks' inputs. Larger is more precise, and slower.
 _NATURAL_PX = 128.0  # an animal of this size is seen as it is; others are scaled half-way to it
-_MAX_SIZE_PX, _MAX_ZOOM = 320.0, 2.5
+_MAX_SIZE_PX, _MAX_ZOOM = 320.0, 2.5  # the largest animal after scaling; the most scaling
 _WINDOW_SIZES = 1.25  # the marker's window, in sizes of the animal
 _SPOTTED_PX, _SPOTTING_WINDOW_PX = 36.0, 192  # the animal and the window, for the spotter
 

@@ -35,7 +35,7 @@ _SPACING = 2  # steps, which is one cell, between patches and from a landmark
 _MAX_WORDS, _SAMPLES_A_WORD = 500, 30  # a small sample gives fewer words
 # These bound the time and memory: in all, and for the vocabulary (patches of each row).
 _MAX_ROWS, _MAX_PATCHES = 600, 36_000
-_VOCABULARY_ROWS, _VOCABULARY_PATCHES = 50, 10
+_VOCABULARY_ROWS, _VOCABULARY_PATCHES = 50, 10  # images, and patches of each, to learn words from
 
 
 def _bin_pixels(grey: Image, contrast: float) -> Image:
