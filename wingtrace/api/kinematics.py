@@ -25,16 +25,16 @@ from wingtrace.behavior.kinematics.measure import list_warnings, measure_flight
 from wingtrace.calib.rig import MIRRORED_WARNING
 from wingtrace.core.arrays import finite_median
 from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.files import require_separate
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
-from wingtrace.formats.text.files import escape_table, format_csv
+from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_table, format_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOTTED = ("speed_m_s", "speed_px_s", "z_m", "turn_rate_deg_s", "pitch_deg", "bank_deg")
-_PARQUET = (".parquet", ".pq")
 _TRACKING_FILES = (results.TRACKS, results.POSE, results.KEYPOINTS)
 _DOUBLE_PRECISION = ("time", "x_m", "y_m", "z_m", "x_px", "y_px")
 
@@ -52,10 +52,9 @@ def _output_paths(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
         raise InputError("this is a folder, not a file.", "Name a file to write.", frames)
     beats = Path(beats or frames.with_name(f"{frames.stem}_beats{frames.suffix}"))
     for path in (frames, beats):
-        if path.suffix.casefold() not in (".csv", *_PARQUET):
+        if path.suffix.casefold() not in (".csv", *PARQUET_SUFFIXES):
             raise InputError("this format cannot be written.", "Use .csv or .parquet.", path)
-    if frames.resolve() == beats.resolve():
-        raise InputError("both tables would go here.", "Give `beats` another name.", beats)
+    require_separate({"output": frames, "beats": beats})
     return frames, beats
 
 
@@ -143,7 +142,7 @@ def _table_bytes(table: pd.DataFrame, path: Path) -> bytes:
     derived = [name for name in table.select_dtypes("float64") if name not in _DOUBLE_PRECISION]
     table = table.astype(dict.fromkeys(derived, np.float32))
     data = io.BytesIO()
-    if path.suffix.casefold() in _PARQUET:
+    if path.suffix.casefold() in PARQUET_SUFFIXES:
         stored = pa.Table.from_pandas(table, preserve_index=False)
         pyarrow.parquet.write_table(stored, data, use_dictionary=False)
     else:

@@ -22,7 +22,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import finite_median
 from wingtrace.core.choices import LONE_VIEW_DEG
 from wingtrace.core.errors import InputError
-from wingtrace.core.files import replacing, write_together
+from wingtrace.core.files import replacing, require_folder, write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results
 from wingtrace.formats.bodies import find_body_file, read_body
@@ -174,7 +174,7 @@ class Tracking(Result):
         Args:
             path: The folder to write to. It is made if it does not exist.
         """
-        results.require_folder(folder := Path(path))
+        require_folder(folder := Path(path), "the results")
         self.written = [] if self._is_in(folder) else self._save_in(folder)
         results.has_pose(folder)  # warns if these tracks outdate it
         return list(self.written)

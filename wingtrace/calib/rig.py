@@ -39,11 +39,6 @@ def per_camera(items: Sequence[Item], count: int, what: str) -> list[Item]:
     return list(items) * (count // len(items))
 
 
-def sizes_per_camera(size: Size | Sequence[Size], count: int) -> list[Size]:
-    sizes = [(int(width), int(height)) for width, height in np.reshape(size, (-1, 2))]
-    return per_camera(sizes, count, "image sizes")
-
-
 @dataclass(frozen=True, eq=False)
 class Rig:
     """Calibrated cameras that share one world. `len` gives their number.

@@ -22,6 +22,21 @@ def require_file(path: Path) -> None:
         raise InputError("there is no such file.", "Check the spelling and the folder.", path)
 
 
+def require_folder(path: Path | None, content: str) -> None:
+    """Refuse a file where a folder for `content` is to be."""
+    if path and path.is_file():
+        raise InputError("this is a file.", f"Name a folder for {content}.", path)
+
+
+def require_separate(paths: Mapping[str, Path | None]) -> None:
+    """Refuse to write two tables to one file."""
+    taken = set()
+    for name, path in paths.items():
+        if path and path.resolve() in taken:
+            raise InputError("both tables would go here.", f"Give `{name}` another name.", path)
+        taken.add(path and path.resolve())
+
+
 def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     existing = [path for path in inputs if path and path.exists()]
     for output in outputs:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wingtrace.core.errors import InputError, needing_extra, refusing
-from wingtrace.core.files import require_file, write_together
+from wingtrace.core.files import require_file, require_folder, write_together
 from wingtrace.core.version import __version__
 
 FORMAT_VERSION = 1
@@ -60,8 +60,7 @@ def _parse_facts(text: bytes, kind: str, path: Path) -> Facts:
 
 def require_room_for_model(folder: Path, kind: str) -> None:
     """Check before training that the folder is writable and holds no other kind of model."""
-    if folder.is_file():
-        raise InputError("this is a file.", "Name a folder for the model.", folder)
+    require_folder(folder, "the model")
     if (path := folder / FACTS).exists():
         _parse_facts(path.read_bytes(), kind, path)
     trial = folder / f".{FACTS}.trial"

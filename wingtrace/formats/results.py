@@ -93,11 +93,6 @@ def relative_path(folder: Path, path: Path) -> str:
         return path.resolve().as_posix()
 
 
-def require_folder(path: Path) -> None:
-    if path.is_file():
-        raise InputError("this is a file.", "Name a folder for the results.", path)
-
-
 def format_recording(recording: Recording) -> str:
     facts = {"format_version": FORMAT_VERSION, "written_by": f"wingtrace {__version__}"}
     return json.dumps(facts | asdict(recording), indent=2, ensure_ascii=False) + "\n"

@@ -15,7 +15,7 @@ from wingtrace.api.footage import path_of
 from wingtrace.api.result import command_line
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.files import write_together
+from wingtrace.core.files import require_folder, write_together
 from wingtrace.formats import labels, results
 from wingtrace.formats.anipose import format_rig
 from wingtrace.formats.labels import KINDS, Kind, Mends, Row, fingerprint_tracks
@@ -128,8 +128,7 @@ class LabelStore:
         self.folder = session.labels.absolute()  # a notebook may change its working folder
         self._stored: dict[str, StoredLabels] = {}
         self.mends = Mends()
-        if self.folder.is_file():
-            raise InputError("this is a file.", "Name a folder for the labels.", self.folder)
+        require_folder(self.folder, "the labels")
         known, self._facts = labels.read_facts(self.folder), _identify(session)
         self._check_ownership(known)
         if "tracks" in self._facts and known.get("tracks") not in (None, self._facts["tracks"]):

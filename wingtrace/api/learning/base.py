@@ -3,7 +3,7 @@
 import json
 import os
 import pkgutil
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
@@ -15,6 +15,7 @@ from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.options.learning import ModelOptions
 from wingtrace.api.result import Contents, Result, Summary, command
 from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.files import require_folder, require_separate
 from wingtrace.core.state import ModelState
 from wingtrace.formats import models
 from wingtrace.formats.results import REPORT
@@ -130,7 +131,7 @@ def model_method(
         @wraps(work)
         def on_model(options: Checked) -> Made:
             names = ["output", *(name for name, field in options.fields.items() if field.writes)]
-            _require_separate({name: getattr(options, name) for name in names})
+            require_separate({name: getattr(options, name) for name in names})
             return work(load_model(options.model, kind), options)
 
         return command(declared)(on_model)
@@ -142,15 +143,6 @@ def name_source(source: object, kind: str, number: int) -> Path:
     """Its file; or for an object in memory a name such as <recording 2>, to stand in messages."""
     path = source.path if isinstance(source, Video) else source
     return path if isinstance(path, Path) and path != IN_MEMORY else Path(f"<{kind} {number}>")
-
-
-def _require_separate(paths: Mapping[str, Path | None]) -> None:
-    """Refuse to write two tables to one file."""
-    taken = set()
-    for name, path in paths.items():
-        if path and path.resolve() in taken:
-            raise InputError("both tables would go here.", f"Give `{name}` another name.", path)
-        taken.add(path and path.resolve())
 
 
 class TableResult(Result):
@@ -167,7 +159,7 @@ class TableResult(Result):
 
     def _save_tables(self, **given: PathLike | None) -> list[Path]:
         paths = {name: Path(path) for name, path in given.items() if path is not None}
-        _require_separate(paths)
+        require_separate(paths)
         contents = {}
         for name, path in paths.items():
             if (data := self._encode(name, path)) is None:
@@ -246,11 +238,6 @@ class Evaluation(Result):
 
     def _contents(self, path: Path) -> Contents:
         return {report_path(path): self._report()}
-
-
-def require_folder(path: Path | None, content: str) -> None:
-    if path and path.is_file():
-        raise InputError("this is a file.", f"Name a folder for {content}.", path)
 
 
 def report_path(given: Path) -> Path:

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from wingtrace.api.learning.base import Evaluation, require_folder
+from wingtrace.api.learning.base import Evaluation
 from wingtrace.api.learning.landmark_tracks import LandmarkDetector
 from wingtrace.api.options.learning import EvaluateLandmarksOptions, LandmarkLabelOptions
 from wingtrace.api.result import Contents, Summary, format_table
 from wingtrace.core.arrays import Floats, Image, is_seen
 from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.files import require_folder
 from wingtrace.core.landmarks import LabelledImages, Peaks
 from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats.landmarks.reading import read_labels

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.api.footage import OpenCameras, open_cameras, require_stereo
-from wingtrace.api.learning.base import load_model, require_folder
+from wingtrace.api.learning.base import load_model
 from wingtrace.api.learning.landmark_tracks import LandmarkDetector
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.options.learning import SuggestOptions
@@ -20,6 +20,7 @@ from wingtrace.api.result import Result, Summary, command
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, sample_stratified
 from wingtrace.core.errors import InputError, warn
+from wingtrace.core.files import require_folder
 from wingtrace.core.landmarks import Peaks
 from wingtrace.formats.landmarks.deeplabcut import format_collected_data
 from wingtrace.formats.landmarks.suggestions import GUESSES, LIST

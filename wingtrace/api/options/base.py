@@ -30,7 +30,7 @@ _UNITS = {"M": "metres", "SECONDS": "seconds", "FRAMES": "frames", "PX": "pixels
 
 @dataclass(frozen=True)
 class Option:
-    """What `option` was details, and what the class that holds it adds: its name, type and kind."""
+    """What was passed to `option`, and the name, type and kind that its class adds."""
 
     help: str
     python: str

@@ -26,6 +26,7 @@ from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, override_timings
 from wingtrace.core.choices import Origin, Polarity
 from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.files import require_folder
 from wingtrace.core.tracks import Tracks, categorical, replace_table
 from wingtrace.formats import origins, results
 from wingtrace.formats.containers import Container, detect_container, holds_points
@@ -242,7 +243,7 @@ def open_tables(job: Job) -> Inputs:
 
 def open_inputs(job: Job, stack: ExitStack) -> Inputs:
     if job.output:
-        results.require_folder(job.output)
+        require_folder(job.output, "the results")
     require_distinct(job.cameras, job.videos)
     opened = open_tables(job) if job.has_tables else open_videos(job, stack)
     require_stereo(opened.rig)
