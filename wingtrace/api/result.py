@@ -14,10 +14,12 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from wingtrace.api.options.base import Options
 from wingtrace.api.options.kinds import PathLike, type_hint
+from wingtrace.core.checks import Check, record_checks
 from wingtrace.core.errors import InputError, collecting_warnings, listing, warn
 from wingtrace.core.files import refuse_overwriting, write_together
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 Summary = dict[str, Any]
@@ -32,11 +34,13 @@ class Result:
 
     Attributes:
         warnings: Sentences that say why the result may not be trusted; empty if nothing does.
+        checks: A DataFrame of what was measured to judge it, beside what is acceptable.
         written: The files that it was last saved to.
     """
 
     warnings: Sequence[str] = ()
     written: Sequence[Path] = ()
+    _checks: Sequence[Check] = ()
     _inputs: Sequence[Path] = ()  # which saving must not replace
     _warnings_as: Callable[[Iterable[str]], Sequence[str]] = list  # a tuple where one was released
 
@@ -58,10 +62,18 @@ class Result:
         self.written = list(contents)
         return list(contents)
 
+    @property
+    def checks(self) -> "pd.DataFrame":
+        import pandas as pd  # slow to import
+
+        columns = list(Check("", 0).as_row())
+        return pd.DataFrame([check.as_row() for check in self._checks], columns=columns)
+
     def summary(self) -> Summary:
         """The main figures, as `--json` prints them."""
         common = {"written": list(map(str, self.written)), "warnings": list(self.warnings)}
-        return dict(for_json(self._summarize() | common))
+        checks = {"checks": [check.as_row() for check in self._checks]}
+        return dict(for_json(self._summarize() | common | checks))
 
     def plot(self) -> "Figure":
         """Draw the result on a new matplotlib Figure, which is neither shown nor saved."""
@@ -129,6 +141,8 @@ def command(
             finally:
                 for warning in warnings:
                     warn(warning, stacklevel=3)
+            result._checks = list(warnings.checks.values())
+            record_checks(result._checks)
             result.warnings = result._warnings_as(dict.fromkeys([*warnings, *result.warnings]))
             return result
 

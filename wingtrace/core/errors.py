@@ -9,6 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from wingtrace.core.checks import Check
 
 _MODULES = {
     "cluster": ("distributed", "dask"),
@@ -55,8 +59,20 @@ class DataWarning(UserWarning):
     """The input could be used, but the result may not mean what the user expects."""
 
 
+class Collected(list[str]):
+    """The warnings of a result that is being made, and its `checks` by name and subject."""
+
+    def __init__(self) -> None:
+        self.checks: dict[tuple[str, str], Check] = {}
+
+
 # Holds one list while warnings are collected. `warnings.catch_warnings` is not safe in threads.
-_COLLECTORS = ContextVar[Sequence[list[str]]]("collectors", default=())
+_COLLECTORS = ContextVar[Sequence[Collected]]("collectors", default=())
+
+
+def current_findings() -> Collected | None:
+    """What has been collected so far, if anything is collecting."""
+    return next(iter(_COLLECTORS.get()), None)
 
 
 def warn(message: str, stacklevel: int = 2) -> None:
@@ -68,9 +84,9 @@ def warn(message: str, stacklevel: int = 2) -> None:
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
+def collecting_warnings() -> Iterator[Collected]:
     """Gather each warning once instead of giving it; `core.threads` brings those of threads."""
-    token = _COLLECTORS.set(collectors := [list[str]()])
+    token = _COLLECTORS.set(collectors := [Collected()])
     try:
         yield collectors[0]
     finally:

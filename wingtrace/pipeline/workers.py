@@ -50,9 +50,9 @@ def _perform(task: Task) -> Record:
         raise InputError("there is no such file.", remedy, task.root / missing[0])
     command, work = plan_task(task)
     # With one thread in numpy's sums, the last digit does not depend on the machine's cores.
-    with collecting_warnings() as warnings, threadpool_limits(1, "blas"):
+    with collecting_warnings() as collected, threadpool_limits(1, "blas"):
         summary = work(task)
-    warnings = list(dict.fromkeys([*warnings, *summary.pop("warnings", [])]))
+    warnings = list(dict.fromkeys([*collected, *summary.pop("warnings", [])]))
     warnings = [spell_for(command, warning, as_keys=True) for warning in warnings]
     unlisted = STAGES[task.stage].unlisted_outputs if task.stage in STAGES else ()
     outputs = [*map(Path, summary.pop("written", [])), *(task.folder / name for name in unlisted)]
