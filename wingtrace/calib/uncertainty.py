@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from wingtrace.calib import noise
 from wingtrace.calib.bundle import parameters
 from wingtrace.calib.bundle.adjust import Adjustment, invert_information
 from wingtrace.calib.bundle.parameters import ASPECT, CENTER, COUNT, DISTORTION, FOCAL, POSE, TIMING
@@ -39,11 +40,13 @@ def in_view(rig: Rig, points: Floats) -> Mask:
     return inside[..., 0] & inside[..., 1]
 
 
+def _information(rig: Rig, points: Floats, weights: Floats) -> Floats:
+    return normal_equations(rig.packed, points, np.zeros((*weights.shape, 2)), weights)[0]
+
+
 def unit_covariances(rig: Rig, points: Floats, weights: Floats) -> Floats:
     """The (n, 3, 3) covariances of points whose pixels have the variance 1 / weight."""
-    return invert_symmetric(
-        normal_equations(rig.packed, points, np.zeros((*weights.shape, 2)), weights)[0]
-    )
+    return invert_symmetric(_information(rig, points, weights))
 
 
 def sensitivity(rig: Rig, points: Floats, weights: Floats) -> Floats:
@@ -79,31 +82,38 @@ def calibration_variances(rig: Rig, points: Floats, weights: Floats) -> Floats:
     return variances
 
 
-def _noise_per_row(
-    rig: Rig, result: TriangulatedPoints, pixels: Floats, kinds: Ints | None
-) -> Floats:
-    """The pixel noise of each row's kind, or more if its views disagree too much for that."""
-    misses = np.where(result.used, norm(rig.project(result.points) - pixels), 0.0)
-    squares, views = (misses**2).sum(axis=0), np.maximum(result.views, 1)
-    each = pd.Series(np.where(views > 1, noise_per_point(np.sqrt(squares / views), views), np.nan))
+def _usual_noise(rig: Rig, squares: Floats, views: Ints, kinds: Ints | None) -> Floats:
+    """The pixel noise of each row's kind, from the summed squares of the rows' residuals."""
+    own_px = noise_per_point(np.sqrt(squares / np.maximum(views, 1)), views)
+    each = pd.Series(np.where(views > 1, own_px, np.nan))
 
     def pooled(measured: Floats, count: Floats, prior: Floats | float) -> Floats:
         trust = np.where(count < 5 * _PRIOR_POINTS, count / (count + _PRIOR_POINTS), 1.0)
-        noise: Floats = np.sqrt(trust * np.nan_to_num(measured) ** 2 + (1 - trust) * prior**2)
-        return noise
+        noise_px: Floats = np.sqrt(trust * np.nan_to_num(measured) ** 2 + (1 - trust) * prior**2)
+        return noise_px
 
     prior = rig.metadata.get("fit", {}).get("noise_px", _DEFAULT_NOISE_PX)
-    noise = pooled(np.array(finite_median(each.to_numpy())), np.array(each.count()), prior)
-    if kinds is not None:
-        measured, count = (
-            each.groupby(kinds).transform("median"),
-            each.groupby(kinds).transform("count"),
-        )
-        noise = pooled(measured.to_numpy(), count.to_numpy(), noise)
-    freedom = np.maximum(2 * views - 3, 1)
-    # The least noise with which such a residual comes once in a hundred points.
-    noises: Floats = np.maximum(noise, np.sqrt(squares / (freedom + 3.3 * np.sqrt(freedom) + 2.3)))
-    return noises
+    usual = pooled(np.array(finite_median(each.to_numpy())), np.array(each.count()), prior)
+    if kinds is None:
+        return usual
+    by_kind = each.groupby(kinds)
+    measured, count = (by_kind.transform(what).to_numpy() for what in ("median", "count"))
+    return pooled(measured, count, usual)
+
+
+def _pixel_variances(
+    rig: Rig, result: TriangulatedPoints, pixels: Floats, weights: Floats, kinds: Ints | None
+) -> Floats:
+    """The (n, 3) variances from what the views get wrong, for points that are not smoothed."""
+    misses = np.where(result.used[..., None], rig.project(result.points) - pixels, 0.0)
+    squares, views = np.einsum("cni,cni->n", misses, misses), result.views
+    usual_px = _usual_noise(rig, squares, views, kinds)
+    noise_px = noise.raise_noise(usual_px, squares, noise.degrees_of_freedom(views))
+    groups = np.zeros(len(views), np.int64) if kinds is None else kinds
+    share = noise.repeating_share(misses, groups)[groups, None]
+    fresh, repeating = noise.unit_variances(_information(rig, result.points, weights), weights)
+    variances: Floats = noise_px[:, None] ** 2 * (fresh + share * (repeating - fresh))
+    return variances
 
 
 def add_sigma(
@@ -114,8 +124,7 @@ def add_sigma(
     if weights is not None and result.used.any():
         shares = np.where(result.used, weights / np.median(weights[result.used]), 0.0)
     if result.sigma is None:
-        of_pixels = np.einsum("nii->ni", unit_covariances(rig, result.points, shares))
-        of_pixels = of_pixels * _noise_per_row(rig, result, pixels, kinds)[:, None] ** 2
+        of_pixels = _pixel_variances(rig, result, pixels, shares, kinds)
     else:
         of_pixels = result.sigma**2
         # A point that smoothing carries has the calibration error of its neighbours in time.

@@ -8,14 +8,18 @@ import pandas as pd
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline, interpolate_gaps
+from wingtrace.calib.timing.resampling import series_frame_keys
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.uncertainty import add_sigma
-from wingtrace.core.arrays import is_seen
+from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.tracks import Label, Tracks, categorical, wrap_table
 from wingtrace.core.views import Views
+from wingtrace.tracking.centering import add_centering
 from wingtrace.tracking.detections import Detections
+from wingtrace.tracking.matching.epipolar import MIN_NOISE_PX
 
 _OUTLIER_SIGMAS, _MIN_OUTLIER_PX = 10.0, 5.0  # the reprojection error at which a view is dropped
+_SIZE_NOISES = 40.0  # the size that an animal is taken to have if a table gives only its centre
 _MIN_CONFIDENCE = 0.1  # a keypoint with less would weigh under 1%
 
 
@@ -40,6 +44,23 @@ def join_detections(found: Sequence[Detections], keypoints: Sequence[str]) -> Vi
     return Views(labels, joined // span, joined % span + first, pixels, confidence, 0)
 
 
+def _measure_sizes(
+    rig: Rig, found: Sequence[Detections], views: Views, points: Floats, noise_px: float
+) -> Floats:
+    """Each row's size in the rig's unit, as a mean over its views; NaN if it has none."""
+    keys, sizes = series_frame_keys(views.series, views.frames), np.zeros(views.pixels.shape[:2])
+    for camera, view, own in zip(rig.cameras, found, sizes, strict=True):
+        assert view.tracks is not None
+        owned = view.tracks >= 0
+        rows = np.searchsorted(keys, series_frame_keys(view.tracks[owned], view.frames[owned]))
+        sizes_px = view.sizes_px[owned] if np.any(view.sizes_px != 1) else _SIZE_NOISES * noise_px
+        depths = np.abs((points[rows] - camera.position) @ camera.rotation[2])
+        own[rows] = sizes_px * depths / camera.lens.focal_px[0]
+    counts = np.count_nonzero(sizes, axis=0)
+    means: Floats = sizes.sum(axis=0) / np.where(counts, counts, np.nan)
+    return means
+
+
 def reconstruct_3d(
     rig: Rig,
     found: Sequence[Detections],
@@ -62,9 +83,16 @@ def reconstruct_3d(
     start.discard(start.error_px > limit_px)
     tracks, kinds = np.divmod(np.arange(len(views.labels)), len(keypoints))
     timeline = Timeline(views.series, views.frames, kinds, tracks)
-    result = smooth_paths(rig.packed, pixels, weights, start, timeline, longest_gap, sigma=True)
-    result = add_sigma(rig, result, pixels, weights, None)
-    return views.placed(result.points, result.used, result.error_px, result.sigma)
+    # A few frames may agree by chance, so the whole recording's noise is the least.
+    least_px = noise_px if noise_px > MIN_NOISE_PX else 0.0
+    result = smooth_paths(
+        rig.packed, pixels, weights, start, timeline, longest_gap, (), True, least_px
+    )
+    if result.sigma is not None and list(keypoints) == ["center"]:
+        sizes = _measure_sizes(rig, found, views, result.points, noise_px)
+        result.sigma = add_centering(timeline, result.points, result.sigma, sizes)
+    sigma = add_sigma(rig, result, pixels, weights, None).sigma
+    return views.placed(result.points, result.used, result.error_px, sigma)
 
 
 def _bridge_gaps(found: Detections, keypoints: Sequence[str], longest_gap: int) -> pd.DataFrame:

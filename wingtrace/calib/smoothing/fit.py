@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 import scipy.sparse.linalg
 
-from wingtrace.calib import projection
+from wingtrace.calib import noise, projection
 from wingtrace.calib.projection import project_local, rotate_back, to_camera_frame
 from wingtrace.calib.smoothing import paths, strength
 from wingtrace.calib.smoothing.band import ORDER, Band, bending_force
@@ -31,6 +31,8 @@ _MAX_SIGMA_RATIO = 10.0
 _SHORT_GAP_FRAMES = 10  # the longest gap to which the next limit applies
 _MAX_SIGMA_STRIDES = 0.5  # in a short gap it may also be this share of one frame's travel
 _BONE_HOLDS = (3.0, 30.0, 100.0, 100.0)  # times a point's information, step by step
+_NOISE_REACH_FRAMES = 4  # either side of a row, whose residuals tell its noise
+_NOISE_ROWS = 3.0  # the independent rows that those count as
 _BATCH_ROWS = 3000  # small enough to stay in the cache
 
 
@@ -174,6 +176,7 @@ class _Fit:
         self.noise_px, self.quick_noise_px = strength.measure_noise(
             groups, timeline.runs, misses, start.used
         )
+        self.unsmoothed = misses, self.information.copy(), self.weights
         sampled = self.information[groups.sample[:, ::4]]
         self.typical_information = groups.median(np.einsum("gnii->gn", sampled) / 3)
         self.typical_variance = groups.median(np.einsum("gnii->gn", invert_symmetric(sampled)))
@@ -241,19 +244,25 @@ class _Fit:
             self.points += held.step(self.points, self.information, self.pull, stiffness, holds)
             self.reweigh(self.noise_px)
 
-    def sigma(self, stiffness: Floats) -> Floats:
-        """The error from pixel noise. Smoothing averages its quick part, but not the slow."""
-        group = self.groups.of_row
-        smoothed = np.einsum("nii->ni", self.band(stiffness).covariances())
-        alone = np.fmin(
-            np.einsum("nii->ni", invert_symmetric(self.information)),
-            self.typical_variance[group, None],
+    def sigma(self, stiffness: Floats, least_px: float) -> Floats:
+        """The error from what the views get wrong. Smoothing averages only what does not repeat."""
+        (misses, information, weights), group = self.unsmoothed, self.groups.of_row
+        freedom = noise.degrees_of_freedom(np.count_nonzero(weights, axis=0))
+        residuals = np.array([np.einsum("cni,cni->n", misses, misses), freedom])
+        nearby = _NOISE_ROWS * paths.running_mean(
+            self.timeline.runs, residuals, _NOISE_REACH_FRAMES
         )
-        whole, quick = (noise[group, None] ** 2 for noise in (self.noise_px, self.quick_noise_px))
-        sigma: Floats = np.sqrt(quick * smoothed + (whole - quick) * np.fmax(alone, smoothed))
+        noise_px = noise.raise_noise(np.fmax(self.noise_px, least_px)[group], *nearby)
+        fresh = np.einsum("nii->ni", self.band(stiffness).covariances())
+        repeating = noise.unit_variances(information, weights)[1]
+        repeating = np.fmax(paths.interpolate_gaps(self.timeline, repeating, self.anchored), fresh)
+        share = noise.repeating_share(misses, group)[group, None]
+        sigma: Floats = noise_px[:, None] * np.sqrt(fresh + share * (repeating - fresh))
         return sigma
 
-    def solve(self, bones: Sequence[tuple[int, int]], sigma: bool) -> TriangulatedPoints:
+    def solve(
+        self, bones: Sequence[tuple[int, int]], sigma: bool, least_px: float
+    ) -> TriangulatedPoints:
         self.screen()
         evidence = self.information, self.pull, self.typical_information, self.quick_noise_px
         stiffness = self.stiffness(
@@ -271,7 +280,7 @@ class _Fit:
         squares, views = np.where(used, norm(self.misses()), 0.0) ** 2, used.sum(axis=0)
         error_px = np.sqrt(squares.sum(axis=0) / np.where(views > 0, views, np.nan))
         result = TriangulatedPoints(
-            self.points, error_px, used, (), self.sigma(stiffness) if sigma else None
+            self.points, error_px, used, (), self.sigma(stiffness, least_px) if sigma else None
         )
         result.discard(unsure)
         return result
@@ -294,11 +303,13 @@ def smooth_paths(
     longest_gap: int,
     bones: Sequence[tuple[int, int]] = (),
     sigma: bool = False,
+    least_noise_px: float = 0.0,
 ) -> TriangulatedPoints:
     """Fit paths to (cameras, rows, 2) pixels, starting from their frame-by-frame triangulation.
 
     `weights` is (cameras, rows), zero where unseen. `bones` are pairs of keypoint numbers.
-    The result's `sigma`, if it is asked for, is from pixel noise alone.
+    The result's `sigma`, if it is asked for, is from the views' disagreement alone, which is taken
+    to be at least `least_noise_px`.
     """
     result = TriangulatedPoints.unfilled(*pixels.shape[:2])
     result = replace(result, sigma=np.empty_like(result.points) if sigma else None)
@@ -320,7 +331,7 @@ def smooth_paths(
         fit = _Fit(
             cameras, batch_pixels, batch_weights, batch_start, timeline.rows(batch).rows(kept)
         )
-        found = fit.solve(bones, sigma)
+        found = fit.solve(bones, sigma, least_noise_px)
         result.points[rows], result.error_px[rows] = found.points, found.error_px
         result.used[:, rows] = found.used
         if result.sigma is not None:

@@ -77,3 +77,13 @@ def interpolate_gaps(timeline: Timeline, points: Floats, anchored: Mask) -> Floa
     share = (rows - before) / np.maximum(after - before, 1)
     filled[rows] = points[before] + share[:, None] * (points[after] - points[before])
     return filled
+
+
+def running_mean(runs: Ints, values: Floats, reach: int) -> Floats:
+    """The mean of (..., rows) values over up to `reach` rows either side, within each run."""
+    rows = np.arange(len(runs))
+    low = np.maximum(rows - reach, np.searchsorted(runs, runs))
+    high = np.minimum(rows + reach + 1, np.searchsorted(runs, runs, "right"))
+    sums = np.cumsum(np.insert(values, 0, 0.0, axis=-1), axis=-1)
+    means: Floats = (sums[..., high] - sums[..., low]) / (high - low)
+    return means

@@ -29,14 +29,28 @@ from wingtrace.calib.timing.clock import Timing
 from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.timing.solving import MovingPoints, TimingFit, is_continuous
 from wingtrace.calib.triangulation.linear import triangulate_linear
-from wingtrace.calib.uncertainty import fix_gauge, geometry_covariance, in_view, variance_inflation
+from wingtrace.calib.uncertainty import (
+    fix_gauge,
+    geometry_covariance,
+    in_view,
+    length_sigmas,
+    variance_inflation,
+)
 from wingtrace.calib.wand.initialization import Search, initialize_rig
 from wingtrace.calib.wand.result import WandFit, fit_warnings, geometry_warnings, refuse_failure
-from wingtrace.calib.wand.screening import Clicks, ScreenedFit, measure, screen, screen_and_adjust
+from wingtrace.calib.wand.screening import (
+    Clicks,
+    ScreenedFit,
+    Screening,
+    measure,
+    screen,
+    screen_and_adjust,
+)
 from wingtrace.core.arrays import (
     Floats,
     Mask,
     finite_median,
+    finite_rms,
     is_seen,
     norm,
     principal_spreads,
@@ -109,6 +123,18 @@ def _cross_validate(settled: ScreenedFit, expected: Sequence[Lens]) -> Floats:
         refit = adjust(fit.rig, fit.points[training], observed.rows(training), fit.free, expected)
         lengths[~training] = measure(refit.rig, cleaned.rows(~training), None).lengths_m
     return lengths
+
+
+def _excess_error(rig: Rig, screening: Screening, held_out_m: Floats) -> float:
+    """How many times the cross-validated lengths are further off than the residuals promise.
+
+    What every camera gets wrong alike, such as where a ball's middle is, shows only in lengths.
+    """
+    wands = screening.kept_wands
+    ends, used = screening.measured.ends[wands], screening.kept[:, wands]
+    sigmas = np.hypot(*length_sigmas(rig, ends, used, screening.noise.wand_px))
+    misses = held_out_m[wands] - screening.clicks.length_m
+    return float(np.fmax(finite_rms(misses / sigmas), 1.0))
 
 
 def _length_uncertainty(
@@ -201,8 +227,10 @@ def fit_wand(
         thrown = resample_views(Views.of_grid(reference.pixels[:, :, None]), settled.rig)
         reference = replace(reference, pixels=thrown.grid()[:, :, 0])
     frame = find_frame(settled.rig, reference, wands.mean(axis=(0, 1)), limit_px)
+    held_out_m = _cross_validate(settled, expected)
+    excess = _excess_error(_add_covariance(settled, widest), screening, held_out_m)
     result = WandFit(
-        rig=_add_covariance(settled, widest).reframed(frame.rotation, frame.origin),
+        rig=_add_covariance(settled, widest, excess).reframed(frame.rotation, frame.origin),
         length_m=length_m,
         lens_terms=terms,
         is_wand=clicks.is_wand,
@@ -212,13 +240,13 @@ def fit_wand(
         residuals_px=_in_all_rows(measured.residuals_px, useful, axis=1),
         ends=_in_all_rows((measured.ends - frame.origin) @ frame.rotation.T, useful),
         lengths_m=_in_all_rows(measured.lengths_m, useful),
-        held_out_lengths_m=_in_all_rows(_cross_validate(settled, expected), useful),
+        held_out_lengths_m=_in_all_rows(held_out_m, useful),
         wrong_length=_in_all_rows(screening.wrong_length, useful),
         # From the widest fit, so that terms which were held still count as unknown.
         length_uncertainty=_length_uncertainty(rng, widest.adjustment, wands, length_m),
         alignment=frame.description,
         alignment_figures=frame.figures,
-        noise_px=screening.noise.wand_px,
+        noise_px=excess * screening.noise.wand_px,
         timing_terms=tuple(timed.terms if timed else ()),
         timing_sigmas=timed.sigmas if timed else None,
     )
@@ -236,11 +264,11 @@ def _refit_with_terms(
     return screen_and_adjust(rig, clicks, free, expected, screening.noise)
 
 
-def _add_covariance(settled: ScreenedFit, widest: ScreenedFit) -> Rig:
+def _add_covariance(settled: ScreenedFit, widest: ScreenedFit, excess: float = 1.0) -> Rig:
     screening, rig = settled.screening, settled.rig
     misses = rig.project(screening.measured.ends) - screening.cleaned.pixels
     covariance = geometry_covariance(widest.adjustment, settled.adjustment.free)
-    covariance *= variance_inflation(misses[:, screening.kept_wands])
+    covariance *= excess**2 * variance_inflation(misses[:, screening.kept_wands])
     ends = screening.measured.ends[screening.kept_wands]
     used = screening.kept[:, screening.kept_wands]
     return fix_gauge(rig, covariance, ends.reshape(-1, 3), used.reshape(len(rig), -1))
