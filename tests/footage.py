@@ -52,7 +52,7 @@ def detected(rng, rig, flock, noise_px=0.5, missing=0.05, clutter=1):
 
 def tracked(rig, found):
     """The tracks of all windows, and the matcher."""
-    matcher = Matcher(rig, 20, find_lags=True, unsure_facing=False) if rig else None
+    matcher = Matcher(rig, 20) if rig else None
     tracker = Tracker([f"cam{c}" for c in range(len(found))], ["center"], matcher, 20)
     windows = list(tracker.track([TableFeed(view) for view in found]))
     return Tracks(pd.concat([window.tracks.table for window in windows])), matcher

@@ -6,6 +6,7 @@ import numpy as np
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, sample_evenly, unit
+from wingtrace.core.checks import Check, check
 
 MIN_RAY_ANGLE_DEG = 3.0  # below it, depth is some 40 times less certain than the other directions
 
@@ -29,6 +30,11 @@ def narrow_angle_warning(angle_deg: float) -> str:
         "directions, however small the residual. Set the cameras further apart, and not face to "
         "face."
     )
+
+
+def check_ray_angle(angle_deg: float) -> Check:
+    warning = narrow_angle_warning(angle_deg)
+    return check("angle between rays", angle_deg, warning, least=MIN_RAY_ANGLE_DEG, unit="degrees")
 
 
 def coverage(lens: Lens, pixels: Floats) -> float:

@@ -52,6 +52,7 @@ class Source:
     offset: int = 0
     fraction: float = 0.0
     rate: float = 1.0
+    skips: tuple[tuple[int, int], ...] = ()  # before which of its frames it lost how many, unmarked
 
     @property
     def timing(self) -> Timing:
@@ -108,7 +109,8 @@ def read_recording(folder: Path) -> Recording:
         if facts["format_version"] > FORMAT_VERSION:
             raise InputError("a newer wingtrace wrote this.", "Update wingtrace.", path)
         sources = (
-            Source(**{**s, "size": s["size"] and tuple(s["size"])}) for s in facts["sources"]
+            replace(s, size=s.size and tuple(s.size), skips=tuple(map(tuple, s.skips)))  # type: ignore[arg-type]
+            for s in (Source(**stored) for stored in facts["sources"])
         )
         ends = facts.get("start", 0), facts.get("stop")
         return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"], *ends)

@@ -18,6 +18,10 @@ from wingtrace.core.choices import LONE_VIEW_DEG, MAX_GAP_FRAMES, Polarity, Pose
 if TYPE_CHECKING:
     import wingtrace as wt
 
+REPAIR = option(
+    "Allow for a camera that the animals show to have turned, or to be out of step.", default=True
+)
+
 
 class TrackOptions(Filming):
     """Follow every animal through synchronised videos: in 3D with a rig, else in 2D."""
@@ -61,6 +65,7 @@ class TrackOptions(Filming):
         metavar="FRAMES",
         ge=0,
     )
+    repair: bool = REPAIR
     detector: "wt.Detector | None" = option(
         "Your own, in place of the built-in one. All its tracks are kept.",
         default=None,

@@ -22,6 +22,7 @@ from wingtrace.api.footage import (
 from wingtrace.api.options.base import option
 from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.api.track.regions import make_search_settings, read_areas
+from wingtrace.calib.audit.verdict import Audit
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.calib.timing.clock import Timing, override_timings
 from wingtrace.core.choices import Origin, Polarity
@@ -39,6 +40,7 @@ from wingtrace.formats.text.table import read_table
 from wingtrace.tracking.detection import top_view
 from wingtrace.tracking.detections import tables_to_detections
 from wingtrace.tracking.feeds import CameraDetector, Feed, TableFeed, VideoFeed
+from wingtrace.tracking.sightings import MendedFeed
 from wingtrace.tracking.tracker import window_margin
 from wingtrace.video.reader import IN_MEMORY
 
@@ -184,14 +186,16 @@ def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> ran
     return range(*(round(timing.to_camera_frames(float(frame))) for frame in ends))
 
 
-def open_videos(job: Job, stack: ExitStack) -> Inputs:
+def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     opened = open_cameras(stack, job.videos, job, threaded=(os.cpu_count() or 1) > len(job.videos))
-    videos, offsets = opened.videos, opened.offsets
     fps = opened.fps if opened.rig else opened.shared_fps()
     if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
         rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
         warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
     frames = job.frames(max(opened.lengths))
+    if repaired:
+        opened = replace(opened, rig=repaired, timings=[c.timing for c in repaired.cameras])
+    videos, offsets = opened.videos, opened.offsets
     areas, volumes = read_areas(job, opened.names, [video.size for video in videos])
     searches, sources, detectors = make_search_settings(job, opened, areas), [], []
     for camera, (video, timing) in enumerate(zip(videos, opened.timings, strict=True)):
@@ -207,7 +211,7 @@ def open_videos(job: Job, stack: ExitStack) -> Inputs:
     return Inputs(sources, feeds, keypoints, rig, fps, lengths, frames, volumes, detectors)
 
 
-def open_tables(job: Job) -> Inputs:
+def open_tables(job: Job, repaired: Rig | None) -> Inputs:
     is_given = {
         "animals": job.animals is not Polarity.BOTH,
         "top_view": job.top_view,
@@ -221,6 +225,8 @@ def open_tables(job: Job) -> Inputs:
     found, keypoints = tables_to_detections(tables.views, tables.is_linked)
     known = [camera.timing for camera in tables.rig.cameras] if tables.rig else []
     timings = override_timings(len(found), job.offsets, job.rates, known)
+    if repaired:
+        timings = [camera.timing for camera in repaired.cameras]
     lengths = [
         round(t.to_common_frames(1.0 * v.length))
         for v, t in zip(tables.views, timings, strict=True)
@@ -237,15 +243,28 @@ def open_tables(job: Job) -> Inputs:
         ignored.append(len(lost[(frames.start <= lost) & (lost < frames.stop)] if frames else lost))
         kept = view.rows(is_kept)
         feeds.append(TableFeed(replace(kept, frames=kept.frames - round(timing.offset))))
-    rig = tables.rig and tables.rig.timed(timings)
+    rig = repaired or (tables.rig and tables.rig.timed(timings))
     return Inputs(sources, feeds, keypoints, rig, job.fps, lengths, frames, volumes, [], ignored)
 
 
-def open_inputs(job: Job, stack: ExitStack) -> Inputs:
+def _undo_changes(inputs: Inputs, audit: Audit) -> Inputs:
+    feeds, sources = list(inputs.feeds), list(inputs.sources)
+    for index, (camera, source) in enumerate(zip(audit.rig.cameras, inputs.sources, strict=True)):
+        if changes := [change for change in audit.changes if change.camera == index]:
+            feeds[index] = MendedFeed(feeds[index], changes, camera, source.offset)
+            skips = tuple((change.frame, change.skipped) for change in changes if change.skipped)
+            sources[index] = replace(source, skips=skips)
+    return replace(inputs, feeds=feeds, sources=sources)
+
+
+def open_inputs(job: Job, stack: ExitStack, audit: Audit | None = None) -> Inputs:
+    """Open them as they were given, or with what an `audit` has found put right."""
     if job.output:
         require_folder(job.output, "the results")
     require_distinct(job.cameras, job.videos)
-    opened = open_tables(job) if job.has_tables else open_videos(job, stack)
+    rig = audit.rig if audit else None
+    opened = open_tables(job, rig) if job.has_tables else open_videos(job, stack, rig)
+    opened = _undo_changes(opened, audit) if audit else opened
     require_stereo(opened.rig)
     if job.rates and not opened.rig:
         raise InputError("`rates` is for 3D.", "Give `rig`, or track each camera on its own.")
@@ -260,7 +279,10 @@ def frame_counts(job: Job, opened: Inputs) -> list[int]:
 def check_lengths(job: Job, opened: Inputs) -> Iterator[str]:
     """A warning, if the videos end at different times."""
     counts, stop = frame_counts(job, opened), job.stop or max(opened.lengths)
-    spans = [count / source.rate for count, source in zip(counts, opened.sources, strict=False)]
+    spans = [
+        (count + sum(lost for _, lost in source.skips)) / source.rate
+        for count, source in zip(counts, opened.sources, strict=False)
+    ]
     is_at_end = not job.stretch or job.stretch.stop >= stop
     is_at_end = is_at_end and stop >= min(opened.lengths)
     has_fraction = any(source.fraction for source in opened.sources)

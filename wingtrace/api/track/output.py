@@ -62,13 +62,14 @@ def _view_table(seen: CameraTracks, offset: int) -> pa.Table:
     return results.view_table(columns, patches)
 
 
-def _rejected_rows(found: Detections | None, offset: int, source: results.Source) -> pd.DataFrame:
-    """Rejected rows at the common frames. `source` includes any lag that was found."""
+def _rejected_rows(found: Detections | None, source: results.Source) -> pd.DataFrame:
+    """Rejected rows at the common frames."""
     if found is None:
         none = np.empty(0, np.int64)
         found = Detections.from_points(none, np.empty((0, 2)), tracks=none, scores=np.empty(0))
     x, y = found.in_frame_pixels().centers.T
-    rows = pd.DataFrame({"frame": found.frames + offset, "track": found.tracks, "x": x, "y": y})
+    frames = found.frames + source.offset
+    rows = pd.DataFrame({"frame": frames, "track": found.tracks, "x": x, "y": y})
     rows = rows.assign(score=found.scores, reason=pd.Series(found.reasons, dtype="str"))
     rows = source.at_common_frames(rows).round(3)
     return rows[rows["frame"] >= 0]
@@ -86,7 +87,7 @@ def _with_headings(tracks: Tracks) -> Tracks:
 
 
 class Batcher:
-    """Turns consecutive windows into batches. `sources` have the timing that was given."""
+    """Turns consecutive windows into batches."""
 
     def __init__(
         self, sources: Sequence[results.Source], fps: float | None, headings: bool
@@ -95,13 +96,12 @@ class Batcher:
         self._last_frames = [pd.Series(dtype=np.int64) for _ in sources]  # by rejected track
 
     def _drop_repeated(self, camera: int, rows: pd.DataFrame) -> pd.DataFrame:
-        """Drop rows that the last window had too, as with a faster camera or a new lag."""
+        """Drop rows that the last window had too, as with a faster camera."""
         last = self._last_frames[camera].reindex(rows["track"], fill_value=-1).to_numpy()
         self._last_frames[camera] = rows.groupby("track")["frame"].max()
         return rows[rows["frame"] > last]
 
-    def batch(self, window: Window, lagged: Sequence[results.Source]) -> Batch:
-        """`lagged` are the sources with the lags that have been found so far."""
+    def batch(self, window: Window) -> Batch:
         tracks = _with_headings(window.tracks) if self._headings else window.tracks
         digits = dict.fromkeys(tracks.axes, 6 if "z" in tracks.axes else 3)
         digits |= {f"sigma_{axis}": 7 for axis in "xyz"}
@@ -109,7 +109,7 @@ class Batcher:
         views, rejected = [], []
         for camera, (seen, source) in enumerate(zip(window.cameras, self._sources, strict=True)):
             views.append(_view_table(seen, source.offset))
-            rows = _rejected_rows(seen.rejected, source.offset, lagged[camera])
+            rows = _rejected_rows(seen.rejected, source)
             rejected.append(self._drop_repeated(camera, rows))
         return Batch(wrap_table(tracks.timed(self._fps).table.round(digits)), views, rejected)
 

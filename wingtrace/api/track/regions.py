@@ -237,7 +237,7 @@ class VolumeFilter:
         cameras = []
         for index, seen in enumerate(window.cameras):
             timing = matcher.rig.cameras[index].timing
-            frames = timing.nearest_common(seen.found.frames) - matcher.lags[index]
+            frames = timing.nearest_common(seen.found.frames)
             animals = np.where(_is_inside(places, seen.animals, frames), seen.animals, -1)
             self.rows[index] += int(np.count_nonzero(animals != seen.animals))
             cameras.append(replace(seen, animals=animals))

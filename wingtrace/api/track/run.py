@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 import pandas as pd
@@ -18,8 +18,10 @@ from wingtrace.api.track.opening import Inputs, Job, check_lengths, frame_counts
 from wingtrace.api.track.output import Batch, Batcher, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
 from wingtrace.api.tracking import Tracking
+from wingtrace.calib.audit.verdict import Audit, audit_recording
 from wingtrace.calib.rig import Rig
-from wingtrace.core.errors import InputError, warn
+from wingtrace.core.checks import Check, report
+from wingtrace.core.errors import InputError
 from wingtrace.core.files import refuse_overwriting, write_together
 from wingtrace.core.tracks import Tracks
 from wingtrace.formats import results, rigs
@@ -27,10 +29,12 @@ from wingtrace.formats.anipose import format_rig
 from wingtrace.tracking.detection.detector import DetectorError
 from wingtrace.tracking.feeds import format_conditions
 from wingtrace.tracking.linking.linker import Linker
-from wingtrace.tracking.matching.matcher import Matcher
+from wingtrace.tracking.matching.matcher import RIG_ADVICE, Matcher
+from wingtrace.tracking.sightings import Sightings
 from wingtrace.tracking.tracker import Tracker
 
 CONDITIONS = "views/conditions.json"  # only a part has it, for the joining
+_SPOOL_BYTES = 1 << 24  # of sightings that stay in memory
 _Files = Callable[[Path, results.Recording], Contents]
 
 
@@ -41,36 +45,45 @@ def _make_matcher(job: Job, inputs: Inputs) -> Matcher | None:
     # The feeds have taken off the whole frames.
     pairs = zip(rig.cameras, inputs.sources, strict=True)
     rig = rig.timed(camera.timing.shifted(-source.offset) for camera, source in pairs)
-    return Matcher(rig, job.max_gap, not job.offsets, unsure_facing)
+    return Matcher(rig, job.max_gap, unsure_facing)
 
 
-def _lagged_sources(inputs: Inputs, matcher: Matcher | None) -> tuple[results.Source, ...]:
-    """The sources, with the lags that the matcher has found."""
-    lags = matcher.lags if matcher else [0] * len(inputs.sources)
-    return tuple(
-        source.timed(source.timing.shifted(lag * source.rate))
-        for source, lag in zip(inputs.sources, lags, strict=True)
-    )
+class _RepairableError(Exception):
+    """Ends a first run without a result, since its rig or timing was wrong."""
+
+    def __init__(self, audit: Audit) -> None:
+        self.audit = audit
+
+
+def _audit(job: Job, rig: Rig, sightings: Sightings) -> Audit:
+    job.progress("Checking the rig against the animals")
+    audit = audit_recording(rig, sightings, is_matched=True)
+    if job.repair and audit.has_faults:
+        raise _RepairableError(audit)
+    return audit
 
 
 def _collect_findings(
     job: Job,
     inputs: Inputs,
-    matcher: Matcher | None,
+    audit: Audit | None,
     tally: Tally,
     unlinked: list[int],
     outside: int,
 ) -> Findings:
-    sources, detectors = _lagged_sources(inputs, matcher), inputs.detectors
+    sources, detectors = tuple(inputs.sources), inputs.detectors
+    given = [round(c.timing.offset) for c in audit.given.cameras] if audit else []
     read = [round(d.length / s.rate) for d, s in zip(detectors, sources, strict=False)]
     length = max(read if read and not job.stop else inputs.lengths)
-    recording = results.Recording(sources, length, inputs.fps, bool(matcher), job.start, job.stop)
+    recording = results.Recording(
+        sources, length, inputs.fps, bool(inputs.rig), job.start, job.stop
+    )
     counts, ignored = frame_counts(job, inputs), [detector.ignored for detector in detectors]
     cameras = [
         {
             "name": source.name,
             "offset": source.offset,
-            "lag": source.offset - inputs.sources[index].offset,
+            "lag": source.offset - given[index] if given else 0,
             "frames": (counts or inputs.lengths)[index],
             "unlinked": unlinked[index],
             "ignored": (ignored or inputs.ignored)[index],
@@ -84,19 +97,28 @@ def _collect_findings(
     return Findings(recording, tally, cameras, conditions, outside)
 
 
-def _collect_warnings(
-    job: Job, inputs: Inputs, findings: Findings, matcher: Matcher | None, outside: VolumeFilter
-) -> Iterator[str]:
+def _check_footage(job: Job, inputs: Inputs, findings: Findings) -> Iterator[Check | str]:
     for detector in inputs.detectors:
         yield from detector.warnings()
     yield from check_lengths(job, inputs)
     if not job.stretch:
         yield from check_recording(job, findings)
-    if matcher:  # what lies outside the volumes did match
-        tally = findings.tally
+
+
+def _check_matching(
+    job: Job, findings: Findings, matcher: Matcher, audit: Audit | None, outside: VolumeFilter
+) -> Iterator[Check | str]:
+    """A cause that has been named is not followed by guesses at others."""
+    yield from matcher.check_rig()
+    if not audit:
+        return
+    tally, hindrances = findings.tally, find_hindrances(findings)
+    if not (audit.is_chance and hindrances):
+        yield from audit.checks(job.repair, RIG_ADVICE)
+    if (hindrances or not audit.is_chance) and (job.repair or not audit.has_faults):
+        # What lies outside the volumes did match.
         matched = [camera.matched + outside.rows[c] for c, camera in enumerate(tally.cameras)]
-        linked = [camera.linked for camera in tally.cameras]
-        yield from matcher.warnings(linked, matched, tally.error_px, find_hindrances(findings))
+        yield from matcher.check_shares([c.linked for c in tally.cameras], matched, hindrances)
 
 
 class _TrackingInMemory(Tracking):
@@ -183,9 +205,17 @@ def _format_files(
 
 def track_job(job: Job) -> Tracking:
     """Track a recording or a part of one, into the job's folder if it has one."""
+    try:
+        return _track_once(job, None)
+    except _RepairableError as error:
+        audit = error.audit
+    return _track_once(job, audit)
+
+
+def _track_once(job: Job, audit: Audit | None) -> Tracking:
     folder, progress, batches = job.output, job.progress, list[Batch]()
     with ExitStack() as stack:
-        inputs = open_inputs(job, stack)
+        inputs = open_inputs(job, stack, audit)
         names = [source.name for source in inputs.sources]
         paths = streamed_paths(folder, names) if folder else []
         refuse_overwriting([*paths, folder and folder / results.ANIMALS], job.paths)
@@ -199,27 +229,31 @@ def track_job(job: Job) -> Tracking:
         batcher = Batcher(inputs.sources, inputs.fps, job.top_view)
         keep = BatchWriter(stack, folder, names).add if folder else batches.append
         frames, reported = inputs.frames or range(max(inputs.lengths)), 0
-        progress("Tracking")
-        for window in outside.filter(tracker.track(inputs.feeds, inputs.frames), matcher):
-            batch = batcher.batch(window, _lagged_sources(inputs, matcher))
+        progress(step := "Tracking again, with the repair" if audit else "Tracking")
+        windows, sightings = tracker.track(inputs.feeds, inputs.frames), None
+        if inputs.rig and not audit:
+            spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_BYTES, dir=folder))
+            sightings = Sightings(inputs.rig, [source.offset for source in inputs.sources], spool)
+            windows = map(sightings.add, windows)
+        for window in outside.filter(windows, matcher):
+            batch = batcher.batch(window)
             keep(batch)
             tally.add(batch)
             unlinked = [n + seen.unlinked for n, seen in zip(unlinked, window.cameras, strict=True)]
             percent = 100 * (window.stop - frames.start) // max(len(frames), 1)
             if reported < percent < 100:
-                progress(f"Tracking: {percent}% of {len(frames)} frames")
+                progress(f"{step}: {percent}% of {len(frames)} frames")
                 reported = percent
         for feed in inputs.feeds:  # a detector's figures are final only once its thread has ended
             feed.next_frame(sys.maxsize)
-        findings = _collect_findings(job, inputs, matcher, tally, unlinked, outside.points)
-        warnings = list(_collect_warnings(job, inputs, findings, matcher, outside))
-        for warning in warnings:
-            warn(warning)
-        rig = matcher.rig if matcher else None
-        rig = rig and rig.timed(
-            replace(camera.timing, offset=source.timing.offset)
-            for camera, source in zip(rig.cameras, findings.recording.sources, strict=True)
-        )
+        rig = inputs.rig
+        if matcher and rig:  # it may have turned the cameras round
+            rig = matcher.rig.timed(camera.timing for camera in rig.cameras)
+            audit = _audit(job, rig, sightings) if sightings and not matcher.misreading else audit
+        findings = _collect_findings(job, inputs, audit, tally, unlinked, outside.points)
+        warnings = report(_check_footage(job, inputs, findings))
+        if matcher:
+            warnings += report(_check_matching(job, findings, matcher, audit, outside))
         views = [(detector.first_frame, detector.search.watched) for detector in inputs.detectors]
         files = partial(_format_files, findings, warnings, rig, views, bool(job.stretch))
         if not folder:

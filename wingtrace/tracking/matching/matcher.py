@@ -1,4 +1,4 @@
-"""Matching a recording's views, and diagnosing a late camera or a rig that was read wrongly."""
+"""Matching a recording's views, and noticing a late camera or a rig that was read wrongly."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,9 +11,10 @@ from wingtrace.calib import geometry
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.core.arrays import Floats, finite_median
+from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
 from wingtrace.core.tracks import Tracks
-from wingtrace.tracking.detections import Detections
+from wingtrace.tracking.detections import Detections, at_common_frames
 from wingtrace.tracking.matching.animals import AnimalIdentifier
 from wingtrace.tracking.matching.epipolar import (
     MAX_ERROR_SHARE,
@@ -23,14 +24,15 @@ from wingtrace.tracking.matching.epipolar import (
 )
 from wingtrace.tracking.matching.stretches import Matches, match_leftovers, match_stretches
 
-_MAX_LAG_FRAMES = 8  # each lag that is tried costs one matching of the sample
+_MAX_LAG_FRAMES = 12  # each lag that is tried costs one matching of the sample
 _SHARPEST_PX = 0.03  # a floor for the noise, low enough that exact views still rank
 _SAMPLE_ROWS, _MIN_SAMPLE_FRAMES = 2500, 24  # rows are a camera's
 
-_ENOUGH_ROWS = 40  # in two cameras, before the rig and the lags are examined
+_ENOUGH_ROWS = 40  # in two cameras, before the rig is examined
 _LEFT_OUT_SHARE = 0.25  # of the best camera's share of matched detections
-_UNTRUSTED_SHARE, _HOPELESS_SHARE = 0.005, 0.012  # noise, as a share of the image's longer side
-_RIG_ADVICE = (
+_MATCHED_SHARE, _UNSEEN_SHARE = 0.4, 0.5  # of the best camera's detections, and of the points
+_HOPELESS_SHARE = 0.012  # noise, as a share of the image's longer side
+RIG_ADVICE = (
     "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
     "or is out of step."
 )
@@ -76,9 +78,11 @@ def _delayed(view: CameraView, lag: int) -> CameraView:
     return replace(view, frames=view.frames - lag)
 
 
-def _find_lags(views: Sequence[CameraView], now: _MatchQuality) -> list[int]:
-    """How many frames later than the others each camera shows the same instant."""
-    lags, views = [0] * len(views), list(views)
+def find_lags(rig: Rig, found: Sequence[Detections]) -> Rig:
+    """The rig with the whole lags at which its cameras' detections match clearly better, if any."""
+    common = [at_common_frames(c, view)[0] for c, view in zip(rig.cameras, found, strict=True)]
+    views = list(map(CameraView.of, rig.cameras, _sample_frames(common)))
+    lags, now = [0] * len(views), _rate_matching(views)
 
     def best_of(options: Sequence[int]) -> tuple[_MatchQuality, int, int]:
         trials = (
@@ -89,23 +93,17 @@ def _find_lags(views: Sequence[CameraView], now: _MatchQuality) -> list[int]:
         )
         return max(trials, key=lambda trial: trial[0].evidence, default=(now, 0, 0))
 
-    # With no third view to confirm it, a lag could be mimicked by a camera that is tilted.
-    clearly = 1.1 if len(views) > 2 else 1.25
-    while now.matched < 0.7 or now.witnessed < 0.7 or best_of((-1, 1))[0].evidence > now.evidence:
-        # A best lag at either end only shows that the true one lies further out.
-        best, camera, lag = best_of(range(-_MAX_LAG_FRAMES - 1, _MAX_LAG_FRAMES + 2))
-        if (
-            best.evidence <= clearly * now.evidence
-            or best.matched < 0.4
-            or abs(lag) > _MAX_LAG_FRAMES
-        ):
-            break
-        # A camera that has been turned fits no lag, though some do less harm than others.
-        camera_px = np.fmin.reduce(best.pairs_px[camera])
-        if not camera_px <= max(4 * np.fmin.reduce(best.pairs_px, None), 2.0):
+    for _ in views[1:]:
+        best, camera, lag = best_of(range(-_MAX_LAG_FRAMES, _MAX_LAG_FRAMES + 1))
+        if best.evidence <= 1.1 * now.evidence or best.matched < 0.4:
             break
         now, lags[camera], views[camera] = best, lag, _delayed(views[camera], lag)
-    return lags
+        if now.matched > 0.7 and not now.witnessed < 0.7:
+            break
+    pairs = zip(rig.cameras, lags, strict=True)
+    return (
+        rig.timed(c.timing.shifted(lag * c.timing.rate) for c, lag in pairs) if any(lags) else rig
+    )
 
 
 def _other_readings(
@@ -168,15 +166,16 @@ def _match_usable_views(
 class Matcher:
     """Matches a recording's views window by window, and keeps what is needed to judge the rig.
 
-    With `find_lags`, a camera that is a few frames out of step is put right. With `unsure_facing`,
-    the rig came from DLT coefficients, and may have to be turned round.
+    With `unsure_facing`, the rig came from DLT coefficients, and may have to be turned round.
+    Unless it is `examined`, nothing else is tried.
     """
 
-    def __init__(self, rig: Rig, longest_gap: int, find_lags: bool, unsure_facing: bool) -> None:
-        self.rig, self.lags, self.noise_px = rig, [0] * len(rig), np.nan
-        self._find_lags, self._unsure_facing = find_lags, unsure_facing
-        self._identifier, self._is_examined = AnimalIdentifier(longest_gap), False
-        self._misreading: str | None = None
+    def __init__(
+        self, rig: Rig, longest_gap: int, unsure_facing: bool = False, examined: bool = True
+    ) -> None:
+        self.rig, self.noise_px, self._unsure_facing = rig, np.nan, unsure_facing
+        self._identifier, self._is_examined = AnimalIdentifier(longest_gap), not examined
+        self.misreading: str | None = None
         self._noises: deque[tuple[int, Floats]] = deque(maxlen=15)
         self._angle_deg, self._matches, self._unseen = np.nan, 0, 0
 
@@ -189,9 +188,7 @@ class Matcher:
             views = list(map(CameraView.of, self.rig.cameras, sample))
             fit = _rate_matching(views)
         if fit.witnessed < 0.7 or fit.matched < 0.6 or fit.noise_px > 2:
-            self._misreading = _find_misreading(self.rig.cameras, sample, fit)
-        if self._find_lags and not self._misreading:
-            self.lags = _find_lags(views, fit)
+            self.misreading = _find_misreading(self.rig.cameras, sample, fit)
 
     def _usual_noises_px(self, views: Sequence[CameraView]) -> Floats:
         """The median noise over recent windows, weighted by rows, as a sparse one misleads."""
@@ -216,7 +213,6 @@ class Matcher:
         if not self._is_examined and linked[-2] >= _ENOUGH_ROWS:
             self._is_examined = True
             self._examine(found)
-        found = [replace(v, frames=v.frames - lag) for v, lag in zip(found, self.lags, strict=True)]
         animals = [np.full(len(view), -1) for view in found]
         if linked[-2]:
             views = list(map(CameraView.of, self.rig.cameras, found))
@@ -237,51 +233,40 @@ class Matcher:
             everyone = np.ones((len(self.rig), len(tracks)), dtype=bool)
             self._angle_deg = geometry.typical_ray_angle_deg(self.rig, tracks.positions, everyone)
 
-    def warnings(
-        self,
-        linked: Sequence[int],
-        matched: Sequence[int],
-        error_px: float,
-        hindrances: Mapping[str, str] | None = None,
-    ) -> Iterator[str]:
-        """Yield warnings, given each camera's `linked` and `matched` rows and the paths' error.
+    def check_rig(self) -> Iterator[Check | str]:
+        if self.rig.mirrored:
+            yield MIRRORED_WARNING
+        yield self.misreading or geometry.check_ray_angle(self._angle_deg)
+
+    def check_shares(
+        self, linked: Sequence[int], matched: Sequence[int], hindrances: Mapping[str, str]
+    ) -> Iterator[Check]:
+        """Judge each camera's `linked` and `matched` rows. Only the first check that fails is given.
 
         `hindrances` say by a camera's name what is wrong with its footage, as "partly blind".
         """
-        if self.rig.mirrored:
-            yield MIRRORED_WARNING
-        if self._misreading:
-            yield self._misreading
-            return
-        for name, lag in zip(self.rig.names, self.lags, strict=True):
-            if lag:
-                yield (
-                    f"{name} shows each instant {abs(lag)} frame{'s' * (abs(lag) > 1)} "
-                    f"{'later' if lag > 0 else 'earlier'} than the others, which has been allowed "
-                    "for. Check the synchronisation; `offsets` sets it."
-                )
         shares = {n: m / k for n, m, k in zip(self.rig.names, matched, linked, strict=True) if k}
         if len(shares) < 2:
             return
-        hindrances = hindrances or {}
-        advice = _footage_advice(hindrances, shares) or _RIG_ADVICE
-        if (best := max(shares.values())) < 0.4:
-            yield (
-                f"only {best:.0%} of the detections match another camera's, so the tracks may be "
-                f"coincidences. {advice}"
+        advice, best = _footage_advice(hindrances, shares) or RIG_ADVICE, max(shares.values())
+        warning = (
+            f"only {best:.0%} of the detections match another camera's, so the tracks may be "
+            f"coincidences. {advice}"
+        )
+        if best < _MATCHED_SHARE:
+            yield check("share matched", best, warning, least=_MATCHED_SHARE, unit="%")
+            return
+        left_out = [name for name, share in shares.items() if share < _LEFT_OUT_SHARE * best]
+        cause = _footage_advice(hindrances, left_out)
+        cause = cause or f"Unless it looks elsewhere, it is wrong. {RIG_ADVICE}"
+        warning = f"hardly any animal in {listing(left_out)} matches the other cameras. {cause}"
+        for name, share in shares.items():
+            yield check(
+                "share matched", share, warning, least=_LEFT_OUT_SHARE * best, unit="%", of=name
             )
-        elif left_out := [name for name, share in shares.items() if share < _LEFT_OUT_SHARE * best]:
-            cause = _footage_advice(hindrances, left_out)
-            cause = cause or f"Unless it looks elsewhere, it is wrong. {_RIG_ADVICE}"
-            yield f"hardly any animal in {listing(left_out)} matches the other cameras. {cause}"
-        elif self._unseen > 0.5 * self._matches:
-            yield (
-                f"{self._unseen / self._matches:.0%} of the points are not seen by a camera that "
-                f"has them in view. {advice}"
+        if len(self.rig) > 2 and not left_out:
+            unseen = self._unseen / max(self._matches, 1)
+            warning = f"{unseen:.0%} of the points are not seen by a camera that has them in view. {advice}"
+            yield check(
+                "points that a camera misses", unseen, warning, most=_UNSEEN_SHARE, unit="%"
             )
-        else:  # many match, so how closely they do is a matter of the rig
-            advice = _RIG_ADVICE
-        if (worst_px := np.fmax(self.noise_px, error_px)) > _UNTRUSTED_SHARE * self._image_px:
-            yield f"the views disagree by {worst_px:.1f} px in a typical point. {advice}"
-        if self._angle_deg < geometry.MIN_RAY_ANGLE_DEG:
-            yield geometry.narrow_angle_warning(self._angle_deg)

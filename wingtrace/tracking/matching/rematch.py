@@ -30,7 +30,7 @@ _TILTS_DEG = (0.7, -0.7, 1.4, -1.4, 2.5, -2.5, 4.0, -4.0)  # about the baseline 
 def match_animals(rig: Rig, found: Sequence[Detections]) -> list[Detections]:
     """Match the cameras' detections. The rows stay, with the animals as their `tracks`."""
     retimed, standing = zip(*map(at_common_frames, rig.cameras, found), strict=True)
-    matched = Matcher(rig, _GAP_FRAMES, find_lags=False, unsure_facing=False).match(retimed)
+    matched = Matcher(rig, _GAP_FRAMES, examined=False).match(retimed)
     return [
         replace(view, tracks=np.append(theirs.tracks, -1)[rows])  # type: ignore[arg-type]
         for view, theirs, rows in zip(found, matched, standing, strict=True)

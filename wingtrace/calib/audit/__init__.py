@@ -1,0 +1,1 @@
+"""A recording against itself: the animals as a calibration target."""
