@@ -79,8 +79,8 @@ class Sightings:
             yield found, replace(found, tracks=rows["animal"].astype(np.int64))
 
     def pair(self, rig: Rig, stretches: Sequence[range], anew: bool = True) -> Views:
-        found, matched = zip(*self._read(rig, stretches), strict=True)
-        matched = match_animals(rig, found) if anew else matched
+        found, before = zip(*self._read(rig, stretches), strict=True)
+        matched = match_animals(rig, found) if anew else before
         keys = [
             np.where(view.tracks >= 0, view.tracks, -1 - camera - len(rig) * own.tracks)
             for camera, (own, view) in enumerate(zip(found, matched, strict=True))
@@ -90,7 +90,7 @@ class Sightings:
             replace(v, tracks=known.searchsorted(k)) for v, k in zip(found, keys, strict=True)
         )
         views = join_detections(list(numbered), ["center"])
-        return views.rows(is_seen(views.pixels).any(axis=0))
+        return views.rows(is_seen(views.pixels).sum(axis=0) > 0)
 
     def guess(self, rig: Rig, stretches: Sequence[range]) -> Iterator[Rig]:
         found = [own for own, _ in self._read(rig, stretches)]

@@ -232,7 +232,8 @@ def _track_once(job: Job, audit: Audit | None) -> Tracking:
         progress(step := "Tracking again, with the repair" if audit else "Tracking")
         windows, sightings = tracker.track(inputs.feeds, inputs.frames), None
         if inputs.rig and not audit:
-            spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_BYTES, dir=folder))
+            where = str(folder) if folder else None  # the system's own may be held in memory
+            spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_BYTES, dir=where))
             sightings = Sightings(inputs.rig, [source.offset for source in inputs.sources], spool)
             windows = map(sightings.add, windows)
         for window in outside.filter(windows, matcher):

@@ -90,7 +90,7 @@ class _Inquiry:
     def __init__(self, rig: Rig, misfit: Misfit, start: Floats, is_moving: bool) -> None:
         self.misfit, self.reach_px = misfit, np.maximum(misfit.reach_px, 1e-9)
         is_free = np.tile((np.arange(COUNT) < TIMING) | is_moving, len(rig))
-        self.weights, reach = 1.0 * misfit.seen, self.reach_px.ravel()
+        self.weights, reach = misfit.seen.astype(np.float64), self.reach_px.ravel()
         self._spread_px = 3 * misfit.noise_px(misfit.left_after(0 * start, self.weights)) + 1
         left = misfit.left_after(start, self.weights)
         for _ in range(_REWEIGHINGS):
@@ -203,9 +203,9 @@ def _apply_step(rig: Rig, step: Floats, epoch: tuple[float, float]) -> Rig:
         if step[index, :TIMING].any():
             camera = replace(parameters.unpack_camera(camera, row), doubt=camera.doubt)
         timing = parameters.apply_timing_step(camera.timing, own, *epoch)
-        if own[0] and timing.rate == 1 and not any(timing.readout):
-            if abs(timing.offset - (whole := round(timing.offset))) < _WHOLE_FRAMES:
-                timing = replace(timing, offset=float(whole))
+        is_whole = abs(timing.offset - round(timing.offset)) < _WHOLE_FRAMES
+        if own[0] and is_whole and timing.rate == 1 and not any(timing.readout):
+            timing = replace(timing, offset=float(round(timing.offset)))
         cameras[index] = replace(camera, timing=timing)
     return replace(rig, cameras=tuple(cameras))
 

@@ -38,7 +38,10 @@ class Witness(Protocol):
     """What the cameras saw. Stretches are of common frames."""
 
     counts: Floats  # a camera's rows in each BIN_FRAMES, from frame 0
-    size_px: float  # of an animal, or 0
+
+    @property
+    def size_px(self) -> float:
+        """Of an animal, or 0."""
 
     def pair(self, rig: Rig, stretches: Sequence[range], anew: bool = True) -> Views:
         """The views in their own frames. What no other camera saw is a series of its own.

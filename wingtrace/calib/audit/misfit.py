@@ -92,7 +92,7 @@ class Misfit:
             derivatives[..., TIMING:] = np.nan_to_num(-speeds[..., None] * later[:, None])
         by_camera[~seen] = 0.0
         kept = seen.any(axis=0)
-        return cls(*(values[:, kept] for values in (seen, misses, by_camera, by_point)))
+        return cls(seen[:, kept], misses[:, kept], by_camera[:, kept], by_point[:, kept])
 
     def before(self, step: Floats) -> "Misfit":
         """The misfit of the rig as it was before this step."""

@@ -113,10 +113,8 @@ class Audit:
         if not is_repaired:
             return f"{_UNREPAIRED}{f' Also, {doubt}.' * bool(doubt)}", False
         if doubt:
-            return (
-                f"The views have been made to agree, but {doubt}, so distances may be off. Check a known length.",
-                False,
-            )
+            made = f"The views have been made to agree, but {doubt}, so distances may be off."
+            return f"{made} Check a known length.", False
         return "That has been allowed for.", True
 
     def _check_fault(self, fault: Fault, is_repaired: bool) -> Check:
@@ -140,8 +138,8 @@ class Audit:
             f"{name} skipped {places}, with no gap in its timestamps, and is out of step from "
             f"there on. {done} A faster card or a lower frame rate may prevent it."
         )
-        count, common = sum(skip.skipped for skip in skips), {"of": name, "most": 0}
-        yield check("skipped frames", count, warning, **common, repaired=is_repaired)  # type: ignore[arg-type]
+        count = sum(skip.skipped for skip in skips)
+        yield check("skipped frames", count, warning, most=0, of=name, repaired=is_repaired)
         knocks = [
             (fault, epoch.span.start)
             for epoch in self.epochs[1:]
@@ -157,8 +155,8 @@ class Audit:
                 f"{listing(dict.fromkeys(frame for _, frame in knocks))}. {done} What it filmed "
                 "later needs a new rig."
             )
-            limits = {"most": fault.limit_px, "unit": "px", "of": name, "repaired": is_right}
-            yield check("knock while filming", fault.size_px, warning, **limits)  # type: ignore[arg-type]
+            measure = "knock while filming", fault.size_px, warning
+            yield check(*measure, most=fault.limit_px, unit="px", of=name, repaired=is_right)
 
     def _check_noise(self, advice: str) -> Iterator[Check]:
         """What no fault explains: by place, and by time."""
@@ -212,7 +210,8 @@ class Audit:
             warning = (
                 "nothing matches between the cameras more than it would by chance, so the tracks "
                 "are coincidences. Check that the videos show the same moment (`wingtrace sync` "
-                "finds their offsets), that they share a view, and that the rig is this recording's."
+                "finds their offsets), that they share a view, and that the rig is this "
+                "recording's."
             )
             yield check(
                 "matches against chance", self.lift, warning, least=_CHANCE_RATIO, unit="times"

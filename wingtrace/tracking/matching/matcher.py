@@ -241,7 +241,7 @@ class Matcher:
     def check_shares(
         self, linked: Sequence[int], matched: Sequence[int], hindrances: Mapping[str, str]
     ) -> Iterator[Check]:
-        """Judge each camera's `linked` and `matched` rows. Only the first check that fails is given.
+        """Judge each camera's `linked` and `matched` rows, up to the first check that fails.
 
         `hindrances` say by a camera's name what is wrong with its footage, as "partly blind".
         """
@@ -266,7 +266,10 @@ class Matcher:
             )
         if len(self.rig) > 2 and not left_out:
             unseen = self._unseen / max(self._matches, 1)
-            warning = f"{unseen:.0%} of the points are not seen by a camera that has them in view. {advice}"
+            warning = (
+                f"{unseen:.0%} of the points are not seen by a camera that has them in view. "
+                f"{advice}"
+            )
             yield check(
                 "points that a camera misses", unseen, warning, most=_UNSEEN_SHARE, unit="%"
             )
