@@ -17,6 +17,8 @@ from wingtrace.api.options.calibration import PointFileOptions, RefineOptions, T
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command, format_table
 from wingtrace.calib import dlt
+from wingtrace.calib.audit.changes import undo_changes
+from wingtrace.calib.audit.keypoints import audit_points
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.clock import override_timings
@@ -24,7 +26,8 @@ from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.triangulate import TriangulationSettings, triangulate_array, triangulate_rows
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import finite_median, is_seen, norm
-from wingtrace.core.choices import Origin
+from wingtrace.core.checks import report
+from wingtrace.core.choices import Origin, TriangulationMethod
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import number_bones
 from wingtrace.core.tracks import Tracks
@@ -57,7 +60,7 @@ class Triangulation(Result, TriangulatedPoints):
         views: (...) how many they are.
         sigma: (..., 3) standard deviations from pixel noise and calibration together, or None.
         cameras: A DataFrame with a row for each camera; empty for an array.
-        rig: The `Rig` as it was used.
+        rig: The `Rig` as it was used, with any repair.
     """
 
     rig: Rig
@@ -245,6 +248,12 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
         raise InputError("`confidence` is for an array.", "Give the tables a confidence column.")
     options.progress("Reading")
     rig, views, described = read_views(options.rig, options.pixels, options)
+    options.progress("Checking the rig against the points")
+    audit = audit_points(rig, views, settings.least_confidence)
+    is_repaired = options.repair and settings.method is not TriangulationMethod.DLTDV
+    report(audit.check_faults(is_repaired))
+    if is_repaired and audit.has_faults:
+        rig, views = audit.rig, undo_changes(audit.changes, audit.rig, views)
     if rig.is_timed:
         before, views = is_seen(views.pixels).sum(axis=1), resample_views(views, rig)
         rates = np.array([camera.timing.rate for camera in rig.cameras])
@@ -267,7 +276,7 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
     options.progress("Triangulating")
     with blaming(options.rig if isinstance(options.rig, Path) else None):
         found = triangulate_rows(
-            rig, views.pixels, views.confidence, settings, timeline, views.kinds
+            rig, views.pixels, views.confidence, settings, timeline, views.kinds, audit
         )
     for warning in found.warnings:
         warn(warning)

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from wingtrace.calib.audit.keypoints import audit_pixels
+from wingtrace.calib.audit.verdict import Audit
 from wingtrace.calib.dlt import triangulate_dltdv
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.resampling import resample_views
-from wingtrace.calib.triangulation.diagnosis import diagnose
+from wingtrace.calib.triangulation.diagnosis import DISAGREEMENT_ADVICE, diagnose
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.uncertainty import add_sigma
 from wingtrace.core.arrays import Floats, Ints, is_seen, sample_evenly
+from wingtrace.core.checks import extract_warnings, record_checks
 from wingtrace.core.choices import MAX_GAP_FRAMES, TriangulationMethod
 from wingtrace.core.errors import InputError
 from wingtrace.core.views import Views
@@ -106,10 +109,12 @@ def triangulate_rows(
     settings: TriangulationSettings,
     timeline: Timeline | None = None,
     kinds: Ints | None = None,
+    audit: Audit | None = None,
 ) -> TriangulatedPoints:
     """Triangulate (cameras, rows, 2) pixels; with a `timeline`, as smooth paths.
 
-    Rows of one of the `kinds`, such as a keypoint, are taken to be equally noisy.
+    Rows of one of the `kinds`, such as a keypoint, are taken to be equally noisy. Without an
+    `audit` of the rig, one is made if the misses show a pattern.
     """
     weights = None
     if confidence is not None:
@@ -120,7 +125,13 @@ def triangulate_rows(
     diagnosis = diagnose(
         rig, sample, settings.max_error_px, settings.method is TriangulationMethod.ROBUST
     )
-    warnings = [*([MIRRORED_WARNING] if rig.mirrored else []), *diagnosis.warnings]
+    findings = [*([MIRRORED_WARNING] if rig.mirrored else []), *diagnosis.findings]
+    if not extract_warnings(diagnosis.findings):
+        if audit:
+            findings += audit.check_noise(DISAGREEMENT_ADVICE)
+        elif diagnosis.has_pattern:
+            findings += audit_pixels(rig, sample).check_faults(is_repaired=False)
+    warnings = record_checks(findings)
     if diagnosis.unusable:
         pixels = pixels.copy()
         pixels[list(diagnosis.unusable)] = np.nan

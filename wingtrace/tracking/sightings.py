@@ -1,7 +1,10 @@
 """Every camera's tracks as a witness against the rig, and feeds that undo what it has shown."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import IO
 
 import numpy as np
@@ -10,7 +13,7 @@ from wingtrace.calib.audit.changes import Change, undo_knocks, undo_skips
 from wingtrace.calib.audit.history import BIN_FRAMES
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import finite_median, is_seen
+from wingtrace.core.arrays import Ints, finite_median, is_seen
 from wingtrace.core.views import Views
 from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detections import Detections
@@ -20,6 +23,7 @@ from wingtrace.tracking.matching.rematch import match_animals, recover_rig
 from wingtrace.tracking.reconstruction import join_detections
 from wingtrace.tracking.tracker import Window
 
+_SPOOL_BYTES = 1 << 24  # that stay in memory
 _ROW = np.dtype(
     [("frame", "i8"), ("track", "i8"), ("animal", "i4"), ("size", "f4"), ("center", "f4", 2)]
 )
@@ -28,12 +32,12 @@ _ROW = np.dtype(
 class Sightings:
     """Keeps the linked centres of a whole recording in a `file`, so that memory does not grow.
 
-    `rig` has the cameras' whole timing, and `offsets` are what the feeds took off their frames.
+    `rig` has the cameras' whole timing. Unless it `has_all_animals`, it is always matched anew.
     """
 
-    def __init__(self, rig: Rig, offsets: Sequence[int], file: IO[bytes]) -> None:
-        self._rig, self._offsets, self._file = rig, offsets, file
-        self._parts: list[list[tuple[range, int, int]]] = [[] for _ in offsets]  # byte, rows
+    def __init__(self, rig: Rig, file: IO[bytes], has_all_animals: bool = True) -> None:
+        self._rig, self._file, self._has_all_animals = rig, file, has_all_animals
+        self._parts: list[list[tuple[range, int, int]]] = [[] for _ in rig.cameras]  # byte, rows
         self._sizes_px: list[float] = []
         self.counts = np.zeros(0)
 
@@ -41,22 +45,26 @@ class Sightings:
     def size_px(self) -> float:
         return float(np.nan_to_num(finite_median(np.array(self._sizes_px))))
 
-    def add(self, window: Window) -> Window:
-        for camera, seen in enumerate(window.cameras):
-            if not len(found := seen.found):
-                continue
-            rows, frames = np.empty(len(found), _ROW), found.frames + self._offsets[camera]
-            columns = frames, found.tracks, seen.animals, found.sizes_px, found.centers
-            for name, column in zip(_ROW.names or (), columns, strict=True):
-                rows[name] = column
-            place = range(frames[0], frames[-1] + 1), self._file.tell(), len(rows)
-            self._parts[camera].append(place)
-            self._file.write(rows.tobytes())
-            self._sizes_px.append(finite_median(found.sizes_px))
-            bins = self._rig.cameras[camera].timing.nearest_common(frames).clip(0) // BIN_FRAMES
-            if (more := bins[-1] + 1 - len(self.counts)) > 0:
-                self.counts = np.append(self.counts, np.zeros(more))
-            np.add.at(self.counts, bins, 1 / len(self._rig))
+    def add(self, camera: int, found: Detections, animals: Ints) -> None:
+        """Keep a camera's next rows, which have its own frames."""
+        if not len(found):
+            return
+        rows, frames = np.empty(len(found), _ROW), found.frames
+        columns = frames, found.tracks, animals, found.sizes_px, found.centers
+        for name, column in zip(_ROW.names or (), columns, strict=True):
+            rows[name] = column
+        self._parts[camera].append((range(frames[0], frames[-1] + 1), self._file.tell(), len(rows)))
+        self._file.write(rows.tobytes())
+        self._sizes_px.append(finite_median(found.sizes_px))
+        bins = self._rig.cameras[camera].timing.nearest_common(frames).clip(0) // BIN_FRAMES
+        if (more := bins[-1] + 1 - len(self.counts)) > 0:
+            self.counts = np.append(self.counts, np.zeros(more))
+        np.add.at(self.counts, bins, 1 / len(self._rig))
+
+    def add_window(self, window: Window) -> Window:
+        for index, (camera, seen) in enumerate(zip(self._rig.cameras, window.cameras, strict=True)):
+            frames = seen.found.frames + round(camera.timing.offset)  # which the feed took off
+            self.add(index, replace(seen.found, frames=frames), seen.animals)
         return window
 
     def _read(
@@ -80,11 +88,13 @@ class Sightings:
 
     def pair(self, rig: Rig, stretches: Sequence[range], anew: bool = True) -> Views:
         found, before = zip(*self._read(rig, stretches), strict=True)
-        matched = match_animals(rig, found) if anew else before
-        keys = [
-            np.where(view.tracks >= 0, view.tracks, -1 - camera - len(rig) * own.tracks)
-            for camera, (own, view) in enumerate(zip(found, matched, strict=True))
-        ]
+        matched = match_animals(rig, found) if anew or not self._has_all_animals else before
+        keys = []
+        for camera, (own, view) in enumerate(zip(found, matched, strict=True)):
+            assert own.tracks is not None and view.tracks is not None
+            keys.append(
+                np.where(view.tracks >= 0, view.tracks, -1 - camera - len(rig) * own.tracks)
+            )
         known = np.unique(np.concatenate(keys))
         numbered = (
             replace(v, tracks=known.searchsorted(k)) for v, k in zip(found, keys, strict=True)
@@ -99,6 +109,15 @@ class Sightings:
                 yield lagged
             if (turned := recover_rig([rig], found)) is not rig:
                 yield turned
+
+
+@contextmanager
+def keeping_sightings(
+    rig: Rig, folder: Path | None, has_all_animals: bool = True
+) -> Iterator[Sightings]:
+    """They spill into the `folder`, since the system's own may be held in memory."""
+    with SpooledTemporaryFile(_SPOOL_BYTES, dir=str(folder) if folder else None) as file:
+        yield Sightings(rig, file, has_all_animals)
 
 
 class MendedFeed:

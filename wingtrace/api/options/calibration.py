@@ -308,6 +308,11 @@ class TriangulateOptions(PointFileOptions):
         python="By name in tables, and by index in an array.",
         default=(),
     )
+    repair: bool = option(
+        "Allow for a camera that the points show to have turned, or to be out of step.",
+        python="An array is only checked, and so is everything with dltdv.",
+        default=True,
+    )
     sigma: bool = option(
         "Give error bars for an array. Tables always get them.", default=False, only="python"
     )

@@ -18,10 +18,6 @@ from wingtrace.core.choices import LONE_VIEW_DEG, MAX_GAP_FRAMES, Polarity, Pose
 if TYPE_CHECKING:
     import wingtrace as wt
 
-REPAIR = option(
-    "Allow for a camera that the animals show to have turned, or to be out of step.", default=True
-)
-
 
 class TrackOptions(Filming):
     """Follow every animal through synchronised videos: in 3D with a rig, else in 2D."""
@@ -65,7 +61,10 @@ class TrackOptions(Filming):
         metavar="FRAMES",
         ge=0,
     )
-    repair: bool = REPAIR
+    repair: bool = option(
+        "Allow for a camera that the animals show to have turned, or to be out of step.",
+        default=True,
+    )
     detector: "wt.Detector | None" = option(
         "Your own, in place of the built-in one. All its tracks are kept.",
         default=None,

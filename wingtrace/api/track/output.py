@@ -273,6 +273,7 @@ class Findings:
     cameras: Sequence[dict[str, Any]]
     conditions: Sequence[Conditions]
     outside: int  # points that the volumes left out
+    missed: float  # the share of the points that a camera has in view, and does not see
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -282,7 +283,8 @@ class Findings:
             camera |= {"animals": tally.shade} | conditions.summary(tally.contrast)
         facts = {"dimensions": 2 + recording.in_space, "frames": recording.frames}
         span = {"fps": recording.fps, "start": recording.start, "stop": recording.stop}
-        return facts | span | self.tally.summary() | {"outside": self.outside, "cameras": cameras}
+        rest = {"outside": self.outside, "missed": self.missed, "cameras": cameras}
+        return facts | span | self.tally.summary() | rest
 
     def files(
         self,

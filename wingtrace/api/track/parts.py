@@ -11,26 +11,29 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.api.footage import open_cameras
-from wingtrace.api.track.checks import check_recording
+from wingtrace.api.track.checks import check_matching, check_recording
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import Batch, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import read_areas
-from wingtrace.api.track.run import CONDITIONS
+from wingtrace.api.track.run import CONDITIONS, RepairableError, audit_sightings, track_once
 from wingtrace.core.arrays import Image
-from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.checks import report
+from wingtrace.core.errors import InputError, listing
 from wingtrace.core.files import write_together
 from wingtrace.core.tracks import wrap_table
 from wingtrace.formats import results
 from wingtrace.formats.anipose import read_toml_rig
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.text.files import read_text, unescape_cell
+from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.feeds import Conditions, parse_conditions
 from wingtrace.tracking.identities import PartNumbering, find_shared_detections
+from wingtrace.tracking.matching.matcher import MISREAD
+from wingtrace.tracking.sightings import Sightings, keeping_sightings
 from wingtrace.tracking.tracker import window_margin
 from wingtrace.video.reader import open_video
 
 _MAX_WARNINGS = 20  # that are passed on from the parts
-_ENOUGH_MATCHED = 200  # rows; a part with fewer may find a lag by chance
 
 
 def split_recording(job: Job, frames: int) -> list[range]:
@@ -58,11 +61,12 @@ class Part:
 
 
 class _Joiner:
-    def __init__(self, recording: results.Recording, starts: Sequence[results.Source]) -> None:
-        """Renumbers consecutive parts. `starts` have the timing from before any lag was found."""
-        self._recording, self._sources = recording, starts
-        self._camera_numbers, self._animals = [PartNumbering() for _ in starts], PartNumbering()
-        self._rejects = [PartNumbering() for _ in starts]
+    """Renumbers consecutive parts."""
+
+    def __init__(self, recording: results.Recording) -> None:
+        self._recording, self._sources = recording, recording.sources
+        self._camera_numbers = [PartNumbering() for _ in self._sources]
+        self._rejects, self._animals = [PartNumbering() for _ in self._sources], PartNumbering()
         self._ends: list[pd.DataFrame] = []
         self._rejected_ends: list[pd.DataFrame] = []
 
@@ -119,7 +123,7 @@ class _Joiner:
         return Batch(wrap_table(table.assign(track=numbers)), tables, self._take_rejected(part))
 
 
-def _merge_warnings(parts: Sequence[Part], chosen: Part) -> Iterator[str]:
+def _merge_warnings(parts: Sequence[Part]) -> Iterator[str]:
     where: dict[str, list[range]] = {}
     for part in parts:
         for warning in part.warnings:
@@ -130,15 +134,15 @@ def _merge_warnings(parts: Sequence[Part], chosen: Part) -> Iterator[str]:
     if len(where) > _MAX_WARNINGS:
         yield f"there are {len(where) - _MAX_WARNINGS} more such warnings."
 
-    def offsets(part: Part) -> list[int]:
-        return [camera["offset"] for camera in part.summary["cameras"]]
 
-    if odd := [p for p in parts if p.matched > _ENOUGH_MATCHED and offsets(p) != offsets(chosen)]:
-        yield (
-            f"from frame {odd[0].stretch.start} the cameras' offsets are {offsets(odd[0])}, and "
-            f"elsewhere {offsets(chosen)}. The tracks allow for that, but pose and overlays "
-            "take the latter throughout. `calibrate refine` measures a drift."
-        )
+def _add_sightings(sightings: Sightings, batch: Batch) -> None:
+    for camera, stored in enumerate(batch.views):
+        view = stored.drop_columns(["patch"] * ("patch" in stored.column_names)).to_pandas()
+        frames, tracks, animals = view[["frame", "track", "animal"]].to_numpy(np.int64).T
+        found = Detections.from_points(frames, results.calibrated_pixels(view), tracks=tracks)
+        if "size_px" in view:
+            found = replace(found, sizes_px=view["size_px"].to_numpy(np.float64))
+        sightings.add(camera, found, animals)
 
 
 def _merge_findings(
@@ -155,13 +159,16 @@ def _merge_findings(
             "frames": max(facts["frames"] for facts in each),
             "unlinked": max(unlinked, 0),
             "ignored": sum(facts["ignored"] for facts in each),
+            "outside": sum(facts.get("outside", 0) for facts in each),
             "background_jumps": sorted(
                 {jump for facts in each for jump in facts["background_jumps"]}
             ),
         }
         cameras.append(chosen.summary["cameras"][index] | joined)
     outside = sum(part.summary.get("outside", 0) for part in parts)
-    return Findings(recording, tally, cameras, conditions, outside)
+    misses = sum(part.summary.get("missed", 0) * part.matched for part in parts)
+    missed = misses / max(sum(part.matched for part in parts), 1)
+    return Findings(recording, tally, cameras, conditions, outside, missed)
 
 
 def _first_frame(path: Path, source: results.Source) -> Image | None:
@@ -173,7 +180,18 @@ def _first_frame(path: Path, source: results.Source) -> Image | None:
 
 
 def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
-    """Fill the job's folder as one run over the whole recording would. Returns a summary."""
+    """Fill the job's folder as one run over the whole recording would. Returns a summary.
+
+    A recording that needs a repair is tracked again, in one piece.
+    """
+    try:
+        return _join(job, parts)
+    except RepairableError as error:
+        audit = error.audit
+    return track_once(job, audit).summary()
+
+
+def _join(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
     assert job.output
     folder, chosen = job.output, max(parts, key=lambda part: part.matched)
     recording = results.read_recording(chosen.folder)
@@ -182,18 +200,22 @@ def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
         for source, path in zip(recording.sources, job.paths, strict=True)
     )
     recording = replace(recording, sources=sources, frames=max(p.summary["frames"] for p in parts))
-    lags = [camera["lag"] for camera in chosen.summary["cameras"]]
-    starts = [replace(s, offset=s.offset - lag) for s, lag in zip(sources, lags, strict=True)]
-    names = [source.name for source in sources]
-    joiner, tally = _Joiner(recording, starts), Tally(names, recording.in_space)
+    names, audit = [source.name for source in sources], None
+    joiner, tally = _Joiner(recording), Tally(names, recording.in_space)
+    rig = read_toml_rig(chosen.folder / results.RIG) if recording.in_space else None
     with ExitStack() as stack:
         writer = BatchWriter(stack, folder, names)
+        sightings = rig and stack.enter_context(keeping_sightings(rig, folder, False))
         for batch in map(joiner.take, parts):
             writer.add(batch)
             tally.add(batch)
+            if sightings:
+                _add_sightings(sightings, batch)
+        if rig and sightings and not any(MISREAD in warning for warning in chosen.warnings):
+            audit = audit_sightings(job, rig, sightings)
         findings = _merge_findings(parts, chosen, recording, tally)
-        warnings = [*check_recording(job, findings), *_merge_warnings(parts, chosen)]
-        rig = read_toml_rig(chosen.folder / results.RIG) if recording.in_space else None
+        warnings = report([*check_recording(job, findings), *_merge_warnings(parts)])
+        warnings += report(check_matching(job, findings, audit) if audit else ())
         areas = read_areas(job, names, [source.size for source in sources])[0]
         views = [
             (_first_frame(path, source), area.pixels())
@@ -203,7 +225,5 @@ def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
         if rig:
             files[folder / results.RIG] = (chosen.folder / results.RIG).read_bytes()
         write_together(files)
-    for warning in warnings:
-        warn(warning)
     written = *streamed_paths(folder, names), *files
     return findings.summary | {"written": list(map(str, written))}

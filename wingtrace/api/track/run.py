@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from tempfile import SpooledTemporaryFile
 from typing import Any
 
 import pandas as pd
@@ -13,7 +12,7 @@ import pyarrow as pa
 
 from wingtrace.api.options.tracking import TrackOptions
 from wingtrace.api.result import Contents, command
-from wingtrace.api.track.checks import check_recording, find_hindrances
+from wingtrace.api.track.checks import check_matching, check_recording
 from wingtrace.api.track.opening import Inputs, Job, check_lengths, frame_counts, open_inputs
 from wingtrace.api.track.output import Batch, Batcher, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
@@ -29,12 +28,11 @@ from wingtrace.formats.anipose import format_rig
 from wingtrace.tracking.detection.detector import DetectorError
 from wingtrace.tracking.feeds import format_conditions
 from wingtrace.tracking.linking.linker import Linker
-from wingtrace.tracking.matching.matcher import RIG_ADVICE, Matcher
-from wingtrace.tracking.sightings import Sightings
+from wingtrace.tracking.matching.matcher import Matcher
+from wingtrace.tracking.sightings import Sightings, keeping_sightings
 from wingtrace.tracking.tracker import Tracker
 
 CONDITIONS = "views/conditions.json"  # only a part has it, for the joining
-_SPOOL_BYTES = 1 << 24  # of sightings that stay in memory
 _Files = Callable[[Path, results.Recording], Contents]
 
 
@@ -48,18 +46,19 @@ def _make_matcher(job: Job, inputs: Inputs) -> Matcher | None:
     return Matcher(rig, job.max_gap, unsure_facing)
 
 
-class _RepairableError(Exception):
+class RepairableError(Exception):
     """Ends a first run without a result, since its rig or timing was wrong."""
 
     def __init__(self, audit: Audit) -> None:
         self.audit = audit
 
 
-def _audit(job: Job, rig: Rig, sightings: Sightings) -> Audit:
+def audit_sightings(job: Job, rig: Rig, sightings: Sightings) -> Audit:
+    """Check the rig, and end the run if it is to be repaired."""
     job.progress("Checking the rig against the animals")
     audit = audit_recording(rig, sightings, is_matched=True)
     if job.repair and audit.has_faults:
-        raise _RepairableError(audit)
+        raise RepairableError(audit)
     return audit
 
 
@@ -69,7 +68,8 @@ def _collect_findings(
     audit: Audit | None,
     tally: Tally,
     unlinked: list[int],
-    outside: int,
+    outside: VolumeFilter,
+    matcher: Matcher | None,
 ) -> Findings:
     sources, detectors = tuple(inputs.sources), inputs.detectors
     given = [round(c.timing.offset) for c in audit.given.cameras] if audit else []
@@ -87,6 +87,7 @@ def _collect_findings(
             "frames": (counts or inputs.lengths)[index],
             "unlinked": unlinked[index],
             "ignored": (ignored or inputs.ignored)[index],
+            "outside": int(outside.rows[index]),
         }
         for index, source in enumerate(sources)
     ]
@@ -94,7 +95,8 @@ def _collect_findings(
         camera |= {"noise": detector.scene.noise, "background_jumps": detector.jumps}
     is_first = not job.stretch or job.stretch.start == job.start
     conditions = [detector.conditions(with_earlier_cuts=is_first) for detector in detectors]
-    return Findings(recording, tally, cameras, conditions, outside)
+    missed = matcher.missed if matcher else 0.0
+    return Findings(recording, tally, cameras, conditions, outside.points, missed)
 
 
 def _check_footage(job: Job, inputs: Inputs, findings: Findings) -> Iterator[Check | str]:
@@ -103,22 +105,6 @@ def _check_footage(job: Job, inputs: Inputs, findings: Findings) -> Iterator[Che
     yield from check_lengths(job, inputs)
     if not job.stretch:
         yield from check_recording(job, findings)
-
-
-def _check_matching(
-    job: Job, findings: Findings, matcher: Matcher, audit: Audit | None, outside: VolumeFilter
-) -> Iterator[Check | str]:
-    """A cause that has been named is not followed by guesses at others."""
-    yield from matcher.check_rig()
-    if not audit:
-        return
-    tally, hindrances = findings.tally, find_hindrances(findings)
-    if not (audit.is_chance and hindrances):
-        yield from audit.checks(job.repair, RIG_ADVICE)
-    if (hindrances or not audit.is_chance) and (job.repair or not audit.has_faults):
-        # What lies outside the volumes did match.
-        matched = [camera.matched + outside.rows[c] for c, camera in enumerate(tally.cameras)]
-        yield from matcher.check_shares([c.linked for c in tally.cameras], matched, hindrances)
 
 
 class _TrackingInMemory(Tracking):
@@ -206,13 +192,14 @@ def _format_files(
 def track_job(job: Job) -> Tracking:
     """Track a recording or a part of one, into the job's folder if it has one."""
     try:
-        return _track_once(job, None)
-    except _RepairableError as error:
+        return track_once(job, None)
+    except RepairableError as error:
         audit = error.audit
-    return _track_once(job, audit)
+    return track_once(job, audit)
 
 
-def _track_once(job: Job, audit: Audit | None) -> Tracking:
+def track_once(job: Job, audit: Audit | None) -> Tracking:
+    """Track as given, or with the repairs of an `audit`."""
     folder, progress, batches = job.output, job.progress, list[Batch]()
     with ExitStack() as stack:
         inputs = open_inputs(job, stack, audit)
@@ -231,11 +218,9 @@ def _track_once(job: Job, audit: Audit | None) -> Tracking:
         frames, reported = inputs.frames or range(max(inputs.lengths)), 0
         progress(step := "Tracking again, with the repair" if audit else "Tracking")
         windows, sightings = tracker.track(inputs.feeds, inputs.frames), None
-        if inputs.rig and not audit:
-            where = str(folder) if folder else None  # the system's own may be held in memory
-            spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_BYTES, dir=where))
-            sightings = Sightings(inputs.rig, [source.offset for source in inputs.sources], spool)
-            windows = map(sightings.add, windows)
+        if inputs.rig and not (audit or job.stretch):  # parts are checked when they are joined
+            sightings = stack.enter_context(keeping_sightings(inputs.rig, folder))
+            windows = map(sightings.add_window, windows)
         for window in outside.filter(windows, matcher):
             batch = batcher.batch(window)
             keep(batch)
@@ -250,11 +235,12 @@ def _track_once(job: Job, audit: Audit | None) -> Tracking:
         rig = inputs.rig
         if matcher and rig:  # it may have turned the cameras round
             rig = matcher.rig.timed(camera.timing for camera in rig.cameras)
-            audit = _audit(job, rig, sightings) if sightings and not matcher.misreading else audit
-        findings = _collect_findings(job, inputs, audit, tally, unlinked, outside.points)
+            if sightings and not matcher.misreading:
+                audit = audit_sightings(job, rig, sightings)
+        findings = _collect_findings(job, inputs, audit, tally, unlinked, outside, matcher)
         warnings = report(_check_footage(job, inputs, findings))
-        if matcher:
-            warnings += report(_check_matching(job, findings, matcher, audit, outside))
+        warnings += report(matcher.check_rig() if matcher else ())
+        warnings += report(check_matching(job, findings, audit) if audit else ())
         views = [(detector.first_frame, detector.search.watched) for detector in inputs.detectors]
         files = partial(_format_files, findings, warnings, rig, views, bool(job.stretch))
         if not folder:

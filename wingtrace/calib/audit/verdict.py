@@ -27,10 +27,10 @@ _INSTEAD = {
     Cause.READOUT: "a rolling shutter in {}",
 }
 _KEEP_RIG = "Your rig is unchanged; `calibrate refine` writes a new one."
-_UNREPAIRED = "That is left as it is, because of `repair=False`, so 3D cannot be trusted."
+_UNREPAIRED = "That has not been repaired, so 3D cannot be trusted."
 _MIN_MISFIT_PX, _MISFIT_RATIO = 1.5, 2.0  # that another rig could take away: also times the rest
 _CHANCE_FRAMES, _CHANCE_RATIO = 23, 1.5  # a lag at which views pair by chance; times its score
-_MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
+MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
 _MIN_SERIES = 20  # in a part of a recording: fewer may all have flown outside the shared view
 
 
@@ -158,8 +158,8 @@ class Audit:
             measure = "knock while filming", fault.size_px, warning
             yield check(*measure, most=fault.limit_px, unit="px", of=name, repaired=is_right)
 
-    def _check_noise(self, advice: str) -> Iterator[Check]:
-        """What no fault explains: by place, and by time."""
+    def check_noise(self, advice: str) -> Iterator[Check]:
+        """What no fault explains, by place and by time. `advice` is the remedy."""
         parts = [part for epoch in self.epochs for part in (epoch, epoch.worst) if part]
         measured = [part for part in parts if len(part.paired.agreement.frames) >= MIN_POINTS]
         if not measured:
@@ -192,7 +192,7 @@ class Audit:
             yield check("misfit by place", misfit_px, warning, most=most, unit="px")
         usual = np.max([part.paired.shares for part in parts], axis=0)
         for part in parts[1:]:
-            kept = np.where(usual > _MATCHED_SHARE, part.paired.shares / usual.clip(1e-9), 1.0)
+            kept = np.where(usual > MATCHED_SHARE, part.paired.shares / usual.clip(1e-9), 1.0)
             if len(np.unique(part.paired.views.series)) >= _MIN_SERIES and kept.min() < 0.25:
                 names = listing(np.array(self.given.names)[kept < 0.25])
                 warning = (
@@ -203,6 +203,12 @@ class Audit:
                 yield check(
                     "share matched in the worst part", kept.min(), warning, least=0.25, unit="%"
                 )
+
+    def check_faults(self, is_repaired: bool) -> Iterator[Check]:
+        faults = self.epochs[0].explanation.faults
+        yield from (self._check_fault(fault, is_repaired) for fault in faults)
+        for camera in range(len(self.given) if faults or self.changes else 0):
+            yield from self._check_changes(camera, is_repaired)
 
     def checks(self, is_repaired: bool, advice: str) -> Iterator[Check]:
         """Every check. `advice` is the remedy for views that disagree for no known reason."""
@@ -218,11 +224,8 @@ class Audit:
             )
         if self.is_chance:
             return
-        yield from (self._check_fault(f, is_repaired) for f in self.epochs[0].explanation.faults)
-        if self.epochs[0].explanation.faults or self.changes:
-            for camera in range(len(self.given)):
-                yield from self._check_changes(camera, is_repaired)
-        yield from self._check_noise(advice)
+        yield from self.check_faults(is_repaired)
+        yield from self.check_noise(advice)
 
 
 def audit_recording(rig: Rig, witness: Witness, is_matched: bool) -> Audit:
@@ -231,7 +234,7 @@ def audit_recording(rig: Rig, witness: Witness, is_matched: bool) -> Audit:
     epochs = history.trace(rig)
     best = max(epochs, key=lambda epoch: epoch.score)
     paired, lift = best.paired, np.nan
-    is_doubtful = paired.shares.max() < _MATCHED_SHARE or paired.noise_px > paired.limit_px
+    is_doubtful = paired.shares.max() < MATCHED_SHARE or paired.noise_px > paired.limit_px
     if is_matched and is_doubtful and sorted(map(len, paired.frames))[-2] >= MIN_POINTS:
         timings = (
             c.timing.shifted(index * _CHANCE_FRAMES) for index, c in enumerate(best.rig.cameras)

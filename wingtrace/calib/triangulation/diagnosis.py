@@ -12,6 +12,7 @@ from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import TriangulatedPoints, estimate_noise_px
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, finite_median, is_seen, norm, sample_evenly
+from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
 
 _LIMIT_SIGMAS = 5.0  # how far a view may miss; wide, because real detections have long tails
@@ -23,6 +24,11 @@ _MAX_NOISE_SHARE = 0.005  # of the image's longer side; with more noise the resu
 _SUSPICIOUS_PX = 2.0  # noise above which other origins and orders of the cameras are tried
 _WARN_SHARE = 0.35  # of the points: a camera that is outvoted in more is named
 _DROP_SHARE = 0.7  # and one that is outvoted in more than this is left out
+_PATTERN_PX, _PATTERN_SHARE = 0.3, 0.1  # of a camera's misses, and of their squares
+DISAGREEMENT_ADVICE = (
+    "Check that the rig is this recording's, that the videos are in step and not cropped (`crop`), "
+    "and that each track is the same animal in every view."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,8 @@ class Diagnosis:
 
     limit_px: float
     unusable: tuple[int, ...]
-    warnings: tuple[str, ...]
+    findings: tuple[Check | str, ...]
+    has_pattern: bool = False  # whether some camera's misses depend on their place
 
 
 def _lower_median(values: list[float]) -> float:
@@ -139,38 +146,49 @@ def _duplicate_warnings(rig: Rig) -> Iterator[str]:
         )
 
 
+def _has_pattern(rig: Rig, pixels: Floats, points: Floats, limit_px: float) -> bool:
+    for camera, own in zip(rig.cameras, pixels, strict=True):
+        misses = own - camera.project(points)
+        if (rows := norm(misses) < limit_px).sum() >= 4 * _MIN_POINTS:
+            places = np.column_stack([own[rows], np.ones(rows.sum())])
+            pattern = np.mean(norm(places @ np.linalg.lstsq(places, misses[rows])[0]) ** 2)
+            if pattern > max(_PATTERN_PX**2, _PATTERN_SHARE * np.mean(norm(misses[rows]) ** 2)):
+                return True
+    return False
+
+
+def _check_outvoting(name: str, share: float, miss_px: float, robust: bool) -> Check:
+    action = "is left out altogether" if share > _DROP_SHARE else "is left out of those"
+    action = action if robust else 'spoils them; `method="robust"` leaves it out'
+    by = f", typically by {miss_px:.0f} px" if np.isfinite(miss_px) else ""
+    warning = (
+        f"{name} disagrees with the other cameras in {share:.0%} of the points{by}, and {action}. "
+        "It may have moved, be out of step, or be wrong in the rig; `calibrate refine` mends that."
+    )
+    return check("points outvoted", share, warning, most=_WARN_SHARE, unit="%", of=name)
+
+
 def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> Diagnosis:
     """Judge a (cameras, points, 2) sample, in which every point is seen twice or more."""
-    warnings, unusable = list(_duplicate_warnings(rig)), []
+    findings: list[Check | str] = list(_duplicate_warnings(rig))
     noise_px, automatic_px = _typical_noise_and_limit_px(rig, pixels)
     if explanation := _explain_misreading(rig, pixels):
-        return Diagnosis(limit_px or automatic_px, (), (*warnings, explanation))
-    if noise_px > _MAX_NOISE_SHARE * _image_px(rig):
-        warnings.append(
-            f"{_disagreement(noise_px)}, so the result cannot be trusted. Check that the rig is "
-            "this recording's, that the videos are in step and not cropped (`crop`), and that "
-            "each track is the same animal in every view."
-        )
+        return Diagnosis(limit_px or automatic_px, (), (*findings, explanation))
+    warning = f"{_disagreement(noise_px)}, so the result cannot be trusted. {DISAGREEMENT_ADVICE}"
+    most_px = _MAX_NOISE_SHARE * _image_px(rig)
+    findings.append(check("disagreement of the views", noise_px, warning, most=most_px, unit="px"))
     result = triangulate_robust(rig.packed, pixels, automatic_px)
-    outvoted = [
-        row for row in _outvoted_cameras(rig, pixels, result, automatic_px) if row[1] > _WARN_SHARE
-    ]
-    if 2 * len(outvoted) > len(rig):
-        names = listing(rig.names[camera] for camera, _, _ in outvoted)
-        warnings.append(f"{names} often disagree. Check the calibration and the synchronisation.")
-        outvoted = []
-    for camera, share, miss_px in outvoted:
-        if robust and share > _DROP_SHARE:
-            unusable.append(camera)
-        action = "is left out altogether" if camera in unusable else "is left out of those"
-        action = action if robust else 'spoils them; `method="robust"` leaves it out'
-        by = f", typically by {miss_px:.0f} px" if np.isfinite(miss_px) else ""
-        warnings.append(
-            f"{rig.names[camera]} disagrees with the other cameras in {share:.0%} of the points"
-            f"{by}, and {action}. It may have moved, be out of step, or be wrong in the rig; "
-            "`calibrate refine` mends that."
+    outvoted = list(_outvoted_cameras(rig, pixels, result, automatic_px))
+    if 2 * len(often := [rig.names[c] for c, share, _ in outvoted if share > _WARN_SHARE]) > len(
+        rig
+    ):
+        findings.append(
+            f"{listing(often)} often disagree. Check the calibration and the synchronisation."
         )
+        outvoted = []
+    findings += [_check_outvoting(rig.names[c], share, px, robust) for c, share, px in outvoted]
+    unusable = tuple(camera for camera, share, _ in outvoted if robust and share > _DROP_SHARE)
     angle_deg = geometry.typical_ray_angle_deg(rig, result.points, result.used)
-    if angle_deg < geometry.MIN_RAY_ANGLE_DEG:
-        warnings.append(geometry.narrow_angle_warning(angle_deg))
-    return Diagnosis(limit_px or automatic_px, tuple(unusable), tuple(warnings))
+    findings.append(geometry.check_ray_angle(angle_deg))
+    has_pattern = _has_pattern(rig, pixels, result.points, 4 * automatic_px)
+    return Diagnosis(limit_px or automatic_px, unusable, tuple(findings), has_pattern)

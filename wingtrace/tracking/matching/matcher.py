@@ -1,7 +1,7 @@
 """Matching a recording's views, and noticing a late camera or a rig that was read wrongly."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 
@@ -11,8 +11,7 @@ from wingtrace.calib import geometry
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.core.arrays import Floats, finite_median
-from wingtrace.core.checks import Check, check
-from wingtrace.core.errors import listing
+from wingtrace.core.checks import Check
 from wingtrace.core.tracks import Tracks
 from wingtrace.tracking.detections import Detections, at_common_frames
 from wingtrace.tracking.matching.animals import AnimalIdentifier
@@ -29,13 +28,9 @@ _SHARPEST_PX = 0.03  # a floor for the noise, low enough that exact views still 
 _SAMPLE_ROWS, _MIN_SAMPLE_FRAMES = 2500, 24  # rows are a camera's
 
 _ENOUGH_ROWS = 40  # in two cameras, before the rig is examined
-_LEFT_OUT_SHARE = 0.25  # of the best camera's share of matched detections
-_MATCHED_SHARE, _UNSEEN_SHARE = 0.4, 0.5  # of the best camera's detections, and of the points
+LEFT_OUT_SHARE = 0.25  # of the best camera's share of matched detections
 _HOPELESS_SHARE = 0.012  # noise, as a share of the image's longer side
-RIG_ADVICE = (
-    "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
-    "or is out of step."
-)
+MISREAD = "the views match far better after"
 
 
 @dataclass(frozen=True)
@@ -132,7 +127,7 @@ def _find_misreading(
     fits = ((_rate_matching(views), why) for views, why in _other_readings(cameras, found))
     fit, why = max(fits, key=lambda reading: reading[0].evidence)
     if fit.evidence > 2 * now.evidence and fit.matched > 0.4:
-        return f"the views match far better after {why}. Do not use this result."
+        return f"{MISREAD} {why}. Do not use this result."
     return None
 
 
@@ -144,19 +139,13 @@ def _faces_backward(
     return now.matched < 0.4 and _rate_matching(turned).evidence > 2 * now.evidence
 
 
-def _footage_advice(hindrances: Mapping[str, str], names: Iterable[str]) -> str | None:
-    """Advice from what is known to be wrong with these cameras' footage, if anything is."""
-    causes = "; ".join(f"{name} is {hindrances[name]}" for name in names if name in hindrances)
-    return f"The likely cause is the footage: {causes}. Deal with that first." if causes else None
-
-
 def _match_usable_views(
     views: list[CameraView], noises_px: Floats
 ) -> tuple[list[CameraView], Matches]:
     """Match, but leave out a camera that matches little and so only adds ghosts."""
     matches = match_stretches(views, noises_px)
     shares = np.sum(matches.rows >= 0, axis=0) / np.maximum(list(map(len, views)), 1)
-    is_wrong = shares < _LEFT_OUT_SHARE * shares.max()
+    is_wrong = shares < LEFT_OUT_SHARE * shares.max()
     if shares[is_wrong].any() and np.mean(matches.unseen > 0) > 0.5:
         views = [view.only(slice(0)) if is_wrong[c] else view for c, view in enumerate(views)]
         matches = match_stretches(views, noises_px)
@@ -238,38 +227,7 @@ class Matcher:
             yield MIRRORED_WARNING
         yield self.misreading or geometry.check_ray_angle(self._angle_deg)
 
-    def check_shares(
-        self, linked: Sequence[int], matched: Sequence[int], hindrances: Mapping[str, str]
-    ) -> Iterator[Check]:
-        """Judge each camera's `linked` and `matched` rows, up to the first check that fails.
-
-        `hindrances` say by a camera's name what is wrong with its footage, as "partly blind".
-        """
-        shares = {n: m / k for n, m, k in zip(self.rig.names, matched, linked, strict=True) if k}
-        if len(shares) < 2:
-            return
-        advice, best = _footage_advice(hindrances, shares) or RIG_ADVICE, max(shares.values())
-        warning = (
-            f"only {best:.0%} of the detections match another camera's, so the tracks may be "
-            f"coincidences. {advice}"
-        )
-        if best < _MATCHED_SHARE:
-            yield check("share matched", best, warning, least=_MATCHED_SHARE, unit="%")
-            return
-        left_out = [name for name, share in shares.items() if share < _LEFT_OUT_SHARE * best]
-        cause = _footage_advice(hindrances, left_out)
-        cause = cause or f"Unless it looks elsewhere, it is wrong. {RIG_ADVICE}"
-        warning = f"hardly any animal in {listing(left_out)} matches the other cameras. {cause}"
-        for name, share in shares.items():
-            yield check(
-                "share matched", share, warning, least=_LEFT_OUT_SHARE * best, unit="%", of=name
-            )
-        if len(self.rig) > 2 and not left_out:
-            unseen = self._unseen / max(self._matches, 1)
-            warning = (
-                f"{unseen:.0%} of the points are not seen by a camera that has them in view. "
-                f"{advice}"
-            )
-            yield check(
-                "points that a camera misses", unseen, warning, most=_UNSEEN_SHARE, unit="%"
-            )
+    @property
+    def missed(self) -> float:
+        """The share of the matches that a camera has in view, and does not see."""
+        return self._unseen / max(self._matches, 1)
