@@ -19,7 +19,7 @@ from wingtrace.tracking.detection.blobs import Blobs
 from wingtrace.tracking.detections import Detections
 from wingtrace.tracking.feeds import Feed
 from wingtrace.tracking.matching.matcher import find_lags
-from wingtrace.tracking.matching.rematch import match_animals, recover_rig
+from wingtrace.tracking.matching.rematch import match_animals, recover_rig, vote_on_tilt
 from wingtrace.tracking.reconstruction import join_detections
 from wingtrace.tracking.tracker import Window
 
@@ -105,6 +105,8 @@ class Sightings:
     def guess(self, rig: Rig, stretches: Sequence[range]) -> Iterator[Rig]:
         found = [own for own, _ in self._read(rig, stretches)]
         if sorted(map(len, found))[-2]:
+            if len(rig) == 2:
+                yield vote_on_tilt(rig, found)
             if (lagged := find_lags(rig, found)) is not rig:
                 yield lagged
             if (turned := recover_rig([rig], found)) is not rig:

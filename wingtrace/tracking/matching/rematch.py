@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from wingtrace.calib.camera import Camera
@@ -88,13 +89,36 @@ def _replace_camera(rig: Rig, index: int, camera: Camera) -> Rig:
     return replace(rig, cameras=(*rig.cameras[:index], camera, *rig.cameras[index + 1 :]))
 
 
+def _tilt_second(rig: Rig, angle: float) -> Rig:
+    camera, baseline = rig.cameras[1], unit(rig.positions[1] - rig.positions[0])
+    turn = Rotation.from_rotvec(angle * camera.rotation @ baseline).as_matrix()
+    return _replace_camera(rig, 1, _turn_camera(camera, turn))
+
+
+def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
+    """Tilt the second of two cameras about their baseline, so that most rays meet.
+
+    Every two detections of a frame vote, since in a crowd a wrong rig matches many animals too.
+    """
+    baseline, tables = unit(rig.positions[1] - rig.positions[0]), []
+    up = unit(np.cross(baseline, rig.cameras[0].rotation[2]))
+    for camera, view in zip(rig.cameras, found, strict=True):
+        view = at_common_frames(camera, view)[0]
+        rays = np.column_stack([camera.lens.rays_from_pixels(view.centers), np.ones(len(view))])
+        heights, depths = [up, np.cross(up, baseline)] @ (rays @ camera.rotation).T
+        tables.append(pd.DataFrame({"frame": view.frames, "angle": np.arctan2(heights, depths)}))
+    pairs = tables[0].merge(tables[1], on="frame")
+    reach, focal_px = np.radians(max(_TILTS_DEG)), rig.cameras[1].lens.focal_px[0]
+    bins = np.arange(-reach, reach, 0.5 / focal_px)
+    votes = np.histogram((pairs["angle_y"] - pairs["angle_x"]).dropna(), bins)[0].astype(float)
+    peak = np.argmax(gaussian_filter1d(votes, 2) - gaussian_filter1d(votes, 12))
+    return _tilt_second(rig, bins[peak : peak + 2].mean())
+
+
 def _candidate_rigs(rig: Rig, found: Sequence[Detections]) -> Iterator[Rig]:
     """Yield the rig with one camera turned, in each way that may let it match again."""
     if len(rig) == 2:
-        camera, baseline = rig.cameras[1], unit(rig.positions[1] - rig.positions[0])
-        for tilt in np.radians(_TILTS_DEG):
-            turn = Rotation.from_rotvec(tilt * camera.rotation @ baseline).as_matrix()
-            yield _replace_camera(rig, 1, _turn_camera(camera, turn))
+        yield from (_tilt_second(rig, tilt) for tilt in np.radians(_TILTS_DEG))
         return
     for index, camera in enumerate(rig.cameras):
         others = [other for other in range(len(rig)) if other != index]
