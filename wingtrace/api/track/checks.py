@@ -24,6 +24,7 @@ _DRIFT_PX, _SHAKE_PX = 2.0, 0.3  # less is not worth a warning
 _MEASURED_SHARE, _UNSTEADY_SHARE = 0.8, 0.05  # of the frames
 _STILL_PX, _STILL_SIZES, _STILL_FRAMES = 0.3, 0.02, 30  # a scatter within the noise of a centre
 _FEW_FRAMES, _FEW_UNLINKED = 10, 5  # so few frames or rows raise no warning
+_UNLINKED_SHARE = 0.01  # of the detections; animals that graze the view's edge leave fewer
 _MISSED_SHARE = 0.5  # of the points
 _RIG_ADVICE = (
     "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
@@ -210,7 +211,8 @@ def _check_unlinked(summary: dict[str, Any]) -> Iterator[Check]:
             "track, and are left out: they last only a few frames, or jump too far between "
             "frames. If they are animals, give the table a `track` column."
         )
-        yield check("detections in no track", count, text, most=_FEW_UNLINKED, of=name)
+        most = max(_FEW_UNLINKED, int(_UNLINKED_SHARE * camera["detections"]))
+        yield check("detections in no track", count, text, most=most, of=name)
 
 
 def check_recording(job: Job, findings: Findings) -> Iterator[Check | str]:

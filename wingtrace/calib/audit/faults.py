@@ -23,8 +23,10 @@ MIN_POINTS = 40  # that a camera shares with others, to be judged
 _MAX_POINTS = 1500  # the sample that is fitted
 _ROUNDS, _REWEIGHINGS = 8, 3  # of linearising anew, at most; and of the robust weights in each
 _SETTLED_PX = 0.05
-_SLOPPY_PX = (0.02, 0.06, 0.2, 0.6, 2.0, 6.0)  # how far each number of a calibration may be off
 _NEEDED = 25.0  # twice the log of the odds at which a fault is believed
+# How far each number of a calibration may be off, and the same odds against that. Together they
+# part two views by some three times as much.
+_SLOPPY_PX = {0.02: 0.0, 0.06: 0.0, 0.2: 4.0, 0.6: 30.0, 2.0: 50.0, 6.0: 70.0}
 _RIVAL = 6.0  # the same, within which another fault explains it as well
 _MIN_SHARE = 0.2  # of the variance that is left: a fault that adds less is harmless
 _WHOLE_FRAMES = 0.06  # an offset this near a whole number is one
@@ -34,6 +36,7 @@ class Cause(Enum):
     """A kind of fault: its numbers in a camera's step, and the least that counts, in pixels."""
 
     TURN = (0, 1, 2), 1.2
+    SHIFT = (3, 4, 5), 1.3
     LENS = (FOCAL,), 1.0
     OFFSET = (OFFSET,), 0.6
     DRIFT = (DRIFT,), 0.5
@@ -84,6 +87,11 @@ def _columns(suspects: Sequence[Suspect]) -> list[int]:
     return [camera * COUNT + column for cause, camera in suspects for column in cause.columns]
 
 
+def _cost(suspects: Sequence[Suspect]) -> float:
+    """The odds against them. Where a turn and a shift look alike, the turn is likelier."""
+    return sum(_NEEDED + _RIVAL * (cause is Cause.SHIFT) for cause, _ in suspects)
+
+
 class _Inquiry:
     """Weighs sets of suspects on one linear misfit. Steps are in pixels, by `reach_px`."""
 
@@ -115,13 +123,13 @@ class _Inquiry:
             root = root * self.reach_px.ravel()[of_geometry, None]
             known = root @ root.T
         values, vectors = np.linalg.eigh(known)
-        for sloppy_px in _SLOPPY_PX:
+        for sloppy_px, odds in _SLOPPY_PX.items():
             root = vectors * np.sqrt(values.clip(0) + sloppy_px**2)
             coupled, pull = information[:, of_geometry] @ root, gradient[of_geometry] @ root
             inner = np.eye(len(root)) + root.T @ coupled[of_geometry]
             inverse = np.linalg.inv(inner)
             gains = coupled @ inverse
-            evidence = pull @ inverse @ pull - np.linalg.slogdet(inner)[1]
+            evidence = pull @ inverse @ pull - np.linalg.slogdet(inner)[1] - odds
             yield evidence, information - gains @ coupled.T, gradient - gains @ pull
 
     def weigh(self, suspects: Sequence[Suspect]) -> tuple[float, Floats]:
@@ -169,7 +177,7 @@ class _Inquiry:
             fewer = [[kept for kept in best if kept != one] for one in best]
             options = [best, *fewer, *([*some, new] for some in (best, *fewer) for new in rest)]
             options.append(list(dict.fromkeys([*best, *clocks])))  # no cable joins the cameras
-            chosen = max(options, key=lambda some: self.weigh(some)[0] - _NEEDED * len(some))
+            chosen = max(options, key=lambda some: self.weigh(some)[0] - _cost(some))
             if chosen is best:
                 break
             best = chosen
@@ -188,9 +196,8 @@ class _Inquiry:
             if suspect not in chosen:
                 yield replace(fault, limit_px=max(fault.limit_px, fault.size_px))
                 continue
-            rivals = [
-                s for s in suspects if s not in chosen and self.weigh([*others, s])[0] > least
-            ]
+            rest = (s for s in suspects if s not in chosen and s[0] is not Cause.SHIFT)
+            rivals = [s for s in rest if self.weigh([*others, s])[0] > least]
             if suspect[0] is Cause.OFFSET:  # whose clock is wrong is a matter of words
                 rivals = [rival for rival in rivals if rival[0] is not Cause.OFFSET]
             yield replace(fault, rivals=rivals)
@@ -255,6 +262,5 @@ def explain_misfit(
         if np.abs(moved).max() < _SETTLED_PX:
             break
     noise_px = misfit.noise_px(inquiry.misfit.left_after(step, inquiry.weights))
-    return Explanation(
-        guess, list(inquiry.list_faults(suspects, chosen)), noise_px, inquiry.least_px
-    )
+    faults = list(inquiry.list_faults(suspects, chosen))
+    return Explanation(guess, faults, noise_px, inquiry.least_px)

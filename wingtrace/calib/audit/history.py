@@ -25,6 +25,7 @@ _BLOCKS, _MIN_BLOCKS = 40, 2  # into which a sample is cut by time; and the leas
 _STEP, _STEP_SIGMAS = 0.22, 4.0  # in a share or in the log of the noise, to be looked into
 _SPLIT_GAIN = 1.02  # times the score, for a change to be believed
 _MAX_SPLITS = 4  # halvings of a recording
+_MIN_FRAMES = 16  # on either side of a change
 _NEAR_FRAMES = 3  # either side of a change's rough place
 _CHANGES = Cause.TURN, Cause.LENS, Cause.OFFSET
 
@@ -109,7 +110,10 @@ class Paired:
     def is_poor(self) -> bool:
         seen, missed = self.agreement.seen.sum(axis=1), self.agreement.missed.sum(axis=1)
         is_blind = (missed > MIN_POINTS) & (seen < _GOOD_SHARE * (seen + missed))
-        is_noisy = self.noise_px > np.fmin(self.limit_px, _NOISE_RATIO * self.jitter_px + 0.5)
+        is_blind &= (self.shares < _GOOD_SHARE) & (np.array(list(map(len, self.frames))) > 0)
+        # Two cameras may pair a crowd wrongly, with no more than a little noise to show for it.
+        exact_px = _NOISE_RATIO * self.jitter_px + 0.5 if len(self.rig) == 2 else np.inf
+        is_noisy = self.noise_px > np.fmin(self.limit_px, exact_px)
         return bool(self.shares.max() < _GOOD_SHARE or is_blind.any() or is_noisy)
 
     def find_step(self) -> int | None:
@@ -279,7 +283,7 @@ class History:
         cut = whole.paired.find_step()
         if whole.explanation.found and (cut or whole.paired.is_poor or _has_drift(whole)):
             cut = start.find_step() or cut  # faults that were fitted across a change blur it
-        if not (cut and splits and span.start < cut < span.stop):
+        if not (cut and splits and span.start + _MIN_FRAMES <= cut <= span.stop - _MIN_FRAMES):
             return [whole]
         early = self._trace(rig, range(span.start, cut), causes, splits - 1)
         late = self._trace(early[-1].rig, range(cut, span.stop), _CHANGES, splits - 1)
@@ -290,6 +294,7 @@ class History:
                 return epochs
         sides = (epoch.worst or epoch for epoch in epochs)
         worst = min(sides, key=lambda e: e.score / max(sum(map(len, e.paired.frames)), 1))
+        worst = Epoch(worst.span, Explanation(whole.rig), self.pair(whole.rig, worst.span))
         return [replace(whole, worst=worst)]
 
     def trace(self, rig: Rig) -> list[Epoch]:

@@ -14,6 +14,7 @@ from wingtrace.core.errors import listing
 
 _NAMES = {
     Cause.TURN: "turn since calibration",
+    Cause.SHIFT: "shift since calibration",
     Cause.LENS: "lens since calibration",
     Cause.OFFSET: "offset in time",
     Cause.DRIFT: "clock drift",
@@ -77,6 +78,10 @@ class Audit:
                 f"{name} has turned by {size} ({degrees:.2f} degrees) since it was calibrated",
                 _KEEP_RIG,
             )
+        if fault.cause is Cause.SHIFT:
+            share = np.linalg.norm(fault.step) / np.ptp(self.given.positions, axis=0).max()
+            far = f"{share:.1%} of the rig's width, or {size}"
+            return f"{name} has been moved since it was calibrated, by about {far}", _KEEP_RIG
         if fault.cause is Cause.LENS:
             change = f"its focal length is off by {fault.step[0]:+.2%}, or {size}"
             return (
@@ -86,15 +91,14 @@ class Audit:
         if fault.cause is Cause.READOUT:
             taking = f"which takes {_count_frames(fault.step[0])} from top to bottom"
             return f"{name} has a rolling shutter that the rig does not know, {taking}", _KEEP_RIG
+        offsets = ",".join(f"{round(c.timing.offset, 2) + 0:g}" for c in self.rig.cameras)
         if fault.cause is Cause.DRIFT:
             gain = new.timing.rate / old.timing.rate - 1
             drift = f"it runs {abs(gain):.3%} too {'fast' if gain > 0 else 'slow'}"
-            return f"the clock of {name} drifts against the others: {drift}", "Check `rates`."
+            remedy = f'`offsets="{offsets}"` fits at the start; `calibrate refine` keeps the rate.'
+            return f"the clock of {name} drifts against the others: {drift}", remedy
         lag = new.timing.offset - old.timing.offset
-        if new.timing.rate != old.timing.rate:
-            lag = fault.step[0]
         when = "than its offset says" if old.timing.offset else "than the others"
-        offsets = ",".join(f"{round(c.timing.offset, 2):g}" for c in self.rig.cameras)
         return (
             f"{name} shows each instant {_count_frames(lag)} {'later' if lag > 0 else 'earlier'} "
             f"{when}, so it is out of step",
@@ -106,9 +110,9 @@ class Audit:
         names, doubt = self.given.names, ""
         if rivals := [_INSTEAD[cause].format(names[camera]) for cause, camera in fault.rivals]:
             doubt = f"{listing(rivals, 3)} would explain it as well"
-        if len(names) == 2 and fault.cause is Cause.TURN:
+        if len(names) == 2 and fault.cause in (Cause.TURN, Cause.SHIFT):
             doubt = (
-                "with two cameras it may have been the other, and a turn toward it cannot be seen"
+                "with two cameras it may have been the other, and a move toward it cannot be seen"
             )
         if not is_repaired:
             return f"{_UNREPAIRED}{f' Also, {doubt}.' * bool(doubt)}", False
@@ -205,7 +209,9 @@ class Audit:
                 )
 
     def check_faults(self, is_repaired: bool) -> Iterator[Check]:
-        faults = self.epochs[0].explanation.faults
+        first = self.epochs[0].explanation
+        drifting = {(Cause.OFFSET, f.camera) for f in first.found if f.cause is Cause.DRIFT}
+        faults = [fault for fault in first.faults if (fault.cause, fault.camera) not in drifting]
         yield from (self._check_fault(fault, is_repaired) for fault in faults)
         for camera in range(len(self.given) if faults or self.changes else 0):
             yield from self._check_changes(camera, is_repaired)

@@ -17,7 +17,7 @@ from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, is_seen, norm, unit
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections, at_common_frames
-from wingtrace.tracking.matching.matcher import Matcher
+from wingtrace.tracking.matching.matcher import MAX_LAG_FRAMES, Matcher
 from wingtrace.tracking.reconstruction import join_detections
 
 _GAP_FRAMES = 10  # for which an animal may be unseen
@@ -96,7 +96,7 @@ def _tilt_second(rig: Rig, angle: float) -> Rig:
 
 
 def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
-    """Tilt the second of two cameras about their baseline, so that most rays meet.
+    """Tilt the second of two cameras about their baseline, and delay it, so that most rays meet.
 
     Every two detections of a frame vote, since in a crowd a wrong rig matches many animals too.
     """
@@ -107,12 +107,20 @@ def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
         rays = np.column_stack([camera.lens.rays_from_pixels(view.centers), np.ones(len(view))])
         heights, depths = [up, np.cross(up, baseline)] @ (rays @ camera.rotation).T
         tables.append(pd.DataFrame({"frame": view.frames, "angle": np.arctan2(heights, depths)}))
-    pairs = tables[0].merge(tables[1], on="frame")
     reach, focal_px = np.radians(max(_TILTS_DEG)), rig.cameras[1].lens.focal_px[0]
-    bins = np.arange(-reach, reach, 0.5 / focal_px)
-    votes = np.histogram((pairs["angle_y"] - pairs["angle_x"]).dropna(), bins)[0].astype(float)
-    peak = np.argmax(gaussian_filter1d(votes, 2) - gaussian_filter1d(votes, 12))
-    return _tilt_second(rig, bins[peak : peak + 2].mean())
+    bins, lags = (
+        np.arange(-reach, reach, 0.5 / focal_px),
+        range(-MAX_LAG_FRAMES, MAX_LAG_FRAMES + 1),
+    )
+    votes = np.zeros((len(lags), len(bins) - 1))
+    for row, lag in zip(votes, lags, strict=True):
+        pairs = tables[0].assign(frame=tables[0]["frame"] + lag).merge(tables[1], on="frame")
+        row[:] = np.histogram((pairs["angle_y"] - pairs["angle_x"]).dropna(), bins)[0]
+    peaks = gaussian_filter1d(votes, 2) - gaussian_filter1d(votes, 12)
+    best, peak = divmod(int(peaks.argmax()), peaks.shape[1])
+    first, second = (camera.timing for camera in rig.cameras)
+    tilted = _tilt_second(rig, bins[peak : peak + 2].mean())
+    return tilted.timed([first, second.shifted(lags[best] * second.rate)])
 
 
 def _candidate_rigs(rig: Rig, found: Sequence[Detections]) -> Iterator[Rig]:
