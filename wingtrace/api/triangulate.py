@@ -23,7 +23,12 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.clock import override_timings
 from wingtrace.calib.timing.resampling import resample_views
-from wingtrace.calib.triangulate import TriangulationSettings, triangulate_array, triangulate_rows
+from wingtrace.calib.triangulate import (
+    LEFT_OUT,
+    TriangulationSettings,
+    triangulate_array,
+    triangulate_rows,
+)
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import finite_median, is_seen, norm
 from wingtrace.core.checks import report
@@ -86,6 +91,7 @@ class Triangulation(Result, TriangulatedPoints):
             "points": len(table),
             **{f"{name}s": int(table[name].nunique()) for name in ("track", "keypoint", "frame")},
             "error_px": finite_median(self.error_px),
+            "left_out": sum(int(c.value) for c in self._checks if c.name.startswith(LEFT_OUT)),
             "bridged": int((views == 0).sum()),
             "from_one_view": int((views == 1).sum()),
             "mirrored": self.rig.mirrored,
@@ -105,6 +111,8 @@ class Triangulation(Result, TriangulatedPoints):
         if summary["points"] and summary["sigma"] is not None:
             unknown = ", from pixel noise alone" * (not summary["sigma_includes_calibration"])
             yield f"A typical point is unsure by {summary['sigma']:.2g}{unknown}"
+        if summary.get("left_out"):
+            yield f"Left out because the views do not agree on them: {summary['left_out']}"
         if summary["smooth"]:
             yield "{from_one_view} rest on one view, and {bridged} bridge gaps".format_map(summary)
         keys = ("name", "frames", "seen", "used", "error_px")

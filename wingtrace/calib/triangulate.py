@@ -19,14 +19,16 @@ from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.calib.uncertainty import add_sigma
-from wingtrace.core.arrays import Floats, Ints, is_seen, sample_evenly
-from wingtrace.core.checks import extract_warnings, record_checks
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, sample_evenly
+from wingtrace.core.checks import Check, check, extract_warnings, record_checks
 from wingtrace.core.choices import MAX_GAP_FRAMES, TriangulationMethod
 from wingtrace.core.errors import InputError
 from wingtrace.core.views import Views
 
 _SAMPLE_PER_CAMERA = 120  # points on which the noise and the cameras are judged
 _GROSS_FACTOR = 4.0  # times the automatic limit: views that far apart do not show the same point
+_USUAL_LOSS = 0.05  # of the points: sound detections have so many outliers
+LEFT_OUT = "points left out"
 # Weighing and outvoting cope with unlikely detections; the plain methods need them removed.
 _MIN_CONFIDENCE = {
     TriangulationMethod.ROBUST: 0.1,
@@ -64,42 +66,52 @@ def _sample(pixels: Floats) -> Floats:
     return np.take(pixels, sample_evenly(rows, wanted), axis=1)
 
 
+def _check_loss(points: Mask, reason: str, why: str, most: int) -> Check:
+    count = np.count_nonzero(points)
+    return check(f"{LEFT_OUT} {reason}", count, f"{count} points are left out {why}.", most=most)
+
+
 def _apply_limits(
-    result: TriangulatedPoints, pixels: Floats, settings: TriangulationSettings, limit_px: float
-) -> Iterator[str]:
-    """Discard the points that fail, and tell of every kind of loss."""
-    if len(lost := np.flatnonzero(np.isnan(result.error_px))):
-        views = sum(is_seen(np.take(view, lost, axis=0)).astype(np.int64) for view in pixels)
-        if count := np.count_nonzero(np.asarray(views) >= 2):
-            yield (
-                f"{count} points are left out because their rays do not meet in front of the "
-                "cameras, or lie beyond the reach of the lens model."
-            )
+    result: TriangulatedPoints,
+    pixels: Floats,
+    settings: TriangulationSettings,
+    limit_px: float,
+    most: int,
+) -> Iterator[Check]:
+    """Discard the points that fail, and count each kind of loss. The user's limits always warn."""
+    lost = np.flatnonzero(np.isnan(result.error_px))
+    views = np.sum([is_seen(np.take(view, lost, axis=0)) for view in pixels], axis=0)
+    why = (
+        "because their rays do not meet in front of the cameras, or lie beyond the reach of the "
+        "lens model"
+    )
+    yield _check_loss(views >= 2, "as impossible", why, most)
     worst_px = settings.max_error_px or (
         _GROSS_FACTOR * limit_px if settings.method is TriangulationMethod.ROBUST else np.inf
     )
-    if count := np.count_nonzero(wrong := result.error_px > worst_px):
+    if (wrong := result.error_px > worst_px).any():
         result.discard(wrong)
-        yield f"{count} points are left out because their views disagree by over {worst_px:.3g} px."
+    why = f"because their views disagree by over {worst_px:.3g} px"
+    yield _check_loss(wrong, "as wrong", why, 0 if settings.max_error_px else most)
     if settings.min_views > 2:
-        few = (result.views > 0) & (result.views < settings.min_views)
-        result.discard(few)
-        if few.any():
-            yield (
-                f"{few.sum()} points are left out because fewer than {settings.min_views} views "
-                f"see them and agree within {limit_px:.3g} px."
-            )
-
-
-def _smoothing_losses(result: TriangulatedPoints, trust: Floats) -> Iterator[str]:
-    seen_twice = np.count_nonzero(trust, axis=0) >= 2
-    if count := np.count_nonzero(seen_twice & ~is_seen(result.points)):
-        yield f"{count} points are left out because their views disagree and no path reaches them."
-    if (overruled := np.count_nonzero(seen_twice & (result.views == 0))) > 0.05 * seen_twice.sum():
-        yield (
-            f"in {overruled} points the path follows none of the views. Look for tracks that jump "
-            "between animals, or for left and right exchanged."
+        result.discard(few := (result.views > 0) & (result.views < settings.min_views))
+        why = (
+            f"because fewer than {settings.min_views} views see them and agree within "
+            f"{limit_px:.3g} px"
         )
+        yield _check_loss(few, "for want of views", why, 0)
+
+
+def _smoothing_losses(result: TriangulatedPoints, trust: Floats, most: int) -> Iterator[Check]:
+    seen_twice = np.count_nonzero(trust, axis=0) >= 2
+    why = "because their views disagree and no path reaches them"
+    yield _check_loss(seen_twice & ~is_seen(result.points), "as wrong", why, most)
+    overruled = np.count_nonzero(seen_twice & (result.views == 0))
+    warning = (
+        f"in {overruled} points the path follows none of the views. Look for tracks that jump "
+        "between animals, or for left and right exchanged."
+    )
+    yield check("points that follow no view", overruled, warning, most=most)
 
 
 def triangulate_rows(
@@ -141,20 +153,24 @@ def triangulate_rows(
         result = triangulate_linear(rig.packed, pixels)
     else:
         result = triangulate_dltdv(rig, pixels)
-    losses = list(_apply_limits(result, pixels, settings, diagnosis.limit_px))
+    most = int(_USUAL_LOSS * np.count_nonzero(np.isfinite(result.error_px)))
+    losses = list(_apply_limits(result, pixels, settings, diagnosis.limit_px, most))
     is_outlier = result.error_px > diagnosis.limit_px
     if timeline is not None:
         result.discard(is_outlier)
         trust = np.where(is_seen(pixels), 1.0 if weights is None else weights, 0.0)
         options = settings.max_gap, settings.bones, settings.sigma
         result = smooth_paths(rig.packed, pixels, trust, result, timeline, *options)
-        losses = losses if np.isnan(result.points).all() else list(_smoothing_losses(result, trust))
-    elif count := np.count_nonzero(is_outlier):
-        losses.append(
-            f"in {count} points the views disagree by over {diagnosis.limit_px:.3g} px. They are "
-            "kept, and error_px shows them; `max_error_px` leaves them out."
+        if not np.isnan(result.points).all():
+            losses = list(_smoothing_losses(result, trust, most))
+    else:
+        warning = (
+            f"in {(count := np.count_nonzero(is_outlier))} points the views disagree by over "
+            f"{diagnosis.limit_px:.3g} px. They are kept, and error_px shows them; `max_error_px` "
+            "leaves them out."
         )
-    warnings += losses
+        losses.append(check("doubtful points kept", count, warning, most=most))
+    warnings += record_checks(losses)
     if settings.sigma:
         result = add_sigma(rig, result, pixels, weights, kinds)
     if not sample.shape[1]:

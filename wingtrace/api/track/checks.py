@@ -24,7 +24,7 @@ _DRIFT_PX, _SHAKE_PX = 2.0, 0.3  # less is not worth a warning
 _MEASURED_SHARE, _UNSTEADY_SHARE = 0.8, 0.05  # of the frames
 _STILL_PX, _STILL_SIZES, _STILL_FRAMES = 0.3, 0.02, 30  # a scatter within the noise of a centre
 _FEW_FRAMES, _FEW_UNLINKED = 10, 5  # so few frames or rows raise no warning
-_UNLINKED_SHARE = 0.01  # of the detections; animals that graze the view's edge leave fewer
+_UNLINKED_SHARE = 0.1  # of the detections; a sound table has fewer that are noise
 _MISSED_SHARE = 0.5  # of the points
 _RIG_ADVICE = (
     "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
@@ -211,7 +211,7 @@ def _check_unlinked(summary: dict[str, Any]) -> Iterator[Check]:
             "track, and are left out: they last only a few frames, or jump too far between "
             "frames. If they are animals, give the table a `track` column."
         )
-        most = max(_FEW_UNLINKED, int(_UNLINKED_SHARE * camera["detections"]))
+        most = max(_FEW_UNLINKED, int(_UNLINKED_SHARE * (count + camera["detections"])))
         yield check("detections in no track", count, text, most=most, of=name)
 
 
