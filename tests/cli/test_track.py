@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -120,17 +121,16 @@ def test_no_animal_gives_an_empty_table_and_says_so(cli, recording, rng, frames)
         assert len(wingtrace.read_tracks("out/tracks.csv")) == summary["tracks"] == 0
 
 
-def test_a_camera_that_was_knocked_is_named_and_left_out(cli, recording):
+@pytest.mark.parametrize("repair", ["--repair", "--no-repair"])
+def test_a_camera_that_was_knocked_is_named_and_turned_back_or_left_out(cli, recording, repair):
     write_video(
         Path("cam3.mp4"), [np.roll(frame, 25, axis=0) for frame in small_film(2)], 131.5, crf=12
     )
-    summary = cli("track", *VIDEOS, "--rig", "rig.toml", "-o", "out")
+    summary = cli("track", *VIDEOS, "--rig", "rig.toml", repair, "-o", "out")
     rig, flock = small_scene()
-    assert "hardly any animal in cam3" in summary["warnings"][0]
-    assert (
-        score(wingtrace.read_tracks("out/tracks.csv"), flock.truth(rig.subset([0, 1])), 0.1).idf1
-        > 0.95
-    )
+    assert re.match(r"cam3 has turned by 2[4-6]\.\d px", summary["warnings"][0])
+    truth = flock.truth(rig if repair == "--repair" else rig.subset([0, 1]))
+    assert score(wingtrace.read_tracks("out/tracks.csv"), truth, 0.1).idf1 > 0.95
 
 
 def test_the_users_rig_in_the_output_folder_is_left_alone(cli, recording):

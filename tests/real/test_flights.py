@@ -67,6 +67,8 @@ def test_eight_fish_in_views_of_unequal_length(cli, data):  # pitfall 13
     )
     assert said(summary["warnings"], "cam1 has 310 and cam2 has 304")
     assert (summary["tracks"], summary["keypoints"], summary["frames"]) == (8, 4, 304)
+    assert said(summary["warnings"], "cam2 shows each instant 6.3 frames earlier")
+    assert summary["error_px"] < 2  # 7.4 px without the repair
 
 
 def test_deeplabcuts_own_h5_and_csv_hold_the_same_labels(data):

@@ -26,7 +26,12 @@ def test_cave_bats_numbered_apart_in_each_camera_are_matched_as_their_authors_di
     rig = ("--rig", next(folder.glob("*dltCoefs*")), "--size", "640x512")
     files = sorted(folder.glob("K*7000_tracks.csv"))
     assert "flipping y" in " ".join(cli("track", *files, *rig, "-o", "out")["warnings"])
-    cli("track", *files, *rig, "--origin", "bottom-left", "-o", "out")
+    rig = *rig, "--origin", "bottom-left"
+    repaired = cli("track", *files, *rig, "-o", "repaired")
+    assert "cam3 gained 1 frame before its frame 60" in repaired["warnings"][0]
+    # The authors matched the first 25 frames, which come before that.
+    plain = cli("track", *files, *rig, "--no-repair", "-o", "out")
+    assert repaired["error_px"] < 0.8 * plain["error_px"]
     theirs = pd.read_csv(next(folder.glob("matched*"))).assign(y=lambda rows: 512 - rows["y"])
     theirs = theirs.groupby("point_id").filter(lambda rows: rows["cid"].nunique() > 1)
     for camera, rows in theirs.groupby("cid"):

@@ -18,7 +18,6 @@ from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command, format_table
 from wingtrace.calib import dlt
 from wingtrace.calib.audit.changes import undo_changes
-from wingtrace.calib.audit.keypoints import audit_points
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.clock import override_timings
@@ -26,6 +25,7 @@ from wingtrace.calib.timing.resampling import resample_views
 from wingtrace.calib.triangulate import (
     LEFT_OUT,
     TriangulationSettings,
+    audit_views,
     triangulate_array,
     triangulate_rows,
 )
@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IN_MEMORY = Path("<table>")  # the path of points that have no file
+_USUAL_LOSS = 0.05  # of a table's points: sound detections have so many outliers
 _MIN_RESAMPLED_SHARE = 0.7  # of a camera's points; a warning is given if resampling keeps fewer
 
 
@@ -257,11 +258,12 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
     options.progress("Reading")
     rig, views, described = read_views(options.rig, options.pixels, options)
     options.progress("Checking the rig against the points")
-    audit = audit_points(rig, views, settings.least_confidence)
-    is_repaired = options.repair and settings.method is not TriangulationMethod.DLTDV
-    report(audit.check_faults(is_repaired))
-    if is_repaired and audit.has_faults:
-        rig, views = audit.rig, undo_changes(audit.changes, audit.rig, views)
+    settings, was_timed = replace(settings, usual_loss=_USUAL_LOSS), rig.is_timed
+    if audit := audit_views(rig, views, settings):
+        is_repaired = options.repair and settings.method is not TriangulationMethod.DLTDV
+        report(audit.check_faults(is_repaired))
+        if is_repaired and audit.has_faults:
+            rig, views = audit.rig, undo_changes(audit.changes, audit.rig, views)
     if rig.is_timed:
         before, views = is_seen(views.pixels).sum(axis=1), resample_views(views, rig)
         rates = np.array([camera.timing.rate for camera in rig.cameras])
@@ -271,9 +273,10 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
                 "lost for want of neighbouring frames. If these were filmed in step, give "
                 "`offsets` of 0 for each camera."
             )
-    elif len({view["frames"] for view in described}) > 1:
+    if not was_timed and len({view["frames"] for view in described}) > 1:
         counts = listing((f"{view['name']} has {view['frames']}" for view in described), 30)
-        warn(f"the views differ in length: {counts} frames. They are joined on frame number.")
+        joined = " They are joined on frame number." * (not rig.is_timed)
+        warn(f"the views differ in length: {counts} frames.{joined}")
     timeline = None
     if options.smooth:
         views = views.with_gaps(settings.max_gap)

@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wingtrace.calib.audit.keypoints import audit_pixels
+from wingtrace.calib.audit.keypoints import audit_points
 from wingtrace.calib.audit.verdict import Audit
 from wingtrace.calib.dlt import triangulate_dltdv
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.calib.smoothing.fit import smooth_paths
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.resampling import resample_views
-from wingtrace.calib.triangulation.diagnosis import DISAGREEMENT_ADVICE, diagnose
+from wingtrace.calib.triangulation.diagnosis import (
+    DISAGREEMENT_ADVICE,
+    diagnose,
+    explain_misreading,
+)
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.calib.triangulation.robust import triangulate_robust
@@ -27,7 +31,6 @@ from wingtrace.core.views import Views
 
 _SAMPLE_PER_CAMERA = 120  # points on which the noise and the cameras are judged
 _GROSS_FACTOR = 4.0  # times the automatic limit: views that far apart do not show the same point
-_USUAL_LOSS = 0.05  # of the points: sound detections have so many outliers
 LEFT_OUT = "points left out"
 # Weighing and outvoting cope with unlikely detections; the plain methods need them removed.
 _MIN_CONFIDENCE = {
@@ -49,6 +52,7 @@ class TriangulationSettings:
     max_gap: int = MAX_GAP_FRAMES
     bones: Sequence[tuple[int, int]] = ()
     sigma: bool = False
+    usual_loss: float = 0.0  # the share of outliers that is counted without a warning
 
     @property
     def least_confidence(self) -> float:
@@ -64,6 +68,15 @@ def _sample(pixels: Floats) -> Floats:
     if len(rows) < wanted / 5:
         rows = np.flatnonzero(is_seen(pixels).sum(axis=0) >= 2)
     return np.take(pixels, sample_evenly(rows, wanted), axis=1)
+
+
+def audit_views(rig: Rig, views: Views, settings: TriangulationSettings) -> Audit | None:
+    """Check the rig against the views, unless they are misread, which a turn can imitate."""
+    if views.confidence is not None:
+        is_unlikely = (views.confidence < settings.least_confidence)[..., None]
+        views = replace(views, pixels=np.where(is_unlikely, np.nan, views.pixels), confidence=None)
+    is_misread = explain_misreading(rig, _sample(resample_views(views, rig).pixels))
+    return None if is_misread else audit_points(rig, views)
 
 
 def _check_loss(points: Mask, reason: str, why: str, most: int) -> Check:
@@ -142,7 +155,7 @@ def triangulate_rows(
         if audit:
             findings += audit.check_noise(DISAGREEMENT_ADVICE)
         elif diagnosis.has_pattern:
-            findings += audit_pixels(rig, sample).check_faults(is_repaired=False)
+            findings += audit_points(rig, Views.of_grid(sample[:, None])).check_faults(False)
     warnings = record_checks(findings)
     if diagnosis.unusable:
         pixels = pixels.copy()
@@ -153,7 +166,7 @@ def triangulate_rows(
         result = triangulate_linear(rig.packed, pixels)
     else:
         result = triangulate_dltdv(rig, pixels)
-    most = int(_USUAL_LOSS * np.count_nonzero(np.isfinite(result.error_px)))
+    most = int(settings.usual_loss * np.count_nonzero(np.isfinite(result.error_px)))
     losses = list(_apply_limits(result, pixels, settings, diagnosis.limit_px, most))
     is_outlier = result.error_px > diagnosis.limit_px
     if timeline is not None:

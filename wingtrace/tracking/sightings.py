@@ -91,10 +91,8 @@ class Sightings:
         matched = match_animals(rig, found) if anew or not self._has_all_animals else before
         keys = []
         for camera, (own, view) in enumerate(zip(found, matched, strict=True)):
-            assert own.tracks is not None and view.tracks is not None
-            keys.append(
-                np.where(view.tracks >= 0, view.tracks, -1 - camera - len(rig) * own.tracks)
-            )
+            tracks, animals = np.asarray(own.tracks), np.asarray(view.tracks)
+            keys.append(np.where(animals >= 0, animals, -1 - camera - len(rig) * tracks))
         known = np.unique(np.concatenate(keys))
         numbered = (
             replace(v, tracks=known.searchsorted(k)) for v, k in zip(found, keys, strict=True)

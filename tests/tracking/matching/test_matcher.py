@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.footage import detected, tracked
+from wingtrace.core.checks import extract_warnings
 from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import arc_rig, field_rig
 from wingtrace.simulate.scoring import score
@@ -15,11 +16,6 @@ def scene(rng, cameras=3, bats=15, frames=150, **options):
     return rig, flock, detected(rng, rig, flock, **options)
 
 
-def warnings_text(matcher, found, matched=None):
-    counts = [len(view) for view in found]
-    return " ".join(matcher.warnings(counts, matched or counts, 0.5))
-
-
 @pytest.mark.parametrize("cameras", [2, 3, 5])
 def test_a_crowd_keeps_its_identities_across_windows(rng, cameras):
     rig, flock, found = scene(rng, cameras, bats=40, frames=700)
@@ -28,7 +24,7 @@ def test_a_crowd_keeps_its_identities_across_windows(rng, cameras):
     assert verdict.idf1 > 0.97
     assert verdict.median_error < 0.01
     assert not tracks.table.duplicated(["frame", "track"]).any()
-    assert warnings_text(matcher, found) == ""
+    assert extract_warnings(matcher.check_rig()) == []
 
 
 def test_cameras_may_face_each_other(rng):
@@ -88,15 +84,6 @@ def test_identities_outlast_a_lost_view(rng, cameras, blind):
     assert (right.loc[spans.index, "max"] >= 50 + blind).all()
 
 
-@pytest.mark.parametrize(("cameras", "lag"), [(2, 2), (3, 1), (3, -5), (4, 3)])
-def test_a_lagging_camera_is_named_and_makes_no_twin(rng, cameras, lag):  # pitfall 18
-    rig, flock, found = scene(rng, cameras)
-    found[1] = replace(found[1], frames=found[1].frames + lag)
-    tracks, matcher = tracked(rig, found)
-    assert score(tracks, flock.truth(rig), 0.1).idf1 > 0.97
-    assert f"cam2 shows each instant {abs(lag)} frame" in warnings_text(matcher, found)
-
-
 def test_two_cameras_that_lag_together_make_no_twin(rng):  # pitfall 18
     rig, flock, found = scene(rng, 4, bats=6)
     found[2:] = [replace(view, frames=view.frames + 2) for view in found[2:]]
@@ -106,17 +93,5 @@ def test_two_cameras_that_lag_together_make_no_twin(rng):  # pitfall 18
 def test_a_wrong_origin_or_order_is_named(rng):
     rig, _, found = scene(rng)
     flipped = [replace(view, centers=view.centers * [1, -1] + [0, 1023]) for view in found]
-    assert "flipping y" in warnings_text(tracked(rig, flipped)[1], found)
-    assert '`cameras="cam3,cam1,cam2"`' in warnings_text(
-        tracked(rig, [found[2], *found[:2]])[1], found
-    )
-
-
-@pytest.mark.parametrize("matched", [[10, 10, 10], [90, 90, 5]])
-def test_bad_footage_is_named_in_place_of_the_rig(rng, matched):
-    matcher = tracked(*scene(rng, bats=4, frames=60)[::2])[1]
-    (blamed,) = matcher.warnings([100] * 3, matched, 0.5)
-    (excused,) = matcher.warnings([100] * 3, matched, 0.5, {"cam3": "partly blind"})
-    assert "the rig" in blamed
-    assert "cam3 is partly blind" in excused
-    assert "rig" not in excused
+    assert "flipping y" in tracked(rig, flipped)[1].misreading
+    assert '`cameras="cam3,cam1,cam2"`' in tracked(rig, [found[2], *found[:2]])[1].misreading

@@ -153,14 +153,19 @@ class _Inquiry:
         inner = information[np.ix_(columns, columns)] + np.eye(len(columns)) / self._spread_px**2
         return float(gradient[columns] @ np.linalg.solve(inner, gradient[columns]))
 
-    def measure(self, suspect: Suspect, others: Sequence[Suspect]) -> Fault:
-        """A suspect's size beside the others, and the size from which it would count."""
+    def measure(self, suspect: Suspect, others: Sequence[Suspect], is_chosen: bool = True) -> Fault:
+        """A suspect's size beside the others, and the size from which it would count.
+
+        The step of one that is not chosen is mostly chance, so only what shows of it is measured.
+        """
         (cause, camera), (evidence, step) = suspect, self.weigh([*others, suspect])
         own = np.zeros_like(step)
         own[camera, cause.columns] = step[camera, cause.columns]
         moves = self.misfit.moves(own)[camera, self.misfit.seen[camera]]
         size_px = float(np.sqrt(np.mean(norm(moves) ** 2)))
         harm = self._explained([*others, suspect]) - self._explained(others)
+        if not is_chosen:
+            size_px = float(np.sqrt(max(harm, 0.0) / self.weights[camera].sum()))
         # Both grow with the square of the size.
         excess = min(
             (evidence - self.weigh(others)[0]) / _NEEDED, harm / (_MIN_SHARE * self._variance)
@@ -192,7 +197,8 @@ class _Inquiry:
     def list_faults(self, suspects: Sequence[Suspect], chosen: list[Suspect]) -> Iterator[Fault]:
         least = self.weigh(chosen)[0] - _RIVAL
         for suspect in suspects:
-            fault = self.measure(suspect, others := [s for s in chosen if s != suspect])
+            others = [s for s in chosen if s != suspect]
+            fault = self.measure(suspect, others, suspect in chosen)
             if suspect not in chosen:
                 yield replace(fault, limit_px=max(fault.limit_px, fault.size_px))
                 continue

@@ -237,6 +237,8 @@ class History:
         explanation, paired = best.explanation, best.paired
         is_explained = paired.noise_px < min(start.noise_px / 2, 1.5 * explanation.least_px)
         is_sound = paired.noise_px <= paired.limit_px or is_explained
+        moved = {fault.camera for fault in explanation.found if not fault.cause.is_timing}
+        is_sound &= 2 * len(moved) <= len(rig)  # else it is rather the wrong rig
         if explanation.found and not (is_sound and best.score > start.agreement.score):
             return Epoch(span, Explanation(rig), start)
         return best

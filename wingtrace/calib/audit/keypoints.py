@@ -1,7 +1,6 @@
 """A witness whose views are paired already, as clicks and keypoints are."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from wingtrace.calib.audit.history import BIN_FRAMES, cut_views
 from wingtrace.calib.audit.misfit import Agreement
 from wingtrace.calib.audit.verdict import Audit, audit_recording
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, finite_median
+from wingtrace.core.arrays import finite_median
 from wingtrace.core.views import Views
 
 _LAGS = (-48, -24, -12, -6, -3, 3, 6, 12, 24, 48)  # frames, from which a fit finds the rest
@@ -52,14 +51,6 @@ class KnownPoints:
             yield best
 
 
-def audit_points(rig: Rig, views: Views, least_confidence: float) -> Audit:
+def audit_points(rig: Rig, views: Views) -> Audit:
     """Check a rig against points in each camera's own frames."""
-    if views.confidence is not None:
-        is_unlikely = (views.confidence < least_confidence)[..., None]
-        views = replace(views, pixels=np.where(is_unlikely, np.nan, views.pixels), confidence=None)
     return audit_recording(rig, KnownPoints(rig, views), is_matched=False)
-
-
-def audit_pixels(rig: Rig, pixels: Floats) -> Audit:
-    """Check a rig against (cameras, points, 2) pixels of which the times are not known."""
-    return audit_points(rig, Views.of_grid(pixels[:, None]), 0.0)

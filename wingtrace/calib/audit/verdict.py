@@ -133,17 +133,32 @@ class Audit:
             repaired=is_right,
         )
 
-    def _check_changes(self, camera: int, is_repaired: bool) -> Iterator[Check]:
+    def _check_skips(self, is_repaired: bool) -> Iterator[Check]:
+        done, names = "That has been allowed for." if is_repaired else _UNREPAIRED, self.given.names
+        slips: dict[tuple[int, bool], list[tuple[int, int]]] = {}
+        for epoch in self.epochs:
+            skips = {change.camera: change for change in epoch.changes if change.skipped}
+            counts = {change.skipped for change in skips.values()}
+            if len(names) - 1 == len(skips) > 1 and len(counts) == 1:  # rather, the other is late
+                (late,) = set(range(len(names))) - set(skips)
+                own = self.rig.cameras[late].timing.to_camera_frames(1.0 * epoch.span.start)
+                slips.setdefault((late, True), []).append((counts.pop(), round(own)))
+                continue
+            for camera, change in skips.items():
+                slips.setdefault((camera, False), []).append((change.skipped, change.frame))
+        for key in sorted({*slips, *((camera, False) for camera in range(len(names)))}):
+            name, own_slips = names[key[0]], slips.get(key, [])
+            places = listing(f"{_count_frames(n)} before its frame {at}" for n, at in own_slips)
+            what = f"gained {places}, or all the others skipped as much" * key[1]
+            warning = (
+                f"{name} {what or f'skipped {places}'}, with no gap in its timestamps, and is out "
+                f"of step from there on. {done} A faster card or a lower frame rate may prevent it."
+            )
+            count, title = sum(n for n, _ in own_slips), f"{'gained' if what else 'skipped'} frames"
+            yield check(title, count, warning, most=0, of=name, repaired=is_repaired)
+
+    def _check_knocks(self, camera: int, is_repaired: bool) -> Iterator[Check]:
         name = self.given.names[camera]
-        skips = [c for c in self.changes if c.camera == camera and c.skipped]
-        places = listing(f"{_count_frames(c.skipped)} before its frame {c.frame}" for c in skips)
-        done = "That has been allowed for." if is_repaired else _UNREPAIRED
-        warning = (
-            f"{name} skipped {places}, with no gap in its timestamps, and is out of step from "
-            f"there on. {done} A faster card or a lower frame rate may prevent it."
-        )
-        count = sum(skip.skipped for skip in skips)
-        yield check("skipped frames", count, warning, most=0, of=name, repaired=is_repaired)
         knocks = [
             (fault, epoch.span.start)
             for epoch in self.epochs[1:]
@@ -213,8 +228,10 @@ class Audit:
         drifting = {(Cause.OFFSET, f.camera) for f in first.found if f.cause is Cause.DRIFT}
         faults = [fault for fault in first.faults if (fault.cause, fault.camera) not in drifting]
         yield from (self._check_fault(fault, is_repaired) for fault in faults)
-        for camera in range(len(self.given) if faults or self.changes else 0):
-            yield from self._check_changes(camera, is_repaired)
+        if faults or self.changes:
+            yield from self._check_skips(is_repaired)
+        for camera in range(len(self.given)):
+            yield from self._check_knocks(camera, is_repaired)
 
     def checks(self, is_repaired: bool, advice: str) -> Iterator[Check]:
         """Every check. `advice` is the remedy for views that disagree for no known reason."""

@@ -109,7 +109,7 @@ def _disagreement(noise_px: float) -> str:
     return "the rays of a typical point do not meet in front of the cameras"
 
 
-def _explain_misreading(rig: Rig, pixels: Floats) -> str | None:
+def explain_misreading(rig: Rig, pixels: Floats) -> str | None:
     def noise_px(sample: Floats) -> float:
         return _typical_noise_px(triangulate_linear(rig.packed, sample), sample)
 
@@ -172,7 +172,7 @@ def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> 
     """Judge a (cameras, points, 2) sample, in which every point is seen twice or more."""
     findings: list[Check | str] = list(_duplicate_warnings(rig))
     noise_px, automatic_px = _typical_noise_and_limit_px(rig, pixels)
-    if explanation := _explain_misreading(rig, pixels):
+    if explanation := explain_misreading(rig, pixels):
         return Diagnosis(limit_px or automatic_px, (), (*findings, explanation))
     warning = f"{_disagreement(noise_px)}, so the result cannot be trusted. {DISAGREEMENT_ADVICE}"
     most_px = _MAX_NOISE_SHARE * _image_px(rig)
