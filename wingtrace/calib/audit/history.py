@@ -25,6 +25,7 @@ _BLOCKS, _MIN_BLOCKS = 40, 2  # into which a sample is cut by time; and the leas
 _STEP, _STEP_SIGMAS = 0.22, 4.0  # in a share or in the log of the noise, to be looked into
 _SPLIT_GAIN = 1.02  # times the score, for a change to be believed
 _MAX_SPLITS = 4  # halvings of a recording
+_MIN_FRAMES = 16  # on either side of a change
 _NEAR_FRAMES = 3  # either side of a change's rough place
 _CHANGES = Cause.TURN, Cause.LENS, Cause.OFFSET
 
@@ -38,7 +39,10 @@ class Witness(Protocol):
     """What the cameras saw. Stretches are of common frames."""
 
     counts: Floats  # a camera's rows in each BIN_FRAMES, from frame 0
-    size_px: float  # of an animal, or 0
+
+    @property
+    def size_px(self) -> float:
+        """Of an animal, or 0."""
 
     def pair(self, rig: Rig, stretches: Sequence[range], anew: bool = True) -> Views:
         """The views in their own frames. What no other camera saw is a series of its own.
@@ -106,7 +110,10 @@ class Paired:
     def is_poor(self) -> bool:
         seen, missed = self.agreement.seen.sum(axis=1), self.agreement.missed.sum(axis=1)
         is_blind = (missed > MIN_POINTS) & (seen < _GOOD_SHARE * (seen + missed))
-        is_noisy = self.noise_px > np.fmin(self.limit_px, _NOISE_RATIO * self.jitter_px + 0.5)
+        is_blind &= (self.shares < _GOOD_SHARE) & (np.array(list(map(len, self.frames))) > 0)
+        # Two cameras may pair a crowd wrongly, with no more than a little noise to show for it.
+        exact_px = _NOISE_RATIO * self.jitter_px + 0.5 if len(self.rig) == 2 else np.inf
+        is_noisy = self.noise_px > np.fmin(self.limit_px, exact_px)
         return bool(self.shares.max() < _GOOD_SHARE or is_blind.any() or is_noisy)
 
     def find_step(self) -> int | None:
@@ -230,6 +237,8 @@ class History:
         explanation, paired = best.explanation, best.paired
         is_explained = paired.noise_px < min(start.noise_px / 2, 1.5 * explanation.least_px)
         is_sound = paired.noise_px <= paired.limit_px or is_explained
+        moved = {fault.camera for fault in explanation.found if not fault.cause.is_timing}
+        is_sound &= 2 * len(moved) <= len(rig)  # else it is rather the wrong rig
         if explanation.found and not (is_sound and best.score > start.agreement.score):
             return Epoch(span, Explanation(rig), start)
         return best
@@ -276,7 +285,7 @@ class History:
         cut = whole.paired.find_step()
         if whole.explanation.found and (cut or whole.paired.is_poor or _has_drift(whole)):
             cut = start.find_step() or cut  # faults that were fitted across a change blur it
-        if not (cut and splits and span.start < cut < span.stop):
+        if not (cut and splits and span.start + _MIN_FRAMES <= cut <= span.stop - _MIN_FRAMES):
             return [whole]
         early = self._trace(rig, range(span.start, cut), causes, splits - 1)
         late = self._trace(early[-1].rig, range(cut, span.stop), _CHANGES, splits - 1)
@@ -287,6 +296,7 @@ class History:
                 return epochs
         sides = (epoch.worst or epoch for epoch in epochs)
         worst = min(sides, key=lambda e: e.score / max(sum(map(len, e.paired.frames)), 1))
+        worst = Epoch(worst.span, Explanation(whole.rig), self.pair(whole.rig, worst.span))
         return [replace(whole, worst=worst)]
 
     def trace(self, rig: Rig) -> list[Epoch]:
