@@ -1,14 +1,21 @@
-"""How often the 95% intervals hold the truth: in simulated calibrations, and for real wands.
+"""How often the 95% intervals hold the truth: in simulation, for real wands, and against RTK.
 
-python benchmarks/error_bars.py [simulated [COUNT [FIRST_SEED]]|real]
+python benchmarks/error_bars.py [simulated [COUNT [FIRST_SEED]]|real|video [tuned|held]|drone [tuned|held]]
 """
 
+import itertools
 import sys
 import warnings
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import rtk_drone
+import species
 from common import print_table
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from wand_real import FOLDS, recordings
 
@@ -19,6 +26,8 @@ from wingtrace.simulate.rigs import arc_rig, observe
 from wingtrace.simulate.wands import place_wand, scatter, wand_session
 
 POINTS, FIRST_SEED = 200, 1000
+BOB_M = 0.003  # of a simulated body, with each beat
+PATH_HEADER = ("Position", "mm", "Speed", "m/s", "Acceleration", "m/s²")
 
 
 def simulated_rig(rng):
@@ -66,6 +75,13 @@ def coverage(errors):
     return f"{np.mean(np.abs(errors[np.isfinite(errors)]) < 1.96):.1%}"
 
 
+def judge(misses, sigmas, scale=1):
+    """The coverage, and the median half-width of an interval beside the median error."""
+    known = np.isfinite(misses + sigmas)
+    bar, error = (scale * np.median(abs(values[known])) for values in (1.96 * sigmas, misses))
+    return [coverage(misses / sigmas), f"{float(f'{bar:.2g}'):g} / {float(f'{error:.2g}'):g}"]
+
+
 def simulated(count=200, first=FIRST_SEED):
     errors = np.array([standard_errors(int(first) + seed) for seed in range(int(count))])
     print_table(
@@ -91,15 +107,71 @@ def real_row(recording):
         found = wingtrace.triangulate(own.rig, result.pixels[:, kept[fold::FOLDS]])
         of_pixels, of_rig = length_sigmas(own.rig, found.points, found.used, own.noise_px)
         misses = norm(np.diff(found.points, axis=1)[:, 0]) - recording.length_m
-        errors.append(misses / [np.hypot(of_pixels, of_rig), of_pixels])
-    return [recording.name, len(kept), *map(coverage, np.hstack(errors))]
+        errors.append([misses, np.hypot(of_pixels, of_rig), of_pixels])
+    misses, sigmas, of_pixels = np.hstack(errors)
+    return [recording.name, len(kept), *judge(misses, sigmas, 1000), coverage(misses / of_pixels)]
 
 
 def real():
-    print_table(["Rig", "Wands", "Covered", "By pixel noise alone"], map(real_row, recordings()))
+    header = ["Rig", "Wands", "Covered", "Bar / error, mm", "By pixel noise alone"]
+    print_table(header, map(real_row, recordings()))
+
+
+def judge_path(tracking, truth):
+    """`truth(table)` gives the rows' true positions, velocities and accelerations."""
+    table, flight = tracking.tracks.table, wingtrace.measure_kinematics(tracking).frames
+    misses = table[list("xyz")].to_numpy() - truth(table[["frame", "x", "y", "z"]].to_numpy())[0]
+    cells = judge(misses, table[["sigma_x", "sigma_y", "sigma_z"]].to_numpy(), 1000)
+    _, *derivatives = truth(flight[["frame", "x_m", "y_m", "z_m"]].to_numpy())
+    for name, true in zip(("speed_m_s", "acceleration_m_s2"), derivatives, strict=True):
+        cells += judge(flight[name].to_numpy() - norm(true), flight[f"sigma_{name}"].to_numpy())
+    return cells
+
+
+def flock_truth(flock, rows):
+    """Of the animal nearest to each row of frame, x, y, z. Derivatives leave out the bobbing."""
+    bob = -BOB_M * np.sin(2 * np.pi * flock.cycles)[:, None] * flock.world_from_body[:, :, 2]
+    true = np.array([flock.positions, flock.positions - bob, flock.positions])
+    for own in (flock.tracks == track for track in np.unique(flock.tracks)):
+        true[1, own] = flock.fps * np.gradient(true[1, own], axis=0, edge_order=2)
+        true[2, own] = flock.fps * np.gradient(true[1, own], axis=0, edge_order=2)
+    scale = [1000, 1, 1, 1]  # which keeps the frames apart
+    tree = KDTree(np.column_stack([flock.frames, flock.positions]) * scale)
+    return true[:, tree.query(np.nan_to_num(rows) * scale)[1]]
+
+
+def video_row(scene, seed):
+    with TemporaryDirectory() as folder:
+        rig, flock, videos = scene.record(Path(folder), seed)
+        return [scene, *judge_path(wingtrace.track(videos, rig=rig), partial(flock_truth, flock))]
+
+
+def video(*parts):
+    for part in parts or ("tuned", "held"):
+        scenes, first = {"tuned": (species.TUNED, 0), "held": (species.HELD_OUT, 100)}[part]
+        print_table([part, *PATH_HEADER], map(video_row, scenes, itertools.count(first)))
+
+
+def drone_rows(names, frames):
+    rig = rtk_drone.posed_rig(names, rtk_drone.HALF)
+    with TemporaryDirectory() as folder:
+        tables = rtk_drone.write_tables(Path(folder), names, frames)
+        before = wingtrace.track(tables, rig=rig, fps=rtk_drone.FPS)
+        after = wingtrace.track(tables, rig=wingtrace.refine_rig(rig, before), fps=rtk_drone.FPS)
+    for name, tracking in (("as posed", before), ("refined", after)):
+        cells = judge_path(tracking, lambda at: [rtk_drone.truth(at[:, 0], n) for n in range(3)])
+        yield [", ".join(names), name, *cells]
+
+
+def drone(*parts):
+    for part in parts or ("tuned", "held"):
+        rigs, frames = {"tuned": rtk_drone.TUNED, "held": rtk_drone.HELD_OUT}[part]
+        rows = (row for names in rigs for row in drone_rows(names, frames))
+        print_table([part, "Rig", *PATH_HEADER], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", wingtrace.DataWarning)
-    for part in sys.argv[1:2] or ["simulated", "real"]:
-        {"simulated": simulated, "real": real}[part](*sys.argv[2:])
+    PARTS = {"simulated": simulated, "real": real, "video": video, "drone": drone}
+    for part in sys.argv[1:2] or PARTS:
+        PARTS[part](*sys.argv[2:])

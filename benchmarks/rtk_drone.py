@@ -15,7 +15,9 @@ FOLDER = DATA / "eth-drone-6cam"
 # The authors' frames at cam0's frame 0. cam1's timing and cam2's lens do not fit their labels.
 OFFSETS = {"cam0": 0.0, "cam3": 251.16, "cam4": 961.02, "cam5": 137.51}
 FPS, RTK_HZ, RTK_START_S, RTK_RATE = 59.94006, 5.0, 61.868, 1 - 4.9e-5
-PUBLISHED_RATES = {"cam0": 1.0, "cam3": 0.4171, "cam4": 0.5, "cam5": 0.8341}
+HALF = 16_000  # of cam0's frames; the cameras are posed on those before it
+TUNED = (tuple(OFFSETS), ("cam0", "cam4")), range(HALF)
+HELD_OUT = (tuple(OFFSETS), ("cam0", "cam3", "cam5"), ("cam0", "cam5")), range(HALF, 34_000)
 
 
 def truth(frames, derivative=0):

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-import wingtrace
 from wingtrace.body.mesh import Mesh, draw_silhouette
 from wingtrace.formats.bodies import read_body
 from wingtrace.simulate import anatomy
@@ -98,10 +97,6 @@ class Scene:
                 pictures = film(rng, flock, camera)
             write_video(path, pictures, self.fps, crf=18, preset="superfast")
         return rig, flock, videos
-
-    def track(self, folder, seed):
-        rig, flock, videos = self.record(folder, seed)
-        return wingtrace.track(videos, rig=rig), flock, rig
 
 
 # The constants of the error bars were chosen with these in view,

@@ -350,7 +350,8 @@ def fit_paths(
         refit = replace(refit, free=fit.free & (np.arange(free.shape[1]) < TIMING))
         fit = (timed := solving.solve_timing(fit.rig, moving, refit)).fit
     refined = fit.rig
-    if rig.doubt is not None:
+    # A fit takes up the residuals that showed the rig's error, so its covariance must tell it.
+    if rig.doubt is not None or fitted or suspects.moved:
         refined = attach_covariance_root(
             refined, covariance_root(geometry_covariance(widest, widest.free))
         )
