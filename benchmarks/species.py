@@ -88,7 +88,9 @@ class Scene:
             rng, 6, frames, self.fps, reach_m=1.5, spread_deg=90, wingbeat_hz=self.wingbeat_hz
         )
         larger = self.span_px * RANGE_M / FOCAL_PX / anatomy.WINGSPAN_M
-        flock = replace(flock, span_m=larger * flock.span_m, amplitude=self.stroke * flock.amplitude)
+        flock = replace(
+            flock, span_m=larger * flock.span_m, amplitude=self.stroke * flock.amplitude
+        )
         videos = [folder / f"{name}.mp4" for name in rig.names]
         for path, camera in zip(videos, rig.cameras, strict=True):
             if self.species in SURFACES:

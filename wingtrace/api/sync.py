@@ -17,8 +17,9 @@ from wingtrace.api.result import Contents, Result, Summary, command, format_tabl
 from wingtrace.calib.timing import sync
 from wingtrace.calib.timing.sync import Match, find_flashes, match_flashes
 from wingtrace.core.arrays import Floats, Singles
+from wingtrace.core.checks import check, report
 from wingtrace.core.choices import SyncCue
-from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.errors import InputError, listing
 from wingtrace.formats.text.files import encode_table
 from wingtrace.video.reader import IN_MEMORY, open_video
 from wingtrace.video.sound import read_sound
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BLOCKS = (32, 24)  # a frame is averaged over so many blocks, in one of which a lamp still shows
+_SURE_CONFIDENCE = 0.8  # of a match; less draws a warning
 
 
 class Synchronization(Result):
@@ -209,10 +211,12 @@ def sync_videos(options: SyncOptions) -> Synchronization:
                 failure = failure or error
         if failure and len(waiting) == count:
             raise failure
-    if unsure := [recording.path for recording, match in placed.items() if match.confidence < 0.8]:
-        warn(
-            f"the match of {listing(unsure)} rests on little. Look at a frame of each to check it."
-        )
+    unsure = listing(r.path for r, match in placed.items() if match.confidence < _SURE_CONFIDENCE)
+    weak = f"the match of {unsure} rests on little. Look at a frame of each to check it."
+    report(
+        check("confidence of the match", placed[r].confidence, weak, least=_SURE_CONFIDENCE, of=of)
+        for r, of in ((r, f"{n}: {r.path.name}") for n, r in enumerate(recordings[1:], 2))
+    )
     matches = [placed[recording] for recording in recordings]
     cameras = [
         {

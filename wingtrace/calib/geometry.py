@@ -1,5 +1,8 @@
 """How well a rig's layout and its clicks can fix a point."""
 
+from collections.abc import Mapping
+from functools import partial
+
 import cv2
 import numpy as np
 
@@ -7,6 +10,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Mask, finite_median, is_seen, sample_evenly, unit
 from wingtrace.core.checks import Check, check
+from wingtrace.core.errors import listing
 
 MIN_RAY_ANGLE_DEG = 3.0  # below it, depth is some 40 times less certain than the other directions
 
@@ -35,6 +39,19 @@ def narrow_angle_warning(angle_deg: float) -> str:
 def check_ray_angle(angle_deg: float) -> Check:
     warning = narrow_angle_warning(angle_deg)
     return check("angle between rays", angle_deg, warning, least=MIN_RAY_ANGLE_DEG, unit="degrees")
+
+
+def check_shares(
+    name: str,
+    shares: Mapping[str, float],
+    warning: str,
+    least: float | None = None,
+    most: float | None = None,
+) -> list[Check]:
+    """Judge each camera's share. Those that fail have one `warning`, with their names for {}."""
+    judge = partial(check, name, least=least, most=most, unit="%")
+    failed = listing(camera for camera, share in shares.items() if not judge(share, "").passed)
+    return [judge(share, warning.format(failed), of=camera) for camera, share in shares.items()]
 
 
 def coverage(lens: Lens, pixels: Floats) -> float:

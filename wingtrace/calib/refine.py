@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from wingtrace.calib import geometry
 from wingtrace.calib.bundle import parameters
@@ -43,6 +44,7 @@ from wingtrace.core.arrays import (
     norm,
     sample_evenly,
 )
+from wingtrace.core.checks import Check, check, record_checks
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.views import Views
 
@@ -60,6 +62,8 @@ _EXPLAINED_SHARE = 0.85  # of the excess variance, which the suspects alone must
 _TRIAL_ROUNDS = 4  # of fitting and measuring the noise anew, at most
 _MAX_PAIRED = 4  # the likeliest suspects, which are also tried in pairs
 _MAX_NOISE_RATIO = 0.93  # more of the geometry is fitted only if that lowers the noise to this
+_USUAL_MOVES = 5.0  # times the median; a point that a new rig moves further is a wrong match
+_CAMERA_WEIGHT = 0.01  # of all cameras against all points, when the old frame is kept
 
 _FIT_ROWS = 3000  # points for the last adjustment
 _TRIAL_ROWS = 700  # and for each trial of a suspect, of which there are many
@@ -273,35 +277,42 @@ def _changes(old: Rig, new: Rig) -> Iterator[dict[str, float]]:
         yield {"turned_deg": float(np.degrees(turn)), "shifted": float(shift)}
 
 
-def _warnings(
-    rig: Rig, suspects: _Suspects, cameras: list[dict[str, Any]], misfit: _Misfit
-) -> Iterator[str]:
+def _check_fit(
+    rig: Rig, suspects: _Suspects, cameras: list[dict[str, Any]], before: _Misfit, misfit: _Misfit
+) -> Iterator[Check | str]:
     for row in (cameras[index] for index in suspects.moved):
-        yield (
+        moved = (
             f"{row['name']} has moved, or was wrong in the rig: it has been turned by "
             f"{row['turned_deg']:.2f} degrees and shifted by {row['shifted']:.3g}. Keep the old "
             "rig for what was filmed before."
         )
+        name, gain = "misfit before over after", before.noise_px / misfit.noise_px
+        judged = check(name, gain, moved, most=_MIN_GAIN, of=row["name"], repaired=True)
+        yield moved if judged.passed else judged  # a camera that sees little changes it little
     if suspects.rivals:
-        yield (
+        rivals = (
             f"{listing(rig.names[index] for index in suspects.rivals)} could have moved instead. "
             "If so, the axes are now turned and distances may be off; calibrate again if you can."
         )
-    if len(rig) == 2 and max(row["turned_deg"] for row in cameras) > 0.05:
-        yield (
+        yield check("other cameras that may have moved", len(suspects.rivals), rivals, most=0)
+    if len(rig) == 2:
+        unseen = (
             "with two cameras, a turn toward or away from the other can hardly be seen, and it "
             "changes every distance. Check a known length."
         )
-    if misfit.noise_px > 0.005 * max(max(camera.lens.size) for camera in rig.cameras):
-        yield (
-            f"the views still disagree by {misfit.noise_px:.1f} px. Check that the rig is this "
-            "recording's, and that no camera moved while it was filmed."
-        )
-    if cramped := [row["name"] for row in cameras if row["coverage"] < 0.04]:
-        yield (
-            f"the animals cover under 4% of the image in {listing(cramped)}, so the rig is better "
-            "only where they were."
-        )
+        turn_deg = max(row["turned_deg"] for row in cameras)
+        yield check("turn within a pair", turn_deg, unseen, most=0.05, unit="degrees")
+    disagreeing = (
+        f"the views still disagree by {misfit.noise_px:.1f} px. Check that the rig is this "
+        "recording's, and that no camera moved while it was filmed."
+    )
+    most_px = 0.005 * max(max(camera.lens.size) for camera in rig.cameras)
+    yield check("disagreement that is left", misfit.noise_px, disagreeing, most=most_px, unit="px")
+    cramped = (
+        "the animals cover under 4% of the image in {}, so the rig is better only where they were."
+    )
+    coverages = {row["name"]: row["coverage"] for row in cameras}
+    yield from geometry.check_shares("image covered", coverages, cramped, least=0.04)
 
 
 def _fit_wider(
@@ -318,6 +329,22 @@ def _fit_wider(
         if wider_px < _MAX_NOISE_RATIO * noise_px:
             fit, noise_px, fitted = widest, wider_px, name
     return fit, widest, fitted
+
+
+def _keep_frame(old: Rig, new: Rig, pixels: Floats) -> Rig:
+    """Turn, shift and scale the new rig so that its points lie best on the old one's.
+
+    A rig without a covariance was most likely made to be right about points, not about cameras.
+    """
+    was, now = (_Misfit.of(rig, pixels).result.points for rig in (old, new))
+    usual = (apart := norm(now - was)) <= _USUAL_MOVES * finite_median(apart)
+    was, now = np.vstack([was[usual], old.positions]), np.vstack([now[usual], new.positions])
+    # The cameras count a little, which settles the turn about a straight flight.
+    weights = np.repeat([1 / usual.sum(), _CAMERA_WEIGHT / len(old)], [usual.sum(), len(old)])
+    target, middle = (np.average(points, 0, weights) for points in (was, now))
+    turn = Rotation.align_vectors(was - target, now - middle, weights)[0].as_matrix()
+    scale = np.sqrt((weights @ norm(was - target) ** 2) / (weights @ norm(now - middle) ** 2))
+    return new.reframed(turn, middle - turn.T @ target / scale, scale)
 
 
 def fit_paths(
@@ -350,6 +377,8 @@ def fit_paths(
         refit = replace(refit, free=fit.free & (np.arange(free.shape[1]) < TIMING))
         fit = (timed := solving.solve_timing(fit.rig, moving, refit)).fit
     refined = fit.rig
+    if rig.doubt is None and fitted and not suspects.moved:
+        refined = _keep_frame(rig, refined, moving.pixels(refined)[0][:, :, 0])
     # A fit takes up the residuals that showed the rig's error, so its covariance must tell it.
     if rig.doubt is not None or fitted or suspects.moved:
         refined = attach_covariance_root(
@@ -374,7 +403,9 @@ def fit_paths(
             zip(refined.cameras, _changes(rig, refined), strict=True)
         )
     ]
-    warnings = tuple(_warnings(refined, suspects, cameras, after))
+    warnings = tuple(
+        record_checks([*_check_fit(refined, suspects, cameras, before, after), *timed.checks])
+    )
     summary = {
         "points": len(moving.frames),
         "moved": [rig.names[index] for index in sorted(suspects.moved)],

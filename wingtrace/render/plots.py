@@ -89,7 +89,10 @@ def plot_bars(table: pd.DataFrame) -> Figure:
 
 
 def plot_series(table: pd.DataFrame, columns: Sequence[str]) -> Figure:
-    """A panel for each column that has values, with the longest tracks over time."""
+    """A panel for each column that has values, with the longest tracks over time.
+
+    A column that has a `sigma_` column is drawn with its 95% interval.
+    """
     columns = [name for name in columns if table[name].notna().any()] or columns[:1]
     figure = Figure(figsize=(9.5, 0.8 + 1.7 * len(columns)), layout="constrained")
     panels = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
@@ -101,8 +104,12 @@ def plot_series(table: pd.DataFrame, columns: Sequence[str]) -> Figure:
         breaks = np.flatnonzero(np.diff(rows["frame"]) > 1) + 1
         line = np.insert(rows[[time, *columns]].to_numpy(np.float64), breaks, np.nan, axis=0)
         label = escape_math(" ".join(map(str, ["track", *np.atleast_1d(key)])))
-        for axes, values in zip(panels, line.T[1:], strict=True):
+        for axes, name, values in zip(panels, columns, line.T[1:], strict=True):
             axes.plot(line[:, 0], values, color=_colour(index), linewidth=1, label=label)
+            if f"sigma_{name}" in rows:
+                bar = 1.96 * np.insert(rows[f"sigma_{name}"].to_numpy(np.float64), breaks, np.nan)
+                band = line[:, 0], values - bar, values + bar
+                axes.fill_between(*band, color=_colour(index), alpha=0.25, linewidth=0)
     for axes, name in zip(panels, columns, strict=True):
         axes.set_ylabel(name)
         axes.grid(alpha=0.3)

@@ -53,6 +53,7 @@ class Animals:
     interpolated: Mask  # the center was not seen, but filled in by whatever made the tracks
     parts: Mapping[str, Floats] = field(default_factory=dict)  # by role
     pose: BodyPose | None = None
+    sigmas: Floats | None = None  # of the centers, NaN if the input gives none
 
     @property
     def in_space(self) -> bool:
@@ -113,15 +114,17 @@ def _gather_animals(points: Tracks, roles: Mapping[str, str], min_confidence: fl
     usable = ~_is_low_confidence(points, min_confidence) & is_seen(positions)
     is_filled = _numbers(table, "views") == 0
     interpolated = np.zeros(count, bool)
-    parts = {}
+    stated = np.column_stack([_numbers(table, f"sigma_{axis}") for axis in points.axes])
+    parts, sigmas = {}, np.full((count, len(points.axes)), np.nan)
     for role, name in roles.items():
         is_role = usable & (table["keypoint"] == name).to_numpy()
         parts[role] = _scatter(positions[is_role], rows[is_role], count)
         if role == "center" or (role in ("head", "tail") and "center" not in roles):
             interpolated[rows[is_role & is_filled]] = True
+            sigmas[rows[is_role]] = np.fmax(sigmas[rows[is_role]], stated[is_role])
     unknown = np.full((count, len(points.axes)), np.nan)
     centers = parts.get("center", (parts.get("head", unknown) + parts.get("tail", unknown)) / 2)
-    return Animals(tracks, frames, centers, interpolated, parts)
+    return Animals(tracks, frames, centers, interpolated, parts, sigmas=sigmas)
 
 
 def _attach_pose(

@@ -9,6 +9,7 @@ import pandas as pd
 from wingtrace.behavior.kinematics.animals import Animals
 from wingtrace.behavior.kinematics.attitude import Attitude, estimate_attitude, local_wing_tips
 from wingtrace.behavior.kinematics.beats import MIN_PERIOD, Strokes, beat_table, find_strokes
+from wingtrace.behavior.kinematics.error_bars import sigma_columns
 from wingtrace.behavior.kinematics.paths import (
     blank_rows,
     choose_window,
@@ -106,6 +107,7 @@ def measure_flight(animals: Animals, fps: float, window_s: float | None = None) 
         "near_gap": (path.near_gap | _near_interpolated(animals, reach)).astype(np.int8),
         "quality": animals.pose.quality if animals.pose else unknown,
         "poor_fit": pd.array(np.sign(animals.pose.poor_fit if animals.pose else unknown), "Int8"),
+        **sigma_columns(animals, path, reach // step, fps),
     }
     table = pd.DataFrame(columns, copy=False)
     real = seen & ~animals.interpolated

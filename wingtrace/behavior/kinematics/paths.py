@@ -61,6 +61,9 @@ class SmoothedPath:
     speed_error: Floats  # the standard error of the speed
     near_end: Mask  # the window is one-sided or cut short
     near_gap: Mask  # the window lacks frames
+    noise_gains: (
+        Floats  # (2, rows): the errors of both derivatives, for a scatter of 1 about the fit
+    )
 
 
 @kernel
@@ -116,7 +119,7 @@ def _project(
 def _fit_runs(
     frames: Ints, values: Floats, bounds: Ints, reach: int, step: int, out: Floats, quality: Floats
 ) -> None:
-    """Add the fit and two derivatives to (3, rows, axes) `out`; fill the error and flags."""
+    """Add the fit and two derivatives to (3, rows, axes) `out`; fill the error, flags and gains."""
     most = min(2 * reach + 1, len(frames))
     places, weighted = np.zeros(most), np.zeros((most, _TERMS))
     recurrence, power = np.zeros((_TERMS, 3)), np.zeros(_TERMS)
@@ -148,6 +151,7 @@ def _fit_runs(
             caution = min(1.0, 3 * abs(place) + 3 * (1 - half / reach))
             trusted = 2 if 2 * half < reach else 3 if half < reach else 4
             p, dp, ddp, q, dq, ddq, spread = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            of_velocity = of_acceleration = 0.0
             for k in range(terms):
                 share = 1.0
                 if k >= trusted and residual > 0:
@@ -157,6 +161,9 @@ def _fit_runs(
                     out[1, row, axis] += share * fitted[k, axis] * dp / width
                     out[2, row, axis] += share * fitted[k, axis] * ddp / (width * width)
                 spread += (share * dp) ** 2 / recurrence[k, 2]
+                # In full, since a term that is held back may be missed as much as it is unsure.
+                of_velocity += dp**2 / recurrence[k, 2]
+                of_acceleration += ddp**2 / recurrence[k, 2]
                 lever, scale = place - recurrence[k, 0], recurrence[k, 1]
                 ddp, ddq = lever * ddp + 2 * dp - scale * ddq, ddp
                 dp, dq = lever * dp + p - scale * dq, dp
@@ -169,6 +176,9 @@ def _fit_runs(
             quality[0, row] = np.sqrt(spread * residual / max(count - terms, 1)) / width
             quality[1, row] = place != 0 or half < reach
             quality[2, row] = count < (2 * half) // step + 1
+            unfitted = count / (count - terms) if count > terms else np.nan
+            quality[3, row] = np.sqrt(of_velocity * unfitted) / width
+            quality[4, row] = np.sqrt(of_acceleration * unfitted) / width**2
 
 
 def window_reach(window: float, step: int) -> int:
@@ -187,12 +197,13 @@ def smooth_path(tracks: Ints, frames: Ints, values: Floats, window: float) -> Sm
     step = usual_step(tracks, frames)
     reach = window_reach(window, step)
     bounds = run_bounds(tracks, frames, step + reach // 4)
-    out, quality = np.zeros((3, len(frames), values.shape[1])), np.zeros((3, len(frames)))
+    out, quality = np.zeros((3, len(frames), values.shape[1])), np.zeros((5, len(frames)))
     _fit_runs(frames, np.ascontiguousarray(values[seen]), bounds, reach, step, out, quality)
-    all_out, all_quality = np.full((3, *values.shape), np.nan), np.full((3, len(values)), np.nan)
+    all_out, all_quality = np.full((3, *values.shape), np.nan), np.full((5, len(values)), np.nan)
     all_out[:, seen], all_quality[:, seen] = out, quality
-    error, near_end, near_gap = all_quality
-    return SmoothedPath(all_out[0], all_out[1], all_out[2], error, near_end == 1, near_gap != 0)
+    error, near_end, near_gap = all_quality[:3]
+    flags = near_end == 1, near_gap != 0
+    return SmoothedPath(all_out[0], all_out[1], all_out[2], error, *flags, all_quality[3:])
 
 
 def blank_rows(values: Floats, wrong: Mask) -> Floats:

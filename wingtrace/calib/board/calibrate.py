@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size
 from wingtrace.calib.uncertainty import fix_gauge, geometry_covariance, variance_inflation
 from wingtrace.core.arrays import Floats, finite_median, finite_rms, is_seen
+from wingtrace.core.checks import Check, check, record_checks
 from wingtrace.core.errors import InputError, listing
 
 # A warning is given for a focal length with a larger relative error, or from fewer frames.
@@ -104,29 +106,36 @@ def _figures(solved: _Solution, found: Floats) -> Iterator[dict[str, Any]]:
         }
 
 
-def _warnings(rig: Rig, cameras: Sequence[dict[str, Any]], pattern: Pattern) -> Iterator[str]:
+def _check_fit(rig: Rig, cameras: Sequence[dict[str, Any]], pattern: Pattern) -> Iterator[Check]:
     for camera, row in zip(rig.cameras, cameras, strict=True):
-        name, lens = camera.name, camera.lens
-        if row["error_px"] > 0.002 * max(lens.size) or row["rejected_clicks"] > 0.3 * row["clicks"]:
-            yield (
-                f"{name} misses by {row['error_px']:.1f} px, and {row['rejected_clicks']} of its "
-                "corners were rejected. The board may be bent or blurred, the cameras out of step, "
-                "or the lens may need `fisheye=True`."
-            )
-        if row["focal_sigma_percent"] > 100 * _MAX_FOCAL_SIGMA or row["frames"] < _FEW_FRAMES:
-            yield (
-                f"the focal length of {name} rests on {row['frames']} frames, and is unsure by "
-                f"{row['focal_sigma_percent']:.1f}%. Show it the board nearer, and at more tilts."
-            )
-        if row["coverage"] < 0.25 or (
-            not lens.fisheye and geometry.share_without_rays(lens) > 0.02
-        ):
-            yield (
-                f"the board covers {row['coverage']:.0%} of the image of {name}, whose lens is "
-                "unchecked elsewhere. Take the board to the corners."
-            )
-    if not 0.0002 <= pattern.square_m <= 1:
-        yield f"a square is given as {pattern.square_m:g} m wide. `square_m` is in metres."
+        name, lens, lost = camera.name, camera.lens, row["rejected_clicks"]
+        missing = (
+            f"{name} misses by {row['error_px']:.1f} px, and {lost} of its "
+            "corners were rejected. The board may be bent or blurred, the cameras out of step, "
+            "or the lens may need `fisheye=True`."
+        )
+        unsure = (
+            f"the focal length of {name} rests on {row['frames']} frames, and is unsure by "
+            f"{row['focal_sigma_percent']:.1f}%. Show it the board nearer, and at more tilts."
+        )
+        cramped = (
+            f"the board covers {row['coverage']:.0%} of the image of {name}, whose lens is "
+            "unchecked elsewhere. Take the board to the corners."
+        )
+        most_px, sigma = 0.002 * max(lens.size), row["focal_sigma_percent"] / 100
+        share = partial(check, unit="%", of=name)
+        yield check(
+            "reprojection error", row["error_px"], missing, most=most_px, unit="px", of=name
+        )
+        yield share("corners rejected", lost / max(lost + row["clicks"], 1), missing, most=0.23)
+        yield share("uncertainty of the focal length", sigma, unsure, most=_MAX_FOCAL_SIGMA)
+        yield check("views of the board", row["frames"], unsure, least=_FEW_FRAMES, of=name)
+        yield share("image covered", row["coverage"], cramped, least=0.25)
+        if not lens.fisheye:
+            beyond = geometry.share_without_rays(lens)
+            yield share("image beyond the lens model", beyond, cramped, most=0.02)
+    odd = f"a square is given as {pattern.square_m:g} m wide. `square_m` is in metres."
+    yield check("side of a square", pattern.square_m, odd, least=0.0002, most=1, unit="m")
 
 
 def fit_board(
@@ -191,7 +200,7 @@ def fit_board(
         facts |= {"alignment": frame.description, "noise_px": finite_median(boards.sigma_px)}
     found = np.split(pixels, len(each))
     cameras = [row for pair in zip(each, found, strict=True) for row in _figures(*pair)]
-    warnings = tuple(_warnings(rig, cameras, pattern))
+    warnings = tuple(record_checks(_check_fit(rig, cameras, pattern)))
     error_px = finite_rms(np.concatenate([part.fitted.misses_px for part in each]))
     facts |= {"error_px": error_px, "warnings": list(warnings), "cameras": cameras}
     kept = np.concatenate([part.fitted.boards.pixels for part in each])

@@ -1,7 +1,7 @@
 """Solving for offsets, drifts and rolling shutters together with the geometry."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import Timing, from_middle
 from wingtrace.calib.timing.resampling import make_paths
 from wingtrace.core.arrays import Floats, Ints, Mask, finite_mean, finite_median, norm
+from wingtrace.core.checks import Check, check
 from wingtrace.core.views import Views
 
 # Adjusts a rig with these (cameras, COUNT) numbers of its timing free; also gives the noise left.
@@ -22,6 +23,7 @@ _MAX_ROUNDS = 10
 _TOLERANCE_FRAMES = 0.002  # a smaller change of the timing ends the rounds
 _SIGNIFICANT_SIGMAS = 5.0  # for a term to be kept; generous, since the errors of a track repeat
 _MAX_NOISE_RATIO = 0.95  # timing is kept only if it lowers the noise to this share
+_READOUT_SIGMAS, _MAX_READOUT_EXCESS = 3.0, 0.15  # by which chance may take a readout over a frame
 _NAMES = {OFFSET: "offset", DRIFT: "drift", SIDEWAYS: "readout", READOUT: "readout"}
 
 
@@ -131,10 +133,12 @@ class TimingFit:
     fit: Adjustment
     free: Mask  # of the timing alone
     sigmas: Floats  # (cameras, 4), NaN where held
+    checks: Sequence[Check] = ()
+    is_bounded: bool = False  # a readout was fitted, and then held at one frame
 
     @property
     def terms(self) -> list[str]:
-        columns = np.flatnonzero(self.free.any(axis=0)).tolist()
+        columns = np.flatnonzero(self.free.any(axis=0)).tolist() + [READOUT] * self.is_bounded
         return list(dict.fromkeys(_NAMES[column] for column in columns))
 
 
@@ -142,6 +146,39 @@ def _sigmas(fit: Adjustment) -> Floats:
     sigmas = np.full(fit.free.shape, np.nan)
     sigmas[fit.free] = np.sqrt(np.diag(fit.covariance()))
     return sigmas[:, TIMING:]
+
+
+def _check_readouts(fit: Adjustment, cameras: Mask) -> Iterator[Check]:
+    for index, row in enumerate(timing_figures(fit.rig, _sigmas(fit))):
+        if cameras[index]:
+            name, frames = fit.rig.names[index], abs(row["readout"])
+            most = 1 + min(_READOUT_SIGMAS * row["readout_sigma"], _MAX_READOUT_EXCESS)
+            impossible = (
+                f"the readout of {name} fits as {frames:.2f} frames, but no camera takes more than "
+                "one. Either its video was converted to a higher frame rate, or the readout stands "
+                "in for an error of the lens or for blur. It is held at 1, which is a limit and no "
+                "measurement. Use the camera's original files, and `lenses` from a board."
+            )
+            yield check("readout", frames, impossible, most=round(most, 2), unit="frames", of=name)
+
+
+def _bound_readouts(fit: Adjustment, moving: MovingPoints, free: Mask, refit: Refit) -> TimingFit:
+    """Hold each readout of over a frame at one frame, and fit the rest anew."""
+    checks: dict[str, Check] = {}
+    free, columns, is_bounded = free.copy(), [SIDEWAYS, READOUT], False
+    while True:
+        is_fitted = free[:, columns].any(axis=1)
+        checks |= {c.of: c for c in _check_readouts(fit, is_fitted)}
+        readouts = np.array([camera.timing.readout for camera in fit.rig.cameras])
+        if not (is_over := free[:, columns] & (np.abs(readouts) > 1)).any():
+            return TimingFit(fit, free, _sigmas(fit), tuple(checks.values()), is_bounded)
+        held = [
+            replace(timing, readout=tuple(np.where(over, np.sign(found), timing.readout).tolist()))
+            for timing, over, found in zip(moving.expected, is_over, readouts, strict=True)
+        ]
+        free[:, columns] &= ~is_over
+        moving, is_bounded = replace(moving, expected=held), True
+        fit = _iterate(fit.rig, moving, free, refit)[0]
 
 
 def solve_timing(
@@ -171,7 +208,7 @@ def solve_timing(
         (fit, noise_px), free = _iterate(fit.rig, moving, supported, refit), supported
     if not (free.any() and noise_px < _MAX_NOISE_RATIO * plain_px):
         fit, free = plain, nothing
-    return TimingFit(fit, free, _sigmas(fit))
+    return _bound_readouts(fit, moving, free, refit)
 
 
 def timing_figures(rig: Rig, sigmas: Floats | None) -> list[dict[str, Any]]:

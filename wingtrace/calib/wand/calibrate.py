@@ -37,7 +37,7 @@ from wingtrace.calib.uncertainty import (
     variance_inflation,
 )
 from wingtrace.calib.wand.initialization import Search, initialize_rig
-from wingtrace.calib.wand.result import WandFit, fit_warnings, geometry_warnings, refuse_failure
+from wingtrace.calib.wand.result import WandFit, check_fit, check_geometry, refuse_failure
 from wingtrace.calib.wand.screening import (
     Clicks,
     ScreenedFit,
@@ -57,6 +57,7 @@ from wingtrace.core.arrays import (
     sample_evenly,
     unit,
 )
+from wingtrace.core.checks import record_checks
 from wingtrace.core.errors import InputError
 from wingtrace.core.views import Views
 
@@ -250,7 +251,8 @@ def fit_wand(
         timing_terms=tuple(timed.terms if timed else ()),
         timing_sigmas=timed.sigmas if timed else None,
     )
-    result.warnings = (*fit_warnings(result), *geometry_warnings(result), *frame.warnings)
+    checks = (*check_fit(result), *check_geometry(result), *(timed.checks if timed else ()))
+    result.warnings = (*record_checks(checks), *frame.warnings)
     result.rig = replace(result.rig, metadata={"fit": result.figures()})
     return result
 

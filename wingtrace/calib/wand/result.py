@@ -19,6 +19,7 @@ from wingtrace.core.arrays import (
     principal_spreads,
     unit,
 )
+from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import InputError, listing
 
 _USUAL_CAUSES = (
@@ -178,78 +179,79 @@ def refuse_failure(screening: Screening, names: tuple[str, ...], image_px: float
     raise InputError(f"the calibration failed: {cause}.", _USUAL_CAUSES)
 
 
-def fit_warnings(result: WandFit) -> Iterator[str]:
+def check_fit(result: WandFit) -> Iterator[Check]:
     kept, measurable = int(result.kept_wands.sum()), int(result.measurable_wands.sum())
     worst = max(result.wand_score, result.held_out_error)
-    if worst > 2:
-        yield (
-            f"the wand's length is measured only to {worst:.1f}%; a good calibration reaches "
-            "about 1%. Other lengths will be no better."
-        )
-    if kept < 0.7 * measurable:
-        yield f"{measurable - kept} of {measurable} wand positions were rejected. {_USUAL_CAUSES}"
-    if kept < 15:
-        yield f"only {kept} wand positions support the rig. Digitise 30 or more."
+    rough = (
+        f"the wand's length is measured only to {worst:.1f}%; a good calibration reaches "
+        "about 1%. Other lengths will be no better."
+    )
+    yield check("error of the wand's length", worst / 100, rough, most=0.02, unit="%")
+    rejected = f"{measurable - kept} of {measurable} wand positions were rejected. {_USUAL_CAUSES}"
+    yield check("wand positions kept", kept / measurable, rejected, least=0.7, unit="%")
+    few = f"only {kept} wand positions support the rig. Digitise 30 or more."
+    yield check("wand positions", kept, few, least=15)
     cameras = result.camera_figures()
-    misses = [
-        c["median_miss_px"] / max(v.lens.size)
-        for c, v in zip(cameras, result.rig.cameras, strict=True)
-    ]
-    for camera, miss in zip(cameras, misses, strict=True):
-        if miss > 0.003 or miss > max(3 * np.median(misses), 0.001):
-            yield (
-                f"{camera['name']} misses by {camera['median_miss_px']:.1f} px in a typical row. "
-                "It may be out of step with the others, have moved, or need `fisheye=True`."
+    sizes = [max(camera.lens.size) for camera in result.rig.cameras]
+    usual = np.median([c["median_miss_px"] / size for c, size in zip(cameras, sizes, strict=True)])
+    for camera, size in zip(cameras, sizes, strict=True):
+        name, miss_px, lost = camera["name"], camera["median_miss_px"], camera["rejected_clicks"]
+        missing = (
+            f"{name} misses by {miss_px:.1f} px in a typical row. "
+            "It may be out of step with the others, have moved, or need `fisheye=True`."
+        )
+        most_px = size * float(np.clip(3 * usual, 0.001, 0.003))
+        yield (miss := check("typical miss", miss_px, missing, most=most_px, unit="px", of=name))
+        if miss.passed:
+            moved = (
+                f"{lost} clicks of {name} were rejected and only {camera['clicks']} kept. "
+                "It may have moved during the recording."
             )
-        elif camera["rejected_clicks"] > 0.6 * camera["clicks"]:
-            yield (
-                f"{camera['rejected_clicks']} clicks of {camera['name']} were rejected and only "
-                f"{camera['clicks']} kept. It may have moved during the recording."
-            )
-    if not 0.002 <= result.length_m <= 10:
-        yield f"the wand is given as {result.length_m:g} m long. `length_m` is in metres."
+            share = lost / (lost + camera["clicks"])
+            yield check("clicks rejected", share, moved, most=0.375, unit="%", of=name)
+    odd = f"the wand is given as {result.length_m:g} m long. `length_m` is in metres."
+    yield check("length of the wand", result.length_m, odd, least=0.002, most=10, unit="m")
 
 
-def geometry_warnings(result: WandFit) -> Iterator[str]:
-    if result.ray_angle_deg < geometry.MIN_RAY_ANGLE_DEG:
-        yield geometry.narrow_angle_warning(result.ray_angle_deg)
+def check_geometry(result: WandFit) -> Iterator[Check]:
+    yield geometry.check_ray_angle(result.ray_angle_deg)
     wands = result.ends[result.kept_wands]
     directions = unit(wands[:, 1] - wands[:, 0])
     turning = principal_spreads(np.concatenate([directions, -directions]))
-    if turning[2] < 0.06:
-        yield (
-            f"the wand always points {'the same way' if turning[1] < 0.1 else 'within one plane'}, "
-            "so lengths in other directions are unchecked. Turn it every way."
-        )
-    flat, cramped, folded = [], [], []
+    unturned = (
+        f"the wand always points {'the same way' if turning[1] < 0.1 else 'within one plane'}, "
+        "so lengths in other directions are unchecked. Turn it every way."
+    )
+    yield check("spread of the wand's directions", turning[2], unturned, least=0.06)
+    depths, coverages, folds = {}, {}, {}
     for camera, kept, figures in zip(
         result.rig.cameras, result.kept, result.camera_figures(), strict=True
     ):
         widest, wide, thin = principal_spreads(result.ends[kept])
-        if thin < 0.08 * wide or wide < 0.03 * widest:
-            flat.append(camera.name)
-        if figures["coverage"] < 0.04:
-            cramped.append(camera.name)
-        if not camera.lens.fisheye and geometry.share_without_rays(camera.lens) > 0.02:
-            folded.append(camera.name)
-    if flat:
-        yield (
-            f"the points seen by {listing(flat)} lie nearly in one plane, so the rig is unchecked "
-            "away from it. Move the wand through the whole depth of the flight volume."
-        )
-    if cramped:
-        yield (
-            f"the clicks cover under 4% of the image in {listing(cramped)}, and the lens is "
-            "unchecked elsewhere. Spread the wand or background points over the image."
-        )
-    if folded:
-        yield (
-            f"the lens model of {listing(folded)} does not reach the image's corners, and points "
-            "there cannot be used. Add clicks near the corners, or try `fisheye=True`."
-        )
-    if not result.length_uncertainty < 0.02:
-        yield (
-            f"the clicks leave the rig poorly determined: lengths near the wand's path could be "
-            f"{result.length_uncertainty:.0%} off, however small the residual. Use more wand "
-            "positions, at more depths and angles."
-        )
+        # Points along one line have no depth, however round their cloud is across it.
+        depths[camera.name] = thin / wide if wide > 0.03 * widest else 0.0
+        coverages[camera.name] = figures["coverage"]
+        if not camera.lens.fisheye:
+            folds[camera.name] = geometry.share_without_rays(camera.lens)
+    flat = (
+        "the points seen by {} lie nearly in one plane, so the rig is unchecked "
+        "away from it. Move the wand through the whole depth of the flight volume."
+    )
+    yield from geometry.check_shares("depth of the points", depths, flat, least=0.08)
+    cramped = (
+        "the clicks cover under 4% of the image in {}, and the lens is "
+        "unchecked elsewhere. Spread the wand or background points over the image."
+    )
+    yield from geometry.check_shares("image covered", coverages, cramped, least=0.04)
+    folded = (
+        "the lens model of {} does not reach the image's corners, and points "
+        "there cannot be used. Add clicks near the corners, or try `fisheye=True`."
+    )
+    yield from geometry.check_shares("image beyond the lens model", folds, folded, most=0.02)
+    unsure = np.nan_to_num(result.length_uncertainty, nan=np.inf)
+    loose = (
+        f"the clicks leave the rig poorly determined: lengths near the wand's path could be "
+        f"{unsure:.0%} off, however small the residual. Use more wand "
+        "positions, at more depths and angles."
+    )
+    yield check("uncertainty of the rig", unsure, loose, most=0.02, unit="%")
