@@ -19,6 +19,7 @@ from tests.scenes import said
 from wingtrace import read_tracks, write_rig
 from wingtrace.calib.timing.clock import Timing
 from wingtrace.pipeline.stages import STAGES, Stage
+from wingtrace.simulate.faults import nudge
 from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.scoring import score
 from wingtrace.simulate.sounds import random_calls, record_sound, write_with_sound
@@ -253,6 +254,14 @@ def test_a_recording_that_is_cut_gives_the_tracks_and_pose_of_a_whole_one(cli, l
         for name in ("pose.csv", "keypoints.csv")
     ] == [True] * 2
     assert not list(Path("results/long").glob(".*"))
+
+
+def test_a_recording_that_is_cut_is_checked_and_repaired_as_a_whole(cli, long):
+    rig = small_scene()[0]
+    write_rig("rig.toml", replace(rig, cameras=(*rig.cameras[:2], nudge(rig.cameras[2], 3, 3))))
+    (warning,) = run(cli, SPLIT)["warnings"]
+    assert "cam3 has turned by 4." in warning
+    assert score(read_tracks("results/long/tracks.csv"), long, 0.1).median_error < 0.015
 
 
 def test_cameras_without_a_rig_keep_their_own_tracks_across_the_cuts(cli, long):

@@ -122,13 +122,13 @@ def test_no_animal_gives_an_empty_table_and_says_so(cli, recording, rng, frames)
 
 
 @pytest.mark.parametrize("repair", ["--repair", "--no-repair"])
-def test_a_camera_that_was_knocked_is_named_and_turned_back_or_left_out(cli, recording, repair):
+def test_a_picture_that_has_moved_is_named_and_put_back_or_left_out(cli, recording, repair):
     write_video(
         Path("cam3.mp4"), [np.roll(frame, 25, axis=0) for frame in small_film(2)], 131.5, crf=12
     )
     summary = cli("track", *VIDEOS, "--rig", "rig.toml", repair, "-o", "out")
     rig, flock = small_scene()
-    assert re.match(r"cam3 has turned by 2[4-6]\.\d px", summary["warnings"][0])
+    assert re.match(r"the picture of cam3 has moved by 2[45]\.\d px", summary["warnings"][0])
     truth = flock.truth(rig if repair == "--repair" else rig.subset([0, 1]))
     assert score(wingtrace.read_tracks("out/tracks.csv"), truth, 0.1).idf1 > 0.95
 

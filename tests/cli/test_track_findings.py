@@ -15,10 +15,11 @@ from tests.footage import small_film, small_scene
 from wingtrace import read_tracking
 from wingtrace.api import mend
 from wingtrace.api.track import parts
-from wingtrace.api.track.checks import check_recording, find_hindrances
+from wingtrace.api.track.checks import _check_shares, check_recording, find_hindrances
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import Batch, Findings, Tally
 from wingtrace.api.track.run import track_job
+from wingtrace.core.checks import extract_warnings
 from wingtrace.core.errors import collecting_warnings
 from wingtrace.formats import results
 from wingtrace.formats.labels import DELETED, Mends, Piece
@@ -211,7 +212,7 @@ def findings_of(in_space=True, contrast=20.0, pace=1.0, rejects=0, **conditions)
 )
 def test_each_cause_has_one_warning(facts, words, hindrance):
     findings = findings_of(**facts)
-    warnings = list(check_recording(Job([]), findings))
+    warnings = extract_warnings(check_recording(Job([]), findings))
     assert [words in warning for warning in warnings] == [True] * bool(words)
     assert [hindrance in own for own in find_hindrances(findings).values()] == [True] * bool(
         hindrance
@@ -222,7 +223,16 @@ def test_resting_animals_in_a_table_are_kept_or_counted(cli, cases):
     summary = cli("track", cases / "still-animals/in.csv", "--fps", 30, "-o", "out")
     (camera,) = summary["cameras"]
     assert camera["detections"] == 1640 - camera["unlinked"] > 1600
-    assert not camera["unlinked"] or said(summary["warnings"], f"{camera['unlinked']} of the 1640")
+    (counted,) = (row for row in summary["checks"] if row["name"] == "detections in no track")
+    assert counted["value"] == camera["unlinked"]
+
+
+def test_a_table_of_which_much_is_in_no_track_draws_a_warning(rng):
+    frames, lone = np.arange(100), rng.uniform(0, 5000, (30, 2))
+    path = pd.DataFrame({"frame": frames, "x": 2.0 * frames, "y": 50.0})
+    table = pd.concat([path, pd.DataFrame(lone, columns=["x", "y"]).assign(frame=3 * frames[:30])])
+    with pytest.warns(wingtrace.DataWarning, match="30 of the 130 detections"):
+        wingtrace.track([table])
 
 
 def test_shake_that_was_taken_out_is_told_but_raises_no_warning(cli, cases):
@@ -237,3 +247,16 @@ def test_a_real_rotor_blinds_a_camera_and_a_stream_of_bats_does_not(cli, data):
     warnings = cli("track", data / "turbine-bats/bat/cam1.mkv", "-o", "out")["warnings"]
     assert said(warnings, "cam1 is blind in", "to 639, y 2")
     assert cli("track", data / "bu-bats-thermal/frames", "-o", "out")["warnings"] == []
+
+
+@pytest.mark.parametrize("matched", [[10, 10, 10], [90, 90, 5]])
+def test_bad_footage_is_named_in_place_of_the_rig(matched):
+    cameras = [
+        {"name": f"cam{number}", "detections": 100, "matched": count, "outside": 0}
+        for number, count in enumerate(matched, 1)
+    ]
+    (blamed,) = extract_warnings(_check_shares({"cameras": cameras}, {}))
+    (excused,) = extract_warnings(_check_shares({"cameras": cameras}, {"cam3": "partly blind"}))
+    assert "the rig" in blamed
+    assert "cam3 is partly blind" in excused
+    assert "rig" not in excused

@@ -157,6 +157,7 @@ class Tracking(Result):
         if summary["outside"]:
             yield f"{summary['outside']} points were left out by the volumes"
         keys = ["name", "frames", "detections", *["matched"] * in_space]
+        keys += ["unlinked"] * any("noise" not in c and c.get("unlinked") for c in cameras)
         keys += ["ignored"] * any(camera.get("ignored") for camera in cameras)
         of_videos = "rejected", "animals", "noise", "shake_px", "drift_px"
         keys += [key for key in of_videos if key in cameras[0]]

@@ -156,7 +156,7 @@ def _check_cameras(findings: Findings) -> Iterator[tuple[str, str, Check | str]]
             yield source.name, "moving", judged
 
 
-def _find_hindrances(findings: Findings) -> dict[str, str]:
+def find_hindrances(findings: Findings) -> dict[str, str]:
     """For each camera that has a reason to match badly, such words as "partly blind"."""
     causes: dict[str, dict[str, None]] = {}
     for name, cause, judged in _check_cameras(findings):
@@ -260,7 +260,7 @@ def _check_shares(summary: dict[str, Any], hindrances: Mapping[str, str]) -> Ite
 
 def check_matching(job: Job, findings: Findings, audit: Audit) -> Iterator[Check]:
     """Judge how the views agree. A cause that has been named is not followed by guesses."""
-    hindrances = _find_hindrances(findings)
+    hindrances = find_hindrances(findings)
     if not (audit.is_chance and hindrances):
         yield from audit.checks(job.repair, _RIG_ADVICE)
     if (hindrances or not audit.is_chance) and (job.repair or not audit.has_faults):

@@ -273,7 +273,7 @@ class Findings:
     cameras: Sequence[dict[str, Any]]
     conditions: Sequence[Conditions]
     outside: int  # points that the volumes left out
-    missed: float  # the share of the points that a camera has in view, and does not see
+    missed: float = 0.0  # the share of the points that a camera has in view, and does not see
 
     @cached_property
     def summary(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from wingtrace.calib.audit.misfit import Agreement, Misfit
 from wingtrace.calib.bundle import parameters
-from wingtrace.calib.bundle.parameters import COUNT, DRIFT, FOCAL, OFFSET, READOUT, TIMING
+from wingtrace.calib.bundle.parameters import CENTER, COUNT, DRIFT, FOCAL, OFFSET, READOUT, TIMING
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.solving import is_continuous
 from wingtrace.calib.uncertainty import variance_inflation
@@ -37,6 +37,7 @@ class Cause(Enum):
 
     TURN = (0, 1, 2), 1.2
     SHIFT = (3, 4, 5), 1.3
+    CROP = (CENTER, CENTER + 1), 1.3
     LENS = (FOCAL,), 1.0
     OFFSET = (OFFSET,), 0.6
     DRIFT = (DRIFT,), 0.5
@@ -50,6 +51,7 @@ class Cause(Enum):
         return self.columns[0] >= TIMING
 
 
+_LIKE_TURNS = Cause.SHIFT, Cause.CROP  # where they look alike, a turn is likelier
 Suspect = tuple[Cause, int]  # and the camera
 
 
@@ -88,8 +90,8 @@ def _columns(suspects: Sequence[Suspect]) -> list[int]:
 
 
 def _cost(suspects: Sequence[Suspect]) -> float:
-    """The odds against them. Where a turn and a shift look alike, the turn is likelier."""
-    return sum(_NEEDED + _RIVAL * (cause is Cause.SHIFT) for cause, _ in suspects)
+    """The odds against them."""
+    return sum(_NEEDED + _RIVAL * (cause in _LIKE_TURNS) for cause, _ in suspects)
 
 
 class _Inquiry:
@@ -202,7 +204,7 @@ class _Inquiry:
             if suspect not in chosen:
                 yield replace(fault, limit_px=max(fault.limit_px, fault.size_px))
                 continue
-            rest = (s for s in suspects if s not in chosen and s[0] is not Cause.SHIFT)
+            rest = (s for s in suspects if s not in chosen and s[0] not in _LIKE_TURNS)
             rivals = [s for s in rest if self.weigh([*others, s])[0] > least]
             if suspect[0] is Cause.OFFSET:  # whose clock is wrong is a matter of words
                 rivals = [rival for rival in rivals if rival[0] is not Cause.OFFSET]

@@ -292,7 +292,8 @@ class History:
         epochs = [*early, *late]
         if len(epochs) > 2 or any(_list_changes(early[0].rig, late[0], cut)):
             stretches = self._sample(span)
-            if self._score(epochs, stretches) > _SPLIT_GAIN * self._score([whole], stretches):
+            gain = 1.0 if _has_drift(whole) else _SPLIT_GAIN  # a drift is no simpler than a skip
+            if self._score(epochs, stretches) > gain * self._score([whole], stretches):
                 return epochs
         sides = (epoch.worst or epoch for epoch in epochs)
         worst = min(sides, key=lambda e: e.score / max(sum(map(len, e.paired.frames)), 1))
@@ -307,6 +308,8 @@ class History:
             if any(_list_changes(before.rig, after, 0)):
                 frame, changes = self._locate(before, after)
                 after = replace(after, span=range(frame, after.span.stop), changes=changes)
+                if frame <= 0 and located == [before] and before.rig is rig:  # so from the start
+                    located, after = [], replace(after, span=range(after.span.stop), changes=())
             located.append(after)
         return located
 

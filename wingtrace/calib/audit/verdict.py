@@ -15,6 +15,7 @@ from wingtrace.core.errors import listing
 _NAMES = {
     Cause.TURN: "turn since calibration",
     Cause.SHIFT: "shift since calibration",
+    Cause.CROP: "crop since calibration",
     Cause.LENS: "lens since calibration",
     Cause.OFFSET: "offset in time",
     Cause.DRIFT: "clock drift",
@@ -30,7 +31,8 @@ _INSTEAD = {
 _KEEP_RIG = "Your rig is unchanged; `calibrate refine` writes a new one."
 _UNREPAIRED = "That has not been repaired, so 3D cannot be trusted."
 _MIN_MISFIT_PX, _MISFIT_RATIO = 1.5, 2.0  # that another rig could take away: also times the rest
-_CHANCE_FRAMES, _CHANCE_RATIO = 23, 1.5  # a lag at which views pair by chance; times its score
+_CHANCE_LAGS = 23, -31, 41  # frames, at which views pair by chance
+_CHANCE_RATIO, _FITTED_RATIO = 1.5, 2.0  # times their best score; and what a fitted rig adds to it
 MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
 _MIN_SERIES = 20  # in a part of a recording: fewer may all have flown outside the shared view
 
@@ -82,6 +84,9 @@ class Audit:
             share = np.linalg.norm(fault.step) / np.ptp(self.given.positions, axis=0).max()
             far = f"{share:.1%} of the rig's width, or {size}"
             return f"{name} has been moved since it was calibrated, by about {far}", _KEEP_RIG
+        if fault.cause is Cause.CROP:
+            why = "as after another crop, or with a stabiliser"
+            return f"the picture of {name} has moved by {size} since calibration, {why}", _KEEP_RIG
         if fault.cause is Cause.LENS:
             change = f"its focal length is off by {fault.step[0]:+.2%}, or {size}"
             return (
@@ -110,7 +115,7 @@ class Audit:
         names, doubt = self.given.names, ""
         if rivals := [_INSTEAD[cause].format(names[camera]) for cause, camera in fault.rivals]:
             doubt = f"{listing(rivals, 3)} would explain it as well"
-        if len(names) == 2 and fault.cause in (Cause.TURN, Cause.SHIFT):
+        if len(names) == 2 and fault.cause in (Cause.TURN, Cause.SHIFT, Cause.CROP):
             doubt = (
                 "with two cameras it may have been the other, and a move toward it cannot be seen"
             )
@@ -259,9 +264,9 @@ def audit_recording(rig: Rig, witness: Witness, is_matched: bool) -> Audit:
     paired, lift = best.paired, np.nan
     is_doubtful = paired.shares.max() < MATCHED_SHARE or paired.noise_px > paired.limit_px
     if is_matched and is_doubtful and sorted(map(len, paired.frames))[-2] >= MIN_POINTS:
-        timings = (
-            c.timing.shifted(index * _CHANCE_FRAMES) for index, c in enumerate(best.rig.cameras)
-        )
-        chance = history.pair(best.rig.timed(timings), best.span).agreement.score
-        lift = best.score / max(chance, MIN_POINTS)
+        scores = [float(MIN_POINTS)]
+        for lag in _CHANCE_LAGS:
+            timings = (c.timing.shifted(index * lag) for index, c in enumerate(best.rig.cameras))
+            scores.append(history.pair(best.rig.timed(timings), best.span).agreement.score)
+        lift = best.score / max(scores) / (1.0 if best.rig is rig else _FITTED_RATIO)
     return Audit(rig, epochs, lift)
