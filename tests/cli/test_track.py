@@ -128,7 +128,7 @@ def test_a_picture_that_has_moved_is_named_and_put_back_or_left_out(cli, recordi
     )
     summary = cli("track", *VIDEOS, "--rig", "rig.toml", repair, "-o", "out")
     rig, flock = small_scene()
-    assert re.match(r"the picture of cam3 has moved by 2[45]\.\d px", summary["warnings"][0])
+    assert re.match(r"cam3 has turned by 2[45]\.\d px .* a crop", summary["warnings"][0])
     truth = flock.truth(rig if repair == "--repair" else rig.subset([0, 1]))
     assert score(wingtrace.read_tracks("out/tracks.csv"), truth, 0.1).idf1 > 0.95
 

@@ -19,6 +19,10 @@ _CHANCE_SHARE = 0.02  # of the image's longer side; views that miss by so much t
 _ROBUST_SIGMAS = 3.0  # a view that misses by this has half its weight
 
 
+def chance_px(rig: Rig) -> float:
+    return _CHANCE_SHARE * max(max(camera.lens.size) for camera in rig.cameras)
+
+
 @dataclass(frozen=True, eq=False)
 class Agreement:
     """Each point that two cameras or more saw, and how well they agree on it."""
@@ -34,11 +38,10 @@ class Agreement:
     def measure(cls, rig: Rig, views: Views) -> "Agreement":
         common = resample_views(views, rig)
         common = common.rows(is_seen(common.pixels).sum(axis=0) >= 2)
-        chance_px = _CHANCE_SHARE * max(max(camera.lens.size) for camera in rig.cameras)
         result = triangulate_linear(rig.packed, common.pixels)
-        noises_px = np.fmin(estimate_noise_px(result) + MIN_NOISE_PX, chance_px)
+        noises_px = np.fmin(estimate_noise_px(result) + MIN_NOISE_PX, chance_px(rig))
         seen = is_seen(common.pixels)
-        scores = (2 * seen.sum(axis=0) - 3) * np.log(chance_px / noises_px)
+        scores = (2 * seen.sum(axis=0) - 3) * np.log(chance_px(rig) / noises_px)
         missed = in_view(rig, result.points) & ~seen
         return cls(common.frames, common.series, seen, missed, noises_px, scores)
 

@@ -8,6 +8,7 @@ import numpy as np
 from wingtrace.calib.audit.changes import Change
 from wingtrace.calib.audit.faults import MIN_POINTS, Cause, Fault
 from wingtrace.calib.audit.history import Epoch, History, Witness
+from wingtrace.calib.audit.misfit import chance_px
 from wingtrace.calib.rig import Rig
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
@@ -15,7 +16,7 @@ from wingtrace.core.errors import listing
 _NAMES = {
     Cause.TURN: "turn since calibration",
     Cause.SHIFT: "shift since calibration",
-    Cause.CROP: "crop since calibration",
+    Cause.CROP: "turn since calibration",
     Cause.LENS: "lens since calibration",
     Cause.OFFSET: "offset in time",
     Cause.DRIFT: "clock drift",
@@ -85,8 +86,8 @@ class Audit:
             far = f"{share:.1%} of the rig's width, or {size}"
             return f"{name} has been moved since it was calibrated, by about {far}", _KEEP_RIG
         if fault.cause is Cause.CROP:
-            why = "as after another crop, or with a stabiliser"
-            return f"the picture of {name} has moved by {size} since calibration, {why}", _KEEP_RIG
+            why = "or a crop or a stabiliser has shifted its picture"
+            return f"{name} has turned by {size} since it was calibrated, {why}", _KEEP_RIG
         if fault.cause is Cause.LENS:
             change = f"its focal length is off by {fault.step[0]:+.2%}, or {size}"
             return (
@@ -232,7 +233,13 @@ class Audit:
         first = self.epochs[0].explanation
         drifting = {(Cause.OFFSET, f.camera) for f in first.found if f.cause is Cause.DRIFT}
         faults = [fault for fault in first.faults if (fault.cause, fault.camera) not in drifting]
-        yield from (self._check_fault(fault, is_repaired) for fault in faults)
+        named = {(_NAMES[fault.cause], fault.camera) for fault in first.found}
+        for fault in faults:
+            is_plain = (
+                fault.cause is not Cause.CROP and (_NAMES[fault.cause], fault.camera) not in named
+            )
+            if fault.is_found or is_plain:
+                yield self._check_fault(fault, is_repaired)
         if faults or self.changes:
             yield from self._check_skips(is_repaired)
         for camera in range(len(self.given)):
@@ -269,4 +276,5 @@ def audit_recording(rig: Rig, witness: Witness, is_matched: bool) -> Audit:
             timings = (c.timing.shifted(index * lag) for index, c in enumerate(best.rig.cameras))
             scores.append(history.pair(best.rig.timed(timings), best.span).agreement.score)
         lift = best.score / max(scores) / (1.0 if best.rig is rig else _FITTED_RATIO)
+        lift = float(np.fmin(lift, chance_px(rig) / paired.noise_px))
     return Audit(rig, epochs, lift)
