@@ -1,6 +1,7 @@
 """How often the 95% intervals hold the truth: in simulation, for real wands, and against RTK.
 
-python benchmarks/error_bars.py [simulated [COUNT [FIRST_SEED]]|real|video [tuned|held]|drone [tuned|held]]
+python benchmarks/error_bars.py [simulated [COUNT [FIRST_SEED]]|real]
+python benchmarks/error_bars.py video|drone [tuned|held]
 """
 
 import itertools

@@ -2,11 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 import wingtrace
+from tests.behavior.kinematics.flights import helix
 from tests.scenes import arc_session, distance, random_rig
 from wingtrace.calib.bundle import parameters
+from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.uncertainty import (
     attach_covariance_root,
     error_modes,
@@ -15,8 +18,9 @@ from wingtrace.calib.uncertainty import (
     sensitivity,
     variance_inflation,
 )
-from wingtrace.simulate.rigs import arc_rig, observe
+from wingtrace.simulate.rigs import arc_rig, circling_motion, observe
 from wingtrace.simulate.wands import flapping_bat, scatter
+from wingtrace.tracking.centering import add_centering
 
 
 def unsure_rig(rng):
@@ -105,3 +109,58 @@ def test_errors_that_repeat_count_once(rng):
     noise = rng.normal(size=(2, 3000, 2))
     assert variance_inflation(noise) == 1
     assert variance_inflation(noise.repeat(5, axis=1)) > 4
+
+
+def flight_pixels(rng, rig, places, slow_px=0.0):
+    """With fresh noise, and an error that changes over some 60 frames."""
+    pixels = observe(rng, rig, places, 0.1)
+    slow = gaussian_filter1d(rng.normal(size=pixels.shape), 20, axis=1)
+    return pixels + slow_px * slow / slow.std()
+
+
+def covered(found, true, sigma):
+    return np.mean(np.abs(found - true) < 1.96 * sigma)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_smoothing_does_not_hide_an_error_that_repeats(rng, smooth):
+    rig, true = arc_rig(rng), circling_motion(rng, 1, 1.0, 3.0)(np.arange(1500)[:, None] / 200)
+    found = wingtrace.triangulate(rig, flight_pixels(rng, rig, true, 1), sigma=True, smooth=smooth)
+    assert covered(found.points, true, found.sigma) > 0.93
+    assert np.median(found.sigma) < 3 * np.median((found.points - true).std(axis=0))
+
+
+def test_a_centre_that_the_wings_pull_to_and_fro_gets_error_bars_of_that_size():
+    frames, zeros = np.arange(400), np.zeros(400, np.int64)
+    timeline, path = Timeline(zeros, frames, zeros[:1], zeros[:1]), helix(frames / 200)
+    pull = np.outer(0.01 * np.sqrt(2) * np.sin(frames / 2), np.ones(3))
+    beating, gliding = (
+        add_centering(timeline, points, np.full((400, 3), 1e-4), np.full(400, 0.1))
+        for points in (path + pull, path)
+    )
+    assert np.all((beating > 0.01) & (beating < 0.025))
+    assert gliding == pytest.approx(0.001, rel=0.2)
+
+
+def test_refining_a_foreign_rig_keeps_its_points_and_admits_its_doubt(rng):
+    true = arc_rig(rng)
+    places = circling_motion(rng, 1, 1.5, 3.0)(np.arange(500)[:, None] / 30)
+    pixels = flight_pixels(rng, true, places)
+    step = np.pad(rng.normal(0, 4e-4, (3, 3)), [(0, 0), (0, 16)])
+    step[:, parameters.FOCAL] = 0.01, -0.01, 0.005
+    packed = parameters.apply_step(true.packed, step, np.zeros(3))
+    rig = replace(true, cameras=tuple(map(parameters.unpack_camera, true.cameras, packed)))
+    refined = wingtrace.refine_rig(rig, pixels, solve_timing=False)
+    before, after = (wingtrace.triangulate(r, pixels, sigma=True) for r in (rig, refined.rig))
+    assert refined.summary()["fitted"].startswith("poses")
+    assert np.nanmedian(after.error_px) < np.nanmedian(before.error_px) / 2
+    assert np.abs(np.nanmean(after.points - before.points, axis=0)).max() < 3e-4
+    assert covered(after.points, places, after.sigma) > 0.9
+
+
+def test_a_wands_checks_hold_its_figures_and_its_warnings(rng):
+    result = wingtrace.calibrate_wand(arc_session(rng, rows=12).wand, 0.6, size=(1280, 1024))
+    checks = result.checks.set_index("name")
+    assert tuple(checks.loc["wand positions", ["value", "least", "passed"]]) == (12, 15, False)
+    assert checks.loc["angle between rays", "value"] == result.ray_angle_deg
+    assert set(checks["warning"]) - {""} == set(result.warnings)

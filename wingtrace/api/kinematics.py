@@ -26,7 +26,7 @@ from wingtrace.calib.rig import MIRRORED_WARNING
 from wingtrace.core.arrays import finite_median
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import require_separate
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, replace_table
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
 from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_table, format_csv
@@ -86,7 +86,13 @@ def _read_inputs(source: Any, scale: float) -> _Inputs:
     if scale != 1 and "z" not in points.axes:
         raise InputError("`scale` is for 3D points, and these are pixels.", "Leave it out.")
     pose, keypoints = (t.moved_to(t.positions * scale) if t else None for t in (pose, keypoints))
-    return _Inputs(points.moved_to(points.positions * scale), pose, keypoints, tracking)
+    return _Inputs(_scale_lengths(points, scale), pose, keypoints, tracking)
+
+
+def _scale_lengths(points: Tracks, scale: float) -> Tracks:
+    lengths = points.table.filter([*points.axes, *(f"sigma_{axis}" for axis in points.axes)])
+    scaled = {name: pd.to_numeric(lengths[name], errors="coerce") * scale for name in lengths}
+    return replace_table(points, points.table.assign(**scaled))
 
 
 def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:

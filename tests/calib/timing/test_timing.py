@@ -71,6 +71,18 @@ def test_a_waved_wand_gives_offsets_drift_and_readout(rng, tmp_path):
     assert np.nanmedian(wingtrace.triangulate(found, wand[:, :50], timed=True).error_px) < 0.4
 
 
+def test_an_impossible_readout_is_held_at_one_frame_and_warned_of(rng):
+    rig = arc_rig(rng).timed(Timing(readout=(0.0, frames)) for frames in (0.6, 1.4, 0.6))
+    places = positions_at_exposure(rig, wand_motion(rng, 1.5, 0.8), 2, 200, 20)
+    result = wingtrace.calibrate_wand(observe_moving(rng, rig, places, 0.2), 0.8, size=(1280, 1024))
+    readouts = result.checks.query("name == 'readout'")
+    assert list(readouts["value"]) == pytest.approx([0.6, 1.4, 0.6], abs=0.12)
+    assert list(readouts["passed"]) == [True, False, True]
+    assert result.rig.cameras[1].timing.readout == (0, 1)
+    assert np.isnan(result.cameras["readout_sigma"][1])
+    assert said(result.warnings, "converted to a higher frame rate")
+
+
 def test_no_timing_is_invented(rng):
     rig = arc_rig(rng)
     waved = observe_moving(

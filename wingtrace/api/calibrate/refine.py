@@ -20,7 +20,7 @@ from wingtrace.calib.refine import PathFit, fit_paths
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.arrays import Ints
-from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.errors import InputError, blaming, collecting_warnings, listing, warn
 from wingtrace.core.tracks import replace_table
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import results
@@ -168,11 +168,15 @@ def _fit_tracking(tracking: Tracking, options: RefineOptions) -> PathFit:
     # The lags that `track` found under a wrong rig may be wrong too.
     is_lagged = any(a.timing != b.timing for a, b in zip(rig.cameras, given.cameras, strict=True))
     start = recover_rig([rig, *[given] * is_lagged], found)
-    rig, matching = rig.timed(camera.timing for camera in start.cameras), start
-    for _ in range(2):  # a better rig matches more of them, and more surely
+    rig = rig.timed(camera.timing for camera in start.cameras)
+
+    def fit_under(matching: Rig) -> PathFit:
         views = join_detections(match_animals(matching, found), ["center"])
-        matching = (fit := fit_paths(rig, views, options.solve_timing, options.progress)).rig
-    return fit
+        return fit_paths(rig, views, options.solve_timing, options.progress)
+
+    with collecting_warnings():  # only the last fit is judged
+        better = fit_under(start).rig
+    return fit_under(better)  # a better rig matches more of them, and more surely
 
 
 @command(RefineOptions)

@@ -22,7 +22,7 @@ from wingtrace.calib.wand.calibrate import fit_wand, unswap_ends
 from wingtrace.calib.wand.result import WandFit
 from wingtrace.core.arrays import Floats, is_seen, sample_evenly
 from wingtrace.core.choices import WandEnds
-from wingtrace.core.errors import InputError, blaming, listing, warn
+from wingtrace.core.errors import InputError, blaming, collecting_warnings, listing, warn
 from wingtrace.core.tracks import Label, Tracks
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats.containers import holds_points
@@ -185,7 +185,8 @@ def _find_wand(options: WandOptions) -> tuple[Floats, UnplacedCameras, WandOptio
     cameras = UnplacedCameras(opened.names, opened.names, lenses, sizes, options.origin)
     options.progress("Telling it from the clutter")
     try:
-        rough = _fit(pixels, cameras, options)
+        with collecting_warnings():  # only the last fit is judged
+            rough = _fit(pixels, cameras, options)
     except InputError as error:
         error.remedy = (
             "Film the wand for longer, and all over the shared view. Give `offsets` from "
