@@ -9,6 +9,7 @@ import wingtrace
 from tests.behavior.kinematics.flights import helix
 from tests.scenes import arc_session, distance, random_rig
 from wingtrace.calib.bundle import parameters
+from wingtrace.calib.refine import fit_paths
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.uncertainty import (
     attach_covariance_root,
@@ -18,6 +19,7 @@ from wingtrace.calib.uncertainty import (
     sensitivity,
     variance_inflation,
 )
+from wingtrace.core.views import Views
 from wingtrace.simulate.rigs import arc_rig, circling_motion, observe
 from wingtrace.simulate.wands import flapping_bat, scatter
 from wingtrace.tracking.centering import add_centering
@@ -150,9 +152,9 @@ def test_refining_a_foreign_rig_keeps_its_points_and_admits_its_doubt(rng):
     step[:, parameters.FOCAL] = 0.01, -0.01, 0.005
     packed = parameters.apply_step(true.packed, step, np.zeros(3))
     rig = replace(true, cameras=tuple(map(parameters.unpack_camera, true.cameras, packed)))
-    refined = wingtrace.refine_rig(rig, pixels, solve_timing=False)
+    refined = fit_paths(rig, Views.of_grid(pixels), solve_timing=False)
     before, after = (wingtrace.triangulate(r, pixels, sigma=True) for r in (rig, refined.rig))
-    assert refined.summary()["fitted"].startswith("poses")
+    assert refined.rig.metadata["refined"]["fitted"].startswith("poses")
     assert np.nanmedian(after.error_px) < np.nanmedian(before.error_px) / 2
     assert np.abs(np.nanmean(after.points - before.points, axis=0)).max() < 3e-4
     assert covered(after.points, places, after.sigma) > 0.9

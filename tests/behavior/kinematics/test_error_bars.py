@@ -20,7 +20,8 @@ def measure(points, sigma=None, **options):
 def test_fresh_noise_gives_error_bars_of_the_right_size(rng, name):
     frames = measure(helix(TIME) + rng.normal(0, 0.003, (3000, 3)), smooth=0.3).frames
     sigmas = frames[f"sigma_{name}"]
-    assert 0.7 < ((frames[name] - TRUE[name]) / sigmas).std() < 1.15
+    # Under 1, since the taper is taken for the points' weights, which errs on the wide side.
+    assert 0.6 < ((frames[name] - TRUE[name]) / sigmas).std() < 1
     assert sigmas[0] > 3 * sigmas.median()
 
 

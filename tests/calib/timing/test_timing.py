@@ -73,8 +73,9 @@ def test_a_waved_wand_gives_offsets_drift_and_readout(rng, tmp_path):
 
 def test_an_impossible_readout_is_held_at_one_frame_and_warned_of(rng):
     rig = arc_rig(rng).timed(Timing(readout=(0.0, frames)) for frames in (0.6, 1.4, 0.6))
-    places = positions_at_exposure(rig, wand_motion(rng, 1.5, 0.8), 2, 200, 20)
-    result = wingtrace.calibrate_wand(observe_moving(rng, rig, places, 0.2), 0.8, size=(1280, 1024))
+    places = positions_at_exposure(rig, wand_motion(rng, 1.5, 0.8), 2, 100, 20)
+    wand, lenses = observe_moving(rng, rig, places, 0.2), [camera.lens for camera in rig.cameras]
+    result = wingtrace.calibrate_wand(wand, 0.8, lenses, lens_terms=["focal"])
     readouts = result.checks.query("name == 'readout'")
     assert list(readouts["value"]) == pytest.approx([0.6, 1.4, 0.6], abs=0.12)
     assert list(readouts["passed"]) == [True, False, True]

@@ -156,8 +156,8 @@ def _check_readouts(fit: Adjustment, cameras: Mask) -> Iterator[Check]:
             impossible = (
                 f"the readout of {name} fits as {frames:.2f} frames, but no camera takes more than "
                 "one. Either its video was converted to a higher frame rate, or the readout stands "
-                "in for an error of the lens or for blur. It is held at 1, which is a limit and no "
-                "measurement. Use the camera's original files, and `lenses` from a board."
+                "in for an error of the lens or for blur. It is held at 1, so no readout of this "
+                "rig is a measurement. Use the camera's original files, and `lenses` from a board."
             )
             yield check("readout", frames, impossible, most=round(most, 2), unit="frames", of=name)
 
@@ -168,7 +168,8 @@ def _bound_readouts(fit: Adjustment, moving: MovingPoints, free: Mask, refit: Re
     free, columns, is_bounded = free.copy(), [SIDEWAYS, READOUT], False
     while True:
         is_fitted = free[:, columns].any(axis=1)
-        checks |= {c.of: c for c in _check_readouts(fit, is_fitted)}
+        judged = _check_readouts(fit, is_fitted)
+        checks |= {c.of: c for c in judged if c.of not in checks or not c.passed}
         readouts = np.array([camera.timing.readout for camera in fit.rig.cameras])
         if not (is_over := free[:, columns] & (np.abs(readouts) > 1)).any():
             return TimingFit(fit, free, _sigmas(fit), tuple(checks.values()), is_bounded)
