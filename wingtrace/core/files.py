@@ -1,11 +1,16 @@
 """Files that are written whole or not at all."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from wingtrace.core.errors import InputError
+
+_SCRATCH = re.compile(r"\.(.+)\.([0-9]{1,9})\.part")
+_WATCHERS = ContextVar[tuple[Callable[[Path], None], ...]]("watchers", default=())
 
 
 def as_path(value: object, name: str = "path") -> Path:
@@ -46,6 +51,38 @@ def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | N
             )
 
 
+def _is_running(process: int) -> bool:
+    if os.name == "nt":  # where a signal would end it, and its open files cannot be removed anyway
+        return False
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+def remove_scratch(folder: Path, name: str = "", is_idle: bool = False) -> None:
+    """Remove what killed processes left half written: of the file `name`, or of any.
+
+    A folder `is_idle` if no process can be writing there.
+    """
+    with suppress(OSError):
+        for found in filter(None, map(_SCRATCH.fullmatch, os.listdir(folder))):  # noqa: PTH208
+            if name in ("", found[1]) and (is_idle or not _is_running(int(found[2]))):
+                with suppress(OSError):
+                    (folder / found[0]).unlink()
+
+
+@contextmanager
+def watching_files(watcher: Callable[[Path], None]) -> Iterator[None]:
+    """Tell `watcher` of each file that is complete, just before it takes its place."""
+    token = _WATCHERS.set((*_WATCHERS.get(), watcher))
+    try:
+        yield
+    finally:
+        _WATCHERS.reset(token)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch file that takes the place of `path` only if the block finishes."""
@@ -54,9 +91,12 @@ def replacing(path: Path) -> Iterator[Path]:
     scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        remove_scratch(path.parent, path.name)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        for watcher in _WATCHERS.get():
+            watcher(path)
         scratch.replace(path)
     except OSError as error:
         raise InputError(

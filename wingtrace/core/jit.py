@@ -1,9 +1,11 @@
 """Compiling kernels with numba, and running them on every core.
 
-They are cached on the disk, in a way that is safe for several processes and for a full disk.
+They are cached on the disk, in a way that is safe for several processes, a full disk and a
+power cut.
 """
 
 import inspect
+import pickle
 import re
 import sys
 import zlib
@@ -24,12 +26,35 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS |= {"no_cfunc_wrapper": True}  # no kernel is passed as a value, and this compiles faster
 
 
+def _add_checksum(data: bytes) -> bytes:
+    return data + zlib.crc32(data).to_bytes(4)  # pickle ignores what follows its end
+
+
+def _is_whole(data: bytes) -> bool:
+    return len(data) > 4 and _add_checksum(data[:-4]) == data
+
+
 class _CacheFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
-    """numba numbers a function's versions, so two processes could give two of them one file."""
+    """A damaged file is a miss. Machine code could load and then crash, so each has a checksum."""
 
     _data_name_pattern: str
 
+    def _dump(self, content: Any) -> bytes:
+        return _add_checksum(super()._dump(content))
+
+    def _load_index(self) -> Any:
+        with suppress(Exception), Path(self._index_path).open("rb") as file:
+            pickle.load(file)  # numba's version; damage can make it raise anything
+            if _is_whole(file.read()):
+                return super()._load_index()
+        return {}
+
+    def _load_data(self, name: str) -> Any:
+        data = Path(self._data_path(name)).read_bytes()
+        return pickle.loads(data) if _is_whole(data) else None
+
     def save(self, key: Any, data: Any) -> None:
+        # numba numbers a function's versions, so two processes could give two of them one file.
         checksum = zlib.crc32(repr((self._source_stamp, self._version, key)).encode())
         stem = self._index_name.removesuffix(".nbi")
         self._data_name_pattern = f"{stem}.{checksum:x}.{{number:d}}.nbc"
