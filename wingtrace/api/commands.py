@@ -124,7 +124,7 @@ def run_command(name: str, *arguments: str | Path, **options: Any) -> dict[str, 
     try:
         with collecting_warnings() as warnings:
             result = call(name, values)
-            warnings += result.warnings
+            warnings += result._own_warnings  # those of earlier stages were given then
     except (InputError, OSError, MemoryError) as error:
         failure = as_input_error(error)
         failure.cause, failure.remedy = (
@@ -135,7 +135,10 @@ def run_command(name: str, *arguments: str | Path, **options: Any) -> dict[str, 
         spelled = [spell_for(name, warning) for warning in dict.fromkeys(warnings)]
         for warning in spelled:
             warn(warning)
-    summary = result.summary() | {"warnings": spelled}
+    every = dict.fromkeys([*spelled, *(spell_for(name, text) for text in result.warnings)])
+    summary: dict[str, Any] = result.summary() | {"warnings": list(every)}
+    for row in summary["checks"]:
+        row["warning"] = spell_for(name, row["warning"])
     if summary.get("stopped"):
         raise KeyboardInterrupt  # which a training has caught
     return summary

@@ -194,6 +194,7 @@ def _locate_video(tracking: Tracking, camera: int) -> Any:
             "Move it back, or correct its path here.",
             folder and folder / RECORDING,
         )
+    tracking._check_video(source.name, path)
     return path
 
 

@@ -11,19 +11,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
+from wingtrace.api.folders import MENDED_NOTE
 from wingtrace.api.options.tracking import MendOptions
-from wingtrace.api.result import Summary, command
+from wingtrace.api.result import Summary, command, saving
 from wingtrace.api.tracking import Pose, Tracking, as_tracking
 from wingtrace.core.errors import InputError
 from wingtrace.core.files import write_together
+from wingtrace.core.locks import is_lock
 from wingtrace.core.tracks import Tracks, wrap_table
 from wingtrace.formats import labels, results
 from wingtrace.formats.anipose import format_rig
-from wingtrace.formats.labels import DELETED, Mends, fingerprint_tracks
+from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.formats.tracks import encode_tracks
 from wingtrace.tracking.animals import VIEW_COLUMNS, AnimalTally
-
-_NOTE = "MENDED.txt"
 
 
 def _renumber(table: pd.DataFrame, mends: Mends) -> pd.DataFrame:
@@ -68,8 +68,7 @@ def _read_mends(folder: Path | None, source: Path, tracks: Tracks) -> Mends:
     if not (mends := labels.mends_from_rows(labels.read_rows(labels.MENDS, source))).pieces:
         remedy = f"Do so in `wingtrace view {folder or 'DIR'}`."
         raise InputError("no track has been mended.", remedy, source)
-    identity = fingerprint_tracks(tracks.table["track"].to_numpy(), tracks.frames)
-    if labels.read_facts(source).get("tracks") != identity:
+    if not labels.read_facts(source).get("tracks") or not labels.belong_to(source, tracks):
         remedy = "They were tracked anew since. Mend them again in `wingtrace view`."
         raise InputError("these mends belong to other tracks.", remedy, source)
     return mends
@@ -120,10 +119,16 @@ class _MendedTracking(Tracking):
         pose = Pose(self, original._body_file, original._view_angle)
         pose.table = _renumber(original.table, self._mends).sort_values(["track", "frame"])
         pose.keypoints = wrap_table(_renumber(original.keypoints.table, self._mends))
+        pose._conclude(
+            replace(self._lineage, verdicts=original._lineage.verdicts),
+            original._own_warnings,
+            original._checks,
+        )
         return pose
 
     def _save_in(self, folder: Path) -> list[Path]:
         _require_free(folder, self._original)
+        pose = self.pose
         files: dict[Path, str | bytes] = {
             folder / results.TRACKS: encode_tracks(self.tracks, Path(results.TRACKS)),
             folder / results.ANIMALS: results.format_animals(self.animals),
@@ -135,21 +140,26 @@ class _MendedTracking(Tracking):
         if self.rig:
             files[folder / results.RIG] = format_rig(self.rig)
         note = "`wingtrace mend` wrote this folder, and replaces it when run.\n"
-        write_together({folder / _NOTE: note})
+        write_together({folder / MENDED_NOTE: note})
         with ExitStack() as stack:
             for name in (source.name for source in self._recording.sources):
                 writer = stack.enter_context(results.writing_view(results.view_path(folder, name)))
                 for part in self._view_parts(name):
                     writer.add_table(part)
             write_together(files)
-        if pose := self.pose:
-            pose._save_in(folder)
+        if pose:
+            with saving(pose, folder):
+                pose._save_in(folder)
         return [folder]
 
 
 def _require_free(folder: Path, original: Tracking) -> None:
-    is_ours = (folder / _NOTE).exists() and not original._is_in(folder)
-    if folder.exists() and not is_ours and (folder.is_file() or any(folder.iterdir())):
+    is_ours = (folder / MENDED_NOTE).exists() and not original._is_in(folder)
+    if (
+        folder.exists()
+        and not is_ours
+        and (folder.is_file() or not all(map(is_lock, folder.iterdir())))
+    ):
         raise InputError("this holds other files.", "Name a folder of its own.", folder)
 
 

@@ -15,21 +15,24 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from wingtrace.api.folders import find_updates
+from wingtrace.api.lineage import Lineage, check_video, note_source, read_lineage, read_verdicts
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Contents, Result, Summary, format_table
 from wingtrace.body.model import Body
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import finite_median
 from wingtrace.core.choices import LONE_VIEW_DEG
-from wingtrace.core.errors import InputError
+from wingtrace.core.errors import InputError, warn
 from wingtrace.core.files import replacing, require_folder, write_together
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats import results
+from wingtrace.core.verdicts import Verdict, mark_warnings
+from wingtrace.formats import records, results
 from wingtrace.formats.bodies import find_body_file, read_body
 from wingtrace.formats.points import read_tracks
 from wingtrace.formats.pose import PoseWriter, read_pose
 from wingtrace.formats.rigs import read_rig
-from wingtrace.render.page import replace_part
+from wingtrace.render.verdict import replace_part
 from wingtrace.tracking.animals import AnimalTally
 
 if TYPE_CHECKING:
@@ -51,6 +54,9 @@ class Tracking(Result):
         folder: Where it lies, or None if it is in memory. Tables are read on first use.
     """
 
+    _stage = "track"
+    _folder_verdicts: Sequence[Verdict] = ()  # of every stage, if it was read from its folder
+
     def __init__(
         self,
         recording: results.Recording,
@@ -68,11 +74,30 @@ class Tracking(Result):
     def _file(self, name: str | Path) -> Path:
         assert self.folder
         assert self._folder_as_given
+        self._lineage.require_current()
         return (
             self._folder_as_given
             if self._folder_as_given.absolute() == self.folder
             else self.folder
         ) / name
+
+    def _place(self, lineage: Lineage) -> Lineage:
+        if self.folder:
+            lineage = lineage.lying_in(self.folder, "track")
+        else:
+            lineage = replace(lineage, folder=None, states={}, sums=sum_tracks(self.tracks))
+        home, sources = self.folder or Path(), self._recording.sources
+        paths = {each.name: home / each.path for each in sources if each.is_video and each.path}
+        videos = lineage.videos or {n: records.glance_at_video(p) for n, p in paths.items()}
+        return replace(lineage, videos=videos)
+
+    def _check_rows(self) -> list[dict[str, Any]]:
+        rows = [row for verdict in self._folder_verdicts for row in verdict.check_rows()]
+        return rows or super()._check_rows()
+
+    def _check_video(self, camera: str, path: Path) -> None:
+        for warning in check_video(camera, path, self._lineage.videos.get(camera)):
+            warn(warning)
 
     @cached_property
     def tracks(self) -> Tracks:
@@ -100,7 +125,12 @@ class Tracking(Result):
         if not self.folder or not results.has_pose(folder := self._file("")):
             return None
         view_angle = results.read_pose_facts(folder).get("view_deg", LONE_VIEW_DEG)
-        return Pose(self, self.folder / results.BODY, view_angle, folder)
+        pose = Pose(self, self.folder / results.BODY, view_angle, folder)
+        lineage = read_lineage(folder, "track", "pose")
+        own = next(verdict for verdict in lineage.verdicts if verdict.stage == "pose")
+        pose._conclude(lineage, own.warnings, own.checks)
+        note_source(pose._lineage)
+        return pose
 
     def _view(self, camera: str, animals: range | None = None) -> pa.Table:
         """One camera's detections and their patches, of all animals or of some."""
@@ -176,7 +206,6 @@ class Tracking(Result):
         """
         require_folder(folder := Path(path), "the results")
         self.written = [] if self._is_in(folder) else self._save_in(folder)
-        results.has_pose(folder)  # warns if these tracks outdate it
         return list(self.written)
 
     def _save_in(self, folder: Path) -> list[Path]:
@@ -184,6 +213,7 @@ class Tracking(Result):
         tables = map(Path, (results.TRACKS, results.REJECTED, results.ANIMALS))
         names = *tables, *views, Path(results.REPORT), Path(results.RIG)
         present = [name for name in names if self._file(name).is_file()]
+        records.require_whole(self._file(results.TRACKS))
         with ExitStack() as stack:
             for name in present:
                 shutil.copyfile(self._file(name), stack.enter_context(replacing(folder / name)))
@@ -215,6 +245,8 @@ class Pose(Result):
         tracking: The `Tracking` that it was fitted to.
     """
 
+    _stage = "pose"
+
     def __init__(
         self, tracking: Tracking, body: str | Path, view_angle: float, folder: Path | None = None
     ) -> None:
@@ -223,16 +255,24 @@ class Pose(Result):
         self._inputs, self._sheet = tracking._inputs, b""
         self._summary: Summary = {}
 
+    def _place(self, lineage: Lineage) -> Lineage:
+        return lineage.lying_in(self._folder, "track", "pose") if self._folder else lineage
+
+    def _file(self, name: str) -> Path:
+        assert self._folder
+        self._lineage.require_current()
+        is_beside_tracks = self._folder == self.tracking.folder
+        return self.tracking._file(name) if is_beside_tracks else self._folder / name
+
     @cached_property
     def table(self) -> pd.DataFrame:
-        assert self._folder
-        table, fps = read_pose(self._folder / results.POSE), self.tracking.fps
+        records.require_whole(path := self._file(results.POSE))
+        table, fps = read_pose(path), self.tracking.fps
         return table.assign(time=table["frame"] / fps) if fps and "time" not in table else table
 
     @cached_property
     def keypoints(self) -> Tracks:
-        assert self._folder
-        return read_tracks(self._folder / results.KEYPOINTS)
+        return read_tracks(self._file(results.KEYPOINTS))
 
     @property
     def tracks(self) -> Tracks:
@@ -241,6 +281,8 @@ class Pose(Result):
 
     @cached_property
     def _body(self) -> Body:
+        if self._folder and self._body_file == self._folder / results.BODY:
+            self._lineage.require_current()
         return read_body(self._body_file)
 
     def _in_space(self) -> tuple[pd.DataFrame, Rig]:
@@ -317,19 +359,26 @@ class Pose(Result):
         """Write what goes with the tables, and return the files that a user looks at."""
         from wingtrace.render.pose_report import render_pose_section  # OpenCV is slow to import
 
+        body = {folder / results.BODY: find_body_file(self._body_file).read_bytes()}
         shown: dict[Path, str | bytes] = {folder / SHEET: self._sheet} if self._sheet else {}
         if "method" in self._summary:
             shown |= extend_report(
                 folder, "pose", render_pose_section(self._summary, self._sheet or None)
             )
-        body = {folder / results.BODY: find_body_file(self._body_file).read_bytes()}
         stamp = results.pose_stamp(folder, view_deg=self._view_angle)
         write_together({**tables, **shown, **body, **stamp})
         return [folder / results.POSE, folder / results.KEYPOINTS, *shown]
 
 
+def sum_tracks(tracks: Tracks) -> list[float]:
+    """A few sums that tell tracks from others, whatever the order of their rows."""
+    numbers = tracks.table["track"].to_numpy() + 1
+    weighted = np.nansum(tracks.positions.sum(axis=1) / numbers.clip(1))
+    return [len(tracks), float(np.sum(numbers * tracks.frames)), float(weighted)]
+
+
 def read_tracking(folder: PathLike) -> Tracking:
-    """Open a folder that `track` wrote. Its warnings are in its report.html, and not repeated.
+    """Open a folder that `track` wrote. Its `warnings` and `checks` are those of every stage there.
 
         speeds = wingtrace.read_tracking("dusk").animals["speed"]
 
@@ -338,7 +387,12 @@ def read_tracking(folder: PathLike) -> Tracking:
     """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"`folder` is a {type(folder).__name__}.", "Give the folder's path.")
-    return Tracking(results.read_recording(Path(folder)), Path(folder))
+    verdicts = read_verdicts(folder := Path(folder))
+    lineage = read_lineage(folder, "track", verdicts=verdicts)
+    tracking = Tracking(results.read_recording(folder), folder)
+    tracking._lineage, tracking._folder_verdicts = lineage, verdicts
+    tracking.warnings = [text.removeprefix("track: ") for text in mark_warnings(verdicts)]
+    return tracking
 
 
 def as_tracking(source: Tracking | Path) -> Tracking:
@@ -355,7 +409,10 @@ def resolve_tracking(source: object) -> Tracking | None:
 
 
 def extend_report(folder: Path, key: str, part: str) -> dict[Path, str]:
-    """A folder's report with a later command's part; nothing if it has no report."""
-    if not (path := folder / results.REPORT).is_file():
+    """A folder's report with a later command's part; nothing if it has none that can be written."""
+    if not (path := folder / results.REPORT).is_file() or not os.access(folder, os.W_OK):
         return {}
+    if not (updates := find_updates(folder)):
+        return {}
+    updates[-1].begin()  # so that no other stage adds its part in between
     return {path: replace_part(path.read_text("utf-8", "replace"), key, part)}

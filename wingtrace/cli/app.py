@@ -62,6 +62,8 @@ def _run(name: str, as_json: bool, values: dict[str, Any]) -> None:
         except (InputError, OSError, MemoryError) as error:
             summary["errors"] = [str(as_input_error(error))]
     summary["warnings"] = list(map(spell, dict.fromkeys(warnings)))
+    for row in summary.get("checks", []):
+        row["warning"] = spell(row["warning"])
     if result is not None:
         _say(json.dumps(summary, indent=2) if as_json else spell(str(result)))
     _complain("warning", summary["warnings"])

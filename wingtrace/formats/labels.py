@@ -17,6 +17,7 @@ import numpy as np
 from wingtrace.body.model import POSTURE_COLUMNS
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, listing
+from wingtrace.core.tracks import Tracks
 from wingtrace.formats.bouts.common import TOTAL
 from wingtrace.formats.text.files import format_csv, read_text
 from wingtrace.formats.text.table import normalize_name
@@ -280,3 +281,24 @@ def read_facts(folder: Path) -> dict[str, Any]:
     if is_newer:
         raise InputError("a newer wingtrace wrote these labels.", "Update wingtrace.", path)
     return facts
+
+
+def find_tied_files(folder: Path) -> list[Path]:
+    """Find the files of labels that name tracks by their numbers."""
+    return [
+        kind.path_in(folder)
+        for kind in KINDS.values()
+        if any(row.get("track") is not None for row in read_rows(kind, folder))
+    ]
+
+
+def belong_to(folder: Path, tracks: Tracks) -> bool:
+    """Whether a folder's labels were made for these tracks, as far as it says."""
+    if not (known := read_facts(folder).get("tracks")):
+        return True
+    keys = [name for name in ("track", "frame", "camera") if name in tracks.table]
+    forms = tracks.table, tracks.table.drop_duplicates(keys)  # the viewer counts animals, not rows
+    return any(
+        known == fingerprint_tracks(rows["track"].to_numpy(), rows["frame"].to_numpy())
+        for rows in forms
+    )

@@ -22,6 +22,7 @@ from wingtrace.formats.dltdv.easywand import EasyWand
 from wingtrace.formats.dltdv.points import read_dltdv_points
 from wingtrace.formats.dltdv.project import read_project_points
 from wingtrace.formats.origins import Layout, StoredPoints
+from wingtrace.formats.records import require_whole
 from wingtrace.formats.text.table import read_table
 from wingtrace.formats.tracks import encode_tracks
 
@@ -52,6 +53,7 @@ def _from_matlab(path: Path, in_space: bool) -> StoredPoints:
 
 def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> StoredPoints:
     """Read points in the file's pixels. `in_space` asks for a DLTdv project's 3D points."""
+    require_whole(path)
     with blaming(path):
         match detect_container(path):
             case Container.MATLAB:

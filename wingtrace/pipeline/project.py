@@ -14,9 +14,10 @@ from wingtrace.api.options.base import REQUIRED, Filming, Option, option
 from wingtrace.api.options.kinds import File, Files, choice, several
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import match_name, natural_key
+from wingtrace.formats.records import RECORDS
 from wingtrace.formats.text.files import read_toml
-from wingtrace.pipeline.records import RECORDS, Settings
 from wingtrace.pipeline.stages import RIG, STAGES
+from wingtrace.pipeline.tasks import Settings
 
 FORMAT_VERSION = 1
 SUMMARY, REPORT = "summary.csv", "summary.html"

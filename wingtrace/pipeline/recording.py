@@ -3,16 +3,20 @@
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from wingtrace.api import folders, lineage
 from wingtrace.api.options.base import Filming
-from wingtrace.core.errors import InputError
-from wingtrace.pipeline import records
+from wingtrace.core.errors import InputError, warn
+from wingtrace.core.verdicts import Verdict, mark_warnings
+from wingtrace.formats import records
+from wingtrace.formats.records import Record, relative_path
 from wingtrace.pipeline.project import Project, Recording, list_inputs
-from wingtrace.pipeline.records import Record, Settings, Task, relative_path
 from wingtrace.pipeline.stages import RIG, SPLIT_FRAMES, STAGES
-from wingtrace.pipeline.workers import Failure, Workers, strip_root
+from wingtrace.pipeline.tasks import Settings, Task, discard, read_valid_record
+from wingtrace.pipeline.workers import NOTICES, Failure, Workers, strip_root
 
 _SIDECARS = ("*[Tt]forms.mat", "*_lenses.txt", "*offsets.*")
 
@@ -39,10 +43,17 @@ class Outcome:
     done: list[str] = field(default_factory=list)
     failure: tuple[str, str] | None = None  # the stage, and why
 
+    @cached_property
+    def verdicts(self) -> list[Verdict]:
+        """Of each stage, once all have run. A rig that was given has that of its calibration."""
+        verdicts = list(map(records.extract_verdict, self.records.values()))
+        if "track" in self.records and "calibrate" not in self.records:
+            return [lineage.read_rig_verdict(self.folder / lineage.RIG), *verdicts]
+        return verdicts
+
     @property
     def warnings(self) -> list[str]:
-        records = self.records.items()
-        return [f"{stage}: {text}" for stage, record in records for text in record["warnings"]]
+        return mark_warnings(self.verdicts)
 
 
 class Pipeline:
@@ -96,7 +107,7 @@ class Pipeline:
     def _run_tasks(self, tasks: Sequence[Task]) -> list[Record]:
         """Side by side, but for those that were finished before."""
         started: list[Any] = [
-            records.read_valid_record(task) or self._workers.submit(task) for task in tasks
+            read_valid_record(task) or self._workers.submit(task) for task in tasks
         ]
         results = [each if isinstance(each, dict) else each.result() for each in started]
         for result in results:
@@ -136,19 +147,45 @@ class Pipeline:
         done = dict(zip((part.folder for part in parts), self._run_tasks(parts), strict=True))
         return self._run_tasks([replace(task, extra={"parts": done})])[0]
 
+    def _holds_own_work(self, task: Task) -> bool:
+        """Whether the stage would outdate what the project cannot make again, or an input."""
+        if task.stage not in folders.FOLDER_STAGES:
+            return False
+        made = {
+            output
+            for name, record in records.read_records(task.folder).items()
+            if records.is_of_project(record)
+            for output in (*record["outputs"], f"{records.RECORDS}/{name}.json")
+        }
+        inputs = {(self._root / n).resolve() for n in list_inputs(task.stage, task.settings)}
+        return bool(task.stage == "track" and folders.list_tied_labels(task.folder)) or any(
+            name not in made or (task.folder / name).resolve() in inputs
+            for name in folders.list_outdated(task.folder, task.stage)
+        )
+
+    def _discard_outdated(self, task: Task) -> None:
+        """Remove the project's own results, unless the stage is to move them aside with others."""
+        stage = task.stage
+        rivals = {"track": ["landmarks"], "landmarks": ["track"]}.get(stage, [])
+        readers = [name for name, later in STAGES.items() if stage in later.reads]
+        with folders.holding_folder(task.folder, "track" if rivals else stage):
+            if not self._holds_own_work(task):
+                for stale in (*reversed(readers), *rivals, stage):
+                    discard(task.folder, stale)
+                folders.refresh_report(task.folder)
+
     def _run_stage(self, stage: str) -> None:
         task = self._make_task(stage)
-        if not (record := records.read_valid_record(task)):
+        if not (record := read_valid_record(task)):
             # Before anything is discarded: the disk with the videos may only be unplugged.
             if missing := [name for name, state in task.inputs.items() if state is None]:
                 cause = "there is no such file, or it cannot be read."
                 raise InputError(cause, "Check the path, and its disk.", Path(missing[0]))
             self._progress(f"{self.outcome.name}: {stage}")
-            rivals = {"track": ["landmarks"], "landmarks": ["track"]}.get(stage, [])
-            readers = [name for name, later in STAGES.items() if stage in later.reads]
-            for stale in (*reversed(readers), *rivals, stage):
-                records.discard(task.folder, stale)
+            self._discard_outdated(task)
             record = self._run_in_parts(task)
+            for notice in record.pop(NOTICES, ()):
+                warn(notice)
             self.outcome.done.append(stage)
         shutil.rmtree(self._parts_folder(stage), ignore_errors=True)
         self.outcome.records[stage] = record

@@ -1,10 +1,9 @@
 """`run_project`: every recording of a project through its stages."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from filelock import FileLock, Timeout
@@ -12,7 +11,7 @@ from filelock import FileLock, Timeout
 from wingtrace.api.options.projects import RunOptions
 from wingtrace.api.result import Contents, Result, Summary, command, format_table
 from wingtrace.core.errors import InputError, listing, warn
-from wingtrace.core.files import write_together
+from wingtrace.core.files import remove_scratch, write_together
 from wingtrace.core.threads import thread_pool
 from wingtrace.formats.text.files import encode_table
 from wingtrace.pipeline import summary
@@ -31,17 +30,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_AT_ONCE = 256  # recordings that have tasks waiting
-_SCRATCH = re.compile(r"\..+\.[0-9]+\.part")
 
 
 def _remove_scratch(project: Project) -> None:
     """Remove what a killed process left half written."""
     for folder in {project.output, *(each.folder for each in project.recordings)}:
-        for place in ("", "views/", "provenance/"):
-            for path in folder.glob(f"{place}.*.part"):
-                with suppress(OSError):
-                    if _SCRATCH.fullmatch(path.name):
-                        path.unlink()
+        for place in ("", "views", "provenance"):
+            remove_scratch(folder / place)
 
 
 @contextmanager
@@ -157,6 +152,9 @@ class Season(Result):
             for row, each in zip(self._rows, self._outcomes, strict=True)
         ]
         return {"recordings": rows, "errors": self.errors}
+
+    def _check_rows(self) -> list[dict[str, Any]]:
+        return [row for each in summary.list_verdicts(self._outcomes) for row in each.check_rows()]
 
     @staticmethod
     def _describe(summary: Summary) -> Iterator[str]:

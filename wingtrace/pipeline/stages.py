@@ -13,7 +13,8 @@ from wingtrace.api.commands import COMMANDS, call
 from wingtrace.api.options.base import Filming, Option, Options, option
 from wingtrace.api.options.tracking import PoseOptions
 from wingtrace.core.errors import InputError
-from wingtrace.pipeline.records import Settings, Task
+from wingtrace.formats.records import fingerprint, relative_path
+from wingtrace.pipeline.tasks import Settings, Task
 
 Summary = dict[str, Any]
 RIG, TRACKS, BOUTS = "rig.toml", "tracks.csv", "bouts.csv"
@@ -36,7 +37,8 @@ def _call_command(task: Task, **overrides: Any) -> Summary:
         values["output"] = task.folder / stage.output
     if stage.scores:
         values["scores"] = task.folder / stage.scores if settings.get("scores") else None
-    return call(name, values | overrides).summary()
+    result = call(name, values | overrides)
+    return result.summary() | {"warnings": result._own_warnings}  # each stage records its own
 
 
 def _input_of(fields: Mapping[str, Option]) -> Option:
@@ -190,6 +192,9 @@ def _pose(task: Task) -> Summary:
 
     if not (records := task.extra.get("parts")):
         return _call_command(task)
+    tracks = task.folder / TRACKS
+    if fingerprint(tracks) != task.inputs[relative_path(task.root, tracks)]:
+        raise InputError("this changed while it was posed.", "Run the project again.", tracks)
     shares = {folder: record["summary"] for folder, record in records.items()}
     return join_shares(_pose_options(task), shares).summary()
 

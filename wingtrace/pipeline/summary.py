@@ -1,20 +1,24 @@
 """The season's table and report: a row for each recording."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from html import escape
 from typing import Any
 from urllib.parse import quote
 
+from wingtrace.core.verdicts import Verdict
+from wingtrace.formats.records import relative_path
 from wingtrace.formats.text.files import format_csv
 from wingtrace.pipeline.project import Project
 from wingtrace.pipeline.recording import Outcome
-from wingtrace.pipeline.records import relative_path
 from wingtrace.pipeline.stages import STAGES
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT_COLOUR
+from wingtrace.render.verdict import replace_verdict
 
 Row = dict[str, Any]
 _LINKS = {"report.html": "report", "overlay.mp4": "overlay", "rig.html": "rig"}
+_TEXTS = ("warning_text", "error")  # the last columns, which the page has at its top
 CHARTED = {
     "tracks": "Tracks",
     "wingbeat_hz": "Median wingbeat, Hz",
@@ -30,8 +34,13 @@ def summarize_recording(outcome: Outcome) -> Row:
     }
     for stage, record in outcome.records.items():
         row |= STAGES[stage].columns(record["summary"])
+    row["warning_text"] = " | ".join(outcome.warnings).replace("\n", " ") or None
     row["error"] = ": ".join(outcome.failure).replace("\n", " ") if outcome.failure else None
     return row
+
+
+def list_verdicts(outcomes: Sequence[Outcome]) -> list[Verdict]:
+    return [replace(v, stage=f"{each.name}, {v.stage}") for each in outcomes for v in each.verdicts]
 
 
 def _format_cells(rows: Sequence[Row], digits: int) -> list[list[str]]:
@@ -40,7 +49,7 @@ def _format_cells(rows: Sequence[Row], digits: int) -> list[list[str]]:
             return f"{float(f'{value:.{digits}g}'):.12g}"
         return "" if value is None else str(value)
 
-    names = [*dict.fromkeys(name for row in rows for name in row if name != "error"), "error"]
+    names = [*dict.fromkeys(name for row in rows for name in row if name not in _TEXTS), *_TEXTS]
     return [names, *([format_cell(row.get(name)) for name in names] for row in rows)]
 
 
@@ -68,11 +77,7 @@ def _render_details(project: Project, outcome: Outcome) -> str:
         for name, title in _LINKS.items()
         if (outcome.folder / name).exists()
     )
-    warnings = "".join(f"<li>{escape(text)}</li>" for text in outcome.warnings)
-    return (
-        f"<p><b>{escape(outcome.name)}</b> {' '.join(links)}</p>"
-        + f'<ul class="doubts">{warnings}</ul>' * bool(warnings)
-    )
+    return f"<p><b>{escape(outcome.name)}</b> {' '.join(links)}</p>"
 
 
 def render_report(project: Project, outcomes: Sequence[Outcome]) -> str:
@@ -80,9 +85,7 @@ def render_report(project: Project, outcomes: Sequence[Outcome]) -> str:
     warnings = [
         f"Recording {row['recording']} failed in {row['error']}" for row in rows if row["error"]
     ]
-    if warned := sum(bool(row["warnings"]) for row in rows):
-        warnings.append(f"{warned} of the recordings have warnings, which are listed below.")
-    header, *cells = (line[:-1] for line in _format_cells(rows, 4))
+    header, *cells = (line[: -len(_TEXTS)] for line in _format_cells(rows, 4))
     titles = [name.replace("_", " ") for name in header]
     table = f'<div class="wide">{page.table(titles, cells)}</div>'
     charts = [
@@ -94,11 +97,6 @@ def render_report(project: Project, outcomes: Sequence[Outcome]) -> str:
         "Recordings", "", *(_render_details(project, outcome) for outcome in outcomes)
     )
     finished = sum(not outcome.failure for outcome in outcomes)
-    return page.page(
-        "Season",
-        f"{finished} of {len(rows)} recordings are finished",
-        warnings,
-        table,
-        *charts,
-        each,
-    )
+    subtitle = f"{finished} of {len(rows)} recordings are finished"
+    html = page.page("Season", subtitle, [], table, *charts, each)
+    return replace_verdict(html, [Verdict("", warnings), *list_verdicts(outcomes)])

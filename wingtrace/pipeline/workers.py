@@ -4,23 +4,35 @@ import multiprocessing
 import os
 import signal
 import traceback
+import uuid
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from threading import Lock, Thread, local
-from typing import Any, Protocol
+from threading import Lock, RLock, Thread, local
+from typing import Any, Protocol, cast
 
 from threadpoolctl import threadpool_limits
 
 from wingtrace.api.commands import spell_for
+from wingtrace.api.folders import Update
+from wingtrace.api.lineage import STAGE_FILES, gathering_sources
 from wingtrace.api.result import for_json
 from wingtrace.core.errors import InputError, as_input_error, collecting_warnings, needing_extra
+from wingtrace.core.files import write_together
+from wingtrace.core.verdicts import Verdict
 from wingtrace.core.version import __version__
-from wingtrace.pipeline.records import Record, Task, write_record
+from wingtrace.formats.records import Record, format_record, make_record, record_path
+from wingtrace.pipeline.project import list_inputs
 from wingtrace.pipeline.stages import STAGES, plan_task
+from wingtrace.pipeline.tasks import Task
 
-_ONE_AT_A_TIME = Lock()  # the limit on BLAS's threads holds for a whole process
+NOTICES = "notices"  # a key that a task adds to the record which it returns, but not to its file
+_ONE_AT_A_TIME = RLock()  # the limit on BLAS's threads holds for a whole process
+_TRIES = 2  # of a task whose process dies
+_MOST_SUBMISSIONS = 50  # of a task that only waits on workers that die
 _DIED = (
     "the process that did this died more than once.\n"
     "If it ran out of memory, use fewer workers. A damaged video can also crash its decoder."
@@ -41,6 +53,22 @@ def strip_root(value: Any, root: Path) -> Any:
     return value.replace(f"{root}{os.sep}", "") if isinstance(value, str) and root.name else value
 
 
+def _work(task: Task) -> tuple[Record, list[Path]]:
+    """Do a task, and give what its record says, and the files that it wrote."""
+    command, work = plan_task(task)
+    # With one thread in numpy's sums, the last digit does not depend on the machine's cores.
+    with collecting_warnings() as collected, threadpool_limits(1, "blas"):
+        summary = work(task)
+    warnings, checks = [*collected, *summary.pop("warnings", [])], list(collected.checks.values())
+    verdict = Verdict(task.stage, warnings, checks)
+    verdict = verdict.spelled(partial(spell_for, command, as_keys=True))
+    unlisted = STAGES[task.stage].unlisted_outputs if task.stage in STAGES else ()
+    outputs = [*map(Path, summary.pop("written", [])), *(task.folder / name for name in unlisted)]
+    summary = for_json(summary | {"checks": verdict.check_rows()})
+    found = strip_root({"summary": summary, "warnings": verdict.warnings}, task.root)
+    return task.identity | found, outputs
+
+
 def _perform(task: Task) -> Record:
     if task.version != __version__:
         cause = f"a worker has wingtrace {__version__}, and not {task.version}."
@@ -48,16 +76,15 @@ def _perform(task: Task) -> Record:
     if missing := [name for name in task.inputs if not (task.root / name).exists()]:
         remedy = "Workers must see the files under the same paths."
         raise InputError("there is no such file.", remedy, task.root / missing[0])
-    command, work = plan_task(task)
-    # With one thread in numpy's sums, the last digit does not depend on the machine's cores.
-    with collecting_warnings() as collected, threadpool_limits(1, "blas"):
-        summary = work(task)
-    warnings = list(dict.fromkeys([*collected, *summary.pop("warnings", [])]))
-    warnings = [spell_for(command, warning, as_keys=True) for warning in warnings]
-    unlisted = STAGES[task.stage].unlisted_outputs if task.stage in STAGES else ()
-    outputs = [*map(Path, summary.pop("written", [])), *(task.folder / name for name in unlisted)]
-    summary = strip_root(for_json(summary), task.root)
-    return write_record(task, summary, strip_root(warnings, task.root), outputs)
+    update = Update(task.folder, task.stage) if task.stage in STAGE_FILES else None
+    inputs = [task.root / name for name in list_inputs(task.stage, task.settings)] if update else []
+    with gathering_sources(), update.applying((), inputs) if update else nullcontext():
+        facts, outputs = _work(task)
+        if update:
+            return update.finish(facts, outputs) | {NOTICES: strip_root(update.notices, task.root)}
+    record = make_record(task.folder, task.stage, facts, outputs)
+    write_together({record_path(task.folder, task.stage): format_record(record)})
+    return record
 
 
 def perform(task: Task) -> Record | Failure:
@@ -130,7 +157,7 @@ class Processes:
         return pool
 
     def _run(self, task: Task) -> TaskResult:
-        for _ in range(2):
+        for _ in range(_TRIES):
             try:
                 if not self._is_closed and (pool := self._start_pool()) and not self._is_closed:
                     return pool.submit(perform, task).result()
@@ -157,8 +184,25 @@ class Processes:
             pool.shutdown()
 
 
+def _perform_on_cluster(task: Task, name: str) -> TaskResult:
+    """Count on the scheduler how often the task has begun without ending, and stop in time."""
+    import distributed
+
+    client, key = distributed.get_client(), ["wingtrace", name]
+    with _ONE_AT_A_TIME:
+        if (deaths := client.get_metadata(key, 0)) >= _TRIES:
+            return Failure(_DIED)
+        client.set_metadata(key, deaths + 1)
+        result = perform(task)
+        client.set_metadata(key, 0)  # the result may yet be lost with this worker
+        return result
+
+
 class Cluster:
-    """Dask gives a task to another worker if its own dies."""
+    """Dask gives a task to another worker if its own dies.
+
+    It holds that death against every task that waited there too, so its count is not used.
+    """
 
     def __init__(self, address: str) -> None:
         with needing_extra("cluster", "`scheduler`"):
@@ -173,21 +217,22 @@ class Cluster:
             ) from error
         self._killed = distributed.KilledWorker
 
+    def _run(self, task: Task) -> TaskResult:
+        name = uuid.uuid4().hex
+        try:
+            for _ in range(_MOST_SUBMISSIONS):
+                with suppress(self._killed):
+                    remote = self._client.submit(_perform_on_cluster, task, name, pure=False)
+                    return cast(TaskResult, remote.result())
+            cause = "its workers keep dying"
+        except BaseException as error:
+            cause = repr(error)
+        remedy = "Check that the cluster is up, and that its workers have wingtrace."
+        return Failure(f"the cluster could not do this ({cause}).\n{remedy}")
+
     def submit(self, task: Task) -> Future[TaskResult]:
         result = Future[TaskResult]()
-
-        def settle(remote: Any) -> None:
-            try:
-                result.set_result(remote.result())
-            except self._killed:
-                result.set_result(Failure(_DIED))
-            except BaseException as error:
-                remedy = "Check that the cluster is up, and that its workers have wingtrace."
-                result.set_result(Failure(f"the cluster could not do this ({error!r}).\n{remedy}"))
-
-        # Dask forgets a task once nothing refers to its future, which this thread does.
-        remote = self._client.submit(perform, task, pure=False)
-        Thread(target=settle, args=[remote], daemon=True).start()
+        Thread(target=lambda: result.set_result(self._run(task)), daemon=True).start()
         return result
 
     def close(self) -> None:

@@ -12,17 +12,13 @@ import numpy as np
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, norm
+from wingtrace.core.verdicts import gather_verdicts
+from wingtrace.render.verdict import render_verdict
+from wingtrace.render.verdict import table as table
 
 
 def _asset(name: str) -> str:
     return files("wingtrace.render").joinpath(name).read_text("utf-8")
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def line(tag: str, cells: Sequence[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
-
-    return f"<table>\n{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
 
 
 def image(data: bytes, description: str, kind: str = "png") -> str:
@@ -70,22 +66,10 @@ def scene(rig: Rig, lines: Sequence[tuple[Floats, str]], dots: Floats | None = N
 
 
 def page(title: str, subtitle: str, warnings: Sequence[str], *parts: str) -> str:
-    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in warnings)
-    clear = '<p class="clear">No check raised a doubt.</p>'
+    """It is headed by the `warnings`, and by the checks of the result that is being made."""
     return Template(_asset("page.html")).substitute(
         title=escape(title),
         subtitle=escape(subtitle),
-        verdict=f'<ul class="doubts">{items}</ul>' if warnings else clear,
+        verdict=render_verdict(gather_verdicts(warnings)),
         body="\n".join(parts),
     )
-
-
-def replace_part(html: str, key: str, part: str) -> str:
-    """A page with one more part at its end, or with the earlier part of that key replaced."""
-    opening, closing = f"<!-- {key} -->\n", f"\n<!-- /{key} -->\n"
-    before, found, rest = html.partition(opening)
-    after = rest.partition(closing)[2]
-    if not found:
-        before, _, after = html.rpartition("</body>")
-        after = "</body>" + after
-    return before + opening + part + closing + after

@@ -70,7 +70,9 @@ def _open_page(stack: ExitStack, options: ViewOptions) -> Viewer:
         store = LabelStore(session := Session(stack, options))
     for warning in warnings:
         warn(warning)
-    routes = Routes(session, store, [spell_for("view", warning) for warning in warnings])
+    known = session.tracking.warnings if session.tracking else ()
+    shown = [*warnings, *(text for text in known if not text.endswith(tuple(warnings)))]
+    routes = Routes(session, store, [spell_for("view", warning) for warning in shown])
     server = stack.enter_context(closing(Server(routes, options.port)))
     if options.browser:  # some browsers keep their caller waiting
         Thread(target=webbrowser.open, args=[server.address], daemon=True).start()

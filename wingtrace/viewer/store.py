@@ -160,11 +160,7 @@ class LabelStore:
     def _set_aside(self, known: dict[str, Any]) -> None:
         """Labels that name tracks would land on other animals once those are tracked anew."""
         aside = self.folder / f"earlier-{_revision(str(known['tracks']).encode())[:8]}"
-        tied = [
-            kind.path_in(self.folder)
-            for kind in KINDS.values()
-            if any(row.get("track") is not None for row in labels.read_rows(kind, self.folder))
-        ]
+        tied = labels.find_tied_files(self.folder)
         while aside.exists():
             aside = aside.with_name(f"{aside.name}+")
         if tied:

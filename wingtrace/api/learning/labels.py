@@ -11,10 +11,12 @@ import pandas as pd
 from wingtrace.api.learning.base import Prediction, name_source
 from wingtrace.api.learning.recordings import Recording
 from wingtrace.api.options.learning import LabelOptions
+from wingtrace.api.tracking import resolve_tracking
 from wingtrace.behavior.bouts.timeline import Rows
 from wingtrace.core.bouts import EVERY_TRACK, UNSCORED, Bouts
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.formats.bouts.reading import bouts_from_dataframe, read_bouts
+from wingtrace.formats.labels import FACTS, belong_to
 
 # Scoring tools and trackers often differ by some frames. Labels may overrun by the smaller of:
 _OVERRUN_S = 2.0
@@ -104,6 +106,18 @@ def _check_tracks(bouts: Bouts, recording: Recording, path: Path) -> None:
         warn(f"in {1 - share:.0%} of the frames that {path} labels, the animal was not tracked.")
 
 
+def _check_origin(bouts: Bouts, recording: Recording, path: Path) -> None:
+    """The viewer's labels say which tracks they were made for."""
+    if path.name not in ("bouts.csv", "starts.csv") or not has_tracks(bouts):
+        return
+    tracking = path.with_name(FACTS).exists() and resolve_tracking(recording.source)
+    if tracking and not belong_to(path.parent, tracking.tracks):
+        warn(
+            f"{path} was labelled on other tracks than {recording.path} now holds, so its numbers "
+            "may mean other animals. Unless you only edited those tracks, label them again."
+        )
+
+
 def read_scoring(source: Any, options: LabelOptions, fps: float | None, instants: bool) -> Bouts:
     """Read a file, a DataFrame or a `Prediction`. With `instants`, it may list single frames."""
     if isinstance(source, Path):
@@ -130,6 +144,7 @@ def read_labels(
     for number, (source, recording) in enumerate(zip(options.labels, recordings, strict=True), 1):
         with blaming(path := name_source(source, "labels", number)):
             bouts = read_scoring(source, options, recording.schema.fps, instants)
+            _check_origin(bouts, recording, path)
             bouts = _cut_at_end(_match_subjects(bouts, recording), recording, path)
             labels.append(recording.clip_to_tracked(bouts))
             _check_tracks(labels[-1], recording, path)

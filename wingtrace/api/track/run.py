@@ -227,7 +227,6 @@ def track_job(job: Job) -> Tracking:
             tracking.rig, tracking._inputs = rig, job.paths
             return tracking
         write_together(contents := files(folder, findings.recording))
-    results.has_pose(folder)  # warns if these tracks outdate it
     tracking = Tracking(findings.recording, folder, findings.summary, job.videos)
     tracking.written = [*paths, *contents]
     return tracking
