@@ -3,6 +3,7 @@
 import gc
 import inspect
 import json
+import signal
 import sys
 import textwrap
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from wingtrace.api.commands import COMMANDS, call, spell_for
 from wingtrace.api.options.base import REQUIRED, Option, respell
 from wingtrace.api.options.kinds import SWITCH
 from wingtrace.core.errors import InputError, as_input_error, collecting_warnings
+from wingtrace.core.verdicts import Verdict, parse_check
 from wingtrace.core.version import __version__
 
 _GROUPS = {
@@ -62,11 +64,13 @@ def _run(name: str, as_json: bool, values: dict[str, Any]) -> None:
         except (InputError, OSError, MemoryError) as error:
             summary["errors"] = [str(as_input_error(error))]
     summary["warnings"] = list(map(spell, dict.fromkeys(warnings)))
-    for row in summary.get("checks", []):
+    for row in (checks := summary.get("checks", [])):
         row["warning"] = spell(row["warning"])
     if result is not None:
         _say(json.dumps(summary, indent=2) if as_json else spell(str(result)))
-    _complain("warning", summary["warnings"])
+    verdict = Verdict(name, summary["warnings"], list(map(parse_check, checks)))
+    _complain("repaired", verdict.repairs)
+    _complain("warning", verdict.doubts)
     errors = summary.get("errors", [])
     _complain("error", list(map(spell, errors)))
     if errors or summary.get("stopped"):
@@ -149,6 +153,15 @@ def _build_app() -> typer.Typer:
 app = _build_app()
 
 
+def _exit_on_signal(number: int, _frame: object) -> None:
+    """Unwind, so that no partial file stays. A second signal ends the process at once."""
+    signal.signal(number, signal.SIG_DFL)
+    sys.exit(128 + number)
+
+
 def main() -> None:
+    for name in ("SIGTERM", "SIGHUP"):  # from `kill`, a scheduler, or a terminal that is closed
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _exit_on_signal)
     gc.set_threshold(100_000)  # importing and compiling make millions of objects that all stay
     app(prog_name="wingtrace")

@@ -61,14 +61,11 @@ def _is_running(process: int) -> bool:
     return True
 
 
-def remove_scratch(folder: Path, name: str = "", is_idle: bool = False) -> None:
-    """Remove what killed processes left half written: of the file `name`, or of any.
-
-    A folder `is_idle` if no process can be writing there.
-    """
+def remove_scratch(folder: Path, name: str = "") -> None:
+    """Remove what killed processes left half written: of the file `name`, or of any."""
     with suppress(OSError):
         for found in filter(None, map(_SCRATCH.fullmatch, os.listdir(folder))):  # noqa: PTH208
-            if name in ("", found[1]) and (is_idle or not _is_running(int(found[2]))):
+            if name in ("", found[1]) and not _is_running(int(found[2])):
                 with suppress(OSError):
                     (folder / found[0]).unlink()
 

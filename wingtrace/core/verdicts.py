@@ -22,8 +22,16 @@ class Verdict:
     checks: Sequence[Check] = ()
     is_known: bool = True  # False for a result that has no record
 
-    def is_repaired(self, warning: str) -> bool:
-        return any(c.repaired and c.warning and c.warning in warning for c in self.checks)
+    @property
+    def repairs(self) -> list[str]:
+        """The warnings about faults that have been put right."""
+        told = [check.warning for check in self.checks if check.repaired and check.warning]
+        return [text for text in self.warnings if any(each in text for each in told)]
+
+    @property
+    def doubts(self) -> list[str]:
+        repairs = self.repairs
+        return [text for text in self.warnings if text not in repairs]
 
     def spelled(self, spell: Spelling) -> "Verdict":
         checks = [replace(check, warning=spell(check.warning)) for check in self.checks]
@@ -57,10 +65,7 @@ def mark_warnings(verdicts: Iterable[Verdict]) -> list[str]:
 
 def carry_forward(verdicts: Iterable[Verdict], said: Sequence[str] = ()) -> list[Verdict]:
     """The doubts that a later result inherits: all but those repaired, or `said` by itself."""
-    return [
-        Verdict(v.stage, [w for w in v.warnings if w not in said and not v.is_repaired(w)])
-        for v in verdicts
-    ]
+    return [Verdict(v.stage, [text for text in v.doubts if text not in said]) for v in verdicts]
 
 
 @contextmanager

@@ -160,7 +160,7 @@ class Season(Result):
     def _describe(summary: Summary) -> Iterator[str]:
         rows = summary["recordings"]
         yield f"{sum(row['status'] == 'ok' for row in rows)} of {len(rows)} recordings are finished"
-        keys = ("recording", "status", "tracks", "warnings")
+        keys = ("recording", "status", "tracks", "warnings", "repairs")
         cells = (
             [*(row.get(k, "") for k in keys), " ".join(row["done"]) or "nothing"] for row in rows
         )

@@ -31,6 +31,7 @@ def summarize_recording(outcome: Outcome) -> Row:
         "recording": outcome.name,
         "status": "failed" if outcome.failure else "ok",
         "warnings": len(outcome.warnings),
+        "repairs": sum(len(verdict.repairs) for verdict in outcome.verdicts),
     }
     for stage, record in outcome.records.items():
         row |= STAGES[stage].columns(record["summary"])

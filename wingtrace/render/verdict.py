@@ -50,16 +50,22 @@ def _tabulate(rows: Sequence[Sequence[str]]) -> str:
     return f'<div class="wide">{table([_HEADER[column] for column in used], cells)}</div>'
 
 
-def _list_warnings(verdict: Verdict) -> str:
-    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in verdict.warnings)
-    if not verdict.stage:
-        return f'<ul class="doubts">{items}</ul>'
-    return f'<div class="doubts"><b>{escape(verdict.stage)}</b><ul>{items}</ul></div>'
+def _list_warnings(kind: str, title: str, texts: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in texts)
+    if not title:
+        return f'<ul class="{kind}">{items}</ul>'
+    return f'<div class="{kind}"><b>{escape(title)}</b><ul>{items}</ul></div>'
 
 
 def render_verdict(verdicts: Sequence[Verdict]) -> str:
-    """The warnings and the checks that failed, with the others folded away."""
-    parts = [_list_warnings(verdict) for verdict in verdicts if verdict.warnings]
+    """The doubts, the repairs and the checks that failed, with the other checks folded away."""
+    parts = [_list_warnings("doubts", v.stage, v.doubts) for v in verdicts if v.doubts]
+    repairs = [
+        _list_warnings("repairs", f"{v.stage}: repaired" if v.stage else "Repaired", v.repairs)
+        for v in verdicts
+        if v.repairs
+    ]
+    parts += repairs
     judged = [(c.passed, _describe_check(v.stage, c)) for v in verdicts for c in v.checks]
     if failed := [row for passed, row in judged if not passed]:
         parts.append(_tabulate(failed))
