@@ -19,6 +19,7 @@ from pathlib import Path
 from wingtrace.api.lineage import (
     RECORDING,
     REPORT,
+    RIG,
     STAGE_FILES,
     TRACKS,
     Lineage,
@@ -91,6 +92,14 @@ def list_outdated(folder: Path, stage: str, name: str = "") -> list[str]:
     return [each for each in dict.fromkeys(names) if (folder / each).exists()]
 
 
+def refuse_own_rig(folder: Path, inputs: Iterable[Path]) -> None:
+    """`track` keeps the cameras as it used them, with any repair, under a name of its own."""
+    if any(path.resolve() == (folder / RIG).resolve() for path in inputs):
+        cause = "this is also an input, and `wingtrace track` would replace it."
+        remedy = "Give a copy of it, or another folder for the result."
+        raise InputError(cause, remedy, folder / RIG)
+
+
 def list_tied_labels(folder: Path) -> list[Path]:
     """The viewer's labels in a folder of tracks that name animals by their numbers."""
     from wingtrace.formats import labels
@@ -106,7 +115,9 @@ def _render_report(folder: Path, stored: Mapping[str, Record], html: str) -> str
     present = {each.stage.partition(" ")[0] for each in verdicts}
     for stage in STAGE_FILES.keys() - present:
         html = verdict.remove_part(html, stage)
-    return verdict.replace_verdict(html, [v.spelled(_shortening(folder)) for v in verdicts])
+    *stages, files = (each.spelled(_shortening(folder)) for each in verdicts)
+    said = [text for each in stages for text in each.warnings]
+    return verdict.replace_verdict(html, [*stages, files.without(said)])
 
 
 def _read_report(folder: Path) -> str:
@@ -193,9 +204,11 @@ class Update:
 
         Args:
             sources: The lineages of what the stage reads; the list may grow as it works.
-            inputs: The files that it reads. Of those that it replaces, the old ones are kept.
+            inputs: The files that it reads, which stay where they are.
         """
         self._sources, self._inputs = sources, inputs
+        if self.stage == "track":
+            refuse_own_rig(self.folder, inputs)
         if outer := next((u for u in find_updates(self.folder) if u.stage == self.stage), None):
             outer._sources = outer._sources or sources
             yield outer
@@ -225,7 +238,7 @@ class Update:
         taken = (int(p.name) for p in self._aside.glob("*") if re.fullmatch("[0-9]+", p.name))
         self._aside /= str(max(taken, default=0) + 1)
         for name in list_outdated(self.folder, self.stage, self.name):
-            if name in STAGE_FILES[self.stage] or not self._is_input(name):
+            if not self._is_input(name):
                 self._move_aside(name)
 
     def _belongs_here(self) -> bool:
@@ -287,7 +300,7 @@ class Update:
             return True
         if name == REPORT:
             return bool(_read_report(self._aside))
-        if self._is_input(name) or not (self.folder / name).exists():
+        if not (self.folder / name).exists():
             return False
         makers = (r for r in self._before.values() if records.is_of_project(r) or not by_project)
         state = records.fingerprint(self._aside / name)
@@ -322,25 +335,18 @@ class Update:
         if kept := [*kept, *self._move_labels()]:
             for place in {"", MENDED} if self.stage == "track" else ():
                 _point_at_videos(self.folder / place, self._aside / place)
-            self.notices = list(self._describe_moves(kept))
+            self.notices = [self._describe_moves(kept)]
         else:
             self._remove_aside()
         return html if REPORT in self._written else verdict.remove_part(html, self.stage)
 
-    def _describe_moves(self, kept: Sequence[str]) -> Iterator[str]:
-        given = [name for name in kept if self._is_input(name)]
-        others = [name for name in kept if name not in given]
-        if shown := [name for name in others if not name.startswith("views/")] or others:
-            whose = {"track": "other tracks", "pose": "another pose"}.get(self.stage)
-            yield (
-                f"{listing(shown)} belonged to {whose or 'an earlier result'}, and "
-                f"{'were' if len(shown) > 1 else 'was'} moved to {self._aside}."
-            )
-        for name in given:
-            yield (
-                f"{self.folder / name} was an input, and now holds what this run used in the end. "
-                f"The one that was given is kept as {self._aside / name}."
-            )
+    def _describe_moves(self, kept: Sequence[str]) -> str:
+        shown = [name for name in kept if not name.startswith("views/")] or kept
+        whose = {"track": "other tracks", "pose": "another pose"}.get(self.stage)
+        return (
+            f"{listing(shown)} belonged to {whose or 'an earlier result'}, and "
+            f"{'were' if len(shown) > 1 else 'was'} moved to {self._aside}."
+        )
 
     def finish(self, facts: Record, outputs: Sequence[Path] | None = None) -> Record:
         """Write the stage's record, which comes last. A project lists the `outputs` itself."""
@@ -370,7 +376,8 @@ class Update:
             states = {n: lineage.videos.get(n) or records.glance_at_video(p) for n, p in videos}
             return {"videos": states}
         stages = {verdict.stage.rpartition(" ")[2] for verdict in lineage.verdicts}
-        return {"made_from": ["track", *["pose"] * ("pose" in stages - {self.stage})]}
+        made_from = ["track", *["pose"] * ("pose" in stages - {self.stage})]
+        return {"made_from": made_from, "tracks": records.fingerprint(self.folder / TRACKS)}
 
     def shorten_paths(self, text: str) -> str:
         return _shortening(self.folder, self._inputs)(text)

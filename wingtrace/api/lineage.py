@@ -30,6 +30,7 @@ STAGE_FILES = {
 }
 FILES = "files"  # stands in the place of a stage, for what has happened to a folder since
 _COMMANDS = {"behavior": "behavior predict", "onsets": "onsets predict"}
+_STALE = f"{TRACKS} has been changed since this was made from it. Run it again."
 _SOURCES = ContextVar[list["Lineage"] | None]("sources", default=None)
 
 
@@ -186,6 +187,8 @@ def read_verdicts(
     """What every stage found whose results the folder holds, and what has befallen its files."""
     stored = records.read_records(folder) if stored is None else stored
     verdicts = [read_rig_verdict(folder / RIG)]
+    changes = _check_files(folder, stored.get("track", {}))
+    tracks = None if changes.checks else records.fingerprint(folder / TRACKS)  # a cut is no edit
     for stage, files in STAGE_FILES.items():
         if stage not in stored and stage in ("track", "pose", "wingbeat", "kinematics"):
             verdicts += [_read_unrecorded(folder, stage)] if (folder / files[0]).exists() else []
@@ -195,10 +198,12 @@ def read_verdicts(
                 if spelled and not records.is_of_project(record):  # which has its keys already
                     verdict = verdict.spelled(spelling_of(stage))
                 title = stage if name == stage else f"{stage} ({name.partition('-')[2]})"
-                verdicts.append(replace(verdict, stage=title))
+                is_stale = tracks and record.get("tracks", tracks) != tracks
+                warnings = [*verdict.warnings, *[_STALE] * bool(is_stale)]
+                verdicts.append(replace(verdict, stage=title, warnings=warnings))
     if spelled:
         verdicts[0] = verdicts[0].spelled(spelling_of("calibrate wand"))
-    return [*verdicts, _check_files(folder, stored.get("track", {}))]
+    return [*verdicts, changes]
 
 
 def read_lineage(folder: Path, *stages: str, verdicts: Sequence[Verdict] | None = None) -> Lineage:

@@ -33,6 +33,11 @@ class Verdict:
         repairs = self.repairs
         return [text for text in self.warnings if text not in repairs]
 
+    def without(self, said: Sequence[str]) -> "Verdict":
+        warnings = [text for text in self.warnings if text not in said]
+        checks = [check for check in self.checks if check.warning not in said]
+        return replace(self, warnings=warnings, checks=checks)
+
     def spelled(self, spell: Spelling) -> "Verdict":
         checks = [replace(check, warning=spell(check.warning)) for check in self.checks]
         return replace(self, warnings=list(dict.fromkeys(map(spell, self.warnings))), checks=checks)
@@ -65,7 +70,7 @@ def mark_warnings(verdicts: Iterable[Verdict]) -> list[str]:
 
 def carry_forward(verdicts: Iterable[Verdict], said: Sequence[str] = ()) -> list[Verdict]:
     """The doubts that a later result inherits: all but those repaired, or `said` by itself."""
-    return [Verdict(v.stage, [text for text in v.doubts if text not in said]) for v in verdicts]
+    return [Verdict(v.stage, v.doubts).without(said) for v in verdicts]
 
 
 @contextmanager

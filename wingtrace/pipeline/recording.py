@@ -168,6 +168,8 @@ class Pipeline:
         stage = task.stage
         rivals = {"track": ["landmarks"], "landmarks": ["track"]}.get(stage, [])
         readers = [name for name, later in STAGES.items() if stage in later.reads]
+        if stage == "track":
+            folders.refuse_own_rig(task.folder, (self._root / name for name in task.inputs))
         with folders.holding_folder(task.folder, "track" if rivals else stage):
             if not self._holds_own_work(task):
                 for stale in (*reversed(readers), *rivals, stage):

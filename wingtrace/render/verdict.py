@@ -50,8 +50,13 @@ def _tabulate(rows: Sequence[Sequence[str]]) -> str:
     return f'<div class="wide">{table([_HEADER[column] for column in used], cells)}</div>'
 
 
+def _capitalize(text: str) -> str:
+    """The name of a file or a camera stays as it is."""
+    return text if re.match(r"\w*([0-9_/]|\.\w)", text) else text[0].upper() + text[1:]
+
+
 def _list_warnings(kind: str, title: str, texts: Sequence[str]) -> str:
-    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}</li>" for text in texts)
+    items = "".join(f"<li>{escape(_capitalize(text))}</li>" for text in texts)
     if not title:
         return f'<ul class="{kind}">{items}</ul>'
     return f'<div class="{kind}"><b>{escape(title)}</b><ul>{items}</ul></div>'
