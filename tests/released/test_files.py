@@ -1,6 +1,7 @@
 """What a release stored still opens, and gives what it gave."""
 
 import json
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -196,3 +197,18 @@ def test_track_writes_its_folder_under_the_names_that_it_had():
     assert set(pd.read_csv("day/tracks.csv")) <= set(pd.read_csv("new/tracks.csv"))
     view = f"views/{videos[0].stem}.parquet"
     assert set(pd.read_parquet(f"day/{view}")) <= set(pd.read_parquet(f"new/{view}"))
+
+
+@pytest.mark.parametrize("has_records", [True, False], ids=["of a project", "of commands"])
+def test_tracking_anew_moves_the_released_results_and_labels_aside(release, has_records):
+    if not has_records:
+        shutil.rmtree("day/provenance")
+    Path("day/report.html").write_text('<body><ul class="doubts"><li>It is dark.</li></ul></body>')
+    warnings = run_command("kinematics", "day")["warnings"]
+    assert ("track: it is dark." in warnings) != has_records
+    views = [shutil.copy(path, ".") for path in sorted(Path("day/views").glob("*.parquet"))]
+    summary = run_command("track", *views, rig="day/rig.toml", stop=30, output="day")
+    assert any("wingbeat.csv" in text for text in summary["warnings"])
+    for name in ("pose.csv", "wingbeat.csv", "labels/mends.csv"):
+        assert not Path("day", name).exists()
+        assert Path("day/outdated/1", name).read_bytes() == (release / "day" / name).read_bytes()

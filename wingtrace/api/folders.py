@@ -356,9 +356,10 @@ class Update:
         if outputs is None:
             names = {*self._written, *before.get("outputs", {}).keys() & self._moved} - {REPORT}
             outputs = [self.folder / n for n in sorted(names) if (self.folder / n).exists()]
-        record = records.make_record(self.folder, self.stage, facts | self._trace(), outputs)
+        trace = self._trace()
+        record = records.make_record(self.folder, self.stage, facts | trace, outputs)
         if records.is_of_project(before) and not by_project and _agree(before, record):
-            record = before  # so the project has nothing to do again
+            record = before | trace  # so the project has nothing to do again
         name = self.name if outputs else f"{self.stage}-{_ELSEWHERE}"
         records.record_path(self.folder, f"{self.stage}-{_ELSEWHERE}").unlink(missing_ok=True)
         contents = {records.record_path(self.folder, name): records.format_record(record)}
