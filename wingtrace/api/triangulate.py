@@ -18,12 +18,17 @@ from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command, format_table
 from wingtrace.calib import dlt
 from wingtrace.calib.audit.changes import undo_changes
-from wingtrace.calib.audit.keypoints import audit_points
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.smoothing.paths import Timeline
 from wingtrace.calib.timing.clock import override_timings
 from wingtrace.calib.timing.resampling import resample_views
-from wingtrace.calib.triangulate import TriangulationSettings, triangulate_array, triangulate_rows
+from wingtrace.calib.triangulate import (
+    LEFT_OUT,
+    TriangulationSettings,
+    audit_views,
+    triangulate_array,
+    triangulate_rows,
+)
 from wingtrace.calib.triangulation.result import TriangulatedPoints
 from wingtrace.core.arrays import finite_median, is_seen, norm
 from wingtrace.core.checks import report
@@ -43,6 +48,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IN_MEMORY = Path("<table>")  # the path of points that have no file
+_USUAL_LOSS = 0.05  # of a table's points: sound detections have so many outliers
 _MIN_RESAMPLED_SHARE = 0.7  # of a camera's points; a warning is given if resampling keeps fewer
 
 
@@ -86,6 +92,7 @@ class Triangulation(Result, TriangulatedPoints):
             "points": len(table),
             **{f"{name}s": int(table[name].nunique()) for name in ("track", "keypoint", "frame")},
             "error_px": finite_median(self.error_px),
+            "left_out": sum(int(c.value) for c in self._checks if c.name.startswith(LEFT_OUT)),
             "bridged": int((views == 0).sum()),
             "from_one_view": int((views == 1).sum()),
             "mirrored": self.rig.mirrored,
@@ -105,6 +112,8 @@ class Triangulation(Result, TriangulatedPoints):
         if summary["points"] and summary["sigma"] is not None:
             unknown = ", from pixel noise alone" * (not summary["sigma_includes_calibration"])
             yield f"A typical point is unsure by {summary['sigma']:.2g}{unknown}"
+        if summary.get("left_out"):
+            yield f"Left out because the views do not agree on them: {summary['left_out']}"
         if summary["smooth"]:
             yield "{from_one_view} rest on one view, and {bridged} bridge gaps".format_map(summary)
         keys = ("name", "frames", "seen", "used", "error_px")
@@ -249,11 +258,12 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
     options.progress("Reading")
     rig, views, described = read_views(options.rig, options.pixels, options)
     options.progress("Checking the rig against the points")
-    audit = audit_points(rig, views, settings.least_confidence)
-    is_repaired = options.repair and settings.method is not TriangulationMethod.DLTDV
-    report(audit.check_faults(is_repaired))
-    if is_repaired and audit.has_faults:
-        rig, views = audit.rig, undo_changes(audit.changes, audit.rig, views)
+    settings, was_timed = replace(settings, usual_loss=_USUAL_LOSS), rig.is_timed
+    if audit := audit_views(rig, views, settings):
+        is_repaired = options.repair and settings.method is not TriangulationMethod.DLTDV
+        report(audit.check_faults(is_repaired))
+        if is_repaired and audit.has_faults:
+            rig, views = audit.rig, undo_changes(audit.changes, audit.rig, views)
     if rig.is_timed:
         before, views = is_seen(views.pixels).sum(axis=1), resample_views(views, rig)
         rates = np.array([camera.timing.rate for camera in rig.cameras])
@@ -263,9 +273,10 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
                 "lost for want of neighbouring frames. If these were filmed in step, give "
                 "`offsets` of 0 for each camera."
             )
-    elif len({view["frames"] for view in described}) > 1:
+    if not was_timed and len({view["frames"] for view in described}) > 1:
         counts = listing((f"{view['name']} has {view['frames']}" for view in described), 30)
-        warn(f"the views differ in length: {counts} frames. They are joined on frame number.")
+        joined = " They are joined on frame number." * (not rig.is_timed)
+        warn(f"the views differ in length: {counts} frames.{joined}")
     timeline = None
     if options.smooth:
         views = views.with_gaps(settings.max_gap)

@@ -14,6 +14,7 @@ from wingtrace.core.errors import listing
 
 _NAMES = {
     Cause.TURN: "turn since calibration",
+    Cause.SHIFT: "shift since calibration",
     Cause.LENS: "lens since calibration",
     Cause.OFFSET: "offset in time",
     Cause.DRIFT: "clock drift",
@@ -77,6 +78,10 @@ class Audit:
                 f"{name} has turned by {size} ({degrees:.2f} degrees) since it was calibrated",
                 _KEEP_RIG,
             )
+        if fault.cause is Cause.SHIFT:
+            share = np.linalg.norm(fault.step) / np.ptp(self.given.positions, axis=0).max()
+            far = f"{share:.1%} of the rig's width, or {size}"
+            return f"{name} has been moved since it was calibrated, by about {far}", _KEEP_RIG
         if fault.cause is Cause.LENS:
             change = f"its focal length is off by {fault.step[0]:+.2%}, or {size}"
             return (
@@ -86,15 +91,14 @@ class Audit:
         if fault.cause is Cause.READOUT:
             taking = f"which takes {_count_frames(fault.step[0])} from top to bottom"
             return f"{name} has a rolling shutter that the rig does not know, {taking}", _KEEP_RIG
+        offsets = ",".join(f"{round(c.timing.offset, 2) + 0:g}" for c in self.rig.cameras)
         if fault.cause is Cause.DRIFT:
             gain = new.timing.rate / old.timing.rate - 1
             drift = f"it runs {abs(gain):.3%} too {'fast' if gain > 0 else 'slow'}"
-            return f"the clock of {name} drifts against the others: {drift}", "Check `rates`."
+            remedy = f'`offsets="{offsets}"` fits at the start; `calibrate refine` keeps the rate.'
+            return f"the clock of {name} drifts against the others: {drift}", remedy
         lag = new.timing.offset - old.timing.offset
-        if new.timing.rate != old.timing.rate:
-            lag = fault.step[0]
         when = "than its offset says" if old.timing.offset else "than the others"
-        offsets = ",".join(f"{round(c.timing.offset, 2):g}" for c in self.rig.cameras)
         return (
             f"{name} shows each instant {_count_frames(lag)} {'later' if lag > 0 else 'earlier'} "
             f"{when}, so it is out of step",
@@ -106,9 +110,9 @@ class Audit:
         names, doubt = self.given.names, ""
         if rivals := [_INSTEAD[cause].format(names[camera]) for cause, camera in fault.rivals]:
             doubt = f"{listing(rivals, 3)} would explain it as well"
-        if len(names) == 2 and fault.cause is Cause.TURN:
+        if len(names) == 2 and fault.cause in (Cause.TURN, Cause.SHIFT):
             doubt = (
-                "with two cameras it may have been the other, and a turn toward it cannot be seen"
+                "with two cameras it may have been the other, and a move toward it cannot be seen"
             )
         if not is_repaired:
             return f"{_UNREPAIRED}{f' Also, {doubt}.' * bool(doubt)}", False
@@ -129,17 +133,32 @@ class Audit:
             repaired=is_right,
         )
 
-    def _check_changes(self, camera: int, is_repaired: bool) -> Iterator[Check]:
+    def _check_skips(self, is_repaired: bool) -> Iterator[Check]:
+        done, names = "That has been allowed for." if is_repaired else _UNREPAIRED, self.given.names
+        slips: dict[tuple[int, bool], list[tuple[int, int]]] = {}
+        for epoch in self.epochs:
+            skips = {change.camera: change for change in epoch.changes if change.skipped}
+            counts = {change.skipped for change in skips.values()}
+            if len(names) - 1 == len(skips) > 1 and len(counts) == 1:  # rather, the other is late
+                (late,) = set(range(len(names))) - set(skips)
+                own = self.rig.cameras[late].timing.to_camera_frames(1.0 * epoch.span.start)
+                slips.setdefault((late, True), []).append((counts.pop(), round(own)))
+                continue
+            for camera, change in skips.items():
+                slips.setdefault((camera, False), []).append((change.skipped, change.frame))
+        for key in sorted({*slips, *((camera, False) for camera in range(len(names)))}):
+            name, own_slips = names[key[0]], slips.get(key, [])
+            places = listing(f"{_count_frames(n)} before its frame {at}" for n, at in own_slips)
+            what = f"gained {places}, or all the others skipped as much" * key[1]
+            warning = (
+                f"{name} {what or f'skipped {places}'}, with no gap in its timestamps, and is out "
+                f"of step from there on. {done} A faster card or a lower frame rate may prevent it."
+            )
+            count, title = sum(n for n, _ in own_slips), f"{'gained' if what else 'skipped'} frames"
+            yield check(title, count, warning, most=0, of=name, repaired=is_repaired)
+
+    def _check_knocks(self, camera: int, is_repaired: bool) -> Iterator[Check]:
         name = self.given.names[camera]
-        skips = [c for c in self.changes if c.camera == camera and c.skipped]
-        places = listing(f"{_count_frames(c.skipped)} before its frame {c.frame}" for c in skips)
-        done = "That has been allowed for." if is_repaired else _UNREPAIRED
-        warning = (
-            f"{name} skipped {places}, with no gap in its timestamps, and is out of step from "
-            f"there on. {done} A faster card or a lower frame rate may prevent it."
-        )
-        count = sum(skip.skipped for skip in skips)
-        yield check("skipped frames", count, warning, most=0, of=name, repaired=is_repaired)
         knocks = [
             (fault, epoch.span.start)
             for epoch in self.epochs[1:]
@@ -205,10 +224,14 @@ class Audit:
                 )
 
     def check_faults(self, is_repaired: bool) -> Iterator[Check]:
-        faults = self.epochs[0].explanation.faults
+        first = self.epochs[0].explanation
+        drifting = {(Cause.OFFSET, f.camera) for f in first.found if f.cause is Cause.DRIFT}
+        faults = [fault for fault in first.faults if (fault.cause, fault.camera) not in drifting]
         yield from (self._check_fault(fault, is_repaired) for fault in faults)
-        for camera in range(len(self.given) if faults or self.changes else 0):
-            yield from self._check_changes(camera, is_repaired)
+        if faults or self.changes:
+            yield from self._check_skips(is_repaired)
+        for camera in range(len(self.given)):
+            yield from self._check_knocks(camera, is_repaired)
 
     def checks(self, is_repaired: bool, advice: str) -> Iterator[Check]:
         """Every check. `advice` is the remedy for views that disagree for no known reason."""
