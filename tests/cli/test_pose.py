@@ -128,6 +128,9 @@ def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):
     assert (
         "other tracks" in cli("track", *VIDEOS[:2], "--rig", "rig.toml", "-o", "out")["warnings"][0]
     )
+    assert not Path("out/pose.csv").exists()
+    for name in ("pose.csv", "keypoints.csv", "views/pose.json"):  # as if a user put them back
+        Path("out/outdated/1", name).rename(Path("out", name))
     assert "other tracks" in cli("overlay", "out", "--stop", 1, "-o", "o.mp4")["warnings"][0]
 
 
