@@ -55,10 +55,6 @@ def test_a_later_stages_warning_heads_the_report_and_stays_with_what_is_made_of_
     ):
         assert any(re.match("pose: .*wingspan", text) for text in warnings)
 
-    assert said(cli("pose", "out", "--tracks", 1)["warnings"], "kinematics.csv")
-    assert "wingspan comes out" not in top_of()
-    assert not Path("out/kinematics.csv").exists()
-
     keep_lines("out/pose.csv", 20)
     assert said(cli("kinematics", "out")["warnings"], "pose.csv lacks its last")
 
@@ -83,7 +79,7 @@ def test_tracking_anew_moves_what_it_outdates_aside_unless_the_tracks_are_the_sa
     cli("wingbeat", "out")
     Path("out/notes.txt").write_text("mine")
     before = contents()
-    assert said(cli(*again, "--stop", 60)["warnings"], "wingbeat.csv")
+    assert said(cli(*again, "--stop", 30)["warnings"], "wingbeat.csv")
     assert not list(Path("out").glob("wingbeat*"))
     assert "<h2>Wingbeat" not in Path("out/report.html").read_text("utf-8")
     for name in ("tracks.csv", "wingbeat.csv"):
@@ -91,7 +87,7 @@ def test_tracking_anew_moves_what_it_outdates_aside_unless_the_tracks_are_the_sa
     assert Path("out/notes.txt").read_text() == "mine"
 
     cli("kinematics", "out")
-    assert not said(cli(*again, "--stop", 60)["warnings"], "moved")
+    assert not said(cli(*again, "--stop", 30)["warnings"], "moved")
     assert Path("out/kinematics.csv").exists()
     assert [path.name for path in Path("out/outdated").iterdir()] == ["1"]
 
@@ -122,7 +118,7 @@ def test_a_folder_that_is_being_posed_takes_no_tracks_and_no_other_pose(cli, aga
 
 def test_a_result_in_memory_is_not_saved_beside_newer_tracks(cli, again):
     kinematics = wingtrace.measure_kinematics("out")
-    cli(*again, "--stop", 60)
+    cli(*again, "--stop", 30)
     with pytest.raises(wingtrace.InputError, match="has run here since"):
         kinematics.save("out/kinematics.csv")
     assert not Path("out/kinematics.csv").exists()
@@ -137,15 +133,15 @@ def test_tracks_that_are_cut_short_are_noticed(cli, tracked):
 
 
 def test_edited_tracks_are_used_and_never_lost(cli, again):
-    cli("wingbeat", "out")
+    cli("kinematics", "out")
     pd.read_csv(TRACKS).query("track != 1").to_csv(TRACKS, index=False)
     edited = TRACKS.read_bytes()
-    assert not said(cli("kinematics", "out")["warnings"], "tracks.csv")
-    assert 1 not in set(pd.read_csv("out/kinematics.csv")["track"])
-    assert "<b>wingbeat</b><ul><li>tracks.csv has been changed" in top_of()
-    cli("wingbeat", "out")
+    assert not said(cli("kinematics", "out", "-o", "out/new.csv")["warnings"], "tracks.csv")
+    assert 1 not in set(pd.read_csv("out/new.csv")["track"])
+    assert re.search("<b>kinematics</b>.*tracks.csv has been changed", top_of())
+    cli("kinematics", "out")
     assert "tracks.csv" not in top_of()
-    cli(*again)
+    cli(*again, "--stop", 30)
     assert Path("out/outdated/1/tracks.csv").read_bytes() == edited
 
 
@@ -175,7 +171,7 @@ def test_a_failure_while_saving_leaves_the_old_result_whole(cli, again, monkeypa
         return replace(path, target)
 
     monkeypatch.setattr(Path, "replace", refuse_the_tracks)
-    assert "cannot be written" in cli.error(*again, "--stop", 60)
+    assert "cannot be written" in cli.error(*again, "--stop", 30)
     assert contents() == before
 
 

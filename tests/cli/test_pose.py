@@ -53,7 +53,9 @@ def test_the_papers_rules_beat_its_baseline_and_a_damaged_cache_is_rebuilt(cli, 
     cli("pose", "out", "--method", "mrf", "--wingspan", 0.28)
     assert Path("out/pose.csv").read_bytes() == before
     assert Path("out/report.html").read_text().count("<h2>Pose</h2>") == 1
+    cli("kinematics", "out")
     cli("pose", "out", "--method", "baseline", "--tracks", "1,2")
+    assert [path.parent.name for path in Path("out").rglob("kinematics.csv")] == ["1"]  # outdated
     assert with_rules["rotation_deg"].mean() < 25 < errors()["rotation_deg"].mean()
 
 
