@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 from wingtrace.core.errors import current_findings, warn
 
@@ -31,7 +31,7 @@ class Check:
 
 def check(
     name: str,
-    value: float,
+    value: SupportsFloat,
     warning: str | Callable[[], str],
     *,
     least: float | None = None,
