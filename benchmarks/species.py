@@ -110,15 +110,17 @@ TUNED = (
     Scene("bird", 45, 60, 4, 3),
     Scene("bird", 14, 120, 14, 2, 50),
     Scene("moth", 24, 250, 25, 3, 90),
+    Scene("thermal bat", 30, 100, 6, 4, stroke=0.15),
 )
 # and without these.
 HELD_OUT = (
     Scene("thermal bat", 44, 131.5, 10, 2),
     Scene("thermal bat", 16, 30, 9, 3, 45),
-    Scene("thermal bat", 30, 100, 6, 4, stroke=0.15),
+    Scene("thermal bat", 22, 80, 6, 3, 40, stroke=0.1),
     Scene("bat", 60, 120, 5, 2, 70),
     Scene("bird", 25, 50, 7, 4, 120),
     Scene("bird", 6, 60, 10, 3),
     Scene("moth", 12, 100, 28, 4),
     Scene("moth", 40, 200, 22, 2, 35),
+    Scene("bat", 30, 60, 6, 3, stroke=0.1),
 )

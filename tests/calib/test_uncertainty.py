@@ -141,7 +141,7 @@ def test_a_centre_that_the_wings_pull_to_and_fro_gets_error_bars_of_that_size():
         for points in (path + pull, path)
     )
     assert np.all((beating > 0.01) & (beating < 0.025))
-    assert gliding == pytest.approx(0.001, rel=0.2)
+    assert gliding == pytest.approx(0.002, rel=0.01)
 
 
 def test_refining_a_foreign_rig_keeps_its_points_and_admits_its_doubt(rng):

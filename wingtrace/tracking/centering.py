@@ -12,7 +12,7 @@ from wingtrace.calib.smoothing.strength import Groups
 from wingtrace.core.arrays import Floats, is_seen
 
 # An animal's size is the side of a square with the area of its image.
-_LEAST_SIZES = 0.01  # the error on each axis for a body that does not wobble
+_LEAST_SIZES = 0.02  # the error on each axis for a body that does not wobble
 _MAX_WOBBLE_SIZES = 0.2  # more than this is the animal's own motion
 _ERROR_WOBBLES = 1.4  # the error over the wobble, since the wings' mean pull does not show
 _WIDTH_STEP = 1.7
@@ -55,6 +55,6 @@ def add_centering(timeline: Timeline, points: Floats, sigma: Floats, sizes: Floa
         squares = np.maximum(wobble**2 - known**2, 0.0)
         # The mean pull need not lie along the wobble.
         squares = (squares + squares.mean(axis=1, keepdims=True)) / 2
-        added = usual * np.sqrt(_LEAST_SIZES**2 + _ERROR_WOBBLES**2 * squares)
+        added = usual * np.maximum(_ERROR_WOBBLES * np.sqrt(squares), _LEAST_SIZES)
         sigma[rows] = np.hypot(sigma[rows], added[groups.of_row])
     return sigma
