@@ -7,7 +7,8 @@ import numpy as np
 
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import CameraTally, Findings
-from wingtrace.calib.audit.verdict import MATCHED_SHARE, Audit
+from wingtrace.calib.audit.history import MATCHED_SHARE
+from wingtrace.calib.audit.verdict import Audit
 from wingtrace.core.arrays import Floats
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing

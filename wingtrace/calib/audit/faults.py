@@ -27,6 +27,7 @@ _NEEDED = 25.0  # twice the log of the odds at which a fault is believed
 # How far each number of a calibration may be off, and the same odds against that. Together they
 # part two views by some three times as much.
 _SLOPPY_PX = {0.02: 0.0, 0.06: 0.0, 0.2: 4.0, 0.6: 30.0, 2.0: 50.0, 6.0: 70.0}
+_STATED = 10.0  # more against all but the two least, if the rig states its doubt
 _RIVAL = 6.0  # the same, within which another fault explains it as well
 _MIN_SHARE = 0.2  # of the variance that is left: a fault that adds less is harmless
 _WHOLE_FRAMES = 0.06  # an offset this near a whole number is one
@@ -132,6 +133,7 @@ class _Inquiry:
             known = root @ root.T
         values, vectors = np.linalg.eigh(known)
         for sloppy_px, odds in _SLOPPY_PX.items():
+            odds += _STATED * (odds > 0 and rig.doubt is not None)
             root = vectors * np.sqrt(values.clip(0) + sloppy_px**2)
             coupled, pull = information[:, of_geometry] @ root, gradient[of_geometry] @ root
             inner = np.eye(len(root)) + root.T @ coupled[of_geometry]
@@ -238,13 +240,12 @@ def _find_step(rig: Rig, origin: Rig, epoch: tuple[float, float]) -> Floats:
     return np.hstack([parameters.departures(rig.packed, origin.packed), timings])
 
 
-def _list_suspects(counts: Ints, causes: Sequence[Cause]) -> list[Suspect]:
+def _list_suspects(rig: Rig, counts: Ints, causes: Sequence[Cause]) -> list[Suspect]:
     judged = np.flatnonzero(counts >= MIN_POINTS).tolist()
     suspects = [(cause, camera) for cause in causes for camera in judged if len(judged) > 1]
-    if len(judged) == 2:  # the first one is the clock
-        return [
-            s for s in suspects if s not in {(Cause.OFFSET, judged[0]), (Cause.DRIFT, judged[0])}
-        ]
+    if len(judged) == 2:  # one is the clock
+        clock = min(judged, key=lambda camera: rig.cameras[camera].timing.offset != 0)
+        return [s for s in suspects if s not in {(Cause.OFFSET, clock), (Cause.DRIFT, clock)}]
     return suspects
 
 
@@ -264,7 +265,7 @@ def explain_misfit(
             Misfit.measure(guess, views, series, frames, epoch),
             _find_step(guess, rig, epoch),
         )
-        if not (suspects := _list_suspects(misfit.seen.sum(axis=1), causes)):
+        if not (suspects := _list_suspects(rig, misfit.seen.sum(axis=1), causes)):
             return Explanation(rig)
         inquiry = _Inquiry(rig, misfit.before(start), start, is_moving)
         step = inquiry.weigh(chosen := inquiry.choose(suspects))[1]

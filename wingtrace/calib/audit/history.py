@@ -20,6 +20,7 @@ _SAMPLE_ROWS, _SEARCH_ROWS = 10_000, 3000  # of each camera: to judge a rig, and
 _STRETCH_FRAMES, _MIN_STRETCHES, _MAX_STRETCHES = 48, 3, 24  # of a sample; the least length
 _REMATCHINGS = 3  # a better rig matches more animals, and more surely
 _GOOD_SHARE = 0.7  # of the detections, or of the points in view: with less, another rig is sought
+MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
 _CLEARLY = 1.2  # times the score, for a rig that was found by search
 _BLOCKS, _MIN_BLOCKS = 40, 2  # into which a sample is cut by time; and the least on either side
 _STEP, _STEP_SIGMAS = 0.22, 4.0  # in a share or in the log of the noise, to be looked into
@@ -114,7 +115,8 @@ class Paired:
         # Two cameras may pair a crowd wrongly, with no more than a little noise to show for it.
         exact_px = _NOISE_RATIO * self.jitter_px + 0.5 if len(self.rig) == 2 else np.inf
         is_noisy = self.noise_px > np.fmin(self.limit_px, exact_px)
-        return bool(self.shares.max() < _GOOD_SHARE or is_blind.any() or is_noisy)
+        enough = MATCHED_SHARE if self.noise_px < 2 * self.jitter_px else _GOOD_SHARE
+        return bool(self.shares.max() < enough or is_blind.any() or is_noisy)
 
     def find_step(self) -> int | None:
         """The frame at which the noise or a camera's share changes most clearly, if it does."""

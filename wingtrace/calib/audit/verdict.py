@@ -7,7 +7,7 @@ import numpy as np
 
 from wingtrace.calib.audit.changes import Change
 from wingtrace.calib.audit.faults import MIN_POINTS, Cause, Fault
-from wingtrace.calib.audit.history import Epoch, History, Witness
+from wingtrace.calib.audit.history import MATCHED_SHARE, Epoch, History, Witness
 from wingtrace.calib.audit.misfit import chance_px
 from wingtrace.calib.rig import Rig
 from wingtrace.core.checks import Check, check
@@ -34,7 +34,6 @@ _UNREPAIRED = "That has not been repaired, so 3D cannot be trusted."
 _MIN_MISFIT_PX, _MISFIT_RATIO = 1.5, 2.0  # that another rig could take away: also times the rest
 _CHANCE_LAGS = 23, -31, 41  # frames, at which views pair by chance
 _CHANCE_RATIO, _FITTED_RATIO = 1.5, 2.0  # times their best score; and what a fitted rig adds to it
-MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
 _MIN_SERIES = 20  # in a part of a recording: fewer may all have flown outside the shared view
 
 

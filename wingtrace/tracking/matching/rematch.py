@@ -25,6 +25,7 @@ _MATCHED_SHARE = 0.75  # of its detections: a camera that matches so many need n
 _GUESSES, _MAX_SCORED_ROWS = 400, 20_000  # rotations tried, and rows that score each; for speed
 _MIN_FRAMES = 8  # that a track and an animal share, to suggest a rotation
 _INLIER_SHARE = 0.008  # of the image: how closely a turned camera must agree
+_ZOOMS = (0.93, 0.945, 0.96, 0.975, 0.9875, 1.0125, 1.025, 1.04, 1.055, 1.07)
 _TILTS_DEG = (0.7, -0.7, 1.4, -1.4, 2.5, -2.5, 4.0, -4.0)  # about the baseline of two cameras
 
 
@@ -95,11 +96,8 @@ def _tilt_second(rig: Rig, angle: float) -> Rig:
     return _replace_camera(rig, 1, _turn_camera(camera, turn))
 
 
-def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
-    """Tilt the second of two cameras about their baseline, and delay it, so that most rays meet.
-
-    Every two detections of a frame vote, since in a crowd a wrong rig matches many animals too.
-    """
+def _vote(rig: Rig, found: Sequence[Detections], lags: Sequence[int]) -> tuple[float, Rig]:
+    """The most votes for a tilt and a lag of the second of two cameras, and the rig with those."""
     baseline, tables = unit(rig.positions[1] - rig.positions[0]), []
     up = unit(np.cross(baseline, rig.cameras[0].rotation[2]))
     for camera, view in zip(rig.cameras, found, strict=True):
@@ -108,10 +106,7 @@ def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
         heights, depths = [up, np.cross(up, baseline)] @ (rays @ camera.rotation).T
         tables.append(pd.DataFrame({"frame": view.frames, "angle": np.arctan2(heights, depths)}))
     reach, focal_px = np.radians(max(_TILTS_DEG)), rig.cameras[1].lens.focal_px[0]
-    bins, lags = (
-        np.arange(-reach, reach, 0.5 / focal_px),
-        range(-MAX_LAG_FRAMES, MAX_LAG_FRAMES + 1),
-    )
+    bins = np.arange(-reach, reach, 0.5 / focal_px)
     votes = np.zeros((len(lags), len(bins) - 1))
     for row, lag in zip(votes, lags, strict=True):
         pairs = tables[0].assign(frame=tables[0]["frame"] + lag).merge(tables[1], on="frame")
@@ -120,7 +115,21 @@ def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
     best, peak = divmod(int(peaks.argmax()), peaks.shape[1])
     first, second = (camera.timing for camera in rig.cameras)
     tilted = _tilt_second(rig, bins[peak : peak + 2].mean())
-    return tilted.timed([first, second.shifted(lags[best] * second.rate)])
+    return peaks.max(), tilted.timed([first, second.shifted(lags[best] * second.rate)])
+
+
+def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
+    """Tilt, delay or zoom one of two cameras, so that most of their rays meet.
+
+    Every two detections of a frame vote, since in a crowd a wrong rig matches many animals too.
+    """
+    zoomed = (
+        _replace_camera(rig, index, replace(camera, lens=camera.lens.scaled_focal(factor)))
+        for index, camera in enumerate(rig.cameras)
+        for factor in _ZOOMS
+    )
+    plain = _vote(rig, found, range(-MAX_LAG_FRAMES, MAX_LAG_FRAMES + 1))
+    return max(plain, *(_vote(each, found, [0]) for each in zoomed), key=lambda vote: vote[0])[1]
 
 
 def vote_on_lag(rig: Rig, found: Sequence[Detections]) -> Rig:
