@@ -107,8 +107,10 @@ def _pixel_variances(
     """The (n, 3) variances from what the views get wrong, for points that are not smoothed."""
     misses = np.where(result.used[..., None], rig.project(result.points) - pixels, 0.0)
     squares, views = np.einsum("cni,cni->n", misses, misses), result.views
-    usual_px = _usual_noise(rig, squares, views, kinds)
-    noise_px = noise.raise_noise(usual_px, squares, noise.degrees_of_freedom(views))
+    freedom = np.maximum(noise.degrees_of_freedom(views), 1)
+    # The least noise with which such a residual comes once in a hundred points.
+    least_px = np.sqrt(squares / (freedom + 3.3 * np.sqrt(freedom) + 2.3))
+    noise_px = np.maximum(_usual_noise(rig, squares, views, kinds), least_px)
     groups = np.zeros(len(views), np.int64) if kinds is None else kinds
     share = noise.repeating_share(misses, groups)[groups, None]
     fresh, repeating = noise.unit_variances(_information(rig, result.points, weights), weights)
