@@ -16,7 +16,8 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.limits import require_cameras
 from wingtrace.formats import rigs
 from wingtrace.formats.results import RECORDING
-from wingtrace.video.reader import IN_MEMORY, Video, open_video
+from wingtrace.video.mended import Slips
+from wingtrace.video.reader import IN_MEMORY, Video, mend_video, open_video
 
 _RATE_TOLERANCE = 0.002  # lets 29.97 frames a second pass for 30
 _RATE_ROUNDING = 0.0005  # tells them apart, but not two roundings of one rate
@@ -198,11 +199,12 @@ def _locate_video(tracking: Tracking, camera: int) -> Any:
 
 
 def open_tracked(stack: ExitStack, tracking: Tracking, threaded: bool = True) -> OpenCameras:
-    """Open the videos that were tracked, as they were then."""
+    """Open the videos that were tracked, with the frames and numbers that they had then."""
     sources, videos = tracking._recording.sources, []
     for camera, source in enumerate(sources):
         fps, given = tracking.fps and tracking.fps * source.rate, _locate_video(tracking, camera)
         video = open_video(given, fps=fps, rotate=source.rotate, threaded=threaded)
-        videos.append(stack.enter_context(video))
+        slips = Slips(source.cadence, source.stalls, source.skips)
+        videos.append(stack.enter_context(mend_video(video, slips, fps)))
     timings, turns = [s.timing for s in sources], [s.rotate for s in sources]
     return OpenCameras([source.name for source in sources], videos, timings, turns, tracking.rig)

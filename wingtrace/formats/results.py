@@ -53,6 +53,8 @@ class Source:
     fraction: float = 0.0
     rate: float = 1.0
     skips: tuple[tuple[int, int], ...] = ()  # before which of its frames it lost how many, unmarked
+    cadence: tuple[float, float] | None = None  # the file's frame n is its floor(a * n + b)
+    stalls: tuple[int, ...] = ()  # its frames that only repeat the last, and were left out
 
     @property
     def timing(self) -> Timing:
@@ -99,6 +101,10 @@ def format_recording(recording: Recording) -> str:
     return json.dumps(facts | asdict(recording), indent=2, ensure_ascii=False) + "\n"
 
 
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
 def read_recording(folder: Path) -> Recording:
     path = folder / RECORDING
     if not path.is_file():
@@ -109,8 +115,8 @@ def read_recording(folder: Path) -> Recording:
         if facts["format_version"] > FORMAT_VERSION:
             raise InputError("a newer wingtrace wrote this.", "Update wingtrace.", path)
         sources = (
-            replace(s, size=s.size and tuple(s.size), skips=tuple(map(tuple, s.skips)))  # type: ignore[arg-type]
-            for s in (Source(**stored) for stored in facts["sources"])
+            Source(**{key: _as_tuples(value) for key, value in dict(stored).items()})
+            for stored in facts["sources"]
         )
         ends = facts.get("start", 0), facts.get("stop")
         return Recording(tuple(sources), facts["frames"], facts["fps"], facts["in_space"], *ends)

@@ -20,6 +20,7 @@ from wingtrace.tracking.detection.scene import Scene, SearchSettings, VideoConte
 from wingtrace.tracking.detection.stabilising import OPENING_FRAMES
 from wingtrace.tracking.detections import Detections
 from wingtrace.video.reader import Video
+from wingtrace.video.repeats import ChangeLog
 
 # Times the least contrast in the clear part of the view: with animals to compare with, and without.
 _BLIND_RATIO, _BLIND_RATIO_ALONE = 3.0, 8.0
@@ -210,6 +211,7 @@ class CameraDetector:
         context = VideoContext(self._spread_frames, video.cheap_frames, opening)
         self.scene = Scene(search, context, self._counted.stop - self.first)
         self.blob_detector = BlobDetector(self.scene)
+        self.changes = ChangeLog()
         self.first_frame: Image | None = None
         self.frames_read = self.first  # with those that were passed over
         self.ignored = 0  # spots outside the watched pixels
@@ -227,6 +229,7 @@ class CameraDetector:
             for frame in self.video.frames(self.first, self._stop):
                 self.first_frame = frame if self.first_frame is None else self.first_frame
                 self.frames_read += 1
+                self.changes.add(frame)
                 yield frame
         except InputError as error:
             if not self.frames_read:

@@ -16,6 +16,7 @@ from wingtrace.core.limits import require_size
 from wingtrace.video.backend import COPY_AGAIN, Backend, DamagedFrameError, SeparateFrames
 from wingtrace.video.flir import FLIR_SIGNATURE, FlirSequence
 from wingtrace.video.images import ImageFiles, list_images
+from wingtrace.video.mended import MendedFrames, Slips
 from wingtrace.video.norpix import NORPIX_SIGNATURE, NorpixSequence
 from wingtrace.video.phantom import CINE_SIGNATURE, PhantomCine
 from wingtrace.video.photron import PHOTRON_SUFFIXES, PhotronRaw
@@ -75,6 +76,7 @@ class Video:
         if not isinstance(backend, Backend):
             raise InputError("a Video is not made directly.", "Call wingtrace.open_video.")
         self._backend, self._rotate = backend, rotate
+        self._slips = backend.slips if isinstance(backend, MendedFrames) else Slips()
         self._turn = (backend.rotation + rotate) % 360
         height, width = backend.shape
         clock = backend.clock
@@ -170,6 +172,11 @@ class Video:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _find_stored(self, index: int) -> int:
+        """Which frame shows the file's frame `index`; they differ if repeats are left out."""
+        backend = self._backend
+        return backend.find_stored(index) if isinstance(backend, MendedFrames) else index
+
     def _upright(self, image: Image) -> Image:
         return orient(image, self._backend.mirrored, self._turn)
 
@@ -202,7 +209,9 @@ def open_video(
         fps, rotate = fps or path.fps, (rotate + path._rotate) % 360
         if path.path == IN_MEMORY:
             return Video(path._backend, fps, rotate)
-        path = path.path
+        return mend_video(
+            open_video(path.path, fps=fps, rotate=rotate, threaded=threaded), path._slips, fps
+        )
     if not isinstance(path, str | os.PathLike):
         with refusing((ValueError,), "these frames differ in shape.", "Give one array."):
             frames = np.asarray(path)
@@ -221,6 +230,12 @@ def open_video(
             "Check that its disk is connected and that you may read it.",
             path,
         ) from error
+
+
+def mend_video(video: Video, slips: Slips, fps: float | None) -> Video:
+    """The same open file as its camera filmed it, at `fps`. Earlier slips are replaced."""
+    backend = MendedFrames(video._backend, slips) if slips else video._backend
+    return Video(backend, fps, video._rotate)
 
 
 def _open_backend(path: Path, threaded: bool) -> Backend:

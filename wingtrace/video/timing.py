@@ -12,6 +12,8 @@ from wingtrace.core.errors import listing
 
 Seconds = NDArray[np.float64]
 Ticks = NDArray[np.int64]
+# A step and a phase: after a conversion, tick t shows the camera's frame floor(step * t + phase).
+Cadence = tuple[float, float]
 
 CATCH_UP_FRAMES = 8  # a late stamp is jitter, not a gap, if the next frames make up for it
 MAX_GAP_SHARE = 0.3  # with gaps after a greater share of the frames, there is no steady rate
@@ -28,6 +30,11 @@ class Clock:
 
 def steady_clock(count: int, fps: float | None = None) -> Clock:
     return Clock(np.arange(count, dtype=np.int64), float(fps) if fps and 0 < fps < np.inf else None)
+
+
+def count_true_frames(ticks: Ticks, cadence: Cadence) -> Ticks:
+    """The camera's frame that each tick of a converted video shows."""
+    return np.floor(cadence[0] * ticks + cadence[1]).astype(np.int64)
 
 
 def clock_from_times(times: Seconds, resolution: float, stated_fps: float | None) -> Clock:

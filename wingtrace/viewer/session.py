@@ -128,11 +128,11 @@ def _read_suggested(
 ) -> tuple[list[int], dict[tuple[int, int], Guesses]]:
     """Give the common frames to label, and the guesses by camera and that camera's frame."""
     frames, guesses, sheets = set(), {}, dict[Path, dict[str, Guesses]]()
-    for path, index, image in read_suggestions(folder):
+    for path, stored, image in read_suggestions(folder):
         if (camera := _find_camera(path, cameras)) is None:
             continue
         view = cameras[camera]
-        if view.video and index < len(view.video):
+        if view.video and (index := view.video._find_stored(stored)) < len(view.video):
             tick = view.video.ticks[index : index + 1]
             frames.add(int(view.timing.nearest_common(tick)[0]))
             if image.parent not in sheets:

@@ -49,6 +49,7 @@ class Job(TrackOptions):
     """The options of `track`, for a whole recording or for one part of it."""
 
     stretch: range | None = option("The part's common frames.", default=None, only="python")
+    repeats: Any = option("The checks of repeats that were left out.", default=None, only="python")
 
     @property
     def paths(self) -> list[Path]:
@@ -200,7 +201,8 @@ def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     searches, sources, detectors = make_search_settings(job, opened, areas), [], []
     for camera, (video, timing) in enumerate(zip(videos, opened.timings, strict=True)):
         name, path, turn = opened.names[camera], job.stored_path(video.path), opened.turns[camera]
-        sources.append(results.Source(name, path, True, video.size, turn).timed(timing))
+        source = results.Source(name, path, True, video.size, turn).timed(timing)
+        sources.append(replace(source, cadence=video._slips.cadence, stalls=video._slips.stalls))
         searched = _camera_frames(frames, timing, window_margin(job.max_gap) + 2)
         counted = _camera_frames(job.stretch or frames, timing)
         settings = offsets[camera], searches[camera], searched
@@ -280,7 +282,7 @@ def check_lengths(job: Job, opened: Inputs) -> Iterator[str]:
     """A warning, if the videos end at different times."""
     counts, stop = frame_counts(job, opened), job.stop or max(opened.lengths)
     spans = [
-        (count + sum(lost for _, lost in source.skips)) / source.rate
+        (count + len(source.stalls) + sum(lost for _, lost in source.skips)) / source.rate
         for count, source in zip(counts, opened.sources, strict=False)
     ]
     is_at_end = not job.stretch or job.stretch.stop >= stop

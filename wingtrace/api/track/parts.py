@@ -28,6 +28,7 @@ from wingtrace.tracking.feeds import Conditions, parse_conditions
 from wingtrace.tracking.identities import PartNumbering, find_shared_detections
 from wingtrace.tracking.tracker import window_margin
 from wingtrace.video.reader import open_video
+from wingtrace.video.repeats import has_repeats
 
 _MAX_WARNINGS = 20  # that are passed on from the parts
 _ENOUGH_MATCHED = 200  # rows; a part with fewer may find a lag by chance
@@ -38,11 +39,15 @@ def split_recording(job: Job, frames: int) -> list[range]:
     if job.has_tables:
         return []
     with ExitStack() as stack:
-        length = max(open_cameras(stack, job.videos, job).lengths)
+        opened = open_cameras(stack, job.videos, job)
+    length = max(opened.lengths)
     wanted = job.frames(length) or range(length)
     count = round(len(wanted) / max(frames, 3 * window_margin(job.max_gap)))
     cuts = [wanted.start + len(wanted) * index // max(count, 1) for index in range(count + 1)]
-    return [range(*ends) for ends in pairwise(cuts)] if count > 1 else []
+    # Parts would not agree on the numbers of the frames that are left without the repeats.
+    if count <= 1 or (job.repair and any(map(has_repeats, opened.videos))):
+        return []
+    return [range(*ends) for ends in pairwise(cuts)]
 
 
 @dataclass(frozen=True, eq=False)

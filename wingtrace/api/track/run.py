@@ -17,6 +17,7 @@ from wingtrace.api.track.checks import check_recording, find_hindrances
 from wingtrace.api.track.opening import Inputs, Job, check_lengths, frame_counts, open_inputs
 from wingtrace.api.track.output import Batch, Batcher, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
+from wingtrace.api.track.repeats import RepeatsError, check_repeats
 from wingtrace.api.tracking import Tracking
 from wingtrace.calib.audit.verdict import Audit, audit_recording
 from wingtrace.calib.rig import Rig
@@ -208,8 +209,10 @@ def track_job(job: Job) -> Tracking:
     try:
         return _track_once(job, None)
     except _RepairableError as error:
-        audit = error.audit
-    return _track_once(job, audit)
+        audit: Audit | None = error.audit
+    except RepeatsError as error:
+        job, audit = error.job, None
+    return _track_once(job, audit) if audit else track_job(job)
 
 
 def _track_once(job: Job, audit: Audit | None) -> Tracking:
@@ -229,7 +232,7 @@ def _track_once(job: Job, audit: Audit | None) -> Tracking:
         batcher = Batcher(inputs.sources, inputs.fps, job.top_view)
         keep = BatchWriter(stack, folder, names).add if folder else batches.append
         frames, reported = inputs.frames or range(max(inputs.lengths)), 0
-        progress(step := "Tracking again, with the repair" if audit else "Tracking")
+        progress(step := "Tracking again, with the repair" if audit or job.repeats else "Tracking")
         windows, sightings = tracker.track(inputs.feeds, inputs.frames), None
         if inputs.rig and not audit:
             spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_BYTES, dir=folder))
@@ -246,12 +249,14 @@ def _track_once(job: Job, audit: Audit | None) -> Tracking:
                 reported = percent
         for feed in inputs.feeds:  # a detector's figures are final only once its thread has ended
             feed.next_frame(sys.maxsize)
-        rig = inputs.rig
+        rig, repeats = inputs.rig, check_repeats(job, inputs)
+        if not all(each.passed or each.repaired for each in repeats):
+            sightings = None  # the cameras would be blamed for them
         if matcher and rig:  # it may have turned the cameras round
             rig = matcher.rig.timed(camera.timing for camera in rig.cameras)
             audit = _audit(job, rig, sightings) if sightings and not matcher.misreading else audit
         findings = _collect_findings(job, inputs, audit, tally, unlinked, outside.points)
-        warnings = report(_check_footage(job, inputs, findings))
+        warnings = report([*repeats, *_check_footage(job, inputs, findings)])
         if matcher:
             warnings += report(_check_matching(job, findings, matcher, audit, outside))
         views = [(detector.first_frame, detector.search.watched) for detector in inputs.detectors]

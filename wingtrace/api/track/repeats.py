@@ -1,0 +1,144 @@
+"""Repeated frames in the videos of `track`: their check, and the job that leaves them out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wingtrace.api.track.opening import Inputs, Job
+from wingtrace.core.checks import Check, check
+from wingtrace.core.errors import listing
+from wingtrace.video.mended import Slips
+from wingtrace.video.reader import Video, mend_video, open_video
+from wingtrace.video.repeats import find_repeats
+from wingtrace.video.timing import count_true_frames
+
+_NAME = "repeated frames"
+_SAME_RATE = 0.002  # the share by which two fitted cadences may differ
+
+
+class RepeatsError(Exception):
+    """Ends a first run without a result. The `job` has the same videos without their repeats."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+
+def _is_rate_given(job: Job) -> bool:
+    stated = (isinstance(v, Video) and v.fps != v._backend.clock.fps for v in job.videos)
+    return bool(job.fps or job.rates or any(stated))
+
+
+def _find_rate_factors(job: Job, inputs: Inputs, found: Sequence[Slips]) -> list[float]:
+    """Each camera's true frame rate, over the one that it was taken to have."""
+    if job.rates:
+        return [1.0] * len(found)
+    steps = np.array([slips.step for slips in found])
+    lengths, best = np.array(inputs.lengths).clip(1), steps.argmax()
+    # A file that is longer than the others by its repeats was filmed at their rate.
+    longer = np.log(lengths / lengths[best])
+    is_alike = np.abs(longer + np.log(steps / steps[best])) < np.abs(longer) + _SAME_RATE
+    factors = np.where(is_alike, steps[best], steps) / (steps[best] if _is_rate_given(job) else 1)
+    return list(map(float, factors))
+
+
+def _leave_out(job: Job, inputs: Inputs, found: Sequence[Slips], factors: Sequence[float]) -> Job:
+    """The job in the cameras' true frames. What the user gave counts those of the files."""
+
+    def renumber(frame: float, slips: Slips) -> float:
+        whole = count_true_frames(np.array(round(frame)), slips.cadence or (1.0, 0.0))
+        return float(whole + (frame - round(frame)) * slips.step)
+
+    videos, offsets = [], []
+    for given, source, slips, factor in zip(
+        job.videos, inputs.sources, found, factors, strict=True
+    ):
+        with open_video(given) as video:
+            videos.append(
+                mend_video(video, slips, inputs.fps and inputs.fps * source.rate * factor)
+            )
+        offsets.append(renumber(source.timing.offset, slips))
+    # At the very end, rounding might put it beyond the videos.
+    stop = job.stop if job.stop and job.stop < max(inputs.lengths) - 2 else None
+    return job.replace(
+        videos=videos,
+        offsets=offsets,
+        fps=job.fps if job.rates else None,
+        rates=[video.fps for video in videos] if len(set(factors)) > 1 else job.rates,
+        start=int(renumber(job.start, found[0])),
+        stop=stop and int(renumber(stop - 1, found[0])) + 1,
+    )
+
+
+def _describe(names: Sequence[str], slips: Slips, file_fps: float | None) -> str:
+    start = f"{listing(names)} {'has' if len(names) == 1 else 'have'} repeated frames:"
+    if not slips.cadence:
+        return (
+            f"{start} {len(slips.stalls)} show nothing new ({listing(slips.stalls, 5)}), as when a "
+            "recorder cannot keep up."
+        )
+    saved = file_fps or 30
+    return (
+        f"{start} {1 - slips.step:.0%} of them show nothing new, as when "
+        f"{saved * slips.step:.4g} frames a second are saved as {saved:.4g}."
+    )
+
+
+def _describe_repair(job: Job, slips: Slips, fps: float | None) -> str:
+    if not slips.cadence:
+        return "They are left out, like frames that were dropped."
+    done = "They are left out, so the results count the true frames and not those of the file"
+    if not fps:
+        return f"{done}."
+    if not _is_rate_given(job):
+        return f"{done}, at {fps:.4g} a second. If it was filmed at another rate, give `fps`."
+    return (
+        f"{done}, at {fps:.4g} a second. The rate that you gave is taken to be the camera's; if it "
+        f"is the file's, give `fps={fps * slips.step:.5g}`."
+    )
+
+
+def _find_obstacle(job: Job, inputs: Inputs, factors: Sequence[float]) -> str:
+    """Why the repeats must stay, with the remedy; empty if they need not."""
+    if not job.repair:
+        return "because of `repair=False`"
+    if job.stretch:
+        return "since this recording was cut into parts; `wingtrace track` takes it whole"
+    if len(set(factors)) > 1 and not (inputs.rig and inputs.fps):
+        remedy = "give `fps`" if inputs.rig else "track each on its own"
+        return f"since the cameras filmed at different rates; {remedy}"
+    return ""
+
+
+def check_repeats(job: Job, inputs: Inputs) -> list[Check]:
+    """Check each video, after its last frame. Raises RepeatsError if a new run can do better."""
+    found = [find_repeats(d.video.ticks[d.first :], d.changes) for d in inputs.detectors]
+    if job.repeats:
+        left = " Some remain, since they keep no one rhythm. Track the camera's own files."
+        return [
+            replace(known, warning=known.warning + left, repaired=False)
+            if slips and not known.passed
+            else known
+            for known, slips in zip(job.repeats, found, strict=True)
+        ]
+    factors = _find_rate_factors(job, inputs, found) if any(found) else [1.0] * len(found)
+    obstacle, checks = _find_obstacle(job, inputs, factors), []
+    for camera, (detector, slips) in enumerate(zip(inputs.detectors, found, strict=True)):
+        source, file_fps = inputs.sources[camera], detector.video._backend.clock.fps
+        alike = [
+            other.name
+            for other, its in zip(inputs.sources, found, strict=True)
+            if its and (its.step, its.stalls) == (slips.step, slips.stalls)
+        ]
+        done = f"Speeds and wingbeats cannot be trusted: they are left in, {obstacle}."
+        if not obstacle:
+            fps = inputs.fps and inputs.fps * source.rate * factors[camera]
+            done = _describe_repair(job, slips, fps)
+        share = 1 - slips.step + len(slips.stalls) / max(len(detector.changes), 1)
+        warning = f"{_describe(alike, slips, file_fps)} {done}" if slips else ""
+        checks.append(
+            check(_NAME, share, warning, most=0, unit="%", of=source.name, repaired=not obstacle)
+        )
+    if any(found) and not obstacle:
+        raise RepeatsError(_leave_out(job, inputs, found, factors).replace(repeats=checks))
+    return checks

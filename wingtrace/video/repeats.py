@@ -1,0 +1,141 @@
+"""Finding the frames that only repeat the one before, also where compression has altered them.
+
+Compression gives noise a rhythm of its own, so only what moves is trusted: in a repeat, the
+fastest thing in view stands still.
+"""
+
+from array import array
+from collections.abc import Iterable
+from fractions import Fraction
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from wingtrace.core.arrays import Floats, Image, Ints, Mask
+from wingtrace.video.mended import Slips
+from wingtrace.video.reader import Video
+from wingtrace.video.timing import Cadence, Ticks, count_true_frames
+
+_MAX_RUN = 4  # repeats in a row; a longer stillness may be the animals' own
+_BLOCK_FRAMES = 16  # a picture that comes back within these is a blinking lamp, not motion
+_MIN_MOTION = 12.0  # grey levels; compression alone changes a still scene by less
+# Shares of the motion around a frame: under the first it surely stands still, over the last not.
+_STILL, _QUIET, _MOVING = 0.2, 0.35, 0.5
+_MIN_REPEATS, _MIN_STALLS = 5, 3  # fewer may be chance
+_MIN_SHARE, _MAX_MISFITS = 0.01, 0.15  # of the frames, that a cadence repeats; and of its repeats
+_SAMPLES, _SAMPLE_FRAMES = 6, 96  # for a quick look at a long video
+_PHASES = 1200  # that are tried
+_MAX_SIMPLE, _SIMPLE_VOTES = 12, 1.5  # the frames in which a simple cadence comes round; its start
+
+
+class ChangeLog:
+    """How much each frame differs, where it differs most, from the last and from an earlier one."""
+
+    def __init__(self, frames: Iterable[Image] = ()) -> None:
+        self._steps, self._distances = array("d"), array("d")
+        self._last: Image | None = None
+        for frame in frames:
+            self.add(frame)
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def add(self, frame: Image) -> None:
+        height, width = (side // 2 for side in frame.shape)
+        even = frame[: 2 * height, : 2 * width] if height and width else frame
+        small = cv2.resize(even, (width or 1, height or 1), interpolation=cv2.INTER_AREA)
+        if (place := len(self) % _BLOCK_FRAMES) == 0:
+            self._anchor = small
+        last, self._last = self._last, small
+        self._steps.append(np.nan if last is None else cv2.norm(small, last, cv2.NORM_INF))
+        is_apart = place > _MAX_RUN
+        self._distances.append(cv2.norm(small, self._anchor, cv2.NORM_INF) if is_apart else np.inf)
+
+    def compare_with_neighbors(self) -> Floats:
+        """Each frame's change as a share of the motion around it; NaN where nothing moves."""
+        steps = np.array(self._steps)
+        padded = np.pad(np.nan_to_num(steps), _MAX_RUN)
+        most = sliding_window_view(padded, _MAX_RUN).max(axis=1)
+        motion = np.minimum(most[: len(steps)], most[_MAX_RUN + 1 :])
+        nearest = np.minimum.reduceat(self._distances, np.arange(0, len(steps), _BLOCK_FRAMES))
+        nearest = np.nan_to_num(nearest, posinf=0).repeat(_BLOCK_FRAMES)[: len(steps)]
+        is_moving = (motion >= _MIN_MOTION) & (nearest >= _MOVING * motion)
+        return np.where(is_moving, steps / motion.clip(_MIN_MOTION), np.nan)
+
+
+def _fit_phase(ticks: Ticks, votes: Floats, step: float) -> tuple[float, float]:
+    """The most votes that the repeats of this `step` can gather, and the phase that does so."""
+    places = ((ticks * step % 1) * _PHASES + 1e-6).astype(np.int64) % _PHASES
+    sums = np.cumsum(np.tile(np.bincount(places, votes, _PHASES), 2))
+    width = round((1 - step) * _PHASES)
+    gathered = sums[width : width + _PHASES] - sums[:_PHASES]
+    best = np.flatnonzero(gathered == gathered.max())
+    turns = np.exp(2j * np.pi * best / _PHASES)
+    middle = best[np.abs(turns - turns.mean()).argmin()]  # the repeats lie in the bins after it
+    return gathered.max(), (step - (middle + 0.999) / _PHASES) % 1
+
+
+def _fit_cadence(ticks: Ticks, is_quiet: Mask) -> Cadence:
+    """The cadence that best tells these ticks' repeats. Of two as good, the simpler is taken."""
+    share, length = is_quiet.mean(), ticks[-1] - ticks[0] + 1
+    rhythm = np.bincount(ticks - ticks[0], is_quiet - share)
+    spectrum = np.abs(np.fft.fft(rhythm, size := 1 << int(4 * length).bit_length()))
+    # The rhythm's frequency is the share of the repeats; its overtones and mirror image are not.
+    shares = np.arange(size) / size
+    spectrum[np.abs(shares - share) > 0.35 * min(share, 1 - share) + 1 / size] = 0
+    peak = spectrum.argmax() / size
+    rough = [1 - peak, 1 - min(peak, 1 - peak), 1 - max(peak, 1 - peak)]
+    simple = [float(Fraction(step).limit_denominator(_MAX_SIMPLE)) for step in rough]
+    fine = 1 - peak + np.array(sorted(range(-20, 21), key=abs)) / (80 * length)
+    steps = [step for step in (*simple, *fine.tolist()) if 0 < step < 1]
+    fits = [_fit_phase(ticks, 2.0 * is_quiet - 1, step) for step in steps]
+    # A free step can always win a vote or two by chance.
+    votes = [
+        count + _SIMPLE_VOTES * (step in simple)
+        for step, (count, _) in zip(steps, fits, strict=True)
+    ]
+    return steps[best := int(np.argmax(votes))], float(fits[best][1])
+
+
+def _find_cadence(ticks: Ticks, changes: Floats) -> Cadence | None:
+    is_quiet = changes < _MOVING
+    if (
+        is_quiet.sum() < max(_MIN_REPEATS, _MIN_SHARE * len(ticks))
+        or (~is_quiet).sum() < _MIN_REPEATS
+    ):
+        return None
+    cadence = _fit_cadence(ticks, is_quiet)
+    is_repeat = count_true_frames(ticks, cadence) == count_true_frames(ticks - 1, cadence)
+    fewest = min(is_repeat.sum(), (~is_repeat).sum())
+    if fewest < _MIN_REPEATS or np.median(changes[is_repeat]) > _QUIET:
+        return None
+    misfits = (~is_quiet[is_repeat]).mean(), is_quiet[~is_repeat].mean()
+    return cadence if max(misfits) <= _MAX_MISFITS else None
+
+
+def find_repeats(ticks: Ints, log: ChangeLog) -> Slips:
+    """Find them among consecutive frames, which have these `ticks` and were given to `log`."""
+    if not len(log):
+        return Slips()
+    changes = log.compare_with_neighbors()
+    ticks, changes = ticks[: len(log)][np.isfinite(changes)], changes[np.isfinite(changes)]
+    if cadence := _find_cadence(ticks, changes):
+        return Slips(cadence)
+    # With no rhythm to go by, they must stand apart from all the other frames.
+    is_still, is_doubtful = changes < _STILL, (changes >= _STILL) & (changes < _MOVING)
+    stalls = np.count_nonzero(np.diff(ticks[is_still], prepend=-2) > 1)
+    if stalls < max(_MIN_STALLS, 2 * is_doubtful.sum()):
+        return Slips()
+    return Slips(stalls=tuple(ticks[is_still].tolist()))
+
+
+def has_repeats(video: Video) -> bool:
+    """Look for them in a few short stretches only."""
+    for place in np.linspace(0, len(video), _SAMPLES, endpoint=False):
+        start = video.key_frame_for(int(place))
+        if find_repeats(
+            video.ticks[start:], ChangeLog(video.frames(start, start + _SAMPLE_FRAMES))
+        ):
+            return True
+    return False
