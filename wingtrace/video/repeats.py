@@ -6,7 +6,6 @@ fastest thing in view stands still.
 
 from array import array
 from collections.abc import Iterable
-from fractions import Fraction
 
 import cv2
 import numpy as np
@@ -14,7 +13,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from wingtrace.core.arrays import Floats, Image, Ints, Mask
 from wingtrace.video.mended import Slips
-from wingtrace.video.reader import Video
 from wingtrace.video.timing import Cadence, Ticks, count_true_frames
 
 _MAX_RUN = 4  # repeats in a row; a longer stillness may be the animals' own
@@ -23,10 +21,12 @@ _MIN_MOTION = 12.0  # grey levels; compression alone changes a still scene by le
 # Shares of the motion around a frame: under the first it surely stands still, over the last not.
 _STILL, _QUIET, _MOVING = 0.2, 0.35, 0.5
 _MIN_REPEATS, _MIN_STALLS = 5, 3  # fewer may be chance
-_MIN_SHARE, _MAX_MISFITS = 0.01, 0.15  # of the frames, that a cadence repeats; and of its repeats
-_SAMPLES, _SAMPLE_FRAMES = 6, 96  # for a quick look at a long video
+_MIN_SHARE = 0.01  # of the frames, that a cadence repeats
+_MIN_FITTING, _MAX_QUIET = 0.85, 0.3  # the quiet shares of a cadence's repeats, and of the rest
+_MAX_CHANCE = 1e-8  # that so many frames are quiet in a rhythm; thousands of rhythms are tried
 _PHASES = 1200  # that are tried
-_MAX_SIMPLE, _SIMPLE_VOTES = 12, 1.5  # the frames in which a simple cadence comes round; its start
+_SIMPLE_STEPS = sorted({true / saved for saved in range(2, 7) for true in range(1, saved)})
+_CHANCE_VOTES = 2.0  # that a free step can gain over the true and simple one
 
 
 class ChangeLog:
@@ -70,48 +70,41 @@ def _fit_phase(ticks: Ticks, votes: Floats, step: float) -> tuple[float, float]:
     sums = np.cumsum(np.tile(np.bincount(places, votes, _PHASES), 2))
     width = round((1 - step) * _PHASES)
     gathered = sums[width : width + _PHASES] - sums[:_PHASES]
-    best = np.flatnonzero(gathered == gathered.max())
+    best = np.flatnonzero(gathered > gathered.max() - 1e-6)
     turns = np.exp(2j * np.pi * best / _PHASES)
     middle = best[np.abs(turns - turns.mean()).argmin()]  # the repeats lie in the bins after it
     return gathered.max(), (step - (middle + 0.999) / _PHASES) % 1
 
 
 def _fit_cadence(ticks: Ticks, is_quiet: Mask) -> Cadence:
-    """The cadence that best tells these ticks' repeats. Of two as good, the simpler is taken."""
-    share, length = is_quiet.mean(), ticks[-1] - ticks[0] + 1
-    rhythm = np.bincount(ticks - ticks[0], is_quiet - share)
-    spectrum = np.abs(np.fft.fft(rhythm, size := 1 << int(4 * length).bit_length()))
+    """The cadence that best tells which of these ticks are quiet."""
+    votes, length = is_quiet - is_quiet.mean(), ticks[-1] - ticks[0] + 1
+    size = 1 << int(4 * length).bit_length()
+    spectrum = np.abs(np.fft.fft(np.bincount(ticks - ticks[0], votes), size))
     # The rhythm's frequency is the share of the repeats; its overtones and mirror image are not.
-    shares = np.arange(size) / size
-    spectrum[np.abs(shares - share) > 0.35 * min(share, 1 - share) + 1 / size] = 0
-    peak = spectrum.argmax() / size
-    rough = [1 - peak, 1 - min(peak, 1 - peak), 1 - max(peak, 1 - peak)]
-    simple = [float(Fraction(step).limit_denominator(_MAX_SIMPLE)) for step in rough]
-    fine = 1 - peak + np.array(sorted(range(-20, 21), key=abs)) / (80 * length)
-    steps = [step for step in (*simple, *fine.tolist()) if 0 < step < 1]
-    fits = [_fit_phase(ticks, 2.0 * is_quiet - 1, step) for step in steps]
-    # A free step can always win a vote or two by chance.
-    votes = [
-        count + _SIMPLE_VOTES * (step in simple)
-        for step, (count, _) in zip(steps, fits, strict=True)
-    ]
-    return steps[best := int(np.argmax(votes))], float(fits[best][1])
+    share = is_quiet.mean()
+    spectrum[np.abs(np.arange(size) / size - share) > 0.4 * min(share, 1 - share)] = 0
+    fine = 1 - spectrum.argmax() / size + np.linspace(-0.25, 0.25, 41) / length
+    steps = [*_SIMPLE_STEPS, *fine[(fine > 0) & (fine < 1)].tolist()]
+    gathered, phases = np.array([_fit_phase(ticks, votes, step) for step in steps]).T
+    gathered[len(_SIMPLE_STEPS) :] -= _CHANCE_VOTES
+    return steps[best := int(gathered.argmax())], float(phases[best])
 
 
 def _find_cadence(ticks: Ticks, changes: Floats) -> Cadence | None:
     is_quiet = changes < _MOVING
-    if (
-        is_quiet.sum() < max(_MIN_REPEATS, _MIN_SHARE * len(ticks))
-        or (~is_quiet).sum() < _MIN_REPEATS
-    ):
+    if is_quiet.sum() < max(_MIN_REPEATS, _MIN_SHARE * len(ticks)):
         return None
     cadence = _fit_cadence(ticks, is_quiet)
     is_repeat = count_true_frames(ticks, cadence) == count_true_frames(ticks - 1, cadence)
     fewest = min(is_repeat.sum(), (~is_repeat).sum())
     if fewest < _MIN_REPEATS or np.median(changes[is_repeat]) > _QUIET:
         return None
-    misfits = (~is_quiet[is_repeat]).mean(), is_quiet[~is_repeat].mean()
-    return cadence if max(misfits) <= _MAX_MISFITS else None
+    # A true frame may well be quiet. The more are, the longer a rhythm must last to be no chance.
+    fitting, by_chance = is_quiet[is_repeat].mean(), is_quiet[~is_repeat].mean()
+    chance = (by_chance + 0.02) ** is_quiet[is_repeat].sum()
+    is_sure = fitting >= _MIN_FITTING and by_chance <= _MAX_QUIET and chance < _MAX_CHANCE
+    return cadence if is_sure else None
 
 
 def find_repeats(ticks: Ints, log: ChangeLog) -> Slips:
@@ -128,14 +121,3 @@ def find_repeats(ticks: Ints, log: ChangeLog) -> Slips:
     if stalls < max(_MIN_STALLS, 2 * is_doubtful.sum()):
         return Slips()
     return Slips(stalls=tuple(ticks[is_still].tolist()))
-
-
-def has_repeats(video: Video) -> bool:
-    """Look for them in a few short stretches only."""
-    for place in np.linspace(0, len(video), _SAMPLES, endpoint=False):
-        start = video.key_frame_for(int(place))
-        if find_repeats(
-            video.ticks[start:], ChangeLog(video.frames(start, start + _SAMPLE_FRAMES))
-        ):
-            return True
-    return False

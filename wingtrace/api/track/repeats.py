@@ -13,7 +13,8 @@ from wingtrace.video.reader import Video, mend_video, open_video
 from wingtrace.video.repeats import find_repeats
 from wingtrace.video.timing import count_true_frames
 
-_NAME = "repeated frames"
+REPEATS = "repeated frames:"  # by which the warning of a part is known
+_MANY_STALLS = 0.15  # of the frames; so many are of a conversion whose rhythm breaks
 _SAME_RATE = 0.002  # the share by which two fitted cadences may differ
 
 
@@ -71,11 +72,11 @@ def _leave_out(job: Job, inputs: Inputs, found: Sequence[Slips], factors: Sequen
 
 
 def _describe(names: Sequence[str], slips: Slips, file_fps: float | None) -> str:
-    start = f"{listing(names)} {'has' if len(names) == 1 else 'have'} repeated frames:"
+    start = f"{listing(names)} {'has' if len(names) == 1 else 'have'} {REPEATS}"
     if not slips.cadence:
         return (
             f"{start} {len(slips.stalls)} show nothing new ({listing(slips.stalls, 5)}), as when a "
-            "recorder cannot keep up."
+            "recorder cannot keep up, or a varying frame rate is saved as a steady one."
         )
     saved = file_fps or 30
     return (
@@ -103,7 +104,7 @@ def _find_obstacle(job: Job, inputs: Inputs, factors: Sequence[float]) -> str:
     if not job.repair:
         return "because of `repair=False`"
     if job.stretch:
-        return "since this recording was cut into parts; `wingtrace track` takes it whole"
+        return "until the parts are joined"
     if len(set(factors)) > 1 and not (inputs.rig and inputs.fps):
         remedy = "give `fps`" if inputs.rig else "track each on its own"
         return f"since the cameras filmed at different rates; {remedy}"
@@ -134,11 +135,13 @@ def check_repeats(job: Job, inputs: Inputs) -> list[Check]:
         if not obstacle:
             fps = inputs.fps and inputs.fps * source.rate * factors[camera]
             done = _describe_repair(job, slips, fps)
-        share = 1 - slips.step + len(slips.stalls) / max(len(detector.changes), 1)
+        stalled = len(slips.stalls) / max(len(detector.changes), 1)
+        if is_rough := stalled > _MANY_STALLS and not obstacle:
+            done += " The times of the others may be off by half a frame, which makes speeds noisy."
         warning = f"{_describe(alike, slips, file_fps)} {done}" if slips else ""
-        checks.append(
-            check(_NAME, share, warning, most=0, unit="%", of=source.name, repaired=not obstacle)
-        )
+        judged = check("repeated frames", 1 - slips.step + stalled, warning, most=0, unit="%")
+        is_repaired = bool(slips) and not (obstacle or is_rough)
+        checks.append(replace(judged, of=source.name, repaired=is_repaired))
     if any(found) and not obstacle:
         raise RepeatsError(_leave_out(job, inputs, found, factors).replace(repeats=checks))
     return checks
