@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from wingtrace.core.arrays import Floats, Image, Ints, Mask
+from wingtrace.core.arrays import Floats, Image, Mask
 from wingtrace.video.mended import Slips
 from wingtrace.video.timing import Cadence, Ticks, count_true_frames
 
@@ -20,13 +20,13 @@ _BLOCK_FRAMES = 16  # a picture that comes back within these is a blinking lamp,
 _MIN_MOTION = 12.0  # grey levels; compression alone changes a still scene by less
 # Shares of the motion around a frame: under the first it surely stands still, over the last not.
 _STILL, _QUIET, _MOVING = 0.2, 0.35, 0.5
-_MIN_REPEATS, _MIN_STALLS = 5, 3  # fewer may be chance
+_MIN_REPEATS, _MIN_STALLS = 5, 4  # fewer may be chance
 _MIN_SHARE = 0.01  # of the frames, that a cadence repeats
 _MIN_FITTING, _MAX_QUIET = 0.85, 0.3  # the quiet shares of a cadence's repeats, and of the rest
 _MAX_CHANCE = 1e-8  # that so many frames are quiet in a rhythm; thousands of rhythms are tried
 _PHASES = 1200  # that are tried
-_SIMPLE_STEPS = sorted({true / saved for saved in range(2, 7) for true in range(1, saved)})
-_CHANCE_VOTES = 2.0  # that a free step can gain over the true and simple one
+_SIMPLE_STEPS = sorted({true / saved for saved in range(2, 13) for true in range(1, saved)})
+_CHANCE_VOTES = 1.5  # that a free step can gain over the true and simple one
 
 
 class ChangeLog:
@@ -52,16 +52,16 @@ class ChangeLog:
         is_apart = place > _MAX_RUN
         self._distances.append(cv2.norm(small, self._anchor, cv2.NORM_INF) if is_apart else np.inf)
 
-    def compare_with_neighbors(self) -> Floats:
-        """Each frame's change as a share of the motion around it; NaN where nothing moves."""
+    def compare_with_neighbors(self, least: float) -> Floats:
+        """Each frame's change as a share of the motion around it; NaN with under `least` of it."""
         steps = np.array(self._steps)
         padded = np.pad(np.nan_to_num(steps), _MAX_RUN)
         most = sliding_window_view(padded, _MAX_RUN).max(axis=1)
         motion = np.minimum(most[: len(steps)], most[_MAX_RUN + 1 :])
         nearest = np.minimum.reduceat(self._distances, np.arange(0, len(steps), _BLOCK_FRAMES))
         nearest = np.nan_to_num(nearest, posinf=0).repeat(_BLOCK_FRAMES)[: len(steps)]
-        is_moving = (motion >= _MIN_MOTION) & (nearest >= _MOVING * motion)
-        return np.where(is_moving, steps / motion.clip(_MIN_MOTION), np.nan)
+        is_moving = (motion >= least) & (nearest >= _MOVING * motion)
+        return np.where(is_moving, steps / motion.clip(least), np.nan)
 
 
 def _fit_phase(ticks: Ticks, votes: Floats, step: float) -> tuple[float, float]:
@@ -81,10 +81,11 @@ def _fit_cadence(ticks: Ticks, is_quiet: Mask) -> Cadence:
     votes, length = is_quiet - is_quiet.mean(), ticks[-1] - ticks[0] + 1
     size = 1 << int(4 * length).bit_length()
     spectrum = np.abs(np.fft.fft(np.bincount(ticks - ticks[0], votes), size))
-    # The rhythm's frequency is the share of the repeats; its overtones and mirror image are not.
+    # The rhythm's frequency is the share of the repeats, or of the rest; its overtones are not.
     share = is_quiet.mean()
     spectrum[np.abs(np.arange(size) / size - share) > 0.4 * min(share, 1 - share)] = 0
-    fine = 1 - spectrum.argmax() / size + np.linspace(-0.25, 0.25, 41) / length
+    peak = spectrum.argmax() / size
+    fine = np.add.outer([1 - peak, peak], np.linspace(-0.4, 0.4, 65) / length).ravel()
     steps = [*_SIMPLE_STEPS, *fine[(fine > 0) & (fine < 1)].tolist()]
     gathered, phases = np.array([_fit_phase(ticks, votes, step) for step in steps]).T
     gathered[len(_SIMPLE_STEPS) :] -= _CHANCE_VOTES
@@ -107,17 +108,20 @@ def _find_cadence(ticks: Ticks, changes: Floats) -> Cadence | None:
     return cadence if is_sure else None
 
 
-def find_repeats(ticks: Ints, log: ChangeLog) -> Slips:
-    """Find them among consecutive frames, which have these `ticks` and were given to `log`."""
+def _find_stalls(ticks: Ticks, changes: Floats) -> tuple[int, ...]:
+    """With no rhythm to go by, they must be commoner than slow frames and longer pauses."""
+    is_still = changes < _STILL
+    stalls = np.count_nonzero(np.diff(is_still.astype(int), prepend=0) > 0)
+    slow = np.count_nonzero(~is_still & (changes < _MOVING))
+    pauses = np.count_nonzero(np.diff(np.flatnonzero(np.isfinite(changes))) > 1)
+    return tuple(ticks[is_still].tolist()) if stalls >= max(_MIN_STALLS, 2 * slow + pauses) else ()
+
+
+def find_repeats(ticks: Ticks, log: ChangeLog) -> Slips:
+    """Find them among the consecutive frames of a `log`, which have the first of these `ticks`."""
     if not len(log):
         return Slips()
-    changes = log.compare_with_neighbors()
-    ticks, changes = ticks[: len(log)][np.isfinite(changes)], changes[np.isfinite(changes)]
-    if cadence := _find_cadence(ticks, changes):
+    ticks, changes = ticks[: len(log)], log.compare_with_neighbors(_MIN_MOTION)
+    if cadence := _find_cadence(ticks[np.isfinite(changes)], changes[np.isfinite(changes)]):
         return Slips(cadence)
-    # With no rhythm to go by, they must stand apart from all the other frames.
-    is_still, is_doubtful = changes < _STILL, (changes >= _STILL) & (changes < _MOVING)
-    stalls = np.count_nonzero(np.diff(ticks[is_still], prepend=-2) > 1)
-    if stalls < max(_MIN_STALLS, 2 * is_doubtful.sum()):
-        return Slips()
-    return Slips(stalls=tuple(ticks[is_still].tolist()))
+    return Slips(stalls=_find_stalls(ticks, log.compare_with_neighbors(2 * _MIN_MOTION)))
