@@ -2,12 +2,14 @@
 
 python benchmarks/spoilt.py [--only KIND...] [--seeds N] [--first-seed N] [--cache DIR] [--verbose]
 
-A KIND is some words of a kind's name, or "sound", "sound simulated" or "sound real".
+A KIND is some words of a kind's name, or "sound", "sound simulated" or "sound real". Each
+failure goes to stderr with its warnings, and with --verbose every case does.
 """
 
 import argparse
 import re
 import shutil
+import sys
 import tempfile
 import warnings
 from collections import Counter
@@ -30,23 +32,27 @@ from wingtrace.simulate.wands import thrown_object
 SOUND_RECORDINGS, FILMED_SHARE = 50, 0.25
 # A repair leaves so many times the sound recording's error, and this share of its points.
 NEAR_RATIO, KEPT_SHARE = 1.5, 0.85
-# Each cause, with the name of its check and the words of a warning that has no such check.
-CAUSES = {
-    "turn": ("turn since calibration", r"has turned|moved"),
-    "lens": ("lens since calibration", r"zoomed|refocus"),
-    "offset": ("offset in time", r"out of step|shows each instant"),
-    "drift": ("clock drift", r"clock drift"),
-    "skip": ("skipped frames", r"skip(ped|s) "),
-    "knock": ("knock while filming", r"knocked"),
-    "match": ("share matched", r"nothing matches|match(es)? (another|the other) camera"),
-    "repeats": ("repeated frames", r"repeated frames"),
-    "order": (None, r"wrong order|taking the views to be"),
-    "origin": (None, r"flipping y"),
-    "frame rate": (None, r"frame rate|`fps`"),
-    "unit": (None, r"millimet"),
-    "up": (None, r"is not up"),
-    "cut short": (None, r"cut short|cut-off"),
-    "replaced": (None, r"replaced"),
+# The cause that a check names; and the words of the warnings and errors that are known by those.
+CHECKS = {
+    "turn since calibration": "turn",
+    "lens since calibration": "lens",
+    "offset in time": "offset",
+    "clock drift": "drift",
+    "rolling shutter": "shutter",
+    "skipped frames": "skip",
+    "knock while filming": "knock",
+    "share matched": "match",
+    "matches against chance": "match",
+    "repeated frames": "repeats",
+}
+WORDS = {
+    "order": r"wrong order|taking the views to be",
+    "origin": r"flipping y",
+    "frame rate": r"frame rate|`fps[`=]",
+    "unit": r"millimet",
+    "up": r"is not up",
+    "cut short": r"cut short|cut-off",
+    "replaced": r"replaced|not the video|another video",
 }
 SYMPTOMS = {"match"}  # true of any bad fault, so never a wrong cause
 
@@ -148,19 +154,15 @@ def slow_down(made, *_):
     made.saved_fps, made.then = 30, measure_flight
 
 
-def mix_recordings(made, rng, hit):
-    """Each camera but one shows another night's animals."""
-    scene = made.scene
-    for camera in set(range(len(made.takes))) - {hit}:
-        seed = int(rng.integers(1 << 30))
-        made.strangers[camera] = Scene(scene.cache, seed, 2, scene.species, scene.fps)
-
-
 def mix_one(made, rng, hit):
-    scene = made.scene
-    made.strangers[hit] = Scene(
-        scene.cache, int(rng.integers(1 << 30)), 2, scene.species, scene.fps
-    )
+    """The camera shows another night's animals."""
+    scene, seed = made.scene, int(rng.integers(1 << 30))
+    made.strangers[hit] = Scene(scene.cache, seed, 2, scene.species, scene.fps)
+
+
+def mix_recordings(made, rng, hit):
+    for camera in set(range(len(made.takes))) - {hit}:
+        mix_one(made, rng, camera)
 
 
 def swap(made, _, hit):
@@ -278,16 +280,15 @@ class Complaint:
 
 
 def find_causes(text):
-    return [cause for cause, (_, words) in CAUSES.items() if re.search(words, text)]
+    return [cause for cause, words in WORDS.items() if re.search(words, text)]
 
 
 def read_complaint(text, checks=()):
     """Yield what a warning blames: by its checks' names, its first sentence, or all its words."""
-    by_name = {name: cause for cause, (name, _) in CAUSES.items()}
-    named = [row for row in checks if row["warning"] == text and row["name"] in by_name]
+    named = [row for row in checks if row["warning"] == text and row["name"] in CHECKS]
     for row in named:
         cameras = frozenset(re.findall(r"cam\d", row["of"]))
-        yield Complaint(text, by_name[row["name"]], cameras, row["repaired"])
+        yield Complaint(text, CHECKS[row["name"]], cameras, row["repaired"])
     if not named:
         causes = find_causes(text.split(". ")[0]) or find_causes(text)
         cameras = frozenset(re.findall(r"cam\d", text)[:1])
@@ -328,10 +329,10 @@ class Bench:
     def folder(self):
         return Path(tempfile.mkdtemp(dir=self.scratch))
 
-    def tell(self, line, complaints):
-        if self.is_verbose:
+    def tell(self, line, complaints, has_failed):
+        if self.is_verbose or has_failed:
             lines = dict.fromkeys(f"    [{c.cause}] {c.text}" for c in complaints)
-            print(line, *lines, sep="\n", flush=True)
+            print(line, *lines, sep="\n", file=sys.stderr)
 
     def _unspoilt(self, scene, is_filmed, alone):
         made = Recording(scene, self.folder(), is_filmed)
@@ -361,9 +362,8 @@ class Bench:
             elif not verdict and any(complaint.claims_repair for complaint in complaints):
                 verdict = "warned, not repaired as claimed"
         verdict, source = verdict or "warned", "video" if is_filmed else "tables"
-        self.tell(
-            f"{name}, seed {seed}: {verdict}. {scene}, {source}, {camera}{figures}", complaints
-        )
+        line = f"{name}, seed {seed}: {verdict}. {scene}, {source}, {camera}{figures}"
+        self.tell(line, complaints, verdict not in ("repaired", "warned"))
         return verdict
 
     def record_soundly(self, seed, folder):
@@ -391,7 +391,9 @@ class Bench:
     def sound_rows(self, cases):
         for name, run in cases.items():
             complaints = listen(partial(run, self.folder()))[1]
-            self.tell(f"{name}: {'warned' if complaints else 'quiet'}", complaints)
+            self.tell(
+                f"{name}: {'warned' if complaints else 'quiet'}", complaints, bool(complaints)
+            )
             if complaints:
                 yield name, " ".join(dict.fromkeys(c.text for c in complaints)).replace("\n", " ")
 
@@ -426,7 +428,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", default=[""], metavar="KIND")
     parser.add_argument("--seeds", type=int, default=3, help="How many for each kind.")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--cache", type=Path, metavar="DIR", help="Keep rendered videos here.")
+    parser.add_argument("--cache", type=Path, metavar="DIR", help="Keep the simulated files here.")
     parser.add_argument("--verbose", action="store_true", help="Show each case and its warnings.")
     given = parser.parse_args()
     known = [*KINDS, "sound simulated", "sound real"]

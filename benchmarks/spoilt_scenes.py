@@ -21,7 +21,7 @@ from wingtrace.simulate.wands import place_wand, scatter, wand_session
 from wingtrace.simulate.weather import Weather
 from wingtrace.video.writer import write_video
 
-SIZE, VIDEO_FRAMES, TABLE_FRAMES, MARGIN_FRAMES = (640, 512), 240, 720, 20
+SIZE, VIDEO_FRAMES, TABLE_FRAMES, MARGIN_FRAMES = (640, 512), 200, 400, 20
 # The wingspan in metres, the wingbeat in Hz, and the frame rates. All have the shape of a bat.
 SPECIES = {
     "bat": (WINGSPAN_M, 10, (131.5, 100, 60)),
@@ -35,7 +35,7 @@ def seeded(*keys):
 
 
 class Scene:
-    """A flock before a rig, all drawn from `seed`. Its videos are kept in `cache`."""
+    """A flock before a rig, all drawn from `seed`. Its recordings are kept in `cache`."""
 
     def __init__(self, cache, seed, cameras, species=None, fps=None, is_plain=False):
         self.key = seed, cameras, species, fps
@@ -105,23 +105,23 @@ class Scene:
         turn = Rotation.align_vectors(true - true.mean(0), placed - placed.mean(0))[0]
         return found.reframed(turn.as_matrix(), placed.mean(0) - turn.inv().apply(true.mean(0)))
 
-    def film(self, take, fps):
-        """The path of a take's video, which is rendered unless it is there."""
+    def record(self, take, fps=None):
+        """The path of a take's video at `fps`, or else of its table. It is made only once."""
         cameras = [take.camera, *(take.knock or ())[1:]]
         facts = [take.instants.tolist(), [c.packed.tolist() for c in cameras], self.weather, fps]
         name = seeded(*self.key, *facts, take.knock and take.knock[0]).integers(1 << 60)
-        if not (path := self.cache / f"{name:x}.mp4").exists():
-            rng = seeded("film", *self.key, take.camera.name)
+        if (path := self.cache / f"{name:x}.{'mp4' if fps else 'csv'}").exists():
+            return path
+        rng = seeded("record", *self.key, take.camera.name)
+        if fps:
             frames = take.film(rng, self.flock, self.sensor, self.weather)
-            write_video(path, frames, fps, crf=self.crf, preset="superfast")
+            write_video(path, frames, fps, crf=self.crf, preset="ultrafast")
+        else:
+            table = take.detect(rng, self.flock, self.noise_px)
+            numbers = rng.permutation(self.flock.tracks.max() + 1)  # each camera has its own
+            table["track"] = numbers[table["track"]]
+            (table if self.is_linked else table.drop(columns="track")).to_csv(path, index=False)
         return path
-
-    def tabulate(self, take):
-        rng = seeded("detect", *self.key, take.camera.name)
-        table = take.detect(rng, self.flock, self.noise_px)
-        numbers = rng.permutation(self.flock.tracks.max() + 1)  # each camera has its own
-        table["track"] = numbers[table["track"]]
-        return table if self.is_linked else table.drop(columns="track")
 
 
 @dataclass
@@ -148,12 +148,10 @@ class Recording:
     def write(self):
         paths = []
         for index, take in enumerate(self.takes):
-            scene = self.strangers.get(index, self.scene)
-            paths.append(self.folder / f"{take.camera.name}.{'mp4' if self.is_filmed else 'csv'}")
-            if self.is_filmed:
-                shutil.copy(scene.film(take, self.saved_fps), paths[-1])
-            else:
-                scene.tabulate(take).to_csv(paths[-1], index=False)
+            made = self.strangers.get(index, self.scene).record(
+                take, self.is_filmed * self.saved_fps
+            )
+            paths.append(shutil.copy(made, self.folder / f"{take.camera.name}{made.suffix}"))
         if self.edit:
             self.edit(paths)
         return paths

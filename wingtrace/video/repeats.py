@@ -108,9 +108,9 @@ def _find_cadence(ticks: Ticks, changes: Floats) -> Cadence | None:
     return cadence if is_sure else None
 
 
-def _find_stalls(ticks: Ticks, changes: Floats) -> tuple[int, ...]:
+def _find_stalls(ticks: Ticks, changes: Floats, clear_changes: Floats) -> tuple[int, ...]:
     """With no rhythm to go by, they must be commoner than slow frames and longer pauses."""
-    is_still = changes < _STILL
+    is_still = clear_changes < _STILL
     stalls = np.count_nonzero(np.diff(is_still.astype(int), prepend=0) > 0)
     slow = np.count_nonzero(~is_still & (changes < _MOVING))
     pauses = np.count_nonzero(np.diff(np.flatnonzero(np.isfinite(changes))) > 1)
@@ -124,4 +124,4 @@ def find_repeats(ticks: Ticks, log: ChangeLog) -> Slips:
     ticks, changes = ticks[: len(log)], log.compare_with_neighbors(_MIN_MOTION)
     if cadence := _find_cadence(ticks[np.isfinite(changes)], changes[np.isfinite(changes)]):
         return Slips(cadence)
-    return Slips(stalls=_find_stalls(ticks, log.compare_with_neighbors(2 * _MIN_MOTION)))
+    return Slips(stalls=_find_stalls(ticks, changes, log.compare_with_neighbors(2 * _MIN_MOTION)))

@@ -15,7 +15,7 @@ from wingtrace.video.timing import count_true_frames
 
 REPEATS = "repeated frames:"  # by which the warning of a part is known
 _MANY_STALLS = 0.15  # of the frames; so many are of a conversion whose rhythm breaks
-_SAME_RATE = 0.002  # the share by which two fitted cadences may differ
+_SAME_RATE = 0.002  # the share by which two rates that are meant to be one may differ
 
 
 class RepeatsError(Exception):
@@ -85,17 +85,20 @@ def _describe(names: Sequence[str], slips: Slips, file_fps: float | None) -> str
     )
 
 
-def _describe_repair(job: Job, slips: Slips, fps: float | None) -> str:
+def _describe_repair(job: Job, slips: Slips, fps: float | None, file_fps: float | None) -> str:
     if not slips.cadence:
         return "They are left out, like frames that were dropped."
     done = "They are left out, so the results count the true frames and not those of the file"
     if not fps:
         return f"{done}."
+    done = f"{done}, at {fps:.4g} a second."
     if not _is_rate_given(job):
-        return f"{done}, at {fps:.4g} a second. If it was filmed at another rate, give `fps`."
+        return f"{done} If it was filmed at another rate, give `fps`."
+    if file_fps and abs(fps / file_fps - 1) > _SAME_RATE:
+        return done
     return (
-        f"{done}, at {fps:.4g} a second. The rate that you gave is taken to be the camera's; if it "
-        f"is the file's, give `fps={fps * slips.step:.5g}`."
+        f"{done} The rate that you gave is taken to be the camera's; if it is the file's, give "
+        f"`fps={fps * slips.step:.5g}`."
     )
 
 
@@ -134,7 +137,7 @@ def check_repeats(job: Job, inputs: Inputs) -> list[Check]:
         done = f"Speeds and wingbeats cannot be trusted: they are left in, {obstacle}."
         if not obstacle:
             fps = inputs.fps and inputs.fps * source.rate * factors[camera]
-            done = _describe_repair(job, slips, fps)
+            done = _describe_repair(job, slips, fps, file_fps)
         stalled = len(slips.stalls) / max(len(detector.changes), 1)
         if is_rough := stalled > _MANY_STALLS and not obstacle:
             done += " The times of the others may be off by half a frame, which makes speeds noisy."
