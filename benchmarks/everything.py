@@ -22,7 +22,7 @@ def runs(aniposelib, sleap, weights):
     yield from (["dltdv_match.py"], ["arena_bats.py"])
     yield from [["speed.py", aniposelib]] * bool(aniposelib)
     yield from (["scaling.py"], ["track_real.py"], ["track_simulated.py"], ["track_speed.py"])
-    yield from (["track_outdoors.py"], ["track_weather.py"], ["spoilt.py"])
+    yield from (["track_outdoors.py"], ["track_weather.py"], ["spoilt.py"], ["repeats.py"])
     yield from (["pose_simulated.py"], ["pose_real.py"], ["pose_speed.py"])
     yield from (["wingbeat.py"], ["kinematics.py"])
     pretrained = ["--weights", weights] * bool(weights)

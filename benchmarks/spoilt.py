@@ -26,7 +26,14 @@ from spoilt_scenes import SIZE, Recording, Scene, seeded
 import wingtrace as wt
 from wingtrace.core.arrays import unit
 from wingtrace.simulate import faults
-from wingtrace.simulate.rigs import observe
+from wingtrace.simulate.rigs import (
+    arc_rig,
+    desynchronize,
+    observe,
+    observe_moving,
+    positions_at_exposure,
+    wand_motion,
+)
 from wingtrace.simulate.wands import thrown_object
 
 SOUND_RECORDINGS, FILMED_SHARE = 50, 0.25
@@ -49,6 +56,7 @@ WORDS = {
     "order": r"wrong order|taking the views to be",
     "origin": r"flipping y",
     "frame rate": r"frame rate|`fps[`=]",
+    "shutter": r"readout|rolling shutter",
     "unit": r"millimet",
     "up": r"is not up",
     "cut short": r"cut short|cut-off",
@@ -230,6 +238,14 @@ def misstate_throw(made, rng, _):
     made.then = lambda _: [throw(made.scene, rng, made.scene.fps / rng.choice([1.2, 2, 4]))]
 
 
+def overlong_readout(made, rng, _):
+    """The clicks of a wand fit a shutter that rolls for longer than a frame lasts."""
+    rig = desynchronize(rng, arc_rig(rng, 3, range_m=8, view_deg=70), rng.uniform(1.2, 1.6))
+    ends = positions_at_exposure(rig, wand_motion(rng, 2.0, 1.0), 2, 600, 30.0)
+    clicks, size = observe_moving(rng, rig, ends), rig.cameras[0].lens.size
+    made.then = lambda _: [wt.calibrate_wand(clicks, 1.0, size=size)]
+
+
 WHOLE = partial(Kind, of_camera=False)
 KINDS = {
     "nudged by 3 px": Kind(partial(nudge, 3), ("turn",)),
@@ -257,6 +273,7 @@ KINDS = {
     "throw at a wrong rate": WHOLE(
         misstate_throw, ("frame rate",), (), (3,), False, scene=("bat",)
     ),
+    "impossible readout": WHOLE(overlong_readout, ("shutter",), (), (3,), False),
     "nothing matches": WHOLE(mix_recordings, ("match",), cameras=(2, 3)),
     "one video of another night": Kind(mix_one, ("match",), cameras=(3, 4)),
     "cameras swapped": WHOLE(swap, ("order",)),

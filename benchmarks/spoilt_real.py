@@ -29,7 +29,7 @@ def calibrate(folder, length_m, lenses, **options):
 def cave_wand():
     cave = DATA / "wand-cave-thermal"
     throw = {"throw": cave / "derived/axis_xypts.csv", "fps": 25, "origin": "bottom-left"}
-    return calibrate(cave, 0.66, "round3_cameraprofiles_profile.txt", **throw)
+    return calibrate(cave, 0.66, "round3_cameraprofiles_profile.txt", size=(640, 512), **throw)
 
 
 def cave_bats(part, _):

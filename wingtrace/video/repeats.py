@@ -33,13 +33,13 @@ class ChangeLog:
     """How much each frame differs, where it differs most, from the last and from an earlier one."""
 
     def __init__(self, frames: Iterable[Image] = ()) -> None:
-        self._steps, self._distances = array("d"), array("d")
+        self.steps, self._distances = array("d"), array("d")
         self._last: Image | None = None
         for frame in frames:
             self.add(frame)
 
     def __len__(self) -> int:
-        return len(self._steps)
+        return len(self.steps)
 
     def add(self, frame: Image) -> None:
         height, width = (side // 2 for side in frame.shape)
@@ -48,13 +48,13 @@ class ChangeLog:
         if (place := len(self) % _BLOCK_FRAMES) == 0:
             self._anchor = small
         last, self._last = self._last, small
-        self._steps.append(np.nan if last is None else cv2.norm(small, last, cv2.NORM_INF))
+        self.steps.append(np.nan if last is None else cv2.norm(small, last, cv2.NORM_INF))
         is_apart = place > _MAX_RUN
         self._distances.append(cv2.norm(small, self._anchor, cv2.NORM_INF) if is_apart else np.inf)
 
     def compare_with_neighbors(self, least: float) -> Floats:
         """Each frame's change as a share of the motion around it; NaN with under `least` of it."""
-        steps = np.array(self._steps)
+        steps = np.array(self.steps)
         padded = np.pad(np.nan_to_num(steps), _MAX_RUN)
         most = sliding_window_view(padded, _MAX_RUN).max(axis=1)
         motion = np.minimum(most[: len(steps)], most[_MAX_RUN + 1 :])
