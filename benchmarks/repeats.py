@@ -40,16 +40,18 @@ if __name__ == "__main__":
                 frames = video[:FRAMES]
             write_video(copy, frames, 30, crf=crf + 6)
             slips, log = search(copy)
-            motion = "clear" if np.nanmedian(log.steps) >= CLEAR_LEVELS else "faint"
+            motion = "Clear" if np.nanmedian(log.steps) >= CLEAR_LEVELS else "Faint"
             shown = repeat_evenly(len(frames), *rates, 0.5)
             write_video(copy, frames[shown], 30, crf=crf)
             cadence = search(copy)[0].cadence or (1.0, 0.0)
             is_exact = np.array_equal(count_true_frames(np.arange(len(shown)), cadence), shown)
             outcome = "exact" if is_exact else "missed" if cadence[0] == 1 else "wrong"
-            counts.update([(motion, outcome), (motion, "false alarm" if slips else "quiet")])
+            counts.update([(motion, "video"), (motion, outcome)])
+            counts[motion, "false alarm"] += bool(slips)
     print(f"{len(found)} of {len(paths)} videos have repeats as they are.\n")
     print_table(("Video", "In a rhythm", "Others"), found)
     print()
-    outcomes = "quiet", "false alarm", "exact", "missed", "wrong"
-    rows = [(motion, *(counts[motion, o] for o in outcomes)) for motion in ("clear", "faint")]
-    print_table(("Motion", *outcomes), rows)
+    header = "Videos", "False alarms", "Conversion undone exactly", "Missed", "Undone wrongly"
+    outcomes = "video", "false alarm", "exact", "missed", "wrong"
+    rows = [(motion, *(counts[motion, o] for o in outcomes)) for motion in ("Clear", "Faint")]
+    print_table(("Motion", *header), rows)

@@ -56,7 +56,8 @@ def test_a_cadence_that_slips_is_followed_through_a_stretch_without_motion():
     shown, frames = repeat_evenly(900, 23.976, 30, 0.5), draw(900)
     frames[300:500] = frames[300]
     found = count_true_frames(np.arange(len(shown)), find(frames[shown]).cadence)
-    assert np.mean(found == shown) > 0.98 and np.abs(found - shown).max() <= 1
+    assert np.mean(found == shown) > 0.98
+    assert np.abs(found - shown).max() <= 1
 
 
 def test_stalls_are_found_one_by_one(tmp_path):
@@ -85,7 +86,8 @@ def test_a_mended_video_is_frame_exact_and_stays_mended_when_opened_again(tmp_pa
         video = wt.open_video(mend_video(stored, Slips((0.8, 0.1), (), ((50, 2),)), None))
     with video:
         assert (len(video), video.fps, video.ticks[49:51].tolist()) == (120, 24, [49, 52])
-        assert np.array_equal(video[:], true) and np.array_equal(video[33:47], true[33:47])
+        assert np.array_equal(video[:], true)
+        assert np.array_equal(video[33:47], true[33:47])
         assert np.array_equal(video[77], true[77])
         assert [video._find_stored(index) for index in range(len(FIFTH))] == FIFTH.tolist()
 
@@ -94,9 +96,13 @@ def take(camera, shown=slice(None), fps=None):
     return wt.open_video(np.array(small_film(camera))[shown], fps=fps)
 
 
+def pair():
+    return small_scene()[0].subset([0, 1])
+
+
 @cache
 def sound():
-    return wt.track([take(0), take(1), take(2)], rig=small_scene()[0], fps=24)
+    return wt.track([take(0), take(1)], rig=pair(), fps=24)
 
 
 def repeats_of(tracking):
@@ -108,30 +114,36 @@ def shown_by(tracking):
         return [(video.ticks, video[:]) for video in open_tracked(stack, tracking).videos]
 
 
-@pytest.mark.parametrize("spoilt", [(0, 1, 2), (0,)])
+@pytest.mark.parametrize("spoilt", [(0, 1), (0,)])
 def test_the_true_frames_are_tracked_and_opened_again(spoilt):
-    videos = [take(c, FIFTH if c in spoilt else slice(None)) for c in range(3)]
-    tracking = wt.track(videos, rig=small_scene()[0], fps=24)
-    assert tracking.fps == pytest.approx(24) and len(tracking.warnings) == 1
-    assert repeats_of(tracking)["repaired"].tolist() == [c in spoilt for c in range(3)]
+    videos = [take(c, FIFTH if c in spoilt else slice(None)) for c in range(2)]
+    tracking = wt.track(videos, rig=pair(), fps=24)
+    assert tracking.fps == pytest.approx(24)
+    assert len(tracking.warnings) == 1
+    assert repeats_of(tracking)["repaired"].tolist() == [c in spoilt for c in range(2)]
     assert tracking.tracks.positions == pytest.approx(sound().tracks.positions, abs=2e-3)
     for camera, (ticks, frames) in enumerate(shown_by(tracking)):
-        assert np.array_equal(ticks, range(120)) and np.array_equal(frames, small_film(camera))
+        assert np.array_equal(ticks, range(120))
+        assert np.array_equal(frames, small_film(camera))
 
 
-def test_a_stalled_camera_keeps_its_clock():
+@pytest.mark.parametrize("is_regular", [False, True])
+def test_a_stalled_camera_keeps_its_clock(is_regular):
     shown = stall(np.random.default_rng(2), 120, 6, longest=2)
-    tracking = wt.track([take(0), take(1, shown), take(2)], rig=small_scene()[0], fps=24)
+    shown = np.arange(120) - (np.arange(120) % 5 == 3) if is_regular else shown
+    tracking = wt.track([take(0), take(1, shown)], rig=pair(), fps=24)
     (warning,) = tracking.warnings
-    assert "cam2 has repeated frames" in warning and tracking.fps == 24
+    assert "cam2 has repeated frames" in warning
+    assert tracking.fps == 24
     assert np.array_equal(shown_by(tracking)[1][0], np.unique(shown))
 
 
 def test_without_repair_the_repeats_stay_and_no_camera_is_blamed():
-    videos = [take(0), take(1, FIFTH), take(2)]
-    tracking = wt.track(videos, rig=small_scene()[0], fps=24, repair=False)
+    videos = [take(0), take(1, FIFTH)]
+    tracking = wt.track(videos, rig=pair(), fps=24, repair=False)
     assert tracking.checks.query("not passed")["name"].tolist() == ["repeated frames"]
-    assert not repeats_of(tracking)["repaired"].any() and "`repair=False`" in tracking.warnings[0]
+    assert not repeats_of(tracking)["repaired"].any()
+    assert "`repair=False`" in tracking.warnings[0]
     assert len(shown_by(tracking)[1][0]) == len(FIFTH)
 
 
@@ -139,7 +151,8 @@ def test_a_file_gets_its_true_rate_and_start_and_stop_count_its_frames(tmp_path)
     write_video(path := tmp_path / "cam1.mp4", np.array(small_film())[FIFTH], 30)
     wt.track(path, tmp_path / "out", start=25, stop=100)
     tracking = wt.read_tracking(tmp_path / "out")
-    assert (tracking.fps, tracking.tracks.frames.min(), tracking.tracks.frames.max()) == (24, 20, 79)
+    frames = tracking.tracks.frames
+    assert (tracking.fps, frames.min(), frames.max()) == (24, 20, 79)
     with ExitStack() as stack:
         camera = Session(stack, ViewOptions(source=tmp_path / "out")).cameras[0]
         errors = [cv2.norm(camera.image(camera.find_index(60)), frame) for frame in small_film()]
@@ -168,4 +181,5 @@ def test_frames_after_a_skip_are_opened_under_their_true_numbers(tmp_path):
     with ExitStack() as stack:
         camera = Session(stack, ViewOptions(source=tmp_path / "out")).cameras[1]
         errors = [cv2.norm(camera.image(camera.find_index(90)), frame) for frame in small_film(1)]
-        assert np.argmin(errors) == 90 and camera.find_index(60) is None
+        assert np.argmin(errors) == 90
+        assert camera.find_index(60) is None

@@ -74,8 +74,8 @@ def resample(flock: Flock, instants: Floats) -> Flock:
 
 def enlarge(flock: Flock, factor: float) -> Flock:
     """Animals and paths `factor` times as large, and slower by its root, as gravity demands."""
-    sized = {"positions": factor * flock.positions, "span_m": factor * flock.span_m}
-    return replace(flock, fps=flock.fps / factor**0.5, **sized)
+    positions, span_m = factor * flock.positions, factor * flock.span_m
+    return replace(flock, fps=flock.fps / factor**0.5, positions=positions, span_m=span_m)
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,7 +114,8 @@ def _find_stalls(ticks: Ticks, changes: Floats, clear_changes: Floats) -> tuple[
     stalls = np.count_nonzero(np.diff(is_still.astype(int), prepend=0) > 0)
     slow = np.count_nonzero(~is_still & (changes < _MOVING))
     pauses = np.count_nonzero(np.diff(np.flatnonzero(np.isfinite(changes))) > 1)
-    return tuple(ticks[is_still].tolist()) if stalls >= max(_MIN_STALLS, 2 * slow + pauses) else ()
+    is_sure = stalls >= _MIN_STALLS and stalls >= 2 * slow + pauses
+    return tuple(ticks[is_still].tolist()) if is_sure else ()
 
 
 def find_repeats(ticks: Ticks, log: ChangeLog) -> Slips:

@@ -62,7 +62,8 @@ class TrackOptions(Filming):
         ge=0,
     )
     repair: bool = option(
-        "Allow for a camera that the animals show to have turned, or to be out of step.",
+        "Allow for a camera that the animals show to have turned or to be out of step, and leave "
+        "out repeated frames.",
         default=True,
     )
     detector: "wt.Detector | None" = option(

@@ -168,6 +168,7 @@ class CameraTally:
         self.linked = self.matched = self.tracks = self.rejected_points = 0
         self.kept, self.rejected = DrawnPaths(), DrawnPaths()
         self._reasons, self._shades = Counter[str](), Counter[float]()
+        self.strides: list[pd.Series] = []  # by frame, the median pixels moved since last seen
         self._log_contrast = 0.0
         self._last_kept = self._last_rejected = np.empty(0, np.int64)
 
@@ -175,6 +176,8 @@ class CameraTally:
         self.linked += len(view)
         self.matched += int((view["animal"] >= 0).sum())
         self.rejected_points += len(rejected)
+        moves = view[["x", "y"]].groupby(view["track"]).diff()
+        self.strides.append(np.hypot(moves["x"], moves["y"]).groupby(view["frame"]).median())
         self.kept.add_pixels(view)
         self.rejected.add_pixels(rejected)
         kept, firsts = view["track"].unique(), rejected.drop_duplicates("track")

@@ -4,17 +4,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from wingtrace.api.track.opening import Inputs, Job
+from wingtrace.api.track.output import CameraTally, Tally
+from wingtrace.core.arrays import Ints, finite_median
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
+from wingtrace.tracking.feeds import CameraDetector
 from wingtrace.video.mended import Slips
 from wingtrace.video.reader import Video, mend_video, open_video
 from wingtrace.video.repeats import find_repeats
 from wingtrace.video.timing import count_true_frames
 
 REPEATS = "repeated frames:"  # by which the warning of a part is known
-_MANY_STALLS = 0.15  # of the frames; so many are of a conversion whose rhythm breaks
+_MANY_STALLS = 0.15  # of the frames; so many may be of a conversion whose rhythm breaks
+_LEAP_RATIO = 1.5  # to the usual stride; it is 1 if no frame was lost, and else at least 2
 _SAME_RATE = 0.002  # the share by which two rates that are meant to be one may differ
 
 
@@ -28,6 +33,28 @@ class RepeatsError(Exception):
 def _is_rate_given(job: Job) -> bool:
     stated = (isinstance(v, Video) and v.fps != v._backend.clock.fps for v in job.videos)
     return bool(job.fps or job.rates or any(stated))
+
+
+def _hide_losses(repeats: Ints, tally: CameraTally) -> bool:
+    """Whether the animals leap after these frames, which then stand for some that were lost."""
+    strides = pd.concat(tally.strides)
+    strides = strides[~strides.index.isin(repeats)]
+    is_after = strides.index.isin(repeats + 1)
+    after, usual = (finite_median(strides[rows].to_numpy(float)) for rows in (is_after, ~is_after))
+    return after > _LEAP_RATIO * usual
+
+
+def _find_slips(detector: CameraDetector, tally: CameraTally) -> tuple[Slips, bool]:
+    """A camera's repeats, and whether leaving them out puts the other frames at their times."""
+    ticks = detector.video.ticks
+    slips = find_repeats(ticks[detector.first :], detector.changes)
+    if slips.cadence:
+        repeats = ticks[np.diff(count_true_frames(ticks, slips.cadence), prepend=-1) == 0]
+        return Slips(stalls=tuple(repeats.tolist())) if _hide_losses(
+            repeats, tally
+        ) else slips, True
+    is_few = len(slips.stalls) <= _MANY_STALLS * len(detector.changes)
+    return slips, is_few or _hide_losses(np.array(slips.stalls), tally)
 
 
 def _find_rate_factors(job: Job, inputs: Inputs, found: Sequence[Slips]) -> list[float]:
@@ -114,9 +141,10 @@ def _find_obstacle(job: Job, inputs: Inputs, factors: Sequence[float]) -> str:
     return ""
 
 
-def check_repeats(job: Job, inputs: Inputs) -> list[Check]:
+def check_repeats(job: Job, inputs: Inputs, tally: Tally) -> list[Check]:
     """Check each video, after its last frame. Raises RepeatsError if a new run can do better."""
-    found = [find_repeats(d.video.ticks[d.first :], d.changes) for d in inputs.detectors]
+    searched = list(map(_find_slips, inputs.detectors, tally.cameras))
+    found = [slips for slips, _ in searched]
     if job.repeats:
         left = " Some remain, since they keep no one rhythm. Track the camera's own files."
         return [
@@ -127,8 +155,9 @@ def check_repeats(job: Job, inputs: Inputs) -> list[Check]:
         ]
     factors = _find_rate_factors(job, inputs, found) if any(found) else [1.0] * len(found)
     obstacle, checks = _find_obstacle(job, inputs, factors), []
-    for camera, (detector, slips) in enumerate(zip(inputs.detectors, found, strict=True)):
-        source, file_fps = inputs.sources[camera], detector.video._backend.clock.fps
+    for camera, (slips, is_exact) in enumerate(searched):
+        source, video = inputs.sources[camera], inputs.detectors[camera].video
+        file_fps = video._backend.clock.fps
         alike = [
             other.name
             for other, its in zip(inputs.sources, found, strict=True)
@@ -138,12 +167,17 @@ def check_repeats(job: Job, inputs: Inputs) -> list[Check]:
         if not obstacle:
             fps = inputs.fps and inputs.fps * source.rate * factors[camera]
             done = _describe_repair(job, slips, fps, file_fps)
-        stalled = len(slips.stalls) / max(len(detector.changes), 1)
-        if is_rough := stalled > _MANY_STALLS and not obstacle:
+        if not (is_exact or obstacle):
             done += " The times of the others may be off by half a frame, which makes speeds noisy."
         warning = f"{_describe(alike, slips, file_fps)} {done}" if slips else ""
-        judged = check("repeated frames", 1 - slips.step + stalled, warning, most=0, unit="%")
-        is_repaired = bool(slips) and not (obstacle or is_rough)
+        judged = check(
+            "repeated frames",
+            1 - slips.step + len(slips.stalls) / len(video),
+            warning,
+            most=0,
+            unit="%",
+        )
+        is_repaired = bool(slips) and is_exact and not obstacle
         checks.append(replace(judged, of=source.name, repaired=is_repaired))
     if any(found) and not obstacle:
         raise RepeatsError(_leave_out(job, inputs, found, factors).replace(repeats=checks))

@@ -235,7 +235,7 @@ def track_once(job: Job, audit: Audit | None) -> Tracking:
                 reported = percent
         for feed in inputs.feeds:  # a detector's figures are final only once its thread has ended
             feed.next_frame(sys.maxsize)
-        rig, repeats = inputs.rig, check_repeats(job, inputs)
+        rig, repeats = inputs.rig, check_repeats(job, inputs, tally)
         if not job.repeats and not all(each.passed for each in repeats):
             sightings = None  # the cameras would be blamed for them
         if matcher and rig:  # it may have turned the cameras round
