@@ -121,7 +121,7 @@ def test_the_true_frames_are_tracked_and_opened_again(spoilt):
     assert tracking.fps == pytest.approx(24)
     assert len(tracking.warnings) == 1
     assert repeats_of(tracking)["repaired"].tolist() == [c in spoilt for c in range(2)]
-    assert tracking.tracks.positions == pytest.approx(sound().tracks.positions, abs=2e-3)
+    assert tracking.tracks.positions == pytest.approx(sound().tracks.positions, abs=1e-5)
     for camera, (ticks, frames) in enumerate(shown_by(tracking)):
         assert np.array_equal(ticks, range(120))
         assert np.array_equal(frames, small_film(camera))

@@ -67,7 +67,8 @@ class MendedFrames(Backend):
         return int(self.kept.searchsorted(key))
 
     def spread(self, count: int) -> list[Image]:
-        return self.stored.spread(min(count, self.count))
+        is_cheap = self.cheap_frames == self.count
+        return super().spread(count) if is_cheap else self.stored.spread(min(count, self.count))
 
     def close(self) -> None:
         self.stored.close()

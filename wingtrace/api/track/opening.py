@@ -177,6 +177,7 @@ class Inputs:
     volumes: list[Region]
     detectors: list[CameraDetector]
     ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
+    warning: str = ""  # for the result; a run that is given up must not give it
 
 
 def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> range | None:
@@ -190,9 +191,10 @@ def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> ran
 def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     opened = open_cameras(stack, job.videos, job, threaded=(os.cpu_count() or 1) > len(job.videos))
     fps = opened.fps if opened.rig else opened.shared_fps()
+    note = ""
     if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
         rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
-        warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
+        note = f"the videos have different frame rates ({rates}); the tracks have the first one's."
     frames = job.frames(max(opened.lengths))
     if repaired:
         opened = replace(opened, rig=repaired, timings=[c.timing for c in repaired.cameras])
@@ -210,7 +212,9 @@ def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     feeds = [VideoFeed(stack.enter_context(each.stream()), not job.detector) for each in detectors]
     keypoints = top_view.KEYPOINTS if job.top_view else ["center"]
     rig, lengths = opened.rig, opened.lengths
-    return Inputs(sources, feeds, keypoints, rig, fps, lengths, frames, volumes, detectors)
+    return Inputs(
+        sources, feeds, keypoints, rig, fps, lengths, frames, volumes, detectors, [], note
+    )
 
 
 def open_tables(job: Job, repaired: Rig | None) -> Inputs:

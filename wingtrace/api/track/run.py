@@ -101,6 +101,7 @@ def _collect_findings(
 
 
 def _check_footage(job: Job, inputs: Inputs, findings: Findings) -> Iterator[Check | str]:
+    yield inputs.warning
     for detector in inputs.detectors:
         yield from detector.warnings()
     yield from check_lengths(job, inputs)
