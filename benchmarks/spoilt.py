@@ -42,11 +42,13 @@ NEAR_RATIO, KEPT_SHARE = 1.5, 0.85
 # The cause that a check names; and the words of the warnings and errors that are known by those.
 CHECKS = {
     "turn since calibration": "turn",
+    "shift since calibration": "shift",
     "lens since calibration": "lens",
     "offset in time": "offset",
     "clock drift": "drift",
     "rolling shutter": "shutter",
     "skipped frames": "skip",
+    "gained frames": "skip",
     "knock while filming": "knock",
     "share matched": "match",
     "matches against chance": "match",
@@ -251,7 +253,7 @@ KINDS = {
     "nudged by 3 px": Kind(partial(nudge, 3), ("turn",)),
     "nudged by 6 px": Kind(partial(nudge, 6), ("turn",)),
     "rolled": Kind(roll, ("turn",)),
-    "tripod slid": Kind(slide, ("turn",)),
+    "tripod slid": Kind(slide, ("shift",), ("turn",)),
     "knocked midway": Kind(knock, ("knock",), ("turn",), is_filmed=True, scene=(None, None, True)),
     "zoomed": Kind(zoom, ("lens",)),
     "wrong offset given": Kind(misstate_offset, ("offset",)),

@@ -53,7 +53,9 @@ def test_the_papers_rules_beat_its_baseline_and_a_damaged_cache_is_rebuilt(cli, 
     cli("pose", "out", "--method", "mrf", "--wingspan", 0.28)
     assert Path("out/pose.csv").read_bytes() == before
     assert Path("out/report.html").read_text().count("<h2>Pose</h2>") == 1
+    cli("kinematics", "out")
     cli("pose", "out", "--method", "baseline", "--tracks", "1,2")
+    assert [path.parent.name for path in Path("out").rglob("kinematics.csv")] == ["1"]  # outdated
     assert with_rules["rotation_deg"].mean() < 25 < errors()["rotation_deg"].mean()
 
 
@@ -128,6 +130,9 @@ def test_a_pose_that_new_tracks_outdate_is_not_drawn(cli, tracked):
     assert (
         "other tracks" in cli("track", *VIDEOS[:2], "--rig", "rig.toml", "-o", "out")["warnings"][0]
     )
+    assert not Path("out/pose.csv").exists()
+    for name in ("pose.csv", "keypoints.csv", "views/pose.json"):  # as if a user put them back
+        Path("out/outdated/1", name).rename(Path("out", name))
     assert "other tracks" in cli("overlay", "out", "--stop", 1, "-o", "o.mp4")["warnings"][0]
 
 

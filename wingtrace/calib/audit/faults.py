@@ -94,6 +94,12 @@ def _cost(suspects: Sequence[Suspect]) -> float:
     return sum(_NEEDED + _RIVAL * (cause in _LIKE_TURNS) for cause, _ in suspects)
 
 
+def _is_shared(some: Sequence[Suspect], suspects: Sequence[Suspect]) -> bool:
+    """Whether every camera's clock is blamed, which leaves none to go by."""
+    cameras = {camera for _, camera in suspects}
+    return any(all((cause, c) in some for c in cameras) for cause in (Cause.OFFSET, Cause.DRIFT))
+
+
 class _Inquiry:
     """Weighs sets of suspects on one linear misfit. Steps are in pixels, by `reach_px`."""
 
@@ -183,7 +189,8 @@ class _Inquiry:
             rest = [suspect for suspect in suspects if suspect not in best]
             fewer = [[kept for kept in best if kept != one] for one in best]
             options = [best, *fewer, *([*some, new] for some in (best, *fewer) for new in rest)]
-            options.append(list(dict.fromkeys([*best, *clocks])))  # no cable joins the cameras
+            options.append([s for s in best if s[0] is not Cause.OFFSET] + clocks)  # no sync cable
+            options = [some for some in options if not _is_shared(some, suspects)]
             chosen = max(options, key=lambda some: self.weigh(some)[0] - _cost(some))
             if chosen is best:
                 break

@@ -123,6 +123,23 @@ def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
     return tilted.timed([first, second.shifted(lags[best] * second.rate)])
 
 
+def vote_on_lag(rig: Rig, found: Sequence[Detections]) -> Rig:
+    """Delay the camera that matches least, as a vote with the best one says; it may have turned."""
+    shares = [
+        np.mean(np.asarray(v.tracks) >= 0) if len(v) else np.nan for v in match_animals(rig, found)
+    ]
+    best, worst = int(np.nanargmax(shares)), int(np.nanargmin(shares))
+    if best == worst:
+        return rig
+    timings = [camera.timing for camera in rig.cameras]
+    voted = vote_on_tilt(rig.subset([best, worst]), [found[best], found[worst]]).cameras[1].timing
+    return (
+        rig
+        if voted == timings[worst]
+        else rig.timed([*timings[:worst], voted, *timings[worst + 1 :]])
+    )
+
+
 def _candidate_rigs(rig: Rig, found: Sequence[Detections]) -> Iterator[Rig]:
     """Yield the rig with one camera turned, in each way that may let it match again."""
     if len(rig) == 2:
