@@ -116,7 +116,7 @@ def in_boxes(points, boxes):
 def halmstad():
     counts = []
     for clip, boxes in pd.read_csv(HALMSTAD / "boxes.csv").groupby("clip"):
-        points = track(HALMSTAD / f"{clip}.mp4")
+        points = track(HALMSTAD / f"{clip}.mp4", repair=False)  # the labels count repeated frames
         right, (kind, _, number) = in_boxes(points, boxes), clip.split("_")
         half = "Developed on" if int(number) in DEVELOPED_ON[kind] else "Set aside"
         hits = right[["box", "point", "track"]].nunique()
@@ -138,7 +138,7 @@ def clips():
     yield "sky-4k: boxes found", f"{right['box'].nunique()} of {len(boxes)}"
     yield "sky-4k: tracks on each bird", ", ".join(map(str, owners.value_counts()))
     yield "sky-4k: other tracks", points["track"].nunique() - len(owners)
-    points = track(CLIPS / "cranes-panning.mp4")
+    points = track(CLIPS / "cranes-panning.mp4", repair=False)  # the labels count repeated frames
     cranes = pd.DataFrame(
         [
             (f, crane, *at)
