@@ -10,6 +10,7 @@ from wingtrace.calib.audit.faults import MIN_POINTS, Cause, Fault
 from wingtrace.calib.audit.history import MATCHED_SHARE, Epoch, History, Witness
 from wingtrace.calib.audit.misfit import chance_px
 from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
 
@@ -34,6 +35,7 @@ _UNREPAIRED = "That has not been repaired, so 3D cannot be trusted."
 _MIN_MISFIT_PX, _MISFIT_RATIO = 1.5, 2.0  # that another rig could take away: also times the rest
 _CHANCE_LAGS = 23, -31, 41  # frames, at which views pair by chance
 _CHANCE_RATIO, _FITTED_RATIO = 1.5, 2.0  # times their best score; and what a fitted rig adds to it
+_KEPT_SHARE = 0.25  # of a camera's usual matches, in a part of the recording
 _MIN_SERIES = 20  # in a part of a recording: fewer may all have flown outside the shared view
 
 
@@ -214,19 +216,25 @@ class Audit:
         if noise.passed:
             most = max(_MIN_MISFIT_PX, _MISFIT_RATIO * left.least_px)
             yield check("misfit by place", misfit_px, warning, most=most, unit="px")
+        if poorest := min(self._measure_parts(parts), default=None, key=lambda row: row[0].min()):
+            kept, part = poorest
+            warning = (
+                f"{place(part)}hardly any animal in "
+                f"{listing(np.array(self.given.names)[kept < _KEPT_SHARE])} matches, though "
+                "elsewhere they do. A camera may have been knocked or paused there. Track that "
+                "part on its own, with `start`, `stop` and its own `offsets` or rig."
+            )
+            yield check("share matched in a part", kept.min(), warning, least=_KEPT_SHARE, unit="%")
+
+    @staticmethod
+    def _measure_parts(parts: Sequence[Epoch]) -> Iterator[tuple[Floats, Epoch]]:
+        """For each later part, how much of its usual share of matches each camera keeps there."""
         usual = np.max([part.paired.shares for part in parts], axis=0)
         for part in parts[1:]:
-            kept = np.where(usual > MATCHED_SHARE, part.paired.shares / usual.clip(1e-9), 1.0)
-            if len(np.unique(part.paired.views.series)) >= _MIN_SERIES and kept.min() < 0.25:
-                names = listing(np.array(self.given.names)[kept < 0.25])
-                warning = (
-                    f"{place(part)}hardly any animal in {names} matches, though elsewhere they do. "
-                    "A camera may have been knocked or paused there. Track that part on its own, "
-                    "with `start`, `stop` and its own `offsets` or rig."
-                )
-                yield check(
-                    "share matched in the worst part", kept.min(), warning, least=0.25, unit="%"
-                )
+            is_busy = np.array(list(map(len, part.paired.frames))) >= MIN_POINTS
+            if is_busy.sum() > 1 and len(np.unique(part.paired.views.series)) >= _MIN_SERIES:
+                kept = part.paired.shares / usual.clip(1e-9)
+                yield np.where(is_busy & (usual > MATCHED_SHARE), kept, 1.0), part
 
     def check_faults(self, is_repaired: bool) -> Iterator[Check]:
         first = self.epochs[0].explanation

@@ -134,9 +134,8 @@ def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
 
 def vote_on_lag(rig: Rig, found: Sequence[Detections]) -> Rig:
     """Delay the camera that matches least, as a vote with the best one says; it may have turned."""
-    shares = [
-        np.mean(np.asarray(v.tracks) >= 0) if len(v) else np.nan for v in match_animals(rig, found)
-    ]
+    matched = [np.count_nonzero(np.asarray(v.tracks) >= 0) for v in match_animals(rig, found)]
+    shares = np.divide(matched, [len(view) or np.nan for view in found])
     best, worst = int(np.nanargmax(shares)), int(np.nanargmin(shares))
     if best == worst:
         return rig
