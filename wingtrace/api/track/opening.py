@@ -49,6 +49,7 @@ class Job(TrackOptions):
     """The options of `track`, for a whole recording or for one part of it."""
 
     stretch: range | None = option("The part's common frames.", default=None, only="python")
+    repeats: Any = option("The checks of repeats that were left out.", default=None, only="python")
 
     @property
     def paths(self) -> list[Path]:
@@ -176,6 +177,7 @@ class Inputs:
     volumes: list[Region]
     detectors: list[CameraDetector]
     ignored: list[int] = field(default_factory=list)  # each table's detections outside the regions
+    warning: str = ""  # for the result; a run that is given up must not give it
 
 
 def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> range | None:
@@ -189,9 +191,10 @@ def _camera_frames(frames: range | None, timing: Timing, margin: int = 0) -> ran
 def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     opened = open_cameras(stack, job.videos, job, threaded=(os.cpu_count() or 1) > len(job.videos))
     fps = opened.fps if opened.rig else opened.shared_fps()
+    note = ""
     if max(abs(timing.rate - 1) for timing in opened.timings) > 0.002 and not job.rates:
         rates = listing(f"{(fps or 1) * timing.rate:.4g}" for timing in opened.timings)
-        warn(f"the videos have different frame rates ({rates}); the tracks have the first one's.")
+        note = f"the videos have different frame rates ({rates}); the tracks have the first one's."
     frames = job.frames(max(opened.lengths))
     if repaired:
         opened = replace(opened, rig=repaired, timings=[c.timing for c in repaired.cameras])
@@ -200,7 +203,8 @@ def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     searches, sources, detectors = make_search_settings(job, opened, areas), [], []
     for camera, (video, timing) in enumerate(zip(videos, opened.timings, strict=True)):
         name, path, turn = opened.names[camera], job.stored_path(video.path), opened.turns[camera]
-        sources.append(results.Source(name, path, True, video.size, turn).timed(timing))
+        source = results.Source(name, path, True, video.size, turn).timed(timing)
+        sources.append(replace(source, cadence=video._slips.cadence, stalls=video._slips.stalls))
         searched = _camera_frames(frames, timing, window_margin(job.max_gap) + 2)
         counted = _camera_frames(job.stretch or frames, timing)
         settings = offsets[camera], searches[camera], searched
@@ -208,7 +212,9 @@ def open_videos(job: Job, stack: ExitStack, repaired: Rig | None) -> Inputs:
     feeds = [VideoFeed(stack.enter_context(each.stream()), not job.detector) for each in detectors]
     keypoints = top_view.KEYPOINTS if job.top_view else ["center"]
     rig, lengths = opened.rig, opened.lengths
-    return Inputs(sources, feeds, keypoints, rig, fps, lengths, frames, volumes, detectors)
+    return Inputs(
+        sources, feeds, keypoints, rig, fps, lengths, frames, volumes, detectors, [], note
+    )
 
 
 def open_tables(job: Job, repaired: Rig | None) -> Inputs:
@@ -280,7 +286,7 @@ def check_lengths(job: Job, opened: Inputs) -> Iterator[str]:
     """A warning, if the videos end at different times."""
     counts, stop = frame_counts(job, opened), job.stop or max(opened.lengths)
     spans = [
-        (count + sum(lost for _, lost in source.skips)) / source.rate
+        (count + len(source.stalls) + sum(lost for _, lost in source.skips)) / source.rate
         for count, source in zip(counts, opened.sources, strict=False)
     ]
     is_at_end = not job.stretch or job.stretch.stop >= stop

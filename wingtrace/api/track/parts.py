@@ -15,7 +15,14 @@ from wingtrace.api.track.checks import check_matching, check_recording
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import Batch, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import read_areas
-from wingtrace.api.track.run import CONDITIONS, RepairableError, audit_sightings, track_once
+from wingtrace.api.track.repeats import REPEATS
+from wingtrace.api.track.run import (
+    CONDITIONS,
+    RepairableError,
+    audit_sightings,
+    track_job,
+    track_once,
+)
 from wingtrace.core.arrays import Image
 from wingtrace.core.checks import report
 from wingtrace.core.errors import InputError, listing
@@ -179,11 +186,17 @@ def _first_frame(path: Path, source: results.Source) -> Image | None:
         return None
 
 
+def _have_repeats(parts: Sequence[Part]) -> bool:
+    return any(REPEATS in warning for part in parts for warning in part.warnings)
+
+
 def join_stretches(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
     """Fill the job's folder as one run over the whole recording would. Returns a summary.
 
     A recording that needs a repair is tracked again, in one piece.
     """
+    if job.repair and _have_repeats(parts):
+        return track_job(job).summary()
     try:
         return _join(job, parts)
     except RepairableError as error:
@@ -211,7 +224,8 @@ def _join(job: Job, parts: Sequence[Part]) -> dict[str, Any]:
             tally.add(batch)
             if sightings:
                 _add_sightings(sightings, batch)
-        if rig and sightings and not any(MISREAD in warning for warning in chosen.warnings):
+        is_explained = _have_repeats(parts) or any(MISREAD in text for text in chosen.warnings)
+        if rig and sightings and not is_explained:
             audit = audit_sightings(job, rig, sightings)
         findings = _merge_findings(parts, chosen, recording, tally)
         warnings = report([*check_recording(job, findings), *_merge_warnings(parts)])

@@ -16,6 +16,7 @@ from wingtrace.api.track.checks import check_matching, check_recording
 from wingtrace.api.track.opening import Inputs, Job, check_lengths, frame_counts, open_inputs
 from wingtrace.api.track.output import Batch, Batcher, BatchWriter, Findings, Tally, streamed_paths
 from wingtrace.api.track.regions import VolumeFilter
+from wingtrace.api.track.repeats import RepeatsError, check_repeats
 from wingtrace.api.tracking import Tracking
 from wingtrace.calib.audit.verdict import Audit, audit_recording
 from wingtrace.calib.rig import Rig
@@ -100,6 +101,7 @@ def _collect_findings(
 
 
 def _check_footage(job: Job, inputs: Inputs, findings: Findings) -> Iterator[Check | str]:
+    yield inputs.warning
     for detector in inputs.detectors:
         yield from detector.warnings()
     yield from check_lengths(job, inputs)
@@ -194,8 +196,10 @@ def track_job(job: Job) -> Tracking:
     try:
         return track_once(job, None)
     except RepairableError as error:
-        audit = error.audit
-    return track_once(job, audit)
+        audit: Audit | None = error.audit
+    except RepeatsError as error:
+        job, audit = error.job, None
+    return track_once(job, audit) if audit else track_job(job)
 
 
 def track_once(job: Job, audit: Audit | None) -> Tracking:
@@ -216,7 +220,7 @@ def track_once(job: Job, audit: Audit | None) -> Tracking:
         batcher = Batcher(inputs.sources, inputs.fps, job.top_view)
         keep = BatchWriter(stack, folder, names).add if folder else batches.append
         frames, reported = inputs.frames or range(max(inputs.lengths)), 0
-        progress(step := "Tracking again, with the repair" if audit else "Tracking")
+        progress(step := "Tracking again, with the repair" if audit or job.repeats else "Tracking")
         windows, sightings = tracker.track(inputs.feeds, inputs.frames), None
         if inputs.rig and not (audit or job.stretch):  # parts are checked when they are joined
             sightings = stack.enter_context(keeping_sightings(inputs.rig, folder))
@@ -232,13 +236,15 @@ def track_once(job: Job, audit: Audit | None) -> Tracking:
                 reported = percent
         for feed in inputs.feeds:  # a detector's figures are final only once its thread has ended
             feed.next_frame(sys.maxsize)
-        rig = inputs.rig
+        rig, repeats = inputs.rig, check_repeats(job, inputs, tally)
+        if not job.repeats and not all(each.passed for each in repeats):
+            sightings = None  # the cameras would be blamed for them
         if matcher and rig:  # it may have turned the cameras round
             rig = matcher.rig.timed(camera.timing for camera in rig.cameras)
             if sightings and not matcher.misreading:
                 audit = audit_sightings(job, rig, sightings)
         findings = _collect_findings(job, inputs, audit, tally, unlinked, outside, matcher)
-        warnings = report(_check_footage(job, inputs, findings))
+        warnings = report([*repeats, *_check_footage(job, inputs, findings)])
         warnings += report(matcher.check_rig() if matcher else ())
         warnings += report(check_matching(job, findings, audit) if audit else ())
         views = [(detector.first_frame, detector.search.watched) for detector in inputs.detectors]
