@@ -167,7 +167,7 @@ def _bound_readouts(fit: Adjustment, moving: MovingPoints, free: Mask, refit: Re
     checks: dict[str, Check] = {}
     free, columns, is_bounded = free.copy(), [SIDEWAYS, READOUT], False
     while True:
-        is_fitted = free[:, columns].any(axis=1)
+        is_fitted = np.any(free[:, columns], axis=1)
         judged = _check_readouts(fit, is_fitted)
         checks |= {c.of: c for c in judged if c.of not in checks or not c.passed}
         readouts = np.array([camera.timing.readout for camera in fit.rig.cameras])
