@@ -111,6 +111,7 @@ TUNED = (
     Scene("bird", 14, 120, 14, 2, 50),
     Scene("moth", 24, 250, 25, 3, 90),
     Scene("thermal bat", 30, 100, 6, 4, stroke=0.15),
+    Scene("bat", 30, 60, 6, 3, stroke=0.1),
 )
 # and without these.
 HELD_OUT = (
@@ -122,5 +123,5 @@ HELD_OUT = (
     Scene("bird", 6, 60, 10, 3),
     Scene("moth", 12, 100, 28, 4),
     Scene("moth", 40, 200, 22, 2, 35),
-    Scene("bat", 30, 60, 6, 3, stroke=0.1),
+    Scene("bat", 42, 100, 5, 3, 70, stroke=0.05),
 )

@@ -13,6 +13,8 @@ from wingtrace.core.arrays import Floats, is_seen
 
 # An animal's size is the side of a square with the area of its image.
 _LEAST_SIZES = 0.02  # the error on each axis for a body that does not wobble
+# In a dark outline a wing counts as much as the trunk, so one that hardly wobbles is off by more.
+_GLIDING_WOBBLE_SIZES, _GLIDING_SIZES = 0.035, 0.11
 _MAX_WOBBLE_SIZES = 0.2  # more than this is the animal's own motion
 _ERROR_WOBBLES = 1.4  # the error over the wobble, since the wings' mean pull does not show
 _WIDTH_STEP = 1.7
@@ -43,7 +45,9 @@ def _measure_wobble(timeline: Timeline, groups: Groups, points: Floats) -> Float
     return wobble
 
 
-def add_centering(timeline: Timeline, points: Floats, sigma: Floats, sizes: Floats) -> Floats:
+def add_centering(
+    timeline: Timeline, points: Floats, sigma: Floats, sizes: Floats, is_outline: bool = False
+) -> Floats:
     """Widen the (rows, 3) `sigma` of centres. `sizes` are in the points' unit, or NaN."""
     sigma, sized = sigma.copy(), (sizes > 0) & is_seen(points)
     rows = is_seen(points) & np.isin(timeline.series, timeline.series[sized])
@@ -55,6 +59,8 @@ def add_centering(timeline: Timeline, points: Floats, sigma: Floats, sizes: Floa
         squares = np.maximum(wobble**2 - known**2, 0.0)
         # The mean pull need not lie along the wobble.
         squares = (squares + squares.mean(axis=1, keepdims=True)) / 2
-        added = usual * np.maximum(_ERROR_WOBBLES * np.sqrt(squares), _LEAST_SIZES)
+        is_steady = np.mean(wobble**2, axis=1, keepdims=True) < _GLIDING_WOBBLE_SIZES**2
+        least = np.where(is_steady & is_outline, _GLIDING_SIZES, _LEAST_SIZES)
+        added = usual * np.maximum(_ERROR_WOBBLES * np.sqrt(squares), least)
         sigma[rows] = np.hypot(sigma[rows], added[groups.of_row])
     return sigma

@@ -15,7 +15,7 @@ from wingtrace.core.arrays import Floats, is_seen
 from wingtrace.core.tracks import Label, Tracks, categorical, wrap_table
 from wingtrace.core.views import Views
 from wingtrace.tracking.centering import add_centering
-from wingtrace.tracking.detections import Detections
+from wingtrace.tracking.detections import SIGN, Detections
 from wingtrace.tracking.matching.epipolar import MIN_NOISE_PX
 
 _OUTLIER_SIGMAS, _MIN_OUTLIER_PX = 10.0, 5.0  # the reprojection error at which a view is dropped
@@ -61,6 +61,11 @@ def _measure_sizes(
     return means
 
 
+def _are_dark(found: Sequence[Detections]) -> bool:
+    """Whether most animals are darker than their background, as against the sky by day."""
+    return sum(view.features[:, SIGN].sum() for view in found if view.features is not None) < 0
+
+
 def reconstruct_3d(
     rig: Rig,
     found: Sequence[Detections],
@@ -90,7 +95,7 @@ def reconstruct_3d(
     )
     if result.sigma is not None and list(keypoints) == ["center"]:
         sizes = _measure_sizes(rig, found, views, result.points, noise_px)
-        result.sigma = add_centering(timeline, result.points, result.sigma, sizes)
+        result.sigma = add_centering(timeline, result.points, result.sigma, sizes, _are_dark(found))
     sigma = add_sigma(rig, result, pixels, weights, None).sigma
     return views.placed(result.points, result.used, result.error_px, sigma)
 

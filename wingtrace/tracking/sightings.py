@@ -1,5 +1,6 @@
 """Every camera's tracks as a witness against the rig, and feeds that undo what it has shown."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from wingtrace.calib.audit.changes import Change, undo_knocks, undo_skips
-from wingtrace.calib.audit.history import BIN_FRAMES
+from wingtrace.calib.audit.history import count_by_bin
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Ints, finite_median, is_seen
@@ -44,7 +45,7 @@ class Sightings:
         self._rig, self._file, self._has_all_animals = rig, file, has_all_animals
         self._parts: list[list[tuple[range, int, int]]] = [[] for _ in rig.cameras]  # byte, rows
         self._sizes_px: list[float] = []
-        self.counts = np.zeros(0)
+        self.counts = Counter[int]()
 
     @property
     def size_px(self) -> float:
@@ -61,10 +62,7 @@ class Sightings:
         self._parts[camera].append((range(frames[0], frames[-1] + 1), self._file.tell(), len(rows)))
         self._file.write(rows.tobytes())
         self._sizes_px.append(finite_median(found.sizes_px))
-        bins = self._rig.cameras[camera].timing.nearest_common(frames).clip(0) // BIN_FRAMES
-        if (more := bins[-1] + 1 - len(self.counts)) > 0:
-            self.counts = np.append(self.counts, np.zeros(more))
-        np.add.at(self.counts, bins, 1 / len(self._rig))
+        self.counts.update(count_by_bin(self._rig.cameras[camera].timing.nearest_common(frames)))
 
     def add_window(self, window: Window) -> Window:
         for index, (camera, seen) in enumerate(zip(self._rig.cameras, window.cameras, strict=True)):

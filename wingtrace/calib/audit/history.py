@@ -1,5 +1,6 @@
 """Following a rig through a recording: what was wrong from the start, and what changed when."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, finite_median, is_seen
 from wingtrace.core.views import Views
 
-BIN_FRAMES = 8  # of a witness's `counts`
+_BIN_FRAMES = 8
 _SAMPLE_ROWS, _SEARCH_ROWS = 10_000, 3000  # of each camera: to judge a rig, and to look for another
 _STRETCH_FRAMES, _MIN_STRETCHES, _MAX_STRETCHES = 48, 3, 24  # of a sample; the least length
 _REMATCHINGS = 3  # a better rig matches more animals, and more surely
@@ -39,7 +40,7 @@ _MAX_NOISE_SHARE = 0.005  # of the image's longer side, however noisy each camer
 class Witness(Protocol):
     """What the cameras saw. Stretches are of common frames."""
 
-    counts: Floats  # a camera's rows in each BIN_FRAMES, from frame 0
+    counts: Counter[int]  # the rows of all cameras together, by `count_by_bin`
 
     @property
     def size_px(self) -> float:
@@ -53,6 +54,12 @@ class Witness(Protocol):
 
     def guess(self, rig: Rig, stretches: Sequence[range]) -> Iterator[Rig]:
         """Rigs that are far from this one, and under which the views may pair better."""
+
+
+def count_by_bin(frames: Ints) -> dict[int, int]:
+    """How many common frames fall in each bin that has any."""
+    bins, counts = np.unique(frames.clip(0) // _BIN_FRAMES, return_counts=True)
+    return dict(zip(bins.tolist(), counts.tolist(), strict=True))
 
 
 def cut_views(views: Views, rig: Rig, stretches: Sequence[range]) -> Views:
@@ -186,28 +193,26 @@ def _list_changes(before: Rig, after: Epoch, frame: int) -> Iterator[Change]:
 class History:
     """Finds the epochs of a recording."""
 
-    def __init__(self, witness: Witness) -> None:
+    def __init__(self, witness: Witness, cameras: int) -> None:
         self._witness = witness
-        self.span = range(BIN_FRAMES * len(witness.counts))
-
-    def _count(self, span: range) -> Floats:
-        """The rows before each bin of a span, and after its last."""
-        counts = self._witness.counts[span.start // BIN_FRAMES : -(-span.stop // BIN_FRAMES)]
-        return np.append(0, np.cumsum(counts))
+        bins, counts = np.array(sorted(witness.counts.items()) or [(0, 0)]).T
+        self._starts, self._counts = _BIN_FRAMES * bins, counts / cameras
+        self.span = range(self._starts[-1] + _BIN_FRAMES)
 
     def _sample(self, span: range, rows: int = _SAMPLE_ROWS) -> list[range]:
         """Stretches with about so many rows in all, from a span's first animals to its last."""
-        if (totals := self._count(span))[-1] <= rows:
+        inside = slice(*self._starts.searchsorted([span.start - _BIN_FRAMES + 1, span.stop]))
+        starts, counts = self._starts[inside], self._counts[inside]
+        if (totals := np.append(0, np.cumsum(counts)))[-1] <= rows:
             return [span]
-        busy = np.diff(totals) / BIN_FRAMES
-        least = _STRETCH_FRAMES * np.average(busy, weights=busy)
+        least = _STRETCH_FRAMES * np.average(counts / _BIN_FRAMES, weights=counts)
         count = int(np.clip(rows / least, _MIN_STRETCHES, _MAX_STRETCHES))
-        each, is_taken = max(rows / count, least), np.zeros(len(busy), bool)
+        each, is_taken = max(rows / count, least), np.zeros(len(counts), bool)
         for first in np.linspace(0, totals[-1] - each, count):
             is_taken |= (totals[1:] > first) & (totals[:-1] < first + each)
-        edges = BIN_FRAMES * (np.flatnonzero(np.diff(is_taken, prepend=0, append=0)))
-        edges = (edges + span.start // BIN_FRAMES * BIN_FRAMES).clip(span.start, span.stop)
-        return [range(*ends) for ends in edges.reshape(-1, 2).tolist()]
+        firsts, stops = np.flatnonzero(np.diff(is_taken, prepend=0, append=0)).reshape(-1, 2).T
+        edges = np.array([starts[firsts], starts[stops - 1] + _BIN_FRAMES])
+        return [range(*ends) for ends in edges.clip(span.start, span.stop).T.tolist()]
 
     def pair(self, rig: Rig, span: range, anew: bool = True) -> Paired:
         views = self._witness.pair(rig, self._sample(span), anew)
@@ -249,12 +254,12 @@ class History:
         """The common frame from which the later rig suits better, and the changes there."""
         span, rigs = range(before.span.start, after.span.stop), (before.rig, after.rig)
         while True:
-            stretches, gains = self._sample(span), np.zeros(len(span) + 1)
-            for sign, rig in zip((1, -1), rigs, strict=True):
-                points = self.pair(rig, span).agreement
-                places = (points.frames - span.start + 1).clip(0, len(span))
-                gains += sign * np.bincount(places, points.scores, len(gains))
-            frame = span.start + int(np.cumsum(gains).argmax())
+            stretches = self._sample(span)
+            early, late = (self.pair(rig, span).agreement for rig in rigs)
+            ends = np.concatenate([[span.start], early.frames + 1, late.frames + 1])
+            ends, places = np.unique(ends.clip(span.start, span.stop), return_inverse=True)
+            gains = np.bincount(places, np.concatenate([[0], early.scores, -late.scores]))
+            frame = int(ends[np.cumsum(gains).argmax()])
             first = max((s.start for s in stretches if s.stop <= frame), default=span.start)
             last = min((s.stop for s in stretches if s.start >= frame), default=span.stop)
             if (narrower := range(first, last)) == span or len(stretches) == 1:

@@ -1,15 +1,16 @@
 """A witness whose views are paired already, as clicks and keypoints are."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from wingtrace.calib.audit.history import BIN_FRAMES, cut_views
+from wingtrace.calib.audit.history import count_by_bin, cut_views
 from wingtrace.calib.audit.misfit import Agreement
 from wingtrace.calib.audit.verdict import Audit, audit_recording
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import finite_median
+from wingtrace.core.arrays import finite_median, is_seen
 from wingtrace.core.views import Views
 
 _LAGS = (-48, -24, -12, -6, -3, 3, 6, 12, 24, 48)  # frames, from which a fit finds the rest
@@ -31,8 +32,9 @@ def _measure_size_px(views: Views) -> float:
 class KnownPoints:
     def __init__(self, rig: Rig, views: Views) -> None:
         self._views, self.size_px = views, _measure_size_px(views)
-        frames = rig.cameras[0].timing.nearest_common(views.frames).clip(0)
-        self.counts = np.bincount(frames // BIN_FRAMES, minlength=1).astype(np.float64)
+        self.counts = Counter[int]()
+        for camera, seen in zip(rig.cameras, is_seen(views.pixels), strict=True):
+            self.counts.update(count_by_bin(camera.timing.nearest_common(views.frames[seen])))
 
     def pair(self, rig: Rig, stretches: Sequence[range], anew: bool = True) -> Views:
         return cut_views(self._views, rig, stretches)

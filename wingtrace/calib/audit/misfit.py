@@ -16,6 +16,7 @@ from wingtrace.core.views import Views
 
 MIN_NOISE_PX = 0.03  # keeps exact pixels from getting an infinite weight
 _CHANCE_SHARE = 0.02  # of the image's longer side; views that miss by so much tell nothing
+_NEAREST = 100.0  # times nearer to a camera than the typical point
 _ROBUST_SIGMAS = 3.0  # a view that misses by this has half its weight
 
 
@@ -94,7 +95,10 @@ class Misfit:
             speeds = path.speeds_at(series, frames)
             derivatives[..., TIMING:] = np.nan_to_num(-speeds[..., None] * later[:, None])
         by_camera[~seen] = 0.0
-        kept = seen.any(axis=0)
+        # Rays that nearly meet in a camera, as a copied camera's do, would outweigh all others.
+        nearness = np.abs(by_point).max(axis=(0, 2, 3))
+        kept = seen.any(axis=0) & (nearness < _NEAREST * finite_median(nearness[nearness > 0]))
+        kept &= np.isfinite(misses + by_camera.sum(axis=3)).all(axis=(0, 2))
         return cls(seen[:, kept], misses[:, kept], by_camera[:, kept], by_point[:, kept])
 
     def before(self, step: Floats) -> "Misfit":

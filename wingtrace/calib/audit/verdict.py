@@ -272,7 +272,7 @@ class Audit:
 
 def audit_recording(rig: Rig, witness: Witness, is_matched: bool) -> Audit:
     """Check a rig against what it filmed. Views that had to be matched may have been by chance."""
-    history = History(witness)
+    history = History(witness, len(rig))
     epochs = history.trace(rig)
     best = max(epochs, key=lambda epoch: epoch.score)
     paired, lift = best.paired, np.nan
