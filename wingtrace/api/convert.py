@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wingtrace.api.export import EXPORTS, export_tracks, join_keypoints
+from wingtrace.api.known import find_length_unit, find_rig
 from wingtrace.api.options.viewing import ConvertOptions
 from wingtrace.api.result import Contents, Result, Summary, command, describe_written
 from wingtrace.api.tracking import Pose, resolve_tracking
@@ -14,7 +15,8 @@ from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig, Size, default_names, per_camera
 from wingtrace.core.choices import Origin, OutputFormat
 from wingtrace.core.errors import InputError, blaming, warn
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.track_table import with_unit
+from wingtrace.core.tracks import Tracks, replace_table
 from wingtrace.core.views import join_views
 from wingtrace.formats import origins, rigs
 from wingtrace.formats.anipose import format_rig
@@ -42,6 +44,7 @@ _OF_RIGS, _OF_BOUTS = (
     (OutputFormat.RIG, OutputFormat.DLTCOEFS),
     (OutputFormat.BOUTS, OutputFormat.BORIS),
 )
+_WITHOUT_LENGTHS = (*_OF_BOUTS, OutputFormat.PROFILE, OutputFormat.XYPTS, OutputFormat.XYZRES)
 _TABLES = (".csv", ".tsv", ".parquet", ".pq")
 _FORMAT_BY_NAME = {
     r"\.toml$": OutputFormat.RIG,
@@ -96,6 +99,8 @@ def _choose_format(options: ConvertOptions) -> OutputFormat:
 def _refuse_unused(options: ConvertOptions, target: OutputFormat) -> None:
     applies = {
         ("rig",): target is OutputFormat.GLTF,
+        ("unit",): target not in _WITHOUT_LENGTHS,
+        ("to_unit",): target not in (*_WITHOUT_LENGTHS, OutputFormat.GLTF),
         ("date",): target is OutputFormat.NWB,
         ("tracks", "start", "stop"): target in EXPORTS,
         ("fps",): target in (*EXPORTS, *_OF_BOUTS),
@@ -130,6 +135,9 @@ def _encode_rig(options: ConvertOptions, target: OutputFormat) -> Contents:
         rigs.warn_of_guessed_height(rig)
     if rig.mirrored:
         warn(MIRRORED_WARNING)
+    rig = rigs.settle_unit(rig, options.unit)
+    if options.to_unit:
+        rig = rig.in_unit(options.to_unit)
     if options.cameras:
         named = zip(rig.cameras, per_camera(options.cameras, len(rig), "names"), strict=True)
         rig = replace(rig, cameras=tuple(replace(camera, name=name) for camera, name in named))
@@ -265,6 +273,13 @@ class Conversion(Result):
             self.tracks = join_keypoints(tracking, None if target is OutputFormat.GLTF else pose)
         else:
             self.tracks, sizes, origin = _read_points(options, target)
+        if options.unit and "z" not in self.tracks.axes:
+            raise InputError("`unit` is for 3D points, and these are pixels.", "Leave it out.")
+        posed = pose.keypoints if pose else None
+        unit = find_length_unit(options.unit, find_rig(tracking), self.tracks, posed)
+        self.tracks = replace_table(self.tracks, with_unit(self.tracks.table, unit))
+        if options.to_unit:
+            self.tracks = self.tracks.in_unit(options.to_unit)
         if target in EXPORTS:
             return {options.output: export_tracks(self.tracks, options, target, tracking, pose)}
         return _encode_points(self.tracks, sizes, origin, target, options.output)

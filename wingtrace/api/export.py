@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from wingtrace.api.known import share_unit
 from wingtrace.api.options.viewing import ConvertOptions
 from wingtrace.api.tracking import Pose, Tracking
 from wingtrace.body.mesh import Mesh
@@ -17,7 +18,9 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, norm, sample_evenly
 from wingtrace.core.choices import OutputFormat
 from wingtrace.core.errors import InputError, warn
+from wingtrace.core.track_table import get_unit, with_unit
 from wingtrace.core.tracks import Tracks, replace_table, wrap_table
+from wingtrace.core.units import Unit, metres_in
 from wingtrace.formats import exports
 from wingtrace.formats.gltf import LINES, TRIANGLES, GltfBuilder
 from wingtrace.formats.rigs import read_rig
@@ -106,6 +109,8 @@ def _build_scene(
     tracks: Tracks, options: ConvertOptions, fps: float, rig: Rig | None, pose: Pose | None
 ) -> GltfBuilder:
     """The animation begins at the first selected frame. Without a pose, each keypoint is a dot."""
+    scale = metres_in(tracks.unit)  # glTF is always in metres
+    rig, tracks = rig and rig.in_unit(Unit.M), tracks.in_unit(Unit.M)
     gltf, (labels, series), points = GltfBuilder(), tracks.series(), tracks.positions
     if len(labels) > exports.MOST_SERIES:
         cause = f"there are {len(labels)} paths, and a scene holds {exports.MOST_SERIES}."
@@ -114,6 +119,10 @@ def _build_scene(
         _add_rig(gltf, rig, np.median(points, axis=0))
     start = options.start or 0
     poses = pose.table if pose else pd.DataFrame(columns=["frame", "track"])
+    if pose and (unit := get_unit(poses)):
+        poses = poses.assign(**{axis: poses[axis] * metres_in(unit) for axis in "xyz"})
+    elif pose:  # it was fitted without a unit, so its wingspan too is in that of the tracks
+        poses = poses.assign(**{name: poses[name] * scale for name in (*"xyz", "wingspan_m")})
     poses = poses[poses["frame"].between(start, options.stop or np.inf, inclusive="left")]
     poses = poses[poses["track"].isin(options.tracks)] if options.tracks else poses
     with_body = set(poses["track"])
@@ -148,7 +157,8 @@ def join_keypoints(tracking: Tracking, pose: Pose | None) -> Tracks:
     added = pose.keypoints.table[~pose.keypoints.table["keypoint"].isin(tracks.keypoints)]
     table = pd.concat([tracks.table, added], ignore_index=True)
     keypoints = pd.Categorical(table["keypoint"].astype(str), names)
-    return replace_table(tracks, table.assign(keypoint=keypoints))
+    unit = get_unit(tracks.table) or get_unit(pose.keypoints.table)
+    return replace_table(tracks, with_unit(table.assign(keypoint=keypoints), unit))
 
 
 def _select(tracks: Tracks, options: ConvertOptions, target: OutputFormat) -> Tracks:
@@ -206,5 +216,6 @@ def export_tracks(
             return exports.encode_nwb(tracks, fps, _parse_date(options.date))
     rig = options.rig or (tracking.rig if tracking else None)
     rig = read_rig(rig) if isinstance(rig, Path) else rig
+    rig, (tracks,) = share_unit(options.unit, rig, [tracks])
     scene = _build_scene(tracks, options, fps, rig, pose)
     return scene.to_bytes(is_binary=options.output.suffix.casefold() != ".gltf")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from wingtrace.api.known import share_unit
 from wingtrace.api.options.tracking import PoseOptions
 from wingtrace.api.tracking import Tracking
 from wingtrace.calib.rig import Rig
@@ -94,7 +95,7 @@ def _build_flight(
 
 
 class Flights:
-    """Yields each track's number, and its flight unless it is never seen alone."""
+    """Yields each track's number, and its flight in metres unless it is never seen alone."""
 
     def __init__(self, tracking: Tracking, options: PoseOptions, share: tuple[int, int]) -> None:
         """`share` is (i, n): take the i-th of n equal shares of the work."""
@@ -107,11 +108,15 @@ class Flights:
         if not recording.in_space and len(recording.sources) > 1:
             remedy = "Track them with `rig`, or each into a folder of its own."
             raise InputError("these are several cameras' separate 2D tracks.", remedy, folder)
-        table = tracking.tracks.table
+        rig, (tracks,) = share_unit(options.unit, tracking.rig, [tracking.tracks])
+        self.unit = rig.unit if rig else None
+        if rig and self.unit:
+            rig, tracks = rig.in_unit("m"), tracks.in_unit("m")
+        table = tracks.table
         columns = [name for name in ("frame", "track", "x", "y", "z") if name in table]
         centers = table.loc[table["keypoint"] == "center", columns]
         self._table = centers.sort_values(["frame", "track"])
-        self._rig = tracking.rig or tracking._lone_rig(options.view_angle)
+        self._rig = rig or tracking._lone_rig(options.view_angle)
         self._up = (
             guess_up(self._rig) if tracking.rig else np.array([0, -np.cos(tilt), np.sin(tilt)])
         )

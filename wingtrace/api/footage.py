@@ -33,16 +33,16 @@ def load_rig(filming: Filming, sizes: Sequence[Size] = ()) -> Rig:
     """Read the rig. DLT coefficients that do not say their image size get the videos' `sizes`."""
     assert filming.rig
     if isinstance(stored := filming.rig, Rig):
-        return stored
+        return rigs.settle_unit(stored, filming.unit)
     if isinstance(found := rigs.read_stored_rig(stored, filming.profile, filming.size), Rig):
-        return found
+        return rigs.settle_unit(found, filming.unit)
     if not found.sizes and (len(set(sizes)) == 1 or len(sizes) == len(found.coefficients)):
         known = sizes[:1] if len(set(sizes)) == 1 else sizes
         found = replace(found, sizes=per_camera(known, len(found.coefficients), "videos"))
     rig = rigs.rig_from_coefficients(found, filming.origin or Origin.TOP_LEFT)
     if filming.origin and filming.origin.counts_upward:
         rigs.warn_of_guessed_height(rig)
-    return rig
+    return rigs.settle_unit(rig, filming.unit)
 
 
 def select_cameras(paths: Sequence[Path], names: Sequence[str], rig: Rig) -> Rig:

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from wingtrace.api.known import find_body, find_length_unit, find_rig
 from wingtrace.api.options.flight import KinematicsOptions
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command, format_table
@@ -21,12 +21,16 @@ from wingtrace.behavior.kinematics.animals import (
     QUATERNION,
     gather_views,
 )
-from wingtrace.behavior.kinematics.measure import list_warnings, measure_flight
-from wingtrace.calib.rig import MIRRORED_WARNING
+from wingtrace.behavior.kinematics.checks import check_flight
+from wingtrace.behavior.kinematics.measure import measure_flight
+from wingtrace.behavior.plausibility import Flier
+from wingtrace.calib.rig import MIRRORED_WARNING, Rig
 from wingtrace.core.arrays import finite_median
+from wingtrace.core.checks import report
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import require_separate
 from wingtrace.core.tracks import Tracks
+from wingtrace.core.units import metres_in
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
 from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_table, format_csv
@@ -45,6 +49,7 @@ class _Inputs:
     pose: Tracks | None
     keypoints: Tracks | None  # the pose's
     tracking: Tracking | None  # that they came from
+    is_unit_stated: bool  # the points are in metres by now, or taken to be
 
 
 def _output_paths(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
@@ -58,7 +63,8 @@ def _output_paths(frames: Path, beats: PathLike | None) -> tuple[Path, Path]:
     return frames, beats
 
 
-def _read_inputs(source: Any, scale: float) -> _Inputs:
+def _read_inputs(options: KinematicsOptions) -> _Inputs:
+    source: Any = options.source
     tracking = resolve_tracking(source)
     points = tracking.tracks if tracking else as_tracks(source)
     pose = keypoints = None
@@ -83,10 +89,16 @@ def _read_inputs(source: Any, scale: float) -> _Inputs:
         if other and other.axes != points.axes:
             cause = f"the {name} {len(other.axes)}D, but the paths are {len(points.axes)}D."
             raise InputError(cause, "Run `wingtrace pose` again.")
-    if scale != 1 and "z" not in points.axes:
-        raise InputError("`scale` is for 3D points, and these are pixels.", "Leave it out.")
+    given = [name for name in ("scale", "unit") if options.is_given(name)]
+    if given and "z" not in points.axes:
+        raise InputError(f"`{given[0]}` is for 3D points, and these are pixels.", "Leave it out.")
+    if given[1:]:
+        raise InputError("`scale` and `unit` each say what the lengths are.", "Give one of them.")
+    unit = find_length_unit(options.unit, find_rig(tracking), points, pose, keypoints)
+    scale = options.scale if "scale" in given else metres_in(unit)
     pose, keypoints = (t.moved_to(t.positions * scale) if t else None for t in (pose, keypoints))
-    return _Inputs(points.moved_to(points.positions * scale), pose, keypoints, tracking)
+    points = points.moved_to(points.positions * scale)
+    return _Inputs(points, pose, keypoints, tracking, bool(unit or given))
 
 
 def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:
@@ -104,10 +116,8 @@ def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:
     return fps
 
 
-def _rig_warnings(tracking: Tracking | None) -> Iterator[str]:
-    if not tracking or (tracking.folder and not tracking._file(results.RIG).is_file()):
-        return
-    if not (rig := tracking.rig):
+def _rig_warnings(rig: Rig | None) -> Iterator[str]:
+    if not rig:
         return
     if rig.mirrored:
         yield MIRRORED_WARNING
@@ -215,7 +225,7 @@ def measure_kinematics(options: KinematicsOptions) -> Kinematics:
         _output_paths(options.output, options.beats)
     options.progress("Reading")
     with blaming(options.source if isinstance(options.source, Path) else None):
-        inputs = _read_inputs(options.source, options.scale)
+        inputs = _read_inputs(options)
         fps = _frame_rate(options, inputs)
         views, roles = gather_views(
             inputs.points,
@@ -224,10 +234,12 @@ def measure_kinematics(options: KinematicsOptions) -> Kinematics:
             _given_roles(options),
             options.min_confidence,
         )
+    body = find_body(options.body, options.source, inputs.tracking)
     options.progress("Measuring")
     found = [measure_flight(animals, fps, options.smooth) for animals in views]
-    for warning in chain(_rig_warnings(inputs.tracking), *map(list_warnings, views, found)):
-        warn(warning)
+    report(_rig_warnings(find_rig(inputs.tracking)))
+    for animals, tables, camera in zip(views, found, inputs.points.cameras or [""], strict=True):
+        report(check_flight(animals, tables, Flier(fps, inputs.is_unit_stated, body), camera))
     frames = _join_cameras([tables.frames for tables in found], inputs.points)
     beats = _join_cameras([tables.beats for tables in found], inputs.points)
     in_space = views[0].in_space

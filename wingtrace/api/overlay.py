@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 
 from wingtrace.api import overlay_inputs as inputs
 from wingtrace.api.footage import OpenCameras, open_tracked, path_of
+from wingtrace.api.known import share_unit
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.options.viewing import CLEAREST, OverlayOptions
 from wingtrace.api.result import Result, Summary, command, describe_written
@@ -135,14 +137,16 @@ class Overlay(Result):
         pose = inputs.find_pose(options, tracking) if tracking and wants_pose else None
         self._bodies = None
         if pose and options.body:
-            table, rig = pose._in_space()
-            self._bodies = BodyPainter(Mesh(pose._body), table, rig.cameras)
+            table, posed_rig = pose._in_space()
+            self._bodies = BodyPainter(Mesh(pose._body), table, posed_rig.cameras)
         elif options.shaded:
             raise InputError("there are no bodies to shade.", "Fit a pose to the tracks first.")
         if tracking:
             views = inputs.read_tracked_views(options, tracking)
         else:
             views = inputs.read_given_views(options, opened)
+        rig, views = share_unit(options.unit, opened.rig, views)
+        self._opened = replace(opened, rig=rig)
         if isinstance(follow := options.follow, str):
             follow = _find_clearest(views, None if options.tracks else pose)
         self.followed = follow

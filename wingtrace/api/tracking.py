@@ -301,7 +301,9 @@ class Pose(Result):
 
     def _save_in(self, folder: Path) -> list[Path]:
         table, keypoints = io.BytesIO(), io.BytesIO()
-        writer = PoseWriter(table, keypoints, self._fps, self.tracking._recording.in_space)
+        in_space = self.tracking._recording.in_space
+        unit = self.keypoints.unit if in_space else None
+        writer = PoseWriter(table, keypoints, self._fps, in_space, unit)
         writer.add(self.table, self.keypoints)
         tables = {results.POSE: table.getvalue(), results.KEYPOINTS: keypoints.getvalue()}
         return self._write_with_extras(

@@ -27,7 +27,7 @@ from wingtrace.core.arrays import finite_median, is_seen, norm
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import number_bones
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, state_unit
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import rigs
 from wingtrace.formats.crops import undo_crop
@@ -69,7 +69,8 @@ class Triangulation(Result, TriangulatedPoints):
     def tracks(self) -> Tracks:
         frames, *axes = self.error_px.shape or (1,)
         shape = frames, int(np.prod(axes[:-1])), axes[-1] if axes else 1
-        return Tracks.from_array(self.points.reshape(*shape, 3), fps=self._options["fps"])
+        tracks = Tracks.from_array(self.points.reshape(*shape, 3), fps=self._options["fps"])
+        return state_unit(tracks, self.rig.unit)
 
     @property
     def cameras(self) -> pd.DataFrame:
@@ -86,6 +87,7 @@ class Triangulation(Result, TriangulatedPoints):
             "bridged": int((views == 0).sum()),
             "from_one_view": int((views == 1).sum()),
             "mirrored": self.rig.mirrored,
+            "unit": self.rig.unit or "m",
             "sigma": None if self.sigma is None else finite_median(norm(self.sigma)),
             "sigma_includes_calibration": self.rig.doubt is not None,
             "cameras": list(self._cameras),
@@ -101,7 +103,7 @@ class Triangulation(Result, TriangulatedPoints):
         yield "{} of {} with {} in {}".format(*counts) + error
         if summary["points"] and summary["sigma"] is not None:
             unknown = ", from pixel noise alone" * (not summary["sigma_includes_calibration"])
-            yield f"A typical point is unsure by {summary['sigma']:.2g}{unknown}"
+            yield f"A typical point is unsure by {summary['sigma']:.2g} {summary['unit']}{unknown}"
         if summary["smooth"]:
             yield "{from_one_view} rest on one view, and {bridged} bridge gaps".format_map(summary)
         keys = ("name", "frames", "seen", "used", "error_px")
@@ -139,7 +141,8 @@ def read_points(source: Any, layout: Layout) -> StoredPoints:
 def rig_options(options: RefineOptions | TriangulateOptions) -> Filming:
     """The options that say how to read the rig, for points that are in our pixels already."""
     origin = options.rig_origin or options.origin
-    return Filming(rig=options.rig, origin=origin, size=options.size, profile=options.profile)
+    known: dict[str, Any] = {name: getattr(options, name) for name in ("unit", "size", "profile")}
+    return Filming(rig=options.rig, origin=origin, **known)
 
 
 def _read_tables(sources: Sequence[Any], camera_count: int) -> list[StoredPoints]:
@@ -212,7 +215,7 @@ def read_views(
         rig = rigs.rig_from_coefficients(stored, rig_origin)
         if rig_origin.counts_upward != flipped:
             rigs.warn_of_guessed_height(rig)
-    rig = _match_cameras(files, options.cameras, rig)
+    rig = _match_cameras(files, options.cameras, rigs.settle_unit(rig, options.unit))
     if flipped and options.crop:
         raise InputError(
             "cropped pixels that count from the bottom cannot be placed in the full image.",
@@ -279,7 +282,7 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
         view["error_px"] = finite_median(misses[used])
     result = Triangulation(**vars(found.rows(is_seen(found.points))))
     tracks = views.placed(found.points, found.used, found.error_px, found.sigma)
-    result.tracks = tracks.timed(options.fps or _frame_rate(options, rig))
+    result.tracks = state_unit(tracks, rig.unit).timed(options.fps or _frame_rate(options, rig))
     result.rig, result._cameras = rig, described
     return result
 
@@ -318,7 +321,7 @@ def _from_array(options: TriangulateOptions, settings: TriangulationSettings) ->
         rig, options.pixels, options.confidence, settings, options.smooth, options.timed
     )
     result = Triangulation(**vars(found))
-    result.rig = rig
+    result.rig = rigs.settle_unit(rig, options.unit)
     return result
 
 

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from wingtrace.api.known import find_body, find_length_unit, find_rig
 from wingtrace.api.options.flight import WingbeatOptions
 from wingtrace.api.options.kinds import PathLike
 from wingtrace.api.result import Result, Summary, command
 from wingtrace.api.tracking import Pose, Tracking, extend_report, resolve_tracking
+from wingtrace.behavior.plausibility import Flier, check_beat
 from wingtrace.behavior.wingbeat.from_images import (
     Prototypes,
     segment_prototype,
@@ -22,11 +24,14 @@ from wingtrace.behavior.wingbeat.from_images import (
 from wingtrace.behavior.wingbeat.from_keypoints import signals_from_tracks
 from wingtrace.behavior.wingbeat.rhythm import Rhythm, Status, measure_rhythm
 from wingtrace.behavior.wingbeat.signals import BeatSignal
-from wingtrace.core.arrays import Floats, Ints, finite_median
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, Ints, finite_median, norm
+from wingtrace.core.checks import Check, check, report
 from wingtrace.core.choices import BeatMethod
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.patches import Patches
 from wingtrace.core.tracks import Tracks
+from wingtrace.core.units import metres_in
 from wingtrace.formats import results
 from wingtrace.formats.bodies import read_body
 from wingtrace.formats.points import as_tracks
@@ -43,6 +48,10 @@ FromPatches = Callable[[Ints, Floats, Patches], BeatSignal]
 
 _BATCH_ANIMALS = 500  # whose patches are in memory together
 _MIN_CONFIDENCE = 0.5  # of a keypoint, from 0 to 1
+_MAX_UNSURE = 0.5  # of the keypoints
+_CLEAR_BEAT = 0.5  # the confidence from which a beat can judge the frame rate
+_MIN_SIZE_PX = 8.0  # a smaller blob is mostly blur
+_SPREAD_WINGS = 0.9  # the quantile of an animal's sizes that stands for its wingspan
 _MAX_PANELS = 6
 _PER_TRACK = ["frequency_hz", "confidence", "status", "period_frames", "frames", "flapping_share"]
 _PER_FRAME = ["frame", "track", "frequency_hz", "period_frames", "phase", "flapping"]
@@ -115,11 +124,11 @@ def _keypoint_signals(tracks: Tracks, keys: Sequence[Key]) -> Signals:
     is_low = np.zeros(len(tracks), bool)
     if "confidence" in tracks.table:
         is_low = tracks.table["confidence"].to_numpy() < _MIN_CONFIDENCE
-    if is_low.sum() > len(tracks) / 2:
-        warn(
-            f"{is_low.mean():.0%} of the points have a confidence under {_MIN_CONFIDENCE}, and are "
-            "not used."
-        )
+    share = is_low.sum() / max(len(tracks), 1)
+    unused = (
+        f"{share:.0%} of the points have a confidence under {_MIN_CONFIDENCE}, and are not used."
+    )
+    report([check("unsure keypoints", share, unused, most=_MAX_UNSURE, unit="%")])
     return signals_from_tracks(tracks, keys, ~is_low)
 
 
@@ -147,8 +156,8 @@ def _choose_method(options: WingbeatOptions, tracking: Tracking | None) -> BeatM
 
 def _make_signals(
     options: WingbeatOptions, tracking: Tracking | None
-) -> tuple[BeatMethod, float | None, list[Key], Signals]:
-    """Return the method, the frame rate, the tracks' keys and their signals."""
+) -> tuple[BeatMethod, float | None, list[Key], Signals, Tracks]:
+    """Return the method, the frame rate, the tracks' keys, their signals, and the points used."""
     source = options.source
     path = source if isinstance(source, Path) else None
     pose = source if isinstance(source, Pose) else None
@@ -160,17 +169,66 @@ def _make_signals(
     method = _choose_method(options, tracking)
     if method is BeatMethod.KEYPOINTS:
         pose = pose or (tracking.pose if tracking else None)
-        signals = _keypoint_signals(pose.keypoints if pose else tracks, keys)
+        tracks = pose.keypoints if pose else tracks
+        signals = _keypoint_signals(tracks, keys)
     elif not tracking:
         remedy = "Give what `track` made from videos."
         raise InputError(f'`method="{method}"` needs pictures.', remedy, path)
     elif method is BeatMethod.SHAPES:
-        files = options.prototype
-        shapes = _read_prototypes(files) if files else Prototypes.from_body(read_body(options.body))
+        files, body = options.prototype, options.body or "bat"
+        shapes = _read_prototypes(files) if files else Prototypes.from_body(read_body(body))
         signals = _patch_signals(tracking, keys, partial(signal_from_shapes, prototypes=shapes))
     else:
         signals = _patch_signals(tracking, keys, signal_from_patches)
-    return method, fps or None, keys, signals
+    return method, fps or None, keys, signals, tracks
+
+
+def _measure_blobs(tracking: Tracking, rig: Rig, numbers: Ints) -> float:
+    """These animals' wingspan in the rig's unit, from their pictures and their distances."""
+    centers = tracking.tracks.table[["frame", "track", *"xyz"]].rename(columns={"track": "animal"})
+    centers, sizes = centers[centers["animal"].isin(numbers)], []
+    for camera, source in zip(rig.cameras, tracking._recording.sources, strict=True):
+        animals = range(numbers[0], numbers[0] + _BATCH_ANIMALS)
+        view = results.split_view(tracking._view(source.name, animals))[0]
+        view = source.at_common_frames(view[~view["touching"]])
+        seen = view.reindex(columns=["frame", "animal", "length_px"]).merge(centers)
+        pixel = norm(seen[[*"xyz"]].to_numpy() - camera.position) / camera.lens.focal_px[0]
+        sizes.append(seen.assign(length=seen["length_px"] * pixel))
+    spread = pd.concat(sizes).groupby("animal")[["length", "length_px"]].quantile(_SPREAD_WINGS)
+    return finite_median(spread["length"][spread["length_px"] >= _MIN_SIZE_PX].to_numpy())
+
+
+def _measure_keypoints(points: Tracks, numbers: Ints) -> float:
+    """These animals' wingspan in the points' unit, as twice their reach from their middle."""
+    table = points.table[points.table["track"].isin(numbers[:_BATCH_ANIMALS])]
+    if "confidence" in table:
+        table = table[~(table["confidence"] < _MIN_CONFIDENCE)]
+    animals = [table["track"], table["frame"]]
+    offsets = table[[*"xyz"]] - table.groupby(animals)[[*"xyz"]].transform("mean")
+    reach = pd.Series(norm(offsets.to_numpy()), table.index).groupby(animals).max()
+    return 2 * finite_median(reach.groupby("track").quantile(_SPREAD_WINGS).to_numpy())
+
+
+def _check_rate(
+    options: WingbeatOptions,
+    tracking: Tracking | None,
+    points: Tracks,
+    table: pd.DataFrame,
+    summary: Summary,
+) -> Check:
+    """Judge the frame rate by the clear beats, and by the animals' size where that is known."""
+    clear = table[(table["status"] == Status.OK) & (table["confidence"] >= _CLEAR_BEAT)]
+    numbers, rig, span = np.unique(clear["track"]), find_rig(tracking), np.nan
+    beat_hz = finite_median(clear["frequency_hz"].to_numpy(np.float64))
+    body = find_body(options.body, options.source, tracking)
+    if summary["method"] != BeatMethod.KEYPOINTS:
+        span = _measure_blobs(tracking, rig, numbers) if tracking and rig and len(clear) else span
+    elif len(points.keypoints) == 1 and not body:
+        beat_hz = np.nan  # it may be that of a weaving path
+    elif len(points.keypoints) > 2 and "z" in points.axes and len(clear):
+        span = _measure_keypoints(points, numbers)
+    unit = find_length_unit(options.unit, rig, points)
+    return check_beat(Flier(summary["fps"], bool(unit), body, span * metres_in(unit), beat_hz))
 
 
 def _track_row(signal: BeatSignal | None, rhythm: Rhythm, fps: float) -> dict[str, object]:
@@ -274,7 +332,7 @@ def measure_wingbeat(options: WingbeatOptions) -> Wingbeat:
     """
     _require_csv(options.output)
     tracking = resolve_tracking(options.source)
-    method, fps, keys, signals = _make_signals(options, tracking)
+    method, fps, keys, signals, points = _make_signals(options, tracking)
     plotted = set(options.plot_tracks)
     rows, frames, panels = [], [], []
     for done, (key, signal) in enumerate(zip(keys, signals, strict=True)):
@@ -305,10 +363,12 @@ def measure_wingbeat(options: WingbeatOptions) -> Wingbeat:
     }
     if len(panels) < len(plotted):
         warn(f"a plot holds up to {_MAX_PANELS} tracks, and none that is too short for a spectrum.")
-    if not frames:
-        reasons = "; ".join(f"{count}: {why}" for why, count in unmeasured.items())
-        warn(f"no wingbeat was measured ({reasons or 'there are no tracks'}).")
-    elif not fps:
+    reasons = "; ".join(f"{count}: {why}" for why, count in unmeasured.items())
+    none = f"no wingbeat was measured ({reasons or 'there are no tracks'})."
+    report([check("tracks with a wingbeat", len(frames), none, least=1)])
+    if fps:
+        report([_check_rate(options, tracking, points, table, summary)])
+    elif frames:
         warn(
             "the frame rate is unknown, so only periods in frames are given. Give `fps` for hertz."
         )

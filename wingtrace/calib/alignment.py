@@ -1,6 +1,7 @@
 """Giving a calibrated rig its origin and axes."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,11 +11,17 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.normal import normal_equations
 from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, is_seen, norm, principal_spreads, unit
+from wingtrace.core.checks import Check, check, record_checks
 from wingtrace.core.errors import InputError, listing, require_positive
+from wingtrace.core.units import Unit, metres_in
 
 GRAVITY = 9.81  # m/s2
 ALIGNMENT = "alignment points"  # the place of the errors that they cause
 _MIN_THROW_FRAMES = 5  # a parabola needs three; the others show its error
+_GRAVITY_TOLERANCE = 0.05  # allows for the drag on a ball
+_MAX_WAND_ERROR = 1.2  # no tape measure is so far off
+_MAX_SKEW_DEG, _MAX_TILT_DEG = 5.0, 2.0
+_MAX_ROUGHNESS = 0.1  # of the ground's points, as a share of their width
 _FLIP_ADVICE = 'If the clicks come from DLTdv 5-7 or Argus, give `origin="bottom-left"`.'
 
 ReferenceKind = Literal["axes", "plumb", "plane", "throw"]
@@ -84,7 +91,7 @@ def _align_to_plumb_line(rig: Rig, points: Floats) -> WorldFrame:
 
 def _align_to_axes(points: Floats) -> WorldFrame:
     arms = points[1:] - points[0]
-    directions, warnings = unit(arms), []
+    directions = unit(arms)
     cosines = np.abs(directions @ directions.T)[np.triu_indices(len(arms), 1)]
     skew_deg = float(np.degrees(np.arcsin(min(cosines.max(), 1.0))))
     if skew_deg > 80:
@@ -92,8 +99,10 @@ def _align_to_axes(points: Floats) -> WorldFrame:
             "two of the axis points lie on one line with the origin.",
             "Give the origin, then a point on +x, on +y and, if you have one, on +z.",
         )
-    if skew_deg > 5:
-        warnings.append(f"the clicked axes are {skew_deg:.0f} degrees from square.")
+    skewed = f"the clicked axes are {skew_deg:.0f} degrees from square. Check those clicks."
+    warnings = record_checks(
+        [check("skew of the axes", skew_deg, skewed, most=_MAX_SKEW_DEG, unit="degrees")]
+    )
     if len(arms) == 3 and np.linalg.det(directions) < 0:
         directions[1] *= -1
         warnings.append(
@@ -117,12 +126,14 @@ def _align_to_plane(rig: Rig, points: Floats) -> WorldFrame:
     normal = np.linalg.svd(points - middle, full_matrices=False)[2][2]
     normal *= np.copysign(1.0, normal @ (rig.positions.mean(axis=0) - middle))
     rough = f"the plane's points lie {spreads[2]:.3g} m off it, so its tilt is unsure."
+    share = spreads[2] / spreads[1]
+    roughness = check("roughness of the ground", share, rough, most=_MAX_ROUGHNESS, unit="%")
     return WorldFrame(
         f"plane through {len(points)} points",
         _rotation_with_up(normal, rig),
         middle,
         {"plane_rms_m": float(spreads[2])},
-        (rough,) if spreads[2] > 0.1 * spreads[1] else (),
+        tuple(record_checks([roughness])),
     )
 
 
@@ -147,6 +158,44 @@ def _fit_acceleration(time: Floats, points: Floats, information: Floats) -> tupl
     return terms[2], float(np.sqrt(spread))
 
 
+def _explain_gravity(gravity: float, fps: float) -> str:
+    """A fall grows with the lengths, and with the square of the frame rate."""
+    ratio = gravity / GRAVITY
+    found = f"the thrown object falls at {gravity:.2f} m/s2, not {GRAVITY}"
+    rate = f"{fps / ratio**0.5:.4g} frames a second would fit, not {fps:g}"
+    for smaller in (Unit.CM, Unit.MM):
+        if abs(ratio * metres_in(smaller) - 1) < 2 * _GRAVITY_TOLERANCE:
+            return (
+                f"{found}, so the wand's length is probably in {smaller.plural}: give "
+                f'`unit="{smaller}"`. If it is in metres, {rate}.'
+            )
+        if abs(ratio / metres_in(smaller) - 1) < 2 * _GRAVITY_TOLERANCE:
+            return (
+                f"{found}, so the wand's length is probably in metres and `unit` says "
+                f"{smaller.plural}. If not, {rate}."
+            )
+    flight = "Check too that the rows are one unbroken free flight."
+    if 1 / _MAX_WAND_ERROR < ratio < _MAX_WAND_ERROR:
+        return (
+            f"{found}. Either the wand's length is {1 / ratio:.0%} of what was given, or {rate}. "
+            f"Check `length_m` and `fps`, and throw something dense. {flight}"
+        )
+    return (
+        f"{found}, so the frame rate is probably wrong: {rate}. Give the rate of filming as "
+        f"`fps`, here and when tracking. {flight}"
+    )
+
+
+def _check_throw(gravity: float, tilt_deg: float, fps: float) -> list[Check]:
+    least, most = (round(GRAVITY * (1 + way * _GRAVITY_TOLERANCE), 2) for way in (-1, 1))
+    falling = partial(_explain_gravity, gravity, fps)
+    tilted = f"the throw fixes the vertical only to {tilt_deg:.0f} degrees. Use a longer flight."
+    return [
+        check("fall of the thrown object", gravity, falling, least=least, most=most, unit="m/s2"),
+        check("error of the vertical", tilt_deg, tilted, most=_MAX_TILT_DEG, unit="degrees"),
+    ]
+
+
 def _align_to_gravity(
     rig: Rig, points: Floats, information: Floats, fps: float | None, middle: Floats
 ) -> WorldFrame:
@@ -162,17 +211,9 @@ def _align_to_gravity(
             "Digitise more of its flight.",
         )
     acceleration, error = _fit_acceleration(frames / fps, points[frames], information[frames])
-    gravity, warnings = float(norm(acceleration)), []
-    if abs(gravity / GRAVITY - 1) > 0.05:
-        warnings.append(
-            f"the thrown object falls at {gravity:.2f} m/s2, not {GRAVITY}. Check the wand's "
-            "length (in metres), the frame rate, and that the rows are one unbroken free flight."
-        )
+    gravity = float(norm(acceleration))
     tilt_deg = float(np.degrees(np.arctan2(error, gravity)))
-    if tilt_deg > 2:
-        warnings.append(
-            f"the throw fixes the vertical only to {tilt_deg:.0f} degrees. Use a longer flight."
-        )
+    warnings = record_checks(_check_throw(gravity, tilt_deg, fps))
     figures = {"gravity_m_s2": gravity, "vertical_error_deg": tilt_deg}
     rotation = _rotation_with_up(-acceleration, rig)
     return WorldFrame("thrown object", rotation, middle, figures, tuple(warnings))

@@ -27,6 +27,7 @@ from wingtrace.calib.rig import (
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.calib.uncertainty import attach_covariance_root, covariance_root, geometry_covariance
 from wingtrace.core.arrays import Floats, Mask, finite_rms, is_seen, norm, principal_spreads
+from wingtrace.core.checks import Check, check, record_checks
 from wingtrace.core.errors import InputError, listing
 
 _MIN_POINTS = 6  # two equations each, for the DLT's 11 unknowns
@@ -165,28 +166,29 @@ def _calibrate_camera(
 
 
 def _warnings(rig: Rig, world: Floats, seen: Mask, kept: Mask, residuals_px: Floats) -> list[str]:
-    warnings = [MIRRORED_WARNING] if rig.mirrored else []
+    warnings: list[Check | str] = [MIRRORED_WARNING] if rig.mirrored else []
     for camera, sees, keeps, misses in zip(rig.cameras, seen, kept, residuals_px, strict=True):
         if camera.mirrored and not rig.mirrored:
             warnings.append(f"{camera.name} sees a mirror image of what the others see.")
         if rejected := list(np.flatnonzero(sees & ~keeps) + 1):
             warnings.append(f"{camera.name} disagrees on point {listing(rejected)}; left out.")
-        if keeps.sum() < _MIN_TO_SCREEN:
-            warnings.append(
-                f"{camera.name} rests on {keeps.sum()} points, so a small residual proves little. "
-                "Use 15 or more."
-            )
-        if finite_rms(misses[keeps]) > 0.003 * max(camera.lens.size):
-            warnings.append(
-                f"{camera.name} misses by {finite_rms(misses[keeps]):.1f} px. {_USUAL_CAUSE}"
-            )
-        widest, _, thinnest = principal_spreads(world[keeps])
-        if thinnest < 0.08 * widest:
-            warnings.append(f"the points that {camera.name} sees lie nearly in one plane.")
+        name, count, miss_px = camera.name, keeps.sum(), finite_rms(misses[keeps])
+        few = f"{name} rests on {count} points, so a small residual proves little. Use 15 or more."
+        missing = f"{name} misses by {miss_px:.1f} px. {_USUAL_CAUSE}"
+        flat = f"the points that {name} sees lie nearly in one plane."
+        (widest, _, thinnest), most_px = (
+            principal_spreads(world[keeps]),
+            0.003 * max(camera.lens.size),
+        )
+        warnings += [
+            check("known points", count, few, least=_MIN_TO_SCREEN, of=name),
+            check("reprojection error", miss_px, missing, most=most_px, unit="px", of=name),
+            check("depth of the points", thinnest / widest, flat, least=0.08, unit="%", of=name),
+        ]
     angle_deg = geometry.typical_ray_angle_deg(rig, world, kept)
-    if angle_deg < geometry.MIN_RAY_ANGLE_DEG:
-        warnings.append(geometry.narrow_angle_warning(angle_deg))
-    return warnings
+    narrow, least = geometry.narrow_angle_warning(angle_deg), geometry.MIN_RAY_ANGLE_DEG
+    warnings.append(check("angle between views", angle_deg, narrow, least=least, unit="degrees"))
+    return record_checks(warnings)
 
 
 def fit_known_points(

@@ -13,6 +13,7 @@ from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats, norm
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.limits import require_cameras
+from wingtrace.core.units import metres_in, parse_unit
 
 Item = TypeVar("Item")
 Size = tuple[int, int]  # width, height
@@ -46,13 +47,17 @@ class Rig:
     Args:
         cameras: Each `Camera`, with a name of its own.
         metadata: What rig.toml records of how they were found.
+        unit: Of its world: "m", "cm" or "mm". None if it is not stated, and taken to be metres.
     """
 
     cameras: tuple[Camera, ...]
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cameras", tuple(self.cameras))
+        if self.unit is not None:
+            object.__setattr__(self, "unit", str(parse_unit(self.unit)))
         require_cameras(len(self.cameras))
         if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
             raise InputError(
@@ -134,7 +139,16 @@ class Rig:
         Args:
             rotation: (3, 3), from the old world to the new.
             origin: (3,), the new origin in the old world.
-            scale: How many new units an old one is.
+            scale: Multiplies all lengths, and leaves `unit` as it is.
         """
         moved = (camera.reframed(rotation, origin, scale) for camera in self.cameras)
         return replace(self, cameras=tuple(moved))
+
+    def in_unit(self, unit: str) -> "Rig":
+        """Give the same cameras with their world converted to another unit.
+
+        Args:
+            unit: "m", "cm" or "mm".
+        """
+        scale = metres_in(self.unit) / metres_in(unit)
+        return replace(self.reframed(np.eye(3), np.zeros(3), scale), unit=unit)

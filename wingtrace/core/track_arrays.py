@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from wingtrace.core.arrays import Floats, Ints, finite_median, is_seen
 from wingtrace.core.errors import InputError, needing_extra, require_positive
 from wingtrace.core.limits import require_table
+from wingtrace.core.track_table import get_unit
 
 _MOST_CONFIDENCE = 2  # SLEAP's scores pass 1 a little, and percentages by far
 _DIMENSIONS = ("time", "individual", "keypoint", "space")
@@ -115,9 +116,10 @@ def dataset_from_table(
     axes = [axis for axis in "xyz" if axis in table]
     values = array_from_table(table, [*axes, "confidence"], frames).transpose(0, 3, 2, 1)
     timed = {"time_unit": "seconds", "fps": fps} if fps else {"time_unit": "frames"}
+    spaced = {"space_unit": str(unit)} if (unit := get_unit(table)) else {}
     return xarray.Dataset(
         {
-            "position": (("time", "space", "keypoint", "individual"), values[:, :-1]),
+            "position": (("time", "space", "keypoint", "individual"), values[:, :-1], spaced),
             "confidence": (("time", "keypoint", "individual"), values[:, -1]),
         },
         {

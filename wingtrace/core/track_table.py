@@ -8,8 +8,10 @@ import pandas as pd
 
 from wingtrace.core.errors import InputError, listing
 from wingtrace.core.names import are_numbered, natural_key
+from wingtrace.core.units import Unit, find_unit, parse_unit
 
-NAMES = ("keypoint", "camera", "individual")
+UNIT = "length_unit"  # only 3D points that are not in metres need this column
+NAMES = ("keypoint", "camera", "individual", UNIT)
 MEASURES = (
     "x",
     "y",
@@ -22,7 +24,7 @@ MEASURES = (
     "sigma_y",
     "sigma_z",
 )
-COLUMNS = ("frame", "track", "keypoint", *MEASURES, "camera", "individual")
+COLUMNS = ("frame", "track", "keypoint", *MEASURES, "camera", "individual", UNIT)
 
 Blame = Callable[[str, str, int], InputError]  # cause, remedy, row
 
@@ -50,6 +52,19 @@ def _ascends(table: pd.DataFrame, keys: list[str]) -> bool:
     return not is_tied.any()
 
 
+def get_unit(table: pd.DataFrame) -> Unit | None:
+    """The unit that a table of points states, if any."""
+    return parse_unit(table[UNIT].iloc[0], UNIT) if UNIT in table and len(table) else None
+
+
+def with_unit(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+    """The same numbers, stated to be in this unit. Metres and pixels go without saying."""
+    if unit in (None, Unit.M) or "z" not in table:
+        return table.drop(columns=UNIT) if UNIT in table else table
+    names = pd.Index([str(unit)], dtype="str")
+    return table.assign(**{UNIT: pd.Categorical.from_codes(np.zeros(len(table), np.int8), names)})
+
+
 def check_table(
     table: pd.DataFrame, blame: Blame, facts: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, int]:
@@ -74,6 +89,13 @@ def check_table(
         wrong = ~((values == np.round(values)) & (values >= 0) & (values < 2**53))
         refuse(wrong, f"the {name} is not a whole number.", "Count from 0, in every row.")
         table[name] = values.astype(np.int64)
+    if UNIT in table and len(table):
+        codes, words = pd.factorize(table[UNIT], use_na_sentinel=False)
+        units = [find_unit(word) for word in words]
+        is_wrong = np.array([unit is None or unit != units[0] for unit in units])[codes]
+        remedy = f"Give one of {listing(Unit)}, the same in every row."
+        refuse(is_wrong, f"the {UNIT} is unknown, or differs from the first row's.", remedy)
+        table = with_unit(table, units[0])
     for name in (name for name in NAMES if name in table):
         table[name] = _make_categorical(table[name], facts.get(name))
         if name != "individual":

@@ -14,7 +14,8 @@ from wingtrace.core import track_arrays
 from wingtrace.core.arrays import Floats, Ints, expand_ranges, is_seen
 from wingtrace.core.errors import InputError, listing, require_positive, warn
 from wingtrace.core.limits import require_table
-from wingtrace.core.track_table import check_dataframe
+from wingtrace.core.track_table import UNIT, check_dataframe, get_unit, with_unit
+from wingtrace.core.units import choose_unit, find_unit, metres_in
 
 if TYPE_CHECKING:
     import xarray
@@ -51,7 +52,7 @@ class Tracks:
 
     The columns are `frame`, `track`, `keypoint`, `x`, `y`, then `z` in space, and whatever else
     is known. Pixels of several cameras have a `camera` column, and named animals an `individual`.
-    Methods return changed copies.
+    Points in space that are not in metres have a `length_unit`. Methods return changed copies.
 
         wings = wingtrace.Tracks(table).select(keypoints=["tipL", "tipR"]).lowpass(30, fps=500)
 
@@ -98,7 +99,8 @@ class Tracks:
             dataset: Has `position` over time, space, keypoint and individual.
         """
         table, length, fps = track_arrays.table_from_dataset(dataset)
-        return cls(table, length).timed(fps)
+        stated = (dataset["position"].attrs | dataset.attrs).get("space_unit")
+        return cls(with_unit(table, find_unit(stated)), length).timed(fps)
 
     @classmethod
     def from_entries(
@@ -169,6 +171,11 @@ class Tracks:
     @property
     def axes(self) -> list[str]:
         return ["x", "y", "z"] if "z" in self.table else ["x", "y"]
+
+    @property
+    def unit(self) -> str:
+        """Of the positions: "px" in an image; in space "m", unless the table states another."""
+        return str(get_unit(self.table) or "m") if "z" in self.table else "px"
 
     @property
     def positions(self) -> Floats:
@@ -325,7 +332,7 @@ class Tracks:
         before = before[owners]
         share = (added - frames[before]) / (gaps[before] + 1)
         kept = [name for name in ("track", "keypoint", "camera", "individual") if name in table]
-        rows = table[kept].iloc[before].assign(frame=added)
+        rows = table[kept + [UNIT] * (UNIT in table)].iloc[before].assign(frame=added)
         for name in (*self.axes, *["time"] * ("time" in table)):
             values = table[name].to_numpy()
             rows[name] = values[before] + share * (values[before + 1] - values[before])
@@ -411,6 +418,19 @@ class Tracks:
         columns = dict(zip(self.axes, positions.T, strict=True))
         return replace_table(self, self.table.assign(**columns))
 
+    def in_unit(self, unit: str) -> "Tracks":
+        """Convert points in space, and their error bars, to another unit.
+
+        Args:
+            unit: "m", "cm" or "mm".
+        """
+        if "z" not in self.table:
+            raise InputError("these points are pixels, not lengths.", "Triangulate them first.")
+        table, scale = self.table, metres_in(self.unit) / metres_in(unit)
+        lengths = [name for axis in "xyz" for name in (axis, f"sigma_{axis}") if name in table]
+        scaled = table.assign(**{name: table[name] * scale for name in lengths * (scale != 1)})
+        return replace_table(self, with_unit(scaled, find_unit(unit)))
+
     def timed(self, fps: float | None) -> "Tracks":
         """Add or replace the `time` column, in seconds.
 
@@ -469,3 +489,10 @@ def wrap_table(table: pd.DataFrame, frame_count: int | None = None) -> Tracks:
 def replace_table(tracks: Tracks, table: pd.DataFrame) -> Tracks:
     """The same recording with another table of wingtrace's own making."""
     return wrap_table(table, tracks.frame_count)
+
+
+def state_unit(tracks: Tracks, unit: str | None) -> Tracks:
+    """The same numbers, stated to be in `unit` if one is given and the points are in space."""
+    if not unit:
+        return tracks
+    return replace_table(tracks, with_unit(tracks.table, choose_unit(unit, get_unit(tracks.table))))

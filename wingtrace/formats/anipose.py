@@ -17,12 +17,13 @@ from wingtrace.calib.timing.clock import Timing
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.names import natural_key
+from wingtrace.core.units import Unit, find_unit
 from wingtrace.core.version import __version__
 from wingtrace.formats.text.files import read_toml
 
 FORMAT_VERSION = 1
 _RESTORE = "Calibrate the rig, or restore that line."
-_BOOKKEEPING = ("format_version", "written_by", "dltdv_lenses", "timing", "covariance")
+_BOOKKEEPING = ("format_version", "written_by", "unit", "dltdv_lenses", "timing", "covariance")
 _MAX_SKEW_PX = 0.5  # less than this is lost in rounding to a pixel
 _COVARIANCE_ROWS = (
     *(f"{kind}_{axis}" for kind in ("turn", "shift") for axis in "xyz"),
@@ -113,7 +114,10 @@ def read_toml_rig(path: Path) -> Rig:
         with blaming(path, f"[{key}]"):
             cameras.append(_parse_camera(key, document[key], metadata.get("dltdv_lenses", {})))
     cameras = _add_metadata(cameras, metadata, path)
-    return Rig(tuple(cameras), {k: v for k, v in metadata.items() if k not in _BOOKKEEPING})
+    stated = metadata.get("unit", metadata.get("units"))
+    if not (unit := find_unit(stated)) and stated:
+        warn(f"{path} has the unit {stated!r}, which is none of {listing(Unit)}, and is ignored.")
+    return Rig(tuple(cameras), {k: v for k, v in metadata.items() if k not in _BOOKKEEPING}, unit)
 
 
 def _describe_camera(camera: Camera) -> dict[str, Any]:
@@ -152,6 +156,7 @@ def format_rig(rig: Rig) -> str:
         for camera in rig.cameras
         if (lens := camera.dltdv_lens)
     }
+    metadata |= {"unit": rig.unit} if rig.unit else {}
     metadata |= {**rig.metadata, **({"dltdv_lenses": originals} if originals else {})}
     if rig.is_timed:
         metadata["timing"] = {camera.name: asdict(camera.timing) for camera in rig.cameras}

@@ -24,6 +24,7 @@ MOST_SERIES = 5000  # keypoints of all animals in NWB or glTF, which store each 
 
 _C3D_MOST_FRAMES, _C3D_MOST_MARKERS = 2**16 - 2, 2**15 - 1  # its header counts in 16 bits
 _NWB_FORBIDDEN = r"[/:\\]|^\.$"
+_NWB_UNITS = {"px": "pixels", "m": "meters", "cm": "centimeters", "mm": "millimeters"}
 _ANIPOSE_PARTS = "x", "y", "z", "error", "ncams", "score"
 _PLY_TYPES = {"<f8": "double", "u1": "uchar", "<u4": "uint"}
 _PLY_VERTEX = [
@@ -92,7 +93,7 @@ def encode_c3d(markers: Markers, fps: float) -> bytes:
         raise InputError(f"{limit}, and these are {frames} of {len(names)}.", CHOOSE_FEWER)
     points, file = markers.values("x", "y", "z"), ezc3d.c3d()
     group = file["parameters"]["POINT"]
-    group["RATE"]["value"], group["UNITS"]["value"] = [fps], ["m"]
+    group["RATE"]["value"], group["UNITS"]["value"] = [fps], [markers.tracks.unit]
     group["LABELS"]["value"] = _sanitize([name[:60] for name in names], r"[^\x20-\x7e]")
     file["data"]["points"] = np.concatenate([points.T, np.ones((1, *points.shape[1::-1]))])
     file["data"]["meta_points"]["residuals"] = np.where(is_seen(points).T[None], 0.0, -1.0)
@@ -127,7 +128,7 @@ def encode_trc(markers: Markers, fps: float, file_name: str) -> str:
         "CameraRate": fps,
         "NumFrames": count,
         "NumMarkers": len(names),
-        "Units": "m",
+        "Units": markers.tracks.unit,
         "OrigDataRate": fps,
         "OrigDataStartFrame": frames[0] + 1,
         "OrigNumFrames": count,
@@ -179,7 +180,7 @@ def encode_nwb(tracks: Tracks, fps: float, started: datetime) -> bytes:
                 name=nodes[labels[number].keypoint],
                 description=labels[number].keypoint,
                 data=rows[tracks.axes].to_numpy(np.float64),
-                unit="meters" if in_space else "pixels",
+                unit=_NWB_UNITS[tracks.unit],
                 reference_frame=reference,
                 timestamps=rows["frame"].to_numpy() / fps,
                 confidence=rows.reindex(columns=["confidence"]).to_numpy(np.float64)[:, 0],
@@ -225,6 +226,7 @@ def encode_ply(tracks: Tracks, colours: Ints) -> bytes:
         "ply",
         "format binary_little_endian 1.0",
         *(f"comment keypoint {number} is {name}" for number, name in enumerate(names)),
+        f"comment unit {tracks.unit}",
         f"element vertex {len(vertices)}",
         *(f"property {_PLY_TYPES[kind]} {name}" for name, kind in _PLY_VERTEX),
         f"element edge {len(edges)}",

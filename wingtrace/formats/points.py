@@ -14,7 +14,7 @@ from wingtrace.core.arrays import Floats
 from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming
 from wingtrace.core.files import as_path, write_together
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, state_unit
 from wingtrace.core.views import join_views
 from wingtrace.formats import deeplabcut, origins, sleap, tracks
 from wingtrace.formats.containers import Container, detect_container, open_hdf5, read_matlab
@@ -68,7 +68,7 @@ def read_stored_points(path: Path, layout: Layout, in_space: bool = False) -> St
         table = read_table(path)
         if deeplabcut.is_deeplabcut(table):
             return StoredPoints(path, deeplabcut.read_deeplabcut_csv(table))
-        if tracks.is_tracks(table):
+        if tracks.is_tracks(table) or tracks.find_axis_unit(table):
             return StoredPoints(path, tracks.read_tracks_csv(table))
         return read_dltdv_points(table, layout)
 
@@ -101,6 +101,7 @@ def read_tracks(
     origin: str | None = None,
     size: Size | Sequence[Size] | None = None,
     cameras: int | None = None,
+    unit: str | None = None,
 ) -> Tracks:
     """Read points of any known format. Pixels come back counted from 0 at the top left.
 
@@ -114,6 +115,7 @@ def read_tracks(
         size: The image's (width, height) in pixels, or a list with one for each camera.
             "bottom-left" and "argus" need it.
         cameras: How many cameras a file holds, if it is a table without a header.
+        unit: What points in space are in, if the file does not say: "m", "cm" or "mm".
     """
     is_list = isinstance(path, Iterable) and not isinstance(path, str | pd.DataFrame)
     paths = list(map(as_path, path)) if is_list else [as_path(path)]  # type: ignore[arg-type]
@@ -125,7 +127,7 @@ def read_tracks(
     corner, sizes = parse_choice(Origin, origin) if origin else None, origins.check_sizes(size)
     files = [read_stored_points(file, Layout(cameras)) for file in paths]
     if len(files) == 1:
-        return to_opencv_pixels(files[0], corner, sizes)
+        return state_unit(to_opencv_pixels(files[0], corner, sizes), unit)
     each = [[s] for s in per_camera(sizes, len(files), "image sizes")] if sizes else repeat(None)
     return _join_cameras(paths, list(map(to_opencv_pixels, files, repeat(corner), each)))
 
@@ -173,7 +175,7 @@ def read_known_points(path: Path) -> Floats:
     else:
         raise table.error(
             f"there are {table.width} columns, and none are called x, y and z.",
-            "Give x, y and z in metres, with a row for each point.",
+            "Give x, y and z, with a row for each point.",
         )
     points = table.numbers(columns)
     table.require_whole_positions(points[:, None], [columns])

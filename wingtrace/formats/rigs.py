@@ -9,9 +9,12 @@ import numpy as np
 from wingtrace.calib import dlt
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
+from wingtrace.core.arrays import norm
+from wingtrace.core.checks import check, report
 from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import as_path, write_together
+from wingtrace.core.units import choose_unit
 from wingtrace.formats import anipose, origins
 from wingtrace.formats.containers import Container, detect_container, read_matlab
 from wingtrace.formats.dltdv import calibration
@@ -23,6 +26,7 @@ from wingtrace.formats.text.table import read_table
 
 FROM_COEFFICIENTS = "DLT coefficients"
 _MAX_MISFIT_PX = 1.0  # about the precision of a click
+_MAX_SPREAD_M = 1000.0  # rigs around wind turbines and lakes span some hundreds
 _NO_RIG = (
     "this file holds no calibration.",
     "Give a rig.toml, calibration.toml, dltCoefs.csv, easyWandData.mat or dvProject.mat.",
@@ -124,12 +128,26 @@ def warn_of_guessed_height(rig: Rig) -> None:
         )
 
 
+def settle_unit(rig: Rig, unit: str | None) -> Rig:
+    """Give the rig the `unit` that the user names. If it has none, check it as metres."""
+    if unit or rig.unit:
+        return replace(rig, unit=choose_unit(unit, rig.unit))
+    spread = float(norm(rig.positions[:, None] - rig.positions).max())
+    warning = (
+        f"the rig states no unit, and its cameras stand {spread:,.0f} apart, so it is probably in "
+        'millimetres. Lengths are taken for metres until you give `unit="mm"`, "cm" or "m".'
+    )
+    report([check("distance between cameras", spread, warning, most=_MAX_SPREAD_M, unit="m")])
+    return rig
+
+
 def read_rig(
     path: str | Path,
     *,
     origin: str = "top-left",
     size: Size | Sequence[Size] | None = None,
     profile: str | Path | None = None,
+    unit: str | None = None,
 ) -> Rig:
     """Read a rig.toml, Anipose calibration, dltCoefs.csv, easyWandData.mat or dvProject.mat.
 
@@ -142,16 +160,15 @@ def read_rig(
             (DLTdv 5-7), "argus" or "opencv".
         size: The image's (width, height) in pixels, or a list with one for each camera.
         profile: A camera profile with the lenses, unless Tforms.mat files lie beside `path`.
+        unit: What its lengths are in, if the file does not say: "m", "cm" or "mm".
     """
     corner = parse_choice(Origin, origin)
     profiles = [as_path(profile, "profile")] if profile else []
     stored = read_stored_rig(as_path(path), profiles, origins.check_sizes(size), lenses_too=True)
-    if isinstance(stored, Rig):
-        return stored
-    rig = rig_from_coefficients(stored, corner)
-    if corner.counts_upward:
+    rig = stored if isinstance(stored, Rig) else rig_from_coefficients(stored, corner)
+    if corner.counts_upward and rig is not stored:
         warn_of_guessed_height(rig)
-    return rig
+    return settle_unit(rig, unit) if unit else rig
 
 
 def write_rig(path: str | Path, rig: Rig) -> None:

@@ -1,7 +1,10 @@
 """Our own tracks, as CSV or Parquet."""
 
 import io
+import re
 from contextlib import suppress
+from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -19,21 +22,42 @@ from wingtrace.core.track_table import (
     normalize_column_name,
     order_columns,
 )
-from wingtrace.core.tracks import Tracks, wrap_table
+from wingtrace.core.tracks import Tracks, state_unit, wrap_table
+from wingtrace.core.units import Unit, find_unit
 from wingtrace.formats.containers import encode_parquet, guard_parquet, read_parquet
 from wingtrace.formats.text import large
 from wingtrace.formats.text.files import PARQUET_SUFFIXES, escape_table, format_csv, unescape_cell
-from wingtrace.formats.text.table import Table
+from wingtrace.formats.text.table import Table, is_units
 
 FORMAT_VERSION = 1
+_AXIS = re.compile(r"(?i)([xyz])[ _,]*([\[(]?[cm]?m[\])]?)")
 
 
 def is_tracks(table: Table) -> bool:
     return {"x", "y"} <= {name.casefold() for name in table.header}
 
 
+def find_axis_unit(table: Table) -> tuple[Table, Unit] | None:
+    """Find a unit that x, y and z state, as x_mm, as "x (mm)" or in a row below their names.
+
+    Returns the table with their plain names too.
+    """
+    heading = table.heading
+    if len(heading) > 1 and is_units(heading[-1]):
+        pairs = list(zip_longest(*heading[-2:], fillvalue=""))
+    else:
+        pairs = [m.groups() if (m := _AXIS.fullmatch(n)) else (n, "") for n in table.header]
+    axes = [(name.casefold(), find_unit(word.strip("[]()"))) for name, word in pairs]
+    axes = [(name, unit) for name, unit in axes if name in ("x", "y", "z")]
+    if not axes or not (unit := axes[0][1]) or sorted(axes, key=str) != [(a, unit) for a in "xyz"]:
+        return None
+    return replace(table, heading=[[name for name, _ in pairs]]), unit
+
+
 def read_tracks_csv(table: Table) -> Tracks:
     """Read tracks, of which only x and y are required. Unknown columns are kept."""
+    if stated := find_axis_unit(table):
+        return state_unit(read_tracks_csv(stated[0]), stated[1])
     table = table.without_counters()
     names = [normalize_column_name(name) for name in table.header]
     table = table.without_blank_rows() if "frame" in names else table.as_frames()

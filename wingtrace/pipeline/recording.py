@@ -65,10 +65,11 @@ class Pipeline:
         typed, finished = self._recording.settings, self.outcome.records
         table = dict(typed.get(stage, {}))
         if stage == "calibrate":
-            return table
+            return ({"unit": typed["unit"]} if "unit" in typed else {}) | table
         filming = {key: typed[key] for key in ("videos", *Filming.fields) if key in typed}
         if "calibrate" in finished:
-            filming = {k: v for k, v in filming.items() if k not in ("origin", "size", "profile")}
+            stated = "origin", "size", "profile", "unit"  # by the new rig
+            filming = {k: v for k, v in filming.items() if k not in stated}
             filming["rig"] = relative_path(self._root, self._rig_folder / RIG)
         if "sync" in finished:
             filming["offsets"] = list(map(float, finished["sync"]["summary"]["offsets"].split(",")))

@@ -176,7 +176,9 @@ class ScenePanel:
                 drawing.line(canvas, np.array([apex, corner]), _WHITE)
         shown = self._skeletons.project(frame, self._trail, project)
         _draw_skeletons(canvas, shown, self._skeletons.bones, 2.5, filled=True)
-        drawing.text(canvas, f"3D, grid {self._step:g} m", (8, 18), _WHITE, 0.5)
+        drawing.text(
+            canvas, f"3D, grid {self._step:g} {self._rig.unit or 'm'}", (8, 18), _WHITE, 0.5
+        )
         return canvas
 
 

@@ -63,6 +63,7 @@ def scene(rig: Rig, lines: Sequence[tuple[Floats, str]], dots: Floats | None = N
         "lines": [{"points": p.round(digits).tolist(), "colour": colour} for p, colour in lines],
         "dots": [] if dots is None else dots.round(digits).tolist(),
         "axis": float(f"{2 * depth:.1g}"),
+        "unit": rig.unit or "m",
     }
     data = json.dumps(facts, separators=(",", ":")).replace("<", "\\u003c")
     script = f"const scene = {data};\n{_asset('scene.js')}"

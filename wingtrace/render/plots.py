@@ -145,19 +145,17 @@ def plot_trajectories(tracks: Tracks, rig: Rig | None = None) -> Figure:
     low, high = everything.min(axis=0), everything.max(axis=0)
     middle, reach = (low + high) / 2, np.maximum(high - low, 0.4 * (high - low).max() + 1e-9) * 0.52
     xlim, ylim, zlim = np.column_stack([middle - reach, middle + reach])
-    scene.set(xlim=xlim, ylim=ylim, zlim=zlim, xlabel="x", ylabel="y", zlabel="z")
+    labels = {axis: f"{axis}, {tracks.unit}" for axis in "xyz"}
+    scene.set(xlim=xlim, ylim=ylim, zlim=zlim, **{f"{a}label": text for a, text in labels.items()})
     scene.set_box_aspect(reach, zoom=0.92)
     scene.locator_params(nbins=5)
     for axes, title, upward in ((above, "Along z", "y"), (side, "Along y", "z")):
-        axes.set(title=title, xlabel="x", ylabel=upward)
+        axes.set(title=title, xlabel=labels["x"], ylabel=labels[upward])
         axes.set_aspect("equal", adjustable="datalim")
         axes.grid(alpha=0.3)
     if len(lines) > 1 and lines[0][0]:
         figure.legend(loc="outside lower center", ncols=8, fontsize=8, frameon=False)
-    figure.suptitle(
-        f"{len(tracks):,} points, in the rig's units"
-        + " (mirrored world)" * bool(rig and rig.mirrored)
-    )
+    figure.suptitle(f"{len(tracks):,} points" + " (mirrored world)" * bool(rig and rig.mirrored))
     return figure
 
 

@@ -1,7 +1,7 @@
 """Pictures of animals above the bodies fitted to them, and the pose's part of the report."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -10,7 +10,17 @@ from wingtrace.core.arrays import Floats, Image
 from wingtrace.render import drawing, page
 
 COLUMNS = 14  # frames in a strip, which with `_CELL_PX` fill a page's width
-_CELL_PX = 72
+_CELL_PX, _TEXT_PX = 72, 18
+_GREY, _RED = (200, 200, 200), (90, 90, 255)  # BGR
+
+
+class Strip(NamedTuple):
+    """Frames of one animal. Each has its picture and its fitted body, and the verdict on them."""
+
+    caption: str
+    pairs: Sequence[tuple[Floats, Floats]]
+    qualities: Sequence[float]
+    is_poor: Sequence[bool]
 
 
 def _draw_cell(image: Floats, side: int) -> Image:
@@ -20,17 +30,21 @@ def _draw_cell(image: Floats, side: int) -> Image:
     return cell
 
 
-def contact_sheet(strips: Sequence[tuple[str, Sequence[tuple[Floats, Floats]]]]) -> bytes:
-    """Draw a PNG with a strip for each caption: frames of an animal, above the fitted body."""
-    sheet = np.zeros((len(strips), 18 + 2 * _CELL_PX, COLUMNS * _CELL_PX, 3), np.uint8)
-    for strip, (caption, pairs) in zip(sheet, strips, strict=True):
+def contact_sheet(strips: Sequence[Strip]) -> bytes:
+    """Draw a PNG of animals above their fitted bodies, and below those the quality."""
+    sheet = np.zeros((len(strips), 2 * (_TEXT_PX + _CELL_PX) + 6, COLUMNS * _CELL_PX, 3), np.uint8)
+    for strip, (caption, pairs, qualities, is_poor) in zip(sheet, strips, strict=True):
         side = max(max(seen.shape) for seen, _ in pairs)
         cells = np.hstack(
             [np.vstack([_draw_cell(image, side) for image in pair]) for pair in pairs]
         )
-        strip[18:, : cells.shape[1]] = cells[..., None]
-        strip[18 + _CELL_PX :, :, 2] //= 2  # the fit is tinted
-        drawing.text(strip, caption, (4, 13), (200, 200, 200))
+        strip[_TEXT_PX : _TEXT_PX + len(cells), : cells.shape[1]] = cells[..., None]
+        strip[_TEXT_PX + _CELL_PX :, :, 2] //= 2  # the fit is tinted
+        strip[-1] = 70  # a rule between the strips
+        drawing.text(strip, caption, (4, 13), _GREY)
+        for column, (quality, poor) in enumerate(zip(qualities, is_poor, strict=True)):
+            place = column * _CELL_PX + 22, _TEXT_PX + len(cells) + 12
+            drawing.text(strip, f"{quality:.2f}", place, _RED if poor else _GREY)
     return bytes(cv2.imencode(".png", np.vstack(list(sheet)))[1])
 
 
@@ -51,7 +65,8 @@ def render_pose_section(summary: dict[str, Any], sheet: bytes | None) -> str:
     ]
     return page.section(
         "Pose",
-        "Below each animal is the fitted body, in blue; from the best track to the worst.",
+        "The worst frames, and last a typical track. Below each animal are the fitted body, in "
+        "blue, and the frame's quality, in red if the fit is poor.",
         page.table(header, rows),
         page.image(sheet, "Animals and their fitted bodies"),
     )

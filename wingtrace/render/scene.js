@@ -48,7 +48,7 @@ function draw() {
   ["x", "y", "z"].forEach((name, axis) => {
     const tip = [0, 1, 2].map((other) => (other === axis ? scene.axis : 0));
     line([[0, 0, 0], tip], "#b26b00");
-    label(`${name} ${scene.axis} m`, tip, "#b26b00");
+    label(`${name} ${scene.axis} ${scene.unit}`, tip, "#b26b00");
   });
 }
 

@@ -17,16 +17,24 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Size
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, norm
 from wingtrace.core.errors import InputError, needing_extra
+from wingtrace.core.track_table import get_unit
+from wingtrace.core.units import metres_in
 from wingtrace.render.skeletons import Projection
 
-PLACEMENT = ["x", "y", "z", "qx", "qy", "qz", "qw", "wingspan_m"]  # columns of a pose
+_PLACE = ("x", "y", "z", "qx", "qy", "qz", "qw")  # columns of a pose
 # BGR for the trunk, the left wing and the right wing; then for a poor fit.
 _COLOURS = np.array([[120, 220, 255], [255, 150, 60], [90, 230, 90], [70, 70, 255]], np.float64)
 _OPACITY = 0.6  # the animal must show through, so that the fit can be judged
 
 
+def find_placements(poses: Any, unit: str | None) -> Floats:
+    """Each pose's position, quaternion and wingspan, with both lengths in the world's `unit`."""
+    spans = poses["wingspan_m"] / metres_in(unit)
+    return np.column_stack([*(poses[name] for name in _PLACE), spans]).astype(np.float64)
+
+
 def place_in_world(points: Floats, placements: Floats) -> Floats:
-    """Move (bodies, n, 3) points, in wingspans in each body's axes, by rows of PLACEMENT."""
+    """Move (bodies, n, 3) points, in wingspans in each body's axes, by their placements."""
     turns = Rotation.from_quat(placements[:, 3:7]).as_matrix() * placements[:, 7, None, None]
     placed: Floats = placements[:, None, :3] + points @ turns.swapaxes(1, 2)
     return placed
@@ -110,7 +118,7 @@ class BodyPainter:
         self.shader: Shader | None = None
         self._mesh, self._cameras = mesh, cameras
         self._frames, self._postures = table["frame"].to_numpy(), postures_from_columns(table)
-        self._placements = table[PLACEMENT].to_numpy(np.float64)
+        self._placements = find_placements(table, get_unit(table))
         self._is_poor = table["poor_fit"].to_numpy() > 0
 
     def paint(self, index: int, canvas: Image, frame: int, to_canvas: Projection) -> None:

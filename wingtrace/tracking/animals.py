@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from wingtrace.core.arrays import Ints, norm
+from wingtrace.core.track_table import UNIT, get_unit
 from wingtrace.core.tracks import Tracks
 
 VIEW_COLUMNS = ("animal", "x", "y", "shift_x", "shift_y", "size_px", "contrast", "sign", "score")
@@ -59,6 +60,7 @@ class AnimalTally:
             _RunningTable(_merge_paths),
             _RunningTable(_merge_appearance),
         )
+        self._unit: str | None = None
         self.add_view(0, pd.DataFrame({"animal": np.empty(0, np.int64)}))
 
     def camera_numbers(self, tracks: Tracks) -> Ints:
@@ -70,6 +72,7 @@ class AnimalTally:
 
     def add_tracks(self, tracks: Tracks) -> None:
         table = tracks.table
+        self._unit = self._unit or get_unit(table)
         places = table.reindex(columns=list("xyz"), fill_value=0.0).to_numpy(np.float64).T
         rows = pd.DataFrame(
             {
@@ -119,5 +122,7 @@ class AnimalTally:
             shade=np.sign(appearance["sign"] + 0.5).map({1: "bright", -1: "dark"}).astype("str"),
             score=appearance["score"].round(3),
         ).reset_index()
+        if self._unit:  # of the travel and the speed
+            table[UNIT] = pd.Series(str(self._unit), table.index, "str")
         names = table.pop("camera").map(dict(enumerate(self._cameras))).astype("str")
         return table.assign(camera=names) if self._cameras else table

@@ -13,9 +13,10 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.linear import triangulate_linear
 from wingtrace.core.arrays import Floats, is_seen, norm, unit
+from wingtrace.core.track_table import with_unit
 from wingtrace.formats.labels import POSE_COLUMNS, Row
 from wingtrace.pose3d.templates.flight import guess_up, place_in_space
-from wingtrace.render.shading import PLACEMENT, place_in_world
+from wingtrace.render.shading import find_placements, place_in_world
 
 _TURN = ["qx", "qy", "qz", "qw"]
 _COMPARED = ("shoulder_deg", "wrist_deg")
@@ -73,6 +74,7 @@ class PoseEditor:
 
     body: Body
     rig: Rig
+    unit: str | None = None  # of the positions
 
     @property
     def level(self) -> Rotation:
@@ -83,11 +85,12 @@ class PoseEditor:
     def outlines(self, poses: pd.DataFrame) -> Floats:
         """(n, points, 3): the six keypoints, then around the left wing, then around the right."""
         table = poses if len(self.rig) > 1 else place_in_space(poses, self.rig.cameras[0].lens)
+        table = with_unit(table, None)
         poses = dict(zip(table, table.to_numpy(np.float64).T, strict=True))  # quicker to pick from
         wings = self.body.wings(postures := postures_from_columns(poses))
         around = np.concatenate([wings[:, :, :, 0], wings[:, :, ::-1, 1]], axis=2)
         points = np.hstack([self.body.keypoints(postures), around[:, 0], around[:, 1]])
-        return place_in_world(points, np.column_stack([poses[name] for name in PLACEMENT]))
+        return place_in_world(points, find_placements(poses, self.unit))
 
     def neutral_pose(self, place: Floats | None, course: Floats | None) -> Row:
         """Level flight with flat wings, which tells the labeller nothing of the estimate."""

@@ -217,7 +217,7 @@ def _track_lines(session: Session, mends: Mends, track: int) -> Iterator[Line]:
     per = "s" if session.fps else "frame"
     for view, camera in zip(session.tracks, session.cameras, strict=False):
         rows, name = view.rows_of(track), camera.name * (len(session.tracks) > 1)
-        frames, title = view.frames[rows], f"Speed, {'m' if session.in_space else 'px'}/{per}"
+        frames, title = view.frames[rows], f"Speed, {session.unit}/{per}"
         yield Line(title, name, frames, view.speeds[rows] * (session.fps or 1))
         if not session.pose and (angles := _measure_wing_angle(view, rows)):
             yield Line("Wing angle, °", name or angles[0], frames, angles[1])

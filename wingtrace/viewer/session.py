@@ -13,6 +13,7 @@ import pandas as pd
 
 from wingtrace.api import overlay_inputs as inputs
 from wingtrace.api.footage import open_tracked, path_of
+from wingtrace.api.known import share_unit
 from wingtrace.api.options.viewing import ViewOptions
 from wingtrace.api.tracking import Pose, Tracking
 from wingtrace.calib.rig import Rig, Size, default_names
@@ -21,13 +22,15 @@ from wingtrace.core.bouts import Bouts
 from wingtrace.core.choices import LONE_VIEW_DEG
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.threads import thread_pool
+from wingtrace.core.track_table import get_unit
 from wingtrace.core.tracks import Tracks
-from wingtrace.formats import labels
+from wingtrace.formats import labels, results
 from wingtrace.formats.bodies import read_body
 from wingtrace.formats.frame_features import read_frame_features
 from wingtrace.formats.labels import DELETED, Mends
 from wingtrace.formats.landmarks.deeplabcut import parse_sheet, read_sheet
 from wingtrace.formats.landmarks.suggestions import GUESSES, LIST, read_suggestions
+from wingtrace.formats.pose import read_pose_unit
 from wingtrace.pose3d.templates.flight import make_lone_rig
 from wingtrace.render.skeletons import Skeletons
 from wingtrace.video.reader import IN_MEMORY
@@ -198,6 +201,7 @@ class Session:
             pose = posed.result() if posed else None
         else:
             views, rig = self._open_videos(stack, threaded)
+        rig, views = share_unit(options.unit, rig, views)
         self.in_space = inputs.check_in_space(views, rig)
         if not self.in_space and len(views) == 1:
             views *= len(self.cameras)
@@ -264,7 +268,17 @@ class Session:
             warn("`body` is not used: these tracks have the body that `pose` fitted.")
         body, first = pose._body if pose else read_body(self.options.body or "bat"), self.cameras[0]
         view_deg = pose._view_angle if pose else LONE_VIEW_DEG
-        return PoseEditor(body, self.rig or make_lone_rig(first.name, first.size, view_deg))
+        unit = self.rig.unit if self.rig else None
+        if pose:  # which may have been given a unit that the rig lacks, or none that it has
+            folder = pose._folder
+            unit = read_pose_unit(folder / results.POSE) if folder else get_unit(pose.table)
+        return PoseEditor(body, self.rig or make_lone_rig(first.name, first.size, view_deg), unit)
+
+    @property
+    def unit(self) -> str:
+        """Of the tracks."""
+        stated = self.rig and (self.rig.unit or self.editor.unit)
+        return str(stated or "m") if self.in_space else "px"
 
     @property
     def title(self) -> str:

@@ -20,6 +20,7 @@ from wingtrace.calib.board.detection import (
 )
 from wingtrace.core.arrays import Floats, Image, Ints, is_seen, sample_evenly
 from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.units import metres_in
 from wingtrace.video.pixels import to_uint8
 from wingtrace.video.reader import Video
 
@@ -32,7 +33,7 @@ class BoardCalibration(Calibration, BoardFit):
 
     Attributes:
         pixels: (cameras, rows, corners, 2) corners that were kept, NaN elsewhere.
-        points: (rows, corners, 3) corners in metres; empty for lenses alone.
+        points: (rows, corners, 3) corners in the rig's unit; empty for lenses alone.
     """
 
     _command = "calibrate board"
@@ -104,9 +105,9 @@ def calibrate_board(options: BoardOptions) -> BoardCalibration:
     calibration = wingtrace.calibrate_board(["left.mp4", "right.mp4"], 0.054, charuco=(4, 5))
     calibration.save("rig.toml")
     """
-    pattern = make_pattern(
-        options.charuco, options.checker, options.square_m, options.marker_m, options.dictionary
-    )
+    scale = metres_in(options.unit)
+    sides_m = options.square_m * scale, options.marker_m and options.marker_m * scale
+    pattern = make_pattern(options.charuco, options.checker, *sides_m, options.dictionary)
     with ExitStack() as stack:
         opened, lenses = open_footage(stack, options.videos, options)
         options.progress("Finding the board")
@@ -124,4 +125,6 @@ def calibrate_board(options: BoardOptions) -> BoardCalibration:
     )
     for warning in fit.warnings:
         warn(warning)
-    return BoardCalibration(**vars(fit))
+    result = BoardCalibration(**vars(fit))
+    result._convert(options.unit, "points")
+    return result

@@ -15,6 +15,7 @@ from wingtrace.calib.known_points import KnownPointsFit, fit_known_points
 from wingtrace.core.arrays import Floats
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.track_table import pick_columns
+from wingtrace.core.units import metres_in
 from wingtrace.formats.origins import Layout
 from wingtrace.formats.points import read_known_points
 
@@ -72,7 +73,10 @@ def calibrate_dlt(options: DltOptions) -> DltCalibration:
             )
     with blaming(path):
         known = cameras.names, cameras.lenses, cameras.sizes
-        fit = fit_known_points(pixels, world, *known, options.lens_terms, options.seed)
+        world_m = world * metres_in(options.unit)
+        fit = fit_known_points(pixels, world_m, *known, options.lens_terms, options.seed)
     for warning in () if is_array else fit.warnings:
         warn(warning)
-    return DltCalibration(**vars(fit))
+    result = DltCalibration(**vars(fit))
+    result._convert(options.unit)
+    return result

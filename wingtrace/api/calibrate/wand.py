@@ -21,9 +21,11 @@ from wingtrace.calib.timing.sync import match_wands
 from wingtrace.calib.wand.calibrate import fit_wand, unswap_ends
 from wingtrace.calib.wand.result import WandFit
 from wingtrace.core.arrays import Floats, is_seen, sample_evenly
+from wingtrace.core.checks import check, report
 from wingtrace.core.choices import WandEnds
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.tracks import Label, Tracks
+from wingtrace.core.units import metres_in
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats.containers import holds_points
 from wingtrace.formats.dltdv.easywand import EasyWand, open_easywand
@@ -57,7 +59,7 @@ class WandCalibration(Calibration, WandFit):
         pixels: (cameras, rows, 2 ends, 2) clicks, with swapped ends put right.
         kept: (cameras, rows, 2 ends): which clicks were used.
         residuals_px: (cameras, rows, 2 ends) reprojection errors.
-        ends: (rows, 2 ends, 3) positions in metres.
+        ends: (rows, 2 ends, 3) positions in the rig's unit.
         lengths_m: (rows,) triangulated lengths.
     """
 
@@ -144,12 +146,13 @@ def _add_lags(ends: Floats, timings: Sequence[Timing], names: Sequence[str]) -> 
     for camera, timing in enumerate(timings[1:], 1):
         lag, gain = match_wands(paths[0], paths[camera])
         shifted.append(timing.shifted(lag * timing.rate) if gain > _MIN_LAG_GAIN else timing)
-        if gain > _MIN_LAG_GAIN and abs(lag) > 1:
-            warn(
-                f"{names[camera]} shows each instant about {abs(lag)} frames "
-                f"{'later' if lag > 0 else 'earlier'} than {names[0]}. The rig keeps that, so give "
-                "`offsets` with any recording that was started anew."
-            )
+        frames_off, name = abs(lag) * (gain > _MIN_LAG_GAIN), names[camera]
+        late = (
+            f"{name} shows each instant about {abs(lag)} frames "
+            f"{'later' if lag > 0 else 'earlier'} than {names[0]}. The rig keeps that, so give "
+            "`offsets` with any recording that was started anew."
+        )
+        report([check("lag", frames_off, late, most=1, unit="frames", of=name, repaired=True)])
     return shifted
 
 
@@ -300,6 +303,7 @@ def calibrate_wand(options: WandOptions) -> WandCalibration:
             options = _fill_from_easywand(options, saved)
     if options.length_m is None:
         raise InputError("the wand's length is unknown.", "Give `length_m`, in metres.")
+    options = options.replace(length_m=options.length_m * metres_in(options.unit))
     if is_footage:
         wand, cameras, options = _find_wand(options)
     else:
@@ -326,6 +330,7 @@ def calibrate_wand(options: WandOptions) -> WandCalibration:
     if is_footage:
         views = replace(Views.of_grid(wand.round(3)), labels=[Label("end1"), Label("end2")])
         result._found = views.to_tracks(cameras.names)
+    result._convert(options.unit, "ends")
     for warning in () if is_array else fit.warnings:
         warn(warning)
     return result

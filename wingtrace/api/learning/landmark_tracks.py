@@ -25,7 +25,7 @@ from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.landmarks import CANDIDATES, Peaks, near_px
 from wingtrace.core.names import find_mirror_partners
 from wingtrace.core.threads import prefetch
-from wingtrace.core.tracks import Label, Tracks, wrap_table
+from wingtrace.core.tracks import Label, Tracks, state_unit, wrap_table
 from wingtrace.core.views import Views
 from wingtrace.formats import rigs
 from wingtrace.formats.tracks import encode_tracks
@@ -151,7 +151,8 @@ def _triangulate(
         "second_choices": int(choice.is_second_choice.sum()),
         "swaps_mended": int(choice.is_swapped.sum()),
     }
-    return views.placed(result.points, result.used, result.error_px, result.sigma), views, facts
+    tracks = views.placed(result.points, result.used, result.error_px, result.sigma)
+    return state_unit(tracks, rig.unit), views, facts
 
 
 def _summarize_camera(detector: LandmarkDetector, name: str, video: Video, peaks: Peaks) -> Summary:

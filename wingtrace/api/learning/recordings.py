@@ -195,6 +195,8 @@ class _Reader:
             if list(keypoints) != ["center"]:
                 points = source if isinstance(source, Pose) else tracking.pose or tracking
         tracks = _without_scenery(points.tracks if tracking else as_tracks(source))
+        if "z" in tracks.axes:  # so that a model serves recordings in any unit
+            tracks = tracks.in_unit("m")
         if len(tracks.cameras) > 1:
             remedy = "Give 3D tracks, or one camera's."
             raise InputError("these are several cameras' pixels.", remedy)

@@ -23,6 +23,7 @@ from wingtrace.api.options.kinds import (
 )
 from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError
+from wingtrace.core.units import Unit
 
 REQUIRED: Any = inspect.Parameter.empty
 _UNITS = {"M": "metres", "SECONDS": "seconds", "FRAMES": "frames", "PX": "pixels", "DEG": "degrees"}
@@ -220,6 +221,9 @@ OFFSETS = option(
     "The frame of each camera that shows the common frame 0; it may have a fraction.", default=None
 )
 RATES = option("Each camera's frames per second, if they differ.", default=None)
+UNIT = option(
+    "What the rig's or the 3D points' lengths are in, if they do not say. Default: m.", default=None
+)
 RIG = option(
     "The calibration: rig.toml, dltCoefs.csv or easyWandData.mat.",
     default=None,
@@ -231,6 +235,7 @@ class Filming(Options):
     """What a recording's videos do not say of themselves."""
 
     rig: OptionalRig = RIG
+    unit: OptionalChoice[Unit] = UNIT
     fps: float | None = FPS
     offsets: Numbers = OFFSETS
     rates: Numbers = RATES

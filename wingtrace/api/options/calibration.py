@@ -11,6 +11,7 @@ from wingtrace.api.options import base, kinds
 from wingtrace.api.options.base import Options, option, output
 from wingtrace.api.options.kinds import Kind, Parsed, PathLike
 from wingtrace.core.choices import MAX_GAP_FRAMES, Origin, SyncCue, TriangulationMethod, WandEnds
+from wingtrace.core.units import Unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -128,6 +129,9 @@ class CalibrationOptions(Options):
         default=None,
     )
     names: kinds.CameraNames = option(base.CAMERAS.help, default=None, flag="cameras")
+    unit: kinds.OptionalChoice[Unit] = option(
+        "Of the lengths that are given, and so of the rig. Default: m.", default=None
+    )
     output: RigOutput = output("The rig to write.", "rig.toml")
 
 
@@ -142,7 +146,7 @@ class WandOptions(CalibrationOptions):
         argument="POINTS...",
     )
     length_m: float | None = option(
-        "The wand's length in metres.",
+        "The wand's length, in metres or `unit`.",
         default=None,
         kw_only=False,
         flag="length",
@@ -188,7 +192,7 @@ class DltOptions(CalibrationOptions):
         argument="POINTS",
     )
     world: ArrayOrTable = option(
-        "x, y and z of the same points, in metres.",
+        "x, y and z of the same points, in metres or `unit`.",
         python="(points, 3), a DataFrame or a path.",
         kw_only=False,
     )
@@ -210,11 +214,15 @@ class BoardOptions(CalibrationOptions):
         argument="VIDEO...",
     )
     square_m: float = option(
-        "The side of a square, in metres.", kw_only=False, flag="square", metavar="M", gt=0
+        "The side of a square, in metres or `unit`.",
+        kw_only=False,
+        flag="square",
+        metavar="M",
+        gt=0,
     )
     charuco: kinds.Pair = option("A ChArUco board with so many squares.", default=None)
     marker_m: float | None = option(
-        "The side of a marker, in metres. Default: 3/4 of a square.",
+        "The side of a marker, in metres or `unit`. Default: 3/4 of a square.",
         default=None,
         flag="marker",
         metavar="M",
@@ -233,6 +241,7 @@ class BoardOptions(CalibrationOptions):
 class PointFileOptions(Options):
     """What files of 2D points, and DLT coefficients, do not say of themselves."""
 
+    unit: kinds.OptionalChoice[Unit] = base.UNIT
     origin: kinds.OptionalChoice[Origin] = base.ORIGIN
     rig_origin: kinds.OptionalChoice[Origin] = option(
         "The origin of DLT coefficients, if not that of the points.", default=None, metavar="ORIGIN"

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from wingtrace.api.options.base import FPS, Options, option, output
+from wingtrace.api.options.base import FPS, UNIT, Options, option, output
 from wingtrace.api.options.kinds import (
     BodyName,
     Files,
@@ -14,8 +14,10 @@ from wingtrace.api.options.kinds import (
     WholeNumbers,
 )
 from wingtrace.core.choices import BeatMethod
+from wingtrace.core.units import Unit
 
 _OBJECTS = "Or a `Tracking`, a `Pose`, `Tracks` or a DataFrame."
+_SPECIES = "The body whose wingbeat checks the frame rate. Default: the one that pose fitted."
 
 
 def _beside(source: object, name: str) -> Path:
@@ -41,7 +43,10 @@ class WingbeatOptions(Options):
         default=None,
     )
     fps: float | None = FPS
-    body: BodyName = option('Whose key shapes `method="shapes"` uses.', default="bat")
+    unit: OptionalChoice[Unit] = UNIT
+    body: BodyName = option(
+        f'{_SPECIES} `method="shapes"` uses its key shapes, or else those of bat.', default=None
+    )
     prototype: Files = option(
         "Three images of your own key shapes: up, down and neutral.", default=None, metavar="IMAGE"
     )
@@ -82,9 +87,11 @@ class KinematicsOptions(Options):
         ge=0,
         le=1,
     )
+    unit: OptionalChoice[Unit] = UNIT
     scale: float = option(
-        "Metres in a unit of 3D input: 0.001 for millimetres.", default=1.0, metavar="M", gt=0
+        "Metres in any other unit of 3D input: 0.0254 for inches.", default=1.0, metavar="M", gt=0
     )
+    body: BodyName = option(_SPECIES, default=None)
     center: str | None = _keypoint("whose path is measured")
     head: str | None = _keypoint("at the front of the body")
     tail: str | None = _keypoint("at the rear of the body")

@@ -32,6 +32,7 @@ from wingtrace.core.choices import (
     Origin,
     TuningGoal,
 )
+from wingtrace.core.units import Unit
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -139,6 +140,7 @@ class CameraOptions(Options):
         "Files, or folders of images.", python=_VIDEO_OBJECTS, kw_only=False, argument="VIDEO..."
     )
     rig: OptionalRig = RIG
+    unit: OptionalChoice[Unit] = base.UNIT
     offsets: Numbers = base.OFFSETS
     rotate: WholeNumbers = _ROTATE
     cameras: CameraNames = base.CAMERAS

@@ -3,17 +3,19 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wingtrace.api.options.base import FPS, Filming, Options, option, output
+from wingtrace.api.options.base import FPS, UNIT, Filming, Options, option, output
 from wingtrace.api.options.kinds import (
     BodyName,
     Choice,
     Files,
+    OptionalChoice,
     OptionalFile,
     TrackingInput,
     TrackNumbers,
     Videos,
 )
 from wingtrace.core.choices import LONE_VIEW_DEG, MAX_GAP_FRAMES, Polarity, PoseMethod
+from wingtrace.core.units import Unit
 
 if TYPE_CHECKING:
     import wingtrace as wt
@@ -115,6 +117,7 @@ class PoseOptions(Options):
     )
     tracks: TrackNumbers = option("Only the tracks with these numbers.", default=None)
     fps: float | None = FPS
+    unit: OptionalChoice[Unit] = UNIT
     view_angle: float = option(
         "A lone camera's horizontal angle of view, in degrees.",
         default=LONE_VIEW_DEG,

@@ -7,6 +7,7 @@ from wingtrace.api.options import base, kinds
 from wingtrace.api.options.base import Filming, Options, option, output
 from wingtrace.api.options.kinds import Files, Names, OptionalChoice, OptionalFile
 from wingtrace.core.choices import Origin, OutputFormat
+from wingtrace.core.units import Unit
 
 CLEAREST = "clearest"
 _FOLLOWED = kinds.Kind(
@@ -123,6 +124,10 @@ class ConvertOptions(Options):
     origin: OptionalChoice[Origin] = base.ORIGIN
     to_origin: OptionalChoice[Origin] = option(
         "The origin of `output`, if it is to differ from that of `source`.", default=None
+    )
+    unit: OptionalChoice[Unit] = base.UNIT
+    to_unit: OptionalChoice[Unit] = option(
+        "Convert the rig's or the 3D points' lengths to this unit.", default=None
     )
     size: kinds.Sizes = base.SIZE
     profile: Files = base.PROFILE

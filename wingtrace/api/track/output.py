@@ -16,7 +16,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Image, Ints, Mask, finite_median
 from wingtrace.core.choices import Polarity
 from wingtrace.core.files import replacing
-from wingtrace.core.tracks import Tracks, categorical, replace_table, wrap_table
+from wingtrace.core.tracks import Tracks, categorical, replace_table, state_unit, wrap_table
 from wingtrace.formats import results
 from wingtrace.formats.tracks import encode_tracks
 from wingtrace.render.track_report import CameraPicture, track_report
@@ -89,9 +89,10 @@ class Batcher:
     """Turns consecutive windows into batches. `sources` have the timing that was given."""
 
     def __init__(
-        self, sources: Sequence[results.Source], fps: float | None, headings: bool
+        self, sources: Sequence[results.Source], fps: float | None, headings: bool, rig: Rig | None
     ) -> None:
         self._sources, self._fps, self._headings = sources, fps, headings
+        self._unit = rig.unit if rig else None
         self._last_frames = [pd.Series(dtype=np.int64) for _ in sources]  # by rejected track
 
     def _drop_repeated(self, camera: int, rows: pd.DataFrame) -> pd.DataFrame:
@@ -103,6 +104,7 @@ class Batcher:
     def batch(self, window: Window, lagged: Sequence[results.Source]) -> Batch:
         """`lagged` are the sources with the lags that have been found so far."""
         tracks = _with_headings(window.tracks) if self._headings else window.tracks
+        tracks = state_unit(tracks, self._unit)
         digits = dict.fromkeys(tracks.axes, 6 if "z" in tracks.axes else 3)
         digits |= {f"sigma_{axis}": 7 for axis in "xyz"}
         digits |= {"time": 7, "error_px": 3, "confidence": 4, "heading_deg": 2}

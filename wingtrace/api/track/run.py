@@ -196,7 +196,7 @@ def track_job(job: Job) -> Tracking:
         tracker = Tracker(names, inputs.keypoints, matcher, job.max_gap, job.top_view, linker)
         outside = VolumeFilter(inputs.volumes, len(names), (job.stretch or job).start)
         tally, unlinked = Tally(names, bool(matcher)), [0] * len(names)
-        batcher = Batcher(inputs.sources, inputs.fps, job.top_view)
+        batcher = Batcher(inputs.sources, inputs.fps, job.top_view, inputs.rig)
         keep = BatchWriter(stack, folder, names).add if folder else batches.append
         frames, reported = inputs.frames or range(max(inputs.lengths)), 0
         progress("Tracking")

@@ -13,10 +13,12 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from wingtrace.core.arrays import Floats, Ints, Mask, is_seen, norm
-from wingtrace.core.errors import InputError, listing, warn
+from wingtrace.core.checks import check, report
+from wingtrace.core.errors import InputError, listing
 from wingtrace.core.tracks import Tracks
 
 QUATERNION = ["qx", "qy", "qz", "qw"]
+_MAX_UNSURE = 0.1  # of the points
 
 # The likelier name comes first. t3 is the tip of a bat's third finger, nl its nose leaf.
 _MIDLINE = {
@@ -206,11 +208,13 @@ def gather_views(
     center = {role: name for role, name in given.items() if role == "center"}
     roles = find_roles(points.keypoints, center if pose_keypoints else given)
     used = points.table["keypoint"].isin(list(roles.values())).to_numpy()
-    if (left_out := int(_is_low_confidence(points, min_confidence)[used].sum())) > 0.1 * used.sum():
-        warn(
-            f"{left_out} of {used.sum()} points have a confidence under "
-            f"{min_confidence:g}, and are left out. `min_confidence` sets that limit."
-        )
+    left_out = int(_is_low_confidence(points, min_confidence)[used].sum())
+    unsure = (
+        f"{left_out} of {used.sum()} points have a confidence under {min_confidence:g}, and are "
+        "left out. `min_confidence` sets that limit."
+    )
+    share = left_out / max(used.sum(), 1)
+    report([check("unsure keypoints", share, unsure, most=_MAX_UNSURE, unit="%")])
     views = [_gather_animals(view, roles, min_confidence) for view in points.per_camera()]
     if pose:
         parts = {role: name for role, name in given.items() if role != "center"}

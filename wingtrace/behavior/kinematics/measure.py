@@ -1,6 +1,5 @@
-"""Measuring the tables of frames and of wingbeats, and saying why they may mislead."""
+"""Measuring the tables of frames and of wingbeats."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from wingtrace.behavior.kinematics.animals import Animals
 from wingtrace.behavior.kinematics.attitude import Attitude, estimate_attitude, local_wing_tips
-from wingtrace.behavior.kinematics.beats import MIN_PERIOD, Strokes, beat_table, find_strokes
+from wingtrace.behavior.kinematics.beats import Strokes, beat_table, find_strokes
 from wingtrace.behavior.kinematics.paths import (
     blank_rows,
     choose_window,
@@ -21,14 +20,10 @@ from wingtrace.behavior.kinematics.paths import (
     usual_step,
     window_reach,
 )
-from wingtrace.calib.alignment import GRAVITY
-from wingtrace.core.arrays import Mask, finite_median, is_seen
-from wingtrace.core.errors import listing
+from wingtrace.core.arrays import Mask, is_seen
 
 _WINDOW_BEATS = 4  # leaves about 2% of the acceleration that repeats with each beat
 _MAX_WINDOW_S = 1.0  # a longer one would smooth away a slow flapper's turns
-_MAX_SPEED_M_S = 60.0  # a higher median speed suggests the wrong units
-_MAX_BANK_ERROR_DEG = 50.0  # from a balanced turn's; more suggests the wrong axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +33,7 @@ class FlightTables:
     frames: pd.DataFrame
     beats: pd.DataFrame
     window_s: float
-    is_window_cut: bool  # no track was long enough for the usual one
+    wanted_window_s: float  # which is longer if no track was long enough for it
     jumps: int  # positions that were left out as outliers
     gaps: int
     too_fast: list[int]  # tracks with too few frames a beat
@@ -114,77 +109,8 @@ def measure_flight(animals: Animals, fps: float, window_s: float | None = None) 
         frames=table,
         beats=beat_table(strokes, table, fps),
         window_s=2 * reach / fps,
-        is_window_cut=reach < window_reach(wanted, step) and longest > 0,
+        wanted_window_s=2 * (window_reach(wanted, step) if longest else reach) / fps,
         jumps=int(jumps.sum()),
         gaps=pieces - whole,
         too_fast=too_fast,
     )
-
-
-def _path_warnings(found: FlightTables) -> Iterator[str]:
-    if found.jumps:
-        yield f"{found.jumps} positions lie at sudden jumps of their paths, and are left out."
-    if found.gaps:
-        yield (
-            f"the paths have {found.gaps} gap{'s' * (found.gaps > 1)}. Rows that are smoothed "
-            "across a short one have near_gap 1; a long one ends the smoothing, with near_end 1."
-        )
-    if found.is_window_cut:
-        yield (
-            f"the tracks are so short that they are smoothed over only {found.window_s:.3g} s. "
-            "Acceleration, curvature and turn rate may be mostly noise."
-        )
-
-
-def _unexplained_bank(table: pd.DataFrame) -> float:
-    """Return the median angle between the bank and that of a balanced turn."""
-    leftward = np.hypot(table["vx_m_s"], table["vy_m_s"]) * np.radians(table["turn_rate_deg_s"])
-    excess = table["bank_deg"] + np.degrees(np.arctan(leftward.fillna(0) / GRAVITY))
-    return finite_median(np.abs((excess.to_numpy() + 180) % 360 - 180))
-
-
-def _space_warnings(animals: Animals, found: FlightTables) -> Iterator[str]:
-    table = found.frames
-    if (speed := finite_median(table["speed_m_s"].to_numpy())) > _MAX_SPEED_M_S:
-        yield (
-            f"the median speed is {speed:.0f} m/s. Check the frame rate; and if the points are "
-            "not in metres, give `scale` (0.001 for millimetres)."
-        )
-    if (bank := _unexplained_bank(table)) > _MAX_BANK_ERROR_DEG:
-        yield (
-            f"the bank is typically {bank:.0f} degrees from what the turns call for. Either z is "
-            "not up, and climb, heading, turn rate, yaw, pitch and bank are not what they say; or "
-            "left and right are swapped, as in a mirrored world, and so are up- and downstroke."
-        )
-    if found.too_fast:
-        yield (
-            f"the wings of track {listing(found.too_fast)} beat in under {MIN_PERIOD:g} frames, "
-            "too few to measure a beat. Film faster."
-        )
-    elif animals.has_tips and table["bank_deg"].isna().all():
-        yield (
-            "no beats are measured, since the body's axes are never known. That takes a good "
-            "pose, or a head, a tail and a left-right pair of keypoints (see `head` and `tail`)."
-        )
-    elif animals.has_tips and found.beats.empty:
-        yield "no whole wingbeat was found: the wings are still, too noisy or too seldom seen."
-    elif not animals.has_tips and animals.pose:
-        yield "no beats are measured, since there is no keypoints.csv with wing tips for the pose."
-    elif not animals.has_tips and len(animals.parts) > 1:
-        yield "no beats are measured: no keypoint is known as a wing tip (see `left_tip`)."
-
-
-def list_warnings(animals: Animals, found: FlightTables) -> Iterator[str]:
-    if found.frames.empty:
-        yield "there are no animals in the input, so the tables are empty."
-        return
-    yield from _path_warnings(found)
-    if poor := int(found.frames["poor_fit"].sum()):
-        yield f"{poor} frames have a poor fit, and are given no orientation and no beats."
-    if animals.in_space:
-        yield from _space_warnings(animals, found)
-    else:
-        yield (
-            "the input is 2D, so everything is in pixels and as seen in the image, without climb, "
-            "pitch, bank or beats. `wingtrace wingbeat` measures the frequency in 2D."
-        )

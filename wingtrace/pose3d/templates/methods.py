@@ -58,10 +58,11 @@ class Subject:
         return self.fps / self.body.wingbeat_hz if self.fps else estimate_period(flight)
 
 
-def estimate_period(flight: Flight) -> float:
+def estimate_period(flight: Flight, otherwise: float | None = None) -> float:
     """Estimate a wingbeat's length in frames, as the first lag at which the pictures repeat.
 
-    If they do not, as in a glide or a brief track, it is the time to fly a usual beat's distance.
+    If they do not, as in a glide or a brief track, it is `otherwise`, or else the time to fly a
+    usual beat's distance.
     """
     views = [np.flatnonzero(flight.cameras == camera) for camera in np.unique(flight.cameras)]
     spans_px = np.empty(len(flight.rows))
@@ -82,6 +83,8 @@ def estimate_period(flight: Flight) -> float:
     # Not scipy's find_peaks, whose import takes longer than the fit of a track.
     deep = dips[1:-1] >= max(_MIN_DIP, _DIP_SHARE * dips.max(initial=0))
     repeats = tried[1:-1][deep & (dips[1:-1] > dips[:-2]) & (dips[1:-1] >= dips[2:])]
+    if otherwise and not len(repeats):
+        return otherwise
     travel = compare_pairs(flight.centers / spans_px[:, None]).sum()  # in wingspans
     period = repeats[0] if len(repeats) else _SPANS_A_BEAT * lags.sum() / (travel + 1e-9)
     return max(min(float(period), len(flight)), MIN_PERIOD_FRAMES)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -60,12 +61,23 @@ class FittedFlight:
     state: PoseState
     table: pd.DataFrame
     keypoints: Tracks
+    overlaps: Floats  # each picture's IoU
+
+    @cached_property
+    def worst_picture(self) -> int:
+        """The view that fits worst, in the frame that fits worst."""
+        qualities = self.table["quality"].to_numpy()[self.flight.rows]
+        return int(np.lexsort((self.overlaps, qualities))[0])
+
+    @property
+    def worst_quality(self) -> float:
+        return float(self.table["quality"].iloc[self.flight.rows[self.worst_picture]])
 
 
 def _measure_quality(
     flight: Flight, state: PoseState, period: float
-) -> tuple[Floats, Floats, Mask]:
-    """Return each row's quality (IoU), its span in pixels, and whether the fit is poor."""
+) -> tuple[Floats, Floats, Mask, Floats]:
+    """Return each row's quality (IoU), span in pixels and poor fit, and each picture's IoU."""
     every, (rows, counts) = np.arange(len(flight)), np.unique(flight.rows, return_counts=True)
     spans_px = state.span_m * flight.local_cameras(state.positions).px_per_m
     masks = ((seen > OUTLINE, drawn > OUTLINE) for seen, drawn in render_fits(state, flight))
@@ -79,7 +91,7 @@ def _measure_quality(
     quality[unseen > period / 2] = 0
     lasting = median_filter(quality, 2 * round(period / 4) + 1, mode="nearest")
     is_poor = (lasting < _MIN_LASTING_IOU) | (quality < _MIN_IOU) | (spans_px < MIN_SPAN_PX)
-    return quality, spans_px, is_poor
+    return quality, spans_px, is_poor, overlaps
 
 
 def _unflip_quaternions(quaternions: Floats) -> Floats:
@@ -89,7 +101,7 @@ def _unflip_quaternions(quaternions: Floats) -> Floats:
 
 
 def tabulate_pose(track: int, flight: Flight, state: PoseState, period: float) -> FittedFlight:
-    quality, spans_px, is_poor = _measure_quality(flight, state, period)
+    quality, spans_px, is_poor, overlaps = _measure_quality(flight, state, period)
     postures, frames = state.postures(), flight.first + np.arange(len(flight))
     turned = state.body.keypoints(postures) @ state.rotations.swapaxes(1, 2)
     centers, points = state.positions, state.positions[:, None] + state.span_m * turned
@@ -113,4 +125,4 @@ def tabulate_pose(track: int, flight: Flight, state: PoseState, period: float) -
     confidence = np.repeat(np.where(is_poor, 0.0, quality)[:, None], len(KEYPOINTS), axis=1)
     labels = [Label(name, track) for name in KEYPOINTS]
     keypoints = Tracks.from_grid(labels, points, frames, {"confidence": confidence})
-    return FittedFlight(flight, state, pd.DataFrame(columns), keypoints)
+    return FittedFlight(flight, state, pd.DataFrame(columns), keypoints, overlaps)
