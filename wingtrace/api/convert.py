@@ -13,6 +13,7 @@ from wingtrace.api.result import Contents, Result, Summary, command, describe_wr
 from wingtrace.api.tracking import Pose, resolve_tracking
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import MIRRORED_WARNING, Rig, Size, default_names, per_camera
+from wingtrace.core.checks import report
 from wingtrace.core.choices import Origin, OutputFormat
 from wingtrace.core.errors import InputError, blaming, warn
 from wingtrace.core.track_table import with_unit
@@ -275,8 +276,9 @@ class Conversion(Result):
             self.tracks, sizes, origin = _read_points(options, target)
         if options.unit and "z" not in self.tracks.axes:
             raise InputError("`unit` is for 3D points, and these are pixels.", "Leave it out.")
-        posed = pose.keypoints if pose else None
-        unit = find_length_unit(options.unit, find_rig(tracking), self.tracks, posed)
+        posed, rig = pose.keypoints if pose else None, find_rig(tracking)
+        if not (unit := find_length_unit(options.unit, rig, self.tracks, posed)) and rig:
+            report([rigs.check_spread(rig)])  # since the file will call its lengths metres
         self.tracks = replace_table(self.tracks, with_unit(self.tracks.table, unit))
         if options.to_unit:
             self.tracks = self.tracks.in_unit(options.to_unit)

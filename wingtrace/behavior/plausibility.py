@@ -1,7 +1,7 @@
 """Judging the frame rate and the unit of length by what flying animals can do.
 
 A wingbeat depends on the frame rate alone and a wingspan on the unit alone, so together they tell
-which of the two is wrong. docs/conventions.md gives the limits. NaN stands for what is unknown.
+which of the two is wrong. docs/units.md gives the limits. NaN stands for what is unknown.
 """
 
 import math
@@ -13,13 +13,13 @@ from wingtrace.core.units import Unit, metres_in
 
 _MAX_SPAN_M = 4.0  # an albatross has 3.5
 _MAX_SPEED_M_S = 60.0  # as a median; only a stooping falcon is faster
-_USUAL_SPEED_M_S = 5.0
+_USUAL_SPEED_M_S, _USUAL_SPAN_M = 5.0, 0.3
 # Wingbeat times wingspan is about 3 m/s from flies to eagles, and 10 for the most hurried birds.
 _LEAST_PACE_M_S, _USUAL_PACE_M_S, _MOST_PACE_M_S = 1.4, 3.0, 15.0
 _SLOWEST_HZ, _FASTEST_HZ = 1.5, 1200.0  # beyond the largest birds, and midges
 _BUTTERFLY_HZ = 3.5  # large butterflies have far less than the least pace, but beat above this
 _BODY_RANGE = 2.0  # a body's wingbeat and span may be this many times those of its file, or less
-_OTHER_UNIT = 30.0  # times a body's span: more than another species, less than centimetres
+_OTHER_UNIT = 30.0  # times the usual: more than another species or rate, less than centimetres
 _BANK_RANGE = 4.0  # of the acceleration that a bank calls for; twice the frame rate gives that
 _GIVE_FPS = "Give the rate of filming as `fps`."
 
@@ -50,6 +50,7 @@ class Flier:
         excesses = (
             self.span_m / self.body.wingspan_m if self.body else math.nan,
             self.span_m * self.beat_hz / _USUAL_PACE_M_S,
+            math.sqrt(self.span_m / _USUAL_SPAN_M * self.speed_m_s / _USUAL_SPEED_M_S),
             self.speed_m_s / _USUAL_SPEED_M_S,
         )
         excess = next((ratio for ratio in excesses if ratio > 10), 1 / metres_in(Unit.MM))
@@ -58,8 +59,13 @@ class Flier:
         )
         return (
             f"No unit is stated, and the lengths are probably {likely.plural}: give "
-            f'`unit="{likely}"`, or else "{other}".'
+            f'`unit="{likely}"`, or else `unit="{other}"`.'
         )
+
+
+def _round_rate(fps: float) -> str:
+    """Two digits, since it is an estimate."""
+    return f"{float(f'{fps:.2g}'):g}"
 
 
 def check_span(flier: Flier) -> Check:
@@ -78,6 +84,8 @@ def check_speed(flier: Flier) -> Check:
             return f"{found} The animals' size is likely, so the frame rate is not: {rate}"
         if flier.is_unit_stated:
             return f"{found} If the unit is right, {rate}"
+        if flier.speed_m_s < _OTHER_UNIT * _USUAL_SPEED_M_S:
+            return f"{found} If the lengths are metres, {rate} If they are not, give `unit`."
         return f"{found} {flier.explain_unit()} If they are metres, {rate}"
 
     return check("speed", flier.speed_m_s, explain, most=_MAX_SPEED_M_S, unit="m/s")
@@ -104,17 +112,14 @@ def check_beat(flier: Flier) -> Check:
     def explain() -> str:
         bound = "at least" if beat < least else "at most"
         word, hertz = ("about", usual) if usual > 0 else (bound, min(max(beat, least), most))
-        text = (
-            f"the wings beat at {beat:.3g} Hz, and those of {who} at {least:.3g} to {most:.4g}. "
-            f"The frame rate is probably wrong, and with it every time and speed: {word} "
-            f"{float(f'{fps * hertz / beat:.2g}'):g} frames a second would fit, not {fps:g}. "
-            f"{_GIVE_FPS}"
-        )
+        found = f"the wings beat at {beat:.3g} Hz, and those of {who} at {least:.3g} to {most:.4g}."
+        rate = f"{word} {_round_rate(fps * hertz / beat)} frames a second would fit, not {fps:g}."
+        if span_m * beat > _OTHER_UNIT * _USUAL_PACE_M_S and not flier.is_unit_stated:
+            return f"{found} {flier.explain_unit()} If they are metres, {rate}"
+        wrong = f"{found} The frame rate is probably wrong, and with it every time and speed: {rate}"
         if flier.body and usual == flier.body.wingbeat_hz:
-            return f"{text} If the rate is right, give the `body` of this species."
-        if span_m * beat > 10 * _USUAL_PACE_M_S and not flier.is_unit_stated:
-            return f"{text} If the rate is right, these are no metres: give `unit`."
-        return text
+            return f"{wrong} {_GIVE_FPS} If the rate is right, give the `body` of this species."
+        return f"{wrong} {_GIVE_FPS} The `body` of this species gives a closer estimate."
 
     return check("wingbeat", beat, explain, least=round(least, 2), most=round(most, 1), unit="Hz")
 
@@ -127,7 +132,7 @@ def check_banking(flier: Flier, ratio: float) -> Check:
 
     def explain() -> str:
         found = f"the turns have {ratio:.2g} times the acceleration that their banks call for"
-        rate = f"{float(f'{flier.fps / ratio**0.5:.2g}'):g} frames a second would fit"
+        rate = f"{_round_rate(flier.fps / ratio**0.5)} frames a second would fit"
         rate = f"about {rate}, not {flier.fps:g}. {_GIVE_FPS}"
         if flier.span_m > 0 or flier.is_unit_stated:
             return f"{found}, so the frame rate is probably wrong: {rate}"

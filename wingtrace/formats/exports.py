@@ -15,6 +15,7 @@ from wingtrace.core.arrays import Floats, Ints, is_seen
 from wingtrace.core.errors import InputError, needing_extra
 from wingtrace.core.limits import require_table
 from wingtrace.core.track_arrays import dataset_from_table
+from wingtrace.core.track_table import UNIT, get_unit
 from wingtrace.core.tracks import Label, Tracks, wrap_table
 from wingtrace.core.version import __version__
 from wingtrace.formats.text.files import format_csv, format_numbers
@@ -116,7 +117,10 @@ def encode_anipose_csv(markers: Markers) -> str:
     header += ["center_0", "center_1", "center_2", "fnum"]
     axes = np.tile(np.append(np.eye(3), [0, 0, 0]), (len(values), 1))
     rows = np.column_stack([values.reshape(len(values), -1), axes, frames])
-    return format_csv([header]) + format_numbers(rows, missing="")
+    text = format_numbers(rows, missing="")
+    if unit := get_unit(markers.tracks.table):
+        header, text = [*header, UNIT], text.replace("\n", f",{unit}\n")
+    return format_csv([header]) + text
 
 
 def encode_trc(markers: Markers, fps: float, file_name: str) -> str:

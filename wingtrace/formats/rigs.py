@@ -10,7 +10,7 @@ from wingtrace.calib import dlt
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig, Size, default_names, per_camera
 from wingtrace.core.arrays import norm
-from wingtrace.core.checks import check, report
+from wingtrace.core.checks import Check, check, report
 from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import as_path, write_together
@@ -128,16 +128,21 @@ def warn_of_guessed_height(rig: Rig) -> None:
         )
 
 
+def check_spread(rig: Rig) -> Check:
+    """Judge whether a rig that states no unit can be in metres."""
+    spread = float(norm(rig.positions[:, None] - rig.positions).max())
+    warning = (
+        f"the rig states no unit, and its cameras stand {spread:,.0f} apart, so it is probably in "
+        'millimetres: give `unit="mm"`. Its lengths are taken for metres; `unit="m"` confirms that.'
+    )
+    return check("distance between cameras", spread, warning, most=_MAX_SPREAD_M, unit="m")
+
+
 def settle_unit(rig: Rig, unit: str | None) -> Rig:
     """Give the rig the `unit` that the user names. If it has none, check it as metres."""
     if unit or rig.unit:
         return replace(rig, unit=choose_unit(unit, rig.unit))
-    spread = float(norm(rig.positions[:, None] - rig.positions).max())
-    warning = (
-        f"the rig states no unit, and its cameras stand {spread:,.0f} apart, so it is probably in "
-        'millimetres. Lengths are taken for metres until you give `unit="mm"`, "cm" or "m".'
-    )
-    report([check("distance between cameras", spread, warning, most=_MAX_SPREAD_M, unit="m")])
+    report([check_spread(rig)])
     return rig
 
 

@@ -13,6 +13,7 @@ from wingtrace.calib.rig import Rig
 from wingtrace.calib.uncertainty import calibration_variances, in_view, unit_covariances
 from wingtrace.calib.wand.result import WandFit
 from wingtrace.core.arrays import Floats, finite_median, is_seen, norm, sample_evenly
+from wingtrace.core.units import metres_in
 from wingtrace.render import page
 from wingtrace.render.colours import KEPT_COLOUR, REJECTED_COLOUR
 from wingtrace.render.figures import Figure, escape_math, figure_bytes
@@ -38,7 +39,7 @@ def _expected_errors(rig: Rig, points: Floats, noise_px: float) -> Floats:
     weights = seeing[:, rows].astype(np.float64)
     of_pixels = noise_px**2 * np.einsum("nii->n", unit_covariances(rig, points[rows], weights))
     of_rig = calibration_variances(rig, points[rows], weights).sum(axis=1)
-    errors[:, rows] = np.sqrt([of_pixels + of_rig, of_rig])
+    errors[:, rows] = np.sqrt([of_pixels + of_rig, of_rig]) * metres_in(rig.unit)
     return errors
 
 
@@ -62,7 +63,8 @@ def _plot_errors(rig: Rig, points: Floats, noise_px: float) -> Figure:
         axes.plot(rig.positions[:, along], rig.positions[:, up], "ks", markersize=5)
         for name, place in zip(rig.names, rig.positions, strict=True):
             axes.annotate(f" {escape_math(name)}", place[[along, up]], fontsize=8, va="bottom")
-        axes.set(xlabel="xyz"[along], ylabel="xyz"[up], aspect="equal")
+        labels = [f"{axis}, {rig.unit or 'm'}" for axis in "xyz"]
+        axes.set(xlabel=labels[along], ylabel=labels[up], aspect="equal")
     bar = figure.colorbar(mesh, ax=figure.axes, label="expected error, mm", extend="both")
     bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     bar.ax.minorticks_off()
@@ -85,7 +87,7 @@ def _error_section(rig: Rig, points: Floats, noise_px: float) -> str:
         "Expected error",
         f"The root mean square error of a point, from a noise of {noise_px:.2f} px {known}. The "
         "slices go through the middle of the targets (dots), and are blank where fewer than two "
-        "cameras look. Millimetres suppose a rig in metres.",
+        "cameras look." + " Millimetres suppose a rig in metres." * (not rig.unit),
         _image(figure, "The expected error from above and from the side"),
         page.table(("Where", "In all", "From the calibration"), rows),
     )
@@ -223,13 +225,14 @@ def _camera_rows(result: WandFit) -> Iterable[Sequence[object]]:
 def wand_report(result: WandFit, source: str, warnings: Sequence[str]) -> str:
     corrections = result.corrections()
     header = ("Camera", "Residual, px", "Clicks", "Rejected", "Coverage")
-    of_camera = ("Focal, px", "Centre, px", "Distortion", "Position, m")
+    unit = result.rig.unit or "m"
+    of_camera = ("Focal, px", "Centre, px", "Distortion", f"Position, {unit}")
     rejected = page.table(
         ("Points", "Row", "Action", "Reason"), (list(row.values()) for row in corrections)
     )
     return page.page(
         "Wand calibration",
-        f"{source}, with a wand of {result.length_m:g} m",
+        f"{source}, with a wand of {result.length_m / metres_in(unit):g} {unit}",
         warnings,
         page.table(("Figure", "Value", "Meaning"), _headlines(result.figures())),
         page.section(
@@ -324,7 +327,8 @@ def board_report(result: BoardFit, warnings: Sequence[str]) -> str:
         note = "Drag to turn, scroll to zoom. Lines are the boards' diagonals."
         parts.append(page.section("The rig in 3D", note, scene))
         parts.append(_error_section(rig, corners, fit["noise_px"]))
-    subtitle = f"{fit['board']}, with squares of {fit['square_m']:g} m"
+    side = f"{fit['square_m'] / metres_in(rig.unit):g} {rig.unit or 'm'}"
+    subtitle = f"{fit['board']}, with squares of {side}"
     return page.page("Board calibration", subtitle, warnings, *parts)
 
 
@@ -339,8 +343,8 @@ def refinement_report(result: PathFit, warnings: Sequence[str]) -> str:
         ]
         for row in fit["cameras"]
     )
-    header = ("Camera", "Points", "Residual before, px", "After", "Turned, degrees", "Shifted")
-    table = page.table(header, rows)
+    header = ("Camera", "Points", "Residual before, px", "After", "Turned, degrees")
+    table = page.table((*header, f"Shifted, {rig.unit or 'm'}"), rows)
     return page.page(
         "Refined rig",
         f"from {fit['points']} points on animals; geometry fitted: {fit['fitted']}",

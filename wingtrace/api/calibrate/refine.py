@@ -22,7 +22,6 @@ from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.tracks import replace_table
-from wingtrace.core.units import metres_in
 from wingtrace.core.views import Views, join_views
 from wingtrace.formats import results
 from wingtrace.formats.results import calibrated_pixels
@@ -71,9 +70,7 @@ class Refinement(Calibration, PathFit):
     def _report(self, warnings: Sequence[str]) -> str:
         from wingtrace.render.calibration_reports import refinement_report
 
-        rig, points = self._fit.rig, self._fit.points
-        in_metres = replace(self._fit, rig=rig.in_unit("m"), points=points * metres_in(rig.unit))
-        return refinement_report(in_metres, warnings)
+        return refinement_report(self._fit, warnings)
 
 
 def _drop_unlikely(views: Views) -> Views:

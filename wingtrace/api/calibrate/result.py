@@ -1,7 +1,6 @@
 """The result that every calibration returns."""
 
 from collections.abc import Iterator, Sequence
-from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -35,12 +34,10 @@ class Calibration(Result):
     _warnings_as = tuple
     _command: str  # whose flags the saved warnings name
     _metadata_key = "fit"
-    _in_metres: "Calibration | None" = None  # for the report, if the rig has another unit
 
     def _convert(self, unit: str | None, *points: str) -> None:
         """Convert the rig and the named `points` from metres, in which every fit is made."""
         if unit:
-            self._in_metres = copy(self)
             self.rig = self.rig.in_unit(unit)
             vars(self).update({name: getattr(self, name) / metres_in(unit) for name in points})
 
@@ -66,7 +63,7 @@ class Calibration(Result):
         warnings = [spell_for(self._command, warning) for warning in fit["warnings"]]
         metadata = {**self.rig.metadata, self._metadata_key: fit | {"warnings": warnings}}
         contents = {path: format_rig(replace(self.rig, metadata=metadata))}
-        if report := (self._in_metres or self)._report(warnings):
+        if report := self._report(warnings):
             contents[path.with_suffix(".html")] = report
         return contents
 

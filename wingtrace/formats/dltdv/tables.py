@@ -18,7 +18,9 @@ from wingtrace.core.choices import Origin
 from wingtrace.core.errors import InputError, listing, warn
 from wingtrace.core.limits import MOST_COLUMNS
 from wingtrace.core.names import are_numbered, natural_key
-from wingtrace.core.tracks import Label, Tracks
+from wingtrace.core.track_table import UNIT
+from wingtrace.core.tracks import Label, Tracks, state_unit
+from wingtrace.core.units import parse_unit
 from wingtrace.formats.origins import Layout, StoredPoints
 from wingtrace.formats.text.files import format_numbers
 from wingtrace.formats.text.table import Table
@@ -138,7 +140,10 @@ def read_flat(table: Table, layout: Layout) -> StoredPoints:
     table.require_distinct_frames(frames)
     is_argus = any(re.search("_cam_[0-9]+_[xy]$", name) for name in names)
     origin = Origin.ARGUS if is_argus else Origin.TOP_LEFT
-    return StoredPoints(table.path, Tracks.from_grid(labels, positions, frames), origin)
+    tracks = Tracks.from_grid(labels, positions, frames)
+    if UNIT in names and len(table):
+        tracks = state_unit(tracks, parse_unit(table.texts(names.index(UNIT))[0].as_py(), UNIT))
+    return StoredPoints(table.path, tracks, origin)
 
 
 def make_header(kind: str, points: Sequence[str], cameras: int, argus: bool) -> list[str]:
