@@ -53,8 +53,11 @@ def test_a_throw_with_a_gap_and_a_wrong_click_gives_gravity(rng):
     assert remaining[2, 2] > np.cos(np.radians(0.5))
 
 
-def test_a_wrong_frame_rate_shows_in_gravity(rng):
-    assert said(aligned(rng, "throw", thrown_object(100), 120)[0].warnings, "falls at 14.1")
+@pytest.mark.parametrize(("stated", "words"), [(120, "falls at 14.1"), (30, "rate is probably")])
+def test_a_wrong_frame_rate_shows_in_gravity(rng, stated, words):
+    (warning,) = aligned(rng, "throw", thrown_object(100), stated)[0].warnings
+    assert words in warning
+    assert f"100 frames a second would fit, not {stated}" in warning
 
 
 def test_left_handed_axes_are_reported(rng):

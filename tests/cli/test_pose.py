@@ -167,3 +167,19 @@ def test_bats_are_posed_without_a_frame_rate_however_fast_they_beat(rng, period)
     assert (
         np.exp(2j * np.pi * (found["phase"] - flock.cycles[found["true_row"]])).mean().real > 0.85
     )
+
+
+def test_a_wrong_frame_rate_is_named_and_the_sheet_begins_with_the_worst_frame(
+    cli, tracked, monkeypatch
+):
+    strips = []
+    monkeypatch.setattr("wingtrace.api.pose.contact_sheet", lambda drawn: strips.extend(drawn))
+    (warning,) = cli("pose", "out", "--tracks", "1,2", "--fps", 30)["warnings"]
+    rate = re.search(r"frame rate is probably wrong.* about (\d+) frames", warning)
+    assert int(rate[1]) == pytest.approx(131.5, rel=0.15)
+    seen = pd.read_csv("out/pose.csv").query("views > 0")
+    worst = seen.loc[seen["quality"].idxmin()]
+    assert re.match(
+        rf"worst: track {worst.track:.0f} .* frame {worst.frame:.0f} ", strips[0].caption
+    )
+    assert min(strips[0].qualities) == pytest.approx(worst.quality, abs=1e-3)

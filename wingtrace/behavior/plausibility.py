@@ -116,7 +116,7 @@ def check_beat(flier: Flier) -> Check:
         rate = f"{word} {_round_rate(fps * hertz / beat)} frames a second would fit, not {fps:g}."
         if span_m * beat > _OTHER_UNIT * _USUAL_PACE_M_S and not flier.is_unit_stated:
             return f"{found} {flier.explain_unit()} If they are metres, {rate}"
-        wrong = f"{found} The frame rate is probably wrong, and with it every time and speed: {rate}"
+        wrong = f"{found} The frame rate is probably wrong, and so are times and speeds: {rate}"
         if flier.body and usual == flier.body.wingbeat_hz:
             return f"{wrong} {_GIVE_FPS} If the rate is right, give the `body` of this species."
         return f"{wrong} {_GIVE_FPS} The `body` of this species gives a closer estimate."

@@ -133,7 +133,7 @@ def check_spread(rig: Rig) -> Check:
     spread = float(norm(rig.positions[:, None] - rig.positions).max())
     warning = (
         f"the rig states no unit, and its cameras stand {spread:,.0f} apart, so it is probably in "
-        'millimetres: give `unit="mm"`. Its lengths are taken for metres; `unit="m"` confirms that.'
+        'millimetres: give `unit="mm"`. Until then it is taken to be in metres.'
     )
     return check("distance between cameras", spread, warning, most=_MAX_SPREAD_M, unit="m")
 

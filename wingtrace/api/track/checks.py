@@ -7,11 +7,15 @@ import numpy as np
 
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import CameraTally, Findings
+from wingtrace.behavior.plausibility import Flier, check_speed
 from wingtrace.calib.audit.verdict import MATCHED_SHARE, Audit
-from wingtrace.core.arrays import Floats
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, finite_median
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
+from wingtrace.core.units import metres_in
 from wingtrace.formats import results
+from wingtrace.formats.rigs import check_spread
 from wingtrace.tracking.detection.stabilising import TURNED_SHARE
 from wingtrace.tracking.feeds import Conditions
 from wingtrace.tracking.matching.matcher import LEFT_OUT_SHARE
@@ -24,6 +28,7 @@ _DRIFT_PX, _SHAKE_PX = 2.0, 0.3  # less is not worth a warning
 _MEASURED_SHARE, _UNSTEADY_SHARE = 0.8, 0.05  # of the frames
 _STILL_PX, _STILL_SIZES, _STILL_FRAMES = 0.3, 0.02, 30  # a scatter within the noise of a centre
 _FEW_FRAMES, _FEW_UNLINKED = 10, 5  # so few frames or rows raise no warning
+_UNLINKED_SHARE = 0.1  # of the detections; a sound table has fewer that are noise
 _MISSED_SHARE = 0.5  # of the points
 _RIG_ADVICE = (
     "Check that the rig is this recording's. `calibrate refine` mends a camera that has moved, "
@@ -210,7 +215,8 @@ def _check_unlinked(summary: dict[str, Any]) -> Iterator[Check]:
             "track, and are left out: they last only a few frames, or jump too far between "
             "frames. If they are animals, give the table a `track` column."
         )
-        yield check("detections in no track", count, text, most=_FEW_UNLINKED, of=name)
+        most = max(_FEW_UNLINKED, int(_UNLINKED_SHARE * (count + camera["detections"])))
+        yield check("detections in no track", count, text, most=most, of=name)
 
 
 def check_recording(job: Job, findings: Findings) -> Iterator[Check | str]:
@@ -256,6 +262,18 @@ def _check_shares(summary: dict[str, Any], hindrances: Mapping[str, str]) -> Ite
         yield check("points missed", missed, text + advice, most=_MISSED_SHARE, unit="%")
 
 
+def _check_scale(findings: Findings, rig: Rig) -> Iterator[Check]:
+    """Judge the rig's unit and the frame rate by the animals' speed."""
+    if not rig.unit:
+        yield (spread := check_spread(rig))
+        if not spread.passed:
+            return
+    if fps := findings.recording.fps:
+        animals = findings.tally.animals.table(fps)
+        speed = finite_median(animals["speed"][animals["frames"] >= _FEW_FRAMES].to_numpy())
+        yield check_speed(Flier(fps, bool(rig.unit), speed_m_s=speed * metres_in(rig.unit)))
+
+
 def check_matching(job: Job, findings: Findings, audit: Audit) -> Iterator[Check]:
     """Judge how the views agree. A cause that has been named is not followed by guesses."""
     hindrances = _find_hindrances(findings)
@@ -263,3 +281,5 @@ def check_matching(job: Job, findings: Findings, audit: Audit) -> Iterator[Check
         yield from audit.checks(job.repair, _RIG_ADVICE)
     if (hindrances or not audit.is_chance) and (job.repair or not audit.has_faults):
         yield from _check_shares(findings.summary, hindrances)
+    if not audit.is_chance:
+        yield from _check_scale(findings, audit.given)
