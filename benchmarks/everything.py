@@ -24,7 +24,7 @@ def runs(aniposelib, sleap, weights):
     yield from (["scaling.py"], ["track_real.py"], ["track_simulated.py"], ["track_speed.py"])
     yield from (["track_outdoors.py"], ["track_weather.py"])
     yield from (["pose_simulated.py"], ["pose_real.py"], ["pose_speed.py"])
-    yield from (["wingbeat.py"], ["kinematics.py"])
+    yield from (["wingbeat.py"], ["kinematics.py"], ["frame_rate.py"])
     pretrained = ["--weights", weights] * bool(weights)
     yield ["landmarks.py", "openfield", *pretrained, *["--peer", sleap] * bool(sleap)]
     yield from (["landmarks.py", name, *pretrained] for name in ("mirror", "moth"))

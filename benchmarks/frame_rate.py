@@ -108,8 +108,42 @@ def videos(folder):
     print_table(["Video", "Command", "Right", "As 30", "As 60", "As 300", "As 1000"], rows)
 
 
+def find_rate(result, name):
+    text = result.checks.set_index("name")["warning"].get(name, "")
+    return found[1] if (found := re.search(r"([\d.]+) frames a second would fit", text)) else "-"
+
+
+def evidence():
+    flights = [wt.measure_kinematics(t, fps=800 * RATES[1]) for t in SETS["Arena bats"][0]()]
+    rows = [
+        ["Arena bats", name, 800, f"{800 * RATES[1]:.0f}", ", ".join(map(named, flights))]
+        for name in ("wingbeat", "acceleration in banked turns")
+        for named in [partial(find_rate, name=name)]
+    ]
+    cave, name = DATA / "wand-cave-thermal", "fall of the thrown object"
+    wand, throw = (cave / "derived" / f"{part}_xypts.csv" for part in ("wand", "axis"))
+    lenses = cave / "round3_cameraprofiles_profile.txt"
+    for fps in (25, 30):
+        found = wt.calibrate_wand(wand, 0.66, lenses, throw=throw, fps=fps, origin="bottom-left")
+        rows.append(["Cave", name, 25, fps, find_rate(found, name)])
+    print("\nThe rate that each check names, without a body\n")
+    print_table(["Set", "Check", "True rate", "Stated", "Named"], rows)
+
+
+def birds():
+    """Sound clips that had no part in choosing the limits."""
+    clips = sorted((DATA / "halmstad-birds").glob("IR_*.mp4"))
+    checks = pd.concat(wt.measure_wingbeat(wt.track(clip)).checks for clip in clips)
+    beats = checks[checks["name"] == "wingbeat"].dropna(subset="value")
+    print("\nSound clips of birds\n")
+    row = len(clips), len(beats), (~beats["passed"]).sum()
+    print_table(["Clips", "With a clear wingbeat", "Warned of"], [row])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", wt.DataWarning)
     keypoints()
+    evidence()
+    birds()
     with tempfile.TemporaryDirectory() as scratch:
         videos(Path(scratch) / "demo")

@@ -174,7 +174,7 @@ def test_a_wrong_frame_rate_is_named_and_the_sheet_begins_with_the_worst_frame(
 ):
     strips = []
     monkeypatch.setattr("wingtrace.api.pose.contact_sheet", lambda drawn: strips.extend(drawn))
-    (warning,) = cli("pose", "out", "--tracks", "1,2", "--fps", 30)["warnings"]
+    (warning,) = cli("pose", "out", "--tracks", 1, "--fps", 30)["warnings"]
     rate = re.search(r"frame rate is probably wrong.* about (\d+) frames", warning)
     assert int(rate[1]) == pytest.approx(131.5, rel=0.15)
     seen = pd.read_csv("out/pose.csv").query("views > 0")

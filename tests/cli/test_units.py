@@ -55,13 +55,9 @@ def test_millimetres_give_the_results_of_metres(cli, tracked):
 @pytest.mark.parametrize(("unit", "words"), [("mm", "millimetres"), ("cm", "centimetres")])
 def test_a_rig_that_hides_its_unit_is_noticed(unit, words):
     rig = replace(RIG.in_unit(unit), unit=None)
-    seen = FLOCK.in_view(RIG)
-    tables = [
-        pd.DataFrame(pixels, columns=["x", "y"]).assign(frame=FLOCK.frames, track=FLOCK.tracks)[
-            sees
-        ]
-        for pixels, sees in zip(RIG.project(FLOCK.positions), seen, strict=True)
-    ]
+    keys = pd.DataFrame({"frame": FLOCK.frames, "track": FLOCK.tracks})
+    views = zip(RIG.project(FLOCK.positions), FLOCK.in_view(RIG), strict=True)
+    tables = [keys.assign(x=pixels[:, 0], y=pixels[:, 1])[seen] for pixels, seen in views]
     with pytest.warns(wt.DataWarning):
         (warning,) = (tracking := wt.track(tables, rig=rig, fps=FLOCK.fps)).warnings
     assert f'{words}: give `unit="{unit}"`' in warning
@@ -82,7 +78,7 @@ def test_rig_files_keep_their_unit_and_old_ones_have_none(cli):
     assert_allclose(named.positions, RIG.positions)
 
 
-def test_a_wand_in_millimetres_gives_a_rig_in_millimetres(rng, tmp_path):
+def test_a_wand_in_millimetres_gives_a_rig_in_millimetres(rng):
     rig = arc_rig(rng, 2)
     ends = wands.place_wand(rng, wands.scatter(rng, 40, 1.0), 0.5)
     lenses = [camera.lens for camera in rig.cameras]
