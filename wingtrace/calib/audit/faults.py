@@ -12,7 +12,7 @@ import numpy as np
 
 from wingtrace.calib.audit.misfit import Agreement, Misfit
 from wingtrace.calib.bundle import parameters
-from wingtrace.calib.bundle.parameters import COUNT, DRIFT, FOCAL, OFFSET, READOUT, TIMING
+from wingtrace.calib.bundle.parameters import CENTER, COUNT, DRIFT, FOCAL, OFFSET, READOUT, TIMING
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.solving import is_continuous
 from wingtrace.calib.uncertainty import variance_inflation
@@ -37,6 +37,7 @@ class Cause(Enum):
 
     TURN = (0, 1, 2), 1.2
     SHIFT = (3, 4, 5), 1.3
+    CROP = (CENTER, CENTER + 1), 1.3
     LENS = (FOCAL,), 1.0
     OFFSET = (OFFSET,), 0.6
     DRIFT = (DRIFT,), 0.5
@@ -50,6 +51,7 @@ class Cause(Enum):
         return self.columns[0] >= TIMING
 
 
+_LIKE_TURNS = Cause.SHIFT, Cause.CROP  # where they look alike, a turn is likelier
 Suspect = tuple[Cause, int]  # and the camera
 
 
@@ -88,8 +90,8 @@ def _columns(suspects: Sequence[Suspect]) -> list[int]:
 
 
 def _cost(suspects: Sequence[Suspect]) -> float:
-    """The odds against them. Where a turn and a shift look alike, the turn is likelier."""
-    return sum(_NEEDED + _RIVAL * (cause is Cause.SHIFT) for cause, _ in suspects)
+    """The odds against them."""
+    return sum(_NEEDED + _RIVAL * (cause in _LIKE_TURNS) for cause, _ in suspects)
 
 
 class _Inquiry:
@@ -153,14 +155,19 @@ class _Inquiry:
         inner = information[np.ix_(columns, columns)] + np.eye(len(columns)) / self._spread_px**2
         return float(gradient[columns] @ np.linalg.solve(inner, gradient[columns]))
 
-    def measure(self, suspect: Suspect, others: Sequence[Suspect]) -> Fault:
-        """A suspect's size beside the others, and the size from which it would count."""
+    def measure(self, suspect: Suspect, others: Sequence[Suspect], is_chosen: bool = True) -> Fault:
+        """A suspect's size beside the others, and the size from which it would count.
+
+        The step of one that is not chosen is mostly chance, so only what shows of it is measured.
+        """
         (cause, camera), (evidence, step) = suspect, self.weigh([*others, suspect])
         own = np.zeros_like(step)
         own[camera, cause.columns] = step[camera, cause.columns]
         moves = self.misfit.moves(own)[camera, self.misfit.seen[camera]]
         size_px = float(np.sqrt(np.mean(norm(moves) ** 2)))
         harm = self._explained([*others, suspect]) - self._explained(others)
+        if not is_chosen:
+            size_px = float(np.sqrt(max(harm, 0.0) / self.weights[camera].sum()))
         # Both grow with the square of the size.
         excess = min(
             (evidence - self.weigh(others)[0]) / _NEEDED, harm / (_MIN_SHARE * self._variance)
@@ -192,11 +199,12 @@ class _Inquiry:
     def list_faults(self, suspects: Sequence[Suspect], chosen: list[Suspect]) -> Iterator[Fault]:
         least = self.weigh(chosen)[0] - _RIVAL
         for suspect in suspects:
-            fault = self.measure(suspect, others := [s for s in chosen if s != suspect])
+            others = [s for s in chosen if s != suspect]
+            fault = self.measure(suspect, others, suspect in chosen)
             if suspect not in chosen:
                 yield replace(fault, limit_px=max(fault.limit_px, fault.size_px))
                 continue
-            rest = (s for s in suspects if s not in chosen and s[0] is not Cause.SHIFT)
+            rest = (s for s in suspects if s not in chosen and s[0] not in _LIKE_TURNS)
             rivals = [s for s in rest if self.weigh([*others, s])[0] > least]
             if suspect[0] is Cause.OFFSET:  # whose clock is wrong is a matter of words
                 rivals = [rival for rival in rivals if rival[0] is not Cause.OFFSET]

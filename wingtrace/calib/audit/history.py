@@ -237,6 +237,8 @@ class History:
         explanation, paired = best.explanation, best.paired
         is_explained = paired.noise_px < min(start.noise_px / 2, 1.5 * explanation.least_px)
         is_sound = paired.noise_px <= paired.limit_px or is_explained
+        moved = {fault.camera for fault in explanation.found if not fault.cause.is_timing}
+        is_sound &= 2 * len(moved) <= len(rig)  # else it is rather the wrong rig
         if explanation.found and not (is_sound and best.score > start.agreement.score):
             return Epoch(span, Explanation(rig), start)
         return best
@@ -290,7 +292,8 @@ class History:
         epochs = [*early, *late]
         if len(epochs) > 2 or any(_list_changes(early[0].rig, late[0], cut)):
             stretches = self._sample(span)
-            if self._score(epochs, stretches) > _SPLIT_GAIN * self._score([whole], stretches):
+            gain = 1.0 if _has_drift(whole) else _SPLIT_GAIN  # a drift is no simpler than a skip
+            if self._score(epochs, stretches) > gain * self._score([whole], stretches):
                 return epochs
         sides = (epoch.worst or epoch for epoch in epochs)
         worst = min(sides, key=lambda e: e.score / max(sum(map(len, e.paired.frames)), 1))
@@ -305,6 +308,8 @@ class History:
             if any(_list_changes(before.rig, after, 0)):
                 frame, changes = self._locate(before, after)
                 after = replace(after, span=range(frame, after.span.stop), changes=changes)
+                if frame <= 0 and located == [before] and before.rig is rig:  # so from the start
+                    located, after = [], replace(after, span=range(after.span.stop), changes=())
             located.append(after)
         return located
 
