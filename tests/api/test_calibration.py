@@ -112,8 +112,8 @@ def test_tables_are_triangulated_with_named_bones_and_go_on_to_a_wingbeat(rng):
     np.testing.assert_allclose(array.tracks.to_array(), result.tracks.to_array(), atol=1e-6)
     beats = [wt.measure_wingbeat(source).table["frequency_hz"][0] for source in (result, array)]
     assert beats[0] == pytest.approx(beats[1], rel=0.01)
-    with pytest.warns(wt.DataWarning, match="bank"):  # this bat turns without banking
-        assert len(wt.measure_kinematics(result).frames)
+    flight = wt.measure_kinematics(result)  # this bat turns without banking, and z is up
+    assert (len(flight.frames), flight.warnings) == (200, [])
     assert "1200 points of 1 track" in repr(array)
     assert saved_files(result, "tracks.csv") == ["tracks.csv"]
 

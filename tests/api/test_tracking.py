@@ -49,7 +49,7 @@ def test_saving_writes_the_commands_own_files(cli, tracked):
     videos = [VIDEOS[0], wt.open_video(VIDEOS[1]), Path(VIDEOS[2])]
     before, tracking = files_in("."), wt.track(videos, rig="rig.toml")
     pose = wt.fit_pose(tracking, tracks=[0])
-    beats, flight = wt.measure_wingbeat(tracking), wt.measure_kinematics(pose)
+    beats, flight = wt.measure_wingbeat(tracking, body="bat"), wt.measure_kinematics(pose)
     for result in (tracking, pose, beats, flight):
         assert any(axes.lines for axes in result.plot().axes)
     assert files_in(".") == before

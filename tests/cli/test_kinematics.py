@@ -113,7 +113,7 @@ def test_the_frame_rate_is_never_guessed(cli):
 def test_millimetres_and_a_mirrored_world_are_noticed(cli):
     table = keypoints()
     table[["x", "y", "z"]] *= [1000, -1000, 1000]
-    assert said(cli("kinematics", save(table), "--fps", 131.5)["warnings"], "--scale")
+    assert said(cli("kinematics", save(table), "--fps", 131.5)["warnings"], "give --unit mm")
     summary = cli("kinematics", "in.csv", "--fps", 131.5, "--scale", 0.001)
     assert 5 < summary["medians"]["speed_m_s"] < 9
     assert said(summary["warnings"], "left and right are swapped")

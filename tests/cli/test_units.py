@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from numpy.testing import assert_allclose
 import wingtrace as wt
 from tests.footage import small_scene
 from tests.scenes import said
+from wingtrace.api.options.viewing import ViewOptions
 from wingtrace.simulate import wands
 from wingtrace.simulate.rigs import arc_rig
+from wingtrace.viewer.session import Session
 
 RIG, FLOCK = small_scene()
 VIDEOS = ["cam1.mp4", "cam2.mp4", "cam3.mp4"]
@@ -50,6 +53,8 @@ def test_millimetres_give_the_results_of_metres(cli, tracked):
         assert_allclose(millimetres[columns], metres[columns], rtol=1e-3)
     assert_allclose(read_extents("mm/scene.gltf"), read_extents("out/scene.gltf"), atol=1e-3)
     assert '"unit":"mm"' in Path("mm/report.html").read_text()
+    with ExitStack() as stack:
+        assert Session(stack, ViewOptions(["mm"])).unit == "mm"
 
 
 @pytest.mark.parametrize(("unit", "words"), [("mm", "millimetres"), ("cm", "centimetres")])

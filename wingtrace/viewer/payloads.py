@@ -49,6 +49,7 @@ def describe_recording(session: Session) -> Payload:
         "fps": session.fps,
         "cameras": cameras,
         "hasRig": bool(session.rig),
+        "unit": session.unit,
         "hasPose": bool(session.pose),
         "hasTracks": bool(len(tracks)),
         "loneTrack": int(tracks[0]) if len(tracks) and tracks.min() == tracks.max() else None,

@@ -49,10 +49,10 @@ def _check_paths(found: FlightTables, camera: str) -> Iterator[Check]:
     )
     least = found.wanted_window_s
     yield check("smoothing window", found.window_s, short, least=least, unit="s", of=camera)
-    if table["poor_fit"].notna().any():
+    if posed := table["poor_fit"].count():
         poor = int(table["poor_fit"].sum())
         unused = f"{poor} frames have a poor fit, and are given no orientation and no beats."
-        yield check("frames without a pose", poor / len(table), unused, most=_MAX_POOR, unit="%")
+        yield check("frames without a pose", poor / posed, unused, most=_MAX_POOR, unit="%")
 
 
 def _measure_durations(table: pd.DataFrame) -> pd.Series:

@@ -102,7 +102,7 @@ export class SceneView {
     const at = (x, y) => new THREE.Vector3(x, y, min.z).applyQuaternion(this.level).toArray();
     for (const x of xs) this.fixed.add([at(x, ys[0]), at(x, ys.at(-1))], tint("#252c38"));
     for (const y of ys) this.fixed.add([at(xs[0], y), at(xs.at(-1), y)], tint("#252c38"));
-    this.note.textContent = `grid ${Number(step.toPrecision(1))} m`;
+    this.note.textContent = `grid ${Number(step.toPrecision(1))} ${facts.unit}`;
   }
 
   fit() {
