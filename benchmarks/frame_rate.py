@@ -131,13 +131,14 @@ def evidence():
 
 
 def birds():
-    """Sound clips that had no part in choosing the limits."""
-    clips = sorted((DATA / "halmstad-birds").glob("IR_*.mp4"))
-    checks = pd.concat(wt.measure_wingbeat(wt.track(clip)).checks for clip in clips)
-    beats = checks[checks["name"] == "wingbeat"].dropna(subset="value")
+    rows = []
+    for name, prefix in (("Thermal", "IR"), ("Daylight", "V")):
+        clips = sorted((DATA / "halmstad-birds").glob(f"{prefix}_*.mp4"))
+        checks = pd.concat(wt.measure_wingbeat(wt.track(clip)).checks for clip in clips)
+        beats = checks[checks["name"] == "wingbeat"].dropna(subset="value")
+        rows.append([name, len(clips), len(beats), (~beats["passed"]).sum()])
     print("\nSound clips of birds\n")
-    row = len(clips), len(beats), (~beats["passed"]).sum()
-    print_table(["Clips", "With a clear wingbeat", "Warned of"], [row])
+    print_table(["halmstad-birds", "Clips", "With a clear wingbeat", "Warned of"], rows)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ _USUAL_SPEED_M_S, _USUAL_SPAN_M = 5.0, 0.3
 # Wingbeat times wingspan is about 3 m/s from flies to eagles, and 10 for the most hurried birds.
 _LEAST_PACE_M_S, _USUAL_PACE_M_S, _MOST_PACE_M_S = 1.4, 3.0, 15.0
 _SLOWEST_HZ, _FASTEST_HZ = 1.5, 1200.0  # beyond the largest birds, and midges
+_SLOWEST_SEEN_HZ = 1.0  # without a size; a glider's rocking can pass for a slow beat
 _BUTTERFLY_HZ = 3.5  # large butterflies have far less than the least pace, but beat above this
 _BODY_RANGE = 2.0  # a body's wingbeat and span may be this many times those of its file, or less
 _OTHER_UNIT = 30.0  # times the usual: more than another species or rate, less than centimetres
@@ -97,7 +98,7 @@ def _expect_beat(flier: Flier, span_m: float) -> tuple[str, float, float, float]
         usual = body.wingbeat_hz
         return f"a {body.name}", usual / _BODY_RANGE, usual, usual * _BODY_RANGE
     if math.isnan(span_m):
-        return "any flier", _SLOWEST_HZ, math.nan, _FASTEST_HZ
+        return "any flier", _SLOWEST_SEEN_HZ, math.nan, _FASTEST_HZ
     least = min(max(_LEAST_PACE_M_S / span_m, _SLOWEST_HZ), _BUTTERFLY_HZ)
     most = min(_MOST_PACE_M_S / span_m, _FASTEST_HZ)
     return f"any flier {span_m:.2g} m across", least, min(_USUAL_PACE_M_S / span_m, most), most
