@@ -8,7 +8,8 @@ import numpy as np
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import CameraTally, Findings
 from wingtrace.behavior.plausibility import Flier, check_speed
-from wingtrace.calib.audit.verdict import MATCHED_SHARE, Audit
+from wingtrace.calib.audit.history import MATCHED_SHARE
+from wingtrace.calib.audit.verdict import Audit
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, finite_median
 from wingtrace.core.checks import Check, check
