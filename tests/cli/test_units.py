@@ -67,7 +67,7 @@ def test_a_rig_that_hides_its_unit_is_noticed(unit, words):
         (warning,) = (tracking := wt.track(tables, rig=rig, fps=FLOCK.fps)).warnings
     assert f'{words}: give `unit="{unit}"`' in warning
     flight = wt.measure_kinematics(tracking, unit=unit)
-    assert not flight.warnings
+    assert flight.warnings == [f"track: {warning}"]  # and none of its own
     assert flight.frames["speed_m_s"].between(4, 10.5).all()
 
 
