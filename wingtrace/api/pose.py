@@ -184,9 +184,10 @@ def _check_pose(pose: Pose, options: PoseOptions, rows: pd.DataFrame) -> Iterato
     share = summary["poor_frames"] / summary["frames"]
     poor = f"the fit is poor in {share:.0%} of the frames. {cause} See {SHEET}."
     yield check("poor fits", share, poor, most=_MAX_POOR, unit="%")
-    fps, span_m = options.fps or pose.tracking.fps or np.nan, summary["median_wingspan_m"]
+    # Rounded as in pose.csv, so that tracks in memory and in files leave the same record.
+    fps, span_m = options.fps or pose.tracking.fps or np.nan, round(summary["median_wingspan_m"], 4)
     is_stated = bool(_find_unit(pose.tracking, options))
-    flier = Flier(fps, is_stated, body, span_m, fps * _measure_beat_rate(rows))
+    flier = Flier(fps, is_stated, body, span_m, round(fps * _measure_beat_rate(rows), 2))
     remedy = flier.explain_unit() if flier.is_too_large else _CHECK_SPECIES
     unlike = (
         f"the animals' wingspan comes out as {span_m:.3g} m, and that of a {body.name} is "
