@@ -29,7 +29,7 @@ from wingtrace.core.arrays import finite_median
 from wingtrace.core.checks import report
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import require_separate
-from wingtrace.core.tracks import Tracks
+from wingtrace.core.tracks import Tracks, replace_table
 from wingtrace.core.units import metres_in
 from wingtrace.formats import results
 from wingtrace.formats.points import as_tracks, read_tracks
@@ -97,8 +97,13 @@ def _read_inputs(options: KinematicsOptions) -> _Inputs:
     unit = find_length_unit(options.unit, find_rig(tracking), points, pose, keypoints)
     scale = options.scale if "scale" in given else metres_in(unit)
     pose, keypoints = (t.moved_to(t.positions * scale) if t else None for t in (pose, keypoints))
-    points = points.moved_to(points.positions * scale)
-    return _Inputs(points, pose, keypoints, tracking, bool(unit or given))
+    return _Inputs(_scale_lengths(points, scale), pose, keypoints, tracking, bool(unit or given))
+
+
+def _scale_lengths(points: Tracks, scale: float) -> Tracks:
+    lengths = points.table.filter([*points.axes, *(f"sigma_{axis}" for axis in points.axes)])
+    scaled = {name: pd.to_numeric(lengths[name], errors="coerce") * scale for name in lengths}
+    return replace_table(points, points.table.assign(**scaled))
 
 
 def _frame_rate(options: KinematicsOptions, inputs: _Inputs) -> float:
