@@ -12,8 +12,11 @@ from wingtrace.api.options.calibration import RefineOptions
 from wingtrace.api.result import Contents, Result, Summary, format_table
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats
+from wingtrace.core.checks import report
 from wingtrace.core.errors import listing
+from wingtrace.core.units import metres_in
 from wingtrace.formats.anipose import format_rig
+from wingtrace.formats.rigs import check_spread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +36,14 @@ class Calibration(Result):
     _warnings_as = tuple
     _command: str  # whose flags the saved warnings name
     _metadata_key = "fit"
+
+    def _convert(self, unit: str | None, *points: str) -> None:
+        """Convert the rig and the named `points` from metres, in which every fit is made."""
+        if unit:
+            self.rig = self.rig.in_unit(unit)
+            vars(self).update({name: getattr(self, name) / metres_in(unit) for name in points})
+        else:
+            report([check_spread(self.rig)])
 
     @property
     def cameras(self) -> pd.DataFrame:
@@ -56,8 +67,8 @@ class Calibration(Result):
         warnings = [spell_for(self._command, warning) for warning in fit["warnings"]]
         metadata = {**self.rig.metadata, self._metadata_key: fit | {"warnings": warnings}}
         contents = {path: format_rig(replace(self.rig, metadata=metadata))}
-        if report := self._report(warnings):
-            contents[path.with_suffix(".html")] = report
+        if page := self._report(warnings):
+            contents[path.with_suffix(".html")] = page
         return contents
 
 

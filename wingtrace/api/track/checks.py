@@ -7,12 +7,16 @@ import numpy as np
 
 from wingtrace.api.track.opening import Job
 from wingtrace.api.track.output import CameraTally, Findings
+from wingtrace.behavior.plausibility import Flier, check_speed
 from wingtrace.calib.audit.history import MATCHED_SHARE
 from wingtrace.calib.audit.verdict import Audit
-from wingtrace.core.arrays import Floats
+from wingtrace.calib.rig import Rig
+from wingtrace.core.arrays import Floats, finite_median
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
+from wingtrace.core.units import metres_in
 from wingtrace.formats import results
+from wingtrace.formats.rigs import check_spread
 from wingtrace.tracking.detection.stabilising import TURNED_SHARE
 from wingtrace.tracking.feeds import Conditions
 from wingtrace.tracking.matching.matcher import LEFT_OUT_SHARE
@@ -259,6 +263,18 @@ def _check_shares(summary: dict[str, Any], hindrances: Mapping[str, str]) -> Ite
         yield check("points missed", missed, text + advice, most=_MISSED_SHARE, unit="%")
 
 
+def _check_scale(findings: Findings, rig: Rig) -> Iterator[Check]:
+    """Judge the rig's unit and the frame rate by the animals' speed."""
+    if not rig.unit:
+        yield (spread := check_spread(rig))
+        if not spread.passed:
+            return
+    if fps := findings.recording.fps:
+        animals = findings.tally.animals.table(fps)
+        speed = finite_median(animals["speed"][animals["frames"] >= _FEW_FRAMES].to_numpy())
+        yield check_speed(Flier(fps, bool(rig.unit), speed_m_s=speed * metres_in(rig.unit)))
+
+
 def check_matching(job: Job, findings: Findings, audit: Audit) -> Iterator[Check]:
     """Judge how the views agree. A cause that has been named is not followed by guesses."""
     hindrances = find_hindrances(findings)
@@ -266,3 +282,5 @@ def check_matching(job: Job, findings: Findings, audit: Audit) -> Iterator[Check
         yield from audit.checks(job.repair, _RIG_ADVICE)
     if (hindrances or not audit.is_chance) and (job.repair or not audit.has_faults):
         yield from _check_shares(findings.summary, hindrances)
+    if not audit.is_chance:
+        yield from _check_scale(findings, audit.given)
