@@ -13,13 +13,15 @@ import numpy as np
 from wingtrace.calib.audit.misfit import Agreement, Misfit
 from wingtrace.calib.bundle import parameters
 from wingtrace.calib.bundle.parameters import CENTER, COUNT, DRIFT, FOCAL, OFFSET, READOUT, TIMING
+from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.solving import is_continuous
 from wingtrace.calib.uncertainty import variance_inflation
-from wingtrace.core.arrays import Floats, Ints, norm, sample_evenly
+from wingtrace.core.arrays import Floats, Ints, is_seen, norm, sample_evenly
 from wingtrace.core.views import Views
 
 MIN_POINTS = 40  # that a camera shares with others, to be judged
+_MIN_SPREAD, _MAX_ZOOM = 0.02, 0.5  # of the image's longer side, and of the focal length
 _MAX_POINTS = 1500  # the sample that is fitted
 _ROUNDS, _REWEIGHINGS = 8, 3  # of linearising anew, at most; and of the robust weights in each
 _SETTLED_PX = 0.05
@@ -240,6 +242,12 @@ def _find_step(rig: Rig, origin: Rig, epoch: tuple[float, float]) -> Floats:
     return np.hstack([parameters.departures(rig.packed, origin.packed), timings])
 
 
+def _is_spread(camera: Camera, pixels: Floats) -> bool:
+    """Whether the pixels are in more than one place, where any fault would explain any miss."""
+    seen = pixels[is_seen(pixels)]
+    return len(seen) > 0 and seen.std(axis=0).max() > _MIN_SPREAD * max(camera.lens.size)
+
+
 def _list_suspects(rig: Rig, counts: Ints, causes: Sequence[Cause]) -> list[Suspect]:
     judged = np.flatnonzero(counts >= MIN_POINTS).tolist()
     suspects = [(cause, camera) for cause in causes for camera in judged if len(judged) > 1]
@@ -256,6 +264,7 @@ def explain_misfit(
     shared, is_moving = Agreement.measure(guess, views), is_continuous(views)
     rows = sample_evenly(np.arange(len(shared.frames)), _MAX_POINTS)
     series, frames = shared.series[rows], shared.frames[rows]
+    is_spread = np.array(list(map(_is_spread, rig.cameras, views.pixels)))
     causes = [cause for cause in causes if is_moving or not cause.is_timing]
     for _ in range(_ROUNDS):
         if len(rows) < MIN_POINTS:
@@ -265,12 +274,13 @@ def explain_misfit(
             Misfit.measure(guess, views, series, frames, epoch),
             _find_step(guess, rig, epoch),
         )
-        if not (suspects := _list_suspects(rig, misfit.seen.sum(axis=1), causes)):
+        if not (suspects := _list_suspects(rig, misfit.seen.sum(axis=1) * is_spread, causes)):
             return Explanation(rig)
         inquiry = _Inquiry(rig, misfit.before(start), start, is_moving)
         step = inquiry.weigh(chosen := inquiry.choose(suspects))[1]
-        if np.abs(step[:, READOUT]).max() > 1 or np.abs(step[:, DRIFT]).max() > 0.2 * epoch[1]:
-            causes = [cause for cause in causes if cause not in (Cause.READOUT, Cause.DRIFT)]
+        most = {Cause.READOUT: 1.0, Cause.DRIFT: 0.2 * epoch[1], Cause.LENS: _MAX_ZOOM}
+        if absurd := [c for c in most if np.abs(step[:, c.columns]).max() > most[c]]:
+            causes = [cause for cause in causes if cause not in absurd]
             step = start  # no camera is like that
             continue
         guess = _apply_step(rig, step, epoch)

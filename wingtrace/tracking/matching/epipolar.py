@@ -56,6 +56,8 @@ class CameraView:
     def spans_at(self, frames: Ints) -> tuple[Ints, Ints]:
         """The first row of each frame, and the row after its last."""
         first = int(frames.min(initial=self.frames.max(initial=0)))
+        if frames.max(initial=first) - first > len(frames):  # too sparse for a table
+            return self.frames.searchsorted(frames), self.frames.searchsorted(frames, "right")
         bounds = np.searchsorted(self.frames, np.arange(first, frames.max(initial=first) + 2))
         return bounds[frames - first], bounds[frames - first + 1]
 
