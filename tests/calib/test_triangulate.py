@@ -74,7 +74,9 @@ def test_two_views_far_apart_give_no_point(scene):
     pixels[0, 7, 1] += 80
     result = triangulate(pair, pixels)
     assert np.flatnonzero(np.isnan(result.error_px)).tolist() == [7]
-    assert said(result.warnings, "views disagree by over")
+    assert (result.summary()["left_out"], result.warnings) == (1, ())
+    pixels[0, :40, 1] += np.linspace(80, 200, 40)
+    assert said(triangulate(pair, pixels).warnings, "40 points are left out because their views")
 
 
 def test_unlikely_detections_are_ignored(scene):

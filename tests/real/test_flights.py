@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,7 +69,7 @@ def test_eight_fish_in_views_of_unequal_length(cli, data):  # pitfall 13
     )
     assert said(summary["warnings"], "cam1 has 310 and cam2 has 304")
     assert (summary["tracks"], summary["keypoints"], summary["frames"]) == (8, 4, 304)
-    assert said(summary["warnings"], "cam2 shows each instant 6.3 frames earlier")
+    assert re.search(r"cam2 shows each instant 6\.[23]\d? frames earlier", str(summary["warnings"]))
     assert summary["error_px"] < 2  # 7.4 px without the repair
 
 

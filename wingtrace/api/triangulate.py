@@ -48,7 +48,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IN_MEMORY = Path("<table>")  # the path of points that have no file
-_USUAL_LOSS = 0.05  # of a table's points: sound detections have so many outliers
 _MIN_RESAMPLED_SHARE = 0.7  # of a camera's points; a warning is given if resampling keeps fewer
 
 
@@ -261,7 +260,7 @@ def _from_tables(options: TriangulateOptions, settings: TriangulationSettings) -
     options.progress("Reading")
     rig, views, described = read_views(options.rig, options.pixels, options)
     options.progress("Checking the rig against the points")
-    settings, was_timed = replace(settings, usual_loss=_USUAL_LOSS), rig.is_timed
+    was_timed = rig.is_timed
     if audit := audit_views(rig, views, settings):
         is_repaired = options.repair and settings.method is not TriangulationMethod.DLTDV
         report(audit.check_faults(is_repaired))

@@ -31,6 +31,7 @@ from wingtrace.core.views import Views
 
 _SAMPLE_PER_CAMERA = 120  # points on which the noise and the cameras are judged
 _GROSS_FACTOR = 4.0  # times the automatic limit: views that far apart do not show the same point
+_USUAL_LOSS = 0.05  # of the points: sound detections have so many outliers
 LEFT_OUT = "points left out"
 # Weighing and outvoting cope with unlikely detections; the plain methods need them removed.
 _MIN_CONFIDENCE = {
@@ -52,7 +53,6 @@ class TriangulationSettings:
     max_gap: int = MAX_GAP_FRAMES
     bones: Sequence[tuple[int, int]] = ()
     sigma: bool = False
-    usual_loss: float = 0.0  # the share of outliers that is counted without a warning
 
     @property
     def least_confidence(self) -> float:
@@ -166,7 +166,7 @@ def triangulate_rows(
         result = triangulate_linear(rig.packed, pixels)
     else:
         result = triangulate_dltdv(rig, pixels)
-    most = int(settings.usual_loss * np.count_nonzero(np.isfinite(result.error_px)))
+    most = int(_USUAL_LOSS * np.count_nonzero(np.isfinite(result.error_px)))
     losses = list(_apply_limits(result, pixels, settings, diagnosis.limit_px, most))
     is_outlier = result.error_px > diagnosis.limit_px
     if timeline is not None:

@@ -12,7 +12,7 @@ from wingtrace.api.options.calibration import RefineOptions
 from wingtrace.api.result import Contents, Result, Summary, format_table
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats
-from wingtrace.core.checks import report
+from wingtrace.core.checks import record_checks
 from wingtrace.core.errors import listing
 from wingtrace.core.units import metres_in
 from wingtrace.formats.anipose import format_rig
@@ -43,7 +43,7 @@ class Calibration(Result):
             self.rig = self.rig.in_unit(unit)
             vars(self).update({name: getattr(self, name) / metres_in(unit) for name in points})
         else:
-            report([check_spread(self.rig)])
+            self.warnings = (*self.warnings, *record_checks([check_spread(self.rig)]))
 
     @property
     def cameras(self) -> pd.DataFrame:

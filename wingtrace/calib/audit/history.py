@@ -22,6 +22,7 @@ _STRETCH_FRAMES, _MIN_STRETCHES, _MAX_STRETCHES = 48, 3, 24  # of a sample; the 
 _REMATCHINGS = 3  # a better rig matches more animals, and more surely
 _GOOD_SHARE = 0.7  # of the detections, or of the points in view: with less, another rig is sought
 MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
+_MANY_SERIES = 20
 _CLEARLY = 1.2  # times the score, for a rig that was found by search
 _BLOCKS, _MIN_BLOCKS = 40, 2  # into which a sample is cut by time; and the least on either side
 _STEP, _STEP_SIGMAS = 0.22, 4.0  # in a share or in the log of the noise, to be looked into
@@ -124,6 +125,12 @@ class Paired:
         is_noisy = self.noise_px > np.fmin(self.limit_px, exact_px)
         enough = MATCHED_SHARE if self.noise_px < 2 * self.jitter_px else _GOOD_SHARE
         return bool(self.shares.max() < enough or is_blind.any() or is_noisy)
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether so few animals match that a search could have brought that about."""
+        matched = len(np.unique(self.agreement.series))
+        return bool(self.shares.max() < MATCHED_SHARE and matched < _MANY_SERIES)
 
     def find_step(self) -> int | None:
         """The frame at which the noise or a camera's share changes most clearly, if it does."""
@@ -237,7 +244,8 @@ class History:
         if best.paired.is_poor:
             for guess in self._witness.guess(rig, self._sample(span, _SEARCH_ROWS)):
                 trial = self._settle(rig, span, self.pair(guess, span), causes)
-                if trial.explanation.found and trial.score > _CLEARLY * best.score:
+                is_better = trial.explanation.found and trial.score > _CLEARLY * best.score
+                if is_better and not trial.paired.is_slight:
                     best = trial
                 if not best.paired.is_poor:
                     break

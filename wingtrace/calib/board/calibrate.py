@@ -134,7 +134,10 @@ def _check_fit(rig: Rig, cameras: Sequence[dict[str, Any]], pattern: Pattern) ->
         if not lens.fisheye:
             beyond = geometry.share_without_rays(lens)
             yield share("image beyond the lens model", beyond, cramped, most=0.02)
-    odd = f"a square is given as {pattern.square_m:g} m wide. `square_m` is in metres."
+    odd = (
+        f"a square is given as {pattern.square_m:g} m wide. "
+        "`square_m` is in metres, unless you give `unit`."
+    )
     yield check("side of a square", pattern.square_m, odd, least=0.0002, most=1, unit="m")
 
 

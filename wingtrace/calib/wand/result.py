@@ -209,7 +209,10 @@ def check_fit(result: WandFit) -> Iterator[Check]:
             )
             share = lost / (lost + camera["clicks"])
             yield check("clicks rejected", share, moved, most=0.375, unit="%", of=name)
-    odd = f"the wand is given as {result.length_m:g} m long. `length_m` is in metres."
+    odd = (
+        f"the wand is given as {result.length_m:g} m long. "
+        "`length_m` is in metres, unless you give `unit`."
+    )
     yield check("length of the wand", result.length_m, odd, least=0.002, most=10, unit="m")
 
 
