@@ -4,6 +4,7 @@ from functools import partial
 
 import pandas as pd
 import scipy.io
+from board import caliscope_rig
 from common import DATA
 
 import wingtrace as wt
@@ -49,8 +50,10 @@ def bluhm_wand(_):
 
 
 def charuco(_):
+    """These videos are its authors' for the poses alone, so their lenses are held."""
+    lenses = [camera.lens for camera in caliscope_rig().cameras]
     videos = sorted((DATA / "board-caliscope").glob("cam_?.mp4"))
-    yield wt.calibrate_board(videos, 0.054, charuco=(4, 5))
+    yield wt.calibrate_board(videos, 0.054, charuco=(4, 5), lenses=lenses, lens_terms=[])
 
 
 def arena(flight, _):

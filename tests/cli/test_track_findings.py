@@ -173,11 +173,11 @@ CALM = Conditions((400, 300), 100, 0, 0, None, 0.0, 0.0, 1.0, [], np.full((10, 1
 BUSY_CORNER = np.pad(np.full((2, 5), 30.0), ((8, 0), (5, 0)), constant_values=2.0)
 
 
-def findings_of(in_space=True, contrast=20.0, pace=1.0, rejects=0, **conditions):
+def findings_of(in_space=True, contrast=20.0, pace=1.0, rejects=0, score=0.7, **conditions):
     """Of one animal in one camera."""
     frames, tally = np.arange(100), Tally(["left"], in_space)
     rows = pd.DataFrame({"frame": frames, "track": 0, "x": 50 + pace * frames, "y": 60.0})
-    view = rows.assign(animal=0, size_px=5.0, contrast=contrast, sign=1.0, score=1.0)
+    view = rows.assign(animal=0, size_px=5.0, contrast=contrast, sign=1.0, score=score)
     rejected = rows.loc[rows.index.repeat(rejects)].assign(reason="still")
     rejected["track"] = np.tile(np.arange(rejects), len(rows))
     tracks = wingtrace.Tracks(rows.assign(keypoint="center", views=1))
@@ -199,6 +199,7 @@ def findings_of(in_space=True, contrast=20.0, pace=1.0, rejects=0, **conditions)
         ({"least_contrast": np.full((10, 10), 30.0)}, None, None),
         ({"rejects": 40}, "40 tracks were rejected", "clutter"),
         ({"rejects": 5}, None, None),
+        ({"rejects": 40, "score": 1.0}, None, None),
         ({"swamped": 9}, "in 9 frames of left too much changed", "swamped"),
         ({"cuts": [45]}, "cannot be trusted from frame 40", "moving"),
         ({"cuts": [45], "drift_px": 3.0, "in_space": False}, None, None),

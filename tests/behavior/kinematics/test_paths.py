@@ -61,6 +61,7 @@ def test_a_long_gap_is_not_crossed_and_a_short_one_is_flagged():
     assert list(table.index[table.near_gap == 1]) == [*range(80, 100), *range(102, 122)]
     assert table.near_end[[150, 199, 230]].tolist() == [0, 1, 1]
     assert found.gaps == 2
+    assert found.missing == pytest.approx(1 - len(found.frames) / (np.ptp(table.index) + 1), 0.01)
 
 
 def test_every_tenth_frame_is_no_gap():

@@ -24,6 +24,7 @@ from wingtrace.tracking.matching.matcher import LEFT_OUT_SHARE
 _BLIND_SHARE = 0.02  # of the watched view; a dense stream of bats hides half as much
 # Clutter is many rejected tracks, several for each kept one, and one in view most of the time.
 _CLUTTER_TRACKS, _CLUTTER_RATIO, _CLUTTER_PER_FRAME = 30, 5, 1.0
+_SURE_SCORE = 0.99  # ten times the evidence that is enough, where kept clutter has barely enough
 _SWAMPED_SHARE = 0.01  # of the frames; a flash or a shutter spoils fewer
 _DRIFT_PX, _SHAKE_PX = 2.0, 0.3  # less is not worth a warning
 _MEASURED_SHARE, _UNSTEADY_SHARE = 0.8, 0.05  # of the frames
@@ -74,7 +75,7 @@ def _check_visibility(
     blind = check("blind", camera["blind"], tell_blindness, most=_BLIND_SHARE, unit="%", of=name)
     yield "partly blind", blind
     most = max(_CLUTTER_TRACKS, _CLUTTER_RATIO * tally.tracks) - 1
-    if camera["rejected_points"] < _CLUTTER_PER_FRAME * frames:
+    if camera["rejected_points"] < _CLUTTER_PER_FRAME * frames or tally.least_score > _SURE_SCORE:
         most = max(most, camera["rejected"])
     clutter = check("rejected tracks", camera["rejected"], tell_clutter, most=most, of=name)
     yield "full of clutter", clutter

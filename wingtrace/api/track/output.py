@@ -171,7 +171,7 @@ class CameraTally:
         self.kept, self.rejected = DrawnPaths(), DrawnPaths()
         self._reasons, self._shades = Counter[str](), Counter[float]()
         self.strides: list[pd.Series] = []  # by frame, the median pixels moved since last seen
-        self._log_contrast = 0.0
+        self._log_contrast, self.least_score = 0.0, np.nan  # of the tracks that were kept
         self._last_kept = self._last_rejected = np.empty(0, np.int64)
 
     def add(self, view: pd.DataFrame, rejected: pd.DataFrame) -> None:
@@ -186,6 +186,8 @@ class CameraTally:
         self.tracks += len(np.setdiff1d(kept, self._last_kept))
         self._reasons.update(firsts["reason"][~firsts["track"].isin(self._last_rejected)])
         self._last_kept, self._last_rejected = kept, firsts["track"].to_numpy()
+        if "score" in view:
+            self.least_score = float(np.fmin(self.least_score, view["score"].min()))
         if "sign" in view:
             self._shades.update(view["sign"].value_counts().to_dict())
             self._log_contrast += np.log(view["contrast"].to_numpy(np.float64).clip(1e-3)).sum()

@@ -21,7 +21,7 @@ from wingtrace.core.arrays import Floats, finite_median, norm
 from wingtrace.core.checks import Check, check
 from wingtrace.core.errors import listing
 
-_MAX_JUMPS, _MAX_NEAR_GAPS, _MAX_POOR = 0.01, 0.1, 0.1  # shares of the rows
+_MAX_JUMPS, _MAX_MISSING, _MAX_POOR = 0.05, 0.2, 0.1  # shares of the rows
 _MAX_BANK_ERROR_DEG = 50.0  # from a balanced turn's; more suggests the wrong axes
 _BANKS_DEG = (15.0, 75.0)  # a lesser bank is lost in its error, and a steeper one's tangent too
 _MIN_BANKED_ROWS, _MIN_BANKED_SHARE = 30, 0.1
@@ -36,13 +36,11 @@ def _check_paths(found: FlightTables, camera: str) -> Iterator[Check]:
     jumps = f"{found.jumps} positions lie at sudden jumps of their paths, and are left out."
     yield check("jumps", found.jumps / len(table), jumps, most=_MAX_JUMPS, unit="%", of=camera)
     gaps = (
-        f"the paths have {found.gaps} gap{'s' * (found.gaps > 1)}. Rows that are smoothed "
-        "across a short one have near_gap 1; a long one ends the smoothing, with near_end 1."
+        f"the paths have {found.gaps} gap{'s' * (found.gaps > 1)}, with {found.missing:.0%} of "
+        "their frames. Rows that are smoothed across a short one have near_gap 1; a long one ends "
+        "the smoothing, with near_end 1."
     )
-    near = (
-        min(found.gaps * found.window_s / _measure_durations(table).sum(), 1.0) if found.gaps else 0
-    )
-    yield check("time near gaps", near, gaps, most=_MAX_NEAR_GAPS, unit="%", of=camera)
+    yield check("frames in gaps", found.missing, gaps, most=_MAX_MISSING, unit="%", of=camera)
     short = (
         f"the tracks are so short that they are smoothed over only {found.window_s:.3g} s. "
         "Acceleration, curvature and turn rate may be mostly noise."

@@ -37,6 +37,7 @@ class FlightTables:
     wanted_window_s: float  # which is longer if no track was long enough for it
     jumps: int  # positions that were left out as outliers
     gaps: int
+    missing: float  # the share of the paths' frames that lie in those
     too_fast: list[int]  # tracks with too few frames a beat
 
 
@@ -107,6 +108,7 @@ def measure_flight(animals: Animals, fps: float, window_s: float | None = None) 
     table = pd.DataFrame(columns, copy=False)
     real = seen & ~animals.interpolated
     pieces, whole = (len(run_bounds(tracks[real], frames[real], most)) for most in (step, np.inf))
+    steps = np.diff(frames[real])[np.diff(tracks[real]) == 0]
     return FlightTables(
         frames=table,
         beats=beat_table(strokes, table, fps),
@@ -114,5 +116,6 @@ def measure_flight(animals: Animals, fps: float, window_s: float | None = None) 
         wanted_window_s=2 * (window_reach(wanted, step) if longest else reach) / fps,
         jumps=int(jumps.sum()),
         gaps=pieces - whole,
+        missing=float((steps - step).clip(0).sum() / max(steps.sum(), 1)),
         too_fast=too_fast,
     )

@@ -32,6 +32,7 @@ _SLOPPY_PX = {0.02: 0.0, 0.06: 0.0, 0.2: 4.0, 0.6: 30.0, 2.0: 50.0, 6.0: 70.0}
 _STATED = 10.0  # more against all but the two least, if the rig states its doubt
 _RIVAL = 6.0  # the same, within which another fault explains it as well
 _MIN_SHARE = 0.2  # of the variance that is left: a fault that adds less is harmless
+_SAME_FRAMES = 0.1  # offsets this close are one
 _WHOLE_FRAMES = 0.06  # an offset this near a whole number is one
 
 
@@ -236,6 +237,17 @@ def _apply_step(rig: Rig, step: Floats, epoch: tuple[float, float]) -> Rig:
     return replace(rig, cameras=tuple(cameras))
 
 
+def _follow_most_clocks(rig: Rig, step: Floats, suspects: Sequence[Suspect]) -> Floats:
+    """The step that blames fewer cameras, if most are out of step alike."""
+    judged = sorted({camera for _, camera in suspects})
+    rates = np.array([rig.cameras[camera].timing.rate for camera in judged])
+    late = step[judged, OFFSET] / rates
+    alike = (np.abs(late[:, None] - late) < _SAME_FRAMES).sum(axis=1) + 0.5 * (late == 0)
+    step = step.copy()
+    step[judged, OFFSET] -= late[alike.argmax()] * rates
+    return step
+
+
 def _find_step(rig: Rig, origin: Rig, epoch: tuple[float, float]) -> Floats:
     pairs = zip(rig.cameras, origin.cameras, strict=True)
     timings = [parameters.timing_step(new.timing, old.timing, *epoch) for new, old in pairs]
@@ -283,7 +295,7 @@ def explain_misfit(
             causes = [cause for cause in causes if cause not in absurd]
             step = start  # no camera is like that
             continue
-        guess = _apply_step(rig, step, epoch)
+        guess = _apply_step(rig, _follow_most_clocks(rig, step, suspects), epoch)
         moved = (_find_step(guess, rig, epoch) - start) * inquiry.reach_px
         if np.abs(moved).max() < _SETTLED_PX:
             break

@@ -130,7 +130,8 @@ def _check_fit(rig: Rig, cameras: Sequence[dict[str, Any]], pattern: Pattern) ->
         yield share("corners rejected", lost / max(lost + row["clicks"], 1), missing, most=0.23)
         yield share("uncertainty of the focal length", sigma, unsure, most=_MAX_FOCAL_SIGMA)
         yield check("views of the board", row["frames"], unsure, least=_FEW_FRAMES, of=name)
-        yield share("image covered", row["coverage"], cramped, least=0.25)
+        if row["lens_terms"]:  # a lens that is held was checked where it was fitted
+            yield share("image covered", row["coverage"], cramped, least=0.25)
         if not lens.fisheye:
             beyond = geometry.share_without_rays(lens)
             yield share("image beyond the lens model", beyond, cramped, most=0.02)
