@@ -45,6 +45,8 @@ def test_a_sound_recording_passes_every_check_and_keeps_its_rig(cameras):
     tracking, _ = track(cameras)
     assert tracking.warnings == []
     assert {"turn since calibration", "offset in time"} <= set(tracking.checks["name"])
+    unmeasured = tracking.checks[tracking.checks["value"].isna()]
+    assert ("turn toward the other camera" in set(unmeasured["name"])) == (cameras == 2)
     np.testing.assert_array_equal(tracking.rig.packed, scene(cameras)[0].packed)
 
 

@@ -247,6 +247,11 @@ class Audit:
             )
             if fault.is_found or is_plain:
                 yield self._check_fault(fault, is_repaired)
+        # What cannot be told is listed too, as not measured.
+        for camera in sorted(set(range(len(self.given))) - {fault.camera for fault in faults}):
+            yield check(_NAMES[Cause.TURN], np.nan, "", unit="px", of=self.given.names[camera])
+        if len(self.given) == 2:
+            yield check("turn toward the other camera", np.nan, "", unit="px")
         if faults or self.changes:
             yield from self._check_skips(is_repaired)
         for camera in range(len(self.given)):
