@@ -9,6 +9,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import wingtrace as wt
+from wingtrace.api.lineage import read_rig_verdict
 from wingtrace.simulate.faults import Take, nudge, resample, slide, zoom
 from wingtrace.simulate.flocks import simulate_emergence
 from wingtrace.simulate.rigs import arc_rig, observe
@@ -57,10 +58,12 @@ def test_a_sound_recording_passes_every_check_and_keeps_its_rig(cameras):
         (3, lambda c: {"camera": zoom(c, 1.03)}, "lens since calibration", "refocused"),
         (3, lambda c: {"camera": slide(c, [0.2, 0, 0.2])}, "shift since calibration", "moved"),
         (2, lambda c: {"instants": CLOCK - 2}, "offset in time", "2 frames later"),
-        (4, lambda c: {"instants": CLOCK + 5}, "offset in time", "5 frames earlier"),
+        (4, lambda c: {"instants": CLOCK + 20}, "offset in time", "20 frames earlier"),
         (3, lambda c: {"instants": CLOCK - 0.5}, "offset in time", "frames later"),
         (3, lambda c: {"instants": CLOCK * 1.01}, "clock drift", "too slow"),
         (2, lambda c: {"instants": CLOCK + LATER}, "skipped frames", "before its frame 130"),
+        (2, lambda c: {"instants": CLOCK - LATER}, "gained frames", "1 frame at its frame 1"),
+        (3, lambda c: {"instants": CLOCK - LATER}, "gained frames", "1 frame at its frame 1"),
         (3, lambda c: {"knock": (130, nudge(c, 0, 6))}, "knock while filming", "at frame 130"),
     ],
 )
@@ -117,4 +120,6 @@ def test_the_bumped_case_names_cam3_and_leaves_the_users_rig(cases, tmp_path):
     truth = KDTree(pd.read_csv(folder / "truth.csv")[columns])
     assert np.median(truth.query(tracking.tracks.table[columns])[0]) < 0.01
     assert rig.read_bytes() == before
-    assert wt.refine_rig(rig, tracking).summary()["moved"] == ["cam3"]
+    refined = wt.refine_rig(rig, tracking)
+    assert refined.summary()["moved"] == ["cam3"]
+    assert read_rig_verdict(refined.rig).warnings == []

@@ -122,7 +122,9 @@ def read_rig_verdict(rig: Any) -> Verdict:
             metadata = tomllib.loads(rig.read_text("utf-8-sig")).get("metadata", {})
         for key in ("fit", "refined"):
             warnings += [str(text) for text in metadata.get(key, {}).get("warnings", ()) if text]
-    return Verdict("calibrate", list(dict.fromkeys(warnings)))
+    # That a camera had moved is what `calibrate refine` has put right.
+    doubts = (text for text in warnings if " has moved, or was wrong in the rig" not in text)
+    return Verdict("calibrate", list(dict.fromkeys(doubts)))
 
 
 def locate_videos(folder: Path) -> dict[str, Path]:

@@ -283,8 +283,8 @@ def _check_fit(
     for row in (cameras[index] for index in suspects.moved):
         moved = (
             f"{row['name']} has moved, or was wrong in the rig: it has been turned by "
-            f"{row['turned_deg']:.2f} degrees and shifted by {row['shifted']:.3g}. Keep the old "
-            "rig for what was filmed before."
+            f"{row['turned_deg']:.2f} degrees and shifted by {row['shifted']:.3g} "
+            f"{rig.unit or 'm'}. Keep the old rig for what was filmed before."
         )
         name, gain = "misfit before over after", before.noise_px / misfit.noise_px
         judged = check(name, gain, moved, most=_MIN_GAIN, of=row["name"], repaired=True)

@@ -14,7 +14,7 @@ from wingtrace.core.checks import Check, check, report
 from wingtrace.core.choices import Origin, parse_choice
 from wingtrace.core.errors import InputError, blaming, listing, warn
 from wingtrace.core.files import as_path, write_together
-from wingtrace.core.units import choose_unit
+from wingtrace.core.units import choose_unit, metres_in
 from wingtrace.formats import anipose, origins
 from wingtrace.formats.containers import Container, detect_container, read_matlab
 from wingtrace.formats.dltdv import calibration
@@ -26,6 +26,7 @@ from wingtrace.formats.text.table import read_table
 
 FROM_COEFFICIENTS = "DLT coefficients"
 _MAX_MISFIT_PX = 1.0  # about the precision of a click
+_MIN_SPREAD_M = 0.05  # no two cameras fit into less
 _MAX_SPREAD_M = 1000.0  # rigs around wind turbines and lakes span some hundreds
 _NO_RIG = (
     "this file holds no calibration.",
@@ -138,10 +139,22 @@ def check_spread(rig: Rig) -> Check:
     return check("distance between cameras", spread, warning, most=_MAX_SPREAD_M, unit="m")
 
 
+def _check_nearness(rig: Rig) -> Check:
+    spread = float(norm(rig.positions[:, None] - rig.positions).max())
+    warning = (
+        f"the cameras stand only {spread:.3g} {rig.unit} apart, so the rig is probably in a larger "
+        "unit. Check `unit`."
+    )
+    spread_m = spread * metres_in(rig.unit) or np.nan  # lenses alone stand nowhere
+    return check("distance between cameras", spread_m, warning, least=_MIN_SPREAD_M, unit="m")
+
+
 def settle_unit(rig: Rig, unit: str | None) -> Rig:
     """Give the rig the `unit` that the user names. If it has none, check it as metres."""
     if unit or rig.unit:
-        return replace(rig, unit=choose_unit(unit, rig.unit))
+        rig = replace(rig, unit=choose_unit(unit, rig.unit))
+        report([_check_nearness(rig)] * (len(rig) > 1))
+        return rig
     report([check_spread(rig)])
     return rig
 

@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from wingtrace.calib.audit.changes import Change, undo_knocks, undo_skips
+from wingtrace.calib.audit.changes import Change, is_gained, undo_knocks, undo_skips
 from wingtrace.calib.audit.history import count_by_bin
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
@@ -136,11 +136,14 @@ class MendedFeed:
     def _unmend(self, frame: int) -> int:
         """The first frame of the feed that shows this one or a later."""
         for change in self._changes:
-            frame -= min(max(frame - change.frame, 0), change.skipped)
+            if frame >= change.frame:
+                frame -= min(frame - change.frame, change.skipped)
         return frame
 
     def window(self, start: int, stop: int) -> tuple[Detections, Blobs | None]:
         found, blobs = self._feed.window(self._unmend(start), self._unmend(stop))
+        if (gained := is_gained(self._changes, found.frames)).any():
+            found, blobs = found.rows(~gained), blobs and replace(blobs, spots=blobs.spots[~gained])
         if any(change.turned for change in self._changes):
             shown, knocks = (
                 found.in_frame_pixels().centers,
@@ -154,4 +157,6 @@ class MendedFeed:
 
     def next_frame(self, start: int) -> int | None:
         frame = self._feed.next_frame(self._unmend(start))
-        return None if frame is None else int(undo_skips(self._changes, np.array(frame)))
+        return (
+            None if frame is None else max(int(undo_skips(self._changes, np.array(frame))), start)
+        )

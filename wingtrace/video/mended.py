@@ -17,7 +17,9 @@ class Slips:
 
     cadence: Cadence | None = None  # of a conversion to a higher frame rate
     stalls: tuple[int, ...] = ()  # ticks that repeat a frame in place of one that was lost
-    skips: Sequence[tuple[int, int]] = ()  # before which true frame how many were lost
+    skips: Sequence[
+        tuple[int, int]
+    ] = ()  # before which true frame how many were lost, or gained if < 0
 
     def __bool__(self) -> bool:
         return bool(self.cadence or self.stalls or self.skips)
@@ -41,6 +43,8 @@ class MendedFrames(Backend):
         clock = stored.clock
         ticks = count_true_frames(clock.ticks, slips.cadence or (1.0, 0.0))
         self._is_kept = (np.diff(ticks, prepend=-1) > 0) & ~np.isin(clock.ticks, slips.stalls)
+        for frame, lost in slips.skips:
+            self._is_kept &= (ticks < frame) | (ticks >= frame - lost)
         self.kept, ticks = np.flatnonzero(self._is_kept), ticks[self._is_kept]
         ticks = ticks + sum(lost * (ticks >= frame) for frame, lost in slips.skips)
         self.count, fps = len(ticks), clock.fps and clock.fps * slips.step

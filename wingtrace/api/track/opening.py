@@ -292,7 +292,8 @@ def check_lengths(job: Job, opened: Inputs) -> Iterator[str]:
     is_at_end = not job.stretch or job.stretch.stop >= stop
     is_at_end = is_at_end and stop >= min(opened.lengths)
     has_fraction = any(source.fraction for source in opened.sources)
-    if is_at_end and spans and np.ptp(spans) >= 1 and not has_fraction:
+    is_explained = len(set(counts)) == 1 and any(source.skips for source in opened.sources)
+    if is_at_end and spans and np.ptp(spans) >= 1 and not is_explained and not has_fraction:
         each = (f"{s.name} has {count}" for s, count in zip(opened.sources, counts, strict=True))
         reach = "two of them reach" if opened.rig else "each reaches"
         yield (

@@ -7,13 +7,16 @@ import numpy as np
 
 from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Ints, is_seen
+from wingtrace.core.arrays import Floats, Ints, Mask, is_seen
 from wingtrace.core.views import Views
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """Just before its own `frame`, a camera `skipped` some, or was knocked and is now `turned`."""
+    """Just before its own `frame`, a camera `skipped` some, or was knocked and is now `turned`.
+
+    A negative number skipped are frames that it gained, from `frame` on.
+    """
 
     camera: int
     frame: int
@@ -33,6 +36,14 @@ def undo_skips(changes: Sequence[Change], frames: Ints) -> Ints:
     return frames + sum(change.skipped * (frames >= change.frame) for change in changes)
 
 
+def is_gained(changes: Sequence[Change], frames: Ints) -> Mask:
+    """Which of one camera's frames show no instant of their own."""
+    gained = np.zeros(frames.shape, bool)
+    for change in changes:
+        gained |= (change.frame <= frames) & (frames < change.frame - change.skipped)
+    return gained
+
+
 def undo_knocks(changes: Sequence[Change], camera: Camera, frames: Ints, pixels: Floats) -> Floats:
     """One camera's (frames, ..., 2) pixels, as it would have seen them unmoved."""
     steady = pixels.copy()
@@ -47,7 +58,10 @@ def undo_changes(changes: Sequence[Change], rig: Rig, views: Views) -> Views:
     """The views that the cameras would have given without these changes."""
     if not changes:
         return views
-    cameras, rows = np.nonzero(is_seen(views.pixels))
+    seen = is_seen(views.pixels)
+    for change in changes:
+        seen[change.camera] &= ~is_gained([change], views.frames)
+    cameras, rows = np.nonzero(seen)
     frames, pixels = views.frames[rows], views.pixels[cameras, rows]
     for index, camera in enumerate(rig.cameras):
         own, its = [change for change in changes if change.camera == index], cameras == index

@@ -7,6 +7,7 @@ every number of the calibration is a little off.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from itertools import product
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from wingtrace.calib.camera import Camera
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.solving import is_continuous
 from wingtrace.calib.uncertainty import variance_inflation
-from wingtrace.core.arrays import Floats, Ints, is_seen, norm, sample_evenly
+from wingtrace.core.arrays import Floats, is_seen, norm, sample_evenly
 from wingtrace.core.views import Views
 
 MIN_POINTS = 40  # that a camera shares with others, to be judged
@@ -188,7 +189,8 @@ class _Inquiry:
 
     def choose(self, suspects: Sequence[Suspect]) -> list[Suspect]:
         """Add and exchange suspects while that helps, then drop those that are too slight."""
-        clocks = [suspect for suspect in suspects if suspect[0] is Cause.OFFSET][1:]
+        clocks = [suspect for suspect in suspects if suspect[0] is Cause.OFFSET]
+        clocks = clocks[_is_shared(clocks, suspects) :]
         best: list[Suspect] = []
         while True:
             rest = [suspect for suspect in suspects if suspect not in best]
@@ -237,14 +239,19 @@ def _apply_step(rig: Rig, step: Floats, epoch: tuple[float, float]) -> Rig:
     return replace(rig, cameras=tuple(cameras))
 
 
-def _follow_most_clocks(rig: Rig, step: Floats, suspects: Sequence[Suspect]) -> Floats:
-    """The step that blames fewer cameras, if most are out of step alike."""
-    judged = sorted({camera for _, camera in suspects})
+def _choose_clock(rig: Rig, step: Floats, judged: list[int]) -> int:
+    """The camera that most keep time with; else the first that was given no offset."""
     rates = np.array([rig.cameras[camera].timing.rate for camera in judged])
-    late = step[judged, OFFSET] / rates
-    alike = (np.abs(late[:, None] - late) < _SAME_FRAMES).sum(axis=1) + 0.5 * (late == 0)
-    step = step.copy()
-    step[judged, OFFSET] -= late[alike.argmax()] * rates
+    late = step[judged][:, [OFFSET, DRIFT]] / rates[:, None]
+    alike = (np.abs(late[:, None] - late).max(axis=2) < _SAME_FRAMES).sum(axis=1)
+    is_plain = [rig.cameras[camera].timing.offset == 0 for camera in judged]
+    return judged[int(np.argmax(2 * alike + is_plain))]
+
+
+def _keep_time_with(rig: Rig, step: Floats, judged: list[int], clock: int) -> Floats:
+    rates, step = np.array([camera.timing.rate for camera in rig.cameras]), step.copy()
+    for column in (OFFSET, DRIFT):
+        step[judged, column] -= step[clock, column] * rates[judged] / rates[clock]
     return step
 
 
@@ -260,13 +267,9 @@ def _is_spread(camera: Camera, pixels: Floats) -> bool:
     return len(seen) > 0 and seen.std(axis=0).max() > _MIN_SPREAD * max(camera.lens.size)
 
 
-def _list_suspects(rig: Rig, counts: Ints, causes: Sequence[Cause]) -> list[Suspect]:
-    judged = np.flatnonzero(counts >= MIN_POINTS).tolist()
-    suspects = [(cause, camera) for cause in causes for camera in judged if len(judged) > 1]
-    if len(judged) == 2:  # one is the clock
-        clock = min(judged, key=lambda camera: rig.cameras[camera].timing.offset != 0)
-        return [s for s in suspects if s not in {(Cause.OFFSET, clock), (Cause.DRIFT, clock)}]
-    return suspects
+def _list_suspects(judged: list[int], causes: Sequence[Cause], clock: int | None) -> list[Suspect]:
+    exempt = {(Cause.OFFSET, clock), (Cause.DRIFT, clock)}
+    return [suspect for suspect in product(causes, judged) if suspect not in exempt]
 
 
 def explain_misfit(
@@ -278,6 +281,7 @@ def explain_misfit(
     series, frames = shared.series[rows], shared.frames[rows]
     is_spread = np.array(list(map(_is_spread, rig.cameras, views.pixels)))
     causes = [cause for cause in causes if is_moving or not cause.is_timing]
+    clock = None
     for _ in range(_ROUNDS):
         if len(rows) < MIN_POINTS:
             return Explanation(rig)
@@ -286,8 +290,12 @@ def explain_misfit(
             Misfit.measure(guess, views, series, frames, epoch),
             _find_step(guess, rig, epoch),
         )
-        if not (suspects := _list_suspects(rig, misfit.seen.sum(axis=1) * is_spread, causes)):
+        judged = np.flatnonzero(is_spread & (misfit.seen.sum(axis=1) >= MIN_POINTS)).tolist()
+        if len(judged) < 2:
             return Explanation(rig)
+        if len(judged) == 2:
+            clock = _choose_clock(rig, 0 * start, judged)
+        suspects = _list_suspects(judged, causes, clock)
         inquiry = _Inquiry(rig, misfit.before(start), start, is_moving)
         step = inquiry.weigh(chosen := inquiry.choose(suspects))[1]
         most = {Cause.READOUT: 1.0, Cause.DRIFT: 0.2 * epoch[1], Cause.LENS: _MAX_ZOOM}
@@ -295,9 +303,11 @@ def explain_misfit(
             causes = [cause for cause in causes if cause not in absurd]
             step = start  # no camera is like that
             continue
-        guess = _apply_step(rig, _follow_most_clocks(rig, step, suspects), epoch)
+        if step[best := _choose_clock(rig, step, judged), OFFSET : DRIFT + 1].any():
+            clock = best  # which is not blamed again
+        guess = _apply_step(rig, _keep_time_with(rig, step, judged, best), epoch)
         moved = (_find_step(guess, rig, epoch) - start) * inquiry.reach_px
-        if np.abs(moved).max() < _SETTLED_PX:
+        if np.abs(moved).max() < _SETTLED_PX and not step[best, OFFSET : DRIFT + 1].any():
             break
     noise_px = misfit.noise_px(inquiry.misfit.left_after(step, inquiry.weights))
     faults = list(inquiry.list_faults(suspects, chosen))

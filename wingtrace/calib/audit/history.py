@@ -13,7 +13,7 @@ from wingtrace.calib.audit.changes import Change, undo_changes
 from wingtrace.calib.audit.faults import MIN_POINTS, Cause, Explanation, explain_misfit
 from wingtrace.calib.audit.misfit import Agreement, measure_jitter_px
 from wingtrace.calib.rig import Rig
-from wingtrace.core.arrays import Floats, Ints, finite_median, is_seen
+from wingtrace.core.arrays import Floats, Ints, finite_mean, finite_median, is_seen, norm
 from wingtrace.core.views import Views
 
 _BIN_FRAMES = 8
@@ -28,6 +28,7 @@ _BLOCKS, _MIN_BLOCKS = 40, 2  # into which a sample is cut by time; and the leas
 _STEP, _STEP_SIGMAS = 0.22, 4.0  # in a share or in the log of the noise, to be looked into
 _SPLIT_GAIN = 1.02  # times the score, for a change to be believed
 _MAX_SPLITS = 4  # halvings of a recording
+_SMOOTHER = 0.8  # times the bends, for a gained frame to be likelier than a skipped one
 _MIN_FRAMES = 16  # on either side of a change
 _NEAR_FRAMES = 3  # either side of a change's rough place
 _CHANGES = Cause.TURN, Cause.LENS, Cause.OFFSET
@@ -183,18 +184,28 @@ class Epoch:
         return self.paired.agreement.score
 
 
-def _list_changes(before: Rig, after: Epoch, frame: int) -> Iterator[Change]:
-    """What turns one rig into the next at a common frame. Cameras lose frames, and gain none."""
+def _list_changes(before: Rig, after: Epoch, frame: int, gaining: bool = False) -> Iterator[Change]:
+    """What turns one rig into the next at a common frame.
+
+    Most cameras keep in step. Where that does not tell, one skips frames, unless it is `gaining`.
+    """
     pairs = list(zip(before.cameras, after.rig.cameras, strict=True))
-    late = np.array(
-        [(new.timing.offset - old.timing.offset) / old.timing.rate for old, new in pairs]
+    late = [(new.timing.offset - old.timing.offset) / old.timing.rate for old, new in pairs]
+    steady = max(
+        sorted(late, reverse=not gaining), key=lambda own: np.sum(abs(np.subtract(late, own)) < 0.5)
     )
     turned = {fault.camera for fault in after.explanation.found if not fault.cause.is_timing}
     for index, (old, new) in enumerate(pairs):
-        skipped = round((late.max() - late[index]) * old.timing.rate)
+        skipped = round((steady - late[index]) * old.timing.rate)
         if skipped or index in turned:
             own = round(old.timing.to_camera_frames(1.0 * frame))
             yield Change(index, own, skipped, new if index in turned else None)
+
+
+def _measure_bends(views: Views) -> float:
+    """The mean second difference of the cameras' paths, in pixels."""
+    is_run = (views.series[2:] == views.series[:-2]) & (views.frames[2:] == views.frames[:-2] + 2)
+    return finite_mean(norm(np.diff(views.pixels, 2, axis=1)[:, is_run]))
 
 
 class History:
@@ -276,13 +287,25 @@ class History:
         near = [range(frame - _STRETCH_FRAMES, frame + _STRETCH_FRAMES)]
         pairings = [self._witness.pair(rig, near) for rig in rigs]
 
-        def score(at: int) -> float:
-            changes = list(_list_changes(before.rig, after, at))
-            undone = (undo_changes(changes, before.rig, views) for views in pairings)
-            return sum(Agreement.measure(before.rig, views).score for views in undone)
+        def undo(at: int, gaining: bool) -> list[Views]:
+            changes = list(_list_changes(before.rig, after, at, gaining))
+            return [undo_changes(changes, before.rig, views) for views in pairings]
 
-        frame = max(range(frame - _NEAR_FRAMES, frame + _NEAR_FRAMES + 1), key=score)
-        return frame, list(_list_changes(before.rig, after, frame))
+        def place(gaining: bool) -> tuple[float, int]:
+            """How rough the paths are left at the best frame, and that frame."""
+            best = max(
+                range(frame - _NEAR_FRAMES, frame + _NEAR_FRAMES + 1),
+                key=lambda at: sum(
+                    Agreement.measure(before.rig, v).score for v in undo(at, gaining)
+                ),
+            )
+            around = [range(best - _NEAR_FRAMES, best + _NEAR_FRAMES + 1)]
+            return _measure_bends(cut_views(undo(best, gaining)[0], before.rig, around)), best
+
+        # Both make two cameras agree, but the wrong one leaves a halt or a leap in every path.
+        skip, gain = place(False), place(True)
+        frame = (gain if (gaining := gain[0] < _SMOOTHER * skip[0]) else skip)[1]
+        return frame, list(_list_changes(before.rig, after, frame, gaining))
 
     def _score(self, epochs: Sequence[Epoch], stretches: Sequence[range]) -> float:
         total = 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -141,28 +142,19 @@ class Audit:
         )
 
     def _check_skips(self, is_repaired: bool) -> Iterator[Check]:
-        done, names = "That has been allowed for." if is_repaired else _UNREPAIRED, self.given.names
-        slips: dict[tuple[int, bool], list[tuple[int, int]]] = {}
-        for epoch in self.epochs:
-            skips = {change.camera: change for change in epoch.changes if change.skipped}
-            counts = {change.skipped for change in skips.values()}
-            if len(names) - 1 == len(skips) > 1 and len(counts) == 1:  # rather, the other is late
-                (late,) = set(range(len(names))) - set(skips)
-                own = self.rig.cameras[late].timing.to_camera_frames(1.0 * epoch.span.start)
-                slips.setdefault((late, True), []).append((counts.pop(), round(own)))
-                continue
-            for camera, change in skips.items():
-                slips.setdefault((camera, False), []).append((change.skipped, change.frame))
-        for key in sorted({*slips, *((camera, False) for camera in range(len(names)))}):
-            name, own_slips = names[key[0]], slips.get(key, [])
-            places = listing(f"{_count_frames(n)} before its frame {at}" for n, at in own_slips)
-            what = f"gained {places}, or all the others skipped as much" * key[1]
-            warning = (
-                f"{name} {what or f'skipped {places}'}, with no gap in its timestamps, and is out "
-                f"of step from there on. {done} A faster card or a lower frame rate may prevent it."
+        done = "That has been allowed for." if is_repaired else _UNREPAIRED
+        for (camera, name), sign in product(enumerate(self.given.names), (1, -1)):
+            skips = [c for c in self.changes if c.camera == camera and sign * c.skipped > 0]
+            verb, word = ("skipped", "before") if sign > 0 else ("gained", "at")
+            places = listing(
+                f"{_count_frames(c.skipped)} {word} its frame {c.frame}" for c in skips
             )
-            count, title = sum(n for n, _ in own_slips), f"{'gained' if what else 'skipped'} frames"
-            yield check(title, count, warning, most=0, of=name, repaired=is_repaired)
+            warning = (
+                f"{name} {verb} {places}, with no gap in its timestamps, and is out of step from "
+                f"there on. {done} A faster card or a lower frame rate may prevent it."
+            )
+            if (count := sign * sum(skip.skipped for skip in skips)) or sign > 0:
+                yield check(f"{verb} frames", count, warning, most=0, of=name, repaired=is_repaired)
 
     def _check_knocks(self, camera: int, is_repaired: bool) -> Iterator[Check]:
         name = self.given.names[camera]

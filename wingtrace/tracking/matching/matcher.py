@@ -23,7 +23,7 @@ from wingtrace.tracking.matching.epipolar import (
 )
 from wingtrace.tracking.matching.stretches import Matches, match_leftovers, match_stretches
 
-MAX_LAG_FRAMES = 12  # each lag that is tried costs one matching of the sample
+_MAX_LAG_FRAMES = 12  # each lag that is tried costs one matching of the sample
 _SHARPEST_PX = 0.03  # a floor for the noise, low enough that exact views still rank
 _SAMPLE_ROWS, _MIN_SAMPLE_FRAMES = 2500, 24  # rows are a camera's
 
@@ -89,7 +89,7 @@ def find_lags(rig: Rig, found: Sequence[Detections]) -> Rig:
         return max(trials, key=lambda trial: trial[0].evidence, default=(now, 0, 0))
 
     for _ in views[1:]:
-        best, camera, lag = best_of(range(-MAX_LAG_FRAMES, MAX_LAG_FRAMES + 1))
+        best, camera, lag = best_of(range(-_MAX_LAG_FRAMES, _MAX_LAG_FRAMES + 1))
         if best.evidence <= 1.1 * now.evidence or best.matched < 0.4:
             break
         now, lags[camera], views[camera] = best, lag, _delayed(views[camera], lag)

@@ -17,7 +17,7 @@ from wingtrace.calib.triangulation.robust import triangulate_robust
 from wingtrace.core.arrays import Floats, is_seen, norm, unit
 from wingtrace.core.views import Views
 from wingtrace.tracking.detections import Detections, at_common_frames
-from wingtrace.tracking.matching.matcher import MAX_LAG_FRAMES, Matcher
+from wingtrace.tracking.matching.matcher import Matcher
 from wingtrace.tracking.reconstruction import join_detections
 
 _GAP_FRAMES = 10  # for which an animal may be unseen
@@ -25,6 +25,7 @@ _MATCHED_SHARE = 0.75  # of its detections: a camera that matches so many need n
 _GUESSES, _MAX_SCORED_ROWS = 400, 20_000  # rotations tried, and rows that score each; for speed
 _MIN_FRAMES = 8  # that a track and an animal share, to suggest a rotation
 _INLIER_SHARE = 0.008  # of the image: how closely a turned camera must agree
+_MAX_LAG_FRAMES = 40  # that are voted on
 _ZOOMS = (0.93, 0.945, 0.96, 0.975, 0.9875, 1.0125, 1.025, 1.04, 1.055, 1.07)
 _TILTS_DEG = (0.7, -0.7, 1.4, -1.4, 2.5, -2.5, 4.0, -4.0)  # about the baseline of two cameras
 
@@ -128,7 +129,7 @@ def vote_on_tilt(rig: Rig, found: Sequence[Detections]) -> Rig:
         for index, camera in enumerate(rig.cameras)
         for factor in _ZOOMS
     )
-    plain = _vote(rig, found, range(-MAX_LAG_FRAMES, MAX_LAG_FRAMES + 1))
+    plain = _vote(rig, found, range(-_MAX_LAG_FRAMES, _MAX_LAG_FRAMES + 1))
     return max(plain, *(_vote(each, found, [0]) for each in zoomed), key=lambda vote: vote[0])[1]
 
 
