@@ -43,7 +43,7 @@ def tracked(folder, rig, pixels):
         frames, animals = np.nonzero(is_seen(own))
         pd.DataFrame(own[frames, animals], frames, ["x", "y"]).to_csv(path, index_label="frame")
     wingtrace.write_rig(folder / "rig.toml", rig)
-    wt.track(tables, folder / "tracked", rig=folder / "rig.toml")
+    wt.track(tables, folder / "tracked", rig=folder / "rig.toml", repair=False)
     return folder / "tracked"
 
 

@@ -33,6 +33,11 @@ def read_extents(path):
     return np.concatenate([accessor["max"] for accessor in accessors if "max" in accessor])
 
 
+def test_a_rig_in_metres_that_is_called_millimetres_is_doubted():
+    with pytest.warns(wt.DataWarning, match="probably in a larger unit"):
+        wt.triangulate(RIG, RIG.project(FLOCK.positions), unit="mm")
+
+
 def test_millimetres_give_the_results_of_metres(cli, tracked):
     wt.write_rig("mm.toml", RIG.in_unit("mm"))
     assert cli("track", *VIDEOS, "--rig", "mm.toml", "-o", "mm")["warnings"] == []
