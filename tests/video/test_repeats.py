@@ -92,6 +92,14 @@ def test_a_mended_video_is_frame_exact_and_stays_mended_when_opened_again(tmp_pa
         assert [video._find_stored(index) for index in range(len(FIFTH))] == FIFTH.tolist()
 
 
+def test_a_gained_frame_is_left_out():
+    true = draw(20)
+    stored = wt.open_video(np.insert(true, 8, true[7], axis=0))
+    video = mend_video(stored, Slips(skips=((8, -1),)), None)
+    assert video.ticks.tolist() == list(range(20))
+    assert np.array_equal(video[:], true)
+
+
 def take(camera, shown=slice(None), fps=None):
     return wt.open_video(np.array(small_film(camera))[shown], fps=fps)
 

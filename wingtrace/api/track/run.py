@@ -74,7 +74,10 @@ def _collect_findings(
 ) -> Findings:
     sources, detectors = tuple(inputs.sources), inputs.detectors
     given = [round(c.timing.offset) for c in audit.given.cameras] if audit else []
-    read = [round(d.length / s.rate) for d, s in zip(detectors, sources, strict=False)]
+    read = [
+        round((detector.length + sum(lost for _, lost in source.skips)) / source.rate)
+        for detector, source in zip(detectors, sources, strict=False)
+    ]
     length = max(read if read and not job.stop else inputs.lengths)
     recording = results.Recording(
         sources, length, inputs.fps, bool(inputs.rig), job.start, job.stop
