@@ -36,6 +36,9 @@ def track(cameras, spoil=lambda camera: {}, **options):
     return tracking, score(tracking.tracks, resample(flock, CLOCK).truth(rig), 0.3)
 
 
+track_soundly = cache(track)
+
+
 def failed(result):
     checks = result.checks[~result.checks["passed"]]
     return list(zip(checks["name"], checks["of"], strict=True))
@@ -43,7 +46,7 @@ def failed(result):
 
 @pytest.mark.parametrize("cameras", [2, 3])
 def test_a_sound_recording_passes_every_check_and_keeps_its_rig(cameras):
-    tracking, _ = track(cameras)
+    tracking, _ = track_soundly(cameras)
     assert tracking.warnings == []
     assert {"turn since calibration", "offset in time"} <= set(tracking.checks["name"])
     unmeasured = tracking.checks[tracking.checks["value"].isna()]
@@ -68,7 +71,7 @@ def test_a_sound_recording_passes_every_check_and_keeps_its_rig(cameras):
     ],
 )
 def test_a_fault_is_named_and_repaired(cameras, spoil, name, words):  # pitfall 18
-    (tracking, found), sound = track(cameras, spoil), track(cameras)[1]
+    (tracking, found), sound = track(cameras, spoil), track_soundly(cameras)[1]
     assert failed(tracking) == [(name, f"cam{cameras}")]
     assert words in tracking.warnings[0]
     assert found.median_error < 1.2 * sound.median_error
@@ -80,7 +83,7 @@ def test_without_repair_the_fault_is_named_and_left():
     assert failed(tracking) == [("turn since calibration", "cam3")]
     assert "cannot be trusted" in tracking.warnings[0]
     assert not tracking.checks["repaired"].any()
-    assert found.median_error > 3 * track(3)[1].median_error
+    assert found.median_error > 3 * track_soundly(3)[1].median_error
 
 
 def test_two_cameras_claim_no_repair_of_a_turn_since_either_may_have_turned():
