@@ -27,6 +27,11 @@ def typical_ray_angle_deg(rig: Rig, points: Floats, used: Mask) -> float:
     return finite_median(np.degrees(np.arccos(np.minimum(cosines, 1.0))))
 
 
+def longest_side_px(rig: Rig) -> int:
+    """Of any camera's image; limits in pixels are shares of it."""
+    return max(max(camera.lens.size) for camera in rig.cameras)
+
+
 def narrow_angle_warning(angle_deg: float) -> str:
     return (
         f"the cameras' rays cross at only {angle_deg:.1f} degrees, so depth is about "

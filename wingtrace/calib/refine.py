@@ -306,7 +306,7 @@ def _check_fit(
         f"the views still disagree by {misfit.noise_px:.1f} px. Check that the rig is this "
         "recording's, and that no camera moved while it was filmed."
     )
-    most_px = 0.005 * max(max(camera.lens.size) for camera in rig.cameras)
+    most_px = 0.005 * geometry.longest_side_px(rig)
     yield check("disagreement that is left", misfit.noise_px, disagreeing, most=most_px, unit="px")
     cramped = (
         "the animals cover under 4% of the image in {}, so the rig is better only where they were."

@@ -72,9 +72,7 @@ def _sample(pixels: Floats) -> Floats:
 
 def audit_views(rig: Rig, views: Views, settings: TriangulationSettings) -> Audit | None:
     """Check the rig against the views, unless they are misread, which a turn can imitate."""
-    if views.confidence is not None:
-        is_unlikely = (views.confidence < settings.least_confidence)[..., None]
-        views = replace(views, pixels=np.where(is_unlikely, np.nan, views.pixels), confidence=None)
+    views = replace(views.drop_unlikely(settings.least_confidence), confidence=None)
     is_misread = explain_misreading(rig, _sample(resample_views(views, rig).pixels))
     return None if is_misread else audit_points(rig, views)
 

@@ -42,6 +42,18 @@ class Views:
         picked = self.series[kept], self.frames[kept], self.pixels[:, kept]
         return Views(self.labels, *picked, weights, self.frame_count)
 
+    def drop_unlikely(self, least_confidence: float) -> "Views":
+        if self.confidence is None:
+            return self
+        is_unlikely = (self.confidence < least_confidence)[..., None]
+        return replace(self, pixels=np.where(is_unlikely, np.nan, self.pixels))
+
+    def differences(self, order: int) -> Floats:
+        """The pixels' differences of this order, over consecutive frames of one series."""
+        is_run = self.series[order:] == self.series[:-order]
+        is_run &= self.frames[order:] == self.frames[:-order] + order
+        return np.diff(self.pixels, order, axis=1)[:, is_run]
+
     def until(self, stop: int) -> "Views":
         return replace(self.rows(self.frames < stop), frame_count=stop)
 

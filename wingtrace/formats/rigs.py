@@ -129,9 +129,13 @@ def warn_of_guessed_height(rig: Rig) -> None:
         )
 
 
+def _measure_spread(rig: Rig) -> float:
+    return float(norm(rig.positions[:, None] - rig.positions).max())
+
+
 def check_spread(rig: Rig) -> Check:
     """Judge whether a rig that states no unit can be in metres."""
-    spread = float(norm(rig.positions[:, None] - rig.positions).max())
+    spread = _measure_spread(rig)
     warning = (
         f"the rig states no unit, and its cameras stand {spread:,.0f} apart, so it is probably in "
         'millimetres: give `unit="mm"`. Until then it is taken to be in metres.'
@@ -140,7 +144,7 @@ def check_spread(rig: Rig) -> Check:
 
 
 def _check_nearness(rig: Rig) -> Check:
-    spread = float(norm(rig.positions[:, None] - rig.positions).max())
+    spread = _measure_spread(rig)
     warning = (
         f"the cameras stand only {spread:.3g} {rig.unit} apart, so the rig is probably in a larger "
         "unit. Check `unit`."

@@ -22,7 +22,7 @@ from wingtrace.calib.timing.clock import override_timings
 from wingtrace.core.arrays import Ints
 from wingtrace.core.errors import InputError, blaming, collecting_warnings, listing, warn
 from wingtrace.core.tracks import replace_table
-from wingtrace.core.views import Views, join_views
+from wingtrace.core.views import join_views
 from wingtrace.formats import results
 from wingtrace.formats.results import calibrated_pixels
 from wingtrace.tracking.detections import Detections
@@ -71,15 +71,6 @@ class Refinement(Calibration, PathFit):
         from wingtrace.render.calibration_reports import refinement_report
 
         return refinement_report(self._fit, warnings)
-
-
-def _drop_unlikely(views: Views) -> Views:
-    if views.confidence is None:
-        return views
-    return replace(
-        views,
-        pixels=np.where((views.confidence < _MIN_CONFIDENCE)[..., None], np.nan, views.pixels),
-    )
 
 
 def _find_tables(folder: Path, rig: Rig) -> list[Path]:
@@ -162,7 +153,9 @@ def _fit_tracking(tracking: Tracking, options: RefineOptions) -> PathFit:
         # One animal needs no matching, and its keypoints say far more than its centre.
         if all(tables.is_linked) and all(v.table["track"].nunique() == 1 for v in tables.views):
             views = join_views([replace_table(v, v.table.assign(track=0)) for v in tables.views])
-            return fit_paths(rig, _drop_unlikely(views), options.solve_timing, options.progress)
+            return fit_paths(
+                rig, views.drop_unlikely(_MIN_CONFIDENCE), options.solve_timing, options.progress
+            )
     found = _read_detections(tracking, rig)
     options.progress("Matching the animals")
     # The lags that `track` found under a wrong rig may be wrong too.
@@ -205,7 +198,9 @@ def refine_rig(options: RefineOptions) -> Refinement:
             if path and path.is_dir():
                 sources = _find_tables(path, load_rig(rig_options(options).replace(origin=None)))
             before, views, _ = read_views(options.rig, sources, options)
-            fit = fit_paths(before, _drop_unlikely(views), options.solve_timing, options.progress)
+            fit = fit_paths(
+                before, views.drop_unlikely(_MIN_CONFIDENCE), options.solve_timing, options.progress
+            )
             rig = fit.rig
     for warning in fit.warnings:
         warn(warning)

@@ -50,9 +50,9 @@ def _find_slips(detector: CameraDetector, tally: CameraTally) -> tuple[Slips, bo
     slips = find_repeats(ticks[detector.first :], detector.changes)
     if slips.cadence:
         repeats = ticks[np.diff(count_true_frames(ticks, slips.cadence), prepend=-1) == 0]
-        return Slips(stalls=tuple(repeats.tolist())) if _hide_losses(
-            repeats, tally
-        ) else slips, True
+        if _hide_losses(repeats, tally):
+            return Slips(stalls=tuple(repeats.tolist())), True
+        return slips, True
     is_few = len(slips.stalls) <= _MANY_STALLS * len(detector.changes)
     return slips, is_few or _hide_losses(np.array(slips.stalls), tally)
 

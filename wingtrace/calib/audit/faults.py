@@ -26,12 +26,12 @@ _MIN_SPREAD, _MAX_ZOOM = 0.02, 0.5  # of the image's longer side, and of the foc
 _MAX_POINTS = 1500  # the sample that is fitted
 _ROUNDS, _REWEIGHINGS = 8, 3  # of linearising anew, at most; and of the robust weights in each
 _SETTLED_PX = 0.05
-_NEEDED = 25.0  # twice the log of the odds at which a fault is believed
+_FAULT_ODDS = 25.0  # twice the log of the odds at which a fault is believed
 # How far each number of a calibration may be off, and the same odds against that. Together they
 # part two views by some three times as much.
 _SLOPPY_PX = {0.02: 0.0, 0.06: 0.0, 0.2: 4.0, 0.6: 30.0, 2.0: 50.0, 6.0: 70.0}
-_STATED = 10.0  # more against all but the two least, if the rig states its doubt
-_RIVAL = 6.0  # the same, within which another fault explains it as well
+_STATED_DOUBT_ODDS = 10.0  # more against all but the two least, if the rig states its doubt
+_RIVAL_ODDS = 6.0  # the same, within which another fault explains it as well
 _MIN_SHARE = 0.2  # of the variance that is left: a fault that adds less is harmless
 _SAME_FRAMES = 0.1  # offsets this close are one
 _WHOLE_FRAMES = 0.06  # an offset this near a whole number is one
@@ -96,7 +96,7 @@ def _columns(suspects: Sequence[Suspect]) -> list[int]:
 
 def _cost(suspects: Sequence[Suspect]) -> float:
     """The odds against them."""
-    return sum(_NEEDED + _RIVAL * (cause in _LIKE_TURNS) for cause, _ in suspects)
+    return sum(_FAULT_ODDS + _RIVAL_ODDS * (cause in _LIKE_TURNS) for cause, _ in suspects)
 
 
 def _is_shared(some: Sequence[Suspect], suspects: Sequence[Suspect]) -> bool:
@@ -137,7 +137,7 @@ class _Inquiry:
             known = root @ root.T
         values, vectors = np.linalg.eigh(known)
         for sloppy_px, odds in _SLOPPY_PX.items():
-            odds += _STATED * (odds > 0 and rig.doubt is not None)
+            odds += _STATED_DOUBT_ODDS * (odds > 0 and rig.doubt is not None)
             root = vectors * np.sqrt(values.clip(0) + sloppy_px**2)
             coupled, pull = information[:, of_geometry] @ root, gradient[of_geometry] @ root
             inner = np.eye(len(root)) + root.T @ coupled[of_geometry]
@@ -182,7 +182,7 @@ class _Inquiry:
             size_px = float(np.sqrt(max(harm, 0.0) / self.weights[camera].sum()))
         # Both grow with the square of the size.
         excess = min(
-            (evidence - self.weigh(others)[0]) / _NEEDED, harm / (_MIN_SHARE * self._variance)
+            (evidence - self.weigh(others)[0]) / _FAULT_ODDS, harm / (_MIN_SHARE * self._variance)
         )
         limit_px = max(cause.least_px, size_px / np.sqrt(max(excess, 0.25)))
         return Fault(cause, camera, step[camera, cause.columns], size_px, limit_px)
@@ -211,7 +211,7 @@ class _Inquiry:
         return best
 
     def list_faults(self, suspects: Sequence[Suspect], chosen: list[Suspect]) -> Iterator[Fault]:
-        least = self.weigh(chosen)[0] - _RIVAL
+        least = self.weigh(chosen)[0] - _RIVAL_ODDS
         for suspect in suspects:
             others = [s for s in chosen if s != suspect]
             fault = self.measure(suspect, others, suspect in chosen)

@@ -12,6 +12,7 @@ import numpy as np
 from wingtrace.calib.audit.changes import Change, undo_changes
 from wingtrace.calib.audit.faults import MIN_POINTS, Cause, Explanation, explain_misfit
 from wingtrace.calib.audit.misfit import Agreement, measure_jitter_px
+from wingtrace.calib.geometry import longest_side_px
 from wingtrace.calib.rig import Rig
 from wingtrace.core.arrays import Floats, Ints, finite_mean, finite_median, is_seen, norm
 from wingtrace.core.views import Views
@@ -23,12 +24,12 @@ _REMATCHINGS = 3  # a better rig matches more animals, and more surely
 _GOOD_SHARE = 0.7  # of the detections, or of the points in view: with less, another rig is sought
 MATCHED_SHARE = 0.4  # of the best camera's rows; with less, the matches may be chance
 _MANY_SERIES = 20
-_CLEARLY = 1.2  # times the score, for a rig that was found by search
+_SEARCH_GAIN = 1.2  # times the score, for a rig that was found by search
 _BLOCKS, _MIN_BLOCKS = 40, 2  # into which a sample is cut by time; and the least on either side
 _STEP, _STEP_SIGMAS = 0.22, 4.0  # in a share or in the log of the noise, to be looked into
 _SPLIT_GAIN = 1.02  # times the score, for a change to be believed
 _MAX_SPLITS = 4  # halvings of a recording
-_SMOOTHER = 0.8  # times the bends, for a gained frame to be likelier than a skipped one
+_GAINED_BENDS = 0.8  # times the bends, for a gained frame to be likelier than a skipped one
 _MIN_FRAMES = 16  # on either side of a change
 _NEAR_FRAMES = 3  # either side of a change's rough place
 _CHANGES = Cause.TURN, Cause.LENS, Cause.OFFSET
@@ -112,7 +113,7 @@ class Paired:
     def limit_px(self) -> float:
         """The most noise that the cameras' own, the animals' size and the calibration explain."""
         of_rig = self.rig.metadata.get("fit", {}).get("noise_px", _UNKNOWN_RIG_PX)
-        image_px = max(max(camera.lens.size) for camera in self.rig.cameras)
+        image_px = longest_side_px(self.rig)
         expected_px = np.hypot(self.jitter_px, of_rig)
         return float(np.fmin(_NOISE_RATIO * expected_px, _MAX_NOISE_SHARE * image_px))
 
@@ -204,8 +205,7 @@ def _list_changes(before: Rig, after: Epoch, frame: int, gaining: bool = False) 
 
 def _measure_bends(views: Views) -> float:
     """The mean second difference of the cameras' paths, in pixels."""
-    is_run = (views.series[2:] == views.series[:-2]) & (views.frames[2:] == views.frames[:-2] + 2)
-    return finite_mean(norm(np.diff(views.pixels, 2, axis=1)[:, is_run]))
+    return finite_mean(norm(views.differences(2)))
 
 
 class History:
@@ -255,7 +255,7 @@ class History:
         if best.paired.is_poor:
             for guess in self._witness.guess(rig, self._sample(span, _SEARCH_ROWS)):
                 trial = self._settle(rig, span, self.pair(guess, span), causes)
-                is_better = trial.explanation.found and trial.score > _CLEARLY * best.score
+                is_better = trial.explanation.found and trial.score > _SEARCH_GAIN * best.score
                 if is_better and not trial.paired.is_slight:
                     best = trial
                 if not best.paired.is_poor:
@@ -304,7 +304,7 @@ class History:
 
         # Both make two cameras agree, but the wrong one leaves a halt or a leap in every path.
         skip, gain = place(False), place(True)
-        frame = (gain if (gaining := gain[0] < _SMOOTHER * skip[0]) else skip)[1]
+        frame = (gain if (gaining := gain[0] < _GAINED_BENDS * skip[0]) else skip)[1]
         return frame, list(_list_changes(before.rig, after, frame, gaining))
 
     def _score(self, epochs: Sequence[Epoch], stretches: Sequence[range]) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wingtrace.calib.bundle.parameters import COUNT, TIMING, linearize
+from wingtrace.calib.geometry import longest_side_px
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.timing.clock import from_middle
 from wingtrace.calib.timing.resampling import make_paths, resample_views
@@ -21,7 +22,7 @@ _ROBUST_SIGMAS = 3.0  # a view that misses by this has half its weight
 
 
 def chance_px(rig: Rig) -> float:
-    return _CHANCE_SHARE * max(max(camera.lens.size) for camera in rig.cameras)
+    return _CHANCE_SHARE * longest_side_px(rig)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +54,8 @@ class Agreement:
 
 def measure_jitter_px(views: Views) -> float:
     """The noise that each camera shows by itself, about smooth paths; NaN if there are none."""
-    is_run = (views.series[3:] == views.series[:-3]) & (views.frames[3:] == views.frames[:-3] + 3)
     # A third difference has 20 times the variance, and half of all lie within 0.6745 sigma.
-    return finite_median(np.abs(np.diff(views.pixels, 3, axis=1)[:, is_run])) / 0.6745 / 20**0.5
+    return finite_median(np.abs(views.differences(3))) / 0.6745 / 20**0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,10 +99,6 @@ def _other_readings(rig: Rig, pixels: Floats) -> Iterator[tuple[Floats, str]]:
         )
 
 
-def _image_px(rig: Rig) -> int:
-    return max(max(camera.lens.size) for camera in rig.cameras)
-
-
 def _disagreement(noise_px: float) -> str:
     if np.isfinite(noise_px):
         return f"the views disagree by {noise_px:.1f} px in a typical point"
@@ -117,7 +113,7 @@ def explain_misreading(rig: Rig, pixels: Floats) -> str | None:
         return None
     readings = [(noise_px(other), why) for other, why in _other_readings(rig, pixels)]
     best_px, why = min(readings, key=lambda reading: reading[0])
-    if not best_px < min(now_px / 3, 0.01 * _image_px(rig)):
+    if not best_px < min(now_px / 3, 0.01 * geometry.longest_side_px(rig)):
         return None
     return (
         f"{_disagreement(now_px)}, but only {best_px:.1f} px remain after {why}. "
@@ -175,13 +171,12 @@ def diagnose(rig: Rig, pixels: Floats, limit_px: float | None, robust: bool) -> 
     if explanation := explain_misreading(rig, pixels):
         return Diagnosis(limit_px or automatic_px, (), (*findings, explanation))
     warning = f"{_disagreement(noise_px)}, so the result cannot be trusted. {DISAGREEMENT_ADVICE}"
-    most_px = _MAX_NOISE_SHARE * _image_px(rig)
+    most_px = _MAX_NOISE_SHARE * geometry.longest_side_px(rig)
     findings.append(check("disagreement of the views", noise_px, warning, most=most_px, unit="px"))
     result = triangulate_robust(rig.packed, pixels, automatic_px)
     outvoted = list(_outvoted_cameras(rig, pixels, result, automatic_px))
-    if 2 * len(often := [rig.names[c] for c, share, _ in outvoted if share > _WARN_SHARE]) > len(
-        rig
-    ):
+    often = [rig.names[camera] for camera, share, _ in outvoted if share > _WARN_SHARE]
+    if 2 * len(often) > len(rig):
         findings.append(
             f"{listing(often)} often disagree. Check the calibration and the synchronisation."
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from wingtrace.calib.bundle.adjust import Adjustment, adjust
 from wingtrace.calib.bundle.targets import Observations
+from wingtrace.calib.geometry import longest_side_px
 from wingtrace.calib.lens import Lens
 from wingtrace.calib.rig import Rig
 from wingtrace.calib.triangulation.normal import invert_symmetric, normal_equations
@@ -285,7 +286,7 @@ class ScreenedFit:
 
 def loose_noise(rig: Rig) -> Noise:
     """What to assume of a rig that has not been adjusted yet."""
-    return Noise.uniform(len(rig), 0.004 * max(max(camera.lens.size) for camera in rig.cameras))
+    return Noise.uniform(len(rig), 0.004 * longest_side_px(rig))
 
 
 def screen_and_adjust(

@@ -190,12 +190,11 @@ class Matcher:
         middle = np.take_along_axis(order, np.argmax(2 * weights >= weights[-1], axis=0)[None], 0)
         noises: Floats = np.take_along_axis(history, middle, 0)[0]
         # A pair that fits far worse than the best shares no animals, or has a wrong camera.
-        worst = min(max(5 * np.fmin.reduce(noises.ravel()), 3.0), _HOPELESS_SHARE * self._image_px)
+        worst = min(
+            max(5 * np.fmin.reduce(noises.ravel()), 3.0),
+            _HOPELESS_SHARE * geometry.longest_side_px(self.rig),
+        )
         return np.where(noises <= worst, noises, np.nan)
-
-    @property
-    def _image_px(self) -> int:
-        return max(max(camera.lens.size) for camera in self.rig.cameras)
 
     def match(self, found: Sequence[Detections]) -> list[Detections]:
         """Return the same rows at the common frames, with the animals as their `tracks`."""

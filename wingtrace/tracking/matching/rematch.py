@@ -140,13 +140,11 @@ def vote_on_lag(rig: Rig, found: Sequence[Detections]) -> Rig:
     best, worst = int(np.nanargmax(shares)), int(np.nanargmin(shares))
     if best == worst:
         return rig
-    timings = [camera.timing for camera in rig.cameras]
+    camera = rig.cameras[worst]
     voted = vote_on_tilt(rig.subset([best, worst]), [found[best], found[worst]]).cameras[1].timing
-    return (
-        rig
-        if voted == timings[worst]
-        else rig.timed([*timings[:worst], voted, *timings[worst + 1 :]])
-    )
+    if voted == camera.timing:
+        return rig
+    return _replace_camera(rig, worst, replace(camera, timing=voted))
 
 
 def _candidate_rigs(rig: Rig, found: Sequence[Detections]) -> Iterator[Rig]:
